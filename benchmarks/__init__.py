@@ -1,0 +1,1 @@
+"""Benchmarks: nearfar beside its peers, as ratios measured in one run."""

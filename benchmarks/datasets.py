@@ -1,0 +1,109 @@
+"""The benchmark data: where each set comes from and how it is prepared."""
+
+import gzip
+import os
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+from rich.progress import track
+
+Matrix = NDArray[np.float32]
+
+CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "nearfar-benchmarks"
+FASHION = Path(os.environ.get("FASHION_MNIST_DIR", "/usr/share/datasets/fashion-mnist"))
+WORDNET = Path(os.environ.get("WORDNET_DIR", "/usr/share/wordnet"))
+ENCODER = "Xenova/all-MiniLM-L6-v2"
+QUERIES = 1024
+
+
+class MissingDataError(Exception):
+    """A data set is not on this machine; the message says how to get it."""
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Rows to index, and queries that are not among them."""
+
+    name: str
+    rows: Matrix
+    queries: Matrix
+
+
+def require(path: Path, source: str) -> Path:
+    if not path.exists():
+        raise MissingDataError(f"{path} is missing: {source}")
+    return path
+
+
+@cache
+def fashion() -> Dataset:
+    def images(name: str) -> Matrix:
+        path = require(FASHION / name, "install Debian's dataset-fashion-mnist")
+        pixels = np.frombuffer(gzip.decompress(path.read_bytes()), np.uint8, offset=16)
+        return pixels.reshape(-1, 784).astype(np.float32)
+
+    queries = images("t10k-images-idx3-ubyte.gz")[:QUERIES]
+    return Dataset("Fashion-MNIST", images("train-images-idx3-ubyte.gz"), queries)
+
+
+def glosses() -> list[str]:
+    texts = []
+    for part in ("noun", "verb", "adj", "adv"):
+        path = require(WORDNET / f"data.{part}", "install Debian's wordnet-base")
+        lines = path.read_text(encoding="utf-8").splitlines()
+        texts += [line.partition("|")[2].strip() for line in lines if not line.startswith(" ")]
+    return texts
+
+
+def embed(texts: list[str]) -> Matrix:
+    """Mean-pooled MiniLM vectors of unit length."""
+    import onnxruntime
+    from huggingface_hub import hf_hub_download
+    from tokenizers import Tokenizer
+
+    tokenizer = Tokenizer.from_file(hf_hub_download(ENCODER, "tokenizer.json")).compile()
+    model = onnxruntime.InferenceSession(hf_hub_download(ENCODER, "onnx/model_quantized.onnx"))
+    tokens = [[token for token in tokenizer.encode(text).ids if token] for text in texts]
+    by_length = np.argsort([len(row) for row in tokens], kind="stable")
+    vectors = np.empty((len(texts), 384), np.float32)
+    for batch in track(np.array_split(by_length, len(texts) // 64), "Embedding WordNet"):
+        ids = np.zeros((len(batch), len(tokens[batch[-1]])), np.int64)
+        for slot, row in enumerate(batch):
+            ids[slot, : len(tokens[row])] = tokens[row]
+        mask = (ids > 0).astype(np.int64)
+        feed = {"input_ids": ids, "attention_mask": mask, "token_type_ids": np.zeros_like(ids)}
+        vectors[batch] = (model.run(None, feed)[0] * mask[:, :, None]).sum(axis=1)
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+
+
+@cache
+def wordnet() -> Dataset:
+    path = CACHE / "wordnet-minilm.npy"
+    if not path.exists():
+        vectors = embed(glosses())
+        CACHE.mkdir(parents=True, exist_ok=True)
+        np.save(path.with_suffix(".part.npy"), vectors)
+        path.with_suffix(".part.npy").rename(path)
+    vectors = np.load(path)
+    held_out = np.random.default_rng(0).choice(len(vectors), QUERIES, replace=False)
+    return Dataset("WordNet", np.delete(vectors, held_out, axis=0), vectors[held_out])
+
+
+def synthetic(kind: str, count: int, dim: int, seed: int = 0) -> Dataset:
+    """Points that are `normal`, `uniform` on the unit cube, or `clustered` like embeddings."""
+    rng = np.random.default_rng(seed)
+    shape = (count + QUERIES, dim)
+    points = (rng.random if kind == "uniform" else rng.standard_normal)(shape, dtype=np.float32)
+    if kind == "clustered":
+        centres = 1.5 * rng.standard_normal((1000, dim), dtype=np.float32)
+        points += centres[rng.integers(1000, size=len(points))]
+    return Dataset(f"{kind} {dim}-d", points[:count], points[count:])
+
+
+def read_vecs(path: Path, dtype: type[np.generic]) -> NDArray[np.generic]:
+    """A .fvecs or .ivecs file: each row is its length, then its values."""
+    words = np.fromfile(require(path, "get ANN_SIFT10K from the TEXMEX corpus"), "<i4")
+    return words.reshape(-1, words[0] + 1)[:, 1:].copy().view(dtype)

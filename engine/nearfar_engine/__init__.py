@@ -1,0 +1,33 @@
+"""nearfar's algorithms as a library: arrays in, arrays out."""
+
+from nearfar_engine.errors import CancelledError, EngineError, InvalidInputError, MemoryBudgetError
+from nearfar_engine.kernels.pool import Pool
+from nearfar_engine.task import Task
+from nearfar_engine.vectors.methods.ball import Ball
+from nearfar_engine.vectors.methods.extremes import Extremes
+from nearfar_engine.vectors.methods.ordering import Ordering
+from nearfar_engine.vectors.methods.pivots import Pivots
+from nearfar_engine.vectors.methods.projections import Projections
+from nearfar_engine.vectors.query import Hits, Query
+from nearfar_engine.vectors.search import search
+from nearfar_engine.vectors.segment import Segment
+from nearfar_engine.warm_up import warm_up
+
+__all__ = [
+    "Ball",
+    "CancelledError",
+    "EngineError",
+    "Extremes",
+    "Hits",
+    "InvalidInputError",
+    "MemoryBudgetError",
+    "Ordering",
+    "Pivots",
+    "Pool",
+    "Projections",
+    "Query",
+    "Segment",
+    "Task",
+    "search",
+    "warm_up",
+]

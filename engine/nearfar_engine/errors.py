@@ -1,0 +1,17 @@
+"""What the engine raises."""
+
+
+class EngineError(Exception):
+    """The root of the engine's errors."""
+
+
+class InvalidInputError(EngineError, ValueError):
+    """An argument cannot be used; the message names it and the mend."""
+
+
+class MemoryBudgetError(EngineError):
+    """A structure would not fit in the memory budget, so it was never allocated."""
+
+
+class CancelledError(EngineError):
+    """The task was cancelled between two slices of its work."""

@@ -1,0 +1,1 @@
+"""Primitives that the algorithms share: compilation, SIMD lanes, heaps and threads."""

@@ -1,0 +1,70 @@
+"""How kernels are compiled, and where the machine code is kept."""
+
+import hashlib
+import os
+import re
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_SOURCES = Path(__file__).parents[2]
+_IMPORT = re.compile(rb"^from (nearfar_engine[\w.]*) import", re.MULTILINE)
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+@cache
+def cache_folder() -> Path | None:
+    """Where compiled kernels are cached, or None if that place cannot be written to."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    folder = Path(os.environ.get("NUMBA_CACHE_DIR") or Path(home, "nearfar"))
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return None
+    return folder
+
+
+@cache
+def _fingerprint(module: str) -> str:
+    """A digest of a module and of all that it imports from the engine.
+
+    Numba checks a cached kernel against its own file alone, so after an upgrade it would go
+    on running the old version of a helper from another file.
+    """
+    path = _SOURCES.joinpath(*module.split("."))
+    source = (path / "__init__.py" if path.is_dir() else path.with_suffix(".py")).read_bytes()
+    imports = "".join(_fingerprint(name.decode()) for name in _IMPORT.findall(source))
+    return hashlib.sha256(source + imports.encode()).hexdigest()[:16]
+
+
+def kernel(function: Function) -> Function:
+    """Compile, on first call, a function that Python calls."""
+    compiled = numba.njit(**_OPTIONS)(function)
+    if folder := cache_folder():
+        config: Any = numba.config
+        previous, config.CACHE_DIR = (
+            config.CACHE_DIR,
+            str(folder / _fingerprint(function.__module__)),
+        )
+        try:
+            compiled.enable_caching()
+        finally:
+            config.CACHE_DIR = previous
+    return cast(Function, compiled)
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only kernels call, and inline it into them.
+
+    A helper neither allocates nor returns arrays. That lets it skip reference counting, whose
+    atomic operations would make threads contend for the arrays that they share.
+    """
+    options: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
+    return cast(Function, numba.njit(**_OPTIONS, **options)(function))

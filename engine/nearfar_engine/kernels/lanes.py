@@ -1,0 +1,210 @@
+"""Sixteen numbers as one value, so that a SIMD kernel reads like scalar code.
+
+Lanes add, subtract, multiply, mask and shift with one another and with scalars. LLVM splits
+them over whatever registers the CPU has, and the arithmetic is the same on every CPU.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, cast
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 16
+Lanes = Any
+"""A vector of `LANES` numbers inside a kernel."""
+
+INT32 = ir.IntType(32)
+
+
+class LanesType(types.Type):  # type: ignore[misc]
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"lanes({dtype})")
+
+
+@register_model(LanesType)
+class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: LanesType) -> None:
+        element = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, LANES))
+
+
+def primitive(define: Callable[..., Any]) -> Callable[..., Any]:
+    """An intrinsic: `define` maps argument types to a signature and a code generator."""
+    return cast(Callable[..., Any], intrinsic(define))
+
+
+def shuffle(builder: Any, left: Any, right: Any, picks: range | list[int]) -> Any:
+    mask = ir.Constant(ir.VectorType(INT32, len(picks)), list(picks))
+    return builder.shuffle_vector(left, right, mask)
+
+
+def call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+def spread(builder: Any, scalar: Any) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, LANES), None)
+    return shuffle(builder, builder.insert_element(empty, scalar, INT32(0)), empty, [0] * LANES)
+
+
+def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, dtype: Any) -> Any:
+    if isinstance(kind, LanesType):
+        return value
+    return spread(builder, context.cast(builder, value, kind, dtype))
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    return builder.gep(array.data, [arguments[1]])
+
+
+def _define_operator(symbol: Any, on_floats: str, on_integers: str) -> None:
+    @type_callable(symbol)
+    def infer(_context: Any) -> Any:
+        return lambda left, right: left if isinstance(left, LanesType) else None
+
+    @lower_builtin(symbol, LanesType, LanesType)
+    @lower_builtin(symbol, LanesType, types.Number)
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        dtype = signature.return_type.dtype
+        right = _as_lanes(context, builder, arguments[1], signature.args[1], dtype)
+        instruction = on_floats if isinstance(dtype, types.Float) else on_integers
+        return getattr(builder, instruction)(arguments[0], right)
+
+
+_define_operator(operator.add, "fadd", "add")
+_define_operator(operator.iadd, "fadd", "add")
+_define_operator(operator.sub, "fsub", "sub")
+_define_operator(operator.mul, "fmul", "mul")
+_define_operator(operator.and_, "", "and_")
+_define_operator(operator.rshift, "", "ashr")
+
+
+@primitive
+def splat(_typing: Any, value: Any) -> Any:
+    """The value in every lane."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return spread(builder, arguments[0])
+
+    return LanesType(value)(value), generate
+
+
+@primitive
+def load(_typing: Any, array: Any, _offset: Any) -> Any:
+    """The lanes that start at a flat offset in a contiguous array. Bounds are not checked."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = context.get_value_type(signature.return_type)
+        address = _address(context, builder, signature, arguments)
+        return builder.load(builder.bitcast(address, vector.as_pointer()), align=1)
+
+    return LanesType(array.dtype)(array, types.intp), generate
+
+
+@primitive
+def store(_typing: Any, array: Any, _offset: Any, _lanes: Any) -> Any:
+    """Write lanes at a flat offset in a contiguous array. Bounds are not checked."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        vector = arguments[2]
+        builder.store(vector, builder.bitcast(address, vector.type.as_pointer()), align=1)
+
+    return types.void(array, types.intp, LanesType(array.dtype)), generate
+
+
+@primitive
+def element(_typing: Any, array: Any, _offset: Any) -> Any:
+    """The number at a flat offset, without the test for a negative index."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments))
+
+    return array.dtype(array, types.intp), generate
+
+
+@primitive
+def prefetch(_typing: Any, array: Any, _offset: Any) -> Any:
+    """Start to fetch the cache line at a flat offset. Any offset is harmless."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        for_reading, keep_near, is_data = INT32(0), INT32(3), INT32(1)
+        pointer = builder.bitcast(address, cgutils.voidptr_t)
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, for_reading, keep_near, is_data)
+
+    return types.void(array, types.intp), generate
+
+
+def _conversion(instruction: str, dtype: Any) -> Callable[..., Any]:
+    def convert(_typing: Any, lanes: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            vector = context.get_value_type(signature.return_type)
+            return getattr(builder, instruction)(arguments[0], vector)
+
+        return LanesType(dtype)(lanes), generate
+
+    return primitive(convert)
+
+
+to_float = _conversion("sitofp", types.float32)
+to_double = _conversion("fpext", types.float64)
+
+
+@primitive
+def magnitude(_typing: Any, lanes: Any) -> Any:
+    """The absolute value of floating-point lanes."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        name = f"llvm.fabs.v{LANES}f{lanes.dtype.bitwidth}"
+        return call(builder, name, arguments[0].type, arguments[0])
+
+    return lanes(lanes), generate
+
+
+@primitive
+def total(_typing: Any, lanes: Any) -> Any:
+    """The sum of floating-point lanes, by halves, so in the same order on every CPU."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        vector = arguments[0]
+        while (half := vector.type.count // 2) > 0:
+            lower = shuffle(builder, vector, vector, range(half))
+            vector = builder.fadd(lower, shuffle(builder, vector, vector, range(half, 2 * half)))
+        return builder.extract_element(vector, INT32(0))
+
+    return lanes.dtype(lanes), generate
+
+
+def _comparison(symbol: str) -> Callable[..., Any]:
+    def compare(_typing: Any, lanes: Any, limit: Any) -> Any:
+        def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+            limits = _as_lanes(context, builder, arguments[1], limit, lanes.dtype)
+            flags = builder.fcmp_ordered(symbol, arguments[0], limits)
+            return builder.zext(builder.bitcast(flags, ir.IntType(LANES)), ir.IntType(64))
+
+        return types.int64(lanes, limit), generate
+
+    return primitive(compare)
+
+
+# Each gives an integer with one bit a lane. A NaN lane is neither at most nor at least.
+at_most = _comparison("<=")
+at_least = _comparison(">=")
+
+
+@primitive
+def lowest_bit(_typing: Any, bits: Any) -> Any:
+    """The position of the lowest set bit."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], cgutils.true_bit)
+
+    return bits(bits), generate

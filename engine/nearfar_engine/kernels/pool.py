@@ -1,0 +1,51 @@
+"""The thread pool that all parallel work shares."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def available_cpus() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Pool(ThreadPoolExecutor):
+    """An executor that spreads one piece of work over at most `threads` threads.
+
+    It holds twice as many, so a long job leaves room for requests.
+    """
+
+    def __init__(self, threads: int | None = None) -> None:
+        self.threads = threads or available_cpus()
+        super().__init__(2 * self.threads, thread_name_prefix="nearfar")
+
+    def spread(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """`work` on every item, in order. The caller joins in, so nested calls cannot deadlock."""
+        waiting = deque(enumerate(items))
+        results: dict[int, Result] = {}
+
+        def drain() -> None:
+            while True:
+                try:
+                    position, item = waiting.popleft()
+                except IndexError:
+                    return
+                try:
+                    results[position] = work(item)
+                except BaseException:
+                    waiting.clear()
+                    raise
+
+        helpers = [self.submit(drain) for _ in range(min(self.threads, len(waiting)) - 1)]
+        try:
+            drain()
+        finally:
+            errors = [helper.exception() for helper in helpers if not helper.cancel()]
+        for error in filter(None, errors):
+            raise error
+        return [results[position] for position in range(len(results))]

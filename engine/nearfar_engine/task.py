@@ -1,0 +1,58 @@
+"""Long work in slices: its threads, its memory budget, its progress and its cancellation."""
+
+import math
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+from nearfar_engine.errors import CancelledError, MemoryBudgetError
+from nearfar_engine.kernels.pool import Item, Pool, Result
+
+# Large enough to dwarf the interpreter's share of a slice, small enough to stay in cache.
+_SLICE_VALUES = 1 << 18
+
+
+@dataclass(frozen=True)
+class Task:
+    """What a build may use, and how it reports. The default is one thread and no limit."""
+
+    pool: Pool = field(default_factory=lambda: Pool(1))
+    memory_budget: float = math.inf
+    advance: Callable[[float], None] = lambda _share: None
+    """Called with each further share of the whole that has been done."""
+    cancelled: threading.Event = field(default_factory=threading.Event)
+
+    def part(self, share: float) -> "Task":
+        """A task whose completion is `share` of this one."""
+        return replace(self, advance=lambda done: self.advance(done * share))
+
+    def check(self) -> None:
+        if self.cancelled.is_set():
+            raise CancelledError("the task was cancelled")
+
+    def reserve(self, size: float, what: str, mend: str) -> None:
+        """Refuse an allocation of `size` bytes that is past the budget."""
+        if size > self.memory_budget:
+            raise MemoryBudgetError(
+                f"{what} would take about {size / 2**20:,.0f} MiB, but the memory budget leaves "
+                f"{max(self.memory_budget, 0) / 2**20:,.0f} MiB; {mend}"
+            )
+
+    def map(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """The whole of this task, as one slice an item."""
+
+        def run(item: Item) -> Result:
+            self.check()
+            result = work(item)
+            self.advance(1 / len(items))
+            return result
+
+        return self.pool.spread(run, items)
+
+    def map_rows(self, work: Callable[[slice], Result], count: int, width: int) -> list[Result]:
+        """The whole of this task, over slices of `count` rows that hold `width` values each."""
+        return self.map(work, slices(count, max(1, _SLICE_VALUES // width)))
+
+
+def slices(count: int, step: int) -> list[slice]:
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]

@@ -1,0 +1,1 @@
+"""Furthest, nearest and annulus search over dense vectors."""

@@ -1,0 +1,116 @@
+"""Working coordinates: a segment's points, centred and scaled to about unit size.
+
+In this frame float32 neither overflows nor loses the data to a large offset. Cosine vectors are
+first made unit length, after which their distance is half the squared Euclidean one.
+
+Bounds are stated on a *score* that grows with the distance: the squared working distance, or
+for `dot` the product -2 p.y of the query's direction p with the working point y.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nearfar_engine.arrays import Doubles, Floats
+from nearfar_engine.kernels.jit import helper, kernel
+from nearfar_engine.task import Task
+from nearfar_engine.vectors.metrics import COSINE, DOT, MANHATTAN
+
+
+class Frame(NamedTuple):
+    metric: int
+    centre: Doubles
+    scale: float
+    """The length of the working unit."""
+    radius: float
+    """No point is further from the centre than this, before scaling."""
+
+
+def fit_frame(metric: int, vectors: Floats, task: Task) -> Frame:
+    count, dim = vectors.shape
+    origin = Frame(metric, np.zeros(dim), 1.0, math.inf)
+    sums = task.part(0.5).map_rows(
+        lambda rows: place(origin, vectors[rows]).sum(axis=0), count, dim
+    )
+    centred = origin._replace(centre=np.sum(sums, axis=0) / count)
+
+    def measure(rows: slice) -> tuple[float, float]:
+        points = place(centred, vectors[rows])
+        radius = lengths(metric, points).max()
+        # Manhattan codes lie on one grid, which has to span every coordinate.
+        return (np.abs(points).max() if metric == MANHATTAN else radius), radius
+
+    scale, radius = np.max(task.part(0.5).map_rows(measure, count, dim), axis=0).tolist()
+    return centred._replace(scale=scale or 1.0, radius=radius)
+
+
+def lengths(metric: int, points: Doubles) -> Doubles:
+    sizes: Doubles = np.abs(points).sum(axis=1) if metric == MANHATTAN else np.sqrt(squares(points))
+    return sizes
+
+
+def squares(points: Doubles) -> Doubles:
+    sums: Doubles = np.einsum("ij,ij->i", points, points)
+    return sums
+
+
+@helper
+def length_of(vector: Floats | Doubles) -> float:
+    first = second = third = fourth = 0.0
+    for at in range(0, len(vector) - 3, 4):
+        first += np.float64(vector[at]) ** 2
+        second += np.float64(vector[at + 1]) ** 2
+        third += np.float64(vector[at + 2]) ** 2
+        fourth += np.float64(vector[at + 3]) ** 2
+    for at in range(len(vector) & ~3, len(vector)):
+        first += np.float64(vector[at]) ** 2
+    return math.sqrt(first + second + third + fourth)
+
+
+@helper
+def place_one(frame: Frame, vector: Floats, point: Doubles) -> None:
+    stretch = 1 / length_of(vector) if frame.metric == COSINE else 1.0
+    centre, shrink = frame.centre, 1 / frame.scale
+    for column in range(len(vector)):
+        point[column] = (vector[column] * stretch - centre[column]) * shrink
+
+
+@kernel
+def _place_all(frame: Frame, vectors: Floats, points: Doubles) -> None:
+    for row in range(len(vectors)):
+        place_one(frame, vectors[row], points[row])
+
+
+def place(frame: Frame, vectors: Floats) -> Doubles:
+    """Vectors in working coordinates."""
+    points = np.empty(vectors.shape)
+    _place_all(frame, vectors, points)
+    return points
+
+
+@helper
+def score_at(metric: int, distance: float, gain: float, shift: float) -> float:
+    """The score that belongs to a distance. `gain` and `shift` come from the query's probe."""
+    if metric in (DOT, COSINE):
+        return (distance + shift) * gain
+    return distance * abs(distance) * gain
+
+
+@kernel
+def raise_to_reach(frame: Frame, queries: Floats, reach: Doubles) -> None:
+    """Raise each `reach` to a distance that no point in the frame exceeds (triangle inequality)."""
+    point = np.empty(queries.shape[1])
+    for query in range(len(queries)):
+        place_one(frame, queries[query], point)
+        if frame.metric == MANHATTAN:
+            apart = 0.0
+            for value in point:
+                apart += abs(value)
+        else:
+            apart = length_of(point)
+        # The margins cover the rounding of this bound and of reported distances.
+        bound = (apart * frame.scale + frame.radius) * (1 + 1e-9)
+        if frame.metric == COSINE:
+            bound = min(bound * bound / 2 + 1e-11, 2.0)
+        reach[query] = max(reach[query], bound)

@@ -1,0 +1,66 @@
+"""What a search asks for, and what it gives back."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple, get_args
+
+from nearfar_engine.arrays import Doubles, Longs, Mask
+from nearfar_engine.errors import InvalidInputError
+from nearfar_engine.vectors.scanner import FURTHEST, NEAREST
+from nearfar_engine.vectors.tally import Goal
+
+Order = Literal["nearest", "furthest"]
+SCANS = ("auto", "exact")
+"""The methods that need no structure of their own."""
+
+
+@dataclass(frozen=True)
+class Query:
+    order: Order = "nearest"
+    k: int = 10
+    method: str = "auto"
+    recall: float = 1.0
+    """The least share of the true hits to find, on average; 1 means exact."""
+    candidates: int | None = None
+    """How many rows a named method examines in each segment, in place of its own default."""
+
+    def __post_init__(self) -> None:
+        if self.order not in get_args(Order):
+            raise InvalidInputError(f"order: expected one of {', '.join(get_args(Order))}")
+        if self.k < 1:
+            raise InvalidInputError("k: expected 1 or more")
+        if not 0 < self.recall <= 1:
+            raise InvalidInputError("recall: expected a number in (0, 1]")
+        if self.candidates is not None and self.candidates < 1:
+            raise InvalidInputError("candidates: expected 1 or more")
+        if self.method in SCANS and self.candidates is not None:
+            raise InvalidInputError(
+                f"candidates: `{self.method}` takes no budget; name a method, or lower `recall`"
+            )
+        if self.method not in SCANS and self.recall < 1:
+            raise InvalidInputError(
+                f"recall: `{self.method}` is not calibrated; set `candidates`, or use `auto`"
+            )
+
+    @cached_property
+    def goal(self) -> Goal:
+        return FURTHEST if self.order == "furthest" else NEAREST
+
+
+class Hits(NamedTuple):
+    """The answers to a batch. Query i has `counts[i]` hits, best first; `of` picks them out."""
+
+    rows: Longs
+    """Rows are numbered through the segments, in the order in which those were given."""
+    distances: Doubles
+    counts: Longs
+    examined: Longs
+    """The number of true distances that were computed."""
+    exact: Mask
+    ratio_bounds: Doubles
+    """Furthest only: at least (true furthest distance / first hit's distance), or else NaN."""
+
+    def of(self, query: int) -> tuple[Longs, Doubles]:
+        """The rows and distances of one query."""
+        count = self.counts[query]
+        return self.rows[query, :count], self.distances[query, :count]

@@ -1,0 +1,246 @@
+"""The bounded scan: visit cells, bound their rows from a sketch, and examine what survives.
+
+Each query first visits its most promising cells, which gives it hits that are hard to beat.
+Then all queries sweep the remaining cells together, so that a cell is read from memory once.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nearfar_engine.arrays import Doubles, Floats, Ints, Longs, Mask
+from nearfar_engine.kernels.heaps import heapify, pop
+from nearfar_engine.kernels.jit import helper, kernel
+from nearfar_engine.kernels.lanes import LANES, at_least, at_most, load, lowest_bit, store
+from nearfar_engine.vectors.bounds import (
+    RowBound,
+    cell_bound,
+    estimate_block,
+    may_reach,
+    multiply,
+    row_bound,
+    row_scores,
+    scores_of,
+)
+from nearfar_engine.vectors.cells import Layout
+from nearfar_engine.vectors.metrics import MANHATTAN, prefetch_row
+from nearfar_engine.vectors.probes import Probes
+from nearfar_engine.vectors.products import TILE, shared_byte_products
+from nearfar_engine.vectors.sketch import Sketch
+from nearfar_engine.vectors.tally import Goal, Source, Tally, examine, is_allowed, is_full, window
+
+_FETCH_DEPTH = 4
+_HOPE = 0.1
+"""The cosine cap under which a cell's typical row is rated: about that of a good hit."""
+
+
+class Plan(NamedTuple):
+    """How to bound rows. Until a query has k hits it uses `fine` with proven bounds."""
+
+    fine: Sketch
+    quick: Sketch
+    cell_cap: float
+    row_cap: float
+    leading: int
+    """The number of cells that a query visits on its own."""
+
+
+class _Scratch(NamedTuple):
+    visited: Mask
+    """[query, cell]"""
+    promise: Doubles
+    """With `cells`, a heap of the cells that the leading query has yet to visit."""
+    cells: Longs
+    visits: Longs
+    """The query, first block and last block of each visit that waits to share a pass."""
+    sums: Ints
+    lanes: Floats
+    keys: Doubles
+    """With `rows`, the survivors of a cell, keyed by the best that each could turn out to be."""
+    rows: Longs
+    fetching: Longs
+    """[query, slot]: a queue of survivors whose vectors are on their way from memory, or -1."""
+
+
+@kernel
+def scan(
+    layout: Layout, plan: Plan, probes: Probes, tally: Tally, goal: Goal, source: Source
+) -> int:
+    """Bring the tally up to date with a segment. Returns the number of rows that were bounded."""
+    queries, cells, slots = len(tally.queries), len(layout.cells), (layout.most_blocks + 1) * LANES
+    scratch = _Scratch(
+        np.zeros((queries, cells), np.bool_),
+        np.empty(cells),
+        np.empty(cells, np.int64),
+        np.empty((3, TILE), np.int64),
+        np.empty((TILE, slots), np.int32),
+        np.empty((1, LANES), np.float32),
+        np.empty(slots),
+        np.empty(slots, np.int64),
+        np.full((queries, _FETCH_DEPTH), -1),
+    )
+    leading, blocks = min(plan.leading, cells), 0
+    # One loop serves both phases, so that `_visit` is compiled once.
+    for step in range(queries * leading + cells):
+        if step < queries * leading:
+            query, remaining = step // leading, cells - step % leading
+            if remaining == cells:
+                _rate_cells(layout, probes, goal, scratch, query)
+            pop(scratch.promise, scratch.cells, remaining)
+            cell, group = scratch.cells[remaining - 1], range(query, query + 1)
+        else:
+            cell, group = step - queries * leading, range(queries)
+        blocks += _visit(layout, plan, probes, tally, goal, source, scratch, cell, group)
+    for query in range(queries):
+        for row in scratch.fetching[query]:
+            if row >= 0:
+                examine(tally, goal, source, query, row)
+    return blocks * LANES
+
+
+@helper
+def _rate_cells(layout: Layout, probes: Probes, goal: Goal, scratch: _Scratch, query: int) -> None:
+    """A cell is promising if a lucky row in it lies far towards the wanted end."""
+    for cell in range(len(layout.cells)):
+        base, curve, lever, _ = cell_bound(layout, probes, query, cell, _HOPE)
+        radius = layout.cells[cell].typical
+        scratch.promise[cell] = 2 * lever * radius - goal.sign * (base + curve * radius**2)
+        scratch.cells[cell] = cell
+    heapify(scratch.promise, scratch.cells, len(layout.cells))
+
+
+@helper
+def _visit(
+    layout: Layout,
+    plan: Plan,
+    probes: Probes,
+    tally: Tally,
+    goal: Goal,
+    source: Source,
+    scratch: _Scratch,
+    cell: int,
+    group: range,
+) -> int:
+    """Search one cell for each query of the group that has not seen it and cannot skip it."""
+    can_share = layout.frame.metric != MANHATTAN and not plan.quick.coarse
+    visitors, firsts, lasts = scratch.visits[0], scratch.visits[1], scratch.visits[2]
+    waiting = blocks = 0
+    for query in group:
+        if not scratch.visited[query, cell]:
+            scratch.visited[query, cell] = True
+            first, last = _blocks_in_reach(layout, plan, probes, tally, goal, query, cell)
+            visitors[waiting], firsts[waiting], lasts[waiting] = query, first, last
+            waiting += first < last
+            blocks += last - first
+        if can_share and waiting < TILE and query + 1 < group.stop:
+            continue
+        if waiting == TILE:
+            start, end = min(firsts), max(lasts)
+            shared_byte_products(
+                plan.fine.codes, start, end, probes.weights, visitors, scratch.sums
+            )
+        for member in range(waiting):
+            visitor, first, last = visitors[member], firsts[member], lasts[member]
+            sketch, cap = (
+                (plan.quick, plan.row_cap) if is_full(tally, visitor) else (plan.fine, 1.0)
+            )
+            sums = scratch.sums[member, (first - start) * LANES if waiting == TILE else 0 :]
+            if waiting < TILE:
+                multiply(layout, sketch, first, last, probes.weights[visitor], sums)
+            bound = row_bound(layout, probes, visitor, cell, sketch.coarse, cap)
+            scores = row_scores(
+                layout, scores_of(layout, probes, visitor, window(tally, goal, visitor))
+            )
+            survivors = _sift(
+                layout, sketch, bound, scores, goal, source, scratch, first, last, sums
+            )
+            _examine_best_first(layout, probes, tally, goal, source, scratch, visitor, survivors)
+        waiting = 0
+    return blocks
+
+
+@helper
+def _blocks_in_reach(
+    layout: Layout, plan: Plan, probes: Probes, tally: Tally, goal: Goal, query: int, cell: int
+) -> tuple[int, int]:
+    """The run of a cell's blocks that could hold a better hit."""
+    bound = cell_bound(layout, probes, query, cell, plan.cell_cap if is_full(tally, query) else 1.0)
+    scores = scores_of(layout, probes, query, window(tally, goal, query))
+    facts, shells = layout.cells[cell], layout.shells
+    if not may_reach(bound, facts.inner, facts.outer, scores):
+        return 0, 0
+    first, last = np.int64(facts.first), np.int64(facts.last)
+    while first < last and not may_reach(bound, shells[first, 0], shells[first, 1], scores):
+        first += 1
+    while first < last and not may_reach(bound, shells[last - 1, 0], shells[last - 1, 1], scores):
+        last -= 1
+    return first, last
+
+
+@helper
+def _sift(
+    layout: Layout,
+    sketch: Sketch,
+    bound: RowBound,
+    scores: tuple[float, float],
+    goal: Goal,
+    source: Source,
+    scratch: _Scratch,
+    first: int,
+    last: int,
+    sums: Ints,
+) -> int:
+    """Collect the allowed rows whose bounds meet `scores`, and return their number."""
+    survivors = 0
+    for block in range(first, last):
+        estimates, errors = estimate_block(
+            bound, sketch, block, load(sums, (block - first) * LANES)
+        )
+        lanes = at_most(estimates - errors, scores[1]) & at_least(estimates + errors, scores[0])
+        if lanes:
+            store(scratch.lanes, 0, errors - estimates * goal.sign)
+        while lanes:
+            lane = lowest_bit(lanes)
+            lanes &= lanes - 1
+            row = layout.rows[block * LANES + lane]
+            if is_allowed(source.allowed, row):
+                scratch.keys[survivors], scratch.rows[survivors] = scratch.lanes[0, lane], row
+                survivors += 1
+    return survivors
+
+
+@helper
+def _examine_best_first(
+    layout: Layout,
+    probes: Probes,
+    tally: Tally,
+    goal: Goal,
+    source: Source,
+    scratch: _Scratch,
+    query: int,
+    survivors: int,
+) -> None:
+    """Each hit narrows the window, and once the best survivor is outside it, all are."""
+    keys, rows = scratch.keys, scratch.rows
+    heapify(keys, rows, survivors)
+    for size in range(survivors, 0, -1):
+        low, high = row_scores(layout, scores_of(layout, probes, query, window(tally, goal, query)))
+        if keys[0] < (-high if goal.sign > 0 else low):
+            return
+        pop(keys, rows, size)
+        row = rows[size - 1]
+        if is_full(tally, query):
+            row = _exchange(source, scratch.fetching[query], row)
+        elif size > 1:
+            prefetch_row(source.vectors, rows[0])
+        if row >= 0:
+            examine(tally, goal, source, query, row)
+
+
+@helper
+def _exchange(source: Source, queue: Longs, row: int) -> int:
+    """Start to fetch a row, and take the one that has waited longest, to hide memory latency."""
+    prefetch_row(source.vectors, row)
+    for slot in range(_FETCH_DEPTH):
+        queue[slot], row = row, queue[slot]
+    return row

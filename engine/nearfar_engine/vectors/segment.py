@@ -1,0 +1,143 @@
+"""An immutable run of vectors, with whatever has been built to search it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nearfar_engine.arrays import Array, Floats, Mask, flatten, restore, size_of
+from nearfar_engine.task import Task, slices
+from nearfar_engine.vectors.costs import examine_cost, scan_cost
+from nearfar_engine.vectors.frame import Frame
+from nearfar_engine.vectors.methods import Method, Proposer
+from nearfar_engine.vectors.metrics import METRICS, Metric, as_matrix
+from nearfar_engine.vectors.query import SCANS, Query
+from nearfar_engine.vectors.scanner import Scanner, build_scanner
+from nearfar_engine.vectors.tally import NO_MASK, Source, Tally, examine_lists
+
+STRUCTURE_VERSION = 1
+"""Changes whenever exported arrays change their meaning; they are then to be built anew."""
+
+_MOST_PROPOSALS = 1 << 22
+
+
+@dataclass(frozen=True, eq=False)
+class Segment:
+    """Make one with `Segment.of`. It can be searched at once, and far faster once built."""
+
+    metric: Metric
+    vectors: Floats
+    scanner: Scanner | None = None
+    proposers: Mapping[str, Proposer] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, vectors: ArrayLike, metric: Metric = "euclidean") -> "Segment":
+        """Check vectors and wrap them. A float32 matrix is not copied, and must not change."""
+        return cls(metric, as_matrix(vectors, metric, "vectors"))
+
+    def __len__(self) -> int:
+        return len(self.vectors)
+
+    @cached_property
+    def memory_bytes(self) -> int:
+        return size_of((self.vectors, self.scanner, *self.proposers.values()))
+
+    def build(self, *methods: Method, seed: int = 0, task: Task | None = None) -> "Segment":
+        """This segment with the bounded scan, if it lacks that, and with `methods`."""
+        for method in methods:
+            method.check(self.metric)
+        if len(self) == 0:
+            return self
+        step = (task or Task()).part(1 / max(len(methods) + (self.scanner is None), 1))
+        metric = METRICS.index(self.metric)
+        scanner = self.scanner or build_scanner(
+            metric, self.vectors, np.random.default_rng(seed), step
+        )
+        built = {
+            method.name: method.build(scanner, self.vectors, np.random.default_rng([seed, 1]), step)
+            for method in methods
+        }
+        return replace(self, scanner=scanner, proposers={**self.proposers, **built})
+
+    def export(self, method: Method | None = None) -> dict[str, Array]:
+        """The built arrays of a method, or with none named, those of the bounded scan."""
+        return flatten(self.proposers[method.name] if method else self.scanner or ())
+
+    def adopt(self, arrays: Mapping[str, Array], method: Method | None = None) -> "Segment":
+        """This segment with what `export` gave for the same vectors."""
+        if method is None:
+            return replace(self, scanner=restore(Scanner, arrays))
+        proposer = restore(method.structure, arrays)
+        return replace(self, proposers={**self.proposers, method.name: proposer})
+
+    def cost(self, query: Query) -> float:
+        """About how many bytes one unmasked query reads."""
+        per_row = examine_cost(self.vectors.shape[1])
+        if self.scanner is None:
+            return len(self) * per_row / 2
+        if proposer := self.proposers.get(query.method):
+            return min(_budget(query, proposer), len(self)) * per_row
+        return (
+            len(self) * scan_cost(self.scanner.layout.width) + min(4 * query.k, len(self)) * per_row
+        )
+
+    def search(
+        self,
+        tally: Tally,
+        query: Query,
+        allowed: Mask | None,
+        offset: int,
+        share: float,
+        short: Mask,
+    ) -> Frame | None:
+        """Add this segment's hits to the tally, given that it holds `share` of all rows.
+
+        Returns None if no hit can have been missed, else a frame that encloses the rows.
+        Queries for which a method proposed too few rows are marked in `short`.
+        """
+        source = Source(
+            METRICS.index(self.metric),
+            self.vectors,
+            NO_MASK if allowed is None else allowed,
+            offset,
+        )
+        count = len(self) if allowed is None else np.count_nonzero(allowed)
+        proposer = None if query.method in SCANS else self.proposers.get(query.method)
+        if proposer and (budget := _budget(query, proposer)) < count:
+            for some in slices(len(tally.queries), max(_MOST_PROPOSALS // budget, 1)):
+                part = tally.part(some)
+                lists, sizes = proposer.propose(part.queries, source.allowed, budget)
+                examine_lists(part, query.goal, source, lists, sizes)
+                if sizes.min() <= query.k:
+                    short[some] |= (
+                        sizes - _holds(lists, sizes, part.states["skip"] - offset) < query.k
+                    )
+            return proposer.frame
+        if self.scanner is None or self._few(count, self.scanner):
+            rows = np.arange(count) if allowed is None else np.flatnonzero(allowed)
+            examine_lists(tally, query.goal, source, rows.astype(np.int32)[None], np.array([count]))
+            return None
+        recall = query.recall if query.method == "auto" else 1.0
+        plan = self.scanner.plan(query.goal, query.k * share, recall, len(tally.queries))
+        self.scanner.run(plan, tally, query.goal, source)
+        return None if plan.cell_cap == plan.row_cap == 1 else self.scanner.layout.frame
+
+    def _few(self, count: int, scanner: Scanner) -> bool:
+        """Whether examining `count` rows outright is cheaper than bounding all of them."""
+        return count * examine_cost(self.vectors.shape[1]) < len(self) * scan_cost(
+            scanner.layout.width
+        )
+
+
+def _budget(query: Query, proposer: Proposer) -> int:
+    return max(query.candidates or proposer.budget, query.k)
+
+
+def _holds(lists: Array, sizes: Array, rows: Array) -> Mask:
+    """Whether each query's list holds its entry of `rows`."""
+    found: Mask = ((lists == rows[:, None]) & (np.arange(lists.shape[1]) < sizes[:, None])).any(
+        axis=1
+    )
+    return found

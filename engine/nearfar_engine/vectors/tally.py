@@ -1,0 +1,115 @@
+"""The best hits so far of each query, and the step that every candidate row goes through."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nearfar_engine.arrays import Array, Doubles, Floats, Ints, Longs, Mask
+from nearfar_engine.kernels.heaps import heapify, pop, precedes, sink
+from nearfar_engine.kernels.jit import helper, kernel
+from nearfar_engine.vectors.metrics import distance, prefetch_row
+
+NO_MASK: Mask = np.zeros(0, np.bool_)
+STATE = np.dtype([("count", np.int64), ("examined", np.int64), ("skip", np.int64)])
+
+
+class Goal(NamedTuple):
+    """Which rows are wanted: those in the band [low, high] with the least sign * distance."""
+
+    sign: float
+    low: float
+    high: float
+
+
+class Source(NamedTuple):
+    """A segment's rows as one search sees them."""
+
+    metric: int
+    vectors: Floats
+    allowed: Mask
+    """One flag a row, or `NO_MASK`."""
+    offset: int
+    """The number, within the search, of the first row."""
+
+
+class Tally(NamedTuple):
+    """For each query, its k best (sign * distance, row) pairs: a heap once there are k."""
+
+    queries: Floats
+    keys: Doubles
+    rows: Longs
+    states: Array
+    """`STATE` records; `skip` is a row that the query leaves out, or -1."""
+
+    def part(self, queries: slice) -> "Tally":
+        """A view of some of the queries."""
+        return Tally(*(array[queries] for array in self))
+
+
+def new_tally(queries: Floats, k: int, skip: Longs | int = -1) -> Tally:
+    shape = (len(queries), k)
+    states = np.zeros(len(queries), STATE)
+    states["skip"] = skip
+    return Tally(queries, np.zeros(shape), np.zeros(shape, np.int64), states)
+
+
+@helper
+def is_full(tally: Tally, query: int) -> bool:
+    return bool(tally.states[query].count == tally.keys.shape[1])
+
+
+@helper
+def is_allowed(allowed: Mask, row: int) -> bool:
+    return len(allowed) == 0 or allowed[row]
+
+
+@helper
+def window(tally: Tally, goal: Goal, query: int) -> tuple[float, float]:
+    """The distances at which a row could still become a hit."""
+    if not is_full(tally, query):
+        return goal.low, goal.high
+    worst = tally.keys[query, 0] * goal.sign
+    return (goal.low, worst) if goal.sign > 0 else (worst, goal.high)
+
+
+@helper
+def examine(tally: Tally, goal: Goal, source: Source, query: int, row: int) -> None:
+    """Compute a row's true distance, and keep it if it is among the best. Earlier rows win ties."""
+    state, item = tally.states[query], source.offset + row
+    if item == state.skip:
+        return
+    state.examined += 1
+    found = distance(source.metric, tally.queries, query, source.vectors, row)
+    if not goal.low <= found <= goal.high:
+        return
+    key, keys, rows = goal.sign * found, tally.keys[query], tally.rows[query]
+    if state.count < len(keys):
+        keys[state.count], rows[state.count] = key, item
+        state.count += 1
+        if state.count == len(keys):
+            heapify(keys, rows, len(keys))
+    elif precedes(key, item, keys[0], rows[0]):
+        sink(keys, rows, len(keys), 0, key, item)
+
+
+@kernel
+def examine_lists(tally: Tally, goal: Goal, source: Source, lists: Ints, sizes: Longs) -> None:
+    """Examine distinct, allowed rows: one list for each query, or a single list for all."""
+    for query in range(len(tally.queries)):
+        own = min(query, len(lists) - 1)
+        for position in range(sizes[own]):
+            # A shared list is in cache after its first query.
+            if own == query and position + 1 < sizes[own]:
+                prefetch_row(source.vectors, lists[own, position + 1])
+            examine(tally, goal, source, query, lists[own, position])
+
+
+@kernel
+def sort_hits(tally: Tally, goal: Goal) -> None:
+    """Put each query's hits in order, and turn their keys back into distances."""
+    for query in range(len(tally.queries)):
+        keys, rows, count = tally.keys[query], tally.rows[query], tally.states[query].count
+        heapify(keys, rows, count)
+        for size in range(count, 0, -1):
+            pop(keys, rows, size)
+            keys[size - 1] *= goal.sign
