@@ -18,12 +18,15 @@ WORDNET = Path(os.environ.get("WORDNET_DIR", "/usr/share/wordnet"))
 ENCODER = "Xenova/all-MiniLM-L6-v2"
 QUERIES = 1024
 
+folder: Path | None = None
+"""Where the sets that no package provides are kept; set from `--data`."""
+
 
 class MissingDataError(Exception):
     """A data set is not on this machine; the message says how to get it."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Dataset:
     """Rows to index, and queries that are not among them."""
 
@@ -103,7 +106,14 @@ def synthetic(kind: str, count: int, dim: int, seed: int = 0) -> Dataset:
     return Dataset(f"{kind} {dim}-d", points[:count], points[count:])
 
 
-def read_vecs(path: Path, dtype: type[np.generic]) -> NDArray[np.generic]:
-    """A .fvecs or .ivecs file: each row is its length, then its values."""
-    words = np.fromfile(require(path, "get ANN_SIFT10K from the TEXMEX corpus"), "<i4")
-    return words.reshape(-1, words[0] + 1)[:, 1:].copy().view(dtype)
+def siftsmall() -> tuple[Dataset, NDArray[np.int32]]:
+    """ANN_SIFT10K, and the 100 nearest rows of each query."""
+
+    def read(name: str) -> NDArray[np.int32]:
+        path = (folder or Path("data")) / "siftsmall" / f"siftsmall_{name}"
+        source = "get ANN_SIFT10K from the TEXMEX corpus, and name its parent folder with --data"
+        words = np.fromfile(require(path, source), "<i4")
+        return words.reshape(-1, words[0] + 1)[:, 1:].copy()
+
+    rows, queries = (read(name).view(np.float32) for name in ("base.fvecs", "query.fvecs"))
+    return Dataset("SIFT10K", rows, queries), read("groundtruth.ivecs")

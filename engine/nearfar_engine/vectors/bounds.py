@@ -17,8 +17,8 @@ from nearfar_engine.vectors.cells import Layout
 from nearfar_engine.vectors.frame import score_at
 from nearfar_engine.vectors.metrics import DOT, MANHATTAN
 from nearfar_engine.vectors.probes import Probes
-from nearfar_engine.vectors.products import byte_distances, byte_products, sign_products
-from nearfar_engine.vectors.sketch import BIAS, ERROR, STEP, TAIL, ZERO, Sketch
+from nearfar_engine.vectors.products import byte_distances, byte_products, two_bit_products
+from nearfar_engine.vectors.sketch import BIAS, COARSE_ZERO, ERROR, STEP, TAIL, ZERO, Sketch
 
 
 class CellBound(NamedTuple):
@@ -92,9 +92,7 @@ def row_bound(
         return RowBound(fact.offset, 0.0, 1.0, cap, 0.0, slack)
     # p.u differs from its estimate by (quantised p).(u's error) + (p's error).u + the tails.
     slack = 2 * cap * fact.error * layout.cells[cell].outer + layout.rounding * extent**2
-    zero, weight = (
-        (fact.offset / 2, -4 * fact.step) if coarse else (fact.offset * ZERO, -2 * fact.step)
-    )
+    zero, weight = fact.offset * (COARSE_ZERO if coarse else ZERO), -2 * fact.step
     base = np.float64(probes.bases[query, cell])
     return RowBound(
         base, zero, weight, 2 * cap * fact.head, 2 * cap * fact.tail, slack + fact.floor
@@ -116,7 +114,7 @@ def multiply(
     if layout.frame.metric == MANHATTAN:
         byte_distances(sketch.codes, first, last, weights, sums)
     elif sketch.coarse:
-        sign_products(sketch.codes, first, last, weights, sums)
+        two_bit_products(sketch.codes, first, last, weights, sums)
     else:
         byte_products(sketch.codes, first, last, weights, sums)
 

@@ -14,6 +14,9 @@ from nearfar_engine.kernels.lanes import LANES, Lanes, element, load, prefetch, 
 TILE = 4
 """The number of queries that share each load in `shared_byte_products`."""
 
+Pair = tuple[Lanes, Lanes]
+Quad = tuple[Lanes, Lanes, Lanes, Lanes]
+
 _ONES = 0x01010101
 _AHEAD = 64 * LANES
 
@@ -36,8 +39,8 @@ def byte_products(codes: Ints, first: int, last: int, weights: Ints, sums: Ints)
 
 @helper
 def _add_pair(
-    sums: tuple[Lanes, Lanes], left: Lanes, right: Lanes, word: int
-) -> tuple[Lanes, Lanes]:
+    sums: Pair, left: Lanes, right: Lanes, word: int
+) -> Pair:
     return add_products(sums[0], left, word), add_products(sums[1], right, word)
 
 
@@ -65,26 +68,28 @@ def shared_byte_products(
 
 
 @helper
-def _add_plane(sums: Lanes, signs: Lanes, plane: int, weights: Ints, word: int) -> Lanes:
-    """The bit stays where it is, so these sums are 2^plane times too large."""
-    return add_products(sums, signs & (_ONES << plane), element(weights, 8 * word + plane))
+def _add_planes(sums: Quad, codes: Lanes, weights: Ints, word: int) -> Quad:
+    """Each pair of bits stays where it is, so plane i sums to 4^i times too much."""
+    return (
+        add_products(sums[0], codes & (_ONES * 3), element(weights, 4 * word)),
+        add_products(sums[1], codes & (_ONES * 3 << 2), element(weights, 4 * word + 1)),
+        add_products(sums[2], codes & (_ONES * 3 << 4), element(weights, 4 * word + 2)),
+        add_products(sums[3], codes & (_ONES * 3 << 6), element(weights, 4 * word + 3)),
+    )
 
 
 @helper
-def sign_products(codes: Ints, first: int, last: int, weights: Ints, sums: Ints) -> None:
-    """The sum of the weights at each row's positive coordinates."""
-    words = codes.shape[1]
+def two_bit_products(codes: Ints, first: int, last: int, weights: Ints, sums: Ints) -> None:
+    words, zero = codes.shape[1], splat(np.int32(0))
     for block in range(first, last):
-        a = b = c = d = e = f = g = h = splat(np.int32(0))
-        for word in range(words):
+        a = b = (zero, zero, zero, zero)
+        for word in range(0, words, 2):
             at = (block * words + word) * LANES
-            prefetch(codes, at + _AHEAD // 2)
-            signs = load(codes, at)
-            a, b = _add_plane(a, signs, 0, weights, word), _add_plane(b, signs, 1, weights, word)
-            c, d = _add_plane(c, signs, 2, weights, word), _add_plane(d, signs, 3, weights, word)
-            e, f = _add_plane(e, signs, 4, weights, word), _add_plane(f, signs, 5, weights, word)
-            g, h = _add_plane(g, signs, 6, weights, word), _add_plane(h, signs, 7, weights, word)
-        low, high = a + (b >> 1) + (c >> 2) + (d >> 3), (e >> 4) + (f >> 5) + (g >> 6) + (h >> 7)
+            for line in range(2):
+                prefetch(codes, at + _AHEAD + line * LANES)
+            a = _add_planes(a, load(codes, at), weights, word)
+            b = _add_planes(b, load(codes, at + LANES), weights, word + 1)
+        low, high = a[0] + b[0] + (a[1] + b[1] >> 2), (a[2] + b[2] >> 4) + (a[3] + b[3] >> 6)
         store(sums, (block - first) * LANES, low + high)
 
 

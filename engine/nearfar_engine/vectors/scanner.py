@@ -22,7 +22,7 @@ _HELD_OUT = 512
 CALIBRATED_FROM = 4096
 """Smaller segments are always searched exactly, which is quick enough."""
 _COARSE_FROM = 64
-"""The least dimension at which signs alone can be worth trying."""
+"""The least dimension at which two bits a coordinate can be worth trying."""
 
 
 class Tuning(NamedTuple):

@@ -1,13 +1,12 @@
 """Compressed rows, each with a record of what its compression lost.
 
 A row's head, less its cell's centre, is about `step` times a vector of small integers: bytes
-in a *fine* sketch, signs in a *coarse* one. `error` is the length of the difference, so by
-Cauchy-Schwarz a product with a query p is off by at most |p| * error. The sign estimator is
-that of Gao and Long's RaBitQ.
+in a *fine* sketch, two bits in a *coarse* one. `error` is the length of the difference, so by
+Cauchy-Schwarz a product with a query p is off by at most |p| * error.
 
 Manhattan rows lie on one grid for the whole segment instead, and their error is an L1 length.
 
-Codes are stored by block. Each 32-bit word holds 4 bytes or 32 signs of one row, and the same
+Codes are stored by block. Each 32-bit word holds 4 or 16 coordinates of one row, and the same
 word of a block's 16 rows fills one SIMD load.
 """
 
@@ -25,8 +24,8 @@ from nearfar_engine.vectors.metrics import DOT, MANHATTAN
 
 BIAS, STEP, ERROR, TAIL = range(4)
 LEVELS = 127
-ZERO = 128
-"""The byte that stands for 0."""
+ZERO, COARSE_ZERO = 128, 1.5
+"""The code that stands for 0."""
 LEAST_STEP = 1e-18
 """Keeps steps, and the product of two, clear of float32 underflow."""
 
@@ -41,7 +40,7 @@ class Sketch(NamedTuple):
 
 def encode(layout: Layout, vectors: Floats, coarse: bool, task: Task) -> Sketch:
     metric, width, blocks = layout.frame.metric, layout.width, len(layout.shells)
-    words = round_up(width, 32) // 32 if coarse else round_up(width, 16) // 4
+    words = round_up(width, 32) // 16 if coarse else round_up(width, 16) // 4
     codes = aligned_zeros((blocks + 1, words, LANES), np.int32)
     terms = aligned_zeros((blocks, 4, LANES), np.float32)
     cell_of = np.repeat(np.arange(len(layout.cells)), layout.cells["last"] - layout.cells["first"])
@@ -56,8 +55,8 @@ def encode(layout: Layout, vectors: Floats, coarse: bool, task: Task) -> Sketch:
             centres = np.repeat(layout.centres[cell_of[some], :width].astype(np.float64), LANES, 0)
             bias = (metric != DOT) * (squares(heads) + tails**2 - squares(centres))
             heads -= centres
-            steps, levels = _signs(heads) if coarse else _bytes(heads)
-        packed = _pack_signs(levels, words) if coarse else _pack_bytes(levels, words)
+            steps, levels = _two_bits(heads) if coarse else _bytes(heads)
+        packed = _pack_two_bits(levels, words) if coarse else _pack_bytes(levels, words)
         codes[some] = packed.view(np.int32).reshape(-1, LANES, words).transpose(0, 2, 1)
         levels *= steps[:, None]
         levels -= heads
@@ -75,10 +74,15 @@ def _bytes(residuals: Doubles) -> tuple[Doubles, Doubles]:
     return steps, np.rint(residuals * (1 / steps[:, None]))
 
 
-def _signs(residuals: Doubles) -> tuple[Doubles, Doubles]:
-    """This step leaves an error at right angles to the residual, so estimates are unbiased."""
-    steps = squares(residuals) / np.maximum(np.abs(residuals).sum(axis=1), LEAST_STEP)
-    return steps, np.copysign(1.0, residuals)
+def _two_bits(residuals: Doubles) -> tuple[Doubles, Doubles]:
+    """Four levels a standard deviation apart, which is best for normal coordinates.
+
+    The step leaves an error at right angles to the residual, so that estimates are unbiased.
+    """
+    energy = squares(residuals)
+    deviations = np.maximum(np.sqrt(energy / residuals.shape[1]), LEAST_STEP)
+    levels = np.floor(residuals * (1 / deviations[:, None])).clip(-2, 1) + 0.5
+    return energy / np.maximum(np.einsum("ij,ij->i", levels, residuals), LEAST_STEP), levels
 
 
 def _pack_bytes(levels: Doubles, words: int) -> Array:
@@ -87,9 +91,10 @@ def _pack_bytes(levels: Doubles, words: int) -> Array:
     return packed
 
 
-def _pack_signs(levels: Doubles, words: int) -> Array:
-    """Bit b of byte j in a word is coordinate 4b + j: one mask picks four adjacent ones."""
-    positive = np.zeros((len(levels), 32 * words), np.bool_)
-    positive[:, : levels.shape[1]] = levels > 0
-    by_byte = positive.reshape(-1, words, 8, 4).transpose(0, 1, 3, 2).reshape(len(levels), -1)
-    return np.packbits(by_byte, axis=1, bitorder="little")
+def _pack_two_bits(levels: Doubles, words: int) -> Array:
+    """Pair i of byte j in a word is coordinate 4i + j, so one mask picks four adjacent ones."""
+    codes = np.zeros((len(levels), 16 * words), np.uint8)
+    codes[:, : levels.shape[1]] = levels + COARSE_ZERO
+    planes = codes.view(np.uint32).reshape(-1, words, 4)
+    packed: Array = planes[..., 0] | planes[..., 1] << 2 | planes[..., 2] << 4 | planes[..., 3] << 6
+    return packed

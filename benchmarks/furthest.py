@@ -1,0 +1,147 @@
+"""Furthest neighbours on one thread, beside FAISS, NumPy and mlpack."""
+
+from collections.abc import Iterator
+from functools import cache, partial
+
+import faiss
+import mlpack
+import numpy as np
+
+from benchmarks import datasets, truth
+from benchmarks.datasets import Dataset, Matrix
+from benchmarks.harness import Row, speed_row
+from nearfar_engine import Ordering, Query, Segment, search
+
+K = 10
+BATCH = 256
+HNSW_LINKS = (32, 64)
+MLPACK_SIZES = (5, 10)
+"""Its numbers of tables and of projections: the default, and a more careful setting."""
+
+
+@cache
+def built(data: Dataset) -> Segment:
+    return Segment.of(data.rows).build(Ordering())
+
+
+@cache
+def distances(data: Dataset) -> truth.Distances:
+    return truth.euclidean(data.queries, data.rows)
+
+
+def one_by_one(answer, queries: Matrix) -> np.ndarray:
+    return np.concatenate([answer(queries[at : at + 1]) for at in range(len(queries))])
+
+
+def ours(data: Dataset, query: Query, queries: Matrix) -> np.ndarray:
+    return search([built(data)], queries, query).rows
+
+
+def faiss_rows(index: faiss.Index, queries: Matrix) -> np.ndarray:
+    return index.search(queries, K)[1]
+
+
+def as_inner_product(data: Dataset) -> tuple[faiss.Index, Matrix]:
+    """A flat index and queries for which the largest product is the largest distance."""
+    squares = (data.rows**2).sum(axis=1, keepdims=True)
+    rows, queries = data.rows, -data.queries
+    if not np.allclose(squares, 1, atol=1e-4):
+        rows = np.hstack([rows, squares / 2])
+        queries = np.hstack([queries, np.ones((len(queries), 1), np.float32)])
+    index = faiss.IndexFlatIP(rows.shape[1])
+    index.add(rows)
+    return index, queries
+
+
+def exact_single(data: Dataset, target: float, count: int = 64) -> Row:
+    index, negated = as_inner_product(data)
+    answer = partial(ours, data, Query("furthest", K))
+    return speed_row(
+        f"Exact furthest 10, one query, {data.name}",
+        partial(one_by_one, answer, data.queries[:count]),
+        {"FAISS flat": partial(one_by_one, partial(faiss_rows, index), negated[:count])},
+        count,
+        target,
+        f"recall {truth.recall(-distances(data), one_by_one(answer, data.queries)):.3f}",
+    )
+
+
+def exact_batch(data: Dataset, target: float) -> Row:
+    index, negated = as_inner_product(data)
+    answer = partial(ours, data, Query("furthest", K), data.queries[:BATCH])
+    products = np.empty((BATCH, len(data.rows)), np.float32)
+    peers = {
+        "FAISS flat": partial(faiss_rows, index, negated[:BATCH]),
+        "NumPy product alone": partial(np.matmul, data.queries[:BATCH], data.rows.T, out=products),
+    }
+    quality = f"recall {truth.recall(-distances(data)[:BATCH], answer()):.3f}"
+    return speed_row(f"The same, batches of {BATCH}, {data.name}", answer, peers, BATCH, target, quality)
+
+
+def hnsw(data: Dataset, links: int) -> faiss.Index:
+    path = datasets.CACHE / f"{data.name}-hnsw-{links}.faiss"
+    if not path.exists():
+        index = faiss.IndexHNSWFlat(data.rows.shape[1], links, faiss.METRIC_INNER_PRODUCT)
+        index.hnsw.efConstruction = 200
+        faiss.omp_set_num_threads(2)
+        index.add(data.rows)
+        faiss.omp_set_num_threads(1)
+        faiss.write_index(index, str(path))
+    return faiss.read_index(str(path))
+
+
+def approximate(data: Dataset, recall: float, target: float, count: int = 256) -> Row:
+    keys, queries = -distances(data)[:count], data.queries[:count]
+    peers = {}
+    for links in HNSW_LINKS:
+        index, reached, effort = hnsw(data, links), 0.0, 100
+        while reached < recall:
+            index.hnsw.efSearch = effort = round(effort * 1.1)
+            reached = truth.recall(keys, faiss_rows(index, -queries))
+        name = f"FAISS HNSW (M {links}, ef {effort}, recall {reached:.3f})"
+        peers[name] = partial(one_by_one, partial(faiss_rows, index), -queries)
+    answer = partial(one_by_one, partial(ours, data, Query("furthest", K, recall=recall)), queries)
+    quality = f"recall {truth.recall(keys, answer()):.3f}"
+    work = f"Furthest 10 at recall {recall}, one query, {data.name}"
+    return speed_row(work, answer, peers, count, target, quality)
+
+
+def top_one(data: Dataset, size: int, target: float) -> Row:
+    """Against whichever of mlpack's methods finds the better ratio at this size."""
+    rows, queries = data.rows.astype(np.float64), data.queries.astype(np.float64)
+
+    def ask(model: object) -> np.ndarray:
+        return mlpack.approx_kfn(input_model=model, query=queries, k=1)["neighbors"][:, 0]
+
+    models = {
+        name: mlpack.approx_kfn(reference=rows, algorithm=name, num_tables=size, num_projections=size)[
+            "output_model"
+        ]
+        for name in ("ds", "qdafn")
+    }
+    theirs, name = min((truth.mean_ratio(distances(data), ask(m)), n) for n, m in models.items())
+    for candidates in range(1, len(rows)):
+        answer = partial(ours, data, Query("furthest", 1, "ordering", candidates=candidates), data.queries)
+        if (ratio := truth.mean_ratio(distances(data), answer()[:, 0])) <= theirs:
+            break
+    return speed_row(
+        f"Furthest 1 by `ordering`, batch, {data.name}",
+        answer,
+        {f"mlpack `{name}` {size} × {size}": partial(ask, models[name])},
+        len(queries),
+        target,
+        f"mean ratio {ratio:.4f} with {candidates} candidates; the peer's {theirs:.4f}",
+    )
+
+
+def run() -> Iterator[Row]:
+    faiss.omp_set_num_threads(1)
+    faiss.cvar.distance_compute_blas_threshold = 20
+    wordnet, fashion = datasets.wordnet(), datasets.fashion()
+    yield exact_single(wordnet, 4)
+    yield exact_single(fashion, 25)
+    yield exact_batch(wordnet, 2.5)
+    yield approximate(wordnet, 0.95, 15)
+    for data in (fashion, wordnet):
+        for size in MLPACK_SIZES:
+            yield top_one(data, size, 5)

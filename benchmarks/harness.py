@@ -1,0 +1,65 @@
+"""Timing side by side, and the table of ratios."""
+
+import statistics
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+Contender = Callable[[], object]
+
+
+@dataclass(frozen=True)
+class Row:
+    """One comparison. `ratio` is how many times better nearfar did, unless `at_most` is set."""
+
+    work: str
+    ours: str
+    peer: str
+    ratio: float
+    target: float | None
+    quality: str = ""
+    at_most: bool = False
+
+    @property
+    def reached(self) -> bool:
+        if self.target is None:
+            return True
+        return self.ratio <= self.target if self.at_most else self.ratio >= self.target
+
+
+def seconds(work: Contender) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def race(*contenders: Contender, rounds: int = 7) -> list[float]:
+    """Median seconds after a warm-up. Contenders take turns, so that noise meets all alike."""
+    laps = [[seconds(work) for work in contenders] for _ in range(rounds + 1)]
+    return [statistics.median(times) for times in zip(*laps[1:], strict=True)]
+
+
+def speed_row(
+    work: str, ours: Contender, peers: dict[str, Contender], count: int, target: float, quality: str
+) -> Row:
+    """Race against the fastest of `peers`, where each call does `count` operations."""
+    own, *others = race(ours, *peers.values())
+    best, name = min(zip(others, peers, strict=True))
+    peer = f"{name}, {duration(best / count)}"
+    return Row(work, duration(own / count), peer, best / own, target, quality)
+
+
+def duration(time_taken: float) -> str:
+    if time_taken >= 0.1:
+        return f"{time_taken:.2f} s"
+    micros = time_taken * 1e6
+    return f"{micros:,.0f} µs" if micros >= 20 else f"{micros:.1f} µs"
+
+
+def markdown(rows: Iterable[Row]) -> Iterable[str]:
+    yield "| Work | nearfar | Peer | Ratio | Target | Quality |\n|---|---|---|---|---|---|"
+    for row in rows:
+        target = "" if row.target is None else f"{'≤' if row.at_most else '≥'} {row.target:g}×"
+        missed = "" if row.reached else ", **missed**"
+        ratio = f"{row.ratio:.{1 if row.ratio >= 10 else 2}f}×"
+        yield f"| {row.work} | {row.ours} | {row.peer} | {ratio} | {target}{missed} | {row.quality} |"
