@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks import datasets, truth
 from benchmarks.datasets import Dataset, Matrix
-from benchmarks.harness import Row, speed_row
+from benchmarks.harness import Contender, Row, speed_row
 from nearfar_engine import Ordering, Query, Segment, search
 
 K = 10
@@ -41,6 +41,17 @@ def faiss_rows(index: faiss.Index, queries: Matrix) -> np.ndarray:
     return index.search(queries, K)[1]
 
 
+def flat_peers(work: Contender) -> dict[str, Contender]:
+    """FAISS's flat search by each of its two paths; which is faster depends on the batch."""
+
+    def with_threshold(threshold: int) -> object:
+        faiss.cvar.distance_compute_blas_threshold = threshold
+        return work()
+
+    paths = {"FAISS flat": 2**30, "FAISS flat by BLAS": 0}
+    return {name: partial(with_threshold, threshold) for name, threshold in paths.items()}
+
+
 def as_inner_product(data: Dataset) -> tuple[faiss.Index, Matrix]:
     """A flat index and queries for which the largest product is the largest distance."""
     squares = (data.rows**2).sum(axis=1, keepdims=True)
@@ -53,13 +64,13 @@ def as_inner_product(data: Dataset) -> tuple[faiss.Index, Matrix]:
     return index, queries
 
 
-def exact_single(data: Dataset, target: float, count: int = 64) -> Row:
+def exact_single(data: Dataset, target: float, count: int = 32) -> Row:
     index, negated = as_inner_product(data)
     answer = partial(ours, data, Query("furthest", K))
     return speed_row(
         f"Exact furthest 10, one query, {data.name}",
         partial(one_by_one, answer, data.queries[:count]),
-        {"FAISS flat": partial(one_by_one, partial(faiss_rows, index), negated[:count])},
+        flat_peers(partial(one_by_one, partial(faiss_rows, index), negated[:count])),
         count,
         target,
         f"recall {truth.recall(-distances(data), one_by_one(answer, data.queries)):.3f}",
@@ -71,11 +82,13 @@ def exact_batch(data: Dataset, target: float) -> Row:
     answer = partial(ours, data, Query("furthest", K), data.queries[:BATCH])
     products = np.empty((BATCH, len(data.rows)), np.float32)
     peers = {
-        "FAISS flat": partial(faiss_rows, index, negated[:BATCH]),
+        **flat_peers(partial(faiss_rows, index, negated[:BATCH])),
         "NumPy product alone": partial(np.matmul, data.queries[:BATCH], data.rows.T, out=products),
     }
     quality = f"recall {truth.recall(-distances(data)[:BATCH], answer()):.3f}"
-    return speed_row(f"The same, batches of {BATCH}, {data.name}", answer, peers, BATCH, target, quality)
+    return speed_row(
+        f"The same, batches of {BATCH}, {data.name}", answer, peers, BATCH, target, quality
+    )
 
 
 def hnsw(data: Dataset, links: int) -> faiss.Index:
@@ -114,14 +127,16 @@ def top_one(data: Dataset, size: int, target: float) -> Row:
         return mlpack.approx_kfn(input_model=model, query=queries, k=1)["neighbors"][:, 0]
 
     models = {
-        name: mlpack.approx_kfn(reference=rows, algorithm=name, num_tables=size, num_projections=size)[
-            "output_model"
-        ]
+        name: mlpack.approx_kfn(
+            reference=rows, algorithm=name, num_tables=size, num_projections=size
+        )["output_model"]
         for name in ("ds", "qdafn")
     }
     theirs, name = min((truth.mean_ratio(distances(data), ask(m)), n) for n, m in models.items())
     for candidates in range(1, len(rows)):
-        answer = partial(ours, data, Query("furthest", 1, "ordering", candidates=candidates), data.queries)
+        answer = partial(
+            ours, data, Query("furthest", 1, "ordering", candidates=candidates), data.queries
+        )
         if (ratio := truth.mean_ratio(distances(data), answer()[:, 0])) <= theirs:
             break
     return speed_row(
@@ -136,7 +151,6 @@ def top_one(data: Dataset, size: int, target: float) -> Row:
 
 def run() -> Iterator[Row]:
     faiss.omp_set_num_threads(1)
-    faiss.cvar.distance_compute_blas_threshold = 20
     wordnet, fashion = datasets.wordnet(), datasets.fashion()
     yield exact_single(wordnet, 4)
     yield exact_single(fashion, 25)

@@ -62,4 +62,5 @@ def markdown(rows: Iterable[Row]) -> Iterable[str]:
         target = "" if row.target is None else f"{'≤' if row.at_most else '≥'} {row.target:g}×"
         missed = "" if row.reached else ", **missed**"
         ratio = f"{row.ratio:.{1 if row.ratio >= 10 else 2}f}×"
-        yield f"| {row.work} | {row.ours} | {row.peer} | {ratio} | {target}{missed} | {row.quality} |"
+        cells = (row.work, row.ours, row.peer, ratio, target + missed, row.quality)
+        yield f"| {' | '.join(cells)} |"

@@ -13,6 +13,8 @@ Doubles = NDArray[np.float64]
 Ints = NDArray[np.int32]
 Longs = NDArray[np.int64]
 Mask = NDArray[np.bool_]
+Record = Any
+"""One element of a structured array, whose fields a kernel reads as attributes."""
 Structure = TypeVar("Structure", bound=tuple[Any, ...])
 
 CACHE_LINE = 64

@@ -64,7 +64,11 @@ def _portable(builder: Any, sums: Any, codes: Any, weights: Any) -> Any:
     return sums
 
 
-_BY_FEATURE = {"avx512vnni": _avx512_vnni, "avxvnni": _avx_vnni, "avx2": _avx2}
+_BY_FEATURE: dict[str, Callable[..., Any]] = {
+    "avx512vnni": _avx512_vnni,
+    "avxvnni": _avx_vnni,
+    "avx2": _avx2,
+}
 
 
 def _instruction_set() -> str:

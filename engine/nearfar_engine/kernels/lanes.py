@@ -65,12 +65,12 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 
 def _define_operator(symbol: Any, on_floats: str, on_integers: str) -> None:
-    @type_callable(symbol)
+    @type_callable(symbol)  # type: ignore[untyped-decorator]
     def infer(_context: Any) -> Any:
         return lambda left, right: left if isinstance(left, LanesType) else None
 
-    @lower_builtin(symbol, LanesType, LanesType)
-    @lower_builtin(symbol, LanesType, types.Number)
+    @lower_builtin(symbol, LanesType, LanesType)  # type: ignore[untyped-decorator]
+    @lower_builtin(symbol, LanesType, types.Number)  # type: ignore[untyped-decorator]
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         dtype = signature.return_type.dtype
         right = _as_lanes(context, builder, arguments[1], signature.args[1], dtype)

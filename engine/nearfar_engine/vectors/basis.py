@@ -36,7 +36,7 @@ def rounding_error(basis: Floats) -> float:
     follow, each of 2^-24. The errors of h head coordinates add up to sqrt(h) times one of them.
     The factor 4 leaves room for the basis, which is orthonormal only to float32 precision.
     """
-    head, width = basis.shape
+    head, width = len(basis), int(basis.shape[1])
     return 4 * 2.0**-24 * (width / STRIDE + 32) * math.sqrt(max(head, 1))
 
 

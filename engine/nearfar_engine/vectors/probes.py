@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Array, Doubles, Floats, Ints
+from nearfar_engine.arrays import Array, Doubles, Floats, Ints, Record
 from nearfar_engine.kernels.bytewise import MAX_WEIGHT
 from nearfar_engine.kernels.jit import helper, kernel
 from nearfar_engine.kernels.lanes import LANES, load, magnitude, splat, total
@@ -79,7 +79,7 @@ def aim(layout: Layout, queries: Floats) -> Probes:
 
 
 @helper
-def _locate(frame: Frame, vector: Floats, exact: Doubles, point: Floats, fact: Array) -> None:
+def _locate(frame: Frame, vector: Floats, exact: Doubles, point: Floats, fact: Record) -> None:
     """Fill in the working point, and what it takes to compare scores with distances."""
     fact.shift, fact.floor = 0.0, _FLOAT32_FLOOR
     if frame.metric == DOT:
@@ -105,7 +105,7 @@ def _locate(frame: Frame, vector: Floats, exact: Doubles, point: Floats, fact: A
 
 
 @helper
-def _quantise(head: Floats, weights: Ints, fact: Array) -> None:
+def _quantise(head: Floats, weights: Ints, fact: Record) -> None:
     largest = np.float32(0)
     for value in head:
         largest = max(largest, abs(value))
@@ -121,7 +121,7 @@ def _quantise(head: Floats, weights: Ints, fact: Array) -> None:
 
 
 @helper
-def _snap_to_grid(point: Floats, weights: Ints, fact: Array) -> None:
+def _snap_to_grid(point: Floats, weights: Ints, fact: Record) -> None:
     """Rows lie in [-1, 1], so a coordinate beyond adds the same amount to every distance."""
     levels = weights.view(np.uint8)
     fact.length = fact.error = fact.offset = 0.0

@@ -38,9 +38,7 @@ def byte_products(codes: Ints, first: int, last: int, weights: Ints, sums: Ints)
 
 
 @helper
-def _add_pair(
-    sums: Pair, left: Lanes, right: Lanes, word: int
-) -> Pair:
+def _add_pair(sums: Pair, left: Lanes, right: Lanes, word: int) -> Pair:
     return add_products(sums[0], left, word), add_products(sums[1], right, word)
 
 

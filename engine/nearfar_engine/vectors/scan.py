@@ -169,7 +169,7 @@ def _blocks_in_reach(
     facts, shells = layout.cells[cell], layout.shells
     if not may_reach(bound, facts.inner, facts.outer, scores):
         return 0, 0
-    first, last = np.int64(facts.first), np.int64(facts.last)
+    first, last = facts.first + 0, facts.last + 0
     while first < last and not may_reach(bound, shells[first, 0], shells[first, 1], scores):
         first += 1
     while first < last and not may_reach(bound, shells[last - 1, 0], shells[last - 1, 1], scores):

@@ -64,7 +64,7 @@ def _checked_masks(segments: Sequence[Segment], allowed: Masks | None) -> Masks:
         for segment, mask in zip(segments, allowed, strict=True)
     ):
         raise InvalidInputError("allowed: expected a mask for each segment, with a flag a row")
-    return [None if mask is None else np.require(mask, np.bool_, "CW") for mask in allowed]
+    return [None if mask is None else np.require(mask, np.bool_, ["C", "W"]) for mask in allowed]
 
 
 def _answer(segments: Sequence[Segment], masks: Masks, query: Query, tally: Tally) -> Hits:

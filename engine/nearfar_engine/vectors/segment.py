@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nearfar_engine.arrays import Array, Floats, Mask, flatten, restore, size_of
+from nearfar_engine.arrays import Array, Floats, Mask, size_of
 from nearfar_engine.task import Task, slices
 from nearfar_engine.vectors.costs import examine_cost, scan_cost
 from nearfar_engine.vectors.frame import Frame
@@ -18,7 +18,7 @@ from nearfar_engine.vectors.scanner import Scanner, build_scanner
 from nearfar_engine.vectors.tally import NO_MASK, Source, Tally, examine_lists
 
 STRUCTURE_VERSION = 1
-"""Changes whenever exported arrays change their meaning; they are then to be built anew."""
+"""Changes whenever built arrays change their meaning; stored ones are then to be built anew."""
 
 _MOST_PROPOSALS = 1 << 22
 
@@ -61,17 +61,6 @@ class Segment:
         }
         return replace(self, scanner=scanner, proposers={**self.proposers, **built})
 
-    def export(self, method: Method | None = None) -> dict[str, Array]:
-        """The built arrays of a method, or with none named, those of the bounded scan."""
-        return flatten(self.proposers[method.name] if method else self.scanner or ())
-
-    def adopt(self, arrays: Mapping[str, Array], method: Method | None = None) -> "Segment":
-        """This segment with what `export` gave for the same vectors."""
-        if method is None:
-            return replace(self, scanner=restore(Scanner, arrays))
-        proposer = restore(method.structure, arrays)
-        return replace(self, proposers={**self.proposers, method.name: proposer})
-
     def cost(self, query: Query) -> float:
         """About how many bytes one unmasked query reads."""
         per_row = examine_cost(self.vectors.shape[1])
@@ -103,7 +92,7 @@ class Segment:
             NO_MASK if allowed is None else allowed,
             offset,
         )
-        count = len(self) if allowed is None else np.count_nonzero(allowed)
+        count = len(self) if allowed is None else int(np.count_nonzero(allowed))
         proposer = None if query.method in SCANS else self.proposers.get(query.method)
         if proposer and (budget := _budget(query, proposer)) < count:
             for some in slices(len(tally.queries), max(_MOST_PROPOSALS // budget, 1)):

@@ -1,0 +1,71 @@
+"""Vector indexes and their items."""
+
+import asyncio
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from nearfar_server.api.fields import Id, Rows
+from nearfar_server.api.jobs import STARTS_JOB, Wait, started
+from nearfar_server.api.matrices import Matrix, decode_matrix
+from nearfar_server.api.replies import Json
+from nearfar_server.api.resources import CollectionFacts, Count, Deleted, Ids, add_resource_routes
+from nearfar_server.api.routing import TheCatalog, new_router
+from nearfar_server.catalog.index import Index, IndexConfig, Methods
+from nearfar_server.catalog.resource import Schema
+
+
+class IndexFacts(CollectionFacts, IndexConfig):
+    model_config = ConfigDict(extra="ignore")
+
+
+class Items(Ids):
+    """Parallel lists. An item replaces any with the same id, attributes included."""
+
+    vectors: Matrix = Field(examples=[[[0.1, 0.2, 0.3], [0.9, 0.1, 0.0]]])
+    attributes: Rows[dict[str, Any] | None] | None = Field(
+        None, examples=[[{"genre": ["Comedy"], "year": 1994}, {"year": 2001}]]
+    )
+
+
+class StoredItems(BaseModel):
+    ids: list[Id]
+    vectors: list[list[float]]
+    attributes: list[dict[str, Any]]
+    missing: list[Id]
+
+
+class Build(Schema):
+    methods: Methods | None = Field(None, examples=[{"ordering": {}}])
+    """Methods to add or to build with other options; null for a method removes it."""
+
+
+router = new_router("/v1/indexes", "indexes")
+
+
+@router.post("/{name}/items", response_model=Count)
+def upsert_items(catalog: TheCatalog, name: str, body: Items) -> Json:
+    """Add or replace items. Once this replies they are on disk, and the next query sees them."""
+    index = catalog.get(Index, name)
+    vectors = decode_matrix(body.vectors, index.config.dim)
+    return Json({"count": index.upsert(body.ids, vectors, body.attributes)})
+
+
+@router.post("/{name}/items/get", response_model=StoredItems)
+def get_items(catalog: TheCatalog, name: str, body: Ids) -> Json:
+    return Json(catalog.get(Index, name).get(body.ids))
+
+
+@router.post("/{name}/items/delete", response_model=Deleted)
+def delete_items(catalog: TheCatalog, name: str, body: Ids) -> Json:
+    return Json({"deleted": catalog.get(Index, name).remove(body.ids)})
+
+
+@router.post("/{name}/build", **STARTS_JOB)
+async def build_index(catalog: TheCatalog, name: str, body: Build, wait: Wait = 0) -> Json:
+    """Build now what would be built in the background. Queries and writes go on meanwhile."""
+    job = await asyncio.to_thread(catalog.start_build, catalog.get(Index, name), body.methods)
+    return await started(job, wait)
+
+
+add_resource_routes(router, Index, IndexFacts)

@@ -1,0 +1,63 @@
+"""The two forms of a matrix: lists of numbers, and packed bytes."""
+
+import binascii
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from nearfar_engine.arrays import Array
+from nearfar_server.api.fields import Rows
+from nearfar_server.api.problems import CHOICE
+from nearfar_server.catalog.resource import Schema
+from nearfar_server.errors import InvalidError
+
+Vector = Rows[float]
+
+
+class PackedMatrix(Schema):
+    """Row after row, little-endian. Far quicker to send than lists."""
+
+    dtype: Literal["float32", "float16", "float64", "int8", "uint8"] = "float32"
+    shape: Annotated[list[Annotated[int, Field(ge=0, lt=2**31)]], Field(min_length=2, max_length=2)]
+    data: str
+    """Base64."""
+
+
+Matrix = Annotated[Rows[Vector], CHOICE] | Annotated[PackedMatrix, CHOICE]
+
+
+def decode_vector(vector: list[float], dim: int) -> Array:
+    if len(vector) != dim:
+        raise InvalidError(f"vector: expected {dim} values, got {len(vector)}")
+    return np.array([vector])
+
+
+def decode_matrix(
+    matrix: list[list[float]] | PackedMatrix, dim: int, name: str = "vectors"
+) -> Array:
+    if isinstance(matrix, PackedMatrix):
+        return _unpack(matrix, dim, name)
+    for row, vector in enumerate(matrix):
+        if len(vector) != dim:
+            raise InvalidError(f"{name}: row {row}: expected {dim} values, got {len(vector)}")
+    values = np.empty((len(matrix), dim))
+    for row, vector in enumerate(matrix):  # One row at a time lets other threads run in between.
+        values[row] = vector
+    return values
+
+
+def _unpack(matrix: PackedMatrix, dim: int, name: str) -> Array:
+    count, width = matrix.shape
+    if width != dim:
+        raise InvalidError(f"{name}.shape: expected {dim} values a row, got {width}")
+    try:
+        data = binascii.a2b_base64(matrix.data, strict_mode=True)
+    except ValueError as error:
+        raise InvalidError(f"{name}.data: expected base64 ({error})") from None
+    dtype = np.dtype(matrix.dtype).newbyteorder("<")
+    if len(data) != (size := count * dim * dtype.itemsize):
+        raise InvalidError(
+            f"{name}.data: expected {size} bytes for {count} × {dim} {dtype}, got {len(data)}"
+        )
+    return np.frombuffer(data, dtype).reshape(count, dim)

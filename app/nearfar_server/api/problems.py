@@ -1,0 +1,96 @@
+"""Errors as `application/problem+json`, and pydantic's findings in plain words."""
+
+from itertools import groupby, islice
+from typing import Any
+
+from pydantic import BaseModel, Field, Tag, ValidationError
+from pydantic_core import ErrorDetails
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.routing import Match
+
+from nearfar_server.api.replies import Json
+from nearfar_server.errors import (
+    InvalidError,
+    NotFoundError,
+    ProblemError,
+    UnreadableError,
+    WrongMethodError,
+    quoted,
+)
+
+MEDIA_TYPE = "application/problem+json"
+CHOICE = Tag("|")
+"""Marks a member of a union, whose name then stays out of the place that an error gives."""
+
+_MOST_FIELDS = 3
+
+
+class Problem(BaseModel):
+    status: int
+    code: str = Field(description="Stable, for programs.", examples=["invalid"])
+    title: str
+    detail: str = Field(examples=["vectors: row 17: expected 64 values, got 63"])
+
+
+PROBLEMS: dict[int | str, dict[str, Any]] = {
+    "default": {
+        "description": "The request failed, and changed nothing.",
+        "content": {MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}},
+    }
+}
+
+
+def reply_to(problem: ProblemError, headers: dict[str, str] | None = None) -> Json:
+    if problem.status in (429, 503):
+        headers = {"Retry-After": "1"}
+    return Json(problem.document(), problem.status, headers, MEDIA_TYPE)
+
+
+async def no_such_route(request: Request, error: HTTPException) -> Json:
+    path = quoted(request.scope["path"])
+    if error.status_code != WrongMethodError.status:
+        return reply_to(NotFoundError(f"there is no route {path}; /docs lists them all"))
+    alike = (route for route in request.app.routes if route.matches(request.scope)[0] != Match.NONE)
+    allowed = ", ".join(sorted(method for route in alike for method in route.methods))
+    return reply_to(WrongMethodError(f"{path} takes {allowed}"), {"Allow": allowed})
+
+
+def explain(error: ValidationError) -> ProblemError:
+    findings = error.errors(include_url=False, include_input=False)
+    if findings[0]["type"] == "json_invalid":
+        return UnreadableError(f"the body is not JSON: {findings[0]['ctx']['error']}")
+    by_field = islice(groupby(findings, lambda finding: finding["loc"][:1]), _MOST_FIELDS)
+    return InvalidError("; ".join(_explain_field(list(group)) for _, group in by_field))
+
+
+def _explain_field(findings: list[ErrorDetails]) -> str:
+    """Of a union's members, the one that got furthest into the value is the one that was meant."""
+    path = max(map(_path, findings), key=len)
+    reasons = dict.fromkeys(_reason(finding) for finding in findings if _path(finding) == path)
+    names = ".".join(_name(step) for step in path if isinstance(step, str))
+    numbers = (step for step in path if isinstance(step, int))
+    position = ", ".join(f"{a} {n}" for a, n in zip(("row", "column"), numbers, strict=False))
+    reason = " or ".join(reasons).replace(" or expected", " or")
+    return ": ".join(filter(None, [names or "body", position, reason])).removeprefix(
+        "body: " if findings[0]["type"] == "value_error" else ""
+    )
+
+
+def _path(finding: ErrorDetails) -> tuple[int | str, ...]:
+    return tuple(step for step in finding["loc"] if step != CHOICE.tag)
+
+
+def _name(field: str) -> str:
+    return field if field.isidentifier() and len(field) < 64 else quoted(field)
+
+
+def _reason(finding: ErrorDetails) -> str:
+    match finding["type"]:
+        case "missing":
+            return "this field is required"
+        case "extra_forbidden" | "unexpected_keyword_argument":
+            return "there is no such field; /docs lists those that there are"
+        case "value_error":
+            return str(finding["ctx"]["error"])
+    return finding["msg"].replace("Input should be", "expected")

@@ -1,0 +1,164 @@
+"""Queries on a vector index."""
+
+import math
+import time
+from abc import abstractmethod
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import BaseModel, Field, model_validator
+
+from nearfar_engine import Query
+from nearfar_engine.arrays import Array
+from nearfar_engine.vectors.query import Order
+from nearfar_server.api.fields import Id, Rows, Where, one_of
+from nearfar_server.api.matrices import Matrix, Vector, decode_matrix, decode_vector
+from nearfar_server.api.replies import Json
+from nearfar_server.api.routing import TheCatalog, compute, new_router
+from nearfar_server.catalog.index import Index
+from nearfar_server.catalog.registry import Catalog
+from nearfar_server.catalog.resource import Schema
+from nearfar_server.catalog.searching import Search
+
+
+class Selection(Schema):
+    exclude: Rows[Id] | None = None
+    """Items to leave out. Ids that are not held do no harm."""
+    where: Where | None = Field(None, examples=[{"year": {"gte": 1990}}])
+    """Conditions on attributes, all of which must hold."""
+
+    is_batch: ClassVar[bool]
+
+    @abstractmethod
+    def subjects(self, dim: int) -> tuple[Array | list[Id], str]:
+        """What to search from, and the field that gave it."""
+
+    def search(self, index: Index) -> Search:
+        return Search(index, *self.subjects(index.config.dim), self.exclude or (), self.where)
+
+
+class Single(Selection):
+    vector: Vector | None = Field(None, examples=[[0.1, 0.2, 0.3]])
+    id: Id | None = Field(None, examples=[None])
+    """A stored item to search from, in place of `vector`. It is left out of the hits."""
+
+    is_batch = False
+
+    @model_validator(mode="after")
+    def _has_subject(self) -> Self:
+        one_of(self, "vector", "id")
+        return self
+
+    def subjects(self, dim: int) -> tuple[Array | list[Id], str]:
+        if self.id is not None:
+            return [self.id], "id"
+        return decode_vector(self.vector or [], dim), "vector"
+
+
+class Batch(Selection):
+    vectors: Matrix | None = Field(None, examples=[[[0.1, 0.2, 0.3], [0.3, 0.2, 0.1]]])
+    ids: Rows[Id] | None = Field(None, examples=[None])
+    """Stored items to search from, in place of `vectors`. Each is left out of its own hits."""
+
+    is_batch = True
+
+    @model_validator(mode="after")
+    def _has_subjects(self) -> Self:
+        one_of(self, "vectors", "ids")
+        return self
+
+    def subjects(self, dim: int) -> tuple[Array | list[Id], str]:
+        if self.ids is not None:
+            return self.ids, "ids"
+        return decode_matrix(self.vectors or [], dim), "vectors"
+
+
+class Options(Selection):
+    k: Annotated[int, Field(ge=1, lt=2**31)] = 10
+    method: str = "auto"
+    """`auto`, `exact`, or a method that the index has built."""
+    recall: Annotated[float, Field(gt=0, le=1)] = 1.0
+    """The least share of the true hits that `auto` finds, on average. 1 means exact."""
+    candidates: Annotated[int, Field(ge=1, lt=2**31)] | None = None
+    """How many items a named method examines in each segment."""
+    with_attributes: bool = False
+
+    def query(self, order: Order) -> Query:
+        return Query(order, self.k, self.method, self.recall, self.candidates)
+
+
+class SingleQuery(Options, Single):
+    """Give `vector` or `id`."""
+
+
+class BatchQuery(Options, Batch):
+    """Give `vectors` or `ids`."""
+
+
+class Hit(BaseModel):
+    id: Id
+    distance: float
+    attributes: dict[str, Any] = Field(default_factory=dict, description="If asked for.")
+
+
+class Result(BaseModel):
+    hits: list[Hit]
+    exact: bool = Field(description="Whether it is proven that no better hit was missed.")
+    method: str
+    examined: int = Field(description="The number of true distances that were computed.")
+    took_ms: float
+
+
+class FurthestResult(Result):
+    ratio_bound: float | None = Field(
+        description="At least the true furthest distance over that of the first hit. "
+        "1 if exact; null where no ratio is defined."
+    )
+
+
+class Results(BaseModel):
+    results: list[Result]
+    took_ms: float
+
+
+class FurthestResults(BaseModel):
+    results: list[FurthestResult]
+    took_ms: float
+
+
+router = new_router("/v1/indexes/{name}", "queries")
+
+
+@router.post("/furthest", response_model=FurthestResult)
+async def furthest(catalog: TheCatalog, name: str, body: SingleQuery) -> Json:
+    """The k items furthest from a vector or an item, furthest first."""
+    return await _answer(catalog, name, body, body.query("furthest"))
+
+
+@router.post("/nearest", response_model=Result)
+async def nearest(catalog: TheCatalog, name: str, body: SingleQuery) -> Json:
+    """The k items nearest to a vector or an item, nearest first."""
+    return await _answer(catalog, name, body, body.query("nearest"))
+
+
+@router.post("/furthest/batch", response_model=FurthestResults)
+async def furthest_batch(catalog: TheCatalog, name: str, body: BatchQuery) -> Json:
+    return await _answer(catalog, name, body, body.query("furthest"))
+
+
+@router.post("/nearest/batch", response_model=Results)
+async def nearest_batch(catalog: TheCatalog, name: str, body: BatchQuery) -> Json:
+    return await _answer(catalog, name, body, body.query("nearest"))
+
+
+async def _answer(catalog: Catalog, name: str, body: Options, query: Query) -> Json:
+    start, index = time.perf_counter(), catalog.get(Index, name)
+    search = await compute(catalog, math.inf if body.is_batch else 0, lambda: body.search(index))
+
+    def work() -> Json:
+        results = search.results(query, body.with_attributes)
+        took = round((time.perf_counter() - start) * 1000, 3)
+        for result in results:
+            result["took_ms"] = round(took / len(results), 3)
+        return Json({"results": results, "took_ms": took} if body.is_batch else results[0])
+
+    return await compute(catalog, search.cost(query), work)

@@ -1,0 +1,1 @@
+"""Named resources: their ids, attributes and segments, kept in step with the data folder."""

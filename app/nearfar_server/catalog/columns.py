@@ -1,0 +1,97 @@
+"""The columns of a run of items: plain arrays, and ragged ones for values of varying length."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from nearfar_engine.arrays import Array, Longs, Mask
+from nearfar_server.storage import Arrays
+
+_OFFSETS = ".offsets"
+
+
+class Ragged(Sequence[bytes]):
+    """Row i is `values[offsets[i]:offsets[i + 1]]`. As a sequence, it gives each row's bytes."""
+
+    def __init__(self, values: Array, offsets: Longs) -> None:
+        self.values, self.offsets = values, offsets
+        self.nbytes = values.nbytes + offsets.nbytes
+        # Indexing a memory view is several times faster than indexing an array.
+        self._values, self._offsets = values.data, offsets.data
+
+    @classmethod
+    def of_lengths(cls, values: Array, lengths: Array) -> "Ragged":
+        return cls(values, np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)]))
+
+    @classmethod
+    def of_texts(cls, texts: Sequence[bytes]) -> "Ragged":
+        lengths = np.fromiter(map(len, texts), np.int64, len(texts))
+        return cls.of_lengths(np.frombuffer(bytearray().join(texts), np.uint8), lengths)
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def __getitem__(self, row: int) -> bytes:  # type: ignore[override]
+        return self._values[self._offsets[row] : self._offsets[row + 1]].tobytes()
+
+    def __iter__(self) -> Iterator[bytes]:
+        values = self._values
+        return (values[start:end].tobytes() for start, end in pairwise(self._offsets))
+
+
+class Columns:
+    """Immutable columns of equal length, held as the named arrays that are stored."""
+
+    def __init__(self, arrays: Arrays) -> None:
+        self.arrays = arrays
+        self.nbytes = sum(array.nbytes for array in arrays.values())
+        self.ragged = {
+            name: Ragged(values, arrays[name + _OFFSETS])
+            for name, values in arrays.items()
+            if name + _OFFSETS in arrays
+        }
+        self._count = min(map(len, self.ragged.values() if self.ragged else arrays.values()))
+
+    @classmethod
+    def of(cls, columns: Mapping[str, Array | Ragged]) -> "Columns":
+        arrays: dict[str, Array] = {}
+        for name, column in columns.items():
+            if isinstance(column, Ragged):
+                arrays |= {name: column.values, name + _OFFSETS: column.offsets}
+            else:
+                arrays[name] = column
+        return cls(arrays)
+
+    def __len__(self) -> int:
+        return self._count
+
+
+def gather(sources: Sequence[tuple[Columns, Mask | None]]) -> Columns:
+    """The flagged rows of several runs, as one run."""
+    picks = [(run, np.ones(len(run), np.bool_) if keep is None else keep) for run, keep in sources]
+    first, gathered = picks[0][0], dict[str, Array | Ragged]()
+    for name in first.arrays:
+        if name in first.ragged:
+            gathered[name] = _gather_ragged([(run.ragged[name], keep) for run, keep in picks])
+        elif not name.endswith(_OFFSETS):
+            gathered[name] = _gather_plain([(run.arrays[name], keep) for run, keep in picks])
+    return Columns.of(gathered)
+
+
+def _gather_plain(picks: list[tuple[Array, Mask]]) -> Array:
+    """Straight into the result, so that a merge needs room for one copy and not two."""
+    first, start = picks[0][0], 0
+    count = sum(np.count_nonzero(keep) for _, keep in picks)
+    result = np.empty((count, *first.shape[1:]), first.dtype)
+    for array, keep in picks:
+        rows = np.flatnonzero(keep)
+        np.take(array, rows, axis=0, out=result[start : start + len(rows)], mode="clip")
+        start += len(rows)
+    return result
+
+
+def _gather_ragged(picks: list[tuple[Ragged, Mask]]) -> Ragged:
+    values = [column.values[np.repeat(keep, np.diff(column.offsets))] for column, keep in picks]
+    lengths = [np.diff(column.offsets)[keep] for column, keep in picks]
+    return Ragged.of_lengths(np.concatenate(values), np.concatenate(lengths))

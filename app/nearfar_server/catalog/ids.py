@@ -1,0 +1,82 @@
+"""Item ids. Each is held as its JSON text, and known by that text without its quotes.
+
+So 7 and "7" are one item, "007" is another, and a reply gives back the form last written.
+"""
+
+from collections.abc import Iterable, Sequence, Sized
+
+import numpy as np
+import orjson
+
+from nearfar_engine.arrays import Longs, Mask
+from nearfar_server.catalog.columns import Ragged
+from nearfar_server.errors import InvalidError
+
+Id = int | str
+
+_QUOTE = ord('"')
+_FEW = 8
+"""Up to this many keys, plain Python is quicker than a dozen calls into NumPy."""
+
+
+def encode_ids(ids: Sequence[Id], longest: int) -> Ragged:
+    # orjson gives each result a kilobyte or so of room; a copy takes only what it needs.
+    column = Ragged.of_texts([memoryview(orjson.dumps(value)).tobytes() for value in ids])
+    for row in np.flatnonzero(np.diff(column.offsets) > longest).tolist():
+        if (size := len(str(ids[row]).encode())) > longest:
+            raise InvalidError(f"ids: row {row} takes {size} bytes; the limit is {longest}")
+    return column
+
+
+def check_parallel(ids: Sized, **lists: Sized | None) -> None:
+    for name, values in lists.items():
+        if values is not None and len(values) != len(ids):
+            raise InvalidError(f"{name}: expected {len(ids)} rows, one an id, got {len(values)}")
+
+
+def keys_of(ids: Iterable[Id]) -> list[bytes]:
+    return [b"%d" % value if type(value) is int else orjson.dumps(value)[1:-1] for value in ids]
+
+
+def key_of_text(text: bytes) -> bytes:
+    return text[1:-1] if text[0] == _QUOTE else text
+
+
+def last_of_each(keys: Sequence[bytes]) -> Mask | None:
+    """Flags the last row of each key, or is None if no key repeats."""
+    last = {key: row for row, key in enumerate(keys)}
+    if len(last) == len(keys):
+        return None
+    keep = np.zeros(len(keys), np.bool_)
+    keep[list(last.values())] = True
+    return keep
+
+
+def hashes_of(keys: Iterable[bytes]) -> Longs:
+    """Python's own hash. It is salted for each process, so it is never stored."""
+    return np.fromiter((hash(key) for key in keys), np.int64)
+
+
+class IdLookup:
+    """Finds rows by key, through their sorted hashes."""
+
+    def __init__(self, ids: Ragged) -> None:
+        hashes = hashes_of(map(key_of_text, ids))
+        self._ids, self._rows = ids, np.argsort(hashes).astype(np.int32)
+        self._hashes = hashes[self._rows]
+        self.nbytes = self._rows.nbytes + self._hashes.nbytes
+
+    def find(self, keys: Sequence[bytes], hashes: Longs) -> Iterable[tuple[int, int]]:
+        """(position in `keys`, row) for each row that has one of the keys, alive or not."""
+        known, rows = self._hashes.data, self._rows.data
+        slots = self._hashes.searchsorted(hashes)
+        positions: Iterable[int] = range(len(keys))
+        if len(keys) > _FEW and len(known):
+            positions = np.flatnonzero(self._hashes.take(slots, mode="clip") == hashes).tolist()
+        starts, wanted = slots.data, hashes.data
+        for position in positions:
+            slot = starts[position]
+            while slot < len(known) and known[slot] == wanted[position]:
+                if key_of_text(self._ids[rows[slot]]) == keys[position]:
+                    yield position, rows[slot]
+                slot += 1

@@ -1,0 +1,135 @@
+"""A vector index: its configuration, its items and its structures."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Annotated, Any
+
+import orjson
+from pydantic import Field, create_model, field_serializer
+
+from nearfar_engine import Segment, Task
+from nearfar_engine.arrays import Array
+from nearfar_engine.vectors.methods import METHODS, Method
+from nearfar_engine.vectors.metrics import Metric, as_matrix
+from nearfar_engine.vectors.scanner import Scanner
+from nearfar_engine.vectors.segment import STRUCTURE_VERSION
+from nearfar_server.catalog.attributes import Attributes, attributes_at, encode_attributes
+from nearfar_server.catalog.collection import Collection
+from nearfar_server.catalog.columns import Columns, Ragged
+from nearfar_server.catalog.ids import Id, check_parallel, encode_ids
+from nearfar_server.catalog.parts import Part, Recipe
+from nearfar_server.catalog.resource import Schema, Seed
+from nearfar_server.catalog.terms import TERMS_VERSION, Terms, index_terms
+from nearfar_server.errors import InvalidError
+
+if TYPE_CHECKING:
+    Methods = Schema
+else:
+    Methods = create_model(
+        "Methods",
+        __base__=Schema,
+        __doc__="Further structures to build, each with its options. `{}` takes the defaults.",
+        **{name: (options | None, None) for name, options in METHODS.items()},
+    )
+
+
+class IndexConfig(Schema):
+    dim: Annotated[int, Field(ge=1, examples=[3])]
+    """The number of values in a vector."""
+    metric: Metric = "euclidean"
+    methods: Methods = Methods()
+    embedder: None = None
+    seed: Seed = 0
+
+    @property
+    def named_methods(self) -> dict[str, Method]:
+        return {name: method for name, method in vars(self.methods).items() if method}
+
+    @field_serializer("methods")
+    def _only_those_named(self, _methods: Methods) -> dict[str, dict[str, Any]]:
+        return {name: asdict(method) for name, method in self.named_methods.items()}
+
+
+@dataclass(frozen=True)
+class IndexBody:
+    segment: Segment
+    attributes: Ragged
+    built_terms: Terms | None
+
+    @cached_property
+    def terms(self) -> Terms:
+        return self.built_terms or index_terms(self.attributes, Task())
+
+
+class Index(Collection[IndexConfig, IndexBody]):
+    kind, noun, schema = "indexes", "index", IndexConfig
+
+    def create(self) -> None:
+        if self.config.dim > (limit := self.context.settings.max_dim):
+            raise InvalidError(f"dim: expected at most {limit}")
+        self.changed(self.config.methods)
+        self.context.store.commit(self.record)
+
+    def changed(self, changes: Methods | None) -> IndexConfig:
+        named = (
+            {name: getattr(changes, name) for name in changes.model_fields_set} if changes else {}
+        )
+        for method in filter(None, named.values()):
+            method.check(self.config.metric)
+        return self.config.model_copy(
+            update={"methods": self.config.methods.model_copy(update=named)}
+        )
+
+    def recipes(self, config: IndexConfig) -> list[Recipe]:
+        recipes = [
+            Recipe("terms", f"{TERMS_VERSION}", Terms, _build_terms, weight=0.2),
+            Recipe("scan", f"{STRUCTURE_VERSION}", Scanner, partial(_build, None, config.seed)),
+        ]
+        for name, method in config.named_methods.items():
+            edition = f"{STRUCTURE_VERSION} {orjson.dumps(method).decode()}"
+            recipes.append(
+                Recipe(name, edition, method.structure, partial(_build, method, config.seed))
+            )
+        return recipes
+
+    def assemble(self, columns: Columns, structures: Mapping[str, Any]) -> IndexBody:
+        proposers = {name: structures[name] for name in structures if name in METHODS}
+        vectors, scanner = columns.arrays["vectors"], structures.get("scan")
+        segment = Segment(self.config.metric, vectors, scanner, proposers)
+        return IndexBody(segment, columns.ragged["attributes"], structures.get("terms"))
+
+    def upsert(
+        self, ids: Sequence[Id], vectors: Array, attributes: Sequence[Attributes] | None = None
+    ) -> int:
+        check_parallel(ids, vectors=vectors, attributes=attributes)
+        limits = self.context.settings
+        columns = {
+            "ids": encode_ids(ids, limits.max_id),
+            "vectors": as_matrix(vectors, self.config.metric, "vectors", self.config.dim),
+            "attributes": encode_attributes(attributes, len(ids), limits),
+        }
+        return self.append(Columns.of(columns))  # type: ignore[arg-type]
+
+    def get(self, ids: Sequence[Id]) -> dict[str, Any]:
+        places, missing = self.snapshot.places(ids)
+        self.context.reserve_reply(len(places) * self.config.dim * _BYTES_A_VALUE)
+        return {
+            "ids": [part.id_at(row) for part, row in places],
+            "vectors": [part.body.segment.vectors[row] for part, row in places],
+            "attributes": [attributes_at(part.body.attributes, row) for part, row in places],
+            "missing": missing,
+        }
+
+
+_BYTES_A_VALUE = 16
+
+
+def _build_terms(part: Part[IndexBody], task: Task) -> Terms:
+    return index_terms(part.body.attributes, task)
+
+
+def _build(method: Method | None, seed: int, part: Part[IndexBody], task: Task) -> Any:
+    """The structure of a method or, with none, that of the bounded scan."""
+    built = part.body.segment.build(*filter(None, [method]), seed=seed, task=task)
+    return built.proposers[method.name] if method else built.scanner

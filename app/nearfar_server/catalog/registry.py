@@ -1,0 +1,153 @@
+"""The catalog: every resource by name."""
+
+import re
+import threading
+import time
+import uuid
+from typing import Any, TypeVar
+
+from nearfar_engine import Pool
+from nearfar_server.catalog.building import build
+from nearfar_server.catalog.collection import Collection
+from nearfar_server.catalog.index import Index
+from nearfar_server.catalog.resource import Context, Resource, Schema
+from nearfar_server.catalog.upkeep import Upkeep, release_memory
+from nearfar_server.errors import (
+    ConflictError,
+    DamagedError,
+    InvalidError,
+    NotFoundError,
+    logger,
+    quoted,
+)
+from nearfar_server.jobs import Job, Jobs
+from nearfar_server.settings import Settings
+from nearfar_server.storage import Record, Store
+
+Kind = TypeVar("Kind", bound=Resource[Any])
+
+NAME = r"[A-Za-z0-9][A-Za-z0-9._-]{0,127}"
+KINDS: dict[str, type[Resource[Any]]] = {kind.kind: kind for kind in (Index,)}
+
+
+class Catalog:
+    """Opening one locks the data folder; `load` then reads it."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings, self.pool = settings, Pool(settings.threads)
+        self.context = Context(settings, Store(settings.data_dir), self.pool, self._free_memory)
+        self.ready = threading.Event()
+        self.jobs = Jobs(self.context.store)
+        self._resources: dict[str, Resource[Any]] = {}
+        self._damage: dict[str, str] = {}
+        self._lock = threading.Lock()
+        self._upkeep = Upkeep(self.jobs, self._collections)
+
+    def load(self) -> None:
+        for record in self.context.store.records():
+            if record.kind in KINDS:
+                resource = KINDS[record.kind](self.context, record)
+                self._resources[resource.name] = resource
+                try:
+                    resource.load()
+                except DamagedError as error:
+                    self._damage[resource.name] = str(error)
+                    logger.error("The %s %s is damaged: %s", resource.noun, resource.name, error)
+        self.jobs.load()
+        release_memory()
+        self._upkeep.start()
+        self.ready.set()
+
+    def close(self) -> None:
+        self._upkeep.stop()
+        self.jobs.close()
+        self.pool.shutdown()
+        self.context.store.close()
+
+    def all(self, kind: type[Kind]) -> list[Kind]:
+        """Those that are sound, by name."""
+        named = sorted(self._resources.copy().items())
+        return [one for name, one in named if isinstance(one, kind) and name not in self._damage]
+
+    def get(self, kind: type[Kind], name: str) -> Kind:
+        resource = self._find(kind, name)
+        if name in self._damage:
+            raise DamagedError(
+                f"the {kind.noun} {quoted(name)} is damaged: {self._damage[name]}. "
+                "Restore the data folder, or delete it and upload it again"
+            )
+        return resource
+
+    def put(self, kind: type[Kind], name: str, config: Schema) -> tuple[Kind, bool]:
+        """The resource, and whether it is new."""
+        if not re.fullmatch(NAME, name):
+            raise InvalidError(
+                f"name: {quoted(name)} is not 1 to 128 letters, digits, dots, underscores and "
+                "hyphens that start with a letter or digit"
+            )
+        wanted = config.model_dump(mode="json")
+        with self._lock:
+            if existing := self._resources.get(name):
+                _check_same(existing, kind, wanted)
+                return self.get(kind, name), False
+            record = Record(uuid.uuid4().hex, kind.kind, name, {"config": wanted, "first": wanted})
+            resource = kind(self.context, record)
+            resource.create()
+            self._resources[name] = resource
+        return resource, True
+
+    def delete(self, kind: type[Kind], name: str) -> None:
+        with self._lock:
+            self._find(kind, name).delete()
+            del self._resources[name]
+            self._damage.pop(name, None)
+        for job in self.jobs.all():
+            if (job.kind, job.resource) == ("build", name):
+                self.jobs.cancel(job)
+        release_memory()
+
+    def start_build(self, collection: Collection[Any, Any], changes: Schema | None = None) -> Job:
+        collection.changed(changes)
+
+        def work(job: Job) -> dict[str, Any]:
+            start = time.perf_counter()
+            task = self.context.task(advance=job.advance, cancelled=job.cancelled)
+            try:
+                build(collection, task, collection.changed(changes))
+            finally:
+                release_memory()
+            facts = collection.describe()
+            seconds = round(time.perf_counter() - start, 3)
+            return {"count": facts["count"], "segments": facts["segments"], "seconds": seconds}
+
+        return self.jobs.start("build", collection.name, work)
+
+    def _find(self, kind: type[Kind], name: str) -> Kind:
+        resource = self._resources.get(name)
+        if isinstance(resource, kind):
+            return resource
+        hint = f"that name is under /v1/{resource.kind}" if resource else f"see GET /v1/{kind.kind}"
+        raise NotFoundError(f"there is no {kind.noun} named {quoted(name)}; {hint}")
+
+    def _collections(self) -> list[Collection[Any, Any]]:
+        return self.all(Collection)  # type: ignore[type-abstract]
+
+    def _free_memory(self) -> int:
+        held = sum(resource.memory_bytes for resource in self._resources.copy().values())
+        return self.settings.memory_budget - held
+
+
+def _check_same(existing: Resource[Any], kind: type[Resource[Any]], wanted: dict[str, Any]) -> None:
+    """A program that creates an index and then adds methods to it can be run twice."""
+    if not isinstance(existing, kind):
+        raise ConflictError(f"the name {quoted(existing.name)} is taken, under /v1/{existing.kind}")
+    first, config = (
+        existing.parse(existing.record.document[key]).model_dump(mode="json")
+        for key in ("first", "config")
+    )
+    if wanted not in (first, config):
+        fields = ", ".join(f"`{field}`" for field in wanted if wanted[field] != config[field])
+        raise ConflictError(
+            f"the {kind.noun} {quoted(existing.name)} exists with another {fields}; "
+            "delete it first, or choose another name"
+        )

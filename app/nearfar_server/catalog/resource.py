@@ -1,0 +1,93 @@
+"""What every kind of named resource has in common."""
+
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, Generic, TypeVar
+
+import orjson
+from pydantic import BaseModel, ConfigDict, Field
+
+from nearfar_engine import Pool, Task
+from nearfar_server.errors import NotFoundError, quoted
+from nearfar_server.settings import Settings
+from nearfar_server.storage import Record, Store
+
+
+class Schema(BaseModel):
+    """JSON from outside: no unknown field, and no conversion between types."""
+
+    model_config = ConfigDict(
+        extra="forbid", strict=True, frozen=True, use_attribute_docstrings=True
+    )
+
+
+Config = TypeVar("Config", bound=Schema)
+Seed = Annotated[int, Field(ge=0, le=2**63 - 1, description="Fixes every random choice.")]
+
+_SMALL_REPLY = 16 << 20
+
+
+@dataclass(frozen=True)
+class Context:
+    """What resources share."""
+
+    settings: Settings
+    store: Store
+    pool: Pool
+    free_memory: Callable[[], int]
+
+    def task(self, **reporting: Any) -> Task:
+        return Task(self.pool, self.free_memory(), **reporting)
+
+    def reserve_reply(self, size: int) -> None:
+        """Refuse a large reply that would not fit. Small ones go on even when memory is full."""
+        if size > _SMALL_REPLY:
+            self.task().reserve(size, "the reply", "ask for less at a time")
+
+
+class Resource(ABC, Generic[Config]):
+    """Its record's document holds the configuration as it is now, and as it was created."""
+
+    kind: ClassVar[str]
+    noun: ClassVar[str]
+    schema: type[Config]
+
+    def __init__(self, context: Context, record: Record) -> None:
+        self.context, self.record, self.name = context, record, str(record.name)
+        self.config = self.parse(record.document["config"])
+        self.deleted = threading.Event()
+        self._lock = threading.Lock()
+
+    def parse(self, config: Mapping[str, Any]) -> Config:
+        return self.schema.model_validate_json(orjson.dumps(config))
+
+    @abstractmethod
+    def create(self) -> None:
+        """Check the configuration, and store the resource for the first time."""
+
+    @abstractmethod
+    def load(self) -> None:
+        """Read what is stored."""
+
+    @property
+    @abstractmethod
+    def memory_bytes(self) -> int: ...
+
+    def describe(self) -> dict[str, Any]:
+        return {"name": self.name, **self.record.document["config"]}
+
+    def delete(self) -> None:
+        with self.writing():
+            self.context.store.delete(self.record.id)
+            self.deleted.set()
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """One change at a time, and none after the resource is gone."""
+        with self._lock:
+            if self.deleted.is_set():
+                raise NotFoundError(f"the {self.noun} {quoted(self.name)} has been deleted")
+            yield

@@ -1,0 +1,134 @@
+"""Queries on a vector index: from ids and conditions to rows and masks, and back."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from nearfar_engine import Hits, Query, Segment, search
+from nearfar_engine.arrays import Array, Mask
+from nearfar_engine.vectors.methods import check_method
+from nearfar_engine.vectors.metrics import as_matrix
+from nearfar_engine.vectors.query import SCANS
+from nearfar_server.catalog.attributes import attributes_at
+from nearfar_server.catalog.ids import Id, keys_of
+from nearfar_server.catalog.index import Index
+from nearfar_server.catalog.terms import Where, clauses_of
+from nearfar_server.errors import InvalidError, ItemNotFoundError, quoted
+
+_COST_OF_A_VALUE, _COST_OF_A_HIT = 10_000, 5_000
+"""Python's work for each excluded id or condition, and for each hit, in the engine's units."""
+_BYTES_A_HIT = 400
+
+
+class Search:
+    """One request's view of an index. The subjects are vectors, or the ids of stored items."""
+
+    def __init__(
+        self,
+        index: Index,
+        subjects: Array | Sequence[Id],
+        field: str,
+        exclude: Sequence[Id] = (),
+        where: Where | None = None,
+    ) -> None:
+        self._index, self._config, self._snapshot = index, index.config, index.snapshot
+        self._subjects, self._field, self._exclude, self._where = subjects, field, exclude, where
+
+    def cost(self, query: Query) -> float:
+        """About how many bytes the search reads."""
+        snapshot = self._snapshot
+        cost = sum(body.segment.cost(query) for body in snapshot.bodies) + query.k * _COST_OF_A_HIT
+        cost *= len(self._subjects)
+        if self._exclude:
+            cost += len(self._exclude) * _COST_OF_A_VALUE + snapshot.starts[-1]
+        return math.inf if self._where else cost
+
+    def results(self, query: Query, with_attributes: bool) -> list[dict[str, Any]]:
+        self._check(query, with_attributes)
+        segments, masks = self.segments()
+        vectors, skip = self.vectors()
+        pool = self._index.context.pool
+        hits = search(segments, vectors, query, allowed=masks, skip=skip, pool=pool)
+        return self._describe(hits, query, with_attributes)
+
+    def _check(self, query: Query, with_attributes: bool) -> None:
+        limits, count = self._index.context.settings, len(self._subjects)
+        if query.k > limits.max_k:
+            raise InvalidError(f"k: expected at most {limits.max_k}")
+        if count > limits.max_batch:
+            raise InvalidError(
+                f"{self._field}: expected at most {limits.max_batch} queries a batch"
+            )
+        if (hits := count * min(query.k, self._snapshot.count)) > limits.max_hits:
+            raise InvalidError(
+                f"k: a reply holds at most {limits.max_hits} hits; lower `k` or split the batch"
+            )
+        size = _BYTES_A_HIT
+        if with_attributes:
+            held = sum(body.attributes.nbytes for body in self._snapshot.bodies)
+            size += 2 * held // max(self._snapshot.starts[-1], 1)
+        self._index.context.reserve_reply(hits * size)
+        if query.method not in SCANS:
+            check_method(query.method, self._config.metric, query.order)
+            if query.method not in self._config.named_methods:
+                raise InvalidError(
+                    f"method: `{query.method}` is not built for this index; "
+                    f'POST {{"methods": {{"{query.method}": {{}}}}}} '
+                    f"to /v1/indexes/{self._index.name}/build"
+                )
+
+    def vectors(self) -> tuple[Array, list[int] | None]:
+        """The query vectors, and for stored items the row that each query leaves out."""
+        metric, dim = self._config.metric, self._config.dim
+        if isinstance(self._subjects, np.ndarray):
+            return as_matrix(self._subjects, metric, self._field, dim), None
+        rows = self._snapshot.find(keys_of(self._subjects))
+        vectors = np.empty((len(rows), dim), np.float32)
+        for position, row in enumerate(rows):
+            if row < 0:
+                place = f" row {position}:" if self._field == "ids" else ""
+                raise ItemNotFoundError(
+                    f"{self._field}:{place} the index {quoted(self._index.name)} has no item "
+                    f"{quoted(self._subjects[position])}"
+                )
+            part, row = self._snapshot.locate(row)
+            vectors[position] = part.body.segment.vectors[row]
+        return vectors, rows
+
+    def segments(self) -> tuple[list[Segment], list[Mask | None]]:
+        """The segments, and for each the rows that qualify."""
+        snapshot = self._snapshot
+        if not snapshot.parts:
+            return [Segment(self._config.metric, np.zeros((0, self._config.dim), np.float32))], [
+                None
+            ]
+        if self._exclude:
+            snapshot = snapshot.without(keys_of(self._exclude))
+        masks = [part.alive for part in snapshot.parts]
+        for clause in clauses_of(self._where) if self._where else ():
+            for position, (body, mask) in enumerate(zip(snapshot.bodies, masks, strict=True)):
+                matches = body.terms.matching(clause, len(body.segment))
+                masks[position] = matches if mask is None else matches & mask
+        return [body.segment for body in snapshot.bodies], masks
+
+    def _describe(self, hits: Hits, query: Query, with_attributes: bool) -> list[dict[str, Any]]:
+        results, locate = [], self._snapshot.locate
+        facts = (column.tolist() for column in (hits.examined, hits.exact, hits.ratio_bounds))
+        for position, (examined, exact, bound) in enumerate(zip(*facts, strict=True)):
+            rows, distances = hits.of(position)
+            found = []
+            for (part, row), distance in zip(
+                map(locate, rows.tolist()), distances.tolist(), strict=True
+            ):
+                hit = {"id": part.id_at(row), "distance": distance}
+                if with_attributes:
+                    hit["attributes"] = attributes_at(part.body.attributes, row)
+                found.append(hit)
+            method = "exact" if exact and query.method == "auto" else query.method
+            result = {"hits": found, "exact": exact, "method": method, "examined": examined}
+            if query.order == "furthest":
+                result["ratio_bound"] = bound if math.isfinite(bound) else None
+            results.append(result)
+        return results

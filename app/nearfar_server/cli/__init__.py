@@ -1,0 +1,28 @@
+"""The `nearfar` command. Commands import what they need as they run, so `--help` is instant."""
+
+from typing import Annotated
+
+import typer
+
+from nearfar_server.cli import server
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app.command()(server.serve)
+app.command()(server.demo)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from nearfar import __version__
+
+        typer.echo(f"nearfar {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def main(
+    _version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Similarity search for recommender backends."""

@@ -1,0 +1,92 @@
+"""The commands that run a server."""
+
+import logging
+import signal
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from nearfar_server.cli.output import MISUSED, fail
+
+
+def _option(name: str, text: str, default: str) -> Any:
+    return typer.Option(envvar=f"NEARFAR_{name}", help=text, show_default=default)
+
+
+Host = Annotated[str | None, _option("HOST", "The address to listen on.", "127.0.0.1")]
+Port = Annotated[int | None, _option("PORT", "The port; 0 takes a free one.", "8000")]
+Threads = Annotated[int | None, _option("THREADS", "Threads for one piece of work.", "all cores")]
+DataDir = Annotated[Path | None, _option("DATA_DIR", "Where data is kept.", "./nearfar-data")]
+DemoDir = Annotated[Path | None, _option("DATA_DIR", "Where data is kept.", "a temporary folder")]
+
+
+def serve(
+    host: Host = None, port: Port = None, data_dir: DataDir = None, threads: Threads = None
+) -> None:
+    """Run the server."""
+    _run(lambda _url: True, host=host, port=port, data_dir=data_dir, threads=threads)
+
+
+def demo(
+    host: Host = None,
+    port: Port = None,
+    data_dir: DemoDir = None,
+    threads: Threads = None,
+    then_exit: Annotated[bool, typer.Option("--exit", help="Stop after the tour.")] = False,
+) -> None:
+    """Run the server with a real catalogue, and take a short tour of it."""
+    from nearfar import NearfarError
+    from nearfar_server.demo import tour
+
+    def show(url: str) -> bool:
+        try:
+            tour(url, keeps_serving=not then_exit)
+        except NearfarError as error:
+            fail(error)
+        return not then_exit
+
+    with ExitStack() as stack:
+        folder = data_dir or stack.enter_context(tempfile.TemporaryDirectory(prefix="nearfar-"))
+        _run(show, host=host, port=port, data_dir=folder, threads=threads)
+
+
+def _run(when_ready: Callable[[str], bool], **options: Any) -> None:
+    """Serve until a signal comes, unless `when_ready` returns False."""
+    from pydantic import ValidationError
+
+    from nearfar_server.errors import StartError, logger
+    from nearfar_server.serving import running
+    from nearfar_server.settings import Settings
+
+    try:
+        settings = Settings(**{name: value for name, value in options.items() if value is not None})
+    except ValidationError as error:
+        finding = error.errors()[0]
+        name = str(finding["loc"][0])
+        flag = f"--{name.replace('_', '-')} or " if name in options else ""
+        fail(f"{flag}NEARFAR_{name.upper()}: {finding['msg']}", MISUSED)
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", datefmt="%H:%M:%S")
+    logger.setLevel(logging.INFO)
+    stopping = threading.Event()
+
+    def stop(_signal: int, _frame: object) -> None:
+        # Numba's callbacks can swallow the exception, and then the event still tells.
+        if not stopping.is_set():
+            stopping.set()
+            raise KeyboardInterrupt
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, stop)
+    try:
+        with suppress(KeyboardInterrupt), running(settings) as url:
+            if when_ready(url):
+                while not stopping.is_set():
+                    time.sleep(0.2)
+    except StartError as error:
+        fail(error)

@@ -1,0 +1,95 @@
+"""The steps of the tour."""
+
+import shlex
+from collections.abc import Iterable
+from contextlib import suppress
+from itertools import count
+from typing import Any
+
+import orjson
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from nearfar import Client, Index, NearfarError, NotFoundError
+from nearfar_server.demo.library import Function, documented_functions
+from nearfar_server.demo.topics import topic_vectors
+
+_INDEX = "demo-functions"
+_DIM = 128
+_SUBJECT = "shutil.copyfile"
+_LEAST_FUNCTIONS = 500
+
+
+def tour(url: str, keeps_serving: bool) -> None:
+    guide = _Guide(url)
+    with Client(url) as client:
+        with guide.console.status("Reading the standard library"):
+            functions = documented_functions()
+            if len(functions) < _LEAST_FUNCTIONS:
+                raise NearfarError("the demo needs a Python whose standard library has its source")
+            index = _load(client, functions)
+        guide.console.print(
+            f"\nThe catalogue is {index.describe().count:,} documented functions of this Python's "
+            f"standard library, as {_DIM}-d vectors of their docstrings."
+        )
+        _neighbours(guide, index)
+    if keeps_serving:
+        guide.console.print(
+            f"\nServing at {url}; the API is described at {url}/docs. Ctrl+C stops."
+        )
+
+
+def _load(client: Client, functions: list[Function]) -> Index:
+    vectors = topic_vectors([function.docstring for function in functions], _DIM)
+    usable = [row for row, vector in enumerate(vectors) if vector.any()]
+    functions = [functions[row] for row in usable]
+    with suppress(NotFoundError):
+        client.index(_INDEX).drop()
+    index = client.create_index(_INDEX, dim=_DIM, metric="cosine", methods={"ordering": {}})
+    attributes = [{"module": item.module, "summary": item.summary} for item in functions]
+    index.upsert([function.name for function in functions], vectors[usable], attributes)
+    index.build().wait()
+    return index
+
+
+def _neighbours(guide: "_Guide", index: Index) -> None:
+    query: dict[str, Any] = {"id": _SUBJECT, "k": 4}
+    guide.search(f"Nearest: what is most like {_SUBJECT}?", index, "nearest", query)
+    guide.search("Furthest: what is least like it?", index, "furthest", query)
+    where = {"where": {"module": {"in": ["statistics", "random"]}}}
+    guide.search("The same, among chosen modules", index, "furthest", query | where)
+    quick = {"method": "ordering", "candidates": 50}
+    guide.search("The same, from 50 candidates only", index, "furthest", query | quick)
+
+
+class _Guide:
+    def __init__(self, url: str) -> None:
+        self.url, self.console, self._numbers = (
+            url,
+            Console(markup=False, highlight=False),
+            count(1),
+        )
+
+    def search(self, title: str, index: Index, route: str, query: dict[str, Any]) -> None:
+        result = getattr(index, route)(**query, with_attributes=True)
+        rows = [(f"{hit.distance:.3f}", hit.id, hit.attributes["summary"]) for hit in result.hits]
+        verdict = "Exact" if result.exact else "Approximate"
+        if not result.exact and result.ratio_bound:
+            verdict += f", and proven to be within {result.ratio_bound:.2f}× of the furthest"
+        note = f"{verdict}; {result.examined} distances computed in {result.took_ms:.2f} ms."
+        self.step(title, rows, note, f"/v1/indexes/{index.name}/{route}", query)
+
+    def step(
+        self, title: str, rows: Iterable[tuple[str, str, str]], note: str, path: str, body: object
+    ) -> None:
+        self.console.print(f"\n{next(self._numbers)}. {title}", style="bold")
+        table = Table.grid(padding=(0, 0, 0, 3), pad_edge=True)
+        table.add_column(no_wrap=True)
+        table.add_column(no_wrap=True, style="cyan", max_width=40)
+        table.add_column(no_wrap=True, max_width=max(self.console.width - 56, 10))
+        for row in rows:
+            table.add_row(*map(Text, row))
+        self.console.print(table, f"   {note}", sep="")
+        command = f"   curl {self.url}{path} -d {shlex.quote(orjson.dumps(body).decode())}"
+        self.console.print(command, style="dim", soft_wrap=True)

@@ -1,0 +1,100 @@
+"""What can go wrong, each with its HTTP status and its stable code."""
+
+import errno
+import logging
+from typing import Any, ClassVar
+
+from nearfar_engine import InvalidInputError, MemoryBudgetError
+
+logger = logging.getLogger("nearfar")
+
+
+class StartError(Exception):
+    """The server cannot start; the message names the cause and the mend."""
+
+
+class ProblemError(Exception):
+    """A failure that is reported to the caller. The message is the `detail`."""
+
+    status: ClassVar[int] = 500
+    code: ClassVar[str] = "internal"
+    title: ClassVar[str] = "Internal error"
+
+    def document(self) -> dict[str, Any]:
+        # A detail may quote a request, and so hold half of a surrogate pair.
+        detail = str(self).encode(errors="backslashreplace").decode()
+        return {"status": self.status, "code": self.code, "title": self.title, "detail": detail}
+
+
+class UnreadableError(ProblemError):
+    status, code, title = 400, "unreadable", "The request cannot be read"
+
+
+class NotFoundError(ProblemError):
+    status, code, title = 404, "not_found", "Not found"
+
+
+class ItemNotFoundError(NotFoundError):
+    code, title = "item_not_found", "No such item"
+
+
+class WrongMethodError(ProblemError):
+    status, code, title = 405, "method_not_allowed", "The route does not take this HTTP method"
+
+
+class ConflictError(ProblemError):
+    status, code, title = 409, "conflict", "The request conflicts with what exists"
+
+
+class TooLargeError(ProblemError):
+    status, code, title = 413, "too_large", "The request is too large"
+
+
+class InvalidError(ProblemError):
+    status, code, title = 422, "invalid", "The request is not valid"
+
+
+class DamagedError(ProblemError):
+    status, code, title = 500, "damaged", "Stored data is damaged"
+
+
+class InterruptedJobError(ProblemError):
+    status, code, title = 503, "interrupted", "The server stopped during the job"
+
+
+class NotReadyError(ProblemError):
+    status, code, title = 503, "not_ready", "The server is starting"
+
+
+class OutOfMemoryError(ProblemError):
+    status, code, title = 507, "out_of_memory", "Not enough memory"
+
+
+class DiskFullError(ProblemError):
+    status, code, title = 507, "disk_full", "Not enough disk space"
+
+    def __init__(self) -> None:
+        super().__init__("the data folder's disk is full; free some space and send this again")
+
+
+def as_problem(error: Exception) -> ProblemError:
+    """What to tell the caller. An unforeseen error is logged, and its text is not passed on."""
+    match error:
+        case ProblemError():
+            return error
+        case InvalidInputError():
+            return InvalidError(error)
+        case MemoryBudgetError():
+            return OutOfMemoryError(error)
+        case MemoryError():
+            return OutOfMemoryError("the server ran out of memory; ask for less at a time")
+        case OSError(errno=errno.ENOSPC | errno.EDQUOT | errno.EFBIG):
+            return DiskFullError()
+    logger.error("Unexpected error", exc_info=error)
+    return ProblemError("the server met an unexpected error; its log has the details")
+
+
+def quoted(text: object) -> str:
+    """A user's value as it appears in a message: escaped, and cut short."""
+    shown = repr(text)
+    return shown if len(shown) <= 140 else f"{shown[:139]}…"

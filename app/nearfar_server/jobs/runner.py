@@ -1,0 +1,118 @@
+"""Running jobs, and keeping their outcomes across restarts."""
+
+import threading
+import time
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from nearfar_engine import CancelledError
+from nearfar_server.errors import InterruptedJobError, NotFoundError, as_problem, logger, quoted
+from nearfar_server.jobs.job import KIND, Job, State
+from nearfar_server.storage import Store
+
+Work = Callable[[Job], Mapping[str, Any]]
+
+_KEPT_SECONDS = 7 * 24 * 3600
+_KEPT_JOBS = 1000
+
+
+class Jobs:
+    """Jobs of one kind run one at a time, in order; each of them may use all the cores."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._jobs: dict[str, Job] = {}
+        self._lanes: dict[str, ThreadPoolExecutor] = {}
+        self._lock = threading.RLock()
+        self._closing = False
+
+    def load(self) -> None:
+        for record in self._store.records():
+            if record.kind == KIND:
+                job = self._jobs[record.id] = Job(**record.document)
+                if job.ended_at is None:
+                    self._interrupt(job)
+
+    def lane(self, kind: str) -> ThreadPoolExecutor:
+        with self._lock:
+            if kind not in self._lanes:
+                self._lanes[kind] = ThreadPoolExecutor(1, f"nearfar-{kind}")
+            return self._lanes[kind]
+
+    def start(self, kind: str, resource: str, work: Work) -> Job:
+        job = Job(kind, resource)
+        with self._lock:
+            self._store.commit(job.record())
+            self._jobs[job.id] = job
+            self.lane(kind).submit(self._run, job, work)
+        return job
+
+    def all(self) -> list[Job]:
+        """Newest first."""
+        return list(self._jobs.values())[::-1]
+
+    def get(self, job_id: str) -> Job:
+        if job := self._jobs.get(job_id):
+            return job
+        raise NotFoundError(f"there is no job {quoted(job_id)}; it may have expired")
+
+    def cancel(self, job: Job) -> None:
+        with self._lock:
+            job.cancelled.set()
+            if job.state == "queued":
+                self._end(job, "cancelled")
+
+    def drop(self, job: Job) -> None:
+        with self._lock:
+            self._store.delete(job.id)
+            self._jobs.pop(job.id, None)
+
+    def expire(self) -> None:
+        ended = [(job, job.ended_at) for job in self.all() if job.ended_at is not None]
+        for position, (job, ended_at) in enumerate(ended):
+            if position >= _KEPT_JOBS or time.time() - ended_at > _KEPT_SECONDS:
+                self.drop(job)
+
+    def close(self) -> None:
+        self._closing = True
+        for job in self.all():
+            job.cancelled.set()
+        for lane in list(self._lanes.values()):
+            lane.shutdown()
+
+    def _run(self, job: Job, work: Work) -> None:
+        with self._lock:
+            if job.state != "queued":
+                return
+            job.state = "running"
+        try:
+            if job.cancelled.is_set():
+                raise CancelledError
+            job.result = work(job)
+        except CancelledError:
+            if self._closing:
+                self._interrupt(job)
+            else:
+                self._end(job, "cancelled")
+        except Exception as error:
+            job.error = as_problem(error).document()
+            self._end(job, "failed")
+        else:
+            job.progress = 1.0
+            self._end(job, "done")
+
+    def _interrupt(self, job: Job) -> None:
+        job.error = InterruptedJobError("the server stopped first; start the job again").document()
+        self._end(job, "failed")
+
+    def _end(self, job: Job, state: State) -> None:
+        """The outcome is stored before it is shown."""
+        with self._lock:
+            outcome = {"state": state, "ended_at": time.time()}
+            try:
+                self._store.commit(job.record()._replace(document=job.describe() | outcome))
+            except Exception:
+                logger.exception("The outcome of job %s will not outlast a restart", job.id)
+            vars(job).update(outcome)
+        job.ended.set_result(None)

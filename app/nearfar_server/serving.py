@@ -1,0 +1,95 @@
+"""A running server: its socket, its event loop, and its start and stop."""
+
+import gc
+import socket
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from logging import DEBUG, INFO
+
+import uvicorn
+from threadpoolctl import threadpool_limits
+
+from nearfar_engine import warm_up
+from nearfar_engine.kernels.jit import cache_folder
+from nearfar_server.api import create_app
+from nearfar_server.catalog.registry import Catalog
+from nearfar_server.errors import StartError, logger
+from nearfar_server.settings import Settings
+
+_DRAIN_SECONDS = 20
+_SWITCH_SECONDS = 0.0005
+"""The longest that a job's Python code keeps the event loop waiting at a time."""
+
+
+@contextmanager
+def running(settings: Settings) -> Iterator[str]:
+    """Serve for the length of the block, which gets the URL once the server is ready.
+
+    Probes are answered from the start. On leaving, requests in flight are finished first.
+    """
+    start = time.perf_counter()
+    with ExitStack() as stack:
+        listener = stack.enter_context(_listen(settings.host, settings.port))
+        catalog = stack.enter_context(closing(Catalog(settings)))
+        stack.enter_context(_answering(catalog, listener))
+        # Our own pool supplies the threads; more from BLAS would only contend with them.
+        stack.enter_context(threadpool_limits(1))
+        sys.setswitchinterval(_SWITCH_SECONDS)
+        _compile()
+        catalog.load()
+        host = f"[{settings.host}]" if ":" in settings.host else settings.host
+        url = f"http://{host}:{listener.getsockname()[1]}"
+        seconds = time.perf_counter() - start
+        logger.info("Ready at %s after %.1f s, with data in %s", url, seconds, settings.data_dir)
+        yield url
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        return socket.create_server((host, port), family=family, backlog=2048)
+    except OSError as error:
+        raise StartError(
+            f"cannot listen on {host}:{port} ({error.strerror}); choose another --port or --host"
+        ) from error
+
+
+@contextmanager
+def _answering(catalog: Catalog, listener: socket.socket) -> Iterator[None]:
+    config = uvicorn.Config(
+        create_app(catalog),
+        log_config=None,
+        log_level="warning",
+        access_log=False,
+        lifespan="off",
+        ws="none",
+        proxy_headers=False,
+        server_header=False,
+        timeout_keep_alive=75,
+        timeout_graceful_shutdown=_DRAIN_SECONDS,
+    )
+    server = uvicorn.Server(config)
+    thread = threading.Thread(target=server.run, args=([listener.dup()],), name="nearfar-http")
+    thread.start()
+    try:
+        yield
+    finally:
+        server.should_exit = True
+        thread.join()
+
+
+def _compile() -> None:
+    if folder := cache_folder():
+        logger.info("Preparing kernels; compiled code is cached in %s", folder)
+    else:
+        logger.warning(
+            "Compiled code cannot be cached, so every start compiles it; "
+            "set NUMBA_CACHE_DIR to a writable folder"
+        )
+    cold = folder is None or not any(folder.iterdir())
+    warm_up(lambda step: logger.log(INFO if cold else DEBUG, "Compiling %s", step))
+    # Numba leaves so many objects that each full collection would stall requests.
+    gc.freeze()

@@ -1,0 +1,82 @@
+"""Named arrays as one immutable `.npz` archive: uncompressed `.npy` members, each with a CRC."""
+
+import io
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import IO, NamedTuple
+
+import numpy as np
+
+from nearfar_engine.arrays import Array
+
+Arrays = Mapping[str, Array]
+
+_LARGEST_INLINE = 256 << 10
+"""Up to here an archive goes into the database, where it costs no sync of its own."""
+
+
+class Bundle(NamedTuple):
+    """An archive, held either as `data` or in a `file`."""
+
+    checksum: int
+    data: bytes | None
+    file: str | None
+
+
+def write(arrays: Arrays, folder: Path) -> Bundle:
+    """Once this returns, a bundle's file would outlast a power cut."""
+    if sum(array.nbytes for array in arrays.values()) <= _LARGEST_INLINE:
+        buffer = io.BytesIO()
+        return Bundle(_pack(arrays, buffer), buffer.getvalue(), None)
+    path = folder / f"{uuid.uuid4().hex}.npz"
+    partial = path.with_suffix(".part")
+    try:
+        with partial.open("wb") as file:
+            checksum = _pack(arrays, file)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.rename(path)
+    finally:
+        partial.unlink(missing_ok=True)
+    sync_folder(folder)
+    return Bundle(checksum, None, path.name)
+
+
+def read(bundle: Bundle, folder: Path) -> dict[str, Array]:
+    """The arrays, once every byte has been checked."""
+    source = folder / bundle.file if bundle.file else io.BytesIO(bundle.data or b"")
+    arrays = {}
+    with zipfile.ZipFile(source) as archive:
+        if _checksum(archive) != bundle.checksum:
+            raise ValueError("its checksum is not the one on record")
+        for name in archive.namelist():
+            with archive.open(name) as member:
+                arrays[name.removesuffix(".npy")] = np.lib.format.read_array(member)
+                # The CRC is only compared at a member's end, which a damaged header could hide.
+                if member.read(1):
+                    raise ValueError(f"{name} is longer than its header says")
+    return arrays
+
+
+def sync_folder(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _pack(arrays: Arrays, file: IO[bytes]) -> int:
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+        return _checksum(archive)
+
+
+def _checksum(archive: zipfile.ZipFile) -> int:
+    return zlib.crc32(" ".join(f"{m.filename}:{m.CRC}" for m in archive.infolist()).encode())

@@ -1,0 +1,112 @@
+"""The two clients."""
+
+from typing import Any, Literal, Self
+
+import httpx
+
+from nearfar._errors import InvalidRequestError
+from nearfar._index import Index, Methods
+from nearfar._jobs import Job
+from nearfar._operations import Async, Driven, Mode, Steps, Sync, operation
+from nearfar._results import IndexInfo
+from nearfar._session import Session, path_of
+from nearfar._version import __version__
+
+_CONNECT_SECONDS = 5.0
+
+
+class _Client(Driven[Mode]):
+    _driver: type[Any]
+    _http_client: type[Any]
+
+    def __init__(
+        self,
+        url: str = "http://127.0.0.1:8000",
+        api_key: str | None = None,
+        *,
+        timeout: float | None = 60.0,
+        retries: int = 3,
+        transport: httpx.BaseTransport | httpx.AsyncBaseTransport | None = None,
+    ) -> None:
+        """`timeout` is in seconds for each attempt, and `retries` counts the further attempts."""
+        if not url.startswith(("http://", "https://")):
+            raise InvalidRequestError(f"url: expected one like http://127.0.0.1:8000, got {url!r}")
+        headers = {"User-Agent": f"nearfar/{__version__}"}
+        if api_key:
+            if not (api_key.isascii() and api_key.isprintable() and api_key == api_key.strip()):
+                raise InvalidRequestError("api_key: expected printable ASCII, without a line end")
+            headers["Authorization"] = f"Bearer {api_key}"
+        limits = httpx.Timeout(timeout, connect=min(timeout or _CONNECT_SECONDS, _CONNECT_SECONDS))
+        try:
+            http = self._http_client(
+                base_url=url, headers=headers, timeout=limits, transport=transport
+            )
+        except httpx.InvalidURL as error:
+            raise InvalidRequestError(f"url: {error}") from None
+        self._mode = self._driver(http)
+        self._session = Session(self._mode, retries)
+
+    def index(self, name: str) -> Index[Mode]:
+        """A handle on an index that exists. This sends nothing."""
+        return Index(self._session, name)
+
+    @operation
+    def create_index(
+        self,
+        name: str,
+        dim: int,
+        metric: Literal["euclidean", "cosine", "dot", "manhattan"] = "euclidean",
+        *,
+        methods: Methods | None = None,
+        seed: int = 0,
+    ) -> Steps[Index[Mode]]:
+        """Create an index, unless it exists with this configuration."""
+        config = {"dim": dim, "metric": metric, "methods": methods or {}, "seed": seed}
+        yield from self._session.call("PUT", path_of("indexes", name), config)
+        return self.index(name)
+
+    @operation
+    def list_indexes(self) -> Steps[list[IndexInfo]]:
+        return [IndexInfo._of(fields) for fields in (yield from self._list("indexes"))]
+
+    @operation
+    def job(self, job_id: str) -> Steps[Job[Mode]]:
+        return Job(self._session, (yield from self._session.call("GET", path_of("jobs", job_id))))
+
+    @operation
+    def list_jobs(self) -> Steps[list[Job[Mode]]]:
+        """Newest first."""
+        return [Job(self._session, fields) for fields in (yield from self._list("jobs"))]
+
+    def _list(self, kind: str) -> Steps[Any]:
+        return (yield from self._session.call("GET", kind))[kind]
+
+
+class Client(_Client[Sync]):
+    """A connection pool to one server. Threads may share it."""
+
+    _driver, _http_client = Sync, httpx.Client
+
+    def close(self) -> None:
+        self._mode._http.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_error: object) -> None:
+        self.close()
+
+
+class AsyncClient(_Client[Async]):
+    """`Client` for asyncio: every method that talks to the server is awaited."""
+
+    _driver, _http_client = Async, httpx.AsyncClient
+
+    async def close(self) -> None:
+        await self._mode._http.aclose()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_error: object) -> None:
+        await self.close()

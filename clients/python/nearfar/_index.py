@@ -1,0 +1,160 @@
+"""A vector index."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, TypedDict, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nearfar._encoding import (
+    Id,
+    Ids,
+    as_numbers,
+    check_finite,
+    check_values,
+    given,
+    listed,
+    narrowed,
+    packed,
+    to_json,
+)
+from nearfar._errors import InvalidRequestError
+from nearfar._jobs import Job
+from nearfar._operations import Mode, Steps, operation
+from nearfar._progress import Progress
+from nearfar._results import IndexInfo, Items, Result, result_of
+from nearfar._session import Handle
+from nearfar._upload import chunks, upload
+
+Methods = Mapping[str, Mapping[str, Any] | None]
+
+
+class Selection(TypedDict, total=False):
+    exclude: Ids | None
+    where: Mapping[str, Any] | None
+
+
+class Options(Selection, total=False):
+    k: int
+    method: str
+    recall: float
+    candidates: int | None
+    with_attributes: bool
+
+
+class Index(Handle[Mode]):
+    """Queries take `k`, `method`, `recall`, `candidates`, `exclude`, `where`, `with_attributes`."""
+
+    _kind = "indexes"
+
+    @operation
+    def describe(self) -> Steps[IndexInfo]:
+        return IndexInfo._of((yield from self._session.call("GET", self._path)))
+
+    @operation
+    def upsert(
+        self,
+        ids: Ids,
+        vectors: ArrayLike,
+        attributes: Iterable[Mapping[str, Any] | None] | None = None,
+        *,
+        batch_size: int | None = None,
+        progress: Progress = False,
+    ) -> Steps[int]:
+        """Add or replace items, in chunks. Returns the number of items now held."""
+        ids, matrix = listed(ids, "ids"), as_numbers(vectors, "vectors", 2)
+        facts = None if attributes is None else listed(attributes, "attributes")
+        for name, rows in given(vectors=matrix, attributes=facts).items():
+            if len(rows) != len(ids):
+                raise InvalidRequestError(f"{name}: expected {len(ids)} rows, got {len(rows)}")
+        sizes = np.full(len(ids), 4 * matrix.shape[-1])
+        if facts:
+            sizes += np.fromiter((len(to_json(row)) for row in facts), np.int64)
+        runs = chunks(sizes, batch_size)
+        for run in runs:
+            check_values(matrix[run], "vectors", run.start)
+
+        def send(run: slice) -> Steps[Any]:
+            body = given(ids=ids[run], vectors=packed(matrix[run]), attributes=facts and facts[run])
+            return self._post("items", body)
+
+        return (yield from upload(send, runs, progress, self.name))
+
+    @operation
+    def get(self, ids: Ids) -> Steps[Items]:
+        reply = yield from self._post("items/get", {"ids": listed(ids, "ids")})
+        return Items._of(reply, vectors=np.array(reply["vectors"], np.float32))
+
+    @operation
+    def delete(self, ids: Ids) -> Steps[int]:
+        """Delete items. Returns how many of them were held."""
+        reply = yield from self._post("items/delete", {"ids": listed(ids, "ids")}, repeatable=False)
+        return int(reply["deleted"])
+
+    @operation
+    def build(self, methods: Methods | None = None) -> Steps[Job[Mode]]:
+        """Start to build. `methods` are added, or removed where their options are None."""
+        reply = yield from self._post("build", given(methods=methods), repeatable=False)
+        return Job(self._session, reply)
+
+    @operation
+    def nearest(
+        self, vector: ArrayLike | None = None, *, id: Id | None = None, **options: Unpack[Options]
+    ) -> Steps[Result]:
+        """The items nearest to a vector, or to the stored item `id`."""
+        return result_of((yield from self._single("nearest", vector, id, options)))
+
+    @operation
+    def furthest(
+        self, vector: ArrayLike | None = None, *, id: Id | None = None, **options: Unpack[Options]
+    ) -> Steps[Result]:
+        """The items furthest from a vector, or from the stored item `id`."""
+        return result_of((yield from self._single("furthest", vector, id, options)))
+
+    @operation
+    def nearest_batch(
+        self,
+        vectors: ArrayLike | None = None,
+        *,
+        ids: Ids | None = None,
+        **options: Unpack[Options],
+    ) -> Steps[list[Result]]:
+        """`nearest` for each of many vectors or ids, which is faster than one by one."""
+        return self._batch("nearest", vectors, ids, options)
+
+    @operation
+    def furthest_batch(
+        self,
+        vectors: ArrayLike | None = None,
+        *,
+        ids: Ids | None = None,
+        **options: Unpack[Options],
+    ) -> Steps[list[Result]]:
+        """`furthest` for each of many vectors or ids, which is faster than one by one."""
+        return self._batch("furthest", vectors, ids, options)
+
+    def _single(
+        self, route: str, vector: ArrayLike | None, item: Id | None, options: Selection
+    ) -> Steps[Any]:
+        if vector is not None:
+            vector = narrowed(as_numbers(vector, "vector", 1)).astype(np.float32, copy=False)
+            check_values(vector, "vector")
+        return self._post(route, given(vector=vector, id=item) | _fields(options))
+
+    def _batch(
+        self, route: str, vectors: ArrayLike | None, ids: Ids | None, options: Selection
+    ) -> Steps[list[Result]]:
+        subjects = given(
+            vectors=None if vectors is None else packed(as_numbers(vectors, "vectors", 2)),
+            ids=None if ids is None else listed(ids, "ids"),
+        )
+        reply = yield from self._post(f"{route}/batch", subjects | _fields(options))
+        return [result_of(result) for result in reply["results"]]
+
+
+def _fields(options: Selection) -> dict[str, Any]:
+    fields = given(**options)
+    check_finite(fields, "")
+    if "exclude" in fields:
+        fields["exclude"] = listed(fields["exclude"], "exclude")
+    return fields

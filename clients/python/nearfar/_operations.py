@@ -1,0 +1,101 @@
+"""How one piece of logic serves both the blocking and the async client.
+
+An operation is a generator. It yields each request that it wants sent, or a number of seconds
+to pause, and is handed the response. Only the two drivers here do any waiting.
+"""
+
+import asyncio
+import functools
+import time
+from collections.abc import Callable, Coroutine, Generator
+from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec, TypeVar, overload
+
+import httpx
+
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
+Steps = Generator[httpx.Request | float, Any, Value]
+
+
+class Sync:
+    """Marks the handles of a `Client`, as in `Index[Sync]`. This is the default."""
+
+    def __init__(self, http: httpx.Client) -> None:
+        self._http = http
+
+    def _drive(self, steps: Steps[Value]) -> Value:
+        outcome: object = None
+        while not isinstance(step := _resume(steps, outcome), StopIteration):
+            try:
+                outcome = (time.sleep if isinstance(step, float) else self._http.send)(step)  # type: ignore[arg-type]
+            except httpx.RequestError as error:
+                outcome = error
+        return step.value  # type: ignore[no-any-return]
+
+
+class Async:
+    """Marks the handles of an `AsyncClient`, as in `Index[Async]`: their methods are awaited."""
+
+    def __init__(self, http: httpx.AsyncClient) -> None:
+        self._http = http
+
+    async def _drive(self, steps: Steps[Value]) -> Value:
+        outcome: object = None
+        while not isinstance(step := _resume(steps, outcome), StopIteration):
+            try:
+                waiting = asyncio.sleep(step) if isinstance(step, float) else self._http.send(step)
+                outcome = await waiting
+            except httpx.RequestError as error:
+                outcome = error
+        return step.value  # type: ignore[no-any-return]
+
+
+def _resume(steps: Steps[Any], outcome: object) -> httpx.Request | float | StopIteration:
+    try:
+        return steps.throw(outcome) if isinstance(outcome, Exception) else steps.send(outcome)
+    except StopIteration as stop:
+        return stop
+
+
+if TYPE_CHECKING:
+    import typing_extensions
+
+    Mode = typing_extensions.TypeVar("Mode", bound=Sync | Async, default=Sync)
+else:
+    Mode = TypeVar("Mode")
+
+
+class Driven(Generic[Mode]):
+    """Anything that has operations."""
+
+    _mode: Mode
+
+
+class Operation(Generic[Arguments, Value]):
+    """Turns a generator method into a blocking or an awaitable one, as its owner requires."""
+
+    def __init__(self, steps: Callable[Concatenate[Any, Arguments], Steps[Value]]) -> None:
+        self._steps = steps
+        functools.update_wrapper(self, steps)  # type: ignore[arg-type]
+
+    @overload
+    def __get__(self, owner: Driven[Sync], kind: Any = None) -> Callable[Arguments, Value]: ...
+
+    @overload
+    def __get__(
+        self, owner: Driven[Async], kind: Any = None
+    ) -> Callable[Arguments, Coroutine[Any, Any, Value]]: ...
+
+    def __get__(self, owner: Any, kind: Any = None) -> Any:
+        if owner is None:
+            return self._steps
+        steps = self._steps.__get__(owner)
+
+        @functools.wraps(steps)
+        def run(*arguments: Any, **options: Any) -> Any:
+            return owner._mode._drive(steps(*arguments, **options))
+
+        return run
+
+
+operation = Operation

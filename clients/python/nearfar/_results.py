@@ -1,0 +1,79 @@
+"""What calls give back. Fields that a later server adds are ignored."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nearfar._encoding import Id
+
+
+@dataclass(frozen=True, slots=True)
+class Reply:
+    @classmethod
+    def _of(cls, fields: Mapping[str, Any], **converted: Any) -> Self:
+        known = {name: fields[name] for name in cls.__dataclass_fields__ if name in fields}
+        return cls(**known | converted)
+
+
+@dataclass(frozen=True, slots=True)
+class Hit(Reply):
+    id: Id
+    distance: float
+    attributes: dict[str, Any] | None = None
+    """None unless the query had `with_attributes`."""
+
+
+@dataclass(frozen=True, slots=True)
+class Result(Reply):
+    hits: list[Hit]
+    exact: bool
+    """Whether it is proven that no better hit was missed."""
+    method: str
+    examined: int
+    took_ms: float
+    ratio_bound: float | None = None
+    """Furthest only: at least the true furthest distance over that of the first hit."""
+
+    @property
+    def ids(self) -> list[Id]:
+        return [hit.id for hit in self.hits]
+
+    @property
+    def distances(self) -> list[float]:
+        return [hit.distance for hit in self.hits]
+
+
+def result_of(fields: Mapping[str, Any]) -> Result:
+    hits = [Hit(hit["id"], hit["distance"], hit.get("attributes")) for hit in fields["hits"]]
+    return Result._of(fields, hits=hits)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Items(Reply):
+    ids: list[Id]
+    vectors: NDArray[np.float32]
+    attributes: list[dict[str, Any]]
+    missing: list[Id]
+
+
+@dataclass(frozen=True, slots=True)
+class CollectionInfo(Reply):
+    name: str
+    count: int
+    memory_bytes: int
+    segments: int
+    unbuilt: int
+    """Items that are searched by brute force until the next build."""
+    build_error: dict[str, Any] | None
+
+
+@dataclass(frozen=True, slots=True)
+class IndexInfo(CollectionInfo):
+    dim: int
+    metric: str
+    methods: dict[str, dict[str, Any]]
+    embedder: str | None
+    seed: int

@@ -1,0 +1,109 @@
+"""One call to the server: its encoding, its retries and its errors."""
+
+import random
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Generic
+from urllib.parse import quote
+
+import httpx
+import orjson
+
+from nearfar._encoding import to_json
+from nearfar._errors import ApiError, InvalidRequestError, TransportError, error_of
+from nearfar._operations import Driven, Mode, Steps, operation
+
+_NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout)
+_TURNED_AWAY = (429, 503)
+_LOST_BY_A_PROXY = (502, 504)
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 30.0
+
+
+@dataclass(frozen=True)
+class Session(Generic[Mode]):
+    mode: Mode
+    retries: int
+
+    def call(
+        self, method: str, path: str, body: object = None, *, repeatable: bool = True, **query: Any
+    ) -> Steps[Any]:
+        """The reply's JSON. A call that is not `repeatable` is only resent if it had no effect."""
+        content = None if body is None else to_json(body)
+        headers = {} if body is None else {"Content-Type": "application/json"}
+        request = self.request(method, path, query, content=content, headers=headers)
+        response = yield from self.send(request, repeatable)
+        try:
+            return orjson.loads(response.content) if response.content else None
+        except orjson.JSONDecodeError:
+            raise _foreign(response) from None
+
+    def request(
+        self, method: str, path: str, query: Mapping[str, Any], **parts: Any
+    ) -> httpx.Request:
+        given = {name: value for name, value in query.items() if value is not None}
+        return self.mode._http.build_request(method, f"/v1/{path}", params=given, **parts)
+
+    def send(self, request: httpx.Request, repeatable: bool = True) -> Steps[httpx.Response]:
+        attempt = 0
+        while True:
+            pause = _FIRST_PAUSE * 2**attempt * random.uniform(0.5, 1)
+            try:
+                response: httpx.Response = yield request
+            except httpx.RequestError as error:
+                if attempt >= self.retries or not (repeatable or isinstance(error, _NEVER_SENT)):
+                    cause = str(error) or type(error).__name__
+                    raise TransportError(f"no reply from {_origin(request)}: {cause}") from error
+            else:
+                if response.is_success:
+                    return response
+                passing = _TURNED_AWAY + _LOST_BY_A_PROXY * repeatable
+                if attempt >= self.retries or response.status_code not in passing:
+                    raise _refusal(response)
+                if (asked := response.headers.get("Retry-After", "")).isdecimal():
+                    pause = max(pause, float(asked))
+            yield min(pause, _LONGEST_PAUSE)
+            attempt += 1
+
+
+class Handle(Driven[Mode]):
+    """A named resource on the server. Making a handle sends nothing."""
+
+    _kind: str
+
+    def __init__(self, session: Session[Mode], name: str) -> None:
+        self._session, self._mode, self.name = session, session.mode, name
+        self._path = path_of(self._kind, name)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.name!r})"
+
+    @operation
+    def drop(self) -> Steps[None]:
+        """Delete it, with all that it holds."""
+        yield from self._session.call("DELETE", self._path, repeatable=False)
+
+    def _post(self, route: str, body: object, **options: Any) -> Steps[Any]:
+        return self._session.call("POST", f"{self._path}/{route}", body, **options)
+
+
+def path_of(kind: str, name: str) -> str:
+    if not name.strip(".") or "/" in name:
+        raise InvalidRequestError(f"{name!r} is not a valid name")
+    return f"{kind}/{quote(name, safe='')}"
+
+
+def _origin(request: httpx.Request) -> str:
+    return f"{request.url.scheme}://{request.url.netloc.decode()}"
+
+
+def _refusal(response: httpx.Response) -> ApiError:
+    try:
+        return error_of(orjson.loads(response.content))
+    except (ValueError, KeyError, TypeError):
+        return _foreign(response)
+
+
+def _foreign(response: httpx.Response) -> ApiError:
+    status, origin = response.status_code, _origin(response.request)
+    detail = f"{origin} replied {status}, but not as nearfar does: {response.text[:200]!r}"
+    return error_of({"status": status, "code": "unexpected_reply", "detail": detail})
