@@ -103,8 +103,8 @@ def hnsw(data: Dataset, links: int) -> faiss.Index:
     return faiss.read_index(str(path))
 
 
-def approximate(data: Dataset, recall: float, target: float, count: int = 256) -> Row:
-    keys, queries = -distances(data)[:count], data.queries[:count]
+def approximate(data: Dataset, recall: float, target: float) -> Iterator[Row]:
+    keys, queries = -distances(data)[:BATCH], data.queries[:BATCH]
     peers = {}
     for links in HNSW_LINKS:
         index, reached, effort = hnsw(data, links), 0.0, 100
@@ -112,11 +112,13 @@ def approximate(data: Dataset, recall: float, target: float, count: int = 256) -
             index.hnsw.efSearch = effort = round(effort * 1.1)
             reached = truth.recall(keys, faiss_rows(index, -queries))
         name = f"FAISS HNSW (M {links}, ef {effort}, recall {reached:.3f})"
-        peers[name] = partial(one_by_one, partial(faiss_rows, index), -queries)
-    answer = partial(one_by_one, partial(ours, data, Query("furthest", K, recall=recall)), queries)
-    quality = f"recall {truth.recall(keys, answer()):.3f}"
-    work = f"Furthest 10 at recall {recall}, one query, {data.name}"
-    return speed_row(work, answer, peers, count, target, quality)
+        peers[name] = partial(faiss_rows, index, -queries)
+    answer = partial(ours, data, Query("furthest", K, recall=recall))
+    quality = f"recall {truth.recall(keys, answer(queries)):.3f}"
+    ways = {"one query": partial(one_by_one, answer), f"batches of {BATCH}": answer}
+    for way, ask in ways.items():
+        work = f"Furthest 10 at recall {recall}, {way}, {data.name}"
+        yield speed_row(work, partial(ask, queries), peers, BATCH, target, quality)
 
 
 def top_one(data: Dataset, size: int, target: float) -> Row:
@@ -155,7 +157,7 @@ def run() -> Iterator[Row]:
     yield exact_single(wordnet, 4)
     yield exact_single(fashion, 25)
     yield exact_batch(wordnet, 2.5)
-    yield approximate(wordnet, 0.95, 15)
+    yield from approximate(wordnet, 0.95, 15)
     for data in (fashion, wordnet):
         for size in MLPACK_SIZES:
             yield top_one(data, size, 5)

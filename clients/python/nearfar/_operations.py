@@ -6,8 +6,8 @@ to pause, and is handed the response. Only the two drivers here do any waiting.
 
 import asyncio
 import functools
-import time
 from collections.abc import Callable, Coroutine, Generator
+from time import sleep
 from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec, TypeVar, overload
 
 import httpx
@@ -27,7 +27,7 @@ class Sync:
         outcome: object = None
         while not isinstance(step := _resume(steps, outcome), StopIteration):
             try:
-                outcome = (time.sleep if isinstance(step, float) else self._http.send)(step)  # type: ignore[arg-type]
+                outcome = (sleep if isinstance(step, float) else self._http.send)(step)  # type: ignore[arg-type]
             except httpx.RequestError as error:
                 outcome = error
         return step.value  # type: ignore[no-any-return]

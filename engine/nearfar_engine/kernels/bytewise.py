@@ -89,7 +89,7 @@ def add_products(_typing: Any, sums: Any, codes: Any, _weights: Any) -> Any:
     """Add to each lane the dot product of its unsigned code bytes with four signed bytes."""
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        multiply = _BY_FEATURE.get(INSTRUCTION_SET, _portable)
+        multiply: Callable[..., Any] = _BY_FEATURE.get(INSTRUCTION_SET, _portable)
         return multiply(builder, arguments[0], arguments[1], spread(builder, arguments[2]))
 
     return sums(sums, codes, types.int32), generate

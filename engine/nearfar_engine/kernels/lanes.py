@@ -146,6 +146,8 @@ def prefetch(_typing: Any, array: Any, _offset: Any) -> Any:
 def _conversion(instruction: str, dtype: Any) -> Callable[..., Any]:
     def convert(_typing: Any, lanes: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            if lanes.dtype == dtype:
+                return arguments[0]
             vector = context.get_value_type(signature.return_type)
             return getattr(builder, instruction)(arguments[0], vector)
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from nearfar_engine.arrays import Doubles, Floats
 from nearfar_engine.kernels.jit import helper, kernel
+from nearfar_engine.kernels.lanes import LANES, load, splat, to_double, total
 from nearfar_engine.task import Task
 from nearfar_engine.vectors.metrics import COSINE, DOT, MANHATTAN
 
@@ -57,15 +58,14 @@ def squares(points: Doubles) -> Doubles:
 
 @helper
 def length_of(vector: Floats | Doubles) -> float:
-    first = second = third = fourth = 0.0
-    for at in range(0, len(vector) - 3, 4):
-        first += np.float64(vector[at]) ** 2
-        second += np.float64(vector[at + 1]) ** 2
-        third += np.float64(vector[at + 2]) ** 2
-        fourth += np.float64(vector[at + 3]) ** 2
-    for at in range(len(vector) & ~3, len(vector)):
-        first += np.float64(vector[at]) ** 2
-    return math.sqrt(first + second + third + fourth)
+    sums, whole = splat(0.0), len(vector) - len(vector) % LANES
+    for at in range(0, whole, LANES):
+        values = to_double(load(vector, at))
+        sums += values * values
+    square = total(sums)
+    for at in range(whole, len(vector)):
+        square += np.float64(vector[at]) ** 2
+    return math.sqrt(square)
 
 
 @helper

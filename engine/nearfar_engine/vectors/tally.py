@@ -43,7 +43,7 @@ class Tally(NamedTuple):
 
     def part(self, queries: slice) -> "Tally":
         """A view of some of the queries."""
-        return self._make(array[queries] for array in self)
+        return Tally(*(getattr(self, field)[queries] for field in self._fields))
 
 
 def new_tally(queries: Floats, k: int, skip: Longs | int = -1) -> Tally:

@@ -1,0 +1,78 @@
+"""Through HTTP: requests a second, and a published ground truth."""
+
+import json
+import re
+import shutil
+import statistics
+import subprocess
+import tempfile
+from collections.abc import Iterator
+
+import numpy as np
+
+from benchmarks import datasets, truth
+from benchmarks.harness import Row
+from benchmarks.server import process, serving
+from nearfar import Client
+
+ROUNDS, SECONDS, CONNECTIONS = 5, 2, 16
+
+
+def requests_a_second(url: str, body: object) -> float:
+    if not shutil.which("wrk"):
+        raise datasets.MissingDataError("The load generator is missing: install Debian's wrk")
+    with tempfile.NamedTemporaryFile("w", suffix=".lua") as script:
+        script.write('wrk.method = "POST"\nwrk.headers["Content-Type"] = "application/json"\n')
+        script.write(f"wrk.body = [==[{json.dumps(body)}]==]\n")
+        script.flush()
+        command = ["wrk", "-t1", f"-c{CONNECTIONS}", f"-d{SECONDS}s", "-s", script.name, url]
+        report = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    if "Non-2xx" in report or "Socket errors" in report:
+        raise RuntimeError(f"some requests failed:\n{report}")
+    return float(re.search(r"Requests/sec:\s+([\d.]+)", report)[1])
+
+
+def throughput(client: Client, url: str) -> Row:
+    data = datasets.synthetic("clustered", 100_000, 128)
+    index = client.create_index("load", 128, methods={"ordering": {}})
+    index.upsert(range(len(data.rows)), data.rows)
+    index.build().wait()
+    firsts = [result.ids[0] for result in index.furthest_batch(data.queries, method="ordering")]
+    ratio = truth.mean_ratio(truth.euclidean(data.queries, data.rows), np.array(firsts))
+    body = {"vector": data.queries[0].tolist(), "k": 10, "method": "ordering"}
+    with process("-m", "benchmarks.conventional") as peer:
+        routes = [f"{base}/v1/indexes/load/furthest" for base in (url, peer.url)]
+        laps = [[requests_a_second(route, body) for route in routes] for _ in range(ROUNDS + 1)]
+    ours, theirs = map(statistics.median, zip(*laps[1:], strict=True))
+    return Row(
+        f"HTTP, 128-d furthest 10 by `ordering`, {CONNECTIONS} connections",
+        f"{ours:,.0f} a second",
+        f"a usual FastAPI route that searches nothing, {theirs:,.0f} a second",
+        ours / theirs,
+        2,
+        f"mean ratio {ratio:.4f}",
+    )
+
+
+def sift(client: Client) -> Row:
+    data, published = datasets.siftsmall()
+    index = client.create_index("sift", 128)
+    index.upsert(range(len(data.rows)), data.rows)
+    index.build().wait()
+    found = np.array([index.nearest(query, k=100).ids for query in data.queries])
+    distances = truth.euclidean(data.queries, data.rows)
+    ours, theirs = (np.take_along_axis(distances, rows, axis=1) for rows in (found, published))
+    return Row(
+        "HTTP, nearest 100, SIFT10K",
+        f"{np.sum(ours == theirs):,} ranks at the published distance",
+        f"its ground truth, {theirs.size:,} ranks",
+        float(np.mean(ours == theirs)),
+        1,
+        f"{np.mean(found == published):.2%} the same ids; the rest are ties",
+    )
+
+
+def run() -> Iterator[Row]:
+    with serving() as server, Client(server.url) as client:
+        yield throughput(client, server.url)
+        yield sift(client)

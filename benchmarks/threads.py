@@ -1,0 +1,23 @@
+"""Two threads against one."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+from benchmarks import datasets
+from benchmarks.harness import Row, speed_row
+from nearfar_engine import Pool, Query, Segment, Task, search
+
+
+def two_against_one(work: str, run_in: Callable[[Pool], object], count: int = 1) -> Row:
+    with Pool(1) as one, Pool(2) as two:
+        peers = {"one thread": partial(run_in, one)}
+        return speed_row(f"Two threads: {work}", partial(run_in, two), peers, count, 1.7, "")
+
+
+def run() -> Iterator[Row]:
+    data = datasets.wordnet()
+    unbuilt = Segment.of(data.rows)
+    ask = partial(search, [unbuilt.build()], data.queries, Query("furthest"))
+    count = len(data.queries)
+    yield two_against_one("exact furthest, batch, WordNet", lambda pool: ask(pool=pool), count)
+    yield two_against_one("build, WordNet", lambda pool: unbuilt.build(task=Task(pool)))

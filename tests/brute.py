@@ -1,0 +1,65 @@
+"""Plain twins of the fast paths, and data that strains them."""
+
+import numpy as np
+from hypothesis import strategies as st
+
+from nearfar_engine import Segment
+
+METRICS = ("euclidean", "cosine", "dot", "manhattan")
+SHAPES = ("normal", "clustered", "grid", "flat", "outliers", "identical")
+
+
+def distances(metric, query, rows):
+    q, x = np.asarray(query, np.float32).astype(np.float64), np.asarray(rows, np.float32)
+    x = x.astype(np.float64).reshape(-1, len(q))
+    if metric == "euclidean":
+        return np.sqrt(((x - q) ** 2).sum(axis=1))
+    if metric == "manhattan":
+        return np.abs(x - q).sum(axis=1)
+    products = (x * q).sum(axis=1)
+    if metric == "dot":
+        return -products
+    return (1 - products / np.sqrt((x * x).sum(axis=1) * (q * q).sum())).clip(0, 2)
+
+
+def rounding(metric, query, rows):
+    """How far two float64 sums of the same terms, in another order, may differ."""
+    size = np.abs(distances("dot", np.abs(query), np.abs(rows))) if metric == "dot" else 0
+    return 1e-13 * (size + (metric == "cosine") + np.abs(distances(metric, query, rows)))
+
+
+def points(rng, shape, count, dim):
+    values = rng.standard_normal((count, dim))
+    if shape == "clustered":
+        values = 0.1 * values + rng.standard_normal((12, dim))[rng.integers(12, size=count)]
+    elif shape == "grid":
+        values = rng.integers(-2, 3, (count, dim)).astype(float)
+    elif shape == "flat":
+        values = 0.01 * values + rng.standard_normal((count, 5)) @ rng.standard_normal((5, dim))
+    elif shape == "outliers":
+        values *= np.exp(3 * rng.standard_normal((count, 1)))
+    elif shape == "identical":
+        values[:] = values[:1]
+    return values
+
+
+@st.composite
+def instances(draw):
+    """A metric, rows, queries, and the rows as segments with masks."""
+    rng = np.random.default_rng(draw(st.integers(0, 2**32)))
+    metric, shape = draw(st.sampled_from(METRICS)), draw(st.sampled_from(SHAPES))
+    count = draw(st.sampled_from([1, 3, 17, 130, 401, 1111]))
+    dim = draw(st.sampled_from([1, 2, 3, 15, 16, 17, 33, 70, 131]))
+    scale = draw(st.sampled_from([1, 1, 1, 1e-30, 1e-6, 1e5, 1e25]))
+    offset = draw(st.sampled_from([0, 0, 10, 1e4]))
+    values = (points(rng, shape, count + 6, dim) + offset) * scale
+    values[0], values[1] = values[-1], values[1] * draw(st.sampled_from([1, -1, 1e4, 1e-9]))
+    values = values.clip(-1e38, 1e38).astype(np.float32)
+    values[~values.any(axis=1), 0] = scale
+    queries, rows = values[:6], values[6:]
+    cuts = np.sort(rng.integers(count + 1, size=draw(st.integers(0, 2))))
+    segments = [Segment.of(part, metric) for part in np.split(rows, cuts)]
+    segments = [segment.build() if rng.random() < 0.85 else segment for segment in segments]
+    allowed = rng.random(count) < draw(st.sampled_from([1, 1, 0.9, 0.5, 0.02]))
+    masks = [None if mask.all() else mask for mask in np.split(allowed, cuts)]
+    return metric, rows, queries, segments, masks, allowed

@@ -1,0 +1,41 @@
+import uuid
+
+import httpx
+import pytest
+from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
+
+from nearfar import Client
+from nearfar_server.serving import running
+from nearfar_server.settings import Settings
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
+)
+settings.load_profile("seeded")
+threadpool_limits(1)
+
+
+@pytest.fixture(scope="session")
+def url(tmp_path_factory):
+    """One server on a loopback socket, for tests that need no settings of their own."""
+    folder = tmp_path_factory.mktemp("data")
+    with running(Settings(host="127.0.0.1", port=0, data_dir=folder, threads=2)) as address:
+        yield address
+
+
+@pytest.fixture(scope="session")
+def client(url):
+    with Client(url) as connected:
+        yield connected
+
+
+@pytest.fixture(scope="session")
+def http(url):
+    with httpx.Client(base_url=url, timeout=60) as connected:
+        yield connected
+
+
+@pytest.fixture
+def name():
+    return uuid.uuid4().hex

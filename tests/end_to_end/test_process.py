@@ -1,0 +1,63 @@
+import socket
+
+import numpy as np
+import pytest
+
+from nearfar import Client
+from tests.processes import nearfar, server
+
+IDS = [2**53 + 1, 2**63, -1, "a/b", "007", "Amélie", 'quo"te\\\n']
+
+
+def test_a_killed_server_comes_back_with_every_acknowledged_write(tmp_path):
+    rows = np.random.default_rng(0).standard_normal((5000, 16)).astype(np.float32)
+
+    def answers(index):
+        items, result = index.get([*IDS, 3, 4]), index.furthest(id=9, method="ordering")
+        return items.ids, items.vectors.tolist(), items.attributes, result.hits, index.describe()
+
+    with server(tmp_path) as first, Client(first.url) as client:
+        index = client.create_index("kept", 16)
+        index.upsert([*IDS[:3], *range(4997)], rows, [{"n": n} for n in range(5000)])
+        job = index.build({"ordering": {}}).wait()
+        index.upsert(IDS[3:], rows[:4])
+        index.delete([3])
+        client.create_index("dropped", 2).drop()
+        before = answers(index)
+        assert before[0] == [*IDS, 4]
+    with server(tmp_path) as second, Client(second.url) as client:
+        assert answers(client.index("kept")) == before
+        assert [info.name for info in client.list_indexes()] == ["kept"]
+        assert client.job(job.id).state == "done"
+
+        rival = nearfar("serve", "--port", 0, "--data-dir", tmp_path)
+        assert (rival.returncode, "another server" in rival.stderr) == (1, True)
+        second.process.terminate()
+        assert second.process.wait(60) == 0
+
+
+def test_the_demo_gives_its_tour_and_leaves_nothing_behind(tmp_path):
+    run = nearfar("demo", "--exit", "--port", 0, TMPDIR=str(tmp_path))
+    assert run.returncode == 0, run.stderr
+    assert "shutil.copy " in run.stdout
+    assert "curl http://127.0.0.1:" in run.stdout
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_port_in_use_is_one_line(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        run = nearfar("serve", "--port", taken.getsockname()[1], "--data-dir", tmp_path)
+    assert (run.returncode, run.stderr.count("\n"), "--port" in run.stderr) == (1, 1, True)
+
+
+@pytest.mark.parametrize("setting", ["NEARFAR_THREADS", "NEARFAR_MAX_BODY"])
+def test_a_bad_setting_is_named(tmp_path, setting):
+    run = nearfar("serve", "--port", 0, "--data-dir", tmp_path, **{setting: "-1"})
+    assert (run.returncode, setting in run.stderr) == (2, True)
+
+
+def test_it_starts_where_compiled_code_cannot_be_cached(tmp_path):
+    (tmp_path / "home").write_text("A file, so that not even root can write below it.")
+    nowhere = {"HOME": str(tmp_path / "home"), "XDG_CACHE_HOME": "", "NUMBA_CACHE_DIR": ""}
+    with server(tmp_path / "data", **nowhere) as started:
+        assert "cannot be cached" in started.log()

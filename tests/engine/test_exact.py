@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from nearfar_engine import InvalidInputError, Pool, Query, Segment, search
+from tests import brute
+
+
+@settings(max_examples=400)
+@given(brute.instances(), st.sampled_from(["nearest", "furthest"]), st.sampled_from([1, 10, 150]))
+def test_search_equals_brute_force(instance, order, k):
+    metric, rows, queries, segments, masks, allowed = instance
+    hits = search(segments, queries, Query(order, k), allowed=masks)
+    unbuilt = search([Segment.of(rows, metric)], queries, Query(order, k), allowed=[allowed])
+    assert hits.exact.all()
+    for position, query in enumerate(queries):
+        found, reported = hits.of(position)
+        truth, slack = brute.distances(metric, query, rows), brute.rounding(metric, query, rows)
+        sign = 1 if order == "nearest" else -1
+        best = np.flatnonzero(allowed)[np.argsort(sign * truth[allowed], kind="stable")][:k]
+        assert len(set(found)) == len(best)
+        assert allowed[found].all()
+        assert (np.abs(reported - truth[found]) <= slack[found]).all()
+        assert (np.abs(reported - truth[best]) <= slack[found] + slack[best]).all()
+        # Skipping rows changes nothing at all: not a tie, and not a bit of a distance.
+        assert found.tolist() == unbuilt.of(position)[0].tolist()
+        assert reported.tolist() == unbuilt.of(position)[1].tolist()
+
+
+@pytest.mark.parametrize("metric", brute.METRICS)
+@pytest.mark.parametrize("shape", ["normal", "flat"])
+def test_large_segments_skip_most_rows_and_miss_none(metric, shape):
+    values = brute.points(np.random.default_rng(1), shape, 5040, 96)
+    queries, rows = values[:40], values[40:]
+    segment = Segment.of(rows, metric).build()
+    for order, sign in (("nearest", 1), ("furthest", -1)):
+        hits = search([segment], queries, Query(order, 10))
+        truth = [np.argsort(sign * brute.distances(metric, q, rows))[:10] for q in queries]
+        assert hits.rows.tolist() == np.array(truth).tolist()
+        assert hits.examined.mean() < len(rows) / 4
+
+
+def test_answers_depend_on_neither_threads_nor_batching():
+    rows = brute.points(np.random.default_rng(2), "grid", 5000, 6)
+    segment, query = Segment.of(rows).build(), Query("furthest", 20)
+    alone = [search([segment], row[None], query).rows[0].tolist() for row in rows[:300]]
+    with Pool(3) as pool:
+        assert search([segment], rows[:300], query, pool=pool).rows.tolist() == alone
+
+
+def test_the_earlier_row_wins_a_tie_and_a_skipped_row_is_left_out():
+    segment = Segment.of(np.ones((500, 3))).build()
+    hits = search([segment, segment], np.ones((2, 3)), Query("furthest", 3), skip=[1, -1])
+    assert hits.rows.tolist() == [[0, 2, 3], [0, 1, 2]]
+
+
+@pytest.mark.parametrize(
+    ("queries", "message"),
+    [
+        ([[1.0]], "expected 2 values"),
+        ([[1, 1], [1, np.nan]], "row 1, column 1"),
+        ([[1e39, 0]], "row 0, column 0"),
+        ([[1, 1], [0, 0]], "row 1 is all zeros"),
+        ([1, 2], "got shape"),
+    ],
+)
+def test_unusable_queries_are_named(queries, message):
+    with pytest.raises(InvalidInputError, match=message):
+        search([Segment.of([[1, 2]], "cosine")], queries, Query())

@@ -1,0 +1,45 @@
+"""Real server processes on loopback."""
+
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import contextmanager
+from pathlib import Path
+from types import SimpleNamespace
+
+COMMAND = (sys.executable, "-m", "nearfar_server")
+
+
+def nearfar(*arguments, **environment):
+    """Run a command to its end."""
+    command, env = [*COMMAND, *map(str, arguments)], os.environ | environment
+    return subprocess.run(command, env=env, capture_output=True, text=True, timeout=200)
+
+
+@contextmanager
+def server(folder, *, before=None, **environment):
+    arguments = ("serve", "--host", "127.0.0.1", "--port", "0", "--data-dir", folder)
+    with tempfile.NamedTemporaryFile() as file:
+        log, deadline = Path(file.name).read_text, time.monotonic() + 200
+        process = subprocess.Popen(
+            [*COMMAND, *arguments], stderr=file, env=os.environ | environment, preexec_fn=before
+        )
+        try:
+            while not (ready := re.search(r"Ready at (http://[\d.:]+)", log())):
+                assert process.poll() is None, log()
+                assert time.monotonic() < deadline, log()
+                time.sleep(0.02)
+            yield SimpleNamespace(url=ready[1], process=process, log=log)
+        finally:
+            process.kill()
+            process.wait()
+
+
+def eventually(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.02)

@@ -1,0 +1,116 @@
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from nearfar import InvalidRequestError, JobError, WaitTimeoutError
+from nearfar_engine import Segment
+from tests.processes import eventually
+
+ROWS = np.random.default_rng(0).standard_normal((3000, 8)).astype(np.float32)
+
+
+@pytest.fixture
+def paused(monkeypatch):
+    """Holds each build of ROWS half done, until `resume` is set."""
+    entered, resume, build = threading.Event(), threading.Event(), Segment.build
+
+    def held(segment, *methods, seed, task):
+        if np.array_equal(segment.vectors[0], ROWS[0]):
+            task.advance(0.5)
+            entered.set()
+            while not resume.wait(0.01):
+                task.check()
+        return build(segment, *methods, seed=seed, task=task)
+
+    monkeypatch.setattr(Segment, "build", held)
+    yield entered, resume
+    resume.set()
+
+
+def test_reads_and_writes_go_on_during_a_build(client, name, paused):
+    index, (entered, resume) = client.create_index(name, 8), paused
+    index.upsert(range(900), ROWS[:900])
+    job = index.build()
+    assert entered.wait(60)
+    with ThreadPoolExecutor(2) as threads:
+        answers = threads.map(lambda row: index.nearest(ROWS[row], k=1).ids, [3, 4])
+        assert list(answers) == [[3], [4]]
+    index.delete([3])
+    index.upsert([4, "new"], ROWS[[1000, 4]])
+    with pytest.raises(WaitTimeoutError):
+        job.wait(0.05)
+    assert (job.state, 0 < job.progress < 1) == ("running", True)
+    resume.set()
+    assert job.wait().result["count"] == 900
+    assert index.get([3]).missing == [3]
+    assert [result.ids for result in index.nearest_batch(ROWS[[4, 1000]], k=1)] == [["new"], [4]]
+
+
+def test_a_cancelled_build_leaves_the_index_as_it_was(client, name, paused):
+    index = client.create_index(name, 8)
+    index.upsert(range(900), ROWS[:900])
+    running, queued = index.build({"ball": {}}), index.build()
+    assert paused[0].wait(60)
+    assert queued.cancel().state == running.cancel().state == "cancelled"
+    with pytest.raises(JobError, match="cancelled"):
+        running.wait()
+    assert (index.describe().methods, index.describe().count) == ({}, 900)
+
+
+def test_the_tail_is_sealed_and_waste_is_given_back_unasked(client, name):
+    index = client.create_index(name, 8, methods={"ordering": {}})
+    index.upsert(range(3000), ROWS, batch_size=700)
+    eventually(lambda: index.describe().unbuilt == 0)
+    assert index.furthest(ROWS[0], method="ordering").examined == 100
+    before = index.describe().memory_bytes
+    index.delete(range(2000))
+    eventually(lambda: index.describe().memory_bytes < before / 2)
+
+
+def test_segments_stay_few(client, name):
+    index = client.create_index(name, 8)
+    for start in range(0, 3000, 100):
+        index.upsert(range(start, start + 100), ROWS[start : start + 100])
+        assert index.build().wait().result["segments"] <= 4
+
+
+def test_methods_are_added_changed_and_removed(client, name):
+    index = client.create_index(name, 8)
+    index.upsert(range(900), ROWS[:900])
+    for candidates in (20, 30):
+        index.build({"ordering": {"candidates": candidates}, "ball": {}}).wait()
+        assert index.furthest(ROWS[0], method="ordering").examined == candidates
+    assert client.create_index(name, 8).describe().count == 900
+    index.build({"ordering": None}).wait()
+    assert list(index.describe().methods) == ["ball"]
+    with pytest.raises(InvalidRequestError, match="not built"):
+        index.furthest(ROWS[0], method="ordering")
+
+
+def test_a_method_too_large_for_memory_fails_and_blocks_nothing(client, name):
+    huge = {"projections": {"projections": 2**31 - 1}}
+    index = client.create_index(name, 8)
+    index.upsert(range(900), ROWS[:900])
+    with pytest.raises(JobError, match="lower `projections`") as failure:
+        index.build(huge).wait()
+    assert (failure.value.status, index.describe().methods) == (507, {})
+
+    index = client.create_index(f"{name}-unasked", 8, methods=huge)
+    index.upsert(range(3000), ROWS)
+    eventually(lambda: index.describe().build_error)
+    assert index.describe().segments == 1
+    assert index.furthest(ROWS[0], method="projections").exact
+    index.build({"projections": None}).wait()
+    assert (index.describe().build_error, index.describe().unbuilt) == (None, 0)
+
+
+def test_job_routes(http, client, name):
+    client.create_index(name, 8)
+    assert http.post(f"/v1/indexes/{name}/build").status_code == 202
+    reply = http.post(f"/v1/indexes/{name}/build?wait=60")
+    job, path = reply.json(), reply.headers["location"]
+    assert (reply.status_code, job["state"], job["progress"]) == (200, "done", 1)
+    assert job == http.get(path).json() == http.get("/v1/jobs").json()["jobs"][0]
+    assert (http.delete(path).status_code, http.get(path).status_code) == (200, 404)
