@@ -38,8 +38,10 @@ def running(settings: Settings) -> Iterator[str]:
         # Our own pool supplies the threads; more from BLAS would only contend with them.
         stack.enter_context(threadpool_limits(1))
         sys.setswitchinterval(_SWITCH_SECONDS)
+        loading = catalog.pool.submit(catalog.load)
         _compile()
-        catalog.load()
+        loading.result()
+        catalog.start()
         host = f"[{settings.host}]" if ":" in settings.host else settings.host
         url = f"http://{host}:{listener.getsockname()[1]}"
         seconds = time.perf_counter() - start

@@ -74,12 +74,12 @@ def test_projections_reads_rows_in_the_order_of_the_paper():
 def test_projections_finds_a_planted_point_as_often_as_the_theorem_says(c):
     """Every row but one is just too near to count, which is the hardest case."""
     rng = np.random.default_rng(0)
-    rows = rng.standard_normal((4000, 64))
+    rows = rng.standard_normal((40_000, 16))
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
     rows[1234] *= c * 1.001
     segment, query = Segment.of(rows).build(), Query("furthest", 1, "projections")
     answers = [
-        search([segment.build(Projections(c), seed=seed)], np.zeros((1, 64)), query)
+        search([segment.build(Projections(c), seed=seed)], np.zeros((1, 16)), query)
         for seed in range(100)
     ]
     assert not any(hits.exact[0] for hits in answers)

@@ -47,7 +47,7 @@ def test_upload_progress(client, name, capsys):
 def test_a_large_upload_is_chunked_by_size(client, name):
     index, shares = client.create_index(name, 4096), []
     assert index.upsert(range(600), np.ones((600, 4096)), progress=shares.append) == 600
-    assert len(shares) == 2
+    assert len(shares) == 3
     index.drop()
 
 

@@ -29,6 +29,7 @@ class IndexModel(RuleBasedStateMachine):
     def open(self):
         self.catalog = Catalog(Settings(data_dir=self.folder.name, threads=2))
         self.catalog.load()
+        self.catalog.start()
 
     def teardown(self):
         if hasattr(self, "catalog"):

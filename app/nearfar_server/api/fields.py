@@ -22,9 +22,10 @@ Id = Annotated[
     Integer | Annotated[str, Field(min_length=1)],
     expected("a non-empty string or a 64-bit integer"),
 ]
-Scalar = Annotated[
-    str | Integer | FiniteFloat | bool | None, expected("a string, a finite number, a bool or null")
-]
+Scalar = (
+    Annotated[str | Integer | FiniteFloat | bool, expected("a string, a finite number or a bool")]
+    | None
+)
 Bound = Annotated[str | Integer | FiniteFloat, expected("a finite number or a string")]
 
 Condition = with_config(ConfigDict(extra="forbid", strict=True))(

@@ -1,9 +1,10 @@
 """The two forms of a matrix: lists of numbers, and packed bytes."""
 
-import binascii
+from array import array
 from typing import Annotated, Literal
 
 import numpy as np
+import pybase64
 from pydantic import Field
 
 from nearfar_engine.arrays import Array
@@ -30,7 +31,7 @@ Matrix = Annotated[Rows[Vector], CHOICE] | Annotated[PackedMatrix, CHOICE]
 def decode_vector(vector: list[float], dim: int) -> Array:
     if len(vector) != dim:
         raise InvalidError(f"vector: expected {dim} values, got {len(vector)}")
-    return np.array([vector])
+    return np.frombuffer(array("f", vector), np.float32)[None]
 
 
 def decode_matrix(
@@ -52,7 +53,7 @@ def _unpack(matrix: PackedMatrix, dim: int, name: str) -> Array:
     if width != dim:
         raise InvalidError(f"{name}.shape: expected {dim} values a row, got {width}")
     try:
-        data = binascii.a2b_base64(matrix.data, strict_mode=True)
+        data = pybase64.b64decode_as_bytearray(matrix.data, validate=True)
     except ValueError as error:
         raise InvalidError(f"{name}.data: expected base64 ({error})") from None
     dtype = np.dtype(matrix.dtype).newbyteorder("<")

@@ -1,8 +1,9 @@
 """Queries on a vector index."""
 
-import math
+import asyncio
 import time
 from abc import abstractmethod
+from functools import lru_cache
 from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import BaseModel, Field, model_validator
@@ -18,6 +19,9 @@ from nearfar_server.catalog.index import Index
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.catalog.resource import Schema
 from nearfar_server.catalog.searching import Search
+
+
+_query = lru_cache(Query)
 
 
 class Selection(Schema):
@@ -83,7 +87,7 @@ class Options(Selection):
     with_attributes: bool = False
 
     def query(self, order: Order) -> Query:
-        return Query(order, self.k, self.method, self.recall, self.candidates)
+        return _query(order, self.k, self.method, self.recall, self.candidates)
 
 
 class SingleQuery(Options, Single):
@@ -152,7 +156,7 @@ async def nearest_batch(catalog: TheCatalog, name: str, body: BatchQuery) -> Jso
 
 async def _answer(catalog: Catalog, name: str, body: Options, query: Query) -> Json:
     start, index = time.perf_counter(), catalog.get(Index, name)
-    search = await compute(catalog, math.inf if body.is_batch else 0, lambda: body.search(index))
+    search = await asyncio.to_thread(body.search, index) if body.is_batch else body.search(index)
 
     def work() -> Json:
         results = search.results(query, body.with_attributes)

@@ -12,7 +12,7 @@ import inspect
 from collections.abc import Callable
 from typing import Annotated, Any, TypeVar, get_type_hints
 
-from fastapi import APIRouter, Depends, Request, Response
+from fastapi import APIRouter, Depends, HTTPException, Request, Response
 from fastapi.routing import APIRoute
 from pydantic import ConfigDict, ValidationError, create_model
 from starlette.requests import ClientDisconnect
@@ -67,9 +67,10 @@ class Route(APIRoute):
         self._takes_query, self._body = bool(in_query), hints.get("body")
         self._takes_catalog, self._takes_request = "catalog" in hints, "request" in hints
         self._blocks = not inspect.iscoroutinefunction(endpoint)
-        self.app = self._serve
 
-    async def _serve(self, scope: Scope, receive: Receive, send: Send) -> None:
+    async def handle(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["method"] not in (self.methods or ()):
+            raise HTTPException(405)
         try:
             response = await self._respond(Request(scope, receive))
         except ClientDisconnect:

@@ -32,10 +32,6 @@ def encode_attributes(rows: Sequence[Attributes] | None, count: int, limits: Set
     return Ragged.of_lengths(np.frombuffer(texts, np.uint8), lengths)
 
 
-def attributes_at(column: Ragged, row: int) -> orjson.Fragment:
-    return orjson.Fragment(column[row] or b"{}")
-
-
 def _encode(attributes: Mapping[str, Any], limits: Settings) -> bytes:
     try:
         text = orjson.dumps(attributes)

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence, Sized
 import numpy as np
 import orjson
 
-from nearfar_engine.arrays import Longs, Mask
+from nearfar_engine.arrays import Ints, Longs, Mask
 from nearfar_server.catalog.columns import Ragged
 from nearfar_server.errors import InvalidError
 
@@ -52,21 +52,22 @@ def last_of_each(keys: Sequence[bytes]) -> Mask | None:
     return keep
 
 
-def hashes_of(keys: Iterable[bytes]) -> Longs:
-    """Python's own hash. It is salted for each process, so it is never stored."""
-    return np.fromiter((hash(key) for key in keys), np.int64)
+def sorted_hashes(keys: Iterable[bytes]) -> tuple[Longs, Ints]:
+    """The hashes in order, and whose each is. Python salts them anew, so they are never stored."""
+    hashes = np.fromiter((hash(key) for key in keys), np.int64)
+    order = hashes.argsort()
+    return hashes[order], order.astype(np.int32)
 
 
 class IdLookup:
     """Finds rows by key, through their sorted hashes."""
 
     def __init__(self, ids: Ragged) -> None:
-        hashes = hashes_of(map(key_of_text, ids))
-        self._ids, self._rows = ids, np.argsort(hashes).astype(np.int32)
-        self._hashes = hashes[self._rows]
+        self._ids = ids
+        self._hashes, self._rows = sorted_hashes(map(key_of_text, ids))
         self.nbytes = self._rows.nbytes + self._hashes.nbytes
 
-    def find(self, keys: Sequence[bytes], hashes: Longs) -> Iterable[tuple[int, int]]:
+    def find(self, keys: Sequence[bytes], hashes: Longs, owners: Ints) -> Iterable[tuple[int, int]]:
         """(position in `keys`, row) for each row that has one of the keys, alive or not."""
         known, rows = self._hashes.data, self._rows.data
         slots = self._hashes.searchsorted(hashes)
@@ -77,6 +78,6 @@ class IdLookup:
         for position in positions:
             slot = starts[position]
             while slot < len(known) and known[slot] == wanted[position]:
-                if key_of_text(self._ids[rows[slot]]) == keys[position]:
-                    yield position, rows[slot]
+                if key_of_text(self._ids[rows[slot]]) == keys[owner := owners.data[position]]:
+                    yield owner, rows[slot]
                 slot += 1

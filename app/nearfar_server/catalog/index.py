@@ -14,7 +14,7 @@ from nearfar_engine.vectors.methods import METHODS, Method
 from nearfar_engine.vectors.metrics import Metric, as_matrix
 from nearfar_engine.vectors.scanner import Scanner
 from nearfar_engine.vectors.segment import STRUCTURE_VERSION
-from nearfar_server.catalog.attributes import Attributes, attributes_at, encode_attributes
+from nearfar_server.catalog.attributes import Attributes, encode_attributes
 from nearfar_server.catalog.collection import Collection
 from nearfar_server.catalog.columns import Columns, Ragged
 from nearfar_server.catalog.ids import Id, check_parallel, encode_ids
@@ -112,12 +112,14 @@ class Index(Collection[IndexConfig, IndexBody]):
         return self.append(Columns.of(columns))  # type: ignore[arg-type]
 
     def get(self, ids: Sequence[Id]) -> dict[str, Any]:
-        places, missing = self.snapshot.places(ids)
-        self.context.reserve_reply(len(places) * self.config.dim * _BYTES_A_VALUE)
+        snapshot = self.snapshot
+        rows, missing = snapshot.held(ids)
+        self.context.reserve_reply(len(rows) * self.config.dim * _BYTES_A_VALUE)
+        places = map(snapshot.locate, rows)
         return {
-            "ids": [part.id_at(row) for part, row in places],
+            "ids": snapshot.json_at("ids", rows),
             "vectors": [part.body.segment.vectors[row] for part, row in places],
-            "attributes": [attributes_at(part.body.attributes, row) for part, row in places],
+            "attributes": snapshot.json_at("attributes", rows),
             "missing": missing,
         }
 

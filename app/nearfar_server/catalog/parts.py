@@ -13,7 +13,7 @@ import orjson
 from nearfar_engine import Task
 from nearfar_engine.arrays import Mask, size_of
 from nearfar_server.catalog.columns import Columns
-from nearfar_server.catalog.ids import Id, IdLookup, hashes_of, keys_of
+from nearfar_server.catalog.ids import Id, IdLookup, keys_of, sorted_hashes
 
 Body = TypeVar("Body")
 """What a kind of collection searches: a part's columns and structures, put together."""
@@ -40,9 +40,6 @@ class Part(Generic[Body]):
     def memory_bytes(self) -> int:
         built = (built.structure for built in self.structures.values())
         return size_of((self.columns, self.lookup, self.alive, *built))
-
-    def id_at(self, row: int) -> orjson.Fragment:
-        return orjson.Fragment(self.columns.ragged["ids"][row])
 
     def mask(self) -> Mask:
         """A copy of the flags of the rows that are alive."""
@@ -79,6 +76,15 @@ class Snapshot(Generic[Body]):
         position = bisect_right(self.starts, row) - 1
         return self.parts[position], row - self.starts[position]
 
+    def json_at(self, column: str, rows: Sequence[int]) -> list[orjson.Fragment]:
+        """Values of a column of JSON texts, ready for a reply. An empty text stands for `{}`."""
+        starts, parts, texts = self.starts, self.parts, []
+        for row in rows:
+            position = bisect_right(starts, row) - 1
+            text = parts[position].columns.ragged[column][row - starts[position]]
+            texts.append(orjson.Fragment(text or b"{}"))
+        return texts
+
     def find(self, keys: Sequence[bytes]) -> list[int]:
         """The row of each key, or -1."""
         rows = [-1] * len(keys)
@@ -87,11 +93,11 @@ class Snapshot(Generic[Body]):
                 rows[slot] = self.starts[position] + row
         return rows
 
-    def places(self, ids: Sequence[Id]) -> tuple[list[tuple[Part[Body], int]], list[Id]]:
-        """The part and row of each id that is held, in the order given, and the other ids."""
+    def held(self, ids: Sequence[Id]) -> tuple[list[int], list[Id]]:
+        """The row of each id that is held, in the order given, and the other ids."""
         rows = self.find(keys_of(ids))
         missing = [item for item, row in zip(ids, rows, strict=True) if row < 0]
-        return [self.locate(row) for row in rows if row >= 0], missing
+        return [row for row in rows if row >= 0], missing
 
     def without(self, keys: Sequence[bytes]) -> "Snapshot[Body]":
         parts = list(self.parts)
@@ -103,8 +109,8 @@ class Snapshot(Generic[Body]):
 
     def _matches(self, keys: Sequence[bytes]) -> Iterator[tuple[int, list[tuple[int, int]]]]:
         """Each part that has some of the keys alive, with their (position in `keys`, row) pairs."""
-        hashes = hashes_of(keys)
+        hashes, owners = sorted_hashes(keys)
         for position, part in enumerate(self.parts):
-            found = part.lookup.find(keys, hashes) if part.lookup else ()
+            found = part.lookup.find(keys, hashes, owners) if part.lookup else ()
             if pairs := [pair for pair in found if part.alive is None or part.alive[pair[1]]]:
                 yield position, pairs

@@ -31,7 +31,7 @@ KINDS: dict[str, type[Resource[Any]]] = {kind.kind: kind for kind in (Index,)}
 
 
 class Catalog:
-    """Opening one locks the data folder; `load` then reads it."""
+    """Opening one locks the data folder; `load` then reads it, and `start` puts it to work."""
 
     def __init__(self, settings: Settings) -> None:
         self.settings, self.pool = settings, Pool(settings.threads)
@@ -55,6 +55,9 @@ class Catalog:
                     logger.error("The %s %s is damaged: %s", resource.noun, resource.name, error)
         self.jobs.load()
         release_memory()
+
+    def start(self) -> None:
+        """Begin to take requests and to build in the background."""
         self._upkeep.start()
         self.ready.set()
 

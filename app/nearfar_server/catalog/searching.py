@@ -11,7 +11,6 @@ from nearfar_engine.arrays import Array, Mask
 from nearfar_engine.vectors.methods import check_method
 from nearfar_engine.vectors.metrics import as_matrix
 from nearfar_engine.vectors.query import SCANS
-from nearfar_server.catalog.attributes import attributes_at
 from nearfar_server.catalog.ids import Id, keys_of
 from nearfar_server.catalog.index import Index
 from nearfar_server.catalog.terms import Where, clauses_of
@@ -114,18 +113,18 @@ class Search:
         return [body.segment for body in snapshot.bodies], masks
 
     def _describe(self, hits: Hits, query: Query, with_attributes: bool) -> list[dict[str, Any]]:
-        results, locate = [], self._snapshot.locate
-        facts = (column.tolist() for column in (hits.examined, hits.exact, hits.ratio_bounds))
-        for position, (examined, exact, bound) in enumerate(zip(*facts, strict=True)):
-            rows, distances = hits.of(position)
-            found = []
-            for (part, row), distance in zip(
-                map(locate, rows.tolist()), distances.tolist(), strict=True
-            ):
-                hit = {"id": part.id_at(row), "distance": distance}
-                if with_attributes:
-                    hit["attributes"] = attributes_at(part.body.attributes, row)
-                found.append(hit)
+        results, snapshot = [], self._snapshot
+        for rows, distances, count, examined, exact, bound in zip(
+            *[column.tolist() for column in hits], strict=True
+        ):
+            del rows[count:]
+            pairs = zip(snapshot.json_at("ids", rows), distances, strict=False)
+            found = [{"id": item, "distance": distance} for item, distance in pairs]
+            if with_attributes:
+                for hit, attributes in zip(
+                    found, snapshot.json_at("attributes", rows), strict=True
+                ):
+                    hit["attributes"] = attributes
             method = "exact" if exact and query.method == "auto" else query.method
             result = {"hits": found, "exact": exact, "method": method, "examined": examined}
             if query.order == "furthest":

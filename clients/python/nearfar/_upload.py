@@ -11,7 +11,7 @@ from nearfar._errors import ApiError, InvalidRequestError, NearfarError
 from nearfar._operations import Steps
 from nearfar._progress import Progress, reporter
 
-_CHUNK_BYTES = 8 << 20
+_CHUNK_BYTES = 4 << 20
 _ROW_OVERHEAD = 128
 _ROW = re.compile(r"^([\w.]+: row )(\d+)")
 

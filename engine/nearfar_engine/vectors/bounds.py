@@ -12,15 +12,13 @@ import numpy as np
 
 from nearfar_engine.arrays import Ints
 from nearfar_engine.kernels.jit import helper
-from nearfar_engine.kernels.lanes import LANES, Lanes, load, prefetch, to_float
+from nearfar_engine.kernels.lanes import LANES, Lanes, load, to_float
 from nearfar_engine.vectors.cells import Layout
 from nearfar_engine.vectors.frame import score_at
 from nearfar_engine.vectors.metrics import DOT, MANHATTAN
 from nearfar_engine.vectors.probes import Probes
 from nearfar_engine.vectors.products import byte_distances, byte_products, two_bit_products
 from nearfar_engine.vectors.sketch import BIAS, COARSE_ZERO, ERROR, STEP, TAIL, ZERO, Sketch
-
-_BLOCKS_AHEAD = 16
 
 
 class CellBound(NamedTuple):
@@ -113,9 +111,6 @@ def row_scores(layout: Layout, scores: tuple[float, float]) -> tuple[float, floa
 def multiply(
     layout: Layout, sketch: Sketch, first: int, last: int, weights: Ints, sums: Ints
 ) -> None:
-    """The integer sums of a run of blocks. Their terms are fetched meanwhile."""
-    for line in range(4 * first, 4 * min(last, first + _BLOCKS_AHEAD)):
-        prefetch(sketch.terms, line * LANES)
     if layout.frame.metric == MANHATTAN:
         byte_distances(sketch.codes, first, last, weights, sums)
     elif sketch.coarse:

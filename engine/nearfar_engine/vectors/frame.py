@@ -98,8 +98,8 @@ def score_at(metric: int, distance: float, gain: float, shift: float) -> float:
 
 
 @kernel
-def raise_to_reach(frame: Frame, queries: Floats, reach: Doubles) -> None:
-    """Raise each `reach` to a distance that no point in the frame exceeds (triangle inequality)."""
+def raise_ratios(frame: Frame, queries: Floats, hits: Doubles, ratios: Doubles) -> None:
+    """Raise each ratio to the furthest that a point in the frame can be, over the first hit."""
     point = np.empty(queries.shape[1])
     for query in range(len(queries)):
         place_one(frame, queries[query], point)
@@ -109,8 +109,8 @@ def raise_to_reach(frame: Frame, queries: Floats, reach: Doubles) -> None:
                 apart += abs(value)
         else:
             apart = length_of(point)
-        # The margins cover the rounding of this bound and of reported distances.
-        bound = (apart * frame.scale + frame.radius) * (1 + 1e-9)
+        # The triangle inequality, with margins for its own rounding and that of distances.
+        reach = (apart * frame.scale + frame.radius) * (1 + 1e-9)
         if frame.metric == COSINE:
-            bound = min(bound * bound / 2 + 1e-11, 2.0)
-        reach[query] = max(reach[query], bound)
+            reach = min(reach * reach / 2 + 1e-11, 2.0)
+        ratios[query] = max(ratios[query], reach / hits[query, 0]) if hits[query, 0] else np.nan

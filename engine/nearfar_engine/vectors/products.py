@@ -1,7 +1,8 @@
 """The inner loops: integer sums between a query's bytes and a run of blocks.
 
 Each writes one sum a row into a row of `sums`, starting with block `first`. The separate
-accumulators hide the latency of the multiply-add instruction.
+accumulators hide the latency of the multiply-add instruction. They do not prefetch: the hardware
+follows a stream better when it is left alone.
 """
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from nearfar_engine.arrays import Ints, Longs
 from nearfar_engine.kernels.bytewise import add_products, byte_gaps
 from nearfar_engine.kernels.jit import helper
-from nearfar_engine.kernels.lanes import LANES, Lanes, element, load, prefetch, splat, store
+from nearfar_engine.kernels.lanes import LANES, Lanes, element, load, splat, store
 
 TILE = 4
 """The number of queries that share each load in `shared_byte_products`."""
@@ -18,7 +19,6 @@ Pair = tuple[Lanes, Lanes]
 Quad = tuple[Lanes, Lanes, Lanes, Lanes]
 
 _ONES = 0x01010101
-_AHEAD = 64 * LANES
 
 
 @helper
@@ -28,8 +28,6 @@ def byte_products(codes: Ints, first: int, last: int, weights: Ints, sums: Ints)
         a = b = c = d = splat(np.int32(0))
         for word in range(0, words, 4):
             at = (block * words + word) * LANES
-            for line in range(4):
-                prefetch(codes, at + _AHEAD + line * LANES)
             a = add_products(a, load(codes, at), element(weights, word))
             b = add_products(b, load(codes, at + LANES), element(weights, word + 1))
             c = add_products(c, load(codes, at + 2 * LANES), element(weights, word + 2))
@@ -83,8 +81,6 @@ def two_bit_products(codes: Ints, first: int, last: int, weights: Ints, sums: In
         a = b = (zero, zero, zero, zero)
         for word in range(0, words, 2):
             at = (block * words + word) * LANES
-            for line in range(2):
-                prefetch(codes, at + _AHEAD + line * LANES)
             a = _add_planes(a, load(codes, at), weights, word)
             b = _add_planes(b, load(codes, at + LANES), weights, word + 1)
         low, high = a[0] + b[0] + (a[1] + b[1] >> 2), (a[2] + b[2] >> 4) + (a[3] + b[3] >> 6)
@@ -99,8 +95,6 @@ def byte_distances(codes: Ints, first: int, last: int, point: Ints, sums: Ints) 
         a = b = splat(np.int32(0))
         for word in range(0, words, 2):
             at = (block * words + word) * LANES
-            for line in range(2):
-                prefetch(codes, at + _AHEAD + line * LANES)
             a = add_products(a, byte_gaps(load(codes, at), element(point, word)), _ONES)
             b = add_products(b, byte_gaps(load(codes, at + LANES), element(point, word + 1)), _ONES)
         store(sums, (block - first) * LANES, a + b)

@@ -19,7 +19,7 @@ from nearfar_engine.vectors.tally import NO_MASK, Goal, Source, Tally, new_tally
 NEAREST, FURTHEST = Goal(1.0, -math.inf, math.inf), Goal(-1.0, -math.inf, math.inf)
 
 _HELD_OUT = 512
-CALIBRATED_FROM = 4096
+_CALIBRATED_FROM = 4096
 """Smaller segments are always searched exactly, which is quick enough."""
 _COARSE_FROM = 64
 """The least dimension at which two bits a coordinate can be worth trying."""
@@ -65,7 +65,7 @@ class Scanner(NamedTuple):
 
 def build_scanner(metric: int, vectors: Floats, rng: np.random.Generator, task: Task) -> Scanner:
     shuffled = rng.permutation(len(vectors))
-    held_out, training = np.split(shuffled, [_HELD_OUT if len(vectors) >= CALIBRATED_FROM else 0])
+    held_out, training = np.split(shuffled, [_HELD_OUT if len(vectors) >= _CALIBRATED_FROM else 0])
     layout = lay_out(metric, vectors, training, task.part(0.5))
     scanner = Scanner(layout, encode(layout, vectors, False, task.part(0.15)), None)
     if len(held_out) == 0:

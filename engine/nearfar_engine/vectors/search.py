@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nearfar_engine.arrays import Doubles, Floats, Longs, Mask
+from nearfar_engine.arrays import Doubles, Mask
 from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.kernels.pool import Pool
 from nearfar_engine.task import slices
-from nearfar_engine.vectors.frame import Frame, raise_to_reach
+from nearfar_engine.vectors.frame import Frame, raise_ratios
 from nearfar_engine.vectors.methods import check_method
 from nearfar_engine.vectors.metrics import DOT, as_matrix
 from nearfar_engine.vectors.query import SCANS, Hits, Query
@@ -76,9 +76,9 @@ def _answer(segments: Sequence[Segment], masks: Masks, query: Query, tally: Tall
         offset += len(segment)
     sort_hits(tally, query.goal)
     counts, examined = tally.states["count"], tally.states["examined"]
-    bounds = _ratio_bounds(query, inexact, tally.queries, tally.keys[:, 0], counts)
+    bounds = _ratio_bounds(query, inexact, tally)
     hits = Hits(tally.rows, tally.keys, counts, examined, np.full(size, not inexact), bounds)
-    if inexact and short.any():
+    if inexact and np.count_nonzero(short):
         again = new_tally(tally.queries[short], tally.keys.shape[1], tally.states["skip"][short])
         again.states["examined"] = examined[short]
         widened = _answer(segments, masks, replace(query, method="exact", candidates=None), again)
@@ -87,17 +87,11 @@ def _answer(segments: Sequence[Segment], masks: Masks, query: Query, tally: Tall
     return hits
 
 
-def _ratio_bounds(
-    query: Query, inexact: list[Frame], queries: Floats, firsts: Doubles, counts: Longs
-) -> Doubles:
-    bounds = np.full(len(queries), np.nan)
+def _ratio_bounds(query: Query, inexact: list[Frame], tally: Tally) -> Doubles:
     if query.order != "furthest" or (inexact and inexact[0].metric == DOT):
-        return bounds
-    if not inexact:
-        return np.where(counts, 1.0, bounds)
+        return np.full(len(tally.queries), np.nan)
     # In the segments that were searched exactly, nothing lies beyond the first hit.
-    reach = firsts.copy()
+    bounds = np.where(tally.states["count"], 1.0, np.nan)
     for frame in inexact:
-        raise_to_reach(frame, queries, reach)
-    np.divide(reach, firsts, out=bounds, where=firsts > 0)
+        raise_ratios(frame, tally.queries, tally.keys, bounds)
     return bounds

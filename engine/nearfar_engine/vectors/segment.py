@@ -99,7 +99,7 @@ class Segment:
                 part = tally.part(some)
                 lists, sizes = proposer.propose(part.queries, source.allowed, budget)
                 examine_lists(part, query.goal, source, lists, sizes)
-                if sizes.min() <= query.k:
+                if min(sizes.tolist()) <= query.k:
                     short[some] |= (
                         sizes - _holds(lists, sizes, part.states["skip"] - offset) < query.k
                     )

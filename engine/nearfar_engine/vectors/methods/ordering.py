@@ -10,18 +10,19 @@ from typing import Literal
 
 import numpy as np
 
-from nearfar_engine.arrays import Floats, Longs
+from nearfar_engine.arrays import Doubles, Floats, Longs
 from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.kernels.lanes import LANES
 from nearfar_engine.task import Task
 from nearfar_engine.vectors.methods.base import Method
 from nearfar_engine.vectors.methods.fixed_order import FixedOrder
 from nearfar_engine.vectors.methods.lines import gaussian_lines, measure_rows, project
-from nearfar_engine.vectors.metrics import METRICS
+from nearfar_engine.vectors.metrics import METRICS, all_distances
 from nearfar_engine.vectors.scanner import FURTHEST, Scanner
 
 _VOTERS = 2048
 _BALLOT = 32
+_LEADERS, _COMPLEMENTARY = 128, 32
 
 
 @dataclass(frozen=True)
@@ -93,4 +94,18 @@ def _by_votes(scanner: Scanner, vectors: Floats, rng: np.random.Generator, task:
     votes = np.bincount(ballots.ravel(), np.tile(1 / np.arange(1, places + 1), len(voters)), count)
     radii, used = np.empty(count, np.float32), layout.rows >= 0
     radii[layout.rows[used]] = np.repeat(layout.shells[:, 1], LANES)[used]
-    return np.lexsort((-radii, -votes))
+    order = np.lexsort((-radii, -votes))
+    leaders = order[:_LEADERS]
+    reach = all_distances(layout.frame.metric, vectors[voters], vectors[leaders])
+    order[:_LEADERS] = leaders[_complementary_first(reach)]
+    return order
+
+
+def _complementary_first(reach: Doubles) -> list[int]:
+    """Rows with many votes often serve the same voters, so each of the first few is the one that
+    adds most to the voters' furthest distance so far. `reach` is [voter, row]."""
+    waiting, chosen, best = list(range(reach.shape[1])), [], reach.min(axis=1, keepdims=True)
+    for _ in range(min(_COMPLEMENTARY, len(waiting))):
+        chosen.append(waiting.pop(np.maximum(reach[:, waiting], best).sum(axis=0).argmax()))
+        best = np.maximum(best, reach[:, chosen[-1:]])
+    return chosen + waiting
