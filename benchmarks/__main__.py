@@ -1,10 +1,9 @@
-"""Run benchmark suites and print one Markdown table."""
+"""Run benchmark suites and print their tables in Markdown."""
 
 import argparse
 import importlib
 import os
 import sys
-from collections.abc import Iterator
 from pathlib import Path
 
 # These force an older BLAS kernel, which would slow the peers. They act when NumPy is imported.
@@ -14,36 +13,40 @@ for _setting in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
 from threadpoolctl import threadpool_limits  # noqa: E402
 
 from benchmarks import datasets  # noqa: E402
-from benchmarks.harness import Row, markdown  # noqa: E402
+from benchmarks.harness import HEADER, markdown, publish  # noqa: E402
 
-SUITES = ("furthest", "threads", "service", "size", "thesis")
+SUITES = ("furthest", "annulus", "threads", "service", "size", "thesis")
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)} (default: all)")
     parser.add_argument("--data", type=Path, help="the folder that holds siftsmall/")
+    parser.add_argument("--write", action="store_true", help="put the tables in docs/benchmarks.md")
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(SUITES):
         parser.error(f"no such suite: {', '.join(sorted(unknown))}")
     datasets.folder = arguments.data
-    failures = []
+    reached = [run_suite(name, arguments.write) for name in arguments.suites or SUITES]
+    return int(not all(reached))
 
-    def rows() -> Iterator[Row]:
-        for name in arguments.suites or SUITES:
-            suite = importlib.import_module(f"benchmarks.{name}")
-            try:
-                with threadpool_limits(1):
-                    for row in suite.run():
-                        failures.append(not row.reached)
-                        yield row
-            except datasets.MissingDataError as error:
-                failures.append(True)
-                print(f"The rest of `{name}` was skipped. {error}", file=sys.stderr)
 
-    for line in markdown(rows()):
-        print(line, flush=True)
-    return int(any(failures))
+def run_suite(name: str, write: bool) -> bool:
+    """Whether it ran to its end and reached every target."""
+    rows = []
+    print(f"\n{name}\n\n{HEADER}")
+    try:
+        suite = importlib.import_module(f"benchmarks.{name}")
+        with threadpool_limits(1):
+            for row in suite.run():
+                rows.append(row)
+                print(markdown(row), flush=True)
+    except datasets.MissingDataError as error:
+        print(f"The rest of `{name}` was skipped. {error}", file=sys.stderr)
+        return False
+    if write:
+        publish(name, rows)
+    return all(row.reached for row in rows)
 
 
 if __name__ == "__main__":

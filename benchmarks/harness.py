@@ -4,8 +4,12 @@ import statistics
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from pathlib import Path
 
 Contender = Callable[[], object]
+
+HEADER = "| Work | nearfar | Peer | Ratio | Target | Quality |\n|---|---|---|---|---|---|"
+MANUAL = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 
 
 @dataclass(frozen=True)
@@ -56,11 +60,17 @@ def duration(time_taken: float) -> str:
     return f"{micros:,.0f} µs" if micros >= 20 else f"{micros:.1f} µs"
 
 
-def markdown(rows: Iterable[Row]) -> Iterable[str]:
-    yield "| Work | nearfar | Peer | Ratio | Target | Quality |\n|---|---|---|---|---|---|"
-    for row in rows:
-        target = "" if row.target is None else f"{'≤' if row.at_most else '≥'} {row.target:g}×"
-        missed = "" if row.reached else ", **missed**"
-        ratio = f"{row.ratio:.{1 if row.ratio >= 10 else 2}f}×"
-        cells = (row.work, row.ours, row.peer, ratio, target + missed, row.quality)
-        yield f"| {' | '.join(cells)} |"
+def markdown(row: Row) -> str:
+    target = "" if row.target is None else f"{'≤' if row.at_most else '≥'} {row.target:g}×"
+    missed = "" if row.reached else ", **missed**"
+    ratio = f"{row.ratio:.{1 if row.ratio >= 10 else 2}f}×"
+    return f"| {' | '.join((row.work, row.ours, row.peer, ratio, target + missed, row.quality))} |"
+
+
+def publish(suite: str, rows: Iterable[Row]) -> None:
+    """Replace the suite's table in the manual, which lies between two marks."""
+    mark = f"<!-- {suite} -->"
+    before, _, after = MANUAL.read_text().split(mark)
+    MANUAL.write_text(
+        "\n".join([before + mark, "", HEADER, *map(markdown, rows), "", mark + after])
+    )

@@ -63,3 +63,16 @@ def instances(draw):
     allowed = rng.random(count) < draw(st.sampled_from([1, 1, 0.9, 0.5, 0.02]))
     masks = [None if mask.all() else mask for mask in np.split(allowed, cuts)]
     return metric, rows, queries, segments, masks, allowed
+
+
+def planted(rng, metric, dim, radii):
+    """A query, and one row at each of `radii` from it."""
+    query, ways = rng.standard_normal(dim), rng.standard_normal((len(radii), dim))
+    radii = np.asarray(radii)[:, None]
+    if metric == "cosine":
+        query /= np.linalg.norm(query)
+        ways -= np.outer(ways @ query, query)
+    ways /= np.linalg.norm(ways, 1 if metric == "manhattan" else 2, axis=1, keepdims=True)
+    if metric == "cosine":
+        return query, (1 - radii) * query + np.sqrt(1 - (1 - radii) ** 2) * ways
+    return query, query + radii * ways

@@ -3,8 +3,10 @@
 from nearfar_engine.errors import CancelledError, EngineError, InvalidInputError, MemoryBudgetError
 from nearfar_engine.kernels.pool import Pool
 from nearfar_engine.task import Task
+from nearfar_engine.vectors.band import Band
 from nearfar_engine.vectors.methods.ball import Ball
 from nearfar_engine.vectors.methods.extremes import Extremes
+from nearfar_engine.vectors.methods.lsh import Lsh
 from nearfar_engine.vectors.methods.ordering import Ordering
 from nearfar_engine.vectors.methods.pivots import Pivots
 from nearfar_engine.vectors.methods.projections import Projections
@@ -15,11 +17,13 @@ from nearfar_engine.warm_up import warm_up
 
 __all__ = [
     "Ball",
+    "Band",
     "CancelledError",
     "EngineError",
     "Extremes",
     "Hits",
     "InvalidInputError",
+    "Lsh",
     "MemoryBudgetError",
     "Ordering",
     "Pivots",

@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from nearfar_engine.task import Task
+from nearfar_engine.vectors.band import Band
 from nearfar_engine.vectors.calibration import DEPTH, calibrate
-from nearfar_engine.vectors.methods import METHODS
+from nearfar_engine.vectors.methods import Ball, Extremes, Lsh, Ordering, Pivots, Projections
 from nearfar_engine.vectors.metrics import EUCLIDEAN
 from nearfar_engine.vectors.query import Query
 from nearfar_engine.vectors.scanner import NEAREST, build_scanner
@@ -25,5 +26,9 @@ def warm_up(report: Callable[[str], None] = lambda _step: None) -> None:
     calibrate(scanner.layout, scanner.fine, truth, NEAREST.sign, Task())
     report("the named methods")
     segment = Segment("euclidean", vectors, scanner)
-    for name, method in METHODS.items():
-        search([segment.build(method())], vectors[:1], Query("furthest", 1, name, candidates=2))
+    for method in (Projections(), Ordering(), Extremes(), Ball(), Pivots()):
+        search(
+            [segment.build(method)], vectors[:1], Query("furthest", 1, method.name, candidates=2)
+        )
+    report("annulus queries")
+    search([segment.build(Lsh(1.0))], vectors[:1], Query("diverse", 2, "lsh", band=Band(0, 1)))

@@ -17,7 +17,12 @@ before = compiled()
 assert pytest.main(["-q", "-x", "-p", "no:cacheprovider", *sys.argv[1:]]) == 0
 assert compiled() == before, compiled() - before
 """
-REQUESTS = ["server/test_vector_cases.py", "server/test_indexes.py", "server/test_model.py"]
+REQUESTS = [
+    "server/test_vector_cases.py",
+    "server/test_indexes.py",
+    "server/test_model.py",
+    "server/test_annulus_routes.py",
+]
 
 
 def test_nothing_compiles_at_import_or_after_the_warm_up():

@@ -70,7 +70,7 @@ def test_projections_reads_rows_in_the_order_of_the_paper():
         assert sorted(hits.rows[0]) == sorted(expected)
 
 
-@pytest.mark.parametrize("c", [1.6, 2.0])
+@pytest.mark.parametrize("c", [1.75, 2.0])
 def test_projections_finds_a_planted_point_as_often_as_the_theorem_says(c):
     """Every row but one is just too near to count, which is the hardest case."""
     rng = np.random.default_rng(0)

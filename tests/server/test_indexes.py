@@ -97,7 +97,7 @@ DEEP = {"a": [[[[[[[[[[[[[[[[[[[[[[[[[[[[[[[1]]]]]]]]]]]]]]]]]]]]]]]]]]]]]]]}
         ("furthest?k=3", QUERY, "k: there is no such field"),
         ("furthest", QUERY | {"recall": 0}, "recall"),
         ("furthest", QUERY | {"candidates": 5}, "candidates: `auto` takes no budget"),
-        ("furthest", QUERY | {"method": "magic"}, "method: expected auto, exact or"),
+        ("furthest", QUERY | {"method": "magic"}, "method: expected one of auto, exact, proj"),
         ("furthest", QUERY | {"method": "ball"}, '{"methods": {"ball": {}}}'),
         ("nearest", QUERY | {"method": "ball"}, "use `auto`"),
         ("furthest", QUERY | {"id": 1}, "exactly one of `vector` and `id`"),

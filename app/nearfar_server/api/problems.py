@@ -87,7 +87,7 @@ def _name(field: str) -> str:
 
 def _reason(finding: ErrorDetails) -> str:
     match finding["type"]:
-        case "missing":
+        case "missing" | "missing_argument":
             return "this field is required"
         case "extra_forbidden" | "unexpected_keyword_argument":
             return "there is no such field; /docs lists those that there are"

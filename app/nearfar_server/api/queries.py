@@ -1,4 +1,4 @@
-"""Queries on a vector index."""
+"""What all queries on a vector index share: their fields, their results and their answering."""
 
 import asyncio
 import time
@@ -8,18 +8,17 @@ from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import BaseModel, Field, model_validator
 
-from nearfar_engine import Query
+from nearfar_engine import Band, Query
 from nearfar_engine.arrays import Array
 from nearfar_engine.vectors.query import Order
 from nearfar_server.api.fields import Id, Rows, Where, one_of
 from nearfar_server.api.matrices import Matrix, Vector, decode_matrix, decode_vector
 from nearfar_server.api.replies import Json
-from nearfar_server.api.routing import TheCatalog, compute, new_router
+from nearfar_server.api.routing import compute
 from nearfar_server.catalog.index import Index
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.catalog.resource import Schema
 from nearfar_server.catalog.searching import Search
-
 
 _query = lru_cache(Query)
 
@@ -86,8 +85,8 @@ class Options(Selection):
     """How many items a named method examines in each segment."""
     with_attributes: bool = False
 
-    def query(self, order: Order) -> Query:
-        return _query(order, self.k, self.method, self.recall, self.candidates)
+    def query(self, order: Order, band: Band | None = None) -> Query:
+        return _query(order, self.k, self.method, self.recall, self.candidates, band)
 
 
 class SingleQuery(Options, Single):
@@ -129,32 +128,7 @@ class FurthestResults(BaseModel):
     took_ms: float
 
 
-router = new_router("/v1/indexes/{name}", "queries")
-
-
-@router.post("/furthest", response_model=FurthestResult)
-async def furthest(catalog: TheCatalog, name: str, body: SingleQuery) -> Json:
-    """The k items furthest from a vector or an item, furthest first."""
-    return await _answer(catalog, name, body, body.query("furthest"))
-
-
-@router.post("/nearest", response_model=Result)
-async def nearest(catalog: TheCatalog, name: str, body: SingleQuery) -> Json:
-    """The k items nearest to a vector or an item, nearest first."""
-    return await _answer(catalog, name, body, body.query("nearest"))
-
-
-@router.post("/furthest/batch", response_model=FurthestResults)
-async def furthest_batch(catalog: TheCatalog, name: str, body: BatchQuery) -> Json:
-    return await _answer(catalog, name, body, body.query("furthest"))
-
-
-@router.post("/nearest/batch", response_model=Results)
-async def nearest_batch(catalog: TheCatalog, name: str, body: BatchQuery) -> Json:
-    return await _answer(catalog, name, body, body.query("nearest"))
-
-
-async def _answer(catalog: Catalog, name: str, body: Options, query: Query) -> Json:
+async def answer(catalog: Catalog, name: str, body: Options, query: Query) -> Json:
     start, index = time.perf_counter(), catalog.get(Index, name)
     search = await asyncio.to_thread(body.search, index) if body.is_batch else body.search(index)
 

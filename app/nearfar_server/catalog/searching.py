@@ -10,6 +10,7 @@ from nearfar_engine import Hits, Query, Segment, search
 from nearfar_engine.arrays import Array, Mask
 from nearfar_engine.vectors.methods import check_method
 from nearfar_engine.vectors.metrics import as_matrix
+from nearfar_engine.vectors.profile import profile
 from nearfar_engine.vectors.query import SCANS
 from nearfar_server.catalog.ids import Id, keys_of
 from nearfar_server.catalog.index import Index
@@ -52,6 +53,10 @@ class Search:
         hits = search(segments, vectors, query, allowed=masks, skip=skip, pool=pool)
         return self._describe(hits, query, with_attributes)
 
+    def profile(self, bins: int) -> dict[str, Any]:
+        (segments, masks), (vectors, skip) = self.segments(), self.vectors()
+        return profile(segments, masks, vectors, skip[0] if skip else -1, bins)
+
     def _check(self, query: Query, with_attributes: bool) -> None:
         limits, count = self._index.context.settings, len(self._subjects)
         if query.k > limits.max_k:
@@ -70,13 +75,19 @@ class Search:
             size += 2 * held // max(self._snapshot.starts[-1], 1)
         self._index.context.reserve_reply(hits * size)
         if query.method not in SCANS:
-            check_method(query.method, self._config.metric, query.order)
-            if query.method not in self._config.named_methods:
-                raise InvalidError(
-                    f"method: `{query.method}` is not built for this index; "
-                    f'POST {{"methods": {{"{query.method}": {{}}}}}} '
-                    f"to /v1/indexes/{self._index.name}/build"
-                )
+            self._check_method(query)
+
+    def _check_method(self, query: Query) -> None:
+        check_method(query.method, self._config.metric, query.kind)
+        if method := getattr(self._config.methods, query.method):
+            method.admit(query)
+            return
+        options = f'"max_distance": {query.band.max_distance}' if query.band else ""
+        raise InvalidError(
+            f"method: `{query.method}` is not built for this index; "
+            f'POST {{"methods": {{"{query.method}": {{{options.replace("inf", "…")}}}}}}} '
+            f"to /v1/indexes/{self._index.name}/build"
+        )
 
     def vectors(self) -> tuple[Array, list[int] | None]:
         """The query vectors, and for stored items the row that each query leaves out."""
@@ -127,7 +138,7 @@ class Search:
                     hit["attributes"] = attributes
             method = "exact" if exact and query.method == "auto" else query.method
             result = {"hits": found, "exact": exact, "method": method, "examined": examined}
-            if query.order == "furthest":
+            if query.kind == "furthest":
                 result["ratio_bound"] = bound if math.isfinite(bound) else None
             results.append(result)
         return results

@@ -34,6 +34,7 @@ def tour(url: str, keeps_serving: bool) -> None:
             f"standard library, as {_DIM}-d vectors of their docstrings."
         )
         _neighbours(guide, index)
+        _annulus(guide, index)
     if keeps_serving:
         guide.console.print(
             f"\nServing at {url}; the API is described at {url}/docs. Ctrl+C stops."
@@ -63,6 +64,15 @@ def _neighbours(guide: "_Guide", index: Index) -> None:
     guide.search("The same, from 50 candidates only", index, "furthest", query | quick)
 
 
+def _annulus(guide: "_Guide", index: Index) -> None:
+    ranks = index.profile(id=_SUBJECT).ranks
+    low, high = round(ranks[10], 2), round(ranks[100], 2)
+    query = {"id": _SUBJECT, "k": 4, "min_distance": low, "max_distance": high}
+    title = f"Annulus: related, but not more of the same (ranks 10 to 100 lie at {low} to {high})"
+    guide.search(title, index, "annulus", query)
+    guide.search("The same band, spread out", index, "annulus", query | {"order": "diverse"})
+
+
 class _Guide:
     def __init__(self, url: str) -> None:
         self.url, self.console, self._numbers = (
@@ -76,7 +86,7 @@ class _Guide:
         rows = [(f"{hit.distance:.3f}", hit.id, hit.attributes["summary"]) for hit in result.hits]
         verdict = "Exact" if result.exact else "Approximate"
         if not result.exact and result.ratio_bound:
-            verdict += f", and proven to be within {result.ratio_bound:.2f}× of the furthest"
+            verdict += f", provably within {result.ratio_bound:.2f}×"
         note = f"{verdict}; {result.examined} distances computed in {result.took_ms:.2f} ms."
         self.step(title, rows, note, f"/v1/indexes/{index.name}/{route}", query)
 

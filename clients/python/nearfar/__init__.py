@@ -17,7 +17,7 @@ from nearfar._errors import (
 from nearfar._index import Index
 from nearfar._jobs import Job
 from nearfar._operations import Async, Sync
-from nearfar._results import Hit, IndexInfo, Items, Result
+from nearfar._results import Hit, IndexInfo, Items, Profile, Result
 from nearfar._version import __version__
 
 __all__ = [
@@ -38,6 +38,7 @@ __all__ = [
     "NearfarError",
     "NotFoundError",
     "OutOfSpaceError",
+    "Profile",
     "Result",
     "Sync",
     "TransportError",

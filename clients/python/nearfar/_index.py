@@ -1,7 +1,7 @@
 """A vector index."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, TypedDict, Unpack
+from typing import Any, Literal, TypedDict, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,7 +22,7 @@ from nearfar._errors import InvalidRequestError
 from nearfar._jobs import Job
 from nearfar._operations import Mode, Steps, operation
 from nearfar._progress import Progress
-from nearfar._results import IndexInfo, Items, Result, result_of
+from nearfar._results import IndexInfo, Items, Profile, Result, profile_of, result_of
 from nearfar._session import Handle
 from nearfar._upload import chunks, upload
 
@@ -40,6 +40,15 @@ class Options(Selection, total=False):
     recall: float
     candidates: int | None
     with_attributes: bool
+
+
+class AnnulusOptions(Options, total=False):
+    min_distance: float | None
+    max_distance: float | None
+    r: float | None
+    w: float | None
+    c: float
+    order: Literal["nearest", "furthest", "any", "diverse"]
 
 
 class Index(Handle[Mode]):
@@ -133,8 +142,44 @@ class Index(Handle[Mode]):
         """`furthest` for each of many vectors or ids, which is faster than one by one."""
         return self._batch("furthest", vectors, ids, options)
 
+    @operation
+    def annulus(
+        self,
+        vector: ArrayLike | None = None,
+        *,
+        id: Id | None = None,
+        **options: Unpack[AnnulusOptions],
+    ) -> Steps[Result]:
+        """Items whose distance is in a band: `min_distance` to `max_distance`, or r/w to r·w."""
+        return result_of((yield from self._single("annulus", vector, id, options)))
+
+    @operation
+    def annulus_batch(
+        self,
+        vectors: ArrayLike | None = None,
+        *,
+        ids: Ids | None = None,
+        **options: Unpack[AnnulusOptions],
+    ) -> Steps[list[Result]]:
+        """`annulus` for each of many vectors or ids, with one band for all."""
+        return self._batch("annulus", vectors, ids, options)
+
+    @operation
+    def profile(
+        self,
+        vector: ArrayLike | None = None,
+        *,
+        id: Id | None = None,
+        bins: int = 50,
+        **selection: Unpack[Selection],
+    ) -> Steps[Profile]:
+        """How the distances from a vector or an item are spread, for choosing a band."""
+        return profile_of(
+            (yield from self._single("profile", vector, id, {**selection, "bins": bins}))
+        )
+
     def _single(
-        self, route: str, vector: ArrayLike | None, item: Id | None, options: Selection
+        self, route: str, vector: ArrayLike | None, item: Id | None, options: Mapping[str, Any]
     ) -> Steps[Any]:
         if vector is not None:
             vector = narrowed(as_numbers(vector, "vector", 1)).astype(np.float32, copy=False)
@@ -142,7 +187,7 @@ class Index(Handle[Mode]):
         return self._post(route, given(vector=vector, id=item) | _fields(options))
 
     def _batch(
-        self, route: str, vectors: ArrayLike | None, ids: Ids | None, options: Selection
+        self, route: str, vectors: ArrayLike | None, ids: Ids | None, options: Mapping[str, Any]
     ) -> Steps[list[Result]]:
         subjects = given(
             vectors=None if vectors is None else packed(as_numbers(vectors, "vectors", 2)),
@@ -152,7 +197,7 @@ class Index(Handle[Mode]):
         return [result_of(result) for result in reply["results"]]
 
 
-def _fields(options: Selection) -> dict[str, Any]:
+def _fields(options: Mapping[str, Any]) -> dict[str, Any]:
     fields = given(**options)
     check_finite(fields, "")
     if "exclude" in fields:

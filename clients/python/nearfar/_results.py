@@ -51,6 +51,25 @@ def result_of(fields: Mapping[str, Any]) -> Result:
     return Result._of(fields, hits=hits)
 
 
+@dataclass(frozen=True, slots=True)
+class Profile:
+    count: int
+    quantiles: dict[float, float]
+    """The distance within which each share of the items lies."""
+    ranks: dict[int, float]
+    """The distance of the nearest item, of the 10th nearest, and so on."""
+    edges: list[float]
+    counts: list[int]
+    """The histogram: `counts[i]` items lie from `edges[i]` up to `edges[i + 1]`."""
+
+
+def profile_of(fields: Mapping[str, Any]) -> Profile:
+    quantiles = {float(share): distance for share, distance in fields["quantiles"].items()}
+    ranks = {int(rank): distance for rank, distance in fields["ranks"].items()}
+    histogram = fields["histogram"]
+    return Profile(fields["count"], quantiles, ranks, histogram["edges"], histogram["counts"])
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Items(Reply):
     ids: list[Id]

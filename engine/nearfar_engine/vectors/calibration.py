@@ -36,7 +36,10 @@ _STANDARD_ERRORS = 2
 
 
 def calibrate(layout: Layout, sketch: Sketch, truth: Tally, sign: float, task: Task) -> Doubles:
-    """[k, recall, (cell cap, row cap)], from sorted hits. Caps are 1 where nothing less will do."""
+    """[k, recall, (cell cap, row cap)], from sorted hits. Caps are 1 where nothing less will do.
+
+    After the rows for `KS` comes one for bands.
+    """
     slot_of = np.empty(layout.rows.max() + 1, np.int64)
     slot_of[layout.rows[layout.rows >= 0]] = np.flatnonzero(layout.rows >= 0)
     slots = slot_of[truth.rows]
@@ -62,8 +65,11 @@ def calibrate(layout: Layout, sketch: Sketch, truth: Tally, sign: float, task: T
 
     assured = np.maximum.accumulate(task.part(0).map(replay, list(ladder)))
     steps = [np.searchsorted(recalls, RECALLS) for recalls in assured.T]
-    table: Doubles = np.vstack([ladder, [1.0, 1.0]])[steps]
-    return table
+    table = np.vstack([ladder, [1.0, 1.0]])[steps]
+    # In a band every hit lies close to the threshold, and can be lost at either edge. No hit
+    # needs a higher cap than the very best do, so theirs serve, at a third of the misses.
+    band_caps = np.quantile(needed[0], 1 - (1 - np.array(RECALLS)) / 3)
+    return np.concatenate([table, [np.column_stack([band_caps, np.ones(len(RECALLS))])]])
 
 
 def _assured_recalls(keys: Doubles, hopes: Doubles) -> list[float]:
@@ -101,6 +107,12 @@ def look_up(table: Doubles, k: float, recall: float) -> tuple[float, float]:
     below = table[max(bisect_right(KS, k) - 1, 0), level].tolist()
     above = table[min(bisect_left(KS, k), len(KS) - 1), level].tolist()
     return max(below[0], above[0]), max(below[1], above[1])
+
+
+def look_up_band(tables: Doubles, recall: float) -> tuple[float, float]:
+    """The caps for a band, from the tables of both directions."""
+    level = bisect_left(RECALLS, recall)
+    return 1.0 if level == len(RECALLS) else float(tables[:, len(KS), level, 0].max()), 1.0
 
 
 @kernel

@@ -6,10 +6,12 @@ from typing import Literal, NamedTuple, get_args
 
 from nearfar_engine.arrays import Doubles, Longs, Mask
 from nearfar_engine.errors import InvalidInputError
+from nearfar_engine.vectors.band import Band
+from nearfar_engine.vectors.diversity import pool_size
 from nearfar_engine.vectors.scanner import FURTHEST, NEAREST
-from nearfar_engine.vectors.tally import Goal
+from nearfar_engine.vectors.tally import BEST, FIRST, SAMPLE, Goal
 
-Order = Literal["nearest", "furthest"]
+Order = Literal["nearest", "furthest", "any", "diverse"]
 SCANS = ("auto", "exact")
 """The methods that need no structure of their own."""
 
@@ -23,10 +25,14 @@ class Query:
     """The least share of the true hits to find, on average; 1 means exact."""
     candidates: int | None = None
     """How many rows a named method examines in each segment, in place of its own default."""
+    band: Band | None = None
+    """Makes this an annulus query. Only that has the orders `any` and `diverse`."""
 
     def __post_init__(self) -> None:
         if self.order not in get_args(Order):
             raise InvalidInputError(f"order: expected one of {', '.join(get_args(Order))}")
+        if self.band is None and self.order in ("any", "diverse"):
+            raise InvalidInputError(f"order: `{self.order}` needs a band")
         if self.k < 1:
             raise InvalidInputError("k: expected 1 or more")
         if not 0 < self.recall <= 1:
@@ -43,8 +49,22 @@ class Query:
             )
 
     @cached_property
+    def kind(self) -> str:
+        return "annulus" if self.band else self.order
+
+    @cached_property
     def goal(self) -> Goal:
-        return FURTHEST if self.order == "furthest" else NEAREST
+        goal = FURTHEST if self.order == "furthest" else NEAREST
+        if self.band is None:
+            return goal
+        if self.order == "any" or self.method not in SCANS:
+            return Goal(goal.sign, *self.band.widened(), FIRST)
+        return Goal(goal.sign, *self.band.widened(), SAMPLE if self.order == "diverse" else BEST)
+
+    @cached_property
+    def collected(self) -> int:
+        """The number of rows to collect: k, or the pool from which `diverse` chooses k."""
+        return pool_size(self.k) if self.order == "diverse" else self.k
 
 
 class Hits(NamedTuple):

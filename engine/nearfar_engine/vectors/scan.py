@@ -24,10 +24,22 @@ from nearfar_engine.vectors.bounds import (
 )
 from nearfar_engine.vectors.cells import Layout
 from nearfar_engine.vectors.metrics import MANHATTAN, prefetch_row
-from nearfar_engine.vectors.probes import Probes
+from nearfar_engine.vectors.probes import Probes, aim
 from nearfar_engine.vectors.products import TILE, shared_byte_products
 from nearfar_engine.vectors.sketch import Sketch
-from nearfar_engine.vectors.tally import Goal, Source, Tally, examine, is_allowed, is_full, window
+from nearfar_engine.vectors.tally import (
+    BEST,
+    SAMPLE,
+    Goal,
+    Source,
+    Tally,
+    examine,
+    is_allowed,
+    is_done,
+    is_full,
+    is_wanted,
+    window,
+)
 
 _FETCH_DEPTH = 4
 _HOPE = 0.1
@@ -63,11 +75,10 @@ class _Scratch(NamedTuple):
 
 
 @kernel
-def scan(
-    layout: Layout, plan: Plan, probes: Probes, tally: Tally, goal: Goal, source: Source
-) -> int:
+def scan(layout: Layout, plan: Plan, tally: Tally, goal: Goal, source: Source) -> int:
     """Bring the tally up to date with a segment. Returns the number of rows that were bounded."""
     queries, cells, slots = len(tally.queries), len(layout.cells), (layout.most_blocks + 1) * LANES
+    probes = aim(layout, tally.queries)
     scratch = _Scratch(
         np.zeros((queries, cells), np.bool_),
         np.empty(cells),
@@ -84,10 +95,14 @@ def scan(
     for step in range(queries * leading + cells):
         if step < queries * leading:
             query, remaining = step // leading, cells - step % leading
+            if is_done(tally, goal, query):
+                continue
             if remaining == cells:
                 _rate_cells(layout, probes, goal, scratch, query)
             pop(scratch.promise, scratch.cells, remaining)
             cell, group = scratch.cells[remaining - 1], range(query, query + 1)
+        elif leading == cells:
+            break
         else:
             cell, group = step - queries * leading, range(queries)
         blocks += _visit(layout, plan, probes, tally, goal, source, scratch, cell, group)
@@ -100,11 +115,16 @@ def scan(
 
 @helper
 def _rate_cells(layout: Layout, probes: Probes, goal: Goal, scratch: _Scratch, query: int) -> None:
-    """A cell is promising if a lucky row in it lies far towards the wanted end."""
+    """A cell is promising if a lucky row in it lies at or beyond what is wanted."""
+    low, high = scores_of(layout, probes, query, (goal.low, goal.high))
+    if goal.keep == BEST:
+        low = high = low if goal.sign > 0 else high
     for cell in range(len(layout.cells)):
         base, curve, lever, _ = cell_bound(layout, probes, query, cell, _HOPE)
         radius = layout.cells[cell].typical
-        scratch.promise[cell] = 2 * lever * radius - goal.sign * (base + curve * radius**2)
+        typical = base + curve * radius**2
+        gap = max(typical - high, low - typical)
+        scratch.promise[cell] = 2 * lever * radius - (gap if gap < np.inf else goal.sign * typical)
         scratch.cells[cell] = cell
     heapify(scratch.promise, scratch.cells, len(layout.cells))
 
@@ -222,6 +242,11 @@ def _examine_best_first(
 ) -> None:
     """Each hit narrows the window, and once the best survivor is outside it, all are."""
     keys, rows = scratch.keys, scratch.rows
+    if goal.keep == SAMPLE:
+        offered, survivors = survivors, 0
+        for slot in range(offered):
+            keys[survivors], rows[survivors] = keys[slot], rows[slot]
+            survivors += is_wanted(tally, goal, query, source.offset + rows[slot])
     heapify(keys, rows, survivors)
     for size in range(survivors, 0, -1):
         low, high = row_scores(layout, scores_of(layout, probes, query, window(tally, goal, query)))

@@ -7,14 +7,22 @@ import numpy as np
 
 from nearfar_engine.arrays import Doubles, Floats, Longs, Mask
 from nearfar_engine.task import Task, slices
-from nearfar_engine.vectors.calibration import DEPTH, calibrate, look_up
+from nearfar_engine.vectors.calibration import DEPTH, calibrate, look_up, look_up_band
 from nearfar_engine.vectors.cells import Layout, lay_out
 from nearfar_engine.vectors.costs import examine_cost, scan_cost
 from nearfar_engine.vectors.metrics import MANHATTAN
-from nearfar_engine.vectors.probes import aim
 from nearfar_engine.vectors.scan import Plan, scan
 from nearfar_engine.vectors.sketch import Sketch, encode
-from nearfar_engine.vectors.tally import NO_MASK, Goal, Source, Tally, new_tally, sort_hits
+from nearfar_engine.vectors.tally import (
+    BEST,
+    FIRST,
+    NO_MASK,
+    Goal,
+    Source,
+    Tally,
+    new_tally,
+    sort_hits,
+)
 
 NEAREST, FURTHEST = Goal(1.0, -math.inf, math.inf), Goal(-1.0, -math.inf, math.inf)
 
@@ -41,7 +49,11 @@ class Scanner(NamedTuple):
     def plan(self, goal: Goal, k: float, recall: float, queries: int) -> Plan:
         """`k` is the number of hits that this segment is expected to give."""
         quick, caps = self.fine, (1.0, 1.0)
-        if recall < 1 and self.tuning:
+        if goal.keep == FIRST:
+            return Plan(quick, quick, *caps, len(self.layout.cells))
+        if recall < 1 and self.tuning and goal.keep == BEST and goal not in (NEAREST, FURTHEST):
+            caps = look_up_band(self.tuning.caps, recall)
+        elif recall < 1 and self.tuning and goal.keep == BEST:
             side = int(goal.sign < 0)
             caps = look_up(self.tuning.caps[side], k, recall)
             if self.tuning.coarse and self.tuning.uses_coarse[side] and caps[1] < 1:
@@ -51,7 +63,7 @@ class Scanner(NamedTuple):
         return Plan(self.fine, quick, *caps, 3 if queries > 1 and caps == (1, 1) else 16)
 
     def run(self, plan: Plan, tally: Tally, goal: Goal, source: Source) -> int:
-        return scan(self.layout, plan, aim(self.layout, tally.queries), tally, goal, source)
+        return scan(self.layout, plan, tally, goal, source)
 
     def exact_hits(self, vectors: Floats, rows: Longs, k: int, goal: Goal, task: Task) -> Tally:
         """The sorted hits of some of the segment's own rows, each leaving itself out."""

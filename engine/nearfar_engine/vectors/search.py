@@ -10,9 +10,10 @@ from nearfar_engine.arrays import Doubles, Mask
 from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.kernels.pool import Pool
 from nearfar_engine.task import slices
+from nearfar_engine.vectors.diversity import diversify
 from nearfar_engine.vectors.frame import Frame, raise_ratios
 from nearfar_engine.vectors.methods import check_method
-from nearfar_engine.vectors.metrics import DOT, as_matrix
+from nearfar_engine.vectors.metrics import DOT, METRICS, as_matrix
 from nearfar_engine.vectors.query import SCANS, Hits, Query
 from nearfar_engine.vectors.segment import Segment
 from nearfar_engine.vectors.tally import Tally, new_tally, sort_hits
@@ -40,11 +41,13 @@ def search(
     """
     masks = _checked_masks(segments, allowed)
     metric, dim = segments[0].metric, segments[0].vectors.shape[1]
+    if query.band:
+        query.band.check(metric)
     if query.method not in SCANS:
-        check_method(query.method, metric, query.order)
+        check_method(query.method, metric, query.kind)
     matrix = as_matrix(queries, metric, "queries", dim)
     skipped = -1 if skip is None else np.asarray(skip, np.int64)
-    k = max(min(query.k, sum(map(len, segments))), 1)
+    k = max(min(query.collected, sum(map(len, segments))), 1)
     if len(matrix) <= (1 if pool else _GROUP):
         return _answer(segments, masks, query, new_tally(matrix, k, skipped))
     tally = new_tally(matrix, k, skipped)
@@ -74,7 +77,11 @@ def _answer(segments: Sequence[Segment], masks: Masks, query: Query, tally: Tall
         if frame := segment.search(tally, query, mask, offset, len(segment) / max(total, 1), short):
             inexact.append(frame)
         offset += len(segment)
-    sort_hits(tally, query.goal)
+    if query.order == "diverse":
+        metric, parts = METRICS.index(segments[0].metric), [one.vectors for one in segments]
+        tally = diversify(tally, query.k, metric, parts)
+    else:
+        sort_hits(tally, query.goal)
     counts, examined = tally.states["count"], tally.states["examined"]
     bounds = _ratio_bounds(query, inexact, tally)
     hits = Hits(tally.rows, tally.keys, counts, examined, np.full(size, not inexact), bounds)
@@ -88,7 +95,7 @@ def _answer(segments: Sequence[Segment], masks: Masks, query: Query, tally: Tall
 
 
 def _ratio_bounds(query: Query, inexact: list[Frame], tally: Tally) -> Doubles:
-    if query.order != "furthest" or (inexact and inexact[0].metric == DOT):
+    if query.kind != "furthest" or (inexact and inexact[0].metric == DOT):
         return np.full(len(tally.queries), np.nan)
     # In the segments that were searched exactly, nothing lies beyond the first hit.
     bounds = np.where(tally.states["count"], 1.0, np.nan)

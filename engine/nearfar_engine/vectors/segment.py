@@ -12,6 +12,7 @@ from nearfar_engine.task import Task, slices
 from nearfar_engine.vectors.costs import examine_cost, scan_cost
 from nearfar_engine.vectors.frame import Frame
 from nearfar_engine.vectors.methods import Method, Proposer
+from nearfar_engine.vectors.methods.tables import Tables
 from nearfar_engine.vectors.metrics import METRICS, Metric, as_matrix
 from nearfar_engine.vectors.query import SCANS, Query
 from nearfar_engine.vectors.scanner import Scanner, build_scanner
@@ -30,7 +31,7 @@ class Segment:
     metric: Metric
     vectors: Floats
     scanner: Scanner | None = None
-    proposers: Mapping[str, Proposer] = field(default_factory=dict)
+    proposers: Mapping[str, Proposer | Tables] = field(default_factory=dict)
 
     @classmethod
     def of(cls, vectors: ArrayLike, metric: Metric = "euclidean") -> "Segment":
@@ -66,10 +67,14 @@ class Segment:
         per_row = examine_cost(self.vectors.shape[1])
         if self.scanner is None:
             return len(self) * per_row / 2
-        if proposer := self.proposers.get(query.method):
+        proposer = self.proposers.get(query.method)
+        if proposer and not isinstance(proposer, Tables):
             return min(_budget(query, proposer), len(self)) * per_row
+        if query.order == "diverse":
+            per_row *= 1 + query.k / 8
         return (
-            len(self) * scan_cost(self.scanner.layout.width) + min(4 * query.k, len(self)) * per_row
+            len(self) * scan_cost(self.scanner.layout.width)
+            + min(4 * query.collected, len(self)) * per_row
         )
 
     def search(
@@ -94,6 +99,9 @@ class Segment:
         )
         count = len(self) if allowed is None else int(np.count_nonzero(allowed))
         proposer = None if query.method in SCANS else self.proposers.get(query.method)
+        if isinstance(proposer, Tables):
+            proposer.probe(tally, query, source)
+            return proposer.frame
         if proposer and (budget := _budget(query, proposer)) < count:
             for some in slices(len(tally.queries), max(_MOST_PROPOSALS // budget, 1)):
                 part = tally.part(some)

@@ -13,12 +13,17 @@ NO_MASK: Mask = np.zeros(0, np.bool_)
 STATE = np.dtype([("count", np.int64), ("examined", np.int64), ("skip", np.int64)])
 
 
+BEST, FIRST, SAMPLE = range(3)
+"""Which k rows to keep: those with the least sign * distance, the first found, or a sample."""
+
+
 class Goal(NamedTuple):
-    """Which rows are wanted: those in the band [low, high] with the least sign * distance."""
+    """Which rows are wanted, among those in the band [low, high]."""
 
     sign: float
     low: float
     high: float
+    keep: int = BEST
 
 
 class Source(NamedTuple):
@@ -33,7 +38,7 @@ class Source(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """For each query, its k best (sign * distance, row) pairs: a heap once there are k."""
+    """For each query, its k best (key, row) pairs: a heap once there are k."""
 
     queries: Floats
     keys: Doubles
@@ -59,6 +64,25 @@ def is_full(tally: Tally, query: int) -> bool:
 
 
 @helper
+def is_done(tally: Tally, goal: Goal, query: int) -> bool:
+    return goal.keep == FIRST and is_full(tally, query)
+
+
+@helper
+def _lot(item: int) -> float:
+    """A row's key in a sample. Golden-ratio multiples spread evenly over any run of rows."""
+    return float(item * 0x9E3779B1 & 0xFFFFFFFF)
+
+
+@helper
+def is_wanted(tally: Tally, goal: Goal, query: int, item: int) -> bool:
+    """False if a row cannot become a hit, whatever its distance."""
+    if goal.keep == BEST or not is_full(tally, query):
+        return True
+    return goal.keep == SAMPLE and bool(_lot(item) < tally.keys[query, 0])
+
+
+@helper
 def is_allowed(allowed: Mask, row: int) -> bool:
     return len(allowed) == 0 or allowed[row]
 
@@ -66,8 +90,10 @@ def is_allowed(allowed: Mask, row: int) -> bool:
 @helper
 def window(tally: Tally, goal: Goal, query: int) -> tuple[float, float]:
     """The distances at which a row could still become a hit."""
-    if not is_full(tally, query):
+    if goal.keep == SAMPLE or not is_full(tally, query):
         return goal.low, goal.high
+    if goal.keep == FIRST:
+        return np.inf, -np.inf
     worst = tally.keys[query, 0] * goal.sign
     return (goal.low, worst) if goal.sign > 0 else (worst, goal.high)
 
@@ -76,13 +102,14 @@ def window(tally: Tally, goal: Goal, query: int) -> tuple[float, float]:
 def examine(tally: Tally, goal: Goal, source: Source, query: int, row: int) -> None:
     """Compute a row's true distance, and keep it if it is among the best. Earlier rows win ties."""
     state, item = tally.states[query], source.offset + row
-    if item == state.skip:
+    if item == state.skip or not is_wanted(tally, goal, query, item):
         return
     state.examined += 1
     found = distance(source.metric, tally.queries, query, source.vectors, row)
     if not goal.low <= found <= goal.high:
         return
-    key, keys, rows = goal.sign * found, tally.keys[query], tally.rows[query]
+    key = _lot(item) if goal.keep == SAMPLE else goal.sign * found
+    keys, rows = tally.keys[query], tally.rows[query]
     if state.count < len(keys):
         keys[state.count], rows[state.count] = key, item
         state.count += 1
@@ -98,6 +125,8 @@ def examine_lists(tally: Tally, goal: Goal, source: Source, lists: Ints, sizes: 
     for query in range(len(tally.queries)):
         own = min(query, len(lists) - 1)
         for position in range(sizes[own]):
+            if is_done(tally, goal, query):
+                break
             # A shared list is in cache after its first query.
             if own == query and position + 1 < sizes[own]:
                 prefetch_row(source.vectors, lists[own, position + 1])

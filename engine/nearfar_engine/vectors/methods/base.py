@@ -11,6 +11,7 @@ from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.task import Task
 from nearfar_engine.vectors.frame import Frame
 from nearfar_engine.vectors.metrics import Metric
+from nearfar_engine.vectors.query import Query
 from nearfar_engine.vectors.scanner import Scanner
 
 _LARGEST_SIZE = 2**31 - 1
@@ -38,14 +39,19 @@ class Method(ABC):
     name: ClassVar[str]
     metrics: ClassVar[tuple[Metric, ...]]
     structure: ClassVar[Any]
+    answers: ClassVar[str] = "furthest"
+    """The kind of query."""
 
     @classmethod
     def check(cls, metric: Metric) -> None:
         if metric not in cls.metrics:
             raise InvalidInputError(
                 f"method: `{cls.name}` suits {' and '.join(cls.metrics)} indexes, not {metric}; "
-                "`auto` and `ordering` suit every metric"
+                "`auto` suits every metric"
             )
+
+    def admit(self, query: Query) -> None:  # noqa: B027
+        """Refuse a query that these options cannot serve."""
 
     def check_sizes(self, *fields: str) -> None:
         for field in fields:
@@ -53,7 +59,5 @@ class Method(ABC):
                 raise InvalidInputError(f"`{field}` must be from 1 to {_LARGEST_SIZE}")
 
     @abstractmethod
-    def build(
-        self, scanner: Scanner, vectors: Floats, rng: np.random.Generator, task: Task
-    ) -> Proposer:
+    def build(self, scanner: Scanner, vectors: Floats, rng: np.random.Generator, task: Task) -> Any:
         """The structure for one segment."""

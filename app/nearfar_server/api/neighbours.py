@@ -1,0 +1,37 @@
+"""Furthest and nearest neighbours."""
+
+from nearfar_server.api.queries import (
+    BatchQuery,
+    FurthestResult,
+    FurthestResults,
+    Result,
+    Results,
+    SingleQuery,
+    answer,
+)
+from nearfar_server.api.replies import Json
+from nearfar_server.api.routing import TheCatalog, new_router
+
+router = new_router("/v1/indexes/{name}", "queries")
+
+
+@router.post("/furthest", response_model=FurthestResult)
+async def furthest(catalog: TheCatalog, name: str, body: SingleQuery) -> Json:
+    """The k items furthest from a vector or an item, furthest first."""
+    return await answer(catalog, name, body, body.query("furthest"))
+
+
+@router.post("/nearest", response_model=Result)
+async def nearest(catalog: TheCatalog, name: str, body: SingleQuery) -> Json:
+    """The k items nearest to a vector or an item, nearest first."""
+    return await answer(catalog, name, body, body.query("nearest"))
+
+
+@router.post("/furthest/batch", response_model=FurthestResults)
+async def furthest_batch(catalog: TheCatalog, name: str, body: BatchQuery) -> Json:
+    return await answer(catalog, name, body, body.query("furthest"))
+
+
+@router.post("/nearest/batch", response_model=Results)
+async def nearest_batch(catalog: TheCatalog, name: str, body: BatchQuery) -> Json:
+    return await answer(catalog, name, body, body.query("nearest"))
