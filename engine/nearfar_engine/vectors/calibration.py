@@ -55,7 +55,7 @@ def calibrate(layout: Layout, sketch: Sketch, truth: Tally, sign: float, task: T
     with np.errstate(divide="ignore", invalid="ignore"):
         needed = np.nan_to_num((centres - keys) / widths)[..., :10].clip(0, 1)
     cell_caps = np.quantile(needed[0], 1 - _MISS_RATES)
-    # Bytes of all coordinates are so precise that a lower cap would lose hits and save nothing.
+    # Six bits of every coordinate are so precise that a lower cap would lose hits and save nothing.
     row_cap_pays = sketch.coarse or len(layout.basis) > 0
     row_caps = np.quantile(needed[1], 1 - _MISS_RATES) if row_cap_pays else np.ones(len(cell_caps))
     ladder = np.column_stack([cell_caps, row_caps])

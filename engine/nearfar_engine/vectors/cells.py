@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Doubles, Floats, Ints, Longs
+from nearfar_engine.arrays import Array, Doubles, Floats, Ints, Longs, aligned
 from nearfar_engine.kernels.lanes import LANES
 from nearfar_engine.task import Task
 from nearfar_engine.vectors.basis import choose_basis, padded, rounding_error, split
@@ -24,6 +24,7 @@ CELL = np.dtype(
     [
         ("first", np.int32),  # its blocks are first, ..., last - 1
         ("last", np.int32),
+        ("step", np.float32),  # the unit of its centre's coordinates
         ("length", np.float32),  # of its centre
         ("typical", np.float32),  # the median radius of its rows
         ("inner", np.float32),
@@ -36,8 +37,8 @@ class Layout(NamedTuple):
     frame: Frame
     basis: Floats
     rounding: float
-    centres: Floats
-    """In head coordinates."""
+    centres: Array
+    """In head coordinates, as 16-bit integers: every query reads them all."""
     cells: np.ndarray[tuple[int], np.dtype[np.void]]
     shells: Floats
     """The least and the greatest radius in each block."""
@@ -66,6 +67,10 @@ def lay_out(metric: int, vectors: Floats, training: Longs, task: Task) -> Layout
     size = min(len(training), wanted * _TRAINING_ROWS_PER_CELL)
     points = np.concatenate(task.part(0.05).map_rows(training_heads, size, dim))
     centres = fit_centres(points, wanted, task.part(0.35))
+    # Steps are powers of two, so that a rounded centre is exact as a float32 too.
+    steps = np.ldexp(np.float32(1), np.frexp(np.abs(centres).max(axis=1))[1].clip(min=-100) - 14)
+    levels = np.rint(centres / steps[:, None])
+    centres = levels * steps[:, None]
 
     def locate(rows: slice) -> tuple[Longs, Doubles]:
         heads, tails = split(basis, place(frame, vectors[rows]))
@@ -79,6 +84,7 @@ def lay_out(metric: int, vectors: Floats, training: Longs, task: Task) -> Layout
     cells = np.zeros(len(used), CELL)
     cells["last"] = np.cumsum(blocks)
     cells["first"] = cells["last"] - blocks
+    cells["step"] = steps[used]
     cells["length"] = lengths(metric, centres[used].astype(np.float64))
     rows = np.full(blocks.sum() * LANES, -1, np.int32)
     shells = np.empty((blocks.sum(), 2), np.float32)
@@ -89,7 +95,7 @@ def lay_out(metric: int, vectors: Floats, training: Longs, task: Task) -> Layout
         frame,
         basis,
         rounding_error(basis),
-        padded(centres[used]),
+        aligned(padded(levels[used]).astype(np.int16)),
         cells,
         shells,
         rows,

@@ -8,7 +8,7 @@ import numpy as np
 from nearfar_engine.arrays import Array, Doubles, Floats, Ints, Record
 from nearfar_engine.kernels.bytewise import MAX_WEIGHT
 from nearfar_engine.kernels.jit import helper, kernel
-from nearfar_engine.kernels.lanes import LANES, load, magnitude, splat, total
+from nearfar_engine.kernels.lanes import LANES, load, magnitude, splat, to_float, total
 from nearfar_engine.vectors.basis import STRIDE
 from nearfar_engine.vectors.cells import Layout
 from nearfar_engine.vectors.frame import Frame, length_of, place_one
@@ -69,9 +69,9 @@ def aim(layout: Layout, queries: Floats) -> Probes:
             _quantise(head, weights[query], fact)
         for cell in range(len(centres)):
             if metric == MANHATTAN:
-                base = _gap(centres[cell], head) ** 2
+                base = _gap(centres[cell], layout.cells[cell].step, head) ** 2
             else:
-                base = -2 * _product(centres[cell], head)
+                base = -2 * layout.cells[cell].step * _product(centres[cell], head)
                 if metric != DOT:
                     base += fact.length**2 + np.float64(layout.cells[cell].length) ** 2
             bases[query, cell] = base
@@ -135,18 +135,18 @@ def _snap_to_grid(point: Floats, weights: Ints, fact: Record) -> None:
 
 
 @helper
-def _product(left: Floats, right: Floats) -> float:
+def _product(left: Array, right: Floats) -> float:
     even = odd = splat(np.float32(0))
     for at in range(0, len(left), STRIDE):
-        even += load(left, at) * load(right, at)
-        odd += load(left, at + LANES) * load(right, at + LANES)
+        even += to_float(load(left, at)) * load(right, at)
+        odd += to_float(load(left, at + LANES)) * load(right, at + LANES)
     return np.float64(total(even + odd))
 
 
 @helper
-def _gap(left: Floats, right: Floats) -> float:
+def _gap(left: Array, step: float, right: Floats) -> float:
     even = odd = splat(np.float32(0))
     for at in range(0, len(left), STRIDE):
-        even += magnitude(load(left, at) - load(right, at))
-        odd += magnitude(load(left, at + LANES) - load(right, at + LANES))
+        even += magnitude(to_float(load(left, at)) * step - load(right, at))
+        odd += magnitude(to_float(load(left, at + LANES)) * step - load(right, at + LANES))
     return np.float64(total(even + odd))

@@ -22,22 +22,32 @@ _ONES = 0x01010101
 
 
 @helper
+def _unpack(codes: Ints, at: int) -> Quad:
+    """Four words of bytes from three. The fourth lies in the two low bits of the others."""
+    a, b, c = load(codes, at), load(codes, at + LANES), load(codes, at + 2 * LANES)
+    return a, b, c, a << 6 & _ONES * 0xC0 | b << 4 & _ONES * 0x30 | c << 2 & _ONES * 0x0C
+
+
+@helper
 def byte_products(codes: Ints, first: int, last: int, weights: Ints, sums: Ints) -> None:
-    words = codes.shape[1]
+    groups = codes.shape[1] // 3
     for block in range(first, last):
         a = b = c = d = splat(np.int32(0))
-        for word in range(0, words, 4):
-            at = (block * words + word) * LANES
-            a = add_products(a, load(codes, at), element(weights, word))
-            b = add_products(b, load(codes, at + LANES), element(weights, word + 1))
-            c = add_products(c, load(codes, at + 2 * LANES), element(weights, word + 2))
-            d = add_products(d, load(codes, at + 3 * LANES), element(weights, word + 3))
+        for group in range(groups):
+            words = _unpack(codes, (block * groups + group) * 3 * LANES)
+            a = add_products(a, words[0], element(weights, 4 * group))
+            b = add_products(b, words[1], element(weights, 4 * group + 1))
+            c = add_products(c, words[2], element(weights, 4 * group + 2))
+            d = add_products(d, words[3], element(weights, 4 * group + 3))
         store(sums, (block - first) * LANES, (a + b) + (c + d))
 
 
 @helper
-def _add_pair(sums: Pair, left: Lanes, right: Lanes, word: int) -> Pair:
-    return add_products(sums[0], left, word), add_products(sums[1], right, word)
+def _add_pair(sums: Pair, left: Quad, right: Quad, weights: Ints, group: int) -> Pair:
+    for word in range(4):
+        weight = element(weights, 4 * group + word)
+        sums = add_products(sums[0], left[word], weight), add_products(sums[1], right[word], weight)
+    return sums
 
 
 @helper
@@ -45,18 +55,18 @@ def shared_byte_products(
     codes: Ints, first: int, last: int, weights: Ints, queries: Longs, sums: Ints
 ) -> None:
     """`byte_products` for `TILE` queries at once, two blocks at a time."""
-    words, zero = codes.shape[1], splat(np.int32(0))
+    groups, zero = codes.shape[1] // 3, splat(np.int32(0))
     one, two = weights[queries[0]], weights[queries[1]]
     three, four = weights[queries[2]], weights[queries[3]]
     for block in range(first, last, 2):
         a = b = c = d = (zero, zero)
-        for word in range(words):
-            at = (block * words + word) * LANES
-            left, right = load(codes, at), load(codes, at + words * LANES)
-            a = _add_pair(a, left, right, element(one, word))
-            b = _add_pair(b, left, right, element(two, word))
-            c = _add_pair(c, left, right, element(three, word))
-            d = _add_pair(d, left, right, element(four, word))
+        for group in range(groups):
+            at = (block * groups + group) * 3 * LANES
+            left, right = _unpack(codes, at), _unpack(codes, at + groups * 3 * LANES)
+            a = _add_pair(a, left, right, one, group)
+            b = _add_pair(b, left, right, two, group)
+            c = _add_pair(c, left, right, three, group)
+            d = _add_pair(d, left, right, four, group)
         for member, pair in enumerate((a, b, c, d)):
             at = member * sums.shape[1] + (block - first) * LANES
             store(sums, at, pair[0])

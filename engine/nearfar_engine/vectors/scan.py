@@ -90,22 +90,22 @@ def scan(layout: Layout, plan: Plan, tally: Tally, goal: Goal, source: Source) -
         np.empty(slots, np.int64),
         np.full((queries, _FETCH_DEPTH), -1),
     )
-    leading, blocks = min(plan.leading, cells), 0
+    leading, blocks, step = min(plan.leading, cells), 0, 0
     # One loop serves both phases, so that `_visit` is compiled once.
-    for step in range(queries * leading + cells):
+    while step < queries * leading + (cells if leading < cells else 0):
         if step < queries * leading:
             query, remaining = step // leading, cells - step % leading
             if is_done(tally, goal, query):
+                step = (query + 1) * leading
                 continue
             if remaining == cells:
                 _rate_cells(layout, probes, goal, scratch, query)
             pop(scratch.promise, scratch.cells, remaining)
             cell, group = scratch.cells[remaining - 1], range(query, query + 1)
-        elif leading == cells:
-            break
         else:
             cell, group = step - queries * leading, range(queries)
         blocks += _visit(layout, plan, probes, tally, goal, source, scratch, cell, group)
+        step += 1
     for query in range(queries):
         for row in scratch.fetching[query]:
             if row >= 0:
