@@ -9,19 +9,22 @@ from pathlib import Path
 # These force an older BLAS kernel, which would slow the peers. They act when NumPy is imported.
 for _setting in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
     os.environ.pop(_setting, None)
+os.environ["RAYON_NUM_THREADS"] = "1"  # rensa gets as many threads as nearfar does.
 
 from threadpoolctl import threadpool_limits  # noqa: E402
 
 from benchmarks import datasets  # noqa: E402
 from benchmarks.harness import HEADER, markdown, publish  # noqa: E402
 
-SUITES = ("furthest", "annulus", "threads", "service", "size", "thesis")
+SUITES = ("furthest", "annulus", "joins", "planner", "threads", "service", "size", "thesis")
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)} (default: all)")
-    parser.add_argument("--data", type=Path, help="the folder that holds siftsmall/")
+    parser.add_argument(
+        "--data", type=Path, help="the folder that holds the sets that no package provides"
+    )
     parser.add_argument("--write", action="store_true", help="put the tables in docs/benchmarks.md")
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(SUITES):

@@ -2,8 +2,10 @@
 
 import gzip
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
+from itertools import chain, repeat
 from pathlib import Path
 
 import numpy as np
@@ -110,10 +112,47 @@ def siftsmall() -> tuple[Dataset, NDArray[np.int32]]:
     """ANN_SIFT10K, and the 100 nearest rows of each query."""
 
     def read(name: str) -> NDArray[np.int32]:
-        path = (folder or Path("data")) / "siftsmall" / f"siftsmall_{name}"
-        source = "get ANN_SIFT10K from the TEXMEX corpus, and name its parent folder with --data"
-        words = np.fromfile(require(path, source), "<i4")
+        path = located(f"siftsmall/siftsmall_{name}", "get ANN_SIFT10K from the TEXMEX corpus")
+        words = np.fromfile(path, "<i4")
         return words.reshape(-1, words[0] + 1)[:, 1:].copy()
 
     rows, queries = (read(name).view(np.float32) for name in ("base.fvecs", "query.fvecs"))
     return Dataset("SIFT10K", rows, queries), read("groundtruth.ivecs")
+
+
+def located(name: str, source: str) -> Path:
+    return require((folder or Path("data")) / name, f"{source}; see docs/benchmarks.md and --data")
+
+
+def distinct(sets: Iterable[Iterable[int]]) -> list[tuple[int, ...]]:
+    """As in the thesis, copies and sets of one token are left out."""
+    return [one for one in dict.fromkeys(tuple(sorted(set(one))) for one in sets) if len(one) > 1]
+
+
+@cache
+def trigrams() -> list[tuple[int, ...]]:
+    codes: dict[str, int] = {}
+    return distinct(
+        [codes.setdefault(text[at : at + 3], len(codes)) for at in range(len(text) - 2)]
+        for text in map(str.lower, glosses())
+    )
+
+
+@cache
+def retail() -> list[tuple[int, ...]]:
+    lines = located("retail/sets.txt", "get retail.dat from the FIMI repository").read_text()
+    return distinct(map(int, line.split()) for line in lines.splitlines())
+
+
+@cache
+def tokens10k(universe: int = 1000, uses: int = 10_000) -> list[tuple[int, ...]]:
+    """Each token is in up to 10,000 sets. Random sets of size 2J/(1 + J) of the universe have
+    similarity J: there are 100 for each of five high values, and the rest have 0.2."""
+    rng, left, sets = np.random.default_rng(0), np.full(universe, uses), []
+    for jaccard in chain(np.repeat([0.95, 0.85, 0.75, 0.65, 0.55], 100), repeat(0.2)):
+        size, usable = round(2 * jaccard / (1 + jaccard) * universe), np.flatnonzero(left)
+        if len(usable) < size:
+            break
+        sets.append(rng.choice(usable, size, replace=False).tolist())
+        left[sets[-1]] -= 1
+    return distinct(sets)

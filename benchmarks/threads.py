@@ -5,7 +5,7 @@ from functools import partial
 
 from benchmarks import datasets
 from benchmarks.harness import Row, speed_row
-from nearfar_engine import Pool, Query, Segment, Task, search
+from nearfar_engine import Join, Pool, Query, Segment, Sets, Task, join_sets, search
 
 
 def two_against_one(work: str, run_in: Callable[[Pool], object], count: int = 1) -> Row:
@@ -21,3 +21,7 @@ def run() -> Iterator[Row]:
     count = len(data.queries)
     yield two_against_one("exact furthest, batch, WordNet", lambda pool: ask(pool=pool), count)
     yield two_against_one("build, WordNet", lambda pool: unbuilt.build(task=Task(pool)))
+    join = partial(join_sets, Sets.of(datasets.trigrams()), None)
+    for label, options in (("exact", Join(0.5)), ("recall 0.9", Join(0.5, recall=0.9))):
+        work = f"join at 0.5, {label}, trigrams"
+        yield two_against_one(work, lambda pool, options=options: join(options, Task(pool)))

@@ -20,7 +20,7 @@ def nearfar(*arguments, **environment):
 
 
 @contextmanager
-def server(folder, *, before=None, **environment):
+def server(folder, *, before=None, until=r"Ready at (http://[\d.:]+)", **environment):
     arguments = ("serve", "--host", "127.0.0.1", "--port", "0", "--data-dir", folder)
     with tempfile.NamedTemporaryFile() as file:
         log, deadline = Path(file.name).read_text, time.monotonic() + 200
@@ -28,11 +28,11 @@ def server(folder, *, before=None, **environment):
             [*COMMAND, *arguments], stderr=file, env=os.environ | environment, preexec_fn=before
         )
         try:
-            while not (ready := re.search(r"Ready at (http://[\d.:]+)", log())):
+            while not (ready := re.search(until, log())):
                 assert process.poll() is None, log()
                 assert time.monotonic() < deadline, log()
                 time.sleep(0.02)
-            yield SimpleNamespace(url=ready[1], process=process, log=log)
+            yield SimpleNamespace(url=ready[ready.lastindex or 0], process=process, log=log)
         finally:
             process.kill()
             process.wait()

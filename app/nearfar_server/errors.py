@@ -4,7 +4,7 @@ import errno
 import logging
 from typing import Any, ClassVar
 
-from nearfar_engine import InvalidInputError, MemoryBudgetError
+from nearfar_engine import InvalidInputError, MemoryBudgetError, TooManyPairsError
 
 logger = logging.getLogger("nearfar")
 
@@ -54,6 +54,10 @@ class InvalidError(ProblemError):
     status, code, title = 422, "invalid", "The request is not valid"
 
 
+class TooManyPairsProblemError(InvalidError):
+    code, title = "too_many_pairs", "The join has too many pairs"
+
+
 class DamagedError(ProblemError):
     status, code, title = 500, "damaged", "Stored data is damaged"
 
@@ -84,6 +88,8 @@ def as_problem(error: Exception) -> ProblemError:
             return error
         case InvalidInputError():
             return InvalidError(error)
+        case TooManyPairsError():
+            return TooManyPairsProblemError(error)
         case MemoryBudgetError():
             return OutOfMemoryError(error)
         case MemoryError():

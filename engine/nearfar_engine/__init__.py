@@ -1,7 +1,15 @@
 """nearfar's algorithms as a library: arrays in, arrays out."""
 
-from nearfar_engine.errors import CancelledError, EngineError, InvalidInputError, MemoryBudgetError
+from nearfar_engine.errors import (
+    CancelledError,
+    EngineError,
+    InvalidInputError,
+    MemoryBudgetError,
+    TooManyPairsError,
+)
 from nearfar_engine.kernels.pool import Pool
+from nearfar_engine.sets.corpus import Sets
+from nearfar_engine.sets.join import Join, Joined, join_sets, join_vectors
 from nearfar_engine.task import Task
 from nearfar_engine.vectors.band import Band
 from nearfar_engine.vectors.methods.ball import Ball
@@ -23,6 +31,8 @@ __all__ = [
     "Extremes",
     "Hits",
     "InvalidInputError",
+    "Join",
+    "Joined",
     "Lsh",
     "MemoryBudgetError",
     "Ordering",
@@ -31,7 +41,11 @@ __all__ = [
     "Projections",
     "Query",
     "Segment",
+    "Sets",
     "Task",
+    "TooManyPairsError",
+    "join_sets",
+    "join_vectors",
     "search",
     "warm_up",
 ]

@@ -13,5 +13,9 @@ class MemoryBudgetError(EngineError):
     """A structure would not fit in the memory budget, so it was never allocated."""
 
 
+class TooManyPairsError(EngineError):
+    """A join found more pairs than it was allowed to list."""
+
+
 class CancelledError(EngineError):
     """The task was cancelled between two slices of its work."""

@@ -4,6 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from nearfar_engine.sets.corpus import Sets
+from nearfar_engine.sets.join import Join, join_sets, join_vectors
+from nearfar_engine.sets.postings import Postings
+from nearfar_engine.sets.sketches import embed_vectors
+from nearfar_engine.sets.trees import LIMIT, chosen_path
 from nearfar_engine.task import Task
 from nearfar_engine.vectors.band import Band
 from nearfar_engine.vectors.calibration import DEPTH, calibrate
@@ -32,3 +37,12 @@ def warm_up(report: Callable[[str], None] = lambda _step: None) -> None:
         )
     report("annulus queries")
     search([segment.build(Lsh(1.0))], vectors[:1], Query("diverse", 2, "lsh", band=Band(0, 1)))
+    report("joins")
+    sets = Sets.of([[1, 2], [1, 2, 3]])
+    join_sets(sets, sets, Join(0.5))
+    join_sets(sets, None, Join(0.5, recall=0.9, method="minhash"))
+    Postings.of(sets).similarities(sets.tokens[:2], Join(0.5).rule())
+    join_vectors(vectors[:2], None, Join(0.5, "cosine"))
+    report("CPSJoin")
+    many = rng.standard_normal((LIMIT + 1, 16), np.float32)
+    chosen_path(embed_vectors(many, 0.99, rng, Task()), rng, Task())

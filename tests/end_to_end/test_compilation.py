@@ -14,7 +14,7 @@ def compiled():
 assert not compiled(), "compiled at import"
 nearfar_server.serving.warm_up()
 before = compiled()
-assert pytest.main(["-q", "-x", "-p", "no:cacheprovider", *sys.argv[1:]]) == 0
+assert pytest.main(["-q", "-x", "--assert=plain", "-p", "no:cacheprovider", *sys.argv[1:]]) == 0
 assert compiled() == before, compiled() - before
 """
 REQUESTS = [
@@ -22,6 +22,8 @@ REQUESTS = [
     "server/test_indexes.py",
     "server/test_model.py",
     "server/test_annulus_routes.py",
+    "server/test_joins.py",
+    "server/test_sets.py",
 ]
 
 

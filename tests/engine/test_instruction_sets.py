@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from numba.core.codegen import get_host_cpu_features
 
-KERNEL_TESTS = ["test_exact.py", "test_annulus.py"]
+KERNEL_TESTS = ["test_exact.py", "test_annulus.py", "test_joins.py::test_joins_against_brute_force"]
 TARGETS = {"portable": ("generic", ""), "avx2": ("haswell", "+avx2,+fma,+bmi,+bmi2,+popcnt")}
 RUN = """
 import sys, pytest

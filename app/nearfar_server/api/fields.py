@@ -6,6 +6,7 @@ from pydantic import AfterValidator, ConfigDict, Field, FiniteFloat, GetPydantic
 from typing_extensions import TypedDict
 
 from nearfar_server.api.problems import CHOICE
+from nearfar_server.errors import InvalidError
 
 Item = TypeVar("Item")
 
@@ -58,5 +59,6 @@ def one_of(schema: object, *fields: str) -> str:
     """The name of the only one among `fields` that is given."""
     given = [field for field in fields if getattr(schema, field) is not None]
     if len(given) != 1:
-        raise ValueError(f"give exactly one of {' and '.join(f'`{field}`' for field in fields)}")
+        *others, last = (f"`{field}`" for field in fields)
+        raise InvalidError(f"give exactly one of {', '.join(others)} and {last}")
     return given[0]

@@ -72,9 +72,7 @@ def _explain_field(findings: list[ErrorDetails]) -> str:
     numbers = (step for step in path if isinstance(step, int))
     position = ", ".join(f"{a} {n}" for a, n in zip(("row", "column"), numbers, strict=False))
     reason = " or ".join(reasons).replace(" or expected", " or")
-    return ": ".join(filter(None, [names or "body", position, reason])).removeprefix(
-        "body: " if findings[0]["type"] == "value_error" else ""
-    )
+    return ": ".join(filter(None, [names or "body", position, reason]))
 
 
 def _path(finding: ErrorDetails) -> tuple[int | str, ...]:

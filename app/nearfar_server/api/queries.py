@@ -4,9 +4,9 @@ import asyncio
 import time
 from abc import abstractmethod
 from functools import lru_cache
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar
 
-from pydantic import BaseModel, Field, model_validator
+from pydantic import BaseModel, Field
 
 from nearfar_engine import Band, Query
 from nearfar_engine.arrays import Array
@@ -46,13 +46,8 @@ class Single(Selection):
 
     is_batch = False
 
-    @model_validator(mode="after")
-    def _has_subject(self) -> Self:
-        one_of(self, "vector", "id")
-        return self
-
     def subjects(self, dim: int) -> tuple[Array | list[Id], str]:
-        if self.id is not None:
+        if one_of(self, "vector", "id") == "id" and self.id is not None:
             return [self.id], "id"
         return decode_vector(self.vector or [], dim), "vector"
 
@@ -64,14 +59,9 @@ class Batch(Selection):
 
     is_batch = True
 
-    @model_validator(mode="after")
-    def _has_subjects(self) -> Self:
-        one_of(self, "vectors", "ids")
-        return self
-
     def subjects(self, dim: int) -> tuple[Array | list[Id], str]:
-        if self.ids is not None:
-            return self.ids, "ids"
+        if one_of(self, "vectors", "ids") == "ids":
+            return self.ids or [], "ids"
         return decode_matrix(self.vectors or [], dim), "vectors"
 
 

@@ -39,6 +39,11 @@ class Ragged(Sequence[bytes]):
         values = self._values
         return (values[start:end].tobytes() for start, end in pairwise(self._offsets))
 
+    def take(self, rows: Array) -> "Ragged":
+        starts, lengths = self.offsets[rows], self.offsets[rows + 1] - self.offsets[rows]
+        shifts = np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
+        return Ragged.of_lengths(self.values[shifts + np.arange(len(shifts))], lengths)
+
 
 class Columns:
     """Immutable columns of equal length, held as the named arrays that are stored."""
@@ -65,6 +70,9 @@ class Columns:
 
     def __len__(self) -> int:
         return self._count
+
+    def only(self, *names: str) -> "Columns":
+        return Columns.of({name: self.ragged.get(name, self.arrays[name]) for name in names})
 
 
 def gather(sources: Sequence[tuple[Columns, Mask | None]]) -> Columns:

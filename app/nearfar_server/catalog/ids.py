@@ -19,9 +19,13 @@ _FEW = 8
 """Up to this many keys, plain Python is quicker than a dozen calls into NumPy."""
 
 
-def encode_ids(ids: Sequence[Id], longest: int) -> Ragged:
+def json_column(values: Iterable[object]) -> Ragged:
     # orjson gives each result a kilobyte or so of room; a copy takes only what it needs.
-    column = Ragged.of_texts([memoryview(orjson.dumps(value)).tobytes() for value in ids])
+    return Ragged.of_texts([memoryview(orjson.dumps(value)).tobytes() for value in values])
+
+
+def encode_ids(ids: Sequence[Id], longest: int) -> Ragged:
+    column = json_column(ids)
     for row in np.flatnonzero(np.diff(column.offsets) > longest).tolist():
         if (size := len(str(ids[row]).encode())) > longest:
             raise InvalidError(f"ids: row {row} takes {size} bytes; the limit is {longest}")

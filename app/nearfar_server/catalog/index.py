@@ -69,7 +69,7 @@ class Index(Collection[IndexConfig, IndexBody]):
         if self.config.dim > (limit := self.context.settings.max_dim):
             raise InvalidError(f"dim: expected at most {limit}")
         self.changed(self.config.methods)
-        self.context.store.commit(self.record)
+        super().create()
 
     def changed(self, changes: Methods | None) -> IndexConfig:
         named = (

@@ -11,6 +11,7 @@ from nearfar_server.catalog.building import build
 from nearfar_server.catalog.collection import Collection
 from nearfar_server.catalog.index import Index
 from nearfar_server.catalog.resource import Context, Resource, Schema
+from nearfar_server.catalog.sets import SetCollection
 from nearfar_server.catalog.upkeep import Upkeep, release_memory
 from nearfar_server.errors import (
     ConflictError,
@@ -27,7 +28,7 @@ from nearfar_server.storage import Record, Store
 Kind = TypeVar("Kind", bound=Resource[Any])
 
 NAME = r"[A-Za-z0-9][A-Za-z0-9._-]{0,127}"
-KINDS: dict[str, type[Resource[Any]]] = {kind.kind: kind for kind in (Index,)}
+KINDS: dict[str, type[Resource[Any]]] = {kind.kind: kind for kind in (Index, SetCollection)}
 
 
 class Catalog:
@@ -80,6 +81,10 @@ class Catalog:
                 "Restore the data folder, or delete it and upload it again"
             )
         return resource
+
+    def kind_of(self, name: str) -> type[Resource[Any]] | None:
+        resource = self._resources.get(name)
+        return type(resource) if resource else None
 
     def put(self, kind: type[Kind], name: str, config: Schema) -> tuple[Kind, bool]:
         """The resource, and whether it is new."""

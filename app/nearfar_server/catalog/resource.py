@@ -64,9 +64,9 @@ class Resource(ABC, Generic[Config]):
     def parse(self, config: Mapping[str, Any]) -> Config:
         return self.schema.model_validate_json(orjson.dumps(config))
 
-    @abstractmethod
     def create(self) -> None:
         """Check the configuration, and store the resource for the first time."""
+        self.context.store.commit(self.record)
 
     @abstractmethod
     def load(self) -> None:

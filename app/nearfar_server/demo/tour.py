@@ -16,6 +16,7 @@ from nearfar_server.demo.library import Function, documented_functions
 from nearfar_server.demo.topics import topic_vectors
 
 _INDEX = "demo-functions"
+_SETS = "demo-docstrings"
 _DIM = 128
 _SUBJECT = "shutil.copyfile"
 _LEAST_FUNCTIONS = 500
@@ -35,6 +36,7 @@ def tour(url: str, keeps_serving: bool) -> None:
         )
         _neighbours(guide, index)
         _annulus(guide, index)
+        _join(guide, client, functions)
     if keeps_serving:
         guide.console.print(
             f"\nServing at {url}; the API is described at {url}/docs. Ctrl+C stops."
@@ -71,6 +73,18 @@ def _annulus(guide: "_Guide", index: Index) -> None:
     title = f"Annulus: related, but not more of the same (ranks 10 to 100 lie at {low} to {high})"
     guide.search(title, index, "annulus", query)
     guide.search("The same band, spread out", index, "annulus", query | {"order": "diverse"})
+
+
+def _join(guide: "_Guide", client: Client, functions: list[Function]) -> None:
+    with suppress(NotFoundError):
+        client.sets(_SETS).drop()
+    docstrings = client.create_sets(_SETS, {"kind": "words"})
+    docstrings.upsert([one.name for one in functions], texts=[one.docstring for one in functions])
+    job = client.join(_SETS, threshold=0.8, max_similarity=0.99).wait()
+    rows = [(f"{pair.similarity:.3f}", f"{pair.left}", f"{pair.right}") for pair in job.pairs(4)]
+    note = "{pairs:,} pairs by `{method}` in {seconds:.2f} s.".format_map(job.result or {})
+    body = {"left": _SETS, "threshold": 0.8, "max_similarity": 0.99}
+    guide.step("Join: which docstrings are almost the same?", rows, note, "/v1/joins", body)
 
 
 class _Guide:

@@ -16,8 +16,21 @@ from nearfar._errors import (
 )
 from nearfar._index import Index
 from nearfar._jobs import Job
+from nearfar._joins import JoinJob
 from nearfar._operations import Async, Sync
-from nearfar._results import Hit, IndexInfo, Items, Profile, Result
+from nearfar._results import (
+    Hit,
+    IndexInfo,
+    Items,
+    Match,
+    Matches,
+    Pair,
+    Profile,
+    Result,
+    SetItems,
+    SetsInfo,
+)
+from nearfar._sets import SetCollection
 from nearfar._version import __version__
 
 __all__ = [
@@ -35,11 +48,18 @@ __all__ = [
     "Items",
     "Job",
     "JobError",
+    "JoinJob",
+    "Match",
+    "Matches",
     "NearfarError",
     "NotFoundError",
     "OutOfSpaceError",
+    "Pair",
     "Profile",
     "Result",
+    "SetCollection",
+    "SetItems",
+    "SetsInfo",
     "Sync",
     "TransportError",
     "WaitTimeoutError",

@@ -1,15 +1,19 @@
 """The two clients."""
 
-from typing import Any, Literal, Self
+from collections.abc import Mapping
+from typing import Any, Literal, Self, Unpack
 
 import httpx
 
+from nearfar._encoding import check_finite, given
 from nearfar._errors import InvalidRequestError
 from nearfar._index import Index, Methods
 from nearfar._jobs import Job
+from nearfar._joins import JoinJob, JoinOptions
 from nearfar._operations import Async, Driven, Mode, Steps, Sync, operation
-from nearfar._results import IndexInfo
+from nearfar._results import IndexInfo, SetsInfo
 from nearfar._session import Session, path_of
+from nearfar._sets import SetCollection
 from nearfar._version import __version__
 
 _CONNECT_SECONDS = 5.0
@@ -68,6 +72,44 @@ class _Client(Driven[Mode]):
     @operation
     def list_indexes(self) -> Steps[list[IndexInfo]]:
         return [IndexInfo._of(fields) for fields in (yield from self._list("indexes"))]
+
+    def sets(self, name: str) -> SetCollection[Mode]:
+        """A handle on a set collection that exists. This sends nothing."""
+        return SetCollection(self._session, name)
+
+    @operation
+    def create_sets(
+        self, name: str, tokenizer: Mapping[str, Any] | None = None
+    ) -> Steps[SetCollection[Mode]]:
+        """`tokenizer` is `{"kind": "words"}` or `{"kind": "qgrams", "q": 3}`, to upload texts."""
+        yield from self._session.call("PUT", path_of("sets", name), {"tokenizer": tokenizer})
+        return self.sets(name)
+
+    @operation
+    def list_sets(self) -> Steps[list[SetsInfo]]:
+        return [SetsInfo._of(fields) for fields in (yield from self._list("sets"))]
+
+    @operation
+    def join(
+        self,
+        left: str,
+        right: str | None = None,
+        *,
+        threshold: float,
+        **options: Unpack[JoinOptions],
+    ) -> Steps[JoinJob[Mode]]:
+        """Start to find all similar pairs within one collection or index, or between two."""
+        body = given(left=left, right=right, threshold=threshold, **options)
+        check_finite(body, "")
+        reply = yield from self._session.call("POST", "joins", body, repeatable=False)
+        return JoinJob(self._session, reply)
+
+    @operation
+    def join_job(self, job_id: str) -> Steps[JoinJob[Mode]]:
+        """A join that was started earlier, with its pairs if it is done."""
+        return JoinJob(
+            self._session, (yield from self._session.call("GET", path_of("jobs", job_id)))
+        )
 
     @operation
     def job(self, job_id: str) -> Steps[Job[Mode]]:

@@ -23,7 +23,7 @@ from nearfar._jobs import Job
 from nearfar._operations import Mode, Steps, operation
 from nearfar._progress import Progress
 from nearfar._results import IndexInfo, Items, Profile, Result, profile_of, result_of
-from nearfar._session import Handle
+from nearfar._session import ItemsHandle
 from nearfar._upload import chunks, upload
 
 Methods = Mapping[str, Mapping[str, Any] | None]
@@ -51,7 +51,7 @@ class AnnulusOptions(Options, total=False):
     order: Literal["nearest", "furthest", "any", "diverse"]
 
 
-class Index(Handle[Mode]):
+class Index(ItemsHandle[Mode]):
     """Queries take `k`, `method`, `recall`, `candidates`, `exclude`, `where`, `with_attributes`."""
 
     _kind = "indexes"
@@ -93,12 +93,6 @@ class Index(Handle[Mode]):
     def get(self, ids: Ids) -> Steps[Items]:
         reply = yield from self._post("items/get", {"ids": listed(ids, "ids")})
         return Items._of(reply, vectors=np.array(reply["vectors"], np.float32))
-
-    @operation
-    def delete(self, ids: Ids) -> Steps[int]:
-        """Delete items. Returns how many of them were held."""
-        reply = yield from self._post("items/delete", {"ids": listed(ids, "ids")}, repeatable=False)
-        return int(reply["deleted"])
 
     @operation
     def build(self, methods: Methods | None = None) -> Steps[Job[Mode]]:

@@ -96,3 +96,35 @@ class IndexInfo(CollectionInfo):
     methods: dict[str, dict[str, Any]]
     embedder: str | None
     seed: int
+
+
+@dataclass(frozen=True, slots=True)
+class SetsInfo(CollectionInfo):
+    tokenizer: dict[str, Any] | None
+
+
+@dataclass(frozen=True, slots=True)
+class SetItems(Reply):
+    ids: list[Id]
+    sets: list[list[Id]]
+    texts: list[str | None]
+    """None for an item that was sent as a set."""
+    missing: list[Id]
+
+
+@dataclass(frozen=True, slots=True)
+class Match(Reply):
+    id: Id
+    similarity: float
+
+
+@dataclass(frozen=True, slots=True)
+class Matches:
+    hits: list[Match]
+
+
+@dataclass(frozen=True, slots=True)
+class Pair:
+    left: Id
+    right: Id
+    similarity: float

@@ -9,7 +9,7 @@ from urllib.parse import quote
 import httpx
 import orjson
 
-from nearfar._encoding import to_json
+from nearfar._encoding import Ids, listed, to_json
 from nearfar._errors import ApiError, InvalidRequestError, TransportError, error_of
 from nearfar._operations import Driven, Mode, Steps, operation
 
@@ -84,6 +84,16 @@ class Handle(Driven[Mode]):
 
     def _post(self, route: str, body: object, **options: Any) -> Steps[Any]:
         return self._session.call("POST", f"{self._path}/{route}", body, **options)
+
+
+class ItemsHandle(Handle[Mode]):
+    """A resource whose items have ids."""
+
+    @operation
+    def delete(self, ids: Ids) -> Steps[int]:
+        """Delete items. Returns how many of them were held."""
+        reply = yield from self._post("items/delete", {"ids": listed(ids, "ids")}, repeatable=False)
+        return int(reply["deleted"])
 
 
 def path_of(kind: str, name: str) -> str:

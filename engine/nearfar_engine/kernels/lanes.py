@@ -175,6 +175,17 @@ def magnitude(_typing: Any, lanes: Any) -> Any:
 
 
 @primitive
+def minimum(_typing: Any, lanes: Any, _other: Any) -> Any:
+    """The lesser of each pair of signed integer lanes."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        name = f"llvm.smin.v{LANES}i{lanes.dtype.bitwidth}"
+        return call(builder, name, arguments[0].type, *arguments)
+
+    return lanes(lanes, lanes), generate
+
+
+@primitive
 def total(_typing: Any, lanes: Any) -> Any:
     """The sum of floating-point lanes, by halves, so in the same order on every CPU."""
 
@@ -192,7 +203,10 @@ def _comparison(symbol: str) -> Callable[..., Any]:
     def compare(_typing: Any, lanes: Any, limit: Any) -> Any:
         def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
             limits = _as_lanes(context, builder, arguments[1], limit, lanes.dtype)
-            flags = builder.fcmp_ordered(symbol, arguments[0], limits)
+            on_floats = isinstance(lanes.dtype, types.Float)
+            flags = (builder.fcmp_ordered if on_floats else builder.icmp_signed)(
+                symbol, arguments[0], limits
+            )
             return builder.zext(builder.bitcast(flags, ir.IntType(LANES)), ir.IntType(64))
 
         return types.int64(lanes, limit), generate

@@ -6,6 +6,7 @@ import numpy as np
 
 from nearfar_engine.arrays import Doubles, Floats, Ints, Longs
 from nearfar_engine.errors import InvalidInputError
+from nearfar_engine.kernels.bits import rank_of
 from nearfar_engine.kernels.heaps import heapify, pop, sink
 from nearfar_engine.kernels.jit import helper, kernel
 from nearfar_engine.vectors.frame import Frame, place
@@ -91,25 +92,16 @@ def _probe(
 @helper
 def _open(buckets: Buckets, keys: Ints, cursors: Longs) -> int:
     """Put cursors on the query's buckets. A list read backwards serves as the opposite line."""
-    opened = 0
+    opened, count = 0, buckets.keys.shape[1]
     for table in range(len(keys)):
-        first = _rank(buckets.keys[table], keys[table])
-        last = _rank(buckets.keys[table], keys[table] + 1) - 1
+        first = rank_of(buckets.keys[table], 0, count, keys[table])
+        last = rank_of(buckets.keys[table], first, count, keys[table] + 1) - 1
         for side in range(max(2 * buckets.values.shape[1], 1) if first <= last else 0):
             start, end, step = (first, last + 1, 1) if side % 2 else (last, first - 1, -1)
             for field, value in enumerate((table, side // 2, start, end, step, 0)):
                 cursors[opened, field] = value
             opened += 1
     return opened
-
-
-@helper
-def _rank(keys: Ints, key: int) -> int:
-    low, high = 0, len(keys)
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (middle + 1, high) if keys[middle] < key else (low, middle)
-    return low
 
 
 @helper

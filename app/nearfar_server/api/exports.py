@@ -1,0 +1,102 @@
+"""A join's whole result as one streamed file."""
+
+import csv
+import io
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import orjson
+from fastapi.responses import StreamingResponse
+
+from nearfar_server.catalog.join_results import JoinResult
+
+Format = Literal["csv", "ndjson", "parquet"]
+MEDIA_TYPES = {
+    "csv": "text/csv",
+    "ndjson": "application/x-ndjson",
+    "parquet": "application/vnd.apache.parquet",
+}
+
+_COLUMNS = {"pairs": ("left", "right", "similarity"), "groups": ("group", "id")}
+_FORMULA_STARTS = ("=", "+", "-", "@", "\N{FULLWIDTH EQUALS SIGN}")
+
+
+def export(result: JoinResult, form: Format) -> StreamingResponse:
+    headers = {"Content-Disposition": f'attachment; filename="{result.what}.{form}"'}
+    return StreamingResponse(WRITERS[form](result), headers=headers, media_type=MEDIA_TYPES[form])
+
+
+def _tables(result: JoinResult) -> Iterator[list[Any]]:
+    """Chunks of rows. A group takes one row for each of its ids."""
+    number = 0
+    for chunk in result.chunks():
+        if result.what == "pairs":
+            yield [pair.values() for pair in chunk]
+        else:
+            yield [(at, item) for at, group in enumerate(chunk, number) for item in group]
+        number += len(chunk)
+
+
+def _ndjson(result: JoinResult) -> Iterator[bytes]:
+    for chunk in result.chunks():
+        lines = bytearray()
+        for entry in chunk:
+            lines += orjson.dumps(entry, option=orjson.OPT_APPEND_NEWLINE)
+        yield bytes(lines)
+
+
+def _csv(result: JoinResult) -> Iterator[bytes]:
+    yield f"{','.join(_COLUMNS[result.what])}\r\n".encode()
+    for rows in _tables(result):
+        text = io.StringIO()
+        csv.writer(text).writerows(map(_inert, row) for row in rows)
+        yield text.getvalue().encode()
+
+
+def _inert(value: object) -> object:
+    """A leading apostrophe makes a spreadsheet take a cell as text."""
+    if isinstance(value, str) and (
+        value.lstrip().startswith(_FORMULA_STARTS) or value[0] in "\t\r\n"
+    ):
+        return f"'{value}"
+    return value
+
+
+def _parquet(result: JoinResult) -> Iterator[bytes]:
+    import pyarrow
+    import pyarrow.parquet
+
+    ids = pyarrow.int64() if result.has_integer_ids else pyarrow.string()
+    kinds = {"similarity": pyarrow.float64(), "group": pyarrow.int64()}
+    schema = pyarrow.schema([(name, kinds.get(name, ids)) for name in _COLUMNS[result.what]])
+    sink = _Pipe()
+    with pyarrow.parquet.ParquetWriter(sink, schema) as writer:
+        for rows in _tables(result):
+            columns = [
+                list(map(str, values) if field.type == pyarrow.string() else values)
+                for field, values in zip(schema, zip(*rows, strict=True), strict=True)
+            ]
+            writer.write_table(pyarrow.table(columns, schema=schema))
+            yield sink.drain()
+    yield sink.drain()
+
+
+class _Pipe(io.RawIOBase):
+    """Holds what is written until it is drained."""
+
+    def __init__(self) -> None:
+        self._held = bytearray()
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, data: Any) -> int:
+        self._held += data
+        return len(data)
+
+    def drain(self) -> bytes:
+        held, self._held = self._held, bytearray()
+        return bytes(held)
+
+
+WRITERS = {"csv": _csv, "ndjson": _ndjson, "parquet": _parquet}

@@ -1,0 +1,122 @@
+"""Set joins on one thread, preparation included, beside rensa and two exact peers."""
+
+import csv
+import math
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+
+from rensa import RMinHash, RMinHashLSH
+from SetSimilaritySearch import all_pairs
+
+from benchmarks import datasets
+from benchmarks.harness import Row, duration, race
+from benchmarks.plain_allpairs import plain_allpairs
+from benchmarks.server import serving
+from nearfar import Client
+from nearfar_engine import Join, Sets, join_sets
+
+RENSA_BANDS = ((3, 8), (3, 12), (3, 16), (4, 16), (4, 24), (4, 32), (5, 32), (5, 48), (5, 64))
+"""Rows a band and bands. For each number of rows, the fewest bands that reach the recall run."""
+
+
+def by_rensa(sets: list[tuple[int, ...]], rows: int, bands: int) -> Callable[[], int]:
+    texts, exact = [list(map(str, one)) for one in sets], list(map(frozenset, sets))
+
+    def run() -> int:
+        hashes = RMinHash.from_token_sets(texts, rows * bands, 0)
+        index, pairs = RMinHashLSH(0.5, rows * bands, bands), 0
+        for row, (one, sketch) in enumerate(zip(exact, hashes, strict=True)):
+            for other in index.query(sketch):
+                # The sketch's estimate is far cheaper than the sets' overlap, so it goes first.
+                if sketch.jaccard(hashes[other]) >= 0.35:
+                    pairs += 3 * len(one & exact[other]) >= len(one) + len(exact[other])
+            index.insert(row, sketch)
+        return pairs
+
+    return run
+
+
+def timed(run: Callable[[], int]) -> tuple[float, int]:
+    """One run: these peers take many seconds."""
+    start = time.perf_counter()
+    count = run()
+    return time.perf_counter() - start, count
+
+
+def against(
+    work: str, sets: Sets, join: Join, peer: str, run: Callable[[], int], target: float
+) -> Row:
+    true = join_sets(sets, None, Join(join.threshold)).pair_count
+    ours = partial(join_sets, sets, None, join)
+    before, (theirs, found), after = race(ours, rounds=3), timed(run), race(ours, rounds=3)
+    own, joined = (before[0] + after[0]) / 2, ours()
+    quality = f"`{joined.method}`, recall {joined.pair_count / true:.3f} of {true:,} pairs"
+    peer = f"{peer}, {duration(theirs)}"
+    return Row(
+        work, duration(own), peer, theirs / own, target, f"{quality}; the peer's {found / true:.3f}"
+    )
+
+
+def against_rensa(name: str, lists: list[tuple[int, ...]], target: float) -> Row:
+    sets, times = Sets.of(lists), {}
+    true = join_sets(sets, None, Join(0.5)).pair_count
+    for rows, bands in reversed(RENSA_BANDS):
+        if not times or min(times.values())[1] <= rows + 1:
+            taken, found = timed(by_rensa(lists, rows, bands))
+            if found >= 0.9 * true:
+                times[rows, bands] = taken, rows
+    rows, bands = min(times, key=times.__getitem__)
+    peer, run = f"rensa, {bands} bands of {rows}", by_rensa(lists, rows, bands)
+    return against(
+        f"Join at 0.5, recall 0.9, {name}", sets, Join(0.5, recall=0.9), peer, run, target
+    )
+
+
+def entity_resolution() -> Row:
+    def read(name: str) -> list[list[str]]:
+        path = datasets.located(f"dblp-acm/{name}.csv", "get DBLP-ACM from Leipzig University")
+        with path.open(encoding="utf-8", newline="") as file:
+            return list(csv.reader(file))[1:]
+
+    with serving() as server, Client(server.url) as client:
+        for name in ("dblp", "acm"):
+            ids, texts = zip(
+                *((row[0], f"{row[1]} {row[2]} {row[4]}") for row in read(name)), strict=True
+            )
+            client.create_sets(name, {"kind": "qgrams"}).upsert(ids, texts=texts)
+        job = client.join("dblp", "acm", threshold=0.5)
+        found = {(pair.left, pair.right) for pair in job.pairs()}
+    gold = set(map(tuple, read("gold")))
+    right = len(found & gold)
+    return Row(
+        "Gold pairs found over HTTP, DBLP × ACM, trigrams at 0.5",
+        f"{right:,} in {duration(job.result['seconds'])}",
+        f"the gold standard, {len(gold):,}",
+        right / len(gold),
+        None,
+        f"precision {right / len(found):.3f}, F1 {2 * right / (len(found) + len(gold)):.3f}",
+    )
+
+
+def run() -> Iterator[Row]:
+    trigrams, retail = datasets.trigrams(), datasets.retail()
+    yield against_rensa("WordNet trigrams", trigrams, 8)
+    yield against_rensa("TOKENS10K", datasets.tokens10k(), 25)
+    sets = Sets.of(trigrams)
+    plain_allpairs(Sets.of(trigrams[:10]), 1, 2)
+    work, peer = "Join at 0.5, recall 0.9, WordNet trigrams", partial(plain_allpairs, sets, 1, 2)
+    yield against(work, sets, Join(0.5, recall=0.9), "plain AllPairs in Numba", peer, 100)
+
+    def by_library() -> int:
+        return sum(1 for _ in all_pairs(retail, "jaccard", math.nextafter(0.8, 0)))
+
+    yield against(
+        "Join at 0.8, exact, retail",
+        Sets.of(retail),
+        Join(0.8),
+        "SetSimilaritySearch",
+        by_library,
+        100,
+    )
+    yield entity_resolution()

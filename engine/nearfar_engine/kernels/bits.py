@@ -1,0 +1,84 @@
+"""Bit counting and mixing, and Hamming distances to 16 codes at a time.
+
+Codes are held *word-major*, as [block, word, lane]: one load fetches the same 32-bit word of
+16 codes.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+
+from nearfar_engine.arrays import Ints
+from nearfar_engine.kernels.jit import helper
+from nearfar_engine.kernels.lanes import LANES, Lanes, call, element, load, primitive, splat
+
+WORD = 32
+
+
+@primitive
+def popcount(_typing: Any, value: Any) -> Any:
+    """The number of set bits in an integer, or in each lane."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        kind = arguments[0].type
+        name = f"v{LANES}{kind.element}" if isinstance(kind, ir.VectorType) else kind
+        return call(builder, f"llvm.ctpop.{name}", kind, arguments[0])
+
+    return value(value), generate
+
+
+@primitive
+def product_at_least(_typing: Any, _a: Any, _b: Any, _c: Any, _d: Any) -> Any:
+    """Whether a·b ≥ c·d, in 128 bits."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        a, b, c, d = (builder.sext(argument, ir.IntType(128)) for argument in arguments)
+        return builder.icmp_signed(">=", builder.mul(a, b), builder.mul(c, d))
+
+    return types.boolean(types.int64, types.int64, types.int64, types.int64), generate
+
+
+@helper
+def mix(value: int) -> int:
+    """A bijection on 64 bits that hides any pattern in its inputs (SplitMix64's finaliser)."""
+    bits = np.uint64(value) + np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ bits >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ bits >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+    return np.int64(bits ^ bits >> np.uint64(31))  # type: ignore[return-value]
+
+
+@helper
+def wide(value: Any) -> int:
+    """As 64 bits, so that a helper is compiled for one type of integer only."""
+    return np.int64(value)  # type: ignore[return-value]
+
+
+@helper
+def bits_apart(one: Ints, other: Ints) -> int:
+    distance = 0
+    for word in range(len(one)):
+        distance += wide(popcount(np.uint32(one[word] ^ other[word])))
+    return distance
+
+
+@helper
+def block_distances(blocks: Ints, block: int, code: Ints) -> Lanes:
+    """From one code to each of a block's. The number of words is even."""
+    words = blocks.shape[1]
+    even = odd = splat(np.int32(0))
+    for word in range(0, words, 2):
+        at = (block * words + word) * LANES
+        even += popcount(load(blocks, at) ^ element(code, word))
+        odd += popcount(load(blocks, at + LANES) ^ element(code, word + 1))
+    return even + odd
+
+
+@helper
+def rank_of(values: Ints, low: int, high: int, value: int) -> int:
+    """The first position in [low, high) of a rising array that holds `value` or more."""
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (middle + 1, high) if element(values, middle) < value else (low, middle)
+    return low

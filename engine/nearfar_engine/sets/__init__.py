@@ -1,0 +1,1 @@
+"""Similarity joins and search over sets, and cosine joins over vectors."""

@@ -1,0 +1,193 @@
+"""The step that every join method ends in: comparing groups of rows by their bit strings.
+
+A *node* pairs each of its probers with each of its targets that is an earlier row. Methods differ
+only in the nodes that they make.
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from nearfar_engine.arrays import Floats, Ints, Longs, Mask, aligned_zeros
+from nearfar_engine.kernels.bits import block_distances, rank_of
+from nearfar_engine.kernels.jit import helper, kernel
+from nearfar_engine.kernels.lanes import LANES, at_most, load, lowest_bit, prefetch, to_float
+from nearfar_engine.task import Task
+
+_TILE_WORDS = 8192
+"""The targets that are compared at a time fit in the first-level cache."""
+_SLICE_COST = 8e6
+_CAPACITY = 1 << 18
+_SAMPLED_PROBERS = 4096
+_AHEAD = 8
+
+
+class Screen(NamedTuple):
+    """Rules out pairs. Row x keeps an earlier row y if y ≥ `lowest[x]`, and their codes differ in
+    at most `limits[x, 0] + limits[x, 1] * sizes[y]` bits."""
+
+    codes: Ints
+    lowest: Ints
+    limits: Floats
+    sizes: Ints
+
+
+class Nodes(NamedTuple):
+    members: Ints
+    """Rows, rising within each span."""
+    ends: Ints
+    """For each member as a prober, the row before which its targets end: at most its own."""
+    spans: Longs
+    """[node, (first prober, end of probers, first target, end of targets)] in `members`."""
+
+
+def between(probers: Ints, targets: Ints) -> Nodes:
+    members = np.concatenate([probers, targets])
+    return Nodes(members, members, np.array([[0, len(probers), len(probers), len(members)]]))
+
+
+def within(members: Ints, starts: Longs, stops: Longs) -> Nodes:
+    return Nodes(members, members, np.column_stack([starts, stops, starts, stops]))
+
+
+def combined(parts: Sequence[Nodes]) -> Nodes:
+    """The parts' probers must end at their own rows."""
+    shifts = np.cumsum([0, *(len(part.members) for part in parts)])
+    members = np.concatenate([part.members for part in parts])
+    spans = [part.spans + shift for part, shift in zip(parts, shifts, strict=False)]
+    return Nodes(members, members, np.concatenate(spans))
+
+
+def across(nodes: Nodes, on_right: Mask | None) -> Nodes:
+    """In a two-sided join, only the pairs that have a row on each side."""
+    if on_right is None:
+        return nodes
+    flags = on_right[nodes.members]
+    rights = np.concatenate([[0], np.cumsum(flags)])[nodes.spans]
+    lefts, rights = nodes.spans - rights, rights + np.count_nonzero(~flags)
+    spans = [
+        np.hstack([one[:, :2], other[:, 2:]]) for one, other in ((lefts, rights), (rights, lefts))
+    ]
+    members, ends = (np.concatenate([rows[~flags], rows[flags]]) for rows in nodes[:2])
+    return Nodes(members, ends, np.concatenate(spans))
+
+
+def cost_of(nodes: Nodes, screen: Screen, scale: int = 1) -> float:
+    """About the nanoseconds that `compare` takes on one thread, with `scale` times the rows."""
+    probers, targets = np.diff(nodes.spans)[:, ::2].T
+    stride = max(int(probers.sum()) // _SAMPLED_PROBERS, 1)
+    pairs = stride * _count_pairs(nodes, screen, stride)
+    visits = (probers * (1 + scale * targets / _tile(screen) / 2)).sum()
+    return float(_cost(screen, scale**2 * pairs, scale * visits, scale * targets.sum()))
+
+
+def _cost(screen: Screen, pairs: Longs | int, visits: Longs | int, gathered: Longs | int) -> Floats:
+    words = screen.codes.shape[1]
+    return np.asarray(
+        pairs * (0.15 + 0.03 * words) + visits * (45 + words) + gathered * (15 + 2 * words)
+    )
+
+
+def _tile(screen: Screen) -> int:
+    return min(max(_TILE_WORDS // screen.codes.shape[1] // LANES, 1) * LANES, 2048)
+
+
+def compare(nodes: Nodes, screen: Screen, receive: Callable[[Ints], None], task: Task) -> int:
+    """Hand over, in slices, [(later row, earlier row, node)] for the pairs that pass the screen.
+
+    Returns their number.
+    """
+    (probers, targets), tile = np.diff(nodes.spans)[:, ::2].T, _tile(screen)
+    pieces = np.where(probers > 0, -(-targets // tile), 0)
+    owners = np.repeat(np.arange(len(pieces)), pieces)
+    tiles = np.column_stack([nodes.spans[owners], owners])
+    tiles[:, 2] += tile * (np.arange(len(owners)) - (np.cumsum(pieces) - pieces)[owners])
+    tiles[:, 3] = np.minimum(tiles[:, 3], tiles[:, 2] + tile)
+    probers, targets = probers[owners], tiles[:, 3] - tiles[:, 2]
+    costs = np.cumsum(_cost(screen, probers * targets // 2, probers, targets)) // _SLICE_COST
+    cuts = [0, *(np.flatnonzero(np.diff(costs)) + 1), len(tiles)]
+
+    def run(cut: tuple[int, int]) -> int:
+        blocks = aligned_zeros((tile // LANES, screen.codes.shape[1], LANES), np.int32)
+        place, total = np.array([cut[0], 0]), 0
+        while place[0] < cut[1]:
+            task.check()
+            found = np.empty((_CAPACITY, 3), np.int32)
+            count = _compare(nodes, tiles[: cut[1]], screen, blocks, place, found)
+            receive(found[:count])
+            total += count
+        return total
+
+    return sum(task.map(run, list(pairwise(cuts))))
+
+
+@kernel
+def _compare(
+    nodes: Nodes, tiles: Longs, screen: Screen, blocks: Ints, place: Longs, found: Ints
+) -> int:
+    """Goes on from `place`, a tile and a prober, until the end or until `found` is nearly full."""
+    members, words, count = nodes.members, screen.codes.shape[1], 0
+    sizes = np.zeros(len(blocks) * LANES, np.int32)
+    for tile in range(place[0], len(tiles)):
+        first, last = tiles[tile, 2], tiles[tile, 3]
+        _gather(screen, members, first, last, blocks, sizes)
+        start = rank_of(members, tiles[tile, 0], tiles[tile, 1], members[first] + 1)
+        low = own = first
+        for slot in range(max(start, place[1]), tiles[tile, 1]):
+            row = members[slot]
+            if screen.lowest[row] > members[last - 1]:
+                break
+            if count + last - first > len(found):
+                place[0], place[1] = tile, slot
+                return count
+            prefetch(screen.codes, members[min(slot + _AHEAD, len(members) - 1)] * words)
+            # Both ends of the window only move forwards, but for the cut that `ends` makes.
+            while members[low] < screen.lowest[row]:
+                low += 1
+            while own < last and members[own] < row:
+                own += 1
+            end = nodes.ends[slot]
+            high = own if end == row else rank_of(members, low, own, end)
+            code, base, slope = screen.codes[row], screen.limits[row, 0], screen.limits[row, 1]
+            for block in range((low - first) >> 4, (high - first + 15) >> 4 if low < high else 0):
+                limits = to_float(load(sizes, block * LANES)) * slope + base
+                lanes = at_most(to_float(block_distances(blocks, block, code)), limits)
+                while lanes:
+                    target = first + block * LANES + lowest_bit(lanes)
+                    lanes &= lanes - 1
+                    if low <= target < high:
+                        found[count, 0], found[count, 1] = row, members[target]
+                        found[count, 2] = tiles[tile, 4]
+                        count += 1
+        place[1] = 0
+    place[0] = len(tiles)
+    return count
+
+
+@helper
+def _gather(
+    screen: Screen, members: Ints, first: int, last: int, blocks: Ints, sizes: Ints
+) -> None:
+    words = screen.codes.shape[1]
+    for slot in range(last - first):
+        row = members[first + slot]
+        prefetch(screen.codes, members[min(first + slot + _AHEAD, len(members) - 1)] * words)
+        sizes[slot] = screen.sizes[row]
+        for word in range(words):
+            blocks[slot >> 4, word, slot & 15] = screen.codes[row, word]
+
+
+@kernel
+def _count_pairs(nodes: Nodes, screen: Screen, stride: int) -> int:
+    pairs, slot = 0, stride // 2
+    for node in range(len(nodes.spans)):
+        first, last = nodes.spans[node, 2], nodes.spans[node, 3]
+        slot += nodes.spans[node, 0]
+        while slot < nodes.spans[node, 1]:
+            low = rank_of(nodes.members, first, last, screen.lowest[nodes.members[slot]])
+            pairs += rank_of(nodes.members, low, last, nodes.ends[slot]) - low
+            slot += stride
+        slot -= nodes.spans[node, 1]
+    return pairs

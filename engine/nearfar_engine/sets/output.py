@@ -1,0 +1,163 @@
+"""Collecting a join's pairs, and turning rows back into the items that they stand for."""
+
+import threading
+from typing import NamedTuple
+
+import numpy as np
+
+from nearfar_engine.arrays import Doubles, Ints, Longs, Mask
+from nearfar_engine.errors import TooManyPairsError
+from nearfar_engine.kernels.bits import mix
+from nearfar_engine.kernels.jit import helper, kernel
+from nearfar_engine.sets.corpus import Copies
+from nearfar_engine.task import Task
+
+_BYTES_A_PAIR = 64
+"""At the peak, which comes as they are sorted."""
+
+
+class Pairs(NamedTuple):
+    """In no particular order. In a self-join, left is less than right."""
+
+    left: Ints
+    right: Ints
+    similarities: Doubles
+
+
+class Groups(NamedTuple):
+    """Connected components of two or more. Group i is `items[starts[i]:starts[i + 1]]`.
+
+    Items are numbered through the left side and then the right. Groups come by their first item.
+    """
+
+    items: Longs
+    starts: Longs
+
+
+class Collector:
+    """Takes verified pairs from any thread. With no `max_pairs`, it keeps only their components."""
+
+    def __init__(self, copies: Copies, copies_count: bool, max_pairs: int | None, task: Task):
+        self._copies, self._counts, self._max_pairs, self._task = (
+            copies,
+            copies.counts,
+            max_pairs,
+            task,
+        )
+        self._copies_count = copies_count and copies.on_right is None
+        self.among_copies = self._copies_count * int(self._counts @ (self._counts - 1)) // 2
+        self.count, self.may_repeat = self.among_copies, False
+        self._parents = np.arange(len(self._counts))
+        self._keys, self._similarities = [np.zeros(0, np.int64)], [np.zeros(0)]
+        self._seen, self._held = np.zeros(1024, np.int64), 0
+        self._lock = threading.Lock()
+        self._check()
+
+    def add(self, keys: Longs, similarities: Doubles) -> Longs:
+        """Returns the keys that may be new."""
+        with self._lock:
+            if self._max_pairs is not None:
+                if self.may_repeat:
+                    new = self._first_sights(keys)
+                    keys, similarities = keys[new], similarities[new]
+                self._keys.append(keys)
+                self._similarities.append(similarities)
+            _unite(self._parents, keys)
+            self.count += int(self._counts[keys >> 32] @ self._counts[keys & 0xFFFFFFFF])
+            self._check()
+        return keys
+
+    def pairs(self, first_right: int) -> Pairs:
+        keys, similarities = np.concatenate(self._keys), np.concatenate(self._similarities)
+        pairs = Pairs(
+            np.empty(self.count, np.int32), np.empty(self.count, np.int32), np.ones(self.count)
+        )
+        copies = self._copies
+        _expand(keys, similarities, copies.items, copies.starts, self._copies_count, pairs)
+        if copies.on_right is not None:
+            pairs.right[:] -= first_right
+        return pairs
+
+    def groups(self) -> Groups:
+        _flatten(self._parents)
+        linked = np.bincount(self._parents, minlength=len(self._parents))[self._parents] > 1
+        wanted = np.repeat(linked | self._copies_count & (self._counts > 1), self._counts)
+        items, roots = self._copies.items[wanted], np.repeat(self._parents, self._counts)[wanted]
+        firsts = np.full(len(self._parents), 2**31)
+        np.minimum.at(firsts, roots, items)
+        ordered = np.sort(firsts[roots] << 32 | items)
+        starts = np.flatnonzero(np.diff(ordered >> 32, prepend=-1, append=-1))
+        return Groups(ordered & 0xFFFFFFFF, starts if len(starts) else np.zeros(1, np.int64))
+
+    def _first_sights(self, keys: Longs) -> Mask:
+        if 2 * (self._held + len(keys)) > len(self._seen):
+            self._seen = np.zeros(4 << (self._held + len(keys)).bit_length() - 1, np.int64)
+            _insert(self._seen, np.concatenate(self._keys))
+        new = _insert(self._seen, keys)
+        self._held += int(np.count_nonzero(new))
+        return new
+
+    def _check(self) -> None:
+        if self._max_pairs is None:
+            return
+        mend = 'raise `threshold`, set `max_similarity`, or ask for "output": "groups"'
+        if self.count > self._max_pairs:
+            raise TooManyPairsError(
+                f"the join has more than `max_pairs` ({self._max_pairs:,}) pairs; {mend}"
+            )
+        self._task.reserve(self.count * _BYTES_A_PAIR, f"{self.count:,} pairs", mend)
+
+
+@kernel
+def _insert(table: Longs, keys: Longs) -> Mask:
+    """Add to a hash set, and tell which keys were new. No pair has the key 0."""
+    new = np.empty(len(keys), np.bool_)
+    for at in range(len(keys)):
+        slot = mix(keys[at]) & (len(table) - 1)
+        while table[slot] != 0 and table[slot] != keys[at]:
+            slot = (slot + 1) & (len(table) - 1)
+        new[at], table[slot] = table[slot] == 0, keys[at]
+    return new
+
+
+@helper
+def _root(parents: Longs, row: int) -> int:
+    while parents[row] != row:
+        parents[row] = parents[parents[row]]
+        row = parents[row]
+    return row
+
+
+@kernel
+def _unite(parents: Longs, keys: Longs) -> None:
+    for key in keys:
+        one, other = _root(parents, key >> 32), _root(parents, key & 0xFFFFFFFF)
+        parents[max(one, other)] = min(one, other)
+
+
+@kernel
+def _flatten(parents: Longs) -> None:
+    for row in range(len(parents)):
+        parents[row] = parents[parents[row]]
+
+
+@kernel
+def _expand(
+    keys: Longs,
+    similarities: Doubles,
+    items: Longs,
+    starts: Longs,
+    among_copies: bool,
+    pairs: Pairs,
+) -> None:
+    count = 0
+    for pair in range(len(keys) + (len(starts) - 1) * among_copies):
+        listed = pair < len(keys)
+        x = keys[pair] >> 32 if listed else pair - len(keys)
+        y = keys[pair] & 0xFFFFFFFF if listed else x
+        for one in range(starts[x], starts[x + 1]):
+            for other in range(starts[y], starts[y + 1] if listed else one):
+                pairs.left[count] = min(items[one], items[other])
+                pairs.right[count] = max(items[one], items[other])
+                pairs.similarities[count] = similarities[pair] if listed else 1.0
+                count += 1

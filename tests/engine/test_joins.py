@@ -1,0 +1,154 @@
+import threading
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from nearfar_engine import (
+    CancelledError,
+    Join,
+    Pool,
+    Sets,
+    Task,
+    TooManyPairsError,
+    join_sets,
+    join_vectors,
+)
+from nearfar_engine.sets.measures import rule_of
+from tests import brute_sets
+
+THRESHOLDS = [1e-300, 0.05, 0.2, 0.28, 1 / 3, 0.4, 0.5, 0.6, 2 / 3, 0.75, 0.8, 5 / 6, 0.9, 1]
+
+
+def listed(joined):
+    found = dict(
+        zip(
+            zip(*(side.tolist() for side in joined.pairs[:2]), strict=True),
+            joined.pairs[2],
+            strict=True,
+        )
+    )
+    assert len(found) == len(joined.pairs.left) == joined.pair_count
+    return found
+
+
+@settings(max_examples=300)
+@given(
+    st.integers(0, 2**32),
+    st.sampled_from([(12, 6), (60, 12), (3000, 9), (5000, 200), (300, 200)]),
+    st.sampled_from(brute_sets.MEASURES),
+    st.lists(st.sampled_from(THRESHOLDS), min_size=1, max_size=2),
+    st.sampled_from(
+        [(0, None), (1, None), (70, None), (100, None), (100, 40), (100, 0), (100, 99)]
+    ),
+)
+def test_joins_against_brute_force(seed, shape, measure, bounds, split):
+    (count, cut), (threshold, most) = split, sorted([*bounds, 1])[:2]
+    sets = brute_sets.baskets(np.random.default_rng(seed), count, *shape)
+    left, right = sets[:cut], None if cut is None else sets[cut:]
+    truth = brute_sets.pairs(left, right, measure, threshold, most)
+    sides = Sets.of(left), None if right is None else Sets.of(right)
+    joined = join_sets(*sides, Join(threshold, measure, most))
+    assert listed(joined) == pytest.approx(truth, rel=1e-14)
+
+    grouped = join_sets(*sides, Join(threshold, measure, most, output="groups"))
+    items, starts = grouped.groups
+    groups = [group.tolist() for group in np.split(items, starts[1:])[:-1]]
+    assert groups == brute_sets.components((i, j + (cut or 0)) for i, j in truth)
+    assert grouped.pair_count == len(truth)
+    for method in ("cpsjoin", "minhash"):
+        found = listed(join_sets(*sides, Join(threshold, measure, most, 0.9, method, seed=seed)))
+        assert found.keys() <= truth.keys()
+
+
+@given(st.floats(0, 1, exclude_min=True))
+def test_a_bound_is_moved_inwards_by_less_than_any_two_similarities_differ(threshold):
+    rule, exact = rule_of("cosine", threshold, threshold), Fraction(repr(threshold)) ** 2
+    least, most = Fraction(*rule.least), Fraction(*rule.most)
+    assert most <= exact <= least
+    assert least == most or (least - most) * rule.least[1] * rule.most[1] == 1
+
+
+@pytest.fixture(scope="module")
+def large():
+    sets = Sets.of(brute_sets.baskets(np.random.default_rng(0), 9000, 700, 50))
+    matrix = np.zeros((9000, 700), np.float32)
+    matrix[np.repeat(np.arange(9000), np.diff(sets.offsets)), sets.tokens] = 1
+    sizes, shared = matrix.sum(axis=1), matrix @ matrix.T
+    similar = np.triu((3 * shared >= sizes[:, None] + sizes) & (shared > 0), 1)
+    return sets, set(map(tuple, np.argwhere(similar).tolist()))
+
+
+def test_a_large_exact_join_on_any_number_of_threads(large):
+    sets, truth = large
+    with Pool(3) as pool:
+        for task in (Task(), Task(pool)):
+            assert listed(join_sets(sets, None, Join(0.5), task)).keys() == truth
+
+
+@pytest.mark.parametrize("method", ["cpsjoin", "minhash"])
+@pytest.mark.parametrize("recall", [0.8, 0.9, 0.99])
+def test_recall_is_met_and_estimated(large, method, recall):
+    (sets, truth), met = large, 0
+    for seed in range(20):
+        joined = join_sets(sets, None, Join(0.5, recall=recall, method=method, seed=seed))
+        found = listed(joined).keys()
+        assert found <= truth
+        assert joined.estimated_recall == pytest.approx(len(found) / len(truth), abs=0.05)
+        met += len(found) >= recall * len(truth)
+    assert met >= 19
+
+
+@pytest.mark.parametrize("method", ["cpsjoin", "minhash"])
+@pytest.mark.parametrize("recall", [0.8, 0.99])
+def test_recall_is_met_on_average_with_a_few_pairs_at_the_threshold(method, recall):
+    sets = Sets.of(brute_sets.at_the_threshold(np.random.default_rng(1), 5000, 36))
+    assert join_sets(sets, None, Join(0.5)).pair_count == 36
+    joins = (Join(0.5, recall=recall, method=method, seed=seed) for seed in range(20))
+    assert np.mean([join_sets(sets, None, join).pair_count for join in joins]) >= recall * 36
+
+
+def test_an_approximate_join_repeats_for_its_seed(large):
+    join = Join(0.5, recall=0.8, method="cpsjoin", seed=5)
+    with Pool(3) as pool:
+        assert listed(join_sets(large[0], None, join)) == listed(
+            join_sets(large[0], None, join, Task(pool))
+        )
+
+
+@pytest.mark.parametrize("cut", [None, 1200])
+@pytest.mark.parametrize(("threshold", "most"), [(0.9, 1.0), (0.7, 0.75)])
+def test_cosine_joins_of_vectors(cut, threshold, most):
+    rng = np.random.default_rng(2)
+    rows = rng.standard_normal((60, 24))[rng.integers(60, size=3000)]
+    rows = ((rows + 0.4 * rng.standard_normal(rows.shape)) * rng.random((3000, 1))).astype(
+        np.float32
+    )
+    units = rows / np.linalg.norm(rows.astype(np.float64), axis=1, keepdims=True)
+    cosines = np.triu(units @ units.T, 1) if cut is None else units[:cut] @ units[cut:].T
+    wanted = np.argwhere((threshold <= cosines) & (cosines <= most)).tolist()
+    truth = {(i, j): cosines[i, j] for i, j in wanted}
+    sides = rows[:cut], None if cut is None else rows[cut:]
+    assert listed(join_vectors(*sides, Join(threshold, "cosine", most))) == pytest.approx(truth)
+    for method in ("cpsjoin", "minhash"):
+        found = listed(join_vectors(*sides, Join(threshold, "cosine", most, 0.9, method)))
+        assert found.keys() <= truth.keys()
+        assert len(found) >= 0.9 * len(truth) > 100
+
+
+@pytest.mark.parametrize("method", ["allpairs", "cpsjoin"])
+def test_max_pairs_progress_and_cancelling(large, method):
+    sets, shares, stop = large[0], [], threading.Event()
+    join = Join(0.5, recall=0.9, method=method)
+    count = join_sets(sets, None, join, Task(advance=shares.append)).pair_count
+    assert sum(shares) == pytest.approx(1)
+    assert (
+        join_sets(sets, None, Join(0.5, recall=0.9, method=method, max_pairs=count)).pair_count
+        == count
+    )
+    with pytest.raises(TooManyPairsError):
+        join_sets(sets, None, Join(0.5, recall=0.9, method=method, max_pairs=count - 1))
+    with pytest.raises(CancelledError):
+        join_sets(sets, None, join, Task(advance=lambda _share: stop.set(), cancelled=stop))
