@@ -10,6 +10,7 @@ demo: install
 	$(BIN)/nearfar demo $(ARGS)
 
 test: lint
+	$(BIN)/python -c 'import nearfar_engine; nearfar_engine.warm_up()'
 	$(BIN)/pytest -n 2 $(ARGS)
 
 lint: .venv/.dev

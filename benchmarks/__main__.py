@@ -16,7 +16,18 @@ from threadpoolctl import threadpool_limits  # noqa: E402
 from benchmarks import datasets  # noqa: E402
 from benchmarks.harness import HEADER, markdown, publish  # noqa: E402
 
-SUITES = ("furthest", "annulus", "joins", "planner", "threads", "service", "size", "thesis")
+SUITES = (
+    "furthest",
+    "annulus",
+    "joins",
+    "planner",
+    "filters",
+    "embedding",
+    "threads",
+    "service",
+    "size",
+    "thesis",
+)
 
 
 def main() -> int:

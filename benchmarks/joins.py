@@ -4,7 +4,7 @@ import csv
 import math
 import time
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 
 from rensa import RMinHash, RMinHashLSH
 from SetSimilaritySearch import all_pairs
@@ -16,14 +16,24 @@ from benchmarks.server import serving
 from nearfar import Client
 from nearfar_engine import Join, Sets, join_sets
 
-RENSA_BANDS = ((3, 8), (3, 12), (3, 16), (4, 16), (4, 24), (4, 32), (5, 32), (5, 48), (5, 64))
-"""Rows a band and bands. For each number of rows, the fewest bands that reach the recall run."""
+RENSA_ROWS = {"WordNet trigrams": (4, 3, 5), "TOKENS10K": (6, 5, 7)}
+RENSA_BANDS = (8, 12, 16, 24, 32, 48, 64)
+"""For each number of rows a band, the fewest bands that reach the recall are timed."""
 
 
-def by_rensa(sets: list[tuple[int, ...]], rows: int, bands: int) -> Callable[[], int]:
-    texts, exact = [list(map(str, one)) for one in sets], list(map(frozenset, sets))
+@cache
+def rensa_input(sets: tuple[tuple[int, ...], ...]) -> tuple[list[list[str]], list[frozenset[int]]]:
+    names = [str(token) for token in range(max(map(max, sets)) + 1)]
+    return [[names[token] for token in one] for one in sets], list(map(frozenset, sets))
+
+
+def by_rensa(
+    sets: list[tuple[int, ...]], rows: int, bands: int, patience: float = math.inf
+) -> Callable[[], int]:
+    texts, exact = rensa_input(tuple(sets))
 
     def run() -> int:
+        deadline = time.perf_counter() + patience
         hashes = RMinHash.from_token_sets(texts, rows * bands, 0)
         index, pairs = RMinHashLSH(0.5, rows * bands, bands), 0
         for row, (one, sketch) in enumerate(zip(exact, hashes, strict=True)):
@@ -32,6 +42,8 @@ def by_rensa(sets: list[tuple[int, ...]], rows: int, bands: int) -> Callable[[],
                 if sketch.jaccard(hashes[other]) >= 0.35:
                     pairs += 3 * len(one & exact[other]) >= len(one) + len(exact[other])
             index.insert(row, sketch)
+            if time.perf_counter() > deadline:
+                break
         return pairs
 
     return run
@@ -61,11 +73,15 @@ def against(
 def against_rensa(name: str, lists: list[tuple[int, ...]], target: float) -> Row:
     sets, times = Sets.of(lists), {}
     true = join_sets(sets, None, Join(0.5)).pair_count
-    for rows, bands in reversed(RENSA_BANDS):
-        if not times or min(times.values())[1] <= rows + 1:
-            taken, found = timed(by_rensa(lists, rows, bands))
+    for rows in RENSA_ROWS[name]:
+        # Fewer bands than this would miss a third of the pairs even at a similarity of 0.6.
+        for bands in (bands for bands in RENSA_BANDS if bands * 0.6**rows > 1):
+            patience = min(times.values(), default=math.inf)
+            taken, found = timed(by_rensa(lists, rows, bands, patience))
             if found >= 0.9 * true:
-                times[rows, bands] = taken, rows
+                times[rows, bands] = taken
+            if found >= 0.9 * true or taken > patience:
+                break
     rows, bands = min(times, key=times.__getitem__)
     peer, run = f"rensa, {bands} bands of {rows}", by_rensa(lists, rows, bands)
     return against(

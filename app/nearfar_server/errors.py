@@ -4,6 +4,7 @@ import errno
 import logging
 from typing import Any, ClassVar
 
+from nearfar import InvalidRequestError
 from nearfar_engine import InvalidInputError, MemoryBudgetError, TooManyPairsError
 
 logger = logging.getLogger("nearfar")
@@ -86,7 +87,7 @@ def as_problem(error: Exception) -> ProblemError:
     match error:
         case ProblemError():
             return error
-        case InvalidInputError():
+        case InvalidInputError() | InvalidRequestError():
             return InvalidError(error)
         case TooManyPairsError():
             return TooManyPairsProblemError(error)

@@ -7,7 +7,6 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from logging import DEBUG, INFO
 
 import uvicorn
 from threadpoolctl import threadpool_limits
@@ -91,7 +90,6 @@ def _compile() -> None:
             "Compiled code cannot be cached, so every start compiles it; "
             "set NUMBA_CACHE_DIR to a writable folder"
         )
-    cold = folder is None or not any(folder.iterdir())
-    warm_up(lambda step: logger.log(INFO if cold else DEBUG, "Compiling %s", step))
+    warm_up(lambda step: logger.info("Compiling %s", step))
     # Numba leaves so many objects that each full collection would stall requests.
     gc.freeze()

@@ -35,6 +35,8 @@ class Settings(BaseSettings):
     max_body: Size = ByteSize(256 << 20)
     max_nesting: Annotated[int, Field(ge=4, le=128)] = 32
     max_dim: Annotated[int, Field(ge=1, le=65_536)] = 65_536
+    max_input_dim: Annotated[int, Field(ge=1, le=1 << 22)] = 1 << 22
+    max_bits: Annotated[int, Field(ge=1, le=1 << 24)] = 1 << 20
     max_k: PositiveInt = 10_000
     max_batch: PositiveInt = 10_000
     max_hits: PositiveInt = 10_000_000

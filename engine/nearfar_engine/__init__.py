@@ -1,5 +1,6 @@
 """nearfar's algorithms as a library: arrays in, arrays out."""
 
+from nearfar_engine.embedding.fjlt import Fjlt, SparseRows
 from nearfar_engine.errors import (
     CancelledError,
     EngineError,
@@ -7,6 +8,10 @@ from nearfar_engine.errors import (
     MemoryBudgetError,
     TooManyPairsError,
 )
+from nearfar_engine.hamming.lookup import Signatures, check
+from nearfar_engine.hamming.signatures import Signer
+from nearfar_engine.hamming.sizing import Counting, FilterSpec
+from nearfar_engine.hamming.tables import build_tables
 from nearfar_engine.kernels.pool import Pool
 from nearfar_engine.sets.corpus import Sets
 from nearfar_engine.sets.join import Join, Joined, join_sets, join_vectors
@@ -27,8 +32,11 @@ __all__ = [
     "Ball",
     "Band",
     "CancelledError",
+    "Counting",
     "EngineError",
     "Extremes",
+    "FilterSpec",
+    "Fjlt",
     "Hits",
     "InvalidInputError",
     "Join",
@@ -42,8 +50,13 @@ __all__ = [
     "Query",
     "Segment",
     "Sets",
+    "Signatures",
+    "Signer",
+    "SparseRows",
     "Task",
     "TooManyPairsError",
+    "build_tables",
+    "check",
     "join_sets",
     "join_vectors",
     "search",

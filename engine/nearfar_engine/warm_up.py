@@ -1,11 +1,22 @@
-"""Compile every kernel, or load it from the cache, by running a small workload."""
+"""Compile every kernel, or load it from the cache, by running small workloads."""
 
+import subprocess
+import sys
 from collections.abc import Callable
+from contextlib import ExitStack
 
 import numpy as np
 
+from nearfar_engine.embedding.fjlt import Fjlt, SparseRows
+from nearfar_engine.hamming.lookup import Signatures, check
+from nearfar_engine.hamming.signatures import Signer
+from nearfar_engine.hamming.sizing import Counting, FilterSpec
+from nearfar_engine.hamming.tables import build_tables
+from nearfar_engine.kernels.jit import warm_marker
+from nearfar_engine.kernels.pool import available_cpus
 from nearfar_engine.sets.corpus import Sets
-from nearfar_engine.sets.join import Join, join_sets, join_vectors
+from nearfar_engine.sets.inputs import VectorInput
+from nearfar_engine.sets.join import Join, join_sets
 from nearfar_engine.sets.postings import Postings
 from nearfar_engine.sets.sketches import embed_vectors
 from nearfar_engine.sets.trees import LIMIT, chosen_path
@@ -20,29 +31,81 @@ from nearfar_engine.vectors.search import search
 from nearfar_engine.vectors.segment import Segment
 
 
-def warm_up(report: Callable[[str], None] = lambda _step: None) -> None:
-    """After this no call into the engine compiles. `report` hears of each step as it begins."""
+def _vectors() -> None:
     rng = np.random.default_rng(0)
     vectors = rng.standard_normal((2 * DEPTH, 2), np.float32)
-    report("the bounded scan")
     scanner = build_scanner(EUCLIDEAN, vectors, rng, Task())
     truth = scanner.exact_hits(vectors, np.arange(2), DEPTH, NEAREST, Task())
-    report("calibration")
     calibrate(scanner.layout, scanner.fine, truth, NEAREST.sign, Task())
-    report("the named methods")
     segment = Segment("euclidean", vectors, scanner)
     for method in (Projections(), Ordering(), Extremes(), Ball(), Pivots()):
-        search(
-            [segment.build(method)], vectors[:1], Query("furthest", 1, method.name, candidates=2)
-        )
-    report("annulus queries")
+        query = Query("furthest", 1, method.name, candidates=2)
+        search([segment.build(method)], vectors[:1], query)
     search([segment.build(Lsh(1.0))], vectors[:1], Query("diverse", 2, "lsh", band=Band(0, 1)))
-    report("joins")
-    sets = Sets.of([[1, 2], [1, 2, 3]])
+
+
+def _joins() -> None:
+    rng, sets = np.random.default_rng(0), Sets.of([[1, 2], [1, 2, 3]])
     join_sets(sets, sets, Join(0.5))
     join_sets(sets, None, Join(0.5, recall=0.9, method="minhash"))
     Postings.of(sets).similarities(sets.tokens[:2], Join(0.5).rule())
-    join_vectors(vectors[:2], None, Join(0.5, "cosine"))
-    report("CPSJoin")
     many = rng.standard_normal((LIMIT + 1, 16), np.float32)
     chosen_path(embed_vectors(many, 0.99, rng, Task()), rng, Task())
+    VectorInput(many, None, 0.5, 1).verify(np.zeros((1, 3), np.int32))
+
+
+def _filters() -> None:
+    for scheme, counting in (("counting", Counting(2)), ("parity", None)):
+        signer = Signer.of(FilterSpec(64, 1, 1, 9, scheme=scheme, counting=counting))  # type: ignore[arg-type]
+        signatures = signer.sign(np.zeros((1, 8), np.uint8))
+        check(signer.shape, [Signatures(signatures)], signatures)
+    tables = build_tables(signer.shape, signatures, Task())
+    tables.probe(1, signatures, signatures, np.ones(1, np.bool_), 0)
+
+
+def _embeddings() -> None:
+    fjlt = Fjlt.of(2, 1)
+    fjlt.embed(np.ones((1, 2)))
+    fjlt.embed_sparse(SparseRows(np.arange(2), np.ones(2, np.float32), np.array([0, 2])))
+
+
+_WORKLOADS = {
+    "vector search": _vectors,
+    "embeddings": _embeddings,
+    "joins": _joins,
+    "filters": _filters,
+}
+_FOR_A_HELPER = ("joins", "filters")
+
+
+def warm_up(report: Callable[[str], None] = lambda _step: None) -> None:
+    """After this no call into the engine compiles. `report` hears of each step that has to.
+
+    Numba compiles on one thread, so a second process fills half of an empty cache meanwhile.
+    """
+    marker = warm_marker(__name__)
+    is_cold = marker is None or not marker.exists()
+    with ExitStack() as stack:
+        helper = None
+        if marker and is_cold and available_cpus() > 1:
+            program = (
+                f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import _help; _help()"
+            )
+            quiet = subprocess.DEVNULL
+            helper = stack.enter_context(
+                subprocess.Popen([sys.executable, "-c", program], stderr=quiet)
+            )
+            stack.callback(helper.kill)
+        for name, workload in _WORKLOADS.items():
+            if is_cold:
+                report(name)
+            if helper and name in _FOR_A_HELPER:
+                helper.wait()
+            workload()
+    if marker:
+        marker.touch()
+
+
+def _help() -> None:
+    for name in _FOR_A_HELPER:
+        _WORKLOADS[name]()

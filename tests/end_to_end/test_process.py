@@ -59,5 +59,5 @@ def test_a_bad_setting_is_named(tmp_path, setting):
 def test_it_says_so_where_compiled_code_cannot_be_cached(tmp_path):
     (tmp_path / "home").write_text("A file, so that not even root can write below it.")
     nowhere = {"HOME": str(tmp_path / "home"), "XDG_CACHE_HOME": "", "NUMBA_CACHE_DIR": ""}
-    with server(tmp_path / "data", until="Compiling calibration", **nowhere) as starting:
+    with server(tmp_path / "data", until="Compiling vector search", **nowhere) as starting:
         assert "cannot be cached" in starting.log()

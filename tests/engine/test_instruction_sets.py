@@ -8,7 +8,13 @@ from pathlib import Path
 import pytest
 from numba.core.codegen import get_host_cpu_features
 
-KERNEL_TESTS = ["test_exact.py", "test_annulus.py", "test_joins.py::test_joins_against_brute_force"]
+KERNEL_TESTS = [
+    "test_exact.py",
+    "test_annulus.py",
+    "test_filters.py::test_lookups_equal_brute_force",
+    "test_fjlt.py::test_the_kernel_equals_the_matrix_product",
+    "test_joins.py::test_joins_against_brute_force",
+]
 TARGETS = {"portable": ("generic", ""), "avx2": ("haswell", "+avx2,+fma,+bmi,+bmi2,+popcnt")}
 RUN = """
 import sys, pytest

@@ -81,5 +81,5 @@ async def annulus_batch(catalog: TheCatalog, name: str, body: AnnulusBatch) -> J
 @router.post("/profile", response_model=Profile)
 async def profile(catalog: TheCatalog, name: str, body: ProfileQuery) -> Json:
     """How the distances from a vector or an item to all items are spread."""
-    search = body.search(catalog.get(Index, name))
-    return Json(await compute(catalog, math.inf, lambda: search.profile(body.bins)))
+    index = catalog.get(Index, name)
+    return Json(await compute(catalog, math.inf, lambda: body.search(index).profile(body.bins)))

@@ -4,12 +4,22 @@ from fastapi import FastAPI
 from starlette.exceptions import HTTPException
 
 from nearfar import __version__
-from nearfar_server.api import annulus, health, indexes, jobs, joins, neighbours, sets
+from nearfar_server.api import (
+    annulus,
+    embedders,
+    filters,
+    health,
+    indexes,
+    jobs,
+    joins,
+    neighbours,
+    sets,
+)
 from nearfar_server.api.problems import no_such_route
 from nearfar_server.catalog.registry import Catalog
 
 # Routes are tried in order, so queries come first.
-_MODULES = (neighbours, annulus, sets, indexes, joins, jobs, health)
+_MODULES = (neighbours, annulus, filters, sets, embedders, indexes, joins, jobs, health)
 
 
 def create_app(catalog: Catalog) -> FastAPI:

@@ -1,13 +1,13 @@
 """Vector indexes and their items."""
 
 import asyncio
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from nearfar_server.api.fields import Id, Rows
 from nearfar_server.api.jobs import STARTS_JOB, Wait, started
-from nearfar_server.api.matrices import Matrix, decode_matrix
+from nearfar_server.api.matrices import Vectors
 from nearfar_server.api.replies import Json
 from nearfar_server.api.resources import CollectionFacts, Count, Deleted, Ids, add_resource_routes
 from nearfar_server.api.routing import TheCatalog, new_router
@@ -18,11 +18,12 @@ from nearfar_server.catalog.resource import Schema
 class IndexFacts(CollectionFacts, IndexConfig):
     model_config = ConfigDict(extra="ignore")
 
+    space: Literal["original", "embedded"] = Field(description="Where distances are measured.")
 
-class Items(Ids):
+
+class Items(Vectors, Ids):
     """Parallel lists. An item replaces any with the same id, attributes included."""
 
-    vectors: Matrix = Field(examples=[[[0.1, 0.2, 0.3], [0.9, 0.1, 0.0]]])
     attributes: Rows[dict[str, Any] | None] | None = Field(
         None, examples=[[{"genre": ["Comedy"], "year": 1994}, {"year": 2001}]]
     )
@@ -47,7 +48,7 @@ router = new_router("/v1/indexes", "indexes")
 def upsert_items(catalog: TheCatalog, name: str, body: Items) -> Json:
     """Add or replace items. Once this replies they are on disk, and the next query sees them."""
     index = catalog.get(Index, name)
-    vectors = decode_matrix(body.vectors, index.config.dim)
+    vectors = index.admit(body.rows(index.input_dim))
     return Json({"count": index.upsert(body.ids, vectors, body.attributes)})
 
 

@@ -1,14 +1,15 @@
 """The two forms of a matrix: lists of numbers, and packed bytes."""
 
 from array import array
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import pybase64
 from pydantic import Field
 
+from nearfar_engine import SparseRows
 from nearfar_engine.arrays import Array
-from nearfar_server.api.fields import Rows
+from nearfar_server.api.fields import Rows, one_of
 from nearfar_server.api.problems import CHOICE
 from nearfar_server.catalog.resource import Schema
 from nearfar_server.errors import InvalidError
@@ -62,3 +63,36 @@ def _unpack(matrix: PackedMatrix, dim: int, name: str) -> Array:
             f"{name}.data: expected {size} bytes for {count} × {dim} {dtype}, got {len(data)}"
         )
     return np.frombuffer(data, dtype).reshape(count, dim)
+
+
+def pack(matrix: Array) -> dict[str, Any]:
+    data = pybase64.b64encode_as_string(matrix.astype("<f4").tobytes())
+    return {"dtype": "float32", "shape": matrix.shape, "data": data}
+
+
+class SparseVector(Schema):
+    """Values at an index that repeats add up."""
+
+    indices: Rows[Annotated[int, Field(ge=0, lt=2**63)]]
+    values: Vector
+
+
+def decode_sparse(rows: list[SparseVector]) -> SparseRows:
+    for row, vector in enumerate(rows):
+        if len(vector.indices) != len(vector.values):
+            raise InvalidError(f"sparse: row {row}: expected as many `values` as `indices`")
+    indices = np.fromiter((index for vector in rows for index in vector.indices), np.int64)
+    values = array("f", (value for vector in rows for value in vector.values))
+    offsets = np.cumsum([0, *(len(vector.indices) for vector in rows)])
+    return SparseRows(indices, np.array(values, np.float32), offsets)
+
+
+class Vectors(Schema):
+    vectors: Matrix | None = Field(None, examples=[[[0.1, 0.2, 0.3], [0.9, 0.1, 0.0]]])
+    sparse: Rows[SparseVector] | None = Field(None, examples=[None])
+    """In place of `vectors`, where an embedder takes them."""
+
+    def rows(self, dim: int) -> Array | SparseRows:
+        if one_of(self, "vectors", "sparse") == "sparse":
+            return decode_sparse(self.sparse or [])
+        return decode_matrix(self.vectors or [], dim)

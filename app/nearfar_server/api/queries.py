@@ -12,7 +12,7 @@ from nearfar_engine import Band, Query
 from nearfar_engine.arrays import Array
 from nearfar_engine.vectors.query import Order
 from nearfar_server.api.fields import Id, Rows, Where, one_of
-from nearfar_server.api.matrices import Matrix, Vector, decode_matrix, decode_vector
+from nearfar_server.api.matrices import SparseVector, Vector, Vectors, decode_sparse, decode_vector
 from nearfar_server.api.replies import Json
 from nearfar_server.api.routing import compute
 from nearfar_server.catalog.index import Index
@@ -32,37 +32,43 @@ class Selection(Schema):
     is_batch: ClassVar[bool]
 
     @abstractmethod
-    def subjects(self, dim: int) -> tuple[Array | list[Id], str]:
+    def subjects(self, index: Index) -> tuple[Array | list[Id], str]:
         """What to search from, and the field that gave it."""
 
     def search(self, index: Index) -> Search:
-        return Search(index, *self.subjects(index.config.dim), self.exclude or (), self.where)
+        return Search(index, *self.subjects(index), self.exclude or (), self.where)
 
 
 class Single(Selection):
     vector: Vector | None = Field(None, examples=[[0.1, 0.2, 0.3]])
     id: Id | None = Field(None, examples=[None])
     """A stored item to search from, in place of `vector`. It is left out of the hits."""
+    sparse: SparseVector | None = Field(None, examples=[None])
+    """In place of `vector`, if the index has an embedder."""
 
     is_batch = False
 
-    def subjects(self, dim: int) -> tuple[Array | list[Id], str]:
-        if one_of(self, "vector", "id") == "id" and self.id is not None:
-            return [self.id], "id"
-        return decode_vector(self.vector or [], dim), "vector"
+    def subjects(self, index: Index) -> tuple[Array | list[Id], str]:
+        field = one_of(self, "vector", "id", "sparse")
+        if self.id is not None:
+            return [self.id], field
+        sent = (
+            decode_sparse([self.sparse])
+            if self.sparse
+            else decode_vector(self.vector or [], index.input_dim)
+        )
+        return index.admit(sent, field), field
 
 
-class Batch(Selection):
-    vectors: Matrix | None = Field(None, examples=[[[0.1, 0.2, 0.3], [0.3, 0.2, 0.1]]])
+class Batch(Selection, Vectors):
     ids: Rows[Id] | None = Field(None, examples=[None])
     """Stored items to search from, in place of `vectors`. Each is left out of its own hits."""
 
     is_batch = True
 
-    def subjects(self, dim: int) -> tuple[Array | list[Id], str]:
-        if one_of(self, "vectors", "ids") == "ids":
-            return self.ids or [], "ids"
-        return decode_matrix(self.vectors or [], dim), "vectors"
+    def subjects(self, index: Index) -> tuple[Array | list[Id], str]:
+        field = one_of(self, "vectors", "ids", "sparse")
+        return (index.admit(self.rows(index.input_dim)) if self.ids is None else self.ids), field
 
 
 class Options(Selection):
@@ -120,7 +126,8 @@ class FurthestResults(BaseModel):
 
 async def answer(catalog: Catalog, name: str, body: Options, query: Query) -> Json:
     start, index = time.perf_counter(), catalog.get(Index, name)
-    search = await asyncio.to_thread(body.search, index) if body.is_batch else body.search(index)
+    is_slow = body.is_batch or index.needs
+    search = await asyncio.to_thread(body.search, index) if is_slow else body.search(index)
 
     def work() -> Json:
         results = search.results(query, body.with_attributes)

@@ -33,7 +33,14 @@ class CollectionFacts(BaseModel):
     build_error: Problem | None = Field(description="Why the last background build failed.")
 
 
-def add_resource_routes(router: APIRouter, kind: type[Resource[Any]], facts: Any) -> None:
+def creation(facts: Any) -> dict[str, Any]:
+    exists = {"model": facts, "description": "It exists with this configuration."}
+    return {"status_code": 201, "response_model": facts, "responses": {200: exists}}
+
+
+def add_resource_routes(
+    router: APIRouter, kind: type[Resource[Any]], facts: Any, with_create: bool = True
+) -> None:
     """List, create, describe and delete. `facts` is the schema of a description."""
     noun, schema = kind.noun.replace(" ", "_"), kind.schema
     fields: dict[str, Any] = {kind.kind: (list[facts], ...)}
@@ -43,16 +50,12 @@ def add_resource_routes(router: APIRouter, kind: type[Resource[Any]], facts: Any
     async def list_all(catalog: TheCatalog) -> Json:
         return Json({kind.kind: [resource.describe() for resource in catalog.all(kind)]})
 
-    @router.put(
-        "/{name}",
-        name=f"create_{noun}",
-        status_code=201,
-        response_model=facts,
-        responses={200: {"model": facts, "description": "It exists with this configuration."}},
-    )
     def create(catalog: TheCatalog, name: str, body: schema) -> Json:  # type: ignore[valid-type]
         resource, created = catalog.put(kind, name, body)
         return Json(resource.describe(), 201 if created else 200)
+
+    if with_create:
+        router.put("/{name}", name=f"create_{noun}", **creation(facts))(create)
 
     @router.get("/{name}", name=f"describe_{noun}", response_model=facts)
     async def describe(catalog: TheCatalog, name: str) -> Json:

@@ -16,7 +16,7 @@ from nearfar_engine.arrays import Mask, restore
 from nearfar_server.catalog.columns import Columns, gather
 from nearfar_server.catalog.ids import Id, IdLookup, encode_ids, key_of_text, keys_of, last_of_each
 from nearfar_server.catalog.parts import Body, Built, Part, Recipe, Snapshot
-from nearfar_server.catalog.resource import Config, Context, Resource
+from nearfar_server.catalog.resource import FIXED, Config, Context, Resource
 from nearfar_server.errors import DamagedError, logger
 from nearfar_server.storage import Record, Staged
 
@@ -139,7 +139,7 @@ class Collection(Resource[Config], Generic[Config, Body]):
             if part.alive is not None and part.alive is not self._stored_masks.get(part.key)
         }
         with store.stage(masks) as staged_masks:
-            drop = set(store.labels(self.record.id)) - kept - {"fixed"}
+            drop = set(store.labels(self.record.id)) - kept - {FIXED}
             store.commit(record or self.record, staged, staged_masks, drop=drop)
         self.snapshot, self.log, self.record = Snapshot(parts), log, record or self.record
         self._stored_masks = {part.key: part.alive for part in sealed}

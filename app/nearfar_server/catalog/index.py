@@ -5,11 +5,12 @@ from dataclasses import asdict, dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Annotated, Any
 
+import numpy as np
 import orjson
 from pydantic import Field, create_model, field_serializer
 
-from nearfar_engine import Segment, Task
-from nearfar_engine.arrays import Array
+from nearfar_engine import Segment, SparseRows, Task
+from nearfar_engine.arrays import Array, Floats
 from nearfar_engine.vectors.methods import METHODS, Method
 from nearfar_engine.vectors.metrics import Metric, as_matrix
 from nearfar_engine.vectors.scanner import Scanner
@@ -17,9 +18,10 @@ from nearfar_engine.vectors.segment import STRUCTURE_VERSION
 from nearfar_server.catalog.attributes import Attributes, encode_attributes
 from nearfar_server.catalog.collection import Collection
 from nearfar_server.catalog.columns import Columns, Ragged
+from nearfar_server.catalog.embedder import Embedder
 from nearfar_server.catalog.ids import Id, check_parallel, encode_ids
 from nearfar_server.catalog.parts import Part, Recipe
-from nearfar_server.catalog.resource import Schema, Seed
+from nearfar_server.catalog.resource import Context, Schema, Seed
 from nearfar_server.catalog.terms import TERMS_VERSION, Terms, index_terms
 from nearfar_server.errors import InvalidError
 
@@ -35,11 +37,12 @@ else:
 
 
 class IndexConfig(Schema):
-    dim: Annotated[int, Field(ge=1, examples=[3])]
-    """The number of values in a vector."""
+    dim: Annotated[int, Field(ge=1)] | None = Field(None, examples=[3])
+    """The number of values in a stored vector. An embedder settles it."""
     metric: Metric = "euclidean"
     methods: Methods = Methods()
-    embedder: None = None
+    embedder: str | None = None
+    """Embeds every upload and query. Distances are then those between the embedded vectors."""
     seed: Seed = 0
 
     @property
@@ -65,8 +68,53 @@ class IndexBody:
 class Index(Collection[IndexConfig, IndexBody]):
     kind, noun, schema = "indexes", "index", IndexConfig
 
+    @classmethod
+    def settled(cls, config: IndexConfig, context: Context) -> IndexConfig:
+        if config.embedder is None:
+            if config.dim is None:
+                raise InvalidError("dim: this field is required")
+            return config
+        embedder = context.find(Embedder, config.embedder)
+        if config.metric == "manhattan":
+            raise InvalidError("metric: an embedder does not preserve `manhattan` distances")
+        dim = embedder.fjlt.output_dim
+        if config.dim not in (None, dim, embedder.fjlt.input_dim):
+            raise InvalidError(f"dim: the embedder gives {dim} values; say so, or leave `dim` out")
+        return config.model_copy(update={"dim": dim, "embedder": embedder.name})
+
+    @cached_property
+    def dim(self) -> int:
+        return self.config.dim or 0
+
+    @property
+    def needs(self) -> str | None:
+        return self.config.embedder
+
+    @property
+    def input_dim(self) -> int:
+        return self.context.find(Embedder, self.needs).config.input_dim if self.needs else self.dim
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"space": "embedded" if self.needs else "original"}
+
+    def admit(self, vectors: Array | SparseRows, name: str = "vectors") -> Array:
+        """Vectors as they were sent, turned into vectors as they are held."""
+        if self.needs:
+            embedder: Embedder = self.context.find(Embedder, self.needs)
+            return embedder.embed(vectors, name)
+        if isinstance(vectors, SparseRows):
+            raise InvalidError("sparse: only an index with an `embedder` takes sparse vectors")
+        return vectors
+
+    def sample(self, most: int) -> Floats:
+        """Vectors at even steps through the items."""
+        snapshot = self.snapshot
+        step = snapshot.count // most + 1
+        picks = [p.body.segment.vectors[np.flatnonzero(p.mask())[::step]] for p in snapshot.parts]
+        return np.concatenate([np.zeros((0, self.dim), np.float32), *picks])
+
     def create(self) -> None:
-        if self.config.dim > (limit := self.context.settings.max_dim):
+        if self.dim > (limit := self.context.settings.max_dim):
             raise InvalidError(f"dim: expected at most {limit}")
         self.changed(self.config.methods)
         super().create()
@@ -106,7 +154,7 @@ class Index(Collection[IndexConfig, IndexBody]):
         limits = self.context.settings
         columns = {
             "ids": encode_ids(ids, limits.max_id),
-            "vectors": as_matrix(vectors, self.config.metric, "vectors", self.config.dim),
+            "vectors": as_matrix(vectors, self.config.metric, "vectors", self.dim),
             "attributes": encode_attributes(attributes, len(ids), limits),
         }
         return self.append(Columns.of(columns))  # type: ignore[arg-type]
@@ -114,7 +162,7 @@ class Index(Collection[IndexConfig, IndexBody]):
     def get(self, ids: Sequence[Id]) -> dict[str, Any]:
         snapshot = self.snapshot
         rows, missing = snapshot.held(ids)
-        self.context.reserve_reply(len(rows) * self.config.dim * _BYTES_A_VALUE)
+        self.context.reserve_reply(len(rows) * self.dim * _BYTES_A_VALUE)
         places = map(snapshot.locate, rows)
         return {
             "ids": snapshot.json_at("ids", rows),

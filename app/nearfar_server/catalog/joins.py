@@ -64,13 +64,11 @@ def _joinable(catalog: Catalog, field: str, name: str) -> Collection[Any, Any]:
 def _check_alike(left: Collection[Any, Any], right: Collection[Any, Any], join: Join) -> None:
     if type(left) is not type(right):
         raise InvalidError("right: sets are joined with sets, and vectors with vectors")
-    if isinstance(left, Index):
+    if isinstance(left, Index) and isinstance(right, Index):
         if join.measure != "cosine":
             raise InvalidError('measure: indexes are joined with "measure": "cosine"')
-        if left.config.dim != right.config.dim:
-            raise InvalidError(
-                f"right: expected an index with `dim` {left.config.dim}, as `left` has"
-            )
+        if (left.dim, left.needs) != (right.dim, right.needs):
+            raise InvalidError("right: expected an index with the `dim` and `embedder` of `left`")
     elif len({left.config.tokenizer, right.config.tokenizer} - {None}) > 1:
         raise InvalidError("right: its `tokenizer` is not that of `left`, so their tokens differ")
 

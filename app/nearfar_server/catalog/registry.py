@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 from nearfar_engine import Pool
 from nearfar_server.catalog.building import build
 from nearfar_server.catalog.collection import Collection
+from nearfar_server.catalog.embedder import Embedder
+from nearfar_server.catalog.filter import Filter
 from nearfar_server.catalog.index import Index
 from nearfar_server.catalog.resource import Context, Resource, Schema
 from nearfar_server.catalog.sets import SetCollection
@@ -28,7 +30,9 @@ from nearfar_server.storage import Record, Store
 Kind = TypeVar("Kind", bound=Resource[Any])
 
 NAME = r"[A-Za-z0-9][A-Za-z0-9._-]{0,127}"
-KINDS: dict[str, type[Resource[Any]]] = {kind.kind: kind for kind in (Index, SetCollection)}
+KINDS: dict[str, type[Resource[Any]]] = {
+    kind.kind: kind for kind in (Index, SetCollection, Filter, Embedder)
+}
 
 
 class Catalog:
@@ -36,7 +40,9 @@ class Catalog:
 
     def __init__(self, settings: Settings) -> None:
         self.settings, self.pool = settings, Pool(settings.threads)
-        self.context = Context(settings, Store(settings.data_dir), self.pool, self._free_memory)
+        self.context = Context(
+            settings, Store(settings.data_dir), self.pool, self._free_memory, self.get
+        )
         self.ready = threading.Event()
         self.jobs = Jobs(self.context.store)
         self._resources: dict[str, Resource[Any]] = {}
@@ -86,27 +92,32 @@ class Catalog:
         resource = self._resources.get(name)
         return type(resource) if resource else None
 
-    def put(self, kind: type[Kind], name: str, config: Schema) -> tuple[Kind, bool]:
-        """The resource, and whether it is new."""
+    def put(self, kind: type[Kind], name: str, config: Schema, *extras: Any) -> tuple[Kind, bool]:
+        """The resource, and whether it is new. `extras` go to its `create`."""
         if not re.fullmatch(NAME, name):
             raise InvalidError(
                 f"name: {quoted(name)} is not 1 to 128 letters, digits, dots, underscores and "
                 "hyphens that start with a letter or digit"
             )
-        wanted = config.model_dump(mode="json")
         with self._lock:
+            wanted = kind.settled(config, self.context).model_dump(mode="json")
             if existing := self._resources.get(name):
                 _check_same(existing, kind, wanted)
                 return self.get(kind, name), False
             record = Record(uuid.uuid4().hex, kind.kind, name, {"config": wanted, "first": wanted})
             resource = kind(self.context, record)
-            resource.create()
+            resource.create(*extras)
             self._resources[name] = resource
         return resource, True
 
     def delete(self, kind: type[Kind], name: str) -> None:
         with self._lock:
-            self._find(kind, name).delete()
+            resource = self._find(kind, name)
+            if users := [other for other, one in self._resources.items() if one.needs == name]:
+                raise ConflictError(
+                    f"{quoted(name)} is in use; first delete {', '.join(users[:5])}"
+                )
+            resource.delete()
             del self._resources[name]
             self._damage.pop(name, None)
         for job in self.jobs.all():

@@ -13,7 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from nearfar_engine import Pool, Task
 from nearfar_server.errors import NotFoundError, quoted
 from nearfar_server.settings import Settings
-from nearfar_server.storage import Record, Store
+from nearfar_server.storage import Arrays, Record, Store
 
 
 class Schema(BaseModel):
@@ -27,6 +27,9 @@ class Schema(BaseModel):
 Config = TypeVar("Config", bound=Schema)
 Seed = Annotated[int, Field(ge=0, le=2**63 - 1, description="Fixes every random choice.")]
 
+FIXED = "fixed"
+"""The label of the random matrices that a resource keeps for life."""
+
 _SMALL_REPLY = 16 << 20
 
 
@@ -38,6 +41,8 @@ class Context:
     store: Store
     pool: Pool
     free_memory: Callable[[], int]
+    find: Callable[[type[Any], str], Any]
+    """Gives another resource by its kind and name."""
 
     def task(self, **reporting: Any) -> Task:
         return Task(self.pool, self.free_memory(), **reporting)
@@ -61,12 +66,32 @@ class Resource(ABC, Generic[Config]):
         self.deleted = threading.Event()
         self._lock = threading.Lock()
 
+    @classmethod
+    def settled(cls, config: Config, context: Context) -> Config:
+        """A requested configuration in the one form in which it is stored and compared."""
+        return config
+
     def parse(self, config: Mapping[str, Any]) -> Config:
         return self.schema.model_validate_json(orjson.dumps(config))
 
     def create(self) -> None:
         """Check the configuration, and store the resource for the first time."""
         self.context.store.commit(self.record)
+
+    def save_new(self, derived: Mapping[str, Any], fixed: Arrays) -> None:
+        """Store it with what was worked out for it, which is never worked out again."""
+        self.record = self.record._replace(document={**self.record.document, "derived": derived})
+        with self.context.store.stage({FIXED: fixed}) as staged:
+            self.context.store.commit(self.record, staged)
+
+    @property
+    def derived(self) -> dict[str, Any]:
+        return dict(self.record.document.get("derived", {}))
+
+    @property
+    def needs(self) -> str | None:
+        """The name of a resource that must outlive this one."""
+        return None
 
     @abstractmethod
     def load(self) -> None:
@@ -77,7 +102,7 @@ class Resource(ABC, Generic[Config]):
     def memory_bytes(self) -> int: ...
 
     def describe(self) -> dict[str, Any]:
-        return {"name": self.name, **self.record.document["config"]}
+        return {"name": self.name, **self.record.document["config"], **self.derived}
 
     def delete(self) -> None:
         with self.writing():

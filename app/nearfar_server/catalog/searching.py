@@ -91,7 +91,7 @@ class Search:
 
     def vectors(self) -> tuple[Array, list[int] | None]:
         """The query vectors, and for stored items the row that each query leaves out."""
-        metric, dim = self._config.metric, self._config.dim
+        metric, dim = self._config.metric, self._index.dim
         if isinstance(self._subjects, np.ndarray):
             return as_matrix(self._subjects, metric, self._field, dim), None
         rows = self._snapshot.find(keys_of(self._subjects))
@@ -111,7 +111,7 @@ class Search:
         """The segments, and for each the rows that qualify."""
         snapshot = self._snapshot
         if not snapshot.parts:
-            return [Segment(self._config.metric, np.zeros((0, self._config.dim), np.float32))], [
+            return [Segment(self._config.metric, np.zeros((0, self._index.dim), np.float32))], [
                 None
             ]
         if self._exclude:

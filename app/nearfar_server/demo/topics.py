@@ -1,5 +1,6 @@
-"""Vectors for texts, by latent semantic analysis."""
+"""Vectors and hashes for texts."""
 
+import hashlib
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -30,3 +31,10 @@ def topic_vectors(texts: Sequence[str], dim: int) -> Floats:
         directions = np.linalg.qr(weights.T @ (weights @ directions))[0]
     vectors: Floats = weights @ directions
     return vectors
+
+
+def sim_hash(text: str, bits: int) -> str:
+    """Each bit is the majority vote of the words' own hashes, so similar texts differ in few."""
+    digests = (hashlib.shake_128(word.encode()).digest(bits // 8) for word in set(text.split()))
+    votes = np.unpackbits([np.frombuffer(digest, np.uint8) for digest in digests], axis=1)
+    return np.packbits(votes.mean(axis=0) > 0.5).tobytes().hex()

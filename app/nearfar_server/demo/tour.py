@@ -13,10 +13,11 @@ from rich.text import Text
 
 from nearfar import Client, Index, NearfarError, NotFoundError
 from nearfar_server.demo.library import Function, documented_functions
-from nearfar_server.demo.topics import topic_vectors
+from nearfar_server.demo.topics import sim_hash, topic_vectors
 
 _INDEX = "demo-functions"
 _SETS = "demo-docstrings"
+_FILTER, _HASH_BITS, _RADIUS = "demo-seen", 128, 16
 _DIM = 128
 _SUBJECT = "shutil.copyfile"
 _LEAST_FUNCTIONS = 500
@@ -37,6 +38,8 @@ def tour(url: str, keeps_serving: bool) -> None:
         _neighbours(guide, index)
         _annulus(guide, index)
         _join(guide, client, functions)
+        _filter(guide, client, functions)
+        _embedding(guide, client, index)
     if keeps_serving:
         guide.console.print(
             f"\nServing at {url}; the API is described at {url}/docs. Ctrl+C stops."
@@ -85,6 +88,37 @@ def _join(guide: "_Guide", client: Client, functions: list[Function]) -> None:
     note = "{pairs:,} pairs by `{method}` in {seconds:.2f} s.".format_map(job.result or {})
     body = {"left": _SETS, "threshold": 0.8, "max_similarity": 0.99}
     guide.step("Join: which docstrings are almost the same?", rows, note, "/v1/joins", body)
+
+
+def _filter(guide: "_Guide", client: Client, functions: list[Function]) -> None:
+    seen = client.create_filter(_FILTER, bits=_HASH_BITS, radius=_RADIUS, capacity=100_000)
+    if not seen.describe().count:
+        seen.add([sim_hash(function.docstring, _HASH_BITS) for function in functions])
+    original = next(one.docstring for one in functions if one.name == _SUBJECT)
+    texts = {
+        f"the docstring of {_SUBJECT}": original,
+        "the same, with a word changed": original.replace("Copy", "Move", 1),
+        "a line about soup": "Simmer the lentils with cumin until they are soft.",
+    }
+    codes = [sim_hash(text, _HASH_BITS) for text in texts.values()]
+    verdicts = zip(texts, seen.check(codes), strict=True)
+    rows = [("yes" if near else "no", label, "") for label, near in verdicts]
+    note = f"A no is certain: no stored SimHash is within {_RADIUS} of {_HASH_BITS} bits."
+    path = f"/v1/filters/{_FILTER}/check"
+    guide.step("Filter: seen anything like this?", rows, note, path, {"codes": codes[1:2]})
+
+
+def _embedding(guide: "_Guide", client: Client, index: Index) -> None:
+    rows = []
+    for size in (16, 32, 64):
+        embedder = client.create_embedder(f"demo-to-{size}", _DIM, size)
+        share = embedder.evaluate(sample_index=index.name).same_nearest
+        rows.append((f"{share:.0%}", f"{_DIM} → {size} dimensions", ""))
+    note = "The share of functions that keep their nearest neighbour."
+    path = f"/v1/embedders/{embedder.name}/evaluate"
+    guide.step(
+        "Embedding: how short can vectors get?", rows, note, path, {"sample_index": index.name}
+    )
 
 
 class _Guide:

@@ -1,6 +1,7 @@
 """The Python SDK for nearfar."""
 
 from nearfar._client import AsyncClient, Client
+from nearfar._embedder import Embedder
 from nearfar._errors import (
     ApiError,
     AuthError,
@@ -14,11 +15,16 @@ from nearfar._errors import (
     TransportError,
     WaitTimeoutError,
 )
+from nearfar._filter import Filter
 from nearfar._index import Index
 from nearfar._jobs import Job
 from nearfar._joins import JoinJob
+from nearfar._offline import OfflineFilter
 from nearfar._operations import Async, Sync
 from nearfar._results import (
+    EmbedderInfo,
+    Evaluation,
+    FilterInfo,
     Hit,
     IndexInfo,
     Items,
@@ -41,6 +47,11 @@ __all__ = [
     "BusyError",
     "Client",
     "ConflictError",
+    "Embedder",
+    "EmbedderInfo",
+    "Evaluation",
+    "Filter",
+    "FilterInfo",
     "Hit",
     "Index",
     "IndexInfo",
@@ -53,6 +64,7 @@ __all__ = [
     "Matches",
     "NearfarError",
     "NotFoundError",
+    "OfflineFilter",
     "OutOfSpaceError",
     "Pair",
     "Profile",

@@ -4,14 +4,18 @@ from collections.abc import Mapping
 from typing import Any, Literal, Self, Unpack
 
 import httpx
+from numpy.typing import ArrayLike
 
+from nearfar._embedder import Embedder
 from nearfar._encoding import check_finite, given
 from nearfar._errors import InvalidRequestError
+from nearfar._filter import Filter, FilterOptions
 from nearfar._index import Index, Methods
 from nearfar._jobs import Job
 from nearfar._joins import JoinJob, JoinOptions
+from nearfar._matrices import Rows
 from nearfar._operations import Async, Driven, Mode, Steps, Sync, operation
-from nearfar._results import IndexInfo, SetsInfo
+from nearfar._results import EmbedderInfo, FilterInfo, IndexInfo, SetsInfo
 from nearfar._session import Session, path_of
 from nearfar._sets import SetCollection
 from nearfar._version import __version__
@@ -58,14 +62,15 @@ class _Client(Driven[Mode]):
     def create_index(
         self,
         name: str,
-        dim: int,
+        dim: int | None = None,
         metric: Literal["euclidean", "cosine", "dot", "manhattan"] = "euclidean",
         *,
         methods: Methods | None = None,
+        embedder: str | None = None,
         seed: int = 0,
     ) -> Steps[Index[Mode]]:
         """Create an index, unless it exists with this configuration."""
-        config = {"dim": dim, "metric": metric, "methods": methods or {}, "seed": seed}
+        config = given(dim=dim, metric=metric, methods=methods, embedder=embedder, seed=seed)
         yield from self._session.call("PUT", path_of("indexes", name), config)
         return self.index(name)
 
@@ -88,6 +93,51 @@ class _Client(Driven[Mode]):
     @operation
     def list_sets(self) -> Steps[list[SetsInfo]]:
         return [SetsInfo._of(fields) for fields in (yield from self._list("sets"))]
+
+    def filter(self, name: str) -> Filter[Mode]:
+        """A handle on a filter that exists. This sends nothing."""
+        return Filter(self._session, name)
+
+    @operation
+    def create_filter(
+        self, name: str, *, bits: int, radius: int, capacity: int, **options: Unpack[FilterOptions]
+    ) -> Steps[Filter[Mode]]:
+        config = given(bits=bits, radius=radius, capacity=capacity, **options)
+        yield from self._session.call("PUT", path_of("filters", name), config)
+        return self.filter(name)
+
+    @operation
+    def list_filters(self) -> Steps[list[FilterInfo]]:
+        return [FilterInfo._of(fields) for fields in (yield from self._list("filters"))]
+
+    def embedder(self, name: str) -> Embedder[Mode]:
+        """A handle on an embedder that exists. This sends nothing."""
+        return Embedder(self._session, name)
+
+    @operation
+    def create_embedder(
+        self,
+        name: str,
+        input_dim: int,
+        output_dim: int | None = None,
+        *,
+        epsilon: float | None = None,
+        delta: float | None = None,
+        sample: ArrayLike | None = None,
+        sample_index: str | None = None,
+        sparsity: float | None = None,
+        seed: int = 0,
+    ) -> Steps[Embedder[Mode]]:
+        """Give `output_dim`; or `epsilon`, `delta` and a sample, from which it is derived."""
+        config = given(input_dim=input_dim, output_dim=output_dim, sparsity=sparsity, seed=seed)
+        config |= given(epsilon=epsilon, delta=delta, sample_index=sample_index)
+        config |= {} if sample is None else Rows(sample, "sample").fields()
+        yield from self._session.call("PUT", path_of("embedders", name), config)
+        return self.embedder(name)
+
+    @operation
+    def list_embedders(self) -> Steps[list[EmbedderInfo]]:
+        return [EmbedderInfo._of(fields) for fields in (yield from self._list("embedders"))]
 
     @operation
     def join(

@@ -4,22 +4,18 @@ from collections.abc import Iterable, Mapping
 from typing import Any, Literal, TypedDict, Unpack
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from nearfar._encoding import (
     Id,
     Ids,
-    as_numbers,
     check_finite,
-    check_values,
     given,
     listed,
-    narrowed,
-    packed,
     to_json,
 )
 from nearfar._errors import InvalidRequestError
 from nearfar._jobs import Job
+from nearfar._matrices import Rows, Vectors, single
 from nearfar._operations import Mode, Steps, operation
 from nearfar._progress import Progress
 from nearfar._results import IndexInfo, Items, Profile, Result, profile_of, result_of
@@ -64,28 +60,31 @@ class Index(ItemsHandle[Mode]):
     def upsert(
         self,
         ids: Ids,
-        vectors: ArrayLike,
+        vectors: Vectors,
         attributes: Iterable[Mapping[str, Any] | None] | None = None,
         *,
         batch_size: int | None = None,
         progress: Progress = False,
     ) -> Steps[int]:
         """Add or replace items, in chunks. Returns the number of items now held."""
-        ids, matrix = listed(ids, "ids"), as_numbers(vectors, "vectors", 2)
-        facts = None if attributes is None else listed(attributes, "attributes")
-        for name, rows in given(vectors=matrix, attributes=facts).items():
-            if len(rows) != len(ids):
-                raise InvalidRequestError(f"{name}: expected {len(ids)} rows, got {len(rows)}")
-        sizes = np.full(len(ids), 4 * matrix.shape[-1])
+        ids, rows = listed(ids, "ids"), Rows(vectors)
+        sizes, facts = (
+            rows.sizes(),
+            None if attributes is None else listed(attributes, "attributes"),
+        )
+        for name, column in given(vectors=sizes, attributes=facts).items():
+            if len(column) != len(ids):
+                raise InvalidRequestError(f"{name}: expected {len(ids)} rows, got {len(column)}")
         if facts:
             sizes += np.fromiter((len(to_json(row)) for row in facts), np.int64)
         runs = chunks(sizes, batch_size)
         for run in runs:
-            check_values(matrix[run], "vectors", run.start)
+            rows.check(run)
 
         def send(run: slice) -> Steps[Any]:
-            body = given(ids=ids[run], vectors=packed(matrix[run]), attributes=facts and facts[run])
-            return self._post("items", body)
+            return self._post(
+                "items", given(ids=ids[run], attributes=facts and facts[run]) | rows.fields(run)
+            )
 
         return (yield from upload(send, runs, progress, self.name))
 
@@ -102,14 +101,14 @@ class Index(ItemsHandle[Mode]):
 
     @operation
     def nearest(
-        self, vector: ArrayLike | None = None, *, id: Id | None = None, **options: Unpack[Options]
+        self, vector: Vectors | None = None, *, id: Id | None = None, **options: Unpack[Options]
     ) -> Steps[Result]:
         """The items nearest to a vector, or to the stored item `id`."""
         return result_of((yield from self._single("nearest", vector, id, options)))
 
     @operation
     def furthest(
-        self, vector: ArrayLike | None = None, *, id: Id | None = None, **options: Unpack[Options]
+        self, vector: Vectors | None = None, *, id: Id | None = None, **options: Unpack[Options]
     ) -> Steps[Result]:
         """The items furthest from a vector, or from the stored item `id`."""
         return result_of((yield from self._single("furthest", vector, id, options)))
@@ -117,7 +116,7 @@ class Index(ItemsHandle[Mode]):
     @operation
     def nearest_batch(
         self,
-        vectors: ArrayLike | None = None,
+        vectors: Vectors | None = None,
         *,
         ids: Ids | None = None,
         **options: Unpack[Options],
@@ -128,7 +127,7 @@ class Index(ItemsHandle[Mode]):
     @operation
     def furthest_batch(
         self,
-        vectors: ArrayLike | None = None,
+        vectors: Vectors | None = None,
         *,
         ids: Ids | None = None,
         **options: Unpack[Options],
@@ -139,7 +138,7 @@ class Index(ItemsHandle[Mode]):
     @operation
     def annulus(
         self,
-        vector: ArrayLike | None = None,
+        vector: Vectors | None = None,
         *,
         id: Id | None = None,
         **options: Unpack[AnnulusOptions],
@@ -150,7 +149,7 @@ class Index(ItemsHandle[Mode]):
     @operation
     def annulus_batch(
         self,
-        vectors: ArrayLike | None = None,
+        vectors: Vectors | None = None,
         *,
         ids: Ids | None = None,
         **options: Unpack[AnnulusOptions],
@@ -161,7 +160,7 @@ class Index(ItemsHandle[Mode]):
     @operation
     def profile(
         self,
-        vector: ArrayLike | None = None,
+        vector: Vectors | None = None,
         *,
         id: Id | None = None,
         bins: int = 50,
@@ -173,20 +172,16 @@ class Index(ItemsHandle[Mode]):
         )
 
     def _single(
-        self, route: str, vector: ArrayLike | None, item: Id | None, options: Mapping[str, Any]
+        self, route: str, vector: Vectors | None, item: Id | None, options: Mapping[str, Any]
     ) -> Steps[Any]:
-        if vector is not None:
-            vector = narrowed(as_numbers(vector, "vector", 1)).astype(np.float32, copy=False)
-            check_values(vector, "vector")
-        return self._post(route, given(vector=vector, id=item) | _fields(options))
+        subject = given(id=item) | ({} if vector is None else single(vector))
+        return self._post(route, subject | _fields(options))
 
     def _batch(
-        self, route: str, vectors: ArrayLike | None, ids: Ids | None, options: Mapping[str, Any]
+        self, route: str, vectors: Vectors | None, ids: Ids | None, options: Mapping[str, Any]
     ) -> Steps[list[Result]]:
-        subjects = given(
-            vectors=None if vectors is None else packed(as_numbers(vectors, "vectors", 2)),
-            ids=None if ids is None else listed(ids, "ids"),
-        )
+        subjects = {} if vectors is None else Rows(vectors).fields()
+        subjects |= {} if ids is None else {"ids": listed(ids, "ids")}
         reply = yield from self._post(f"{route}/batch", subjects | _fields(options))
         return [result_of(result) for result in reply["results"]]
 

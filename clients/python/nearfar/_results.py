@@ -95,6 +95,8 @@ class IndexInfo(CollectionInfo):
     metric: str
     methods: dict[str, dict[str, Any]]
     embedder: str | None
+    space: str
+    """`embedded` if distances are those between embedded vectors, else `original`."""
     seed: int
 
 
@@ -128,3 +130,46 @@ class Pair:
     left: Id
     right: Id
     similarity: float
+
+
+@dataclass(frozen=True, slots=True)
+class FilterInfo(CollectionInfo):
+    bits: int
+    radius: int
+    capacity: int
+    c: float
+    epsilon: float
+    guarantee: str
+    scheme: str
+    lookup: str
+    counting: dict[str, int] | None
+    seed: int
+    signature_bits: int
+    false_positive_bound: float
+
+
+@dataclass(frozen=True, slots=True)
+class EmbedderInfo(Reply):
+    name: str
+    input_dim: int
+    output_dim: int
+    sparsity: float
+    seed: int
+    memory_bytes: int
+    epsilon: float | None
+    delta: float | None
+    preserved: float | None
+    """This and the next two are known if the dimension was derived from a sample."""
+    doubling_dimension: float | None
+    classical_dim: int | None
+
+
+@dataclass(frozen=True, slots=True)
+class Evaluation(Reply):
+    points: int
+    epsilon: float
+    preserved: float
+    """The share of points whose nearest neighbour is preserved within `epsilon`."""
+    same_nearest: float
+    distortion: dict[float, float]
+    """Quantiles of embedded over true distance."""

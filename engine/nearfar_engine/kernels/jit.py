@@ -3,6 +3,7 @@
 import hashlib
 import os
 import re
+import sys
 import tempfile
 from collections.abc import Callable
 from functools import cache
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.codegen import get_host_cpu_features
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -42,6 +44,14 @@ def _fingerprint(module: str) -> str:
     source = (path / "__init__.py" if path.is_dir() else path.with_suffix(".py")).read_bytes()
     imports = "".join(_fingerprint(name.decode()) for name in _IMPORT.findall(source))
     return hashlib.sha256(source + imports.encode()).hexdigest()[:16]
+
+
+def warm_marker(module: str) -> Path | None:
+    """A file that stands for all that a module compiles, for this CPU and this Numba."""
+    config: Any = numba.config
+    target = (numba.__version__, sys.version, config.CPU_NAME, config.CPU_FEATURES, _SOURCES)
+    digest = hashlib.sha256(f"{target}{get_host_cpu_features()}{_fingerprint(module)}".encode())
+    return folder / f"warm-{digest.hexdigest()[:16]}" if (folder := cache_folder()) else None
 
 
 def kernel(function: Function) -> Function:

@@ -186,6 +186,26 @@ def minimum(_typing: Any, lanes: Any, _other: Any) -> Any:
 
 
 @primitive
+def butterflies(_typing: Any, lanes: Any) -> Any:
+    """The Walsh–Hadamard transform across the lanes of floats."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        vector = arguments[0]
+        for stride in (1, 2, 4, 8):
+            partners = shuffle(builder, vector, vector, [lane ^ stride for lane in range(LANES)])
+            signs = ir.Constant(
+                vector.type, [-1.0 if lane & stride else 1.0 for lane in range(LANES)]
+            )
+            # The product is exact, so the result is the same whether or not it is fused.
+            vector = call(
+                builder, f"llvm.fmuladd.v{LANES}f32", vector.type, vector, signs, partners
+            )
+        return vector
+
+    return lanes(lanes), generate
+
+
+@primitive
 def total(_typing: Any, lanes: Any) -> Any:
     """The sum of floating-point lanes, by halves, so in the same order on every CPU."""
 

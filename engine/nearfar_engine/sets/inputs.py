@@ -7,7 +7,7 @@ import numpy as np
 from nearfar_engine.arrays import Doubles, Floats, Ints
 from nearfar_engine.kernels.bits import wide
 from nearfar_engine.kernels.jit import kernel
-from nearfar_engine.sets import allpairs
+from nearfar_engine.sets.allpairs import bitmap_screen, exact_nodes, plan
 from nearfar_engine.sets.corpus import Copies, Sets, prepare
 from nearfar_engine.sets.measures import Rule
 from nearfar_engine.sets.nodes import across, compare
@@ -32,12 +32,10 @@ class SetInput:
     def __init__(self, left: Sets, right: Sets | None, rule: Rule, task: Task) -> None:
         corpus, self.copies = prepare(left.checked(), right and right.checked(), task.part(0.8))
         self._corpus, self._rule, self.first_right = corpus, rule, len(left.offsets) - 1
-        self._screen = allpairs.bitmap_screen(corpus, rule, task.part(0.2))
+        self._screen = bitmap_screen(corpus, rule, task.part(0.2))
         self.lowest = self._screen.lowest
         self.embedding_cost = 18.0 * len(corpus.tokens) + 400 * len(self.lowest)
-        self.exact_cost, self._by_token = allpairs.plan(
-            corpus, rule, self._screen, self.copies.on_right
-        )
+        self.exact_cost, self._by_token = plan(corpus, rule, self._screen, self.copies.on_right)
 
     def embed(self, rng: np.random.Generator, task: Task) -> Embedding:
         return embed_sets(self._corpus, self._rule.jaccard, rng, task)
@@ -50,7 +48,7 @@ class SetInput:
             pairs[:, 2] %= max(self._corpus.universe, 1)  # Two sides make two nodes of each token.
             receive(pairs, self.verify(pairs, self._by_token))
 
-        nodes = allpairs.exact_nodes(self._corpus, self._rule, self._by_token)
+        nodes = exact_nodes(self._corpus, self._rule, self._by_token)
         return compare(across(nodes, self.copies.on_right), self._screen, check, task)
 
 

@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 
 from nearfar_engine.arrays import Doubles, Ints, Longs
 from nearfar_engine.errors import InvalidInputError
-from nearfar_engine.sets import recall
 from nearfar_engine.sets.corpus import Sets
 from nearfar_engine.sets.inputs import SetInput, VectorInput
 from nearfar_engine.sets.measures import Measure, Rule, rule_of
 from nearfar_engine.sets.nodes import Nodes, Screen, across, between, combined, compare, cost_of
 from nearfar_engine.sets.output import Collector, Groups, Pairs
+from nearfar_engine.sets.recall import SAMPLE, Monitor, draw_sample, sketch_miss
 from nearfar_engine.sets.sketches import Embedding
 from nearfar_engine.sets.trees import Repetition, best_width, chosen_path, min_hash
 from nearfar_engine.task import Task
@@ -96,6 +96,25 @@ def _keys(pairs: Ints, similarities: Doubles) -> tuple[Longs, Doubles]:
     return pairs[kept, 0].astype(np.int64) << 32 | pairs[kept, 1], similarities[kept]
 
 
+class _Keys:
+    """Pairs that the estimate of recall needs."""
+
+    def __init__(self, task: Task) -> None:
+        self._task, self._parts, self._count = task, [np.zeros(0, np.int64)], 0
+
+    def add(self, keys: Longs) -> None:
+        self._parts.append(keys)
+        self._count += len(keys)
+        self._task.reserve(
+            80 * self._count, "estimating `recall`", "raise `threshold`, or join exactly"
+        )
+
+    def all(self) -> Longs:
+        """Distinct and in order, which also takes the threads' timing out of them."""
+        keys = np.sort(np.concatenate(self._parts))
+        return keys[np.diff(keys, prepend=-1) > 0]
+
+
 class _Run:
     def __init__(self, source: SetInput | VectorInput, join: Join, task: Task) -> None:
         self._source, self._join, self._task = source, join, task
@@ -108,14 +127,14 @@ class _Run:
         if join.recall == 1 or join.method == "allpairs":
             return self._exactly()
         exact_cost = source.exact_cost / _PREFER_EXACT if join.method == "auto" else math.inf
-        sample_cost = min(recall.SAMPLE, self._count) * self._count * 0.6
+        sample_cost = min(SAMPLE, self._count) * self._count * 0.6
         needed = -math.log1p(-join.recall)
         guess = _LEAST_REPETITION_COST * self._count * needed
         if exact_cost <= source.embedding_cost + sample_cost + guess:
             return self._exactly()
 
         embedding = source.embed(self._rng, self._task.part(0.2))
-        screen = embedding.screen(source.lowest, recall.sketch_miss(join.recall))
+        screen = embedding.screen(source.lowest, sketch_miss(join.recall))
         if join.method == "minhash":
             draw = partial(min_hash, embedding, best_width(embedding, screen, self._rng), self._rng)
         else:
@@ -125,7 +144,7 @@ class _Run:
             cost = first.cost + cost_of(self._across(first.nodes), screen)
             if exact_cost <= sample_cost + cost * max(needed / first.success, 1):
                 return self._exactly()
-        return self._repeat(first, draw, screen, self._monitor(embedding))
+        return self._repeat(first, draw, embedding, screen)
 
     def _exactly(self) -> Joined:
         def receive(pairs: Ints, similarities: Doubles) -> None:
@@ -133,46 +152,48 @@ class _Run:
 
         return self._result("allpairs", 1.0, 1, self._source.join_exactly(receive, self._task))
 
-    def _monitor(self, embedding: Embedding) -> recall.Monitor:
-        source, wanted, truth = self._source, self._join.recall, [np.zeros(0, np.int64)]
-        sample, chances = recall.draw_sample(source.copies.counts, self._rng)
-        rows = np.arange(self._count, dtype=np.int32)
-        nodes = combined([between(rows, sample), between(sample, np.delete(rows, sample))])
-
-        def receive(pairs: Ints) -> None:
-            truth.append(_keys(pairs, source.verify(pairs))[0])
-            size = 80 * sum(map(len, truth))
-            self._task.reserve(
-                size, "the sample for `recall`", "raise `threshold`, or join exactly"
-            )
-
-        screen = embedding.screen(source.lowest, _GENEROUS * recall.sketch_miss(wanted))
-        compare(self._across(nodes), screen, receive, self._task.part(0.1))
-        counts, certain = source.copies.counts, self._output.among_copies
-        return recall.Monitor(wanted, np.concatenate(truth), sample, chances, counts, certain)
-
     def _repeat(
         self,
         first: Repetition,
         draw: Callable[[], Repetition],
+        embedding: Embedding,
         screen: Screen,
-        monitor: recall.Monitor,
     ) -> Joined:
-        def receive(pairs: Ints) -> None:
-            monitor.saw(self._output.add(*_keys(pairs, self._source.verify(pairs))))
+        def search(repetition: Repetition, note: Callable[[Longs], None]) -> int:
+            def receive(pairs: Ints) -> None:
+                note(self._output.add(*_keys(pairs, self._source.verify(pairs))))
 
-        self._output.may_repeat = True
-        repetitions, candidates, done = 0, 0, 0.0
-        while done < 1:
-            repetition = draw() if repetitions else first
-            candidates += compare(
-                self._across(repetition.nodes), screen, receive, self._task.part(0)
-            )
-            monitor.repeated(repetition.success)
-            repetitions, before, done = repetitions + 1, done, min(max(monitor.progress(), done), 1)
+            return compare(self._across(repetition.nodes), screen, receive, self._task.part(0))
+
+        self._output.may_repeat, found = True, _Keys(self._task)
+        repetitions, candidates, done = 1, search(first, found.add), 0.0
+        monitor = self._monitor(embedding, found.all())
+        monitor.repeated(first.success)
+        while True:
+            before, done = done, min(max(monitor.progress(), done), 1)
             self._task.advance(0.7 * (done - before))
+            if done == 1:
+                break
+            repetition = draw()
+            repetitions, candidates = repetitions + 1, candidates + search(repetition, monitor.saw)
+            monitor.repeated(repetition.success)
         method = "minhash" if self._join.method == "minhash" else "cpsjoin"
         return self._result(method, float(monitor.estimate()[0]), repetitions, candidates)
+
+    def _monitor(self, embedding: Embedding, found: Longs) -> Monitor:
+        source, wanted, truth = self._source, self._join.recall, _Keys(self._task)
+        counts, rows = source.copies.counts, np.arange(self._count, dtype=np.int32)
+        sample, chances = draw_sample(counts, found, self._rng)
+        nodes = combined([between(rows, sample), between(sample, np.delete(rows, sample))])
+        screen = embedding.screen(source.lowest, _GENEROUS * sketch_miss(wanted))
+
+        def receive(pairs: Ints) -> None:
+            truth.add(_keys(pairs, source.verify(pairs))[0])
+
+        compare(self._across(nodes), screen, receive, self._task.part(0.1))
+        monitor = Monitor(wanted, truth.all(), sample, chances, counts, self._output.among_copies)
+        monitor.saw(found)
+        return monitor
 
     def _across(self, nodes: Nodes) -> Nodes:
         return across(nodes, self._source.copies.on_right)

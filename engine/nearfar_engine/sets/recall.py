@@ -13,7 +13,8 @@ from nearfar_engine.arrays import Doubles, Ints, Longs
 
 SAMPLE = 1500
 
-_LEAST_WITNESSES = 75
+_EVEN = 1100
+_MOST_UNSEEN = 0.02
 _STANDARD_ERRORS = 2.5
 _WIDEST_MARGIN = 0.035
 """A join also goes on until its estimate is this sure."""
@@ -24,9 +25,18 @@ def sketch_miss(recall: float) -> float:
     return (1 - recall) / 4
 
 
-def draw_sample(copies: Longs, rng: np.random.Generator) -> tuple[Ints, Doubles]:
-    """Rows, drawn by how many items they stand for, and every row's chance of being drawn."""
-    chances = np.minimum(SAMPLE * copies / max(copies.sum(), 1), 1)
+def draw_sample(copies: Longs, found: Longs, rng: np.random.Generator) -> tuple[Ints, Doubles]:
+    """Rows, and every row's chance of being drawn.
+
+    Most go by how many items they stand for. The rest go by their share of the pairs `found` so
+    far, since a few large clusters can hold most pairs and an even sample would pass them by.
+    """
+    ends = np.stack([found >> 32, found & 0xFFFFFFFF])
+    degrees = np.bincount(ends.ravel(), np.tile(copies[ends].prod(axis=0), 2), len(copies))
+    shares = _EVEN * copies / max(copies.sum(), 1) + (SAMPLE - _EVEN) * degrees / max(
+        degrees.sum(), 1
+    )
+    chances = np.minimum(shares, 1)
     return np.flatnonzero(rng.random(len(copies)) < chances).astype(np.int32), chances
 
 
@@ -42,18 +52,21 @@ class Monitor:
         copies: Longs,
         certain: int,
     ) -> None:
-        """`certain` is the number of pairs that cannot be missed: those between copies."""
-        self._recall, self._truth, self._certain = recall, np.unique(truth), certain
+        """`truth` is sorted. `certain` counts the pairs between copies, which cannot be missed."""
+        self._recall, self._truth, self._certain = recall, truth, certain
         self._found = np.zeros(len(self._truth), np.bool_)
         self._miss = 1.0
-        # Each pair is evidence for each of its rows that was drawn.
+        # A pair stands for as many as its chance of being seen implies. It is the evidence of the
+        # likelier of its rows that were drawn.
         ends = np.stack([self._truth >> 32, self._truth & 0xFFFFFFFF])
-        side, self._pairs = np.nonzero(np.isin(ends, sample))
-        rows = ends[side, self._pairs]
-        self._weights = copies[ends].prod(axis=0)[self._pairs] / chances[rows] / 2
+        self._weights = copies[ends].prod(axis=0) / (1 - (1 - chances[ends]).prod(axis=0))
+        claims = np.isin(ends, sample) * chances[ends]
+        rows = np.where(claims[0] > claims[1], *ends)
         witnesses, self._owners = np.unique(rows, return_inverse=True)
         self._unsampled = 1 - chances[witnesses]
-        self._complete = bool((chances == 1).all())
+        # So many lone pairs could be missed without one of them being likely to show in the sample.
+        least = chances.min(initial=1)
+        self._unseen = (1 - least) / least / max(self._weights.sum() + certain, 1e-9)
 
     def saw(self, keys: Longs) -> None:
         if len(self._truth):
@@ -69,14 +82,12 @@ class Monitor:
             floor = max(1 - self._miss - sketch_miss(self._recall), 0)
             return floor, floor
         true = np.bincount(self._owners, self._weights)
-        missed = np.bincount(self._owners, self._weights * ~self._found[self._pairs])
+        missed = np.bincount(self._owners, self._weights * ~self._found)
         total = true.sum() + self._certain
         share = missed.sum() / total
-        # Pairs cluster by row, so the variance is taken over rows. The last term stands for
-        # misses too rare for the sample to show.
+        # Pairs cluster by row, so the variance is taken over rows.
         error = math.sqrt((missed - share * true) ** 2 @ self._unsampled) / total
-        unseen = 2 * self._unsampled.mean() / len(true) * true.sum() / total
-        return 1 - share, 1 - share - _STANDARD_ERRORS * error - unseen
+        return 1 - share, 1 - share - _STANDARD_ERRORS * error - self._unseen
 
     def progress(self) -> float:
         """1 or more once the join may stop."""
@@ -92,4 +103,4 @@ class Monitor:
 
     @property
     def _has_evidence(self) -> bool:
-        return len(self._unsampled) >= (1 if self._complete else _LEAST_WITNESSES)
+        return len(self._truth) > 0 and bool(self._unseen <= _MOST_UNSEEN)

@@ -6,7 +6,7 @@ from typing import Literal, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nearfar_engine.arrays import Doubles, Floats
+from nearfar_engine.arrays import Array, Doubles, Floats
 from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.kernels.jit import helper, kernel
 from nearfar_engine.kernels.lanes import (
@@ -42,10 +42,14 @@ def as_matrix(values: ArrayLike, metric: Metric, name: str, dim: int | None = No
         )
     if dim is not None and matrix.shape[1] != dim:
         raise InvalidInputError(f"{name}: expected {dim} values a row, got {matrix.shape[1]}")
+    return check_finite(matrix, name, refuse_zero=metric == "cosine")
+
+
+def check_finite(matrix: Array, name: str, refuse_zero: bool = False) -> Floats:
     if matrix.dtype != np.float32 or not matrix.flags.carray:
         with np.errstate(over="ignore", invalid="ignore"):
             matrix = matrix.astype(np.float32, order="C")
-    if (row := _first_unusable(matrix, metric == "cosine")) >= 0:
+    if (row := _first_unusable(matrix, refuse_zero)) >= 0:
         if not matrix[row].any():
             raise InvalidInputError(f"{name}: row {row} is all zeros, so it has no cosine distance")
         column = np.isfinite(matrix[row]).argmin()

@@ -1,0 +1,80 @@
+"""A distance-sensitive filter."""
+
+import base64
+from collections.abc import Mapping
+from typing import Any, Literal, TypedDict
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nearfar._codes import Codes, Encoding, as_bytes
+from nearfar._operations import Mode, Steps, operation
+from nearfar._progress import Progress
+from nearfar._results import FilterInfo
+from nearfar._session import Handle
+from nearfar._upload import chunks, upload
+
+_CHECKS_AT_ONCE = 10_000
+
+
+class FilterOptions(TypedDict, total=False):
+    c: float
+    epsilon: float
+    guarantee: Literal["pointwise", "average"]
+    scheme: Literal["auto", "parity", "counting", "raw"]
+    lookup: Literal["auto", "scan", "tables"]
+    counting: Mapping[str, int]
+    seed: int
+
+
+class Filter(Handle[Mode]):
+    """Codes are bytes, hex strings, integers, or a NumPy matrix of bits or of packed bytes; or
+    anything else that `encoding` names. The first call asks the server for the code length."""
+
+    _kind = "filters"
+    _bits: int | None = None
+
+    @operation
+    def describe(self) -> Steps[FilterInfo]:
+        return FilterInfo._of((yield from self._session.call("GET", self._path)))
+
+    @operation
+    def add(
+        self,
+        codes: Codes,
+        encoding: Encoding | None = None,
+        *,
+        batch_size: int | None = None,
+        progress: Progress = False,
+    ) -> Steps[int]:
+        """Add codes, in chunks. Returns the number now held, in which repeats count."""
+        rows = yield from self._decoded(codes, encoding)
+        runs = chunks(np.full(len(rows), rows.shape[1]), batch_size)
+
+        def send(run: slice) -> Steps[Any]:
+            return self._post("items", _body(rows[run]), repeatable=False)
+
+        return (yield from upload(send, runs, progress, self.name))
+
+    @operation
+    def check(self, codes: Codes, encoding: Encoding | None = None) -> Steps[list[bool]]:
+        """For each code, whether one like it is held. False is certain."""
+        rows, near = (yield from self._decoded(codes, encoding)), []
+        step = min(_CHECKS_AT_ONCE, (16 << 20) // rows.shape[1])
+        for run in chunks(np.zeros(len(rows)), step):
+            near += (yield from self._post("check", _body(rows[run])))["near"]
+        return near
+
+    @operation
+    def export(self) -> Steps[bytes]:
+        """The filter as one file, for `OfflineFilter`."""
+        request = self._session.request("GET", f"{self._path}/export", {})
+        return (yield from self._session.send(request)).content
+
+    def _decoded(self, codes: Codes, encoding: Encoding | None) -> Steps[NDArray[np.uint8]]:
+        bits = self._bits = self._bits or (yield from self._session.call("GET", self._path))["bits"]
+        return as_bytes(codes, encoding, bits)
+
+
+def _body(rows: NDArray[np.uint8]) -> dict[str, Any]:
+    return {"codes": [base64.b64encode(row.data).decode() for row in rows], "encoding": "base64"}

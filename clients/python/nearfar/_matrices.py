@@ -1,0 +1,106 @@
+"""Vectors on their way to the server: dense, or sparse as SciPy holds them."""
+
+import base64
+from itertools import pairwise
+from typing import Any, Protocol
+
+import numpy as np
+import orjson
+from numpy.typing import ArrayLike, NDArray
+
+from nearfar._errors import InvalidRequestError
+
+_SENT_AS_THEY_ARE = ("float32", "float16", "int8", "uint8")
+_BYTES_AN_ENTRY = 24
+
+
+class Sparse(Protocol):
+    """Any SciPy sparse matrix or array."""
+
+    def tocsr(self) -> Any: ...
+
+
+Vectors = ArrayLike | Sparse
+
+
+class Rows:
+    def __init__(self, vectors: Vectors, name: str = "vectors") -> None:
+        self._name = name
+        self._sparse = vectors.tocsr() if hasattr(vectors, "tocsr") else None
+        self._dense = _numbers(vectors if self._sparse is None else [], name, 2)
+
+    def sizes(self) -> NDArray[np.int64]:
+        """About the bytes that each row takes."""
+        if self._sparse is None:
+            return np.full(len(self._dense), 4 * self._dense.shape[-1])
+        return np.array(_BYTES_AN_ENTRY * np.diff(self._sparse.indptr), np.int64)
+
+    def check(self, run: slice) -> None:
+        if self._sparse is None:
+            _check_finite(self._dense[run], self._name, run.start)
+            return
+        for row, entry in enumerate(self._entries(run), run.start):
+            _check_finite(entry["values"], self._name, row)
+
+    def fields(self, run: slice = slice(0, None)) -> dict[str, Any]:
+        """The field of a request that holds these rows."""
+        if self._sparse is not None:
+            return {"sparse": self._entries(run)}
+        values = _narrowed(self._dense[run])
+        if len(values) == 0:
+            return {self._name: []}
+        # Base64 needs no escaping, so orjson need not scan it.
+        data = orjson.Fragment(b'"%b"' % base64.b64encode(values.data))
+        return {self._name: {"dtype": values.dtype.name, "shape": values.shape, "data": data}}
+
+    def _entries(self, run: slice) -> list[dict[str, Any]]:
+        matrix: Any = self._sparse
+        bounds = matrix.indptr[run.start : None if run.stop is None else run.stop + 1].tolist()
+        return [
+            {"indices": matrix.indices[a:b], "values": _narrowed(matrix.data[a:b]).astype("=f4")}
+            for a, b in pairwise(bounds)
+        ]
+
+
+def single(vector: Vectors) -> dict[str, Any]:
+    """The field of a request that holds one vector."""
+    if hasattr(vector, "tocsr"):
+        rows = Rows(vector)
+        rows.check(slice(0, None))
+        if len(entries := rows.fields()["sparse"]) != 1:
+            raise InvalidRequestError(f"vector: expected one row, got {len(entries)}")
+        return {"sparse": entries[0]}
+    values = _narrowed(_numbers(vector, "vector", 1)).astype(np.float32, copy=False)
+    _check_finite(values, "vector", 0)
+    return {"vector": values}
+
+
+def unpacked(matrix: dict[str, Any]) -> NDArray[np.float32]:
+    values = np.frombuffer(base64.b64decode(matrix["data"]), "<f4")
+    return values.astype(np.float32).reshape(matrix["shape"])
+
+
+def _numbers(values: Any, name: str, axes: int) -> NDArray[Any]:
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise InvalidRequestError(f"{name}: expected rows of equal length") from None
+    if array.dtype.kind not in "fiub" or (array.ndim != axes and array.shape != (0,)):
+        wanted = "a matrix" if axes == 2 else "one vector"
+        raise InvalidRequestError(
+            f"{name}: expected {wanted} of numbers, got shape {array.shape} of {array.dtype}"
+        )
+    return array
+
+
+def _narrowed(array: NDArray[Any]) -> NDArray[Any]:
+    """The server keeps float32, so more precision is not worth sending."""
+    with np.errstate(over="ignore"):
+        dtype = array.dtype if array.dtype.name in _SENT_AS_THEY_ARE else np.dtype(np.float32)
+        return np.ascontiguousarray(array, dtype.newbyteorder("<"))
+
+
+def _check_finite(matrix: NDArray[Any], name: str, first_row: int) -> None:
+    if not (finite := np.isfinite(_narrowed(matrix))).all():
+        row = first_row + int(finite.argmin()) // matrix.shape[-1]
+        raise InvalidRequestError(f"{name}: row {row} has a value that is not finite as float32")

@@ -1,0 +1,1 @@
+"""Fast embeddings that preserve nearest neighbours."""

@@ -1,0 +1,1 @@
+"""Distance-sensitive filters over bit strings, without false negatives."""
