@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: install demo test lint bench
+.PHONY: install demo test lint crash-test bench soak
 
 install: .venv/.installed
 
@@ -18,6 +18,12 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+crash-test: .venv/.dev
+	CRASH_ROUNDS=200 $(BIN)/pytest tests/end_to_end/test_crashes.py
+
+soak: .venv/.bench
+	$(BIN)/python -m benchmarks soak $(ARGS)
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(ARGS)

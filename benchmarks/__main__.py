@@ -28,17 +28,22 @@ SUITES = (
     "size",
     "thesis",
 )
+ON_REQUEST = ("soak",)
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)} (default: all)")
+    parser.add_argument(
+        "suites",
+        nargs="*",
+        help=f"any of {', '.join(SUITES)} (default: all), or {', '.join(ON_REQUEST)}",
+    )
     parser.add_argument(
         "--data", type=Path, help="the folder that holds the sets that no package provides"
     )
     parser.add_argument("--write", action="store_true", help="put the tables in docs/benchmarks.md")
     arguments = parser.parse_args()
-    if unknown := set(arguments.suites) - set(SUITES):
+    if unknown := set(arguments.suites) - {*SUITES, *ON_REQUEST}:
         parser.error(f"no such suite: {', '.join(sorted(unknown))}")
     datasets.folder = arguments.data
     reached = [run_suite(name, arguments.write) for name in arguments.suites or SUITES]

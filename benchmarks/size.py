@@ -80,3 +80,7 @@ def run() -> Iterator[Row]:
         index.upsert(range(len(rows)), rows)
         p99 = p99_during(client, lambda: index.build({"ordering": {}}).wait())
         yield allowance("p99 of a cheap query during a build", p99, 0.02)
+        sets = datasets.trigrams()
+        client.create_sets("sets").upsert(range(len(sets)), sets)
+        p99 = p99_during(client, lambda: client.join("sets", threshold=0.4).wait())
+        yield allowance("p99 of a cheap query during a join", p99, 0.02)

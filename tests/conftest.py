@@ -6,8 +6,7 @@ from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 from nearfar import Client
-from nearfar_server.serving import running
-from nearfar_server.settings import Settings
+from tests.processes import local
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
@@ -19,8 +18,7 @@ threadpool_limits(1)
 @pytest.fixture(scope="session")
 def url(tmp_path_factory):
     """One server on a loopback socket, for tests that need no settings of their own."""
-    folder = tmp_path_factory.mktemp("data")
-    with running(Settings(host="127.0.0.1", port=0, data_dir=folder, threads=2)) as address:
+    with local(tmp_path_factory.mktemp("data")) as address:
         yield address
 
 

@@ -10,6 +10,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 
+from nearfar_server.serving import running
+from nearfar_server.settings import Settings
+
 COMMAND = (sys.executable, "-m", "nearfar_server")
 
 
@@ -36,6 +39,13 @@ def server(folder, *, before=None, until=r"Ready at (http://[\d.:]+)", **environ
         finally:
             process.kill()
             process.wait()
+
+
+def local(folder, **settings):
+    """A server in this process. It gives its URL."""
+    return running(
+        Settings(**{"host": "127.0.0.1", "port": 0, "data_dir": folder, "threads": 2} | settings)
+    )
 
 
 def eventually(condition, seconds=60):

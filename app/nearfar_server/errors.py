@@ -31,6 +31,14 @@ class UnreadableError(ProblemError):
     status, code, title = 400, "unreadable", "The request cannot be read"
 
 
+class UnauthorizedError(ProblemError):
+    status, code, title = 401, "unauthorized", "A valid key is needed"
+
+
+class ForbiddenError(ProblemError):
+    status, code, title = 403, "forbidden", "The request is not allowed"
+
+
 class NotFoundError(ProblemError):
     status, code, title = 404, "not_found", "Not found"
 
@@ -59,6 +67,10 @@ class TooManyPairsProblemError(InvalidError):
     code, title = "too_many_pairs", "The join has too many pairs"
 
 
+class BusyError(ProblemError):
+    status, code, title = 429, "busy", "The server is busy"
+
+
 class DamagedError(ProblemError):
     status, code, title = 500, "damaged", "Stored data is damaged"
 
@@ -79,7 +91,9 @@ class DiskFullError(ProblemError):
     status, code, title = 507, "disk_full", "Not enough disk space"
 
     def __init__(self) -> None:
-        super().__init__("the data folder's disk is full; free some space and send this again")
+        super().__init__(
+            "the data folder's disk takes no more; free some space and send this again"
+        )
 
 
 def as_problem(error: Exception) -> ProblemError:

@@ -1,6 +1,7 @@
 """A running server: its socket, its event loop, and its start and stop."""
 
 import gc
+import re
 import socket
 import sys
 import threading
@@ -16,7 +17,7 @@ from nearfar_engine.kernels.jit import cache_folder
 from nearfar_server.api import create_app
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.errors import StartError, logger
-from nearfar_server.settings import Settings
+from nearfar_server.settings import Settings, is_loopback
 
 _DRAIN_SECONDS = 20
 _SWITCH_SECONDS = 0.0005
@@ -30,10 +31,14 @@ def running(settings: Settings) -> Iterator[str]:
     Probes are answered from the start. On leaving, requests in flight are finished first.
     """
     start = time.perf_counter()
+    _check_keys(settings)
     with ExitStack() as stack:
         listener = stack.enter_context(_listen(settings.host, settings.port))
         catalog = stack.enter_context(closing(Catalog(settings)))
         stack.enter_context(_answering(catalog, listener))
+        stack.callback(
+            catalog.jobs.interrupt
+        )  # Requests that wait on a job need not hold up a stop.
         # Our own pool supplies the threads; more from BLAS would only contend with them.
         stack.enter_context(threadpool_limits(1))
         sys.setswitchinterval(_SWITCH_SECONDS)
@@ -41,11 +46,25 @@ def running(settings: Settings) -> Iterator[str]:
         _compile()
         loading.result()
         catalog.start()
-        host = f"[{settings.host}]" if ":" in settings.host else settings.host
+        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(settings.host, settings.host)
+        host = f"[{host}]" if ":" in host else host
         url = f"http://{host}:{listener.getsockname()[1]}"
         seconds = time.perf_counter() - start
         logger.info("Ready at %s after %.1f s, with data in %s", url, seconds, settings.data_dir)
         yield url
+
+
+def _check_keys(settings: Settings) -> None:
+    for key in filter(None, (settings.api_key, settings.read_key)):
+        if not re.fullmatch(r"[!-~]+", key.get_secret_value()):
+            raise StartError("a key must be printable ASCII, without spaces or a line end")
+    if settings.read_key and settings.api_key in (None, settings.read_key):
+        raise StartError("NEARFAR_READ_KEY needs a NEARFAR_API_KEY that differs from it")
+    if not (settings.api_key or settings.allow_no_key or is_loopback(settings.reachable_at)):
+        raise StartError(
+            f"anyone who can reach {settings.reachable_at} could read and delete all data; "
+            "set NEARFAR_API_KEY, or pass --allow-no-key"
+        )
 
 
 def _listen(host: str, port: int) -> socket.socket:
@@ -78,6 +97,7 @@ def _answering(catalog: Catalog, listener: socket.socket) -> Iterator[None]:
     try:
         yield
     finally:
+        logger.info("Stopping")
         server.should_exit = True
         thread.join()
 

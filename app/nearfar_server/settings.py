@@ -1,11 +1,12 @@
 """The server's settings. Each is also read from `NEARFAR_<NAME>` in the environment."""
 
+import ipaddress
 import os
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
-from pydantic import ByteSize, Field, PositiveInt
+from pydantic import ByteSize, Field, PositiveInt, SecretStr
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 Size = Annotated[ByteSize, Field(gt=0)]
@@ -23,6 +24,13 @@ def _default_budget() -> ByteSize:
     return ByteSize(memory * _BUDGET_SHARE)
 
 
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
 class Settings(BaseSettings):
     model_config = SettingsConfigDict(env_prefix="NEARFAR_", env_ignore_empty=True, frozen=True)
 
@@ -30,8 +38,18 @@ class Settings(BaseSettings):
     port: Annotated[int, Field(ge=0, le=65535)] = 8000
     data_dir: Path = Path("nearfar-data")
     threads: Annotated[int, Field(ge=1, le=1024)] | None = None
+    api_key: SecretStr | None = None
+    read_key: SecretStr | None = None
+    allow_no_key: bool = False
+    published_on: str | None = None
+    """In a container, the address at which its port is published. It counts in place of `host`."""
+    allowed_hosts: str = ""
+    log_format: Literal["auto", "json", "text"] = "auto"
+    log_queries: bool = False
     memory_budget: Size = Field(default_factory=_default_budget)
 
+    max_pending: PositiveInt = 256
+    max_jobs: PositiveInt = 32
     max_body: Size = ByteSize(256 << 20)
     max_nesting: Annotated[int, Field(ge=4, le=128)] = 32
     max_dim: Annotated[int, Field(ge=1, le=65_536)] = 65_536
@@ -43,3 +61,7 @@ class Settings(BaseSettings):
     max_tokens: PositiveInt = 1_000_000
     max_id: Size = ByteSize(512)
     max_attributes: Size = ByteSize(64 << 10)
+
+    @property
+    def reachable_at(self) -> str:
+        return self.published_on or self.host

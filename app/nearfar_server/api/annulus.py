@@ -7,6 +7,7 @@ from pydantic import BaseModel, Field, FiniteFloat
 
 from nearfar_engine import Band, Query
 from nearfar_engine.vectors.query import Order
+from nearfar_server.api.access import READS
 from nearfar_server.api.queries import Batch, Options, Result, Results, Single, answer
 from nearfar_server.api.replies import Json
 from nearfar_server.api.routing import TheCatalog, compute, new_router
@@ -67,18 +68,18 @@ class Profile(BaseModel):
 router = new_router("/v1/indexes/{name}", "queries")
 
 
-@router.post("/annulus", response_model=Result)
+@router.post("/annulus", response_model=Result, **READS)
 async def annulus(catalog: TheCatalog, name: str, body: AnnulusQuery) -> Json:
     """Items that are similar, but not too similar. Fewer than k means that no more exist."""
     return await answer(catalog, name, body, body.annulus())
 
 
-@router.post("/annulus/batch", response_model=Results)
+@router.post("/annulus/batch", response_model=Results, **READS)
 async def annulus_batch(catalog: TheCatalog, name: str, body: AnnulusBatch) -> Json:
     return await answer(catalog, name, body, body.annulus())
 
 
-@router.post("/profile", response_model=Profile)
+@router.post("/profile", response_model=Profile, **READS)
 async def profile(catalog: TheCatalog, name: str, body: ProfileQuery) -> Json:
     """How the distances from a vector or an item to all items are spread."""
     index = catalog.get(Index, name)

@@ -1,10 +1,16 @@
 """The FastAPI application."""
 
+from collections.abc import Callable
+from functools import cache, partial
+from types import SimpleNamespace
+from typing import Any
+
 from fastapi import FastAPI
 from starlette.exceptions import HTTPException
 
 from nearfar import __version__
 from nearfar_server.api import (
+    admin,
     annulus,
     embedders,
     filters,
@@ -15,11 +21,15 @@ from nearfar_server.api import (
     neighbours,
     sets,
 )
+from nearfar_server.api.access import Access
+from nearfar_server.api.intake import Load
+from nearfar_server.api.observing import Observer
 from nearfar_server.api.problems import no_such_route
 from nearfar_server.catalog.registry import Catalog
 
 # Routes are tried in order, so queries come first.
-_MODULES = (neighbours, annulus, filters, sets, embedders, indexes, joins, jobs, health)
+_MODULES = (neighbours, annulus, filters, sets, embedders, indexes, joins, jobs, admin, health)
+_ROUTERS = (*(module.router for module in _MODULES), admin.aliases)
 
 
 def create_app(catalog: Catalog) -> FastAPI:
@@ -27,12 +37,25 @@ def create_app(catalog: Catalog) -> FastAPI:
         title="nearfar",
         summary="Similarity search for recommender backends.",
         version=__version__,
-        routes=[route for module in _MODULES for route in module.router.routes],
+        routes=[route for router in _ROUTERS for route in router.routes],
         exception_handlers={HTTPException: no_such_route},
         redirect_slashes=False,
         redoc_url=None,
         separate_input_output_schemas=False,
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
-    app.state.catalog = catalog
+    # Plain attributes, which are quicker to reach than those of Starlette's own `State`.
+    app.state = SimpleNamespace(  # type: ignore[assignment]
+        catalog=catalog,
+        access=Access(catalog.settings),
+        load=Load(catalog.context),
+        observer=Observer(catalog),
+    )
+    app.openapi = cache(partial(_document, app.openapi))  # type: ignore[method-assign]
     return app
+
+
+def _document(generate: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    document = generate()
+    document["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
+    return document | {"security": [{"key": []}, {}]}

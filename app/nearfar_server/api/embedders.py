@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from nearfar_engine.arrays import Array
 from nearfar_engine.embedding.quality import MOST_POINTS
+from nearfar_server.api.access import READS
 from nearfar_server.api.fields import one_of
 from nearfar_server.api.matrices import Matrix, PackedMatrix, Vectors, decode_matrix, pack
 from nearfar_server.api.replies import Json
@@ -73,14 +74,14 @@ class Evaluation(BaseModel):
 router = new_router("/v1/embedders", "embedders")
 
 
-@router.post("/{name}/embed", response_model=Embedded)
+@router.post("/{name}/embed", response_model=Embedded, **READS)
 def embed(catalog: TheCatalog, name: str, body: Embed) -> Json:
     embedder = catalog.get(Embedder, name)
     vectors = embedder.embed(body.rows(embedder.config.input_dim))
     return Json({"vectors": pack(vectors) if body.output == "base64" else vectors})
 
 
-@router.post("/{name}/evaluate", response_model=Evaluation)
+@router.post("/{name}/evaluate", response_model=Evaluation, **READS)
 def evaluate(catalog: TheCatalog, name: str, body: Evaluate) -> Json:
     """Measure what the embedder preserves of a sample."""
     embedder = catalog.get(Embedder, name)

@@ -6,6 +6,7 @@ from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, ConfigDict, Field
 
 from nearfar._codes import Encoding
+from nearfar_server.api.access import READS
 from nearfar_server.api.fields import Integer, Rows, expected
 from nearfar_server.api.replies import Json
 from nearfar_server.api.resources import CollectionFacts, Count, add_resource_routes
@@ -42,7 +43,7 @@ class Verdicts(BaseModel):
 router = new_router("/v1/filters", "filters")
 
 
-@router.post("/{name}/check", response_model=Verdicts)
+@router.post("/{name}/check", response_model=Verdicts, **READS)
 async def check_codes(catalog: TheCatalog, name: str, body: Codes) -> Json:
     held = catalog.get(Filter, name)
     near = await compute(

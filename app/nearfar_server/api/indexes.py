@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from nearfar_server.api.access import READS
 from nearfar_server.api.fields import Id, Rows
 from nearfar_server.api.jobs import STARTS_JOB, Wait, started
 from nearfar_server.api.matrices import Vectors
@@ -52,7 +53,7 @@ def upsert_items(catalog: TheCatalog, name: str, body: Items) -> Json:
     return Json({"count": index.upsert(body.ids, vectors, body.attributes)})
 
 
-@router.post("/{name}/items/get", response_model=StoredItems)
+@router.post("/{name}/items/get", response_model=StoredItems, **READS)
 def get_items(catalog: TheCatalog, name: str, body: Ids) -> Json:
     return Json(catalog.get(Index, name).get(body.ids))
 

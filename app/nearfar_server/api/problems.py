@@ -44,6 +44,8 @@ PROBLEMS: dict[int | str, dict[str, Any]] = {
 def reply_to(problem: ProblemError, headers: dict[str, str] | None = None) -> Json:
     if problem.status in (429, 503):
         headers = {"Retry-After": "1"}
+    elif problem.status == 401:
+        headers = {"WWW-Authenticate": "Bearer"}
     return Json(problem.document(), problem.status, headers, MEDIA_TYPE)
 
 

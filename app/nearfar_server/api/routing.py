@@ -9,6 +9,7 @@ A plain function runs in a thread, as in FastAPI.
 
 import asyncio
 import inspect
+import time
 from collections.abc import Callable
 from typing import Annotated, Any, TypeVar, get_type_hints
 
@@ -18,14 +19,15 @@ from pydantic import ConfigDict, ValidationError, create_model
 from starlette.requests import ClientDisconnect
 from starlette.types import Receive, Scope, Send
 
+from nearfar_server.api.intake import Intake
 from nearfar_server.api.problems import PROBLEMS, explain, reply_to
 from nearfar_server.api.replies import Json
 from nearfar_server.catalog.registry import Catalog
-from nearfar_server.errors import NotReadyError, TooLargeError, as_problem
+from nearfar_server.errors import NotReadyError, as_problem
+from nearfar_server.logs import request_id
 
 Result = TypeVar("Result")
 
-_SMALL_BODY = 64 << 10
 _CHEAP = 4 << 20
 """Work that reads fewer bytes than this takes about as long as handing it to a thread."""
 _START_WAIT, _START_POLL = 30.0, 0.05
@@ -67,33 +69,46 @@ class Route(APIRoute):
         self._takes_query, self._body = bool(in_query), hints.get("body")
         self._takes_catalog, self._takes_request = "catalog" in hints, "request" in hints
         self._blocks = not inspect.iscoroutinefunction(endpoint)
+        default = "read" if self.methods == {"GET"} else "write"
+        self.access = (self.openapi_extra or {}).get("x-access", default)
 
     async def handle(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["method"] not in (self.methods or ()):
             raise HTTPException(405)
+        start, state, headers = time.perf_counter(), scope["app"].state, dict(scope["headers"])
+        observer, request = state.observer, Request(scope, receive)
+        request_id.set(own_id := observer.request_id(headers.get(b"x-request-id")))
+        intake = Intake(state.load, request, int(headers.get(b"content-length", 0)))
         try:
-            response = await self._respond(Request(scope, receive))
+            state.access.check(headers, self.access)
+            response = await self._respond(state.catalog, request, intake)
         except ClientDisconnect:
             return
         except Exception as error:
             response = reply_to(as_problem(error))
+        finally:
+            intake.release()
+        response.raw_headers.append((b"x-request-id", own_id))
+        seconds, notable = time.perf_counter() - start, self.access == "write"
+        observer.answered(scope, self.path, response.status_code, seconds, notable)
         await response(scope, receive, send)
 
-    async def _respond(self, request: Request) -> Response:
-        catalog, arguments = catalog_of(request), dict(request.path_params)
-        if self._takes_catalog:
-            if not catalog.ready.is_set():
-                await _await_start(catalog)
-            arguments["catalog"] = catalog
+    async def _respond(self, catalog: Catalog, request: Request, intake: Intake) -> Response:
+        arguments = dict(request.path_params)
         if self._takes_request:
             arguments["request"] = request
         try:
             if self._takes_query or request.scope["query_string"]:
                 arguments.update(self._query.model_validate(dict(request.query_params)))
+            if self._takes_catalog and not catalog.ready.is_set():
+                await _await_start(catalog)
             if self._body:
-                arguments["body"] = await _parse(self._body, request, catalog.settings.max_body)
+                arguments["body"] = await intake.parse(self._body)
         except ValidationError as error:
             raise explain(error) from None
+        if self._takes_catalog:
+            intake.admit()
+            arguments["catalog"] = catalog
         if self._blocks:
             return await asyncio.to_thread(lambda: _as_response(self.endpoint(**arguments)))
         return _as_response(await self.endpoint(**arguments))
@@ -109,19 +124,3 @@ async def _await_start(catalog: Catalog) -> None:
         if catalog.ready.is_set():
             return
     raise NotReadyError("kernels are being compiled or data loaded; /readyz tells when that ends")
-
-
-async def _parse(schema: Any, request: Request, limit: int) -> Any:
-    declared, body = int(request.headers.get("content-length", 0)), bytearray()
-    while max(declared, len(body)) <= limit:
-        message = await request.receive()
-        if message["type"] == "http.disconnect":
-            raise ClientDisconnect
-        body += message.get("body", b"")
-        if not message.get("more_body") and len(body) <= limit:
-            if body.startswith(b"\xef\xbb\xbf"):  # Some Windows tools lead with a byte-order mark.
-                del body[:3]
-            if len(body) < _SMALL_BODY:
-                return schema.model_validate_json(body or b"{}")
-            return await asyncio.to_thread(schema.model_validate_json, body)
-    raise TooLargeError(f"a body may have {limit:d} bytes at most; send it in several batches")

@@ -6,6 +6,7 @@ from typing import Annotated
 from pydantic import BaseModel, ConfigDict, Field
 
 from nearfar_engine.sets.measures import Measure, rule_of
+from nearfar_server.api.access import READS
 from nearfar_server.api.fields import Id, Rows, one_of
 from nearfar_server.api.replies import Json
 from nearfar_server.api.resources import CollectionFacts, Count, Deleted, Ids, add_resource_routes
@@ -60,7 +61,7 @@ class Matches(BaseModel):
 router = new_router("/v1/sets", "sets")
 
 
-@router.post("/{name}/search", response_model=Matches)
+@router.post("/{name}/search", response_model=Matches, **READS)
 async def search_sets(catalog: TheCatalog, name: str, body: SetQuery) -> Json:
     """The k most similar sets that reach the threshold. Always exact."""
     sets, field = catalog.get(SetCollection, name), one_of(body, "set", "text", "id")
@@ -77,7 +78,7 @@ def upsert_sets(catalog: TheCatalog, name: str, body: SetItems) -> Json:
     return Json({"count": sets.append(sets.columns_of(body.ids, getattr(body, field), field))})
 
 
-@router.post("/{name}/items/get", response_model=StoredSets)
+@router.post("/{name}/items/get", response_model=StoredSets, **READS)
 def get_sets(catalog: TheCatalog, name: str, body: Ids) -> Json:
     return Json(catalog.get(SetCollection, name).get(body.ids))
 

@@ -7,6 +7,7 @@ import uuid
 from typing import Any, TypeVar
 
 from nearfar_engine import Pool
+from nearfar_server.catalog.alias import Alias, AliasConfig
 from nearfar_server.catalog.building import build
 from nearfar_server.catalog.collection import Collection
 from nearfar_server.catalog.embedder import Embedder
@@ -31,7 +32,7 @@ Kind = TypeVar("Kind", bound=Resource[Any])
 
 NAME = r"[A-Za-z0-9][A-Za-z0-9._-]{0,127}"
 KINDS: dict[str, type[Resource[Any]]] = {
-    kind.kind: kind for kind in (Index, SetCollection, Filter, Embedder)
+    kind.kind: kind for kind in (Index, SetCollection, Filter, Embedder, Alias)
 }
 
 
@@ -44,10 +45,10 @@ class Catalog:
             settings, Store(settings.data_dir), self.pool, self._free_memory, self.get
         )
         self.ready = threading.Event()
-        self.jobs = Jobs(self.context.store)
+        self.jobs = Jobs(self.context.store, settings.max_jobs)
         self._resources: dict[str, Resource[Any]] = {}
-        self._damage: dict[str, str] = {}
-        self._lock = threading.Lock()
+        self.damage: dict[str, str] = {}
+        self._lock = threading.RLock()
         self._upkeep = Upkeep(self.jobs, self._collections)
 
     def load(self) -> None:
@@ -58,7 +59,7 @@ class Catalog:
                 try:
                     resource.load()
                 except DamagedError as error:
-                    self._damage[resource.name] = str(error)
+                    self.damage[resource.name] = str(error)
                     logger.error("The %s %s is damaged: %s", resource.noun, resource.name, error)
         self.jobs.load()
         release_memory()
@@ -77,19 +78,20 @@ class Catalog:
     def all(self, kind: type[Kind]) -> list[Kind]:
         """Those that are sound, by name."""
         named = sorted(self._resources.copy().items())
-        return [one for name, one in named if isinstance(one, kind) and name not in self._damage]
+        return [one for name, one in named if isinstance(one, kind) and name not in self.damage]
 
     def get(self, kind: type[Kind], name: str) -> Kind:
+        name = name if kind is Alias else self._target_of(name)
         resource = self._find(kind, name)
-        if name in self._damage:
+        if name in self.damage:
             raise DamagedError(
-                f"the {kind.noun} {quoted(name)} is damaged: {self._damage[name]}. "
+                f"the {kind.noun} {quoted(name)} is damaged: {self.damage[name]}. "
                 "Restore the data folder, or delete it and upload it again"
             )
         return resource
 
     def kind_of(self, name: str) -> type[Resource[Any]] | None:
-        resource = self._resources.get(name)
+        resource = self._resources.get(self._target_of(name))
         return type(resource) if resource else None
 
     def put(self, kind: type[Kind], name: str, config: Schema, *extras: Any) -> tuple[Kind, bool]:
@@ -110,6 +112,18 @@ class Catalog:
             self._resources[name] = resource
         return resource, True
 
+    def point(self, name: str, config: AliasConfig) -> tuple[Alias, bool]:
+        """Create or switch an alias. Also tells whether it is new."""
+        with self._lock:
+            if (target := self._resources.get(config.target)) is None:
+                raise NotFoundError(f"target: nothing is named {quoted(config.target)}")
+            if isinstance(target, Alias):
+                raise InvalidError("target: expected a resource, not another alias")
+            if isinstance(alias := self._resources.get(name), Alias):
+                alias.switch(config)
+                return alias, False
+            return self.put(Alias, name, config)
+
     def delete(self, kind: type[Kind], name: str) -> None:
         with self._lock:
             resource = self._find(kind, name)
@@ -119,7 +133,7 @@ class Catalog:
                 )
             resource.delete()
             del self._resources[name]
-            self._damage.pop(name, None)
+            self.damage.pop(name, None)
         for job in self.jobs.all():
             if (job.kind, job.resource) == ("build", name):
                 self.jobs.cancel(job)
@@ -140,6 +154,10 @@ class Catalog:
             return {"count": facts["count"], "segments": facts["segments"], "seconds": seconds}
 
         return self.jobs.start("build", collection.name, work)
+
+    def _target_of(self, name: str) -> str:
+        resource = self._resources.get(name)
+        return resource.needs if isinstance(resource, Alias) else name
 
     def _find(self, kind: type[Kind], name: str) -> Kind:
         resource = self._resources.get(name)

@@ -48,9 +48,12 @@ class Context:
         return Task(self.pool, self.free_memory(), **reporting)
 
     def reserve_reply(self, size: int) -> None:
-        """Refuse a large reply that would not fit. Small ones go on even when memory is full."""
+        self.reserve_passing(size, "the reply")
+
+    def reserve_passing(self, size: int, what: str) -> None:
+        """Refuse what would not fit, unless it is small: queries go on even when memory is full."""
         if size > _SMALL_REPLY:
-            self.task().reserve(size, "the reply", "ask for less at a time")
+            self.task().reserve(size, what, "send or ask for less at a time")
 
 
 class Resource(ABC, Generic[Config]):

@@ -4,11 +4,13 @@ from typing import Annotated
 
 import typer
 
-from nearfar_server.cli import server
+from nearfar_server.cli import backups, server
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 app.command()(server.serve)
 app.command()(server.demo)
+app.command()(backups.backup)
+app.command()(backups.restore)
 
 
 def _show_version(asked: bool) -> None:

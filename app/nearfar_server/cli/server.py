@@ -1,6 +1,7 @@
 """The commands that run a server."""
 
 import logging
+import os
 import signal
 import tempfile
 import threading
@@ -24,13 +25,32 @@ Port = Annotated[int | None, _option("PORT", "The port; 0 takes a free one.", "8
 Threads = Annotated[int | None, _option("THREADS", "Threads for one piece of work.", "all cores")]
 DataDir = Annotated[Path | None, _option("DATA_DIR", "Where data is kept.", "./nearfar-data")]
 DemoDir = Annotated[Path | None, _option("DATA_DIR", "Where data is kept.", "a temporary folder")]
+NoKey = Annotated[
+    bool,
+    typer.Option(
+        "--allow-no-key",
+        envvar="NEARFAR_ALLOW_NO_KEY",
+        help="Listen beyond loopback without a key.",
+    ),
+]
 
 
 def serve(
-    host: Host = None, port: Port = None, data_dir: DataDir = None, threads: Threads = None
+    host: Host = None,
+    port: Port = None,
+    data_dir: DataDir = None,
+    threads: Threads = None,
+    allow_no_key: NoKey = False,
 ) -> None:
     """Run the server."""
-    _run(lambda _url: True, host=host, port=port, data_dir=data_dir, threads=threads)
+    _run(
+        lambda _url: True,
+        host=host,
+        port=port,
+        data_dir=data_dir,
+        threads=threads,
+        allow_no_key=allow_no_key,
+    )
 
 
 def demo(
@@ -38,6 +58,7 @@ def demo(
     port: Port = None,
     data_dir: DemoDir = None,
     threads: Threads = None,
+    allow_no_key: NoKey = False,
     then_exit: Annotated[bool, typer.Option("--exit", help="Stop after the tour.")] = False,
 ) -> None:
     """Run the server with a real catalogue, and take a short tour of it."""
@@ -46,21 +67,26 @@ def demo(
 
     def show(url: str) -> bool:
         try:
-            tour(url, keeps_serving=not then_exit)
+            logging.getLogger("nearfar").setLevel(logging.WARNING)
+            tour(url, os.environ.get("NEARFAR_API_KEY"), keeps_serving=not then_exit)
         except NearfarError as error:
             fail(error)
         return not then_exit
 
+    os.environ.setdefault("NEARFAR_LOG_FORMAT", "text")
     with ExitStack() as stack:
         folder = data_dir or stack.enter_context(tempfile.TemporaryDirectory(prefix="nearfar-"))
-        _run(show, host=host, port=port, data_dir=folder, threads=threads)
+        _run(
+            show, host=host, port=port, data_dir=folder, threads=threads, allow_no_key=allow_no_key
+        )
 
 
 def _run(when_ready: Callable[[str], bool], **options: Any) -> None:
     """Serve until a signal comes, unless `when_ready` returns False."""
     from pydantic import ValidationError
 
-    from nearfar_server.errors import StartError, logger
+    from nearfar_server.errors import StartError
+    from nearfar_server.logs import start_logging
     from nearfar_server.serving import running
     from nearfar_server.settings import Settings
 
@@ -71,8 +97,7 @@ def _run(when_ready: Callable[[str], bool], **options: Any) -> None:
         name = str(finding["loc"][0])
         flag = f"--{name.replace('_', '-')} or " if name in options else ""
         fail(f"{flag}NEARFAR_{name.upper()}: {finding['msg']}", MISUSED)
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", datefmt="%H:%M:%S")
-    logger.setLevel(logging.INFO)
+    start_logging(settings.log_format)
     stopping = threading.Event()
 
     def stop(_signal: int, _frame: object) -> None:

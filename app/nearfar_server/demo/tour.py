@@ -23,9 +23,9 @@ _SUBJECT = "shutil.copyfile"
 _LEAST_FUNCTIONS = 500
 
 
-def tour(url: str, keeps_serving: bool) -> None:
-    guide = _Guide(url)
-    with Client(url) as client:
+def tour(url: str, api_key: str | None, keeps_serving: bool) -> None:
+    guide = _Guide(url, bool(api_key))
+    with Client(url, api_key) as client:
         with guide.console.status("Reading the standard library"):
             functions = documented_functions()
             if len(functions) < _LEAST_FUNCTIONS:
@@ -122,7 +122,8 @@ def _embedding(guide: "_Guide", client: Client, index: Index) -> None:
 
 
 class _Guide:
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, needs_key: bool) -> None:
+        self._key = ' -H "Authorization: Bearer $NEARFAR_API_KEY"' if needs_key else ""
         self.url, self.console, self._numbers = (
             url,
             Console(markup=False, highlight=False),
@@ -149,5 +150,7 @@ class _Guide:
         for row in rows:
             table.add_row(*map(Text, row))
         self.console.print(table, f"   {note}", sep="")
-        command = f"   curl {self.url}{path} -d {shlex.quote(orjson.dumps(body).decode())}"
+        command = (
+            f"   curl {self.url}{path}{self._key} -d {shlex.quote(orjson.dumps(body).decode())}"
+        )
         self.console.print(command, style="dim", soft_wrap=True)

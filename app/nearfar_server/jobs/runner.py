@@ -7,7 +7,14 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from nearfar_engine import CancelledError
-from nearfar_server.errors import InterruptedJobError, NotFoundError, as_problem, logger, quoted
+from nearfar_server.errors import (
+    BusyError,
+    InterruptedJobError,
+    NotFoundError,
+    as_problem,
+    logger,
+    quoted,
+)
 from nearfar_server.jobs.job import KIND, Job, State
 from nearfar_server.storage import Store
 
@@ -20,8 +27,8 @@ _KEPT_JOBS = 1000
 class Jobs:
     """Jobs of one kind run one at a time, in order; each of them may use all the cores."""
 
-    def __init__(self, store: Store) -> None:
-        self._store = store
+    def __init__(self, store: Store, most_waiting: int) -> None:
+        self._store, self._most_waiting = store, most_waiting
         self._jobs: dict[str, Job] = {}
         self._lanes: dict[str, ThreadPoolExecutor] = {}
         self._lock = threading.RLock()
@@ -43,6 +50,10 @@ class Jobs:
     def start(self, kind: str, resource: str, work: Work) -> Job:
         job = Job(kind, resource)
         with self._lock:
+            if sum(other.state == "queued" for other in self.all()) >= self._most_waiting:
+                raise BusyError(
+                    f"{self._most_waiting} jobs are queued; wait for some, or cancel them"
+                )
             self._store.commit(job.record())
             self._jobs[job.id] = job
             self.lane(kind).submit(self._run, job, work)
@@ -74,10 +85,13 @@ class Jobs:
             if position >= _KEPT_JOBS or time.time() - ended_at > _KEPT_SECONDS:
                 self.drop(job)
 
-    def close(self) -> None:
+    def interrupt(self) -> None:
         self._closing = True
         for job in self.all():
             job.cancelled.set()
+
+    def close(self) -> None:
+        self.interrupt()
         for lane in list(self._lanes.values()):
             lane.shutdown()
 

@@ -1,9 +1,11 @@
 """Opening a data folder's database: its lock, its format version and its tables."""
 
 import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-from filelock import BaseFileLock, FileLock, Timeout
+from filelock import FileLock, Timeout
 
 from nearfar_server.errors import StartError
 
@@ -31,7 +33,8 @@ COMMIT;
 """
 
 
-def lock_folder(folder: Path) -> BaseFileLock:
+@contextmanager
+def lock_folder(folder: Path) -> Iterator[None]:
     lock = FileLock(folder / "lock", thread_local=False)
     try:
         lock.acquire(blocking=False)
@@ -39,7 +42,10 @@ def lock_folder(folder: Path) -> BaseFileLock:
         raise StartError(
             f"another server is using {folder}; stop it, or choose another --data-dir"
         ) from None
-    return lock
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def connect(folder: Path) -> sqlite3.Connection:

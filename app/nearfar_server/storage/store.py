@@ -1,5 +1,7 @@
 """Atomic, durable changes to records and their bundles."""
 
+import os
+import shutil
 import sqlite3
 import threading
 from collections.abc import Iterable, Iterator, Mapping
@@ -37,6 +39,8 @@ class Staged:
 class Store:
     def __init__(self, folder: Path) -> None:
         self.folder, self._files = folder, folder / "arrays"
+        self.scratch = folder / "nearfar-scratch"
+        """For files that need not outlast the server. Each start empties it."""
         self._lock = threading.Lock()
         with ExitStack() as opened:
             try:
@@ -47,7 +51,9 @@ class Store:
 
     def _open(self, opened: ExitStack) -> None:
         self._files.mkdir(parents=True, exist_ok=True)
-        opened.callback(lock_folder(self.folder).release)
+        opened.enter_context(lock_folder(self.folder))
+        shutil.rmtree(self.scratch, ignore_errors=True)
+        self.scratch.mkdir()
         database = self.folder / DATABASE
         if any(self._files.iterdir()) and not (database.exists() and database.stat().st_size):
             raise StartError(f"{self._files} holds files, but {database} is missing or empty")
@@ -62,6 +68,19 @@ class Store:
     def close(self) -> None:
         with self._lock:
             self._opened.close()
+
+    def snapshot(self, folder: Path) -> None:
+        """A copy of the database, and links to the files that it names, as of one moment."""
+        (folder / "arrays").mkdir()
+        with self._transaction(()) as run:
+            run("VACUUM INTO ?", (str(folder / DATABASE),))
+            for (file,) in run("SELECT file FROM bundles WHERE file IS NOT NULL").fetchall():
+                try:
+                    os.link(self._files / file, folder / "arrays" / file)
+                except FileNotFoundError:
+                    continue  # Its resource is damaged, and stays so in the copy.
+                except OSError:
+                    shutil.copyfile(self._files / file, folder / "arrays" / file)
 
     def records(self) -> list[Record]:
         rows = self._select("SELECT id, kind, name, document FROM records ORDER BY rowid")
@@ -119,7 +138,7 @@ class Store:
             with self._lock, self._database:
                 yield self._database.execute
         except sqlite3.OperationalError as error:
-            if error.sqlite_errorcode != sqlite3.SQLITE_FULL:
+            if error.sqlite_errorcode not in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR_WRITE):
                 raise
             recorded = False
             raise DiskFullError from error

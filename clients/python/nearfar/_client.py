@@ -162,6 +162,20 @@ class _Client(Driven[Mode]):
         )
 
     @operation
+    def set_alias(self, name: str, target: str) -> Steps[None]:
+        """Create an alias, or switch it in one step. It then works wherever `target` does."""
+        yield from self._session.call("PUT", path_of("aliases", name), {"target": target})
+
+    @operation
+    def drop_alias(self, name: str) -> Steps[None]:
+        yield from self._session.call("DELETE", path_of("aliases", name), repeatable=False)
+
+    @operation
+    def list_aliases(self) -> Steps[dict[str, str]]:
+        """Each alias with its target."""
+        return {fields["name"]: fields["target"] for fields in (yield from self._list("aliases"))}
+
+    @operation
     def job(self, job_id: str) -> Steps[Job[Mode]]:
         return Job(self._session, (yield from self._session.call("GET", path_of("jobs", job_id))))
 

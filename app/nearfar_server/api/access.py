@@ -1,0 +1,68 @@
+"""Who may call: keys and, where there are none, a defence against foreign web pages."""
+
+import hashlib
+import hmac
+from collections.abc import Mapping
+from typing import Any
+from urllib.parse import urlsplit
+
+from pydantic import SecretStr
+
+from nearfar_server.errors import ForbiddenError, UnauthorizedError, quoted
+from nearfar_server.settings import Settings, is_loopback
+
+PUBLIC: dict[str, Any] = {"openapi_extra": {"x-access": "public", "security": []}}
+READS: dict[str, Any] = {"openapi_extra": {"x-access": "read"}}
+WRITES: dict[str, Any] = {"openapi_extra": {"x-access": "write"}}
+"""A route without one of these reads if it is a GET, and otherwise writes."""
+
+
+def _digest(key: SecretStr | None) -> bytes:
+    """Keys are compared as digests, so that not even their length shows in the time taken."""
+    return hashlib.sha256(key.get_secret_value().encode()).digest() if key else b""
+
+
+class Access:
+    def __init__(self, settings: Settings) -> None:
+        self._write, self._read = _digest(settings.api_key), _digest(settings.read_key)
+        self._hosts = set(settings.allowed_hosts.lower().replace(",", " ").split())
+        self._checks_host = bool(self._hosts) or is_loopback(settings.reachable_at)
+        self._good_host = b""
+
+    def check(self, headers: Mapping[bytes, bytes], needed: str) -> None:
+        if needed == "public":
+            return
+        if not self._write:
+            self._check_page(headers)
+            return
+        scheme, _, key = headers.get(b"authorization", b"").partition(b" ")
+        given = hashlib.sha256(key.strip()).digest()
+        writes, reads = (hmac.compare_digest(given, own) for own in (self._write, self._read))
+        if scheme.lower() != b"bearer" or not (writes or reads):
+            raise UnauthorizedError("send a valid key, as the header `Authorization: Bearer KEY`")
+        if needed == "write" and not writes:
+            raise ForbiddenError("this key may only read")
+
+    def _check_page(self, headers: Mapping[bytes, bytes]) -> None:
+        """A page elsewhere names itself in Origin. One that points its own name at this machine
+        passes as the same origin, but gives that name as Host."""
+        host, origin = headers.get(b"host", b""), headers.get(b"origin")
+        if origin is not None and origin.partition(b"://")[2].lower() != host.lower():
+            raise ForbiddenError(
+                "without a key, a page from another origin may not call this server"
+            )
+        if self._checks_host and host != self._good_host:
+            name = _host_name(host.decode("latin-1"))
+            if not (is_loopback(name) or name in self._hosts):
+                raise ForbiddenError(
+                    f"without a key, the host {quoted(name)} is refused; "
+                    "set NEARFAR_API_KEY, or list it in NEARFAR_ALLOWED_HOSTS"
+                )
+            self._good_host = host
+
+
+def _host_name(host: str) -> str:
+    try:
+        return urlsplit(f"//{host}").hostname or ""
+    except ValueError:
+        return host

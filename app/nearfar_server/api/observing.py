@@ -1,0 +1,70 @@
+"""Metrics for Prometheus, and the log of requests."""
+
+import itertools
+import logging
+import re
+import secrets
+from collections import Counter
+from collections.abc import Iterator
+from functools import cache
+from typing import Any, get_args
+
+from prometheus_client import CollectorRegistry, Histogram, ProcessCollector
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from nearfar_server.catalog.registry import Catalog
+from nearfar_server.catalog.resource import Resource
+from nearfar_server.errors import logger
+from nearfar_server.jobs import State
+
+_SECONDS = (0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5, 30)
+_SLOW = 1.0
+_REQUEST_ID = re.compile(rb"[\w.:-]{1,128}")
+
+
+class Observer(Collector):
+    def __init__(self, catalog: Catalog) -> None:
+        self._catalog, self.registry = catalog, CollectorRegistry()
+        self._prefix, self._numbers = secrets.token_hex(4).encode(), itertools.count(1)
+        latency = Histogram(
+            "nearfar_request_seconds",
+            "The time to answer a request.",
+            ("method", "route", "status"),
+            buckets=_SECONDS,
+            registry=self.registry,
+        )
+        self._series = cache(latency.labels)
+        ProcessCollector(registry=self.registry)
+        self.registry.register(self)
+
+    def request_id(self, offered: bytes | None) -> bytes:
+        """The caller's own, if it is plain enough for a header and a log."""
+        if offered and _REQUEST_ID.fullmatch(offered):
+            return offered
+        return b"%b-%d" % (self._prefix, next(self._numbers))
+
+    def answered(self, scope: Any, route: str, status: int, seconds: float, notable: bool) -> None:
+        self._series(scope["method"], route, status).observe(seconds)
+        if notable or status >= 400 or seconds > _SLOW or self._catalog.settings.log_queries:
+            facts = {"method": scope["method"], "path": scope["path"][:300], "status": status}
+            level = logging.WARNING if status >= 500 else logging.INFO
+            logger.log(level, "Request", extra={"facts": facts | {"ms": round(seconds * 1000, 2)}})
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        catalog, labels = self._catalog, ["kind", "name"]
+        items = GaugeMetricFamily("nearfar_items", "Items held.", labels=labels)
+        memory = GaugeMetricFamily("nearfar_memory_bytes", "Memory held.", labels=labels)
+        for resource in catalog.all(Resource):  # type: ignore[type-abstract]
+            items.add_metric([resource.kind, resource.name], resource.describe()["count"])
+            memory.add_metric([resource.kind, resource.name], resource.memory_bytes)
+        jobs = GaugeMetricFamily("nearfar_jobs", "Jobs on record.", labels=["state"])
+        counts = Counter(job.state for job in catalog.jobs.all())
+        for state in get_args(State):
+            jobs.add_metric([state], counts[state])
+        yield from (items, memory, jobs)
+        budget = catalog.settings.memory_budget
+        yield GaugeMetricFamily("nearfar_memory_budget_bytes", "The memory budget.", budget)
+        yield GaugeMetricFamily(
+            "nearfar_damaged", "Resources that cannot be read.", len(catalog.damage)
+        )

@@ -1,0 +1,34 @@
+"""A second name for a resource, which can be switched to another in one step."""
+
+from typing import Any
+
+from pydantic import Field
+
+from nearfar_server.catalog.resource import Resource, Schema
+
+
+class AliasConfig(Schema):
+    target: str = Field(examples=["films-2"])
+
+
+class Alias(Resource[AliasConfig]):
+    kind, noun, schema = "aliases", "alias", AliasConfig
+
+    def load(self) -> None:
+        """Its record is all that it has."""
+
+    @property
+    def memory_bytes(self) -> int:
+        return 0
+
+    @property
+    def needs(self) -> str:
+        return self.config.target
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"count": 0, "memory_bytes": 0}
+
+    def switch(self, config: AliasConfig) -> None:
+        record = self.record._replace(document={**self.record.document, "config": dict(config)})
+        self.context.store.commit(record)
+        self.record, self.config = record, config

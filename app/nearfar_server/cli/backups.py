@@ -1,0 +1,51 @@
+"""Making and restoring backups."""
+
+import os
+import tempfile
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from nearfar_server.cli.output import fail
+from nearfar_server.cli.remote import DEFAULT_URL, Url, connection
+
+
+def backup(file: Annotated[Path, typer.Argument(dir_okay=False)], url: Url = DEFAULT_URL) -> None:
+    """Save all of a running server's data in one file."""
+    from nearfar_server.errors import StartError
+    from nearfar_server.storage.backup import verify
+
+    try:
+        # An earlier backup of the same name stays whole until this one is checked.
+        with tempfile.TemporaryDirectory(dir=file.parent) as folder, connection(url) as http:
+            partial = Path(folder, file.name)
+            with http.stream("GET", "/v1/backup") as response, partial.open("wb") as output:
+                output.writelines(response.iter_bytes())
+                output.flush()
+                os.fsync(output.fileno())
+            verify(partial)
+            partial.chmod(0o600)
+            partial.replace(file)
+    except StartError as error:
+        fail(error)
+    except OSError as error:
+        fail(f"{file} cannot be written: {error.strerror}")
+    typer.echo(f"Saved {file} ({file.stat().st_size / 2**20:,.1f} MiB).")
+
+
+def restore(
+    file: Annotated[Path, typer.Argument(exists=True, dir_okay=False)],
+    data_dir: Annotated[
+        Path, typer.Option(envvar="NEARFAR_DATA_DIR", help="An empty or new folder.")
+    ] = Path("nearfar-data"),
+) -> None:
+    """Turn a backup into a data folder, for `nearfar serve`."""
+    from nearfar_server.errors import StartError
+    from nearfar_server.storage.backup import restore as unpack
+
+    try:
+        unpack(file, data_dir)
+    except (StartError, OSError) as error:
+        fail(error)
+    typer.echo(f"Restored into {data_dir}.")

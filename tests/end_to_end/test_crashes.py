@@ -1,0 +1,133 @@
+"""SIGKILL at random moments under mixed writes. `make crash-test` runs 200 rounds."""
+
+import copy
+import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from nearfar import Client, TransportError
+from tests.processes import server
+
+ROUNDS, IDS = int(os.environ.get("CRASH_ROUNDS", "3")), 3000
+
+
+class Writer:
+    """`before` is what has been acknowledged, and `after` adds the write in flight."""
+
+    def __init__(self, state):
+        self.before = self.after = state
+
+    def run(self, client, rng):
+        try:
+            while True:
+                self.after = copy.copy(self.before)
+                self.write(client, rng, self.after)
+                self.before = self.after
+        except TransportError:
+            return
+
+    def check(self, client):
+        found = self.read(client)
+        assert found == self.before or found == self.after, type(self).__name__
+        self.before = self.after = found
+
+
+class Items(Writer):
+    def write(self, client, rng, state):
+        ids = rng.integers(IDS, size=rng.choice([1, 20, 1500])).tolist()
+        if rng.random() < 0.3:
+            for item in ids:
+                state.pop(item, None)
+            self.handle(client).delete(ids)
+        else:
+            values = rng.integers(1, 10**6, size=len(ids)).tolist()
+            state.update(zip(ids, values, strict=True))
+            self.upsert(client, ids, values)
+
+
+class Vectors(Items):
+    def handle(self, client):
+        return client.index("index")
+
+    def upsert(self, client, ids, values):
+        self.handle(client).upsert(ids, np.outer(values, np.ones(48)), [{"v": v} for v in values])
+        if values[0] % 4 == 0:
+            self.handle(client).build().wait()
+
+    def read(self, client):
+        items = self.handle(client).get(range(IDS))
+        assert [row["v"] for row in items.attributes] == [row[-1] for row in items.vectors]
+        hits = self.handle(client).furthest(np.zeros(48), k=IDS + 1, with_attributes=True).hits
+        assert sorted(hit.id for hit in hits) == items.ids
+        return {item: row["v"] for item, row in zip(items.ids, items.attributes, strict=True)}
+
+
+class Baskets(Items):
+    def handle(self, client):
+        return client.sets("sets")
+
+    def upsert(self, client, ids, values):
+        self.handle(client).upsert(ids, [[value, -value] for value in values])
+        if values[0] % 8 == 0:
+            client.join("sets", threshold=0.5).wait().cancel()
+
+    def read(self, client):
+        items = self.handle(client).get(range(IDS))
+        return {item: tokens[0] for item, tokens in zip(items.ids, items.sets, strict=True)}
+
+
+class Codes(Writer):
+    """The state is a list with the number of codes, which are 0, 1, 2 and so on."""
+
+    def write(self, client, rng, state):
+        start = state[0]
+        state[0] += int(rng.choice([1, 300]))
+        client.filter("filter").add(range(start, state[0]))
+
+    def read(self, client):
+        count = client.filter("filter").describe().count
+        probes = [*range(0, count, count // 2000 + 1), *range(max(count - 300, 0), count)]
+        assert client.filter("filter").check([*probes, count]) == [True] * len(probes) + [False]
+        return [count]
+
+
+class Names(Writer):
+    """Embedders come and go, and an alias switches between them."""
+
+    def write(self, client, rng, state):
+        name = f"e{rng.integers(1, 4)}"
+        if name not in state:
+            state[name] = int(rng.integers(1000))
+            client.create_embedder(name, 8, 4, seed=state[name])
+        elif rng.random() < 0.5 or state.get("alias") == name:
+            state["alias"] = name
+            client.set_alias("alias", name)
+        else:
+            del state[name]
+            client.embedder(name).drop()
+
+    def read(self, client):
+        embedders = {facts.name: facts.seed for facts in client.list_embedders()}
+        assert all(client.embedder(name).embed(np.ones((1, 8))).any() for name in embedders)
+        return embedders | client.list_aliases()
+
+
+def test_nothing_acknowledged_is_lost_and_nothing_is_half_written(tmp_path):
+    writers, rng = [Vectors({}), Baskets({}), Codes([0]), Names({})], np.random.default_rng(0)
+    for round_number in range(ROUNDS + 1):
+        with server(tmp_path) as running, Client(running.url, retries=0) as client:
+            client.create_index("index", 48, methods={"ordering": {}})
+            client.create_sets("sets")
+            client.create_filter("filter", bits=32, radius=0, capacity=10**7)
+            assert all(job.state in ("done", "failed") for job in client.list_jobs())
+            assert {job.error["code"] for job in client.list_jobs() if job.error} <= {"interrupted"}
+            for writer in writers:
+                writer.check(client)
+            if round_number < ROUNDS:
+                threading.Timer(rng.uniform(0.1, 1.2), running.process.kill).start()
+                with ThreadPoolExecutor(len(writers)) as threads:
+                    list(threads.map(Writer.run, writers, [client] * 4, rng.spawn(4)))
+            assert "Unexpected error" not in running.log()
+    assert writers[2].before[0] > 0
