@@ -26,6 +26,8 @@ SUITES = (
     "threads",
     "service",
     "size",
+    "imports",
+    "cluster",
     "thesis",
 )
 ON_REQUEST = ("soak",)

@@ -51,6 +51,7 @@ class Settings(BaseSettings):
     max_pending: PositiveInt = 256
     max_jobs: PositiveInt = 32
     max_body: Size = ByteSize(256 << 20)
+    max_import: Size = ByteSize(64 << 30)
     max_nesting: Annotated[int, Field(ge=4, le=128)] = 32
     max_dim: Annotated[int, Field(ge=1, le=65_536)] = 65_536
     max_input_dim: Annotated[int, Field(ge=1, le=1 << 22)] = 1 << 22

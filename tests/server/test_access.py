@@ -11,7 +11,9 @@ from nearfar_server.errors import StartError
 from tests.processes import eventually, local
 
 OPEN = {"/healthz", "/readyz"}
-READING = re.compile(r".*/(furthest|nearest|annulus|batch|profile|get|search|check|embed|evaluate)")
+READING = re.compile(
+    r".*/(furthest|nearest|annulus|batch|profile|get|find|search|check|embed|evaluate)"
+)
 
 
 def test_every_route_without_a_key_and_with_the_read_key(tmp_path):

@@ -48,7 +48,8 @@ class IndexModel(RuleBasedStateMachine):
         for item in zip(ids, vectors, shops, strict=True):
             self.items.pop(str(item[0]), None)
             self.items[str(item[0])] = item
-        assert self.index.upsert(ids, vectors, [{"shop": n} for n in shops]) == len(self.items)
+        columns = self.index.columns_of(ids, vectors, [{"shop": n} for n in shops])
+        assert self.index.append(columns) == len(self.items)
 
     @rule(seed=seeds, size=sizes)
     def delete(self, seed, size):

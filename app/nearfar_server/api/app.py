@@ -12,9 +12,11 @@ from nearfar import __version__
 from nearfar_server.api import (
     admin,
     annulus,
+    console,
     embedders,
     filters,
     health,
+    imports,
     indexes,
     jobs,
     joins,
@@ -28,7 +30,20 @@ from nearfar_server.api.problems import no_such_route
 from nearfar_server.catalog.registry import Catalog
 
 # Routes are tried in order, so queries come first.
-_MODULES = (neighbours, annulus, filters, sets, embedders, indexes, joins, jobs, admin, health)
+_MODULES = (
+    neighbours,
+    annulus,
+    filters,
+    sets,
+    embedders,
+    indexes,
+    imports,
+    joins,
+    jobs,
+    admin,
+    health,
+    console,
+)
 _ROUTERS = (*(module.router for module in _MODULES), admin.aliases)
 
 
@@ -40,6 +55,7 @@ def create_app(catalog: Catalog) -> FastAPI:
         routes=[route for router in _ROUTERS for route in router.routes],
         exception_handlers={HTTPException: no_such_route},
         redirect_slashes=False,
+        docs_url=None,
         redoc_url=None,
         separate_input_output_schemas=False,
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},

@@ -1,7 +1,7 @@
 """Vector indexes and their items."""
 
 import asyncio
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -12,6 +12,7 @@ from nearfar_server.api.matrices import Vectors
 from nearfar_server.api.replies import Json
 from nearfar_server.api.resources import CollectionFacts, Count, Deleted, Ids, add_resource_routes
 from nearfar_server.api.routing import TheCatalog, new_router
+from nearfar_server.catalog.finding import find_items
 from nearfar_server.catalog.index import Index, IndexConfig, Methods
 from nearfar_server.catalog.resource import Schema
 
@@ -37,6 +38,21 @@ class StoredItems(BaseModel):
     missing: list[Id]
 
 
+class Find(Schema):
+    text: Annotated[str, Field(max_length=200, examples=["toy story"])] = ""
+    """A piece of an id or of an attribute's value, in any case."""
+    limit: Annotated[int, Field(ge=1, le=1000)] = 10
+
+
+class FoundItem(BaseModel):
+    id: Id
+    attributes: dict[str, Any]
+
+
+class Found(BaseModel):
+    items: list[FoundItem]
+
+
 class Build(Schema):
     methods: Methods | None = Field(None, examples=[{"ordering": {}}])
     """Methods to add or to build with other options; null for a method removes it."""
@@ -50,12 +66,18 @@ def upsert_items(catalog: TheCatalog, name: str, body: Items) -> Json:
     """Add or replace items. Once this replies they are on disk, and the next query sees them."""
     index = catalog.get(Index, name)
     vectors = index.admit(body.rows(index.input_dim))
-    return Json({"count": index.upsert(body.ids, vectors, body.attributes)})
+    return Json({"count": index.append(index.columns_of(body.ids, vectors, body.attributes))})
 
 
 @router.post("/{name}/items/get", response_model=StoredItems, **READS)
 def get_items(catalog: TheCatalog, name: str, body: Ids) -> Json:
     return Json(catalog.get(Index, name).get(body.ids))
+
+
+@router.post("/{name}/items/find", response_model=Found, **READS)
+def find(catalog: TheCatalog, name: str, body: Find) -> Json:
+    """Look items up by text. This scans, so it is for people and not for a serving path."""
+    return Json({"items": find_items(catalog.get(Index, name).snapshot, body.text, body.limit)})
 
 
 @router.post("/{name}/items/delete", response_model=Deleted)

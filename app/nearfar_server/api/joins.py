@@ -4,11 +4,11 @@ import asyncio
 from typing import Annotated, Any, Literal
 
 from fastapi import Response
+from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, Field
 
 from nearfar_engine import Join
 from nearfar_engine.sets.join import JoinMethod
-from nearfar_server.api.exports import MEDIA_TYPES, Format, export
 from nearfar_server.api.fields import Id
 from nearfar_server.api.jobs import STARTS_JOB, Wait, started
 from nearfar_server.api.replies import Json
@@ -18,6 +18,7 @@ from nearfar_server.catalog.join_results import JoinResult
 from nearfar_server.catalog.joins import start_join
 from nearfar_server.catalog.resource import Seed
 from nearfar_server.errors import InvalidError
+from nearfar_server.files.exports import MEDIA_TYPES, WRITERS, Format
 
 Limit = Annotated[int, Field(ge=1, le=100_000)]
 Cursor = Annotated[str, Field(pattern=r"^[0-9]{0,18}$", description="From the page before.")]
@@ -100,4 +101,7 @@ def _reply(result: JoinResult, limit: int | None, cursor: str, form: Format | No
         raise InvalidError(
             "format: a file holds the whole result, so leave out `limit` and `cursor`"
         )
-    return export(result, form) if form else Json(result.page(cursor, limit or _PAGE))
+    if not form:
+        return Json(result.page(cursor, limit or _PAGE))
+    headers = {"Content-Disposition": f'attachment; filename="{result.what}.{form}"'}
+    return StreamingResponse(WRITERS[form](result), headers=headers, media_type=MEDIA_TYPES[form])

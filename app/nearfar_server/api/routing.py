@@ -3,7 +3,8 @@
 FastAPI reads an endpoint's signature and documents it as usual. Serving is ours: pydantic parses
 the raw body in one pass and orjson writes the reply, which is several times faster.
 
-An endpoint may take path and query parameters, a `body`, the `request` and the `catalog`.
+An endpoint may take path and query parameters, the latter also as one model of `options`; a `body`;
+the `request`; and the `catalog`.
 A plain function runs in a thread, as in FastAPI.
 """
 
@@ -64,8 +65,12 @@ class Route(APIRoute):
         in_query: dict[str, Any] = {
             field.name: (hints[field.name], parameters[field.name].default)
             for field in self.dependant.query_params
+            if field.name != "options"
         }
         self._query = create_model("Query", __config__=ConfigDict(extra="forbid"), **in_query)
+        self._takes_options = "options" in hints
+        if self._takes_options:
+            self._query = get_type_hints(endpoint)["options"]
         self._takes_query, self._body = bool(in_query), hints.get("body")
         self._takes_catalog, self._takes_request = "catalog" in hints, "request" in hints
         self._blocks = not inspect.iscoroutinefunction(endpoint)
@@ -98,7 +103,9 @@ class Route(APIRoute):
         if self._takes_request:
             arguments["request"] = request
         try:
-            if self._takes_query or request.scope["query_string"]:
+            if self._takes_options:
+                arguments["options"] = self._query.model_validate(dict(request.query_params))
+            elif self._takes_query or request.scope["query_string"]:
                 arguments.update(self._query.model_validate(dict(request.query_params)))
             if self._takes_catalog and not catalog.ready.is_set():
                 await _await_start(catalog)

@@ -7,7 +7,9 @@ Its bundles are labelled `log/N` for write number N, and for the sealed part wit
 import time
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any, Generic
 
 import numpy as np
@@ -77,42 +79,54 @@ class Collection(Resource[Config], Generic[Config, Body]):
 
     def append(self, columns: Columns) -> int:
         """Add rows, in place of any with the same ids. Returns the number of items now held."""
-        keys = _keys(columns)
-        if (keep := last_of_each(keys)) is not None:
-            columns = gather([(columns, keep)])
-        if len(columns) == 0:
-            return self.snapshot.count
-        mend = "delete items, or raise NEARFAR_MEMORY_BUDGET"
-        self.context.task().reserve(columns.nbytes, "these items", mend)
-        with self.context.store.stage({"entry": columns.arrays}) as staged, self.writing():
-            self._log(staged, self._appended(columns, keys))
-            return self.snapshot.count
+        return self.append_all([columns])[0]
+
+    def append_all(self, writes: Iterable[Columns]) -> tuple[int, int]:
+        """All of them or none. Returns the number of items now held, and how many are new."""
+        keys_in = lru_cache(1)(_keys)  # Keys are bulky, and most calls have one write.
+        store, task, size = self.context.store, self.context.task(), 0
+        entries: list[tuple[Columns, Staged]] = []
+        with ExitStack() as stack:
+            for columns in filter(len, writes):
+                if (keep := last_of_each(keys_in(columns))) is not None:
+                    columns = gather([(columns, keep)])
+                size += columns.nbytes
+                task.reserve(size, "these items", "delete items, or raise NEARFAR_MEMORY_BUDGET")
+                entries.append((columns, stack.enter_context(store.stage({"": columns.arrays}))))
+            with self.writing():
+                before = after = self.snapshot
+                for key, (columns, _) in enumerate(entries, self._next_write):
+                    after = self._appended(after.without(keys_in(columns)), key, columns)
+                if entries:
+                    self._log([staged for _, staged in entries], after)
+                return after.count, after.count - before.count
 
     def remove(self, ids: Sequence[Id]) -> int:
         """Delete items. Returns how many there were."""
         entry = Columns.of({"deleted": encode_ids(ids, self.context.settings.max_id)})
-        with self.context.store.stage({"entry": entry.arrays}) as staged, self.writing():
+        with self.context.store.stage({"": entry.arrays}) as staged, self.writing():
             after = self.snapshot.without(keys_of(ids))
             if deleted := self.snapshot.count - after.count:
-                self._log(staged, after)
+                self._log([staged], after)
             return deleted
 
-    def _appended(self, columns: Columns, keys: Sequence[bytes]) -> Snapshot[Body]:
-        parts, key = list(self.snapshot.without(keys).parts), self._next_write
+    def _appended(self, snapshot: Snapshot[Body], key: int, columns: Columns) -> Snapshot[Body]:
+        parts = list(snapshot.parts)
         if parts and parts[-1].key == self._growing and _are_small(parts[-1].columns, columns):
             last = parts.pop()
             key, columns = last.key, gather([(last.columns, last.alive), (columns, None)])
         self._growing = key
         return Snapshot([*parts, self.new_part(key, columns)])
 
-    def _log(self, staged: Staged, after: Snapshot[Body]) -> None:
-        staged.bundles = {f"log/{self._next_write}": staged.bundles["entry"]}
-        self.context.store.commit(self.record, staged)
-        self._advance(after)
+    def _log(self, entries: Sequence[Staged], after: Snapshot[Body]) -> None:
+        for number, staged in enumerate(entries, self._next_write):
+            staged.bundles = {f"log/{number}": staged.bundles[""]}
+        self.context.store.commit(self.record, *entries)
+        self._advance(after, len(entries))
 
-    def _advance(self, after: Snapshot[Body]) -> None:
-        self.log.append(self._next_write)
-        self.snapshot, self._next_write = after, self._next_write + 1
+    def _advance(self, after: Snapshot[Body], writes: int = 1) -> None:
+        self.log += range(self._next_write, self._next_write + writes)
+        self.snapshot, self._next_write = after, self._next_write + writes
         self.written_at = time.monotonic()
 
     def freeze(self) -> Snapshot[Body]:
@@ -155,7 +169,8 @@ class Collection(Resource[Config], Generic[Config, Body]):
             if "deleted" in entry.ragged:
                 self._advance(self.snapshot.without(_keys(entry, "deleted")))
             else:
-                self._advance(self._appended(entry, _keys(entry)))
+                rest = self.snapshot.without(_keys(entry))
+                self._advance(self._appended(rest, self._next_write, entry))
 
     def _load_part(self, key: int, labels: set[str]) -> Part[Body]:
         read, owner = self.context.store.read, self.record.id

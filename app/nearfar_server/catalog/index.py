@@ -147,9 +147,9 @@ class Index(Collection[IndexConfig, IndexBody]):
         segment = Segment(self.config.metric, vectors, scanner, proposers)
         return IndexBody(segment, columns.ragged["attributes"], structures.get("terms"))
 
-    def upsert(
+    def columns_of(
         self, ids: Sequence[Id], vectors: Array, attributes: Sequence[Attributes] | None = None
-    ) -> int:
+    ) -> Columns:
         check_parallel(ids, vectors=vectors, attributes=attributes)
         limits = self.context.settings
         columns = {
@@ -157,7 +157,7 @@ class Index(Collection[IndexConfig, IndexBody]):
             "vectors": as_matrix(vectors, self.config.metric, "vectors", self.dim),
             "attributes": encode_attributes(attributes, len(ids), limits),
         }
-        return self.append(Columns.of(columns))  # type: ignore[arg-type]
+        return Columns.of(columns)  # type: ignore[arg-type]
 
     def get(self, ids: Sequence[Id]) -> dict[str, Any]:
         snapshot = self.snapshot

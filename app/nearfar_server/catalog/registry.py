@@ -135,7 +135,7 @@ class Catalog:
             del self._resources[name]
             self.damage.pop(name, None)
         for job in self.jobs.all():
-            if (job.kind, job.resource) == ("build", name):
+            if job.kind in ("build", "import") and job.resource == name:
                 self.jobs.cancel(job)
         release_memory()
 

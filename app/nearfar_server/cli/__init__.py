@@ -4,11 +4,19 @@ from typing import Annotated
 
 import typer
 
-from nearfar_server.cli import backups, server
+from nearfar_server.cli import backups, embedding, importing, joining, queries, server
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 app.command()(server.serve)
 app.command()(server.demo)
+app.command("list")(queries.list_all)
+app.command("import")(importing.import_file)
+app.command()(queries.furthest)
+app.command()(queries.annulus)
+app.command()(queries.nearest)
+app.command()(queries.check)
+app.command()(embedding.embed)
+app.command()(joining.join)
 app.command()(backups.backup)
 app.command()(backups.restore)
 

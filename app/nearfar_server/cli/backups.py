@@ -1,13 +1,12 @@
 """Making and restoring backups."""
 
 import os
-import tempfile
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from nearfar_server.cli.output import fail
+from nearfar_server.cli.output import fail, replacing
 from nearfar_server.cli.remote import DEFAULT_URL, Url, connection
 
 
@@ -16,21 +15,15 @@ def backup(file: Annotated[Path, typer.Argument(dir_okay=False)], url: Url = DEF
     from nearfar_server.errors import StartError
     from nearfar_server.storage.backup import verify
 
-    try:
-        # An earlier backup of the same name stays whole until this one is checked.
-        with tempfile.TemporaryDirectory(dir=file.parent) as folder, connection(url) as http:
-            partial = Path(folder, file.name)
-            with http.stream("GET", "/v1/backup") as response, partial.open("wb") as output:
-                output.writelines(response.iter_bytes())
-                output.flush()
-                os.fsync(output.fileno())
-            verify(partial)
-            partial.chmod(0o600)
-            partial.replace(file)
-    except StartError as error:
-        fail(error)
-    except OSError as error:
-        fail(f"{file} cannot be written: {error.strerror}")
+    with connection(url) as http, replacing(file) as output:
+        os.fchmod(output.fileno(), 0o600)
+        with http.stream("GET", "/v1/backup") as response:
+            output.writelines(response.iter_bytes())
+        output.flush()
+        try:
+            verify(Path(output.name))
+        except StartError as error:
+            fail(error)
     typer.echo(f"Saved {file} ({file.stat().st_size / 2**20:,.1f} MiB).")
 
 

@@ -2,15 +2,17 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Annotated
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from nearfar_server.cli.output import fail
+from nearfar_server.cli.output import fail, progress, refusals
 
 if TYPE_CHECKING:
     import httpx
+
+    from nearfar import Client, Job
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 
@@ -28,8 +30,38 @@ def key() -> str | None:
 
 
 @contextmanager
+def connected(url: str) -> Iterator["Client"]:
+    from nearfar import Client
+
+    with refusals(), Client(url, key(), timeout=600, retries=1) as client:
+        yield client
+
+
+def follow(job: "Job", label: str) -> dict[str, Any]:
+    """The job's result. Ctrl+C cancels it."""
+    from nearfar import NearfarError
+
+    try:
+        with progress(label) as report:
+            return job.wait(progress=report).result or {}
+    except KeyboardInterrupt:
+        with suppress(NearfarError):
+            job.cancel()
+        raise
+
+
+def everything(url: str) -> dict[str, list[dict[str, Any]]]:
+    kinds = ("indexes", "sets", "filters", "embedders", "aliases")
+    with connection(url) as http:
+        try:
+            return {kind: http.get(f"/v1/{kind}").json()[kind] for kind in kinds}
+        except (ValueError, KeyError, TypeError):
+            fail(f"{url} replied, but not as nearfar does; check --url")
+
+
+@contextmanager
 def connection(url: str) -> Iterator["httpx.Client"]:
-    """A client on which every refusal or failure ends the command with one line."""
+    """For what the SDK has no call for. A refusal or a failure ends the command with one line."""
     import httpx
 
     def check(response: httpx.Response) -> None:

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nearfar._codes import Codes, Encoding, as_bytes
+from nearfar._importing import Importer
 from nearfar._operations import Mode, Steps, operation
 from nearfar._progress import Progress
 from nearfar._results import FilterInfo
-from nearfar._session import Handle
 from nearfar._upload import chunks, upload
 
 _CHECKS_AT_ONCE = 10_000
@@ -27,7 +27,7 @@ class FilterOptions(TypedDict, total=False):
     seed: int
 
 
-class Filter(Handle[Mode]):
+class Filter(Importer[Mode]):
     """Codes are bytes, hex strings, integers, or a NumPy matrix of bits or of packed bytes; or
     anything else that `encoding` names. The first call asks the server for the code length."""
 

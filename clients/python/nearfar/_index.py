@@ -14,6 +14,7 @@ from nearfar._encoding import (
     to_json,
 )
 from nearfar._errors import InvalidRequestError
+from nearfar._importing import Importer
 from nearfar._jobs import Job
 from nearfar._matrices import Rows, Vectors, single
 from nearfar._operations import Mode, Steps, operation
@@ -47,7 +48,7 @@ class AnnulusOptions(Options, total=False):
     order: Literal["nearest", "furthest", "any", "diverse"]
 
 
-class Index(ItemsHandle[Mode]):
+class Index(ItemsHandle[Mode], Importer[Mode]):
     """Queries take `k`, `method`, `recall`, `candidates`, `exclude`, `where`, `with_attributes`."""
 
     _kind = "indexes"

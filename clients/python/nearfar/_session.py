@@ -31,11 +31,7 @@ class Session(Generic[Mode]):
         content = None if body is None else to_json(body)
         headers = {} if body is None else {"Content-Type": "application/json"}
         request = self.request(method, path, query, content=content, headers=headers)
-        response = yield from self.send(request, repeatable)
-        try:
-            return orjson.loads(response.content) if response.content else None
-        except orjson.JSONDecodeError:
-            raise _foreign(response) from None
+        return json_of((yield from self.send(request, repeatable)))
 
     def request(
         self, method: str, path: str, query: Mapping[str, Any], **parts: Any
@@ -94,6 +90,13 @@ class ItemsHandle(Handle[Mode]):
         """Delete items. Returns how many of them were held."""
         reply = yield from self._post("items/delete", {"ids": listed(ids, "ids")}, repeatable=False)
         return int(reply["deleted"])
+
+
+def json_of(response: httpx.Response) -> Any:
+    try:
+        return orjson.loads(response.content) if response.content else None
+    except orjson.JSONDecodeError:
+        raise _foreign(response) from None
 
 
 def path_of(kind: str, name: str) -> str:

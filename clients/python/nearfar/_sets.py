@@ -7,6 +7,7 @@ import numpy as np
 
 from nearfar._encoding import Id, Ids, check_finite, given, listed
 from nearfar._errors import InvalidRequestError
+from nearfar._importing import Importer
 from nearfar._operations import Mode, Steps, operation
 from nearfar._progress import Progress
 from nearfar._results import Match, Matches, SetItems, SetsInfo
@@ -18,7 +19,7 @@ Measure = Literal["jaccard", "cosine", "dice", "braun_blanquet"]
 _BYTES_A_TOKEN = 16
 
 
-class SetCollection(ItemsHandle[Mode]):
+class SetCollection(ItemsHandle[Mode], Importer[Mode]):
     _kind = "sets"
 
     @operation

@@ -3,12 +3,9 @@
 import csv
 import io
 from collections.abc import Iterator
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 import orjson
-from fastapi.responses import StreamingResponse
-
-from nearfar_server.catalog.join_results import JoinResult
 
 Format = Literal["csv", "ndjson", "parquet"]
 MEDIA_TYPES = {
@@ -21,9 +18,11 @@ _COLUMNS = {"pairs": ("left", "right", "similarity"), "groups": ("group", "id")}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\N{FULLWIDTH EQUALS SIGN}")
 
 
-def export(result: JoinResult, form: Format) -> StreamingResponse:
-    headers = {"Content-Disposition": f'attachment; filename="{result.what}.{form}"'}
-    return StreamingResponse(WRITERS[form](result), headers=headers, media_type=MEDIA_TYPES[form])
+class JoinResult(Protocol):
+    what: Any
+    has_integer_ids: bool
+
+    def chunks(self) -> Iterator[list[Any]]: ...
 
 
 def _tables(result: JoinResult) -> Iterator[list[Any]]:
@@ -49,11 +48,11 @@ def _csv(result: JoinResult) -> Iterator[bytes]:
     yield f"{','.join(_COLUMNS[result.what])}\r\n".encode()
     for rows in _tables(result):
         text = io.StringIO()
-        csv.writer(text).writerows(map(_inert, row) for row in rows)
+        csv.writer(text).writerows(map(inert, row) for row in rows)
         yield text.getvalue().encode()
 
 
-def _inert(value: object) -> object:
+def inert(value: object) -> object:
     """A leading apostrophe makes a spreadsheet take a cell as text."""
     if isinstance(value, str) and (
         value.lstrip().startswith(_FORMULA_STARTS) or value[0] in "\t\r\n"

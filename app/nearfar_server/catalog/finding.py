@@ -1,0 +1,55 @@
+"""Finding items by a piece of their id or of an attribute, for people who browse."""
+
+import re
+from collections.abc import Iterator
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+import orjson
+
+from nearfar_engine.task import slices
+from nearfar_server.catalog.columns import Ragged
+from nearfar_server.catalog.ids import keys_of
+from nearfar_server.catalog.parts import Snapshot
+
+_ROWS_AT_ONCE = 2048
+"""One search holds the interpreter, so each covers few rows."""
+
+
+def find_items(snapshot: Snapshot[Any], text: str, limit: int) -> list[dict[str, Any]]:
+    """In any case. The item with exactly this id comes first."""
+    exact = [row for row in snapshot.find(keys_of([text])) if row >= 0]
+    others = (row for row in _matching(snapshot, text) if row not in exact)
+    rows = list(islice(chain(exact, others), limit))
+    pairs = zip(snapshot.json_at("ids", rows), snapshot.json_at("attributes", rows), strict=True)
+    return [{"id": item, "attributes": attributes} for item, attributes in pairs]
+
+
+def _matching(snapshot: Snapshot[Any], text: str) -> Iterator[int]:
+    """The stored JSON is searched as bytes, and only what that finds is parsed."""
+    cases = ({orjson.dumps(c)[1:-1] for c in (one, one.lower(), one.upper())} for one in text)
+    pattern = re.compile(b"".join(b"(?:%b)" % b"|".join(map(re.escape, c)) for c in cases))
+    for start, part in zip(snapshot.starts, snapshot.parts, strict=False):
+        columns = [part.columns.ragged[name] for name in ("ids", "attributes")]
+        for rows in slices(len(part.columns), _ROWS_AT_ONCE):
+            for row in sorted({row for column in columns for row in _rows(column, rows, pattern)}):
+                values = [orjson.loads(column[row] or b"{}") for column in columns]
+                if (part.alive is None or part.alive[row]) and _holds(values, text.lower()):
+                    yield start + row
+
+
+def _rows(column: Ragged, rows: slice, pattern: re.Pattern[bytes]) -> Iterator[int]:
+    at, end = column.offsets[rows.start], column.offsets[rows.stop]
+    while at < end and (found := pattern.search(column.values.data, at, end)):
+        row = int(np.searchsorted(column.offsets, found.start(), "right")) - 1
+        yield row
+        at = column.offsets[row + 1]
+
+
+def _holds(value: Any, text: str) -> bool:
+    if isinstance(value, dict | list):
+        return any(
+            _holds(one, text) for one in (value.values() if isinstance(value, dict) else value)
+        )
+    return text in str(value).lower()

@@ -1,0 +1,97 @@
+"""Importing a file as a job. Its items become durable and visible in one step, at its end."""
+
+import time
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from nearfar_server.catalog.collection import Collection
+from nearfar_server.catalog.columns import Columns, gather
+from nearfar_server.catalog.filter import Filter
+from nearfar_server.catalog.index import Index
+from nearfar_server.catalog.registry import Catalog
+from nearfar_server.catalog.sets import SetCollection
+from nearfar_server.catalog.upkeep import release_memory
+from nearfar_server.errors import ConflictError, InvalidError
+from nearfar_server.files.codes import CodeReader
+from nearfar_server.files.options import CodeOptions, ItemOptions, SetOptions, VectorOptions
+from nearfar_server.files.sets import SetReader
+from nearfar_server.files.source import Source, opened
+from nearfar_server.files.vectors import VectorReader
+from nearfar_server.jobs import Job
+
+_WRITE_BYTES, _WRITE_ROWS = 32 << 20, 1 << 17
+
+
+def start_import(catalog: Catalog, target: Collection[Any, Any], path: Path, options: Any) -> Job:
+    def work(job: Job) -> dict[str, Any]:
+        start, rows = time.perf_counter(), 0
+        task = catalog.context.task(cancelled=job.cancelled)
+
+        def counted(pieces: Iterable[Columns]) -> Iterator[Columns]:
+            nonlocal rows
+            for piece in pieces:
+                rows, job.progress = rows + len(piece), 0.95 * source.share_read
+                task.check()
+                yield piece
+
+        try:
+            with opened(path, options, catalog.settings.max_import, task.check) as source:
+                pieces = _READERS[type(target)](target, source, options)
+                count, added = target.append_all(_joined(counted(pieces)))
+        finally:
+            release_memory()
+        facts = {"count": count, "rows": rows, "replaced": rows - added, "read_as": source.facts}
+        return facts | {"seconds": round(time.perf_counter() - start, 3)}
+
+    return catalog.jobs.start("import", target.name, work)
+
+
+def _joined(pieces: Iterable[Columns]) -> Iterator[Columns]:
+    held: list[Columns] = []
+    for piece in pieces:
+        held.append(piece)
+        if sum(one.nbytes for one in held) >= _WRITE_BYTES or sum(map(len, held)) >= _WRITE_ROWS:
+            yield gather([(one, None) for one in held])
+            held.clear()
+    if held:
+        yield gather([(one, None) for one in held])
+
+
+def _vectors(index: Index, source: Source, options: VectorOptions) -> Iterator[Columns]:
+    reader = VectorReader(source, options, index.input_dim)
+    if reader.dim != index.input_dim:
+        raise InvalidError(
+            f"the index takes {index.input_dim} values a vector, and the file has {reader.dim} in "
+            f"{source.facts['vector_columns']}; check `id_column` and `vector_columns`"
+        )
+    _check_numbering(index, reader.id_column, options)
+    for batch, ids, vectors, attributes in reader:
+        with batch.placing():
+            yield index.columns_of(ids, index.admit(vectors), attributes)
+
+
+def _sets(sets: SetCollection, source: Source, options: SetOptions) -> Iterator[Columns]:
+    reader = SetReader(source, options, takes_text=sets.config.tokenizer is not None)
+    _check_numbering(sets, reader.id_column, options)
+    for batch, ids, contents in reader:
+        with batch.placing():
+            yield sets.columns_of(ids, contents, "sets")
+
+
+def _codes(held: Filter, source: Source, options: CodeOptions) -> Iterator[Columns]:
+    reader = CodeReader(source, options, held.config.bits)
+    for batch, codes in reader:
+        with batch.placing():
+            yield Columns.of({"signatures": held.sign(codes, reader.encoding)})
+
+
+def _check_numbering(target: Collection[Any, Any], ids: str | None, options: ItemOptions) -> None:
+    if ids is None and options.first_id is None and (count := target.snapshot.count):
+        raise ConflictError(
+            f"the file has no ids, and its row numbers might replace items that are held; say "
+            f"where they start, as in `first_id={count}`, or `first_id=0` to replace them"
+        )
+
+
+_READERS: dict[type[Any], Any] = {Index: _vectors, SetCollection: _sets, Filter: _codes}

@@ -1,0 +1,91 @@
+"""Shortening the vectors of a file."""
+
+import csv
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import IO, Annotated, Any
+
+import typer
+
+from nearfar_server.cli.file_options import File, reads_files
+from nearfar_server.cli.output import MISUSED, AsJson, fail, print_json, progress, replacing
+from nearfar_server.cli.remote import DEFAULT_URL, Url, connected
+
+Embedded = Iterable[tuple[list[int | str], Any]]
+
+
+@reads_files
+def embed(
+    name: Annotated[str, typer.Argument(help="An embedder.")],
+    file: File,
+    reading: dict[str, Any],
+    output: Annotated[
+        Path, typer.Option("-o", "--output", dir_okay=False, help="A .npy; or with ids, a .csv.")
+    ],
+    output_dim: Annotated[
+        int | None, typer.Option(help="Create the embedder, with this many values a vector.")
+    ] = None,
+    url: Url = DEFAULT_URL,
+    as_json: AsJson = False,
+) -> None:
+    """Shorten the vectors of a file, and keep their nearest neighbours."""
+    if output.suffix.lower() not in _WRITERS:
+        fail("--output: expected a name that ends in .npy or .csv", MISUSED)
+    from nearfar import NotFoundError
+    from nearfar_server.cli.peeking import options_for
+    from nearfar_server.files.source import opened
+    from nearfar_server.files.vectors import VectorReader
+
+    with connected(url) as client, opened(file, options_for("index", file, reading)) as source:
+        embedder, options = client.embedder(name), options_for("index", file, reading)
+        try:
+            input_dim = None if output_dim else embedder.describe().input_dim
+        except NotFoundError:
+            fail(f"there is no embedder named {name}; add --output-dim to create it")
+        reader = VectorReader(source, options, input_dim)
+        if output_dim:
+            client.create_embedder(name, reader.dim, output_dim)
+
+        def embedded() -> Iterator[tuple[list[int | str], Any]]:
+            for batch, ids, vectors, _ in reader:
+                with batch.placing():
+                    yield ids, embedder.embed(vectors)
+                report(source.share_read)
+
+        dim = embedder.describe().output_dim
+        with progress(f"Embedding {file.name}") as report, replacing(output) as stream:
+            rows = _WRITERS[output.suffix.lower()](stream, embedded(), dim)
+    if as_json:
+        print_json({"rows": rows, "input_dim": reader.dim, "output_dim": dim})
+    else:
+        typer.echo(f"Wrote {rows:,} vectors to {output}, of {dim} values in place of {reader.dim}.")
+
+
+def _npy(stream: IO[bytes], batches: Embedded, dim: int) -> int:
+    from numpy.lib.format import write_array_header_1_0
+
+    def write_header(rows: int) -> None:
+        stream.seek(0)  # NumPy pads the header, so that the number of rows has room to grow.
+        shape = {"descr": "<f4", "fortran_order": False, "shape": (rows, dim)}
+        write_array_header_1_0(stream, shape)
+
+    write_header(0)
+    rows = sum(stream.write(vectors.tobytes()) for _, vectors in batches) // (4 * dim)
+    write_header(rows)
+    return rows
+
+
+def _csv(stream: IO[bytes], batches: Embedded, dim: int) -> int:
+    from codecs import getwriter
+
+    from nearfar_server.files.exports import inert
+
+    writer, rows = csv.writer(getwriter("utf-8")(stream)), 0
+    writer.writerow(["id", *(f"v{place}" for place in range(dim))])
+    for ids, vectors in batches:
+        writer.writerows([inert(item), *row] for item, row in zip(ids, vectors, strict=True))
+        rows += len(ids)
+    return rows
+
+
+_WRITERS = {".npy": _npy, ".csv": _csv}

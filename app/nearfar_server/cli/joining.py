@@ -1,0 +1,184 @@
+"""Joining files, with no server, or collections on one."""
+
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Annotated, Any, Literal, NamedTuple
+
+import typer
+
+from nearfar_server.cli import output as out
+from nearfar_server.cli.file_options import reads_files
+from nearfar_server.cli.importing import Tokenizer
+from nearfar_server.cli.remote import DEFAULT_URL, connected, connection, follow
+
+_FORMATS = {".csv": "csv", ".ndjson": "ndjson", ".jsonl": "ndjson", ".parquet": "parquet"}
+_SHOWN = 20
+
+
+class Outcome(NamedTuple):
+    result: dict[str, Any]
+    entries: list[Any]
+    file: Iterable[bytes]
+
+
+class Wanted(NamedTuple):
+    what: Any
+    limit: int
+    form: Any
+
+
+@reads_files
+def join(
+    left: Annotated[str, typer.Argument(help="A file; or with --url, a name on that server.")],
+    reading: dict[str, Any],
+    threshold: Annotated[float, typer.Option(help="The least similarity, above 0 and up to 1.")],
+    right: Annotated[str | None, typer.Argument(help="Without it, pairs within LEFT.")] = None,
+    max_similarity: Annotated[float | None, typer.Option(help="Leave out closer pairs.")] = None,
+    measure: Annotated[
+        Literal["jaccard", "cosine", "dice", "braun_blanquet"] | None,
+        typer.Option(help="By default jaccard for sets, and cosine for files of vectors."),
+    ] = None,
+    recall: Annotated[float, typer.Option(help="The least share of the pairs to find.")] = 1.0,
+    method: Literal["auto", "allpairs", "cpsjoin", "minhash"] = "auto",
+    max_pairs: Annotated[int | None, typer.Option(help="Fail past this many pairs.")] = None,
+    groups: Annotated[bool, typer.Option("--groups", help="Connected groups, not pairs.")] = False,
+    kind: Annotated[
+        Literal["sets", "index"] | None, typer.Option(help="index: the files hold vectors.")
+    ] = None,
+    tokenizer: Annotated[Tokenizer | None, typer.Option(help="Read texts, split so.")] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option("-o", "--output", dir_okay=False, help="Save all as .csv, .ndjson, .parquet."),
+    ] = None,
+    limit: Annotated[
+        int | None, typer.Option(min=0, help="How many to print; by default 20, or all as JSON.")
+    ] = None,
+    url: Annotated[str | None, typer.Option(help="Join collections on this server.")] = None,
+    as_json: out.AsJson = False,
+) -> None:
+    """Find all similar pairs in a file or between two. Needs no server."""
+    if output and output.suffix.lower() not in _FORMATS:
+        out.fail("--output: expected a name that ends in .csv, .ndjson or .parquet", out.MISUSED)
+    what = "groups" if groups else "pairs"
+    limit = (2**62 if as_json and not output else _SHOWN) if limit is None else limit
+    wanted = Wanted(what, limit, output and _FORMATS[output.suffix.lower()])
+    options = dict(threshold=threshold, max_similarity=max_similarity, measure=measure)  # noqa: C408
+    options |= {"recall": recall, "method": method, "max_pairs": max_pairs, "output": what}  # type: ignore[dict-item]
+    options = {name: value for name, value in options.items() if value is not None}
+    sides = [left] if right is None else [left, right]
+    if url and (reading or kind or tokenizer):
+        out.fail("with --url, LEFT and RIGHT are not files; leave out what is about files", 2)
+    work = (
+        _on_server(url, sides, options, wanted)
+        if url
+        else _locally(list(map(Path, sides)), kind, tokenizer, reading, options, wanted)
+    )
+    with out.refusals(), work as outcome:
+        if output:
+            with out.replacing(output) as stream:
+                stream.writelines(outcome.file)
+    if as_json:
+        out.print_json({"result": outcome.result, what: outcome.entries})
+    else:
+        _tell(outcome, what, output)
+
+
+@contextmanager
+def _on_server(url: str, names: list[Any], options: Any, wanted: Wanted) -> Iterator[Outcome]:
+    def download() -> Iterator[bytes]:
+        path, query = f"/v1/joins/{job.id}/{wanted.what}", {"format": wanted.form}
+        with connection(url) as http, http.stream("GET", path, params=query) as response:
+            yield from response.iter_bytes()
+
+    with connected(url) as client:
+        job = client.join(*names, **options)
+        result, entries = follow(job, "Joining"), getattr(job, wanted.what)(wanted.limit)
+        if wanted.what == "pairs":
+            entries = [{key: getattr(pair, key) for key in pair.__slots__} for pair in entries]
+        yield Outcome(result, entries, download())
+
+
+@contextmanager
+def _locally(
+    files: list[Path], kind: Any, tokenizer: Any, reading: Any, options: Any, wanted: Wanted
+) -> Iterator[Outcome]:
+    """What a server would do, in a folder that is thrown away."""
+    for file in files:
+        if not file.is_file():
+            mend = f"to join what a server holds, add --url {DEFAULT_URL}"
+            out.fail(f"there is no file {file}; {mend}", out.MISUSED)
+    from nearfar_engine import Join
+    from nearfar_server.catalog.importing import start_import
+    from nearfar_server.catalog.index import Index
+    from nearfar_server.catalog.join_results import JoinResult
+    from nearfar_server.catalog.joins import start_join
+    from nearfar_server.catalog.registry import Catalog
+    from nearfar_server.catalog.sets import SetCollection
+    from nearfar_server.cli.peeking import config_for, holds_vectors, options_for
+    from nearfar_server.files.exports import WRITERS
+    from nearfar_server.settings import Settings
+
+    kind = kind or ("index" if holds_vectors(files[0], reading) else "sets")
+    if tokenizer and kind == "index":
+        out.fail("--tokenizer goes with --kind sets", out.MISUSED)
+    plan = Join(**({"measure": "cosine"} if kind == "index" else {}) | options)
+    holder: Any = Index if kind == "index" else SetCollection
+    given, names = {"tokenizer": tokenizer} if tokenizer else {}, ["left", "right"][: len(files)]
+    with (
+        tempfile.TemporaryDirectory(prefix="nearfar-") as folder,
+        closing(Catalog(Settings(data_dir=Path(folder)))) as catalog,
+    ):
+        read_as = []
+        for name, file in zip(names, files, strict=True):
+            with out.refusals(f"{file}: "):
+                how = options_for(kind, file, reading)
+                config = holder.schema.model_validate(config_for(kind, file, how, given))
+                job = start_import(catalog, catalog.put(holder, name, config)[0], file, how)
+                read_as.append(_await(job, f"Reading {file.name}"))
+        job = start_join(catalog, "left", "right" if len(files) > 1 else None, plan)
+        result = _await(job, "Joining") | {"files": read_as}
+        stored = JoinResult(catalog.context.store, job, wanted.what)
+        entries = stored.page(None, wanted.limit)[wanted.what]
+        yield Outcome(result, entries, WRITERS[wanted.form](stored) if wanted.form else ())
+
+
+def _await(job: Any, label: str) -> dict[str, Any]:
+    from concurrent.futures import wait
+
+    from nearfar import JobError
+
+    with out.progress(label) as report:
+        while wait([job.ended], 0.1).not_done:
+            report(job.progress)
+    if job.error:
+        raise JobError(job.error["detail"])
+    return dict(job.result)
+
+
+def _tell(outcome: Outcome, what: str, output: Path | None) -> None:
+    result, shown = outcome.result, len(outcome.entries)
+    quality = "exact" if result["exact"] else f"recall about {result['estimated_recall']:.2f}"
+    note = f"{result[what]:,} {what}, {quality}, in {result['seconds']:.2f} s."
+    for file in result.get("files", ()):
+        roles = (
+            f"{k.replace('_', ' ')} {v}" for k, v in file["read_as"].items() if v and "_column" in k
+        )
+        is_table = file["read_as"]["format"] in ("csv", "jsonl", "parquet")
+        note += f" Read {file['count']:,} items" + f" by {', '.join(roles)}" * is_table + "."
+        if file["replaced"]:
+            note += f" {file['replaced']:,} rows took the place of one with the same id."
+    if output:
+        note += f" Saved in {output}."
+    elif shown < result[what]:
+        note += f" These are the first {shown}; --output FILE saves all."
+    if what == "groups":
+        rows = [
+            (len(ids), ", ".join(map(str, ids[:12])) + ", …" * (len(ids) > 12))
+            for ids in outcome.entries
+        ]
+        out.print_table((">Size", "Ids"), rows, note)
+    else:
+        pairs = [(one["left"], one["right"], f"{one['similarity']:.4f}") for one in outcome.entries]
+        out.print_table(("Left", "Right", ">Similarity"), pairs, note)

@@ -1,0 +1,143 @@
+"""The commands that ask a server something."""
+
+import json
+from collections.abc import Callable
+from typing import Annotated, Any, Literal
+
+import typer
+
+from nearfar_server.cli.output import MISUSED, AsJson, fail, print_json, print_table
+from nearfar_server.cli.remote import DEFAULT_URL, Url, connected, everything
+
+Name = Annotated[str, typer.Argument(help="An index, or an alias of one.")]
+Item = Annotated[str | None, typer.Option("--id", help="Ask about this stored item.")]
+Vector = Annotated[str | None, typer.Option(help="Or about this vector, as in 0.1,0.2,0.3.")]
+Count = Annotated[int, typer.Option("-k", "--k", help="The number of hits.")]
+Where = Annotated[str | None, typer.Option(help='Conditions, as in {"year": {"gte": 1990}}.')]
+Exclude = Annotated[list[str] | None, typer.Option(help="An id to leave out; may be repeated.")]
+Method = Annotated[str, typer.Option(help="A method that the index was built with.")]
+Recall = Annotated[float, typer.Option(help="Below 1, trade exactness for speed.")]
+
+_MOST_ATTRIBUTES = 6
+
+
+def list_all(url: Url = DEFAULT_URL, as_json: AsJson = False) -> None:
+    """List a server's indexes, sets, filters, embedders and aliases."""
+    kinds = everything(url)
+    if as_json:
+        print_json(kinds)
+        return
+    rows = [
+        (one["name"], kind, f"{one['count']:,}", f"{one['memory_bytes'] / 2**20:,.1f}", _about(one))
+        for kind, resources in kinds.items()
+        for one in resources
+    ]
+    note = "" if rows else "Nothing yet. Try: nearfar import NAME FILE"
+    print_table(("Name", "Kind", ">Items", ">MiB", "About"), rows, note)
+
+
+def _about(facts: dict[str, Any]) -> str:
+    forms = {
+        "metric": "{dim}-d, {metric}",
+        "radius": "{bits} bits, radius {radius}",
+        "output_dim": "{input_dim} → {output_dim}",
+        "target": "→ {target}",
+        "tokenizer": "texts, by {tokenizer[kind]}",
+    }
+    shown = (form for key, form in forms.items() if facts.get(key) is not None)
+    return next(shown, "").format_map(facts)
+
+
+def _neighbours(route: str, summary: str) -> Callable[..., None]:
+    def command(
+        name: Name,
+        item: Item = None,
+        vector: Vector = None,
+        k: Count = 10,
+        where: Where = None,
+        exclude: Exclude = None,
+        method: Method = "auto",
+        recall: Recall = 1.0,
+        url: Url = DEFAULT_URL,
+        as_json: AsJson = False,
+    ) -> None:
+        _search(route, **{key: value for key, value in locals().items() if key != "route"})
+
+    command.__doc__, command.__name__ = summary, route
+    return command
+
+
+furthest = _neighbours("furthest", "Find the items that are least like an item or a vector.")
+nearest = _neighbours("nearest", "Find the items that are most like an item or a vector.")
+
+
+def annulus(
+    name: Name,
+    item: Item = None,
+    vector: Vector = None,
+    min_distance: Annotated[float | None, typer.Option(help="The band's inner edge.")] = None,
+    max_distance: Annotated[float | None, typer.Option(help="The band's outer edge.")] = None,
+    order: Literal["nearest", "furthest", "any", "diverse"] = "nearest",
+    k: Count = 10,
+    where: Where = None,
+    exclude: Exclude = None,
+    method: Method = "auto",
+    recall: Recall = 1.0,
+    url: Url = DEFAULT_URL,
+    as_json: AsJson = False,
+) -> None:
+    """Find items that are similar, but not too similar."""
+    if min_distance is None and max_distance is None:
+        fail("give the band, with --min-distance, --max-distance or both", MISUSED)
+    _search("annulus", **locals())
+
+
+def _search(route: str, name: str, url: str, as_json: bool, item: str | None, **query: Any) -> None:
+    if (item is None) == (query["vector"] is None):
+        fail("give either --id or --vector", MISUSED)
+    try:
+        if item is None:
+            values = query["vector"].strip("[] ").replace(",", " ").split()
+            query["vector"] = list(map(float, values))
+    except ValueError:
+        fail("--vector: expected numbers, as in 0.1,0.2,0.3", MISUSED)
+    try:
+        query["where"] = json.loads(query["where"] or "null")
+    except ValueError as error:
+        fail(f'--where: expected JSON, as in \'{{"genre": "Comedy"}}\' ({error})', MISUSED)
+    with connected(url) as client:
+        result = getattr(client.index(name), route)(id=item, with_attributes=True, **query)
+    if as_json:
+        print_json(result)
+        return
+    names = list({key: None for hit in result.hits for key in hit.attributes})[:_MOST_ATTRIBUTES]
+    rows = [
+        (hit.id, f"{hit.distance:.6g}", *(hit.attributes.get(key, "") for key in names))
+        for hit in result.hits
+    ]
+    verdict = "exact" if result.exact else "approximate"
+    note = f"{len(rows)} found, {verdict}, in {result.took_ms:.2f} ms."
+    print_table(("Id", ">Distance", *names), rows, note)
+
+
+def check(
+    name: Annotated[str, typer.Argument(help="A filter, or an alias of one.")],
+    codes: Annotated[list[str], typer.Argument(help="Codes; or - to read one from each line.")],
+    encoding: Literal["hex", "base64", "bits", "int"] = "hex",
+    url: Url = DEFAULT_URL,
+    as_json: AsJson = False,
+) -> None:
+    """Ask a filter whether it has seen anything like these codes."""
+    if codes == ["-"]:
+        codes = typer.get_text_stream("stdin", "utf-8-sig", "replace").read().split()
+    try:
+        sent: list[Any] = list(map(int, codes)) if encoding == "int" else codes
+    except ValueError as error:
+        fail(f"expected integers ({error})", MISUSED)
+    with connected(url) as client:
+        near = client.filter(name).check(sent, encoding)
+    if as_json:
+        print_json({"near": near})
+    else:
+        verdicts = ["yes" if one else "no" for one in near]
+        print_table(("Near", "Code"), zip(verdicts, codes, strict=True))

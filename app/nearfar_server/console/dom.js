@@ -1,0 +1,59 @@
+// Building the page. Strings only ever become text nodes, so data cannot turn into markup.
+
+export function el(selector, properties = {}, ...children) {
+  const [tag, ...classes] = selector.split(".");
+  const isSvg = ["svg", "rect"].includes(tag);
+  const node = document.createElementNS(`http://www.w3.org/${isSvg ? "2000/svg" : "1999/xhtml"}`, tag);
+  node.classList.add(...classes);
+  for (const [name, value] of Object.entries(properties)) {
+    if (name.startsWith("on")) node.addEventListener(name.slice(2), value);
+    else if (value != null) node.setAttribute(name, value);
+  }
+  return fill(node, children);
+}
+
+export function fill(node, ...children) {
+  node.replaceChildren(...children.flat(Infinity).filter((child) => child != null && child !== false));
+  return node;
+}
+
+export const count = (number) => number.toLocaleString("en");
+export const brief = (number) => String(Number(number.toPrecision(3)));
+export const quiet = (text) => el("p.quiet", {}, text);
+export const problem = (text) => el("p.problem", { role: "alert" }, text);
+export const field = (label, control) => el("label", {}, label, control);
+export const choice = (values, properties = {}) =>
+  el("select", properties, values.map((value) => el("option", { value }, value)));
+
+export function size(bytes) {
+  const power = Math.min(Math.floor(Math.log2(bytes || 1) / 10), 4);
+  return `${brief(bytes / 1024 ** power)} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;
+}
+
+export function heading(title, ...facts) {
+  const chips = facts.filter(Boolean).map((fact) => el("span.chip", {}, fact));
+  return el("header", {}, el("h1", {}, title), chips);
+}
+
+export function table(names, rows) {
+  const line = (tag, cells) => el("tr", {}, cells.map((cell) => el(tag, {}, cell)));
+  return el("table", {}, el("thead", {}, line("th", names)), el("tbody", {}, rows.map((row) => line("td", row))));
+}
+
+export function form(submit, ...children) {
+  const onsubmit = (event) => {
+    event.preventDefault();
+    submit();
+  };
+  return el("form.row", { onsubmit }, children);
+}
+
+// Makes a function that shows in `node` what `work` gives, or its error. Only the last call counts.
+export function showing(node, work) {
+  let latest = 0;
+  return async (...inputs) => {
+    const turn = ++latest;
+    const content = await work(...inputs).catch((error) => problem(error.message));
+    if (turn === latest) fill(node, content);
+  };
+}

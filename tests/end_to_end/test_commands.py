@@ -1,0 +1,116 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+from nearfar_server.cli import app
+from tests.processes import nearfar
+
+POINTS = "id;title;x;y\na;[red]One\x1b[2J;1,5;0\nb;Two;-1,5;0\nc;Three;10,5;0\n"
+RATINGS = "userId,movieId\n1,5\n1,6\n1,7\n2,5\n2,6\n3,9\n"
+
+
+@pytest.fixture
+def run(url, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("points.csv").write_text(POINTS)
+    Path("ratings.csv").write_text(RATINGS)
+
+    def command(line, code=0, stdin=None):
+        done = CliRunner().invoke(
+            app, line, stdin, env={"NEARFAR_URL": url}, catch_exceptions=False
+        )
+        assert done.exit_code == code, done.output
+        if code:
+            assert done.stderr.count("\n") == 1
+            return done.stderr
+        return json.loads(done.stdout) if "--json" in line else done.stdout
+
+    return command
+
+
+def test_from_a_file_to_answers(run, name):
+    assert "holds 3 items" in run(f"import {name} points.csv")
+    assert name in run("list")
+    assert name in [index["name"] for index in run("list --json")["indexes"]]
+    assert run(f"furthest {name} --id a -k 1 --json")["hits"][0]["id"] == "c"
+    assert (
+        run(f"annulus {name} --id a --min-distance 2 --max-distance 4 --json")["hits"][0]["id"]
+        == "b"
+    )
+    assert "[red]One\\x1b[2J" in run(f"nearest {name} --vector 1,0 -k 1")
+    assert "Two" in run(f"""nearest {name} --id a --where '{{"title": "Two"}}'""")
+    assert "another metric" in run(f"import {name} points.csv --metric dot", 1)
+    assert "expected 2 values" in run(f"nearest {name} --vector 1", 1)
+    assert "--id or --vector" in run(f"nearest {name}", 2)
+
+
+def test_a_failed_import_leaves_nothing_and_names_the_flag(run, name):
+    Path("bad.csv").write_text("id,x,y\n1,1,2\n2,3,nan\n")
+    assert "line 3" in run(f"import {name} bad.csv", 1)
+    assert name not in run("list")
+    assert "--id-column NAME" in run(f"import {name} ratings.csv", 1)
+    assert "--kind sets" in run(f"import {name} ratings.csv --token-column movieId", 2)
+
+
+def test_a_filter_is_made_and_checked(run, name):
+    Path("codes.txt").write_text("9e3779b97f4a7c15\n0123456789abcdef\n")
+    assert "--radius" in run(f"import {name} codes.txt --kind filter", 2)
+    run(f"import {name} codes.txt --kind filter --radius 2")
+    codes = "9e3779b97f4a7c14\nffffffffffffffff\n"
+    assert run(f"check {name} - --json", stdin=codes) == {"near": [True, False]}
+
+
+def test_embed_writes_what_the_embedder_gives(run, client, name):
+    np.save("wide.npy", vectors := np.random.default_rng(0).random((20, 64), np.float32))
+    assert "--output-dim" in run(f"embed {name} wide.npy -o short.npy", 1)
+    run(f"embed {name} wide.npy -o short.npy --output-dim 8")
+    run(f"embed {name} wide.npy -o short.csv")
+    wanted = client.embedder(name).embed(vectors)
+    assert (np.load("short.npy") == wanted).all()
+    assert (np.loadtxt("short.csv", np.float32, delimiter=",", skiprows=1)[:, 1:] == wanted).all()
+
+
+def test_join_is_the_same_with_and_without_a_server(run, url, name):
+    pairs = [{"left": 1, "right": 2, "similarity": 2 / 3}]
+    alone = nearfar("join", "ratings.csv", "--threshold", 0.5, "--json", "-o", "alone.csv")
+    assert json.loads(alone.stdout)["pairs"] == pairs
+    run(f"import {name} ratings.csv --kind sets")
+    assert run(f"join {name} --threshold 0.5 --url {url} -o served.csv --json")["pairs"] == pairs
+    assert Path("alone.csv").read_text() == Path("served.csv").read_text()
+    assert "5 pairs" in run("join ratings.csv ratings.csv --threshold 0.5")
+    assert run("join points.csv --kind index --threshold 0.9 --groups --json")["groups"] == [
+        ["a", "c"]
+    ]
+    assert "--url" in run(f"join {name} --threshold 0.5", 2)
+
+
+def test_help_loads_no_heavy_library():
+    loaded = nearfar("import", "--help", PYTHONPROFILEIMPORTTIME="1").stderr
+    assert "typer" in loaded
+    assert not [name for name in ("numpy", "numba", "fastapi") if f" {name}\n" in loaded]
+
+
+def test_the_movielens_example_recommends_within_a_taste(url, tmp_path):
+    rng, genres = np.random.default_rng(0), ["Comedy", "Horror"]
+    films = [f"{film},{genres[film % 2]} {film},{genres[film % 2]}" for film in range(60)]
+    ratings = [
+        f"{user},{film},5"
+        for user in range(80)
+        for film in range(user % 2, 60, 2)
+        if rng.random() < 0.8
+    ]
+    (tmp_path / "movies.csv").write_text("\n".join(["movieId,title,genres", *films]))
+    (tmp_path / "ratings.csv").write_text("\n".join(["userId,movieId,rating", *ratings]))
+    script = Path(__file__).parents[2] / "examples" / "movielens.py"
+    command = [sys.executable, script, tmp_path, "--film", "Comedy 0", "--url", url]
+    _, band, furthest, users = subprocess.check_output(command, text=True).strip().split("\n\n")
+    assert (band.count("[Comedy]"), furthest.count("[Horror]"), users.count("both like")) == (
+        6,
+        4,
+        3,
+    )

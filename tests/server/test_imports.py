@@ -1,0 +1,90 @@
+import asyncio
+
+import numpy as np
+import pytest
+
+from nearfar import AsyncClient, Client, InvalidRequestError, JobError
+from tests.processes import eventually, local
+
+FILMS = "id,title,year,x,y\n007,Amélie,2001,1.5,0\n8,Heat,1995,0,2.5\n8,Heat II,1996,0,3.5\n"
+
+
+@pytest.fixture
+def file(tmp_path):
+    def write(text, name="data.csv"):
+        (tmp_path / name).write_text(text, encoding="utf-8")
+        return tmp_path / name
+
+    return write
+
+
+def test_the_result_says_how_the_file_was_read(client, name, file):
+    index, shares = client.create_index(name, 2), []
+    result = index.import_file(file(FILMS), progress=shares.append).wait().result
+    assert (result["count"], result["rows"], result["replaced"], shares) == (2, 3, 1, [1.0])
+    facts = {"format": "csv", "id_column": "id", "vector_columns": ["x", "y"], "header": True}
+    assert facts.items() <= result["read_as"].items()
+    items = index.get(["007", 8])
+    assert items.vectors.tolist() == [[1.5, 0], [0, 3.5]]
+    assert items.attributes == [
+        {"title": "Amélie", "year": 2001},
+        {"title": "Heat II", "year": 1996},
+    ]
+
+
+def test_sets_and_codes_are_imported_by_either_client(url, client, name, file):
+    async def load():
+        async with AsyncClient(url) as other:
+            sets = await other.create_sets(name)
+            await (await sets.import_file(file("user,item\n1,a\n2,a\n1,b\n"))).wait()
+
+    asyncio.run(load())
+    assert client.sets(name).get([1, 2]).sets == [["a", "b"], ["a"]]
+    seen = client.create_filter(f"{name}-f", bits=32, radius=1, capacity=10, c=1)
+    seen.import_file(file("deadbeef\n0000ffff\n", "codes.txt")).wait()
+    assert seen.check(["deadbeee", "12345678"]) == [True, False]
+
+
+@pytest.mark.parametrize("last", ["9,nan,1", "9,1e39,1", "9,0,0", "x" * 600 + ",1,1"])
+def test_a_bad_last_row_is_named_and_nothing_is_stored(client, name, file, last):
+    index = client.create_index(name, 2, "cosine")
+    path = file("id,x,y\n" + "".join(f"{row},1.5,{row}\n" for row in range(5000)) + last)
+    with pytest.raises(JobError, match="line 5002"):
+        index.import_file(path).wait()
+    assert index.describe().count == 0
+
+
+def test_row_numbers_do_not_replace_items_unasked(client, name, file):
+    index, path = client.create_index(name, 2), file("0.5,1.5\n2.5,3.5\n")
+    index.import_file(path).wait()
+    with pytest.raises(JobError, match="first_id=2"):
+        index.import_file(path).wait()
+    assert index.import_file(path, first_id=2).wait().result["count"] == 4
+    with pytest.raises(InvalidRequestError, match="token_column"):
+        index.import_file(path, token_column="a")
+
+
+def test_a_large_import_outlasts_a_restart_and_leaves_no_file(tmp_path):
+    vectors = np.random.default_rng(0).standard_normal((140_000, 2), np.float32)
+    np.save(tmp_path / "v.npy", vectors)
+    np.save(tmp_path / "large.npy", np.tile(vectors, 2))
+    with local(tmp_path / "data", max_import=2 << 20) as url, Client(url) as client:
+        index = client.create_index("v", 2)
+        index.import_file(tmp_path / "v.npy").wait()
+        with pytest.raises(InvalidRequestError, match="bytes at most"):
+            index.import_file(tmp_path / "large.npy")
+        eventually(lambda: not any((tmp_path / "data" / "nearfar-scratch").iterdir()))
+    with local(tmp_path / "data") as url, Client(url) as client:
+        assert client.index("v").describe().count == len(vectors)
+        assert (client.index("v").get([0, 139_999]).vectors == vectors[[0, -1]]).all()
+
+
+def test_items_are_found_by_id_or_attribute_text(client, http, name, file):
+    client.create_index(name, 2).import_file(file(FILMS)).wait()
+
+    def found(text):
+        reply = http.post(f"/v1/indexes/{name}/items/find", json={"text": text})
+        return [item["id"] for item in reply.json()["items"]]
+
+    texts = ["AMÉL", "heat", "07", "1995", "title", ""]
+    assert list(map(found, texts)) == [["007"], [8], ["007"], [], [], ["007", 8]]
