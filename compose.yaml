@@ -8,17 +8,42 @@ x-nearfar: &nearfar
   security_opt: ["no-new-privileges:true"]
   stop_grace_period: 30s
 
+# To use TLS, put ca.pem, cert.pem and key.pem in a folder, and see docs/cluster.md.
+x-certificates: &certificates "${NEARFAR_TLS_DIR:-tls}:/tls:ro"
+x-tls: &tls
+  DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION: "${NEARFAR_TLS:-False}"
+  DASK_DISTRIBUTED__COMM__TLS__CA_FILE: /tls/ca.pem
+  DASK_DISTRIBUTED__COMM__TLS__CLIENT__CERT: /tls/cert.pem
+  DASK_DISTRIBUTED__COMM__TLS__CLIENT__KEY: /tls/key.pem
+  DASK_DISTRIBUTED__COMM__TLS__SCHEDULER__CERT: /tls/cert.pem
+  DASK_DISTRIBUTED__COMM__TLS__SCHEDULER__KEY: /tls/key.pem
+  DASK_DISTRIBUTED__COMM__TLS__WORKER__CERT: /tls/cert.pem
+  DASK_DISTRIBUTED__COMM__TLS__WORKER__KEY: /tls/key.pem
+
+# Whoever reaches a Dask port can run code there, so none is published.
+x-dask: &dask
+  <<: *nearfar
+  profiles: [cluster]
+  restart: unless-stopped
+  networks: [cluster]
+  volumes: ["cache:/cache", *certificates]
+  environment: *tls
+  healthcheck: {disable: true}
+
 services:
   nearfar:
     <<: *nearfar
     restart: unless-stopped
     ports: ["${NEARFAR_PUBLISH:-127.0.0.1}:${NEARFAR_PORT:-8000}:8000"]
-    volumes: ["data:/data", "cache:/cache"]
+    networks: [default, cluster]
+    volumes: ["data:/data", "cache:/cache", *certificates]
     environment:
+      <<: *tls
       NEARFAR_API_KEY: "${NEARFAR_API_KEY:-}"
       NEARFAR_READ_KEY: "${NEARFAR_READ_KEY:-}"
       NEARFAR_PUBLISHED_ON: "${NEARFAR_PUBLISH:-127.0.0.1}"
       NEARFAR_ALLOWED_HOSTS: nearfar
+      NEARFAR_CLUSTER: "${NEARFAR_CLUSTER:-}"
 
   demo:
     <<: *nearfar
@@ -31,6 +56,20 @@ services:
       NEARFAR_PUBLISHED_ON: 127.0.0.1
       NEARFAR_ALLOWED_HOSTS: demo
 
+  scheduler:
+    <<: *dask
+    entrypoint: [dask, scheduler, --host, scheduler, --no-dashboard, --dashboard-address, "127.0.0.1:0"]
+
+  worker:
+    <<: *dask
+    entrypoint: [dask, worker, "${NEARFAR_CLUSTER:-tcp://scheduler:8786}", --interface, eth0]
+    command: [--no-dashboard, --memory-limit, "${NEARFAR_WORKER_MEMORY:-4GiB}"]
+    depends_on: [scheduler]
+
+networks:
+  cluster: {internal: true}
+
 volumes:
   data:
   cache:
+  tls:

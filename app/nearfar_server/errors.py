@@ -83,6 +83,10 @@ class NotReadyError(ProblemError):
     status, code, title = 503, "not_ready", "The server is starting"
 
 
+class ClusterError(ProblemError):
+    status, code, title = 503, "cluster_unavailable", "The cluster cannot do this now"
+
+
 class OutOfMemoryError(ProblemError):
     status, code, title = 507, "out_of_memory", "Not enough memory"
 

@@ -16,6 +16,7 @@ from nearfar_engine import warm_up
 from nearfar_engine.kernels.jit import cache_folder
 from nearfar_server.api import create_app
 from nearfar_server.catalog.registry import Catalog
+from nearfar_server.cluster import Connection, Placement
 from nearfar_server.errors import StartError, logger
 from nearfar_server.settings import Settings, is_loopback
 
@@ -34,7 +35,10 @@ def running(settings: Settings) -> Iterator[str]:
     _check_keys(settings)
     with ExitStack() as stack:
         listener = stack.enter_context(_listen(settings.host, settings.port))
-        catalog = stack.enter_context(closing(Catalog(settings)))
+        cluster = None
+        if settings.cluster:
+            cluster = stack.enter_context(closing(Placement(Connection(settings.cluster))))
+        catalog = stack.enter_context(closing(Catalog(settings, cluster)))
         stack.enter_context(_answering(catalog, listener))
         stack.callback(
             catalog.jobs.interrupt

@@ -38,6 +38,8 @@ class Settings(BaseSettings):
     port: Annotated[int, Field(ge=0, le=65535)] = 8000
     data_dir: Path = Path("nearfar-data")
     threads: Annotated[int, Field(ge=1, le=1024)] | None = None
+    cluster: str | None = None
+    """The address of a Dask scheduler."""
     api_key: SecretStr | None = None
     read_key: SecretStr | None = None
     allow_no_key: bool = False

@@ -14,7 +14,9 @@ from nearfar_engine.hamming.sizing import Counting, FilterSpec
 from nearfar_engine.hamming.tables import build_tables
 from nearfar_engine.kernels.pool import Pool
 from nearfar_engine.sets.corpus import Sets
-from nearfar_engine.sets.join import Join, Joined, join_sets, join_vectors
+from nearfar_engine.sets.join import join_sets, join_vectors
+from nearfar_engine.sets.output import Joined
+from nearfar_engine.sets.request import Join
 from nearfar_engine.task import Task
 from nearfar_engine.vectors.band import Band
 from nearfar_engine.vectors.methods.ball import Ball

@@ -29,6 +29,9 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
 
 
 def aligned(array: Array) -> Array:
+    """The array itself, if kernels can take it as it is; else a copy."""
+    if array.flags.carray and array.ctypes.data % CACHE_LINE == 0:
+        return array
     copy = aligned_zeros(array.shape, array.dtype)
     copy[...] = array
     return copy

@@ -4,12 +4,40 @@ import math
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
+from nearfar_engine.arrays import Array
 from nearfar_engine.errors import CancelledError, MemoryBudgetError
 from nearfar_engine.kernels.pool import Item, Pool, Result
 
 # Large enough to dwarf the interpreter's share of a slice, small enough to stay in cache.
 _SLICE_VALUES = 1 << 18
+_GRAIN, _FARM_GRAINS = 8e6, (2.5e7, 2e8)
+
+
+class Step(NamedTuple):
+    result: Any
+    rest: Any = None
+    """What is left of the portion, if the work stopped to keep its result small."""
+
+
+class Farm(Protocol):
+    """Other processes that take portions of a task."""
+
+    threads: int
+    room: float
+    """The bytes of shared input that each of them can hold."""
+
+    def run(
+        self,
+        work: Callable[..., Step],
+        shared: Sequence[Any],
+        portions: Sequence[Any],
+        receive: Callable[[Any], object],
+        task: "Task",
+    ) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -21,6 +49,9 @@ class Task:
     advance: Callable[[float], None] = lambda _share: None
     """Called with each further share of the whole that has been done."""
     cancelled: threading.Event = field(default_factory=threading.Event)
+    farm: Farm | None = None
+    spill: Callable[[int, Any], Array] | None = None
+    """Makes an array of a length and a type that lies on disk, for results that may be huge."""
 
     def part(self, share: float) -> "Task":
         """A task whose completion is `share` of this one."""
@@ -37,6 +68,38 @@ class Task:
                 f"{what} would take about {size / 2**20:,.0f} MiB, but the memory budget leaves "
                 f"{max(self.memory_budget, 0) / 2**20:,.0f} MiB; {mend}"
             )
+
+    def allocate(self, count: int, dtype: Any) -> Array:
+        return (self.spill or np.empty)(count, dtype)
+
+    def grain(self, total: float) -> float:
+        """The nanoseconds that one portion of so much work should take."""
+        if self.farm is None:
+            return _GRAIN
+        return float(np.clip(total / (8 * self.farm.threads), *_FARM_GRAINS))
+
+    def run(
+        self,
+        work: Callable[..., Step],
+        shared: Sequence[Any],
+        portions: Sequence[Any],
+        receive: Callable[[Any], object],
+    ) -> None:
+        """The whole of this task, as `work(*shared, portion)` here or on the farm.
+
+        Each result is received once, on any thread.
+        """
+
+        def finish(portion: Any) -> None:
+            while portion is not None:
+                self.check()
+                result, portion = work(*shared, portion)
+                receive(result)
+
+        if self.farm:
+            self.farm.run(work, shared, portions, receive, self)
+        else:
+            self.map(finish, portions)
 
     def map(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         """The whole of this task, as one slice an item."""

@@ -16,8 +16,9 @@ from nearfar_engine.kernels.jit import warm_marker
 from nearfar_engine.kernels.pool import available_cpus
 from nearfar_engine.sets.corpus import Sets
 from nearfar_engine.sets.inputs import VectorInput
-from nearfar_engine.sets.join import Join, join_sets
+from nearfar_engine.sets.join import join_sets
 from nearfar_engine.sets.postings import Postings
+from nearfar_engine.sets.request import Join
 from nearfar_engine.sets.sketches import embed_vectors
 from nearfar_engine.sets.trees import LIMIT, chosen_path
 from nearfar_engine.task import Task
@@ -51,7 +52,7 @@ def _joins() -> None:
     Postings.of(sets).similarities(sets.tokens[:2], Join(0.5).rule())
     many = rng.standard_normal((LIMIT + 1, 16), np.float32)
     chosen_path(embed_vectors(many, 0.99, rng, Task()), rng, Task())
-    VectorInput(many, None, 0.5, 1).verify(np.zeros((1, 3), np.int32))
+    VectorInput(many, None, 0.5, 1).judge(np.zeros((1, 3), np.int32))
 
 
 def _filters() -> None:

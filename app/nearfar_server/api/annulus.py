@@ -1,5 +1,6 @@
 """Annulus queries, and the profile that helps to choose their band."""
 
+import asyncio
 import math
 from typing import Annotated
 
@@ -82,5 +83,5 @@ async def annulus_batch(catalog: TheCatalog, name: str, body: AnnulusBatch) -> J
 @router.post("/profile", response_model=Profile, **READS)
 async def profile(catalog: TheCatalog, name: str, body: ProfileQuery) -> Json:
     """How the distances from a vector or an item to all items are spread."""
-    index = catalog.get(Index, name)
-    return Json(await compute(catalog, math.inf, lambda: body.search(index).profile(body.bins)))
+    search = await asyncio.to_thread(body.search, catalog.get(Index, name))
+    return Json(await compute(search.pool, math.inf, lambda: search.profile(body.bins)))

@@ -47,7 +47,7 @@ router = new_router("/v1/filters", "filters")
 async def check_codes(catalog: TheCatalog, name: str, body: Codes) -> Json:
     held = catalog.get(Filter, name)
     near = await compute(
-        catalog, held.cost(len(body.codes)), lambda: held.check(body.codes, body.encoding)
+        catalog.pool, held.cost(len(body.codes)), lambda: held.check(body.codes, body.encoding)
     )
     return Json({"near": near})
 

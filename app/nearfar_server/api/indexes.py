@@ -21,6 +21,8 @@ class IndexFacts(CollectionFacts, IndexConfig):
     model_config = ConfigDict(extra="ignore")
 
     space: Literal["original", "embedded"] = Field(description="Where distances are measured.")
+    cluster_bytes: int = Field(description="What its segments take on the workers.")
+    unplaced: int = Field(description="Segments for the cluster that no worker holds at present.")
 
 
 class Items(Vectors, Ids):

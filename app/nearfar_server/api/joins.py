@@ -8,7 +8,7 @@ from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, Field
 
 from nearfar_engine import Join
-from nearfar_engine.sets.join import JoinMethod
+from nearfar_engine.sets.request import JoinMethod
 from nearfar_server.api.fields import Id
 from nearfar_server.api.jobs import STARTS_JOB, Wait, started
 from nearfar_server.api.replies import Json

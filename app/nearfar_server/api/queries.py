@@ -136,4 +136,4 @@ async def answer(catalog: Catalog, name: str, body: Options, query: Query) -> Js
             result["took_ms"] = round(took / len(results), 3)
         return Json({"results": results, "took_ms": took} if body.is_batch else results[0])
 
-    return await compute(catalog, search.cost(query), work)
+    return await compute(search.pool, search.cost(query), work)

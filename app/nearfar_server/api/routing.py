@@ -20,6 +20,7 @@ from pydantic import ConfigDict, ValidationError, create_model
 from starlette.requests import ClientDisconnect
 from starlette.types import Receive, Scope, Send
 
+from nearfar_engine import Pool
 from nearfar_server.api.intake import Intake
 from nearfar_server.api.problems import PROBLEMS, explain, reply_to
 from nearfar_server.api.replies import Json
@@ -52,9 +53,9 @@ def new_router(prefix: str, tag: str) -> APIRouter:
     )
 
 
-async def compute(catalog: Catalog, cost: float, work: Callable[[], Result]) -> Result:
+async def compute(pool: Pool, cost: float, work: Callable[[], Result]) -> Result:
     """Do cheap work on the event loop, and the rest in the pool."""
-    return work() if cost < _CHEAP else await asyncio.wrap_future(catalog.pool.submit(work))
+    return work() if cost < _CHEAP else await asyncio.wrap_future(pool.submit(work))
 
 
 class Route(APIRoute):

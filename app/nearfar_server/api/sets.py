@@ -67,7 +67,7 @@ async def search_sets(catalog: TheCatalog, name: str, body: SetQuery) -> Json:
     sets, field = catalog.get(SetCollection, name), one_of(body, "set", "text", "id")
     rule = rule_of(body.measure, body.threshold, body.max_similarity or 1.0)
     hits = await compute(
-        catalog, math.inf, lambda: sets.search(field, getattr(body, field), rule, body.k)
+        catalog.pool, math.inf, lambda: sets.search(field, getattr(body, field), rule, body.k)
     )
     return Json({"hits": hits})
 

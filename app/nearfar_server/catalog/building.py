@@ -95,11 +95,12 @@ def _equip_all(collection: Collection[Any, Any], config: Schema, task: Task) -> 
             task = replace(task, memory_budget=task.memory_budget - spent)
         equipped[part.key] = {recipe.name: part.structures[recipe.name] for recipe in recipes}
 
+    changed = {p.key for p in sealed if missing(p, recipes) or len(p.structures) > len(recipes)}
     document = {**collection.record.document, "config": config.model_dump(mode="json")}
     with collection.context.store.stage(bundles) as staged, collection.writing():
         task.check()
         parts = [
-            collection.equipped(part, equipped[part.key]) if part.sealed else part
+            collection.equipped(part, equipped[part.key]) if part.key in changed else part
             for part in collection.snapshot.parts
         ]
         collection.checkpoint(parts, staged, collection.record._replace(document=document))

@@ -50,6 +50,10 @@ class Collection(Resource[Config], Generic[Config, Body]):
     def assemble(self, columns: Columns, structures: Mapping[str, Any]) -> Body:
         """Put a part together for searching. Any of its structures may be missing."""
 
+    def stored(self, part: Part[Body], is_new: bool) -> Part[Body]:
+        """A sealed part as it is held from now on, given that all of it is on disk."""
+        return part
+
     def changed(self, changes: Any) -> Config:
         """The configuration that a build with these changes leads to, once they are checked."""
         return self.config
@@ -155,6 +159,7 @@ class Collection(Resource[Config], Generic[Config, Body]):
         with store.stage(masks) as staged_masks:
             drop = set(store.labels(self.record.id)) - kept - {FIXED}
             store.commit(record or self.record, staged, staged_masks, drop=drop)
+        parts = [self.stored(part, is_new=True) if part.sealed else part for part in parts]
         self.snapshot, self.log, self.record = Snapshot(parts), log, record or self.record
         self._stored_masks = {part.key: part.alive for part in sealed}
 
@@ -185,7 +190,7 @@ class Collection(Resource[Config], Generic[Config, Body]):
                 except DamagedError as error:
                     logger.warning("%s: %s. It will be built again.", self.name, error)
         part = replace(self.new_part(key, columns), sealed=True, alive=alive)
-        return self.equipped(part, structures)
+        return self.stored(self.equipped(part, structures), is_new=False)
 
 
 def missing(part: Part[Any], recipes: Iterable[Recipe]) -> list[Recipe]:

@@ -1,29 +1,30 @@
 """A vector index: its configuration, its items and its structures."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
 import orjson
 from pydantic import Field, create_model, field_serializer
 
 from nearfar_engine import Segment, SparseRows, Task
-from nearfar_engine.arrays import Array, Floats
+from nearfar_engine.arrays import Array, Floats, restore
 from nearfar_engine.vectors.methods import METHODS, Method
 from nearfar_engine.vectors.metrics import Metric, as_matrix
 from nearfar_engine.vectors.scanner import Scanner
 from nearfar_engine.vectors.segment import STRUCTURE_VERSION
 from nearfar_server.catalog.attributes import Attributes, encode_attributes
-from nearfar_server.catalog.collection import Collection
+from nearfar_server.catalog.collection import Collection, built_label
 from nearfar_server.catalog.columns import Columns, Ragged
 from nearfar_server.catalog.embedder import Embedder
 from nearfar_server.catalog.ids import Id, check_parallel, encode_ids
-from nearfar_server.catalog.parts import Part, Recipe
+from nearfar_server.catalog.parts import Built, Part, Recipe
 from nearfar_server.catalog.resource import Context, Schema, Seed
 from nearfar_server.catalog.terms import TERMS_VERSION, Terms, index_terms
-from nearfar_server.errors import InvalidError
+from nearfar_server.cluster import Placement, RemoteSegment
+from nearfar_server.errors import ClusterError, InvalidError, logger
 
 if TYPE_CHECKING:
     Methods = Schema
@@ -43,6 +44,8 @@ class IndexConfig(Schema):
     methods: Methods = Methods()
     embedder: str | None = None
     """Embeds every upload and query. Distances are then those between the embedded vectors."""
+    placement: Literal["server", "cluster"] = "server"
+    """With `cluster`, sealed segments are held and searched by the workers of a Dask cluster."""
     seed: Seed = 0
 
     @property
@@ -59,6 +62,7 @@ class IndexBody:
     segment: Segment
     attributes: Ragged
     built_terms: Terms | None
+    remote: RemoteSegment | None = None
 
     @cached_property
     def terms(self) -> Terms:
@@ -95,7 +99,47 @@ class Index(Collection[IndexConfig, IndexBody]):
         return self.context.find(Embedder, self.needs).config.input_dim if self.needs else self.dim
 
     def describe(self) -> dict[str, Any]:
-        return super().describe() | {"space": "embedded" if self.needs else "original"}
+        remotes, cluster = [body.remote for body in self.snapshot.bodies], self.context.cluster
+        lost = [r for r in remotes if r and not (cluster and cluster.reachable(r))]
+        return super().describe() | {
+            "space": "embedded" if self.needs else "original",
+            "cluster_bytes": sum(part.mapped_bytes for part in self.snapshot.parts),
+            "unplaced": len(lost),
+        }
+
+    @property
+    def cluster(self) -> Placement:
+        if self.context.cluster is None:
+            raise ClusterError(
+                '"placement": "cluster" needs a server that is started with --cluster'
+            )
+        return self.context.cluster
+
+    def stored(self, part: Part[IndexBody], is_new: bool) -> Part[IndexBody]:
+        """On a cluster, the server maps a segment's files: to send it, and to fetch single rows."""
+        if self.config.placement == "server" or part.body.remote:
+            return part
+        labels = {n: built_label(part.key, n, b.edition) for n, b in part.structures.items()}
+        labels.pop("terms", None)
+        try:
+            columns = self.context.store.map(self.record.id, f"part/{part.key}/columns")
+            maps = {name: self.context.store.map(self.record.id, labels[name]) for name in labels}
+        except OSError as error:
+            logger.warning("A segment of %s stays on the server: %s", self.name, error)
+            return part
+        structures = dict(part.structures)
+        for name, (arrays, _) in maps.items():
+            edition, structure = structures[name]
+            structures[name] = Built(edition, restore(type(structure), arrays))
+        held = Columns({**part.columns.arrays, "vectors": columns.arrays["vectors"]})
+        part = self.equipped(replace(part, columns=held), structures)
+        remote = RemoteSegment(
+            part.body.segment, is_new, [m.forget for m in (columns, *maps.values())]
+        )
+        if self.context.cluster:
+            self.context.cluster.add(remote)
+        body = replace(part.body, remote=remote)
+        return replace(part, body=body, mapped_bytes=remote.segment.memory_bytes)
 
     def admit(self, vectors: Array | SparseRows, name: str = "vectors") -> Array:
         """Vectors as they were sent, turned into vectors as they are held."""
@@ -117,6 +161,8 @@ class Index(Collection[IndexConfig, IndexBody]):
         if self.dim > (limit := self.context.settings.max_dim):
             raise InvalidError(f"dim: expected at most {limit}")
         self.changed(self.config.methods)
+        if self.config.placement == "cluster":
+            self.cluster.connection.require()
         super().create()
 
     def changed(self, changes: Methods | None) -> IndexConfig:

@@ -14,6 +14,7 @@ from nearfar_engine import Joined, Task
 from nearfar_engine.arrays import Array
 from nearfar_engine.task import slices
 from nearfar_server.catalog.columns import Columns, Ragged, gather
+from nearfar_server.catalog.pair_order import most_similar_first
 from nearfar_server.errors import ConflictError, InvalidError, NotFoundError, quoted
 from nearfar_server.jobs import Job
 from nearfar_server.storage import Arrays, Store
@@ -23,27 +24,24 @@ What = Literal["pairs", "groups"]
 _CHUNK = 1 << 15
 
 
-def bundles_of(joined: Joined, sides: list[Ragged], task: Task) -> dict[str, Arrays]:
+def bundles_of(joined: Joined, sides: list[Ragged], task: Task) -> Iterator[tuple[str, Arrays]]:
+    """One at a time, so that each can be on disk before the next is made."""
     ids = gather([(Columns.of({"ids": side}), None) for side in sides]).ragged["ids"]
-    (items, starts), pairs, bundles = joined.groups, joined.pairs, dict[str, Arrays]()
+    (items, starts), pairs = joined.groups, joined.pairs
     for number, some in enumerate(slices(len(starts) - 1, _CHUNK)):
         bounds = starts[some.start : some.stop + 1]
         members = ids.take(items[bounds[0] : bounds[-1]])
-        bundles[f"groups/{number}"] = _with_ids(members, starts=bounds - bounds[0])
+        yield f"groups/{number}", _with_ids(members, starts=bounds - bounds[0])
     if pairs:
-        left, right = pairs.left, pairs.right + (len(ids) - len(sides[-1]))
-        order = np.argsort(left.astype(np.int64) << 32 | right)
-        task.check()
-        order = order[np.argsort(-pairs.similarities[order], kind="stable")]
-
-        def pack(some: slice) -> Arrays:
+        order, shift = most_similar_first(pairs, task.part(0.5)), len(ids) - len(sides[-1])
+        for number, some in enumerate(slices(len(order), _CHUNK)):
+            task.check()
             rows = order[some]
-            used, places = np.unique(np.stack([left[rows], right[rows]]), return_inverse=True)
-            ends = places.astype(np.uint16).reshape(2, -1)
-            return _with_ids(ids.take(used), ends=ends, similarities=pairs.similarities[rows])
-
-        packed = task.map(pack, slices(len(order), _CHUNK))
-        bundles |= {f"pairs/{number}": arrays for number, arrays in enumerate(packed)}
+            both = np.stack([pairs.left[rows], pairs.right[rows] + shift])
+            used, places = np.unique(both, return_inverse=True)
+            ends, similarities = places.astype(np.uint16).reshape(2, -1), pairs.similarities[rows]
+            yield f"pairs/{number}", _with_ids(ids.take(used), ends=ends, similarities=similarities)
+            task.advance(0.5 * len(rows) / len(order))
     longest = np.diff(ids.offsets).max(initial=0)
     summary = {
         "pairs": len(pairs.left) if pairs else -1,
@@ -52,7 +50,7 @@ def bundles_of(joined: Joined, sides: list[Ragged], task: Task) -> dict[str, Arr
         "integers": ord('"') not in ids.values
         and (longest < 19 or all(int(text) < 2**63 for text in ids)),
     }
-    return bundles | {"summary": {name: np.array(value) for name, value in summary.items()}}
+    yield "summary", {name: np.array(value) for name, value in summary.items()}
 
 
 def _with_ids(ids: Ragged, **arrays: Array) -> Arrays:

@@ -1,6 +1,7 @@
 """Starting a join of two collections, or of one with itself."""
 
 import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from nearfar_server.catalog.parts import Snapshot
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.catalog.sets import SetCollection
 from nearfar_server.catalog.upkeep import release_memory
+from nearfar_server.cluster import DaskFarm
 from nearfar_server.errors import InvalidError, NotFoundError, quoted
 from nearfar_server.jobs import Job
 
@@ -26,10 +28,14 @@ def start_join(catalog: Catalog, left: str, right: str | None, join: Join) -> Jo
     collections = [_joinable(catalog, field, name) for field, name in named.items()]
     _check_alike(collections[0], collections[-1], join)
     sides = [(collection, collection.snapshot) for collection in collections]
+    if cluster := catalog.context.cluster:
+        cluster.connection.require()
 
     def work(job: Job) -> dict[str, Any]:
         task = catalog.context.task(advance=job.advance, cancelled=job.cancelled)
         try:
+            farm = DaskFarm(cluster.connection, task) if cluster else None
+            task = replace(task, farm=farm, spill=catalog.context.store.spill)
             start = time.perf_counter()
             joined, ids = _join(sides, join, task.part(0.9))
             seconds = round(time.perf_counter() - start, 4)

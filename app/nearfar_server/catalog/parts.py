@@ -31,6 +31,8 @@ class Part(Generic[Body]):
     alive: Mask | None = None
     """None while no row has been deleted or overwritten."""
     structures: Mapping[str, "Built"] = field(default_factory=dict)
+    mapped_bytes: int = 0
+    """How much of it is mapped from the data folder, and so takes none of the server's memory."""
 
     @cached_property
     def count(self) -> int:
@@ -39,7 +41,7 @@ class Part(Generic[Body]):
     @cached_property
     def memory_bytes(self) -> int:
         built = (built.structure for built in self.structures.values())
-        return size_of((self.columns, self.lookup, self.alive, *built))
+        return size_of((self.columns, self.lookup, self.alive, *built)) - self.mapped_bytes
 
     def mask(self) -> Mask:
         """A copy of the flags of the rows that are alive."""

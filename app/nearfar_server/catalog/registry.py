@@ -16,6 +16,7 @@ from nearfar_server.catalog.index import Index
 from nearfar_server.catalog.resource import Context, Resource, Schema
 from nearfar_server.catalog.sets import SetCollection
 from nearfar_server.catalog.upkeep import Upkeep, release_memory
+from nearfar_server.cluster import Placement
 from nearfar_server.errors import (
     ConflictError,
     DamagedError,
@@ -39,10 +40,10 @@ KINDS: dict[str, type[Resource[Any]]] = {
 class Catalog:
     """Opening one locks the data folder; `load` then reads it, and `start` puts it to work."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, cluster: Placement | None = None) -> None:
         self.settings, self.pool = settings, Pool(settings.threads)
         self.context = Context(
-            settings, Store(settings.data_dir), self.pool, self._free_memory, self.get
+            settings, Store(settings.data_dir), self.pool, self._free_memory, self.get, cluster
         )
         self.ready = threading.Event()
         self.jobs = Jobs(self.context.store, settings.max_jobs)

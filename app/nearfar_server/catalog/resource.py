@@ -11,6 +11,7 @@ import orjson
 from pydantic import BaseModel, ConfigDict, Field
 
 from nearfar_engine import Pool, Task
+from nearfar_server.cluster import Placement
 from nearfar_server.errors import NotFoundError, quoted
 from nearfar_server.settings import Settings
 from nearfar_server.storage import Arrays, Record, Store
@@ -43,6 +44,7 @@ class Context:
     free_memory: Callable[[], int]
     find: Callable[[type[Any], str], Any]
     """Gives another resource by its kind and name."""
+    cluster: Placement | None = None
 
     def task(self, **reporting: Any) -> Task:
         return Task(self.pool, self.free_memory(), **reporting)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from nearfar_engine.vectors.methods import check_method
 from nearfar_engine.vectors.metrics import as_matrix
 from nearfar_engine.vectors.profile import profile
 from nearfar_engine.vectors.query import SCANS
+from nearfar_engine.vectors.search import placed
 from nearfar_server.catalog.ids import Id, keys_of
 from nearfar_server.catalog.index import Index
 from nearfar_server.catalog.terms import Where, clauses_of
@@ -19,7 +21,7 @@ from nearfar_server.errors import InvalidError, ItemNotFoundError, quoted
 
 _COST_OF_A_VALUE, _COST_OF_A_HIT = 10_000, 5_000
 """Python's work for each excluded id or condition, and for each hit, in the engine's units."""
-_BYTES_A_HIT = 400
+_BYTES_A_HIT, _BYTES_A_DISTANCE = 400, 24
 
 
 class Search:
@@ -35,6 +37,10 @@ class Search:
     ) -> None:
         self._index, self._config, self._snapshot = index, index.config, index.snapshot
         self._subjects, self._field, self._exclude, self._where = subjects, field, exclude, where
+        self.pool, self._visit = index.context.pool, None
+        if self._config.placement == "cluster":
+            cluster, remotes = index.cluster, [body.remote for body in self._snapshot.bodies]
+            self.pool, self._visit = cluster.pool, partial(cluster.ask, remotes=remotes or [None])
 
     def cost(self, query: Query) -> float:
         """About how many bytes the search reads."""
@@ -43,19 +49,20 @@ class Search:
         cost *= len(self._subjects)
         if self._exclude:
             cost += len(self._exclude) * _COST_OF_A_VALUE + snapshot.starts[-1]
-        return math.inf if self._where else cost
+        return math.inf if self._where or self._visit else cost
 
     def results(self, query: Query, with_attributes: bool) -> list[dict[str, Any]]:
         self._check(query, with_attributes)
         segments, masks = self.segments()
         vectors, skip = self.vectors()
-        pool = self._index.context.pool
-        hits = search(segments, vectors, query, allowed=masks, skip=skip, pool=pool)
+        options: dict[str, Any] = {"skip": skip, "pool": self.pool, "visit": self._visit}
+        hits = search(segments, vectors, query, allowed=masks, **options)
         return self._describe(hits, query, with_attributes)
 
     def profile(self, bins: int) -> dict[str, Any]:
         (segments, masks), (vectors, skip) = self.segments(), self.vectors()
-        return profile(segments, masks, vectors, skip[0] if skip else -1, bins)
+        self._index.context.reserve_passing(_BYTES_A_DISTANCE * self._snapshot.count, "a profile")
+        return profile(placed(segments, masks), vectors, skip[0] if skip else -1, bins, self._visit)
 
     def _check(self, query: Query, with_attributes: bool) -> None:
         limits, count = self._index.context.settings, len(self._subjects)

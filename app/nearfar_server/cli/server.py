@@ -25,6 +25,7 @@ Port = Annotated[int | None, _option("PORT", "The port; 0 takes a free one.", "8
 Threads = Annotated[int | None, _option("THREADS", "Threads for one piece of work.", "all cores")]
 DataDir = Annotated[Path | None, _option("DATA_DIR", "Where data is kept.", "./nearfar-data")]
 DemoDir = Annotated[Path | None, _option("DATA_DIR", "Where data is kept.", "a temporary folder")]
+Cluster = Annotated[str | None, _option("CLUSTER", "A Dask scheduler, as tcp://host:8786.", "none")]
 NoKey = Annotated[
     bool,
     typer.Option(
@@ -40,17 +41,11 @@ def serve(
     port: Port = None,
     data_dir: DataDir = None,
     threads: Threads = None,
+    cluster: Cluster = None,
     allow_no_key: NoKey = False,
 ) -> None:
     """Run the server."""
-    _run(
-        lambda _url: True,
-        host=host,
-        port=port,
-        data_dir=data_dir,
-        threads=threads,
-        allow_no_key=allow_no_key,
-    )
+    _run(lambda _url: True, **locals())
 
 
 def demo(
@@ -58,6 +53,7 @@ def demo(
     port: Port = None,
     data_dir: DemoDir = None,
     threads: Threads = None,
+    cluster: Cluster = None,
     allow_no_key: NoKey = False,
     then_exit: Annotated[bool, typer.Option("--exit", help="Stop after the tour.")] = False,
 ) -> None:
@@ -77,7 +73,13 @@ def demo(
     with ExitStack() as stack:
         folder = data_dir or stack.enter_context(tempfile.TemporaryDirectory(prefix="nearfar-"))
         _run(
-            show, host=host, port=port, data_dir=folder, threads=threads, allow_no_key=allow_no_key
+            show,
+            host=host,
+            port=port,
+            data_dir=folder,
+            threads=threads,
+            cluster=cluster,
+            allow_no_key=allow_no_key,
         )
 
 

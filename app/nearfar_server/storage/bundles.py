@@ -1,20 +1,24 @@
 """Named arrays as one immutable `.npz` archive: uncompressed `.npy` members, each with a CRC."""
 
 import io
+import mmap
 import os
+import struct
 import uuid
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import IO, NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Array
+from nearfar_engine.arrays import CACHE_LINE, Array
 
 Arrays = Mapping[str, Array]
 
+_ZIP_HEADER, _ZIP64_FIELD, _PADDING_FIELD = 30, 20, 0xD935
 _LARGEST_INLINE = 256 << 10
 """Up to here an archive goes into the database, where it costs no sync of its own."""
 
@@ -33,15 +37,15 @@ def write(arrays: Arrays, folder: Path) -> Bundle:
         buffer = io.BytesIO()
         return Bundle(_pack(arrays, buffer), buffer.getvalue(), None)
     path = folder / f"{uuid.uuid4().hex}.npz"
-    partial = path.with_suffix(".part")
+    draft = path.with_suffix(".part")
     try:
-        with partial.open("wb") as file:
+        with draft.open("wb") as file:
             checksum = _pack(arrays, file)
             file.flush()
             os.fsync(file.fileno())
-        partial.rename(path)
+        draft.rename(path)
     finally:
-        partial.unlink(missing_ok=True)
+        draft.unlink(missing_ok=True)
     sync_folder(folder)
     return Bundle(checksum, None, path.name)
 
@@ -62,6 +66,30 @@ def read(bundle: Bundle, folder: Path) -> dict[str, Array]:
     return arrays
 
 
+class Mapped(NamedTuple):
+    arrays: dict[str, Array]
+    forget: Callable[[], None]
+    """Takes the pages that were read out of the process' resident memory."""
+
+
+def mapped(bundle: Bundle, folder: Path) -> Mapped:
+    if bundle.file is None:
+        return Mapped(read(bundle, folder), lambda: None)
+    arrays = {}
+    with (folder / bundle.file).open("rb") as file, zipfile.ZipFile(file) as archive:
+        pages = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)  # Kernels take no read-only.
+        for member in archive.infolist():
+            lengths = struct.unpack_from("<26xHH", pages, member.header_offset)
+            file.seek(member.header_offset + _ZIP_HEADER + sum(lengths))
+            np.lib.format.read_magic(file)
+            shape, by_column, dtype = np.lib.format.read_array_header_1_0(file)
+            array: Array = np.ndarray(
+                shape, dtype, pages, file.tell(), order="F" if by_column else "C"
+            )
+            arrays[member.filename.removesuffix(".npy")] = array
+    return Mapped(arrays, partial(pages.madvise, mmap.MADV_DONTNEED))
+
+
 def sync_folder(folder: Path) -> None:
     descriptor = os.open(folder, os.O_RDONLY)
     try:
@@ -73,7 +101,12 @@ def sync_folder(folder: Path) -> None:
 def _pack(arrays: Arrays, file: IO[bytes]) -> int:
     with zipfile.ZipFile(file, "w") as archive:
         for name, array in arrays.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+            # Padding in the header puts each array on a cache line, should the file be mapped.
+            entry = zipfile.ZipInfo(f"{name}.npy")
+            start = file.tell() + _ZIP_HEADER + len(entry.filename) + _ZIP64_FIELD + 4
+            padding = -start % CACHE_LINE
+            entry.extra = struct.pack(f"<HH{padding}x", _PADDING_FIELD, padding)
+            with archive.open(entry, "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
         return _checksum(archive)
 

@@ -1,8 +1,10 @@
 """Atomic, durable changes to records and their bundles."""
 
+import mmap
 import os
 import shutil
 import sqlite3
+import tempfile
 import threading
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -10,13 +12,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import orjson
 
 from nearfar_engine.arrays import Array
 from nearfar_server.errors import DamagedError, DiskFullError, StartError
 from nearfar_server.storage import bundles
-from nearfar_server.storage.bundles import Arrays, Bundle
+from nearfar_server.storage.bundles import Arrays, Bundle, Mapped
 from nearfar_server.storage.database import DATABASE, connect, lock_folder
+
+_LEAST_SPILL = 16 << 20
 
 
 class Record(NamedTuple):
@@ -100,12 +105,29 @@ class Store:
             place = f"arrays/{bundle.file}" if bundle and bundle.file else DATABASE
             raise DamagedError(f"{label} in {place} cannot be read: {error}") from error
 
+    def map(self, record: str, label: str) -> Mapped:
+        """Like `read`, but lazily and with no check. The arrays outlast their bundle."""
+        return bundles.mapped(Bundle(*self._select(_BUNDLE, record, label)[0]), self._files)
+
+    def spill(self, count: int, dtype: Any) -> Array:
+        """An empty array that, if it is large, lies in a file with no name."""
+        if (size := count * np.dtype(dtype).itemsize) < _LEAST_SPILL:
+            return np.empty(count, dtype)
+        with tempfile.TemporaryFile(dir=self.scratch) as file:
+            # A full disk has to show now: in a mapping it would end the process.
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(file.fileno(), 0, size)
+            file.truncate(size)
+            return np.frombuffer(mmap.mmap(file.fileno(), size), dtype)
+
     @contextmanager
-    def stage(self, labelled: Mapping[str, Arrays]) -> Iterator[Staged]:
+    def stage(
+        self, labelled: Mapping[str, Arrays] | Iterator[tuple[str, Arrays]]
+    ) -> Iterator[Staged]:
         """Do the slow part of a commit ahead of it. What is never committed is removed."""
         staged = Staged()
         try:
-            for label, arrays in labelled.items():
+            for label, arrays in labelled.items() if isinstance(labelled, Mapping) else labelled:
                 staged.bundles[label] = bundles.write(arrays, self._files)
             yield staged
         finally:

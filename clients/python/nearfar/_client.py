@@ -67,11 +67,14 @@ class _Client(Driven[Mode]):
         *,
         methods: Methods | None = None,
         embedder: str | None = None,
+        placement: Literal["server", "cluster"] = "server",
         seed: int = 0,
     ) -> Steps[Index[Mode]]:
         """Create an index, unless it exists with this configuration."""
         config = given(dim=dim, metric=metric, methods=methods, embedder=embedder, seed=seed)
-        yield from self._session.call("PUT", path_of("indexes", name), config)
+        yield from self._session.call(
+            "PUT", path_of("indexes", name), config | {"placement": placement}
+        )
         return self.index(name)
 
     @operation

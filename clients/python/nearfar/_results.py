@@ -97,6 +97,10 @@ class IndexInfo(CollectionInfo):
     embedder: str | None
     space: str
     """`embedded` if distances are those between embedded vectors, else `original`."""
+    placement: str
+    cluster_bytes: int
+    unplaced: int
+    """Segments that are meant for the cluster, and that no worker holds at present."""
     seed: int
 
 

@@ -17,12 +17,12 @@ def available_cpus() -> int:
 class Pool(ThreadPoolExecutor):
     """An executor that spreads one piece of work over at most `threads` threads.
 
-    It holds three times as many, so that two long jobs at once leave room for requests.
+    By default it holds three times as many, so that two long jobs at once leave room for requests.
     """
 
-    def __init__(self, threads: int | None = None) -> None:
+    def __init__(self, threads: int | None = None, size: int | None = None) -> None:
         self.threads = threads or available_cpus()
-        super().__init__(3 * self.threads, thread_name_prefix="nearfar")
+        super().__init__(size or 3 * self.threads, thread_name_prefix="nearfar")
 
     def spread(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """`work` on every item, in order. The caller joins in, so nested calls cannot deadlock."""

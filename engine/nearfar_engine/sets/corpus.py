@@ -25,6 +25,10 @@ class Sets(NamedTuple):
         offsets = np.cumsum([0, *map(len, rows)])
         return cls(np.concatenate([np.zeros(0, np.int64), *rows]), offsets)
 
+    def part(self, rows: slice) -> "Sets":
+        offsets = self.offsets[rows.start : rows.stop + 1]
+        return Sets(self.tokens[offsets[0] : offsets[-1]], offsets - offsets[0])
+
     def checked(self) -> "Sets":
         tokens, offsets = (np.require(array, np.int64, ["C", "W"]) for array in self)
         ends = offsets.ravel()[[0, -1]].tolist() if offsets.size else None

@@ -1,6 +1,8 @@
 """What a join needs from its input, for sets and for vectors."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -8,20 +10,19 @@ from nearfar_engine.arrays import Doubles, Floats, Ints
 from nearfar_engine.kernels.bits import wide
 from nearfar_engine.kernels.jit import kernel
 from nearfar_engine.sets.allpairs import bitmap_screen, exact_nodes, plan
-from nearfar_engine.sets.corpus import Copies, Sets, prepare
+from nearfar_engine.sets.corpus import Copies, Corpus, Sets, prepare
 from nearfar_engine.sets.measures import Rule
-from nearfar_engine.sets.nodes import across, compare
+from nearfar_engine.sets.nodes import Found, Judge, across, compare
 from nearfar_engine.sets.sketches import Embedding, embed_sets, embed_vectors
 from nearfar_engine.sets.verification import verify
-from nearfar_engine.task import Task, slices
+from nearfar_engine.task import Step, Task, slices
 from nearfar_engine.vectors.band import Band
 from nearfar_engine.vectors.metrics import DOT, distance
 from nearfar_engine.vectors.query import Query
 from nearfar_engine.vectors.search import search
 from nearfar_engine.vectors.segment import Segment
 
-Receiver = Callable[[Ints, Doubles], None]
-"""Takes pairs of (later row, earlier row) and their similarities, of which 0 means no pair."""
+Receiver = Callable[[Found], object]
 
 _QUERIES, _FIRST_K, _MOST_HITS = 256, 32, 1 << 22
 
@@ -30,26 +31,28 @@ class SetInput:
     """Costs are about nanoseconds on one thread."""
 
     def __init__(self, left: Sets, right: Sets | None, rule: Rule, task: Task) -> None:
-        corpus, self.copies = prepare(left.checked(), right and right.checked(), task.part(0.8))
+        corpus, self.copies = prepare(left, right, task.part(0.8))
         self._corpus, self._rule, self.first_right = corpus, rule, len(left.offsets) - 1
         self._screen = bitmap_screen(corpus, rule, task.part(0.2))
-        self.lowest = self._screen.lowest
+        self.lowest, self.judge = self._screen.lowest, self._judge(only_at_first=False)
         self.embedding_cost = 18.0 * len(corpus.tokens) + 400 * len(self.lowest)
         self.exact_cost, self._by_token = plan(corpus, rule, self._screen, self.copies.on_right)
 
     def embed(self, rng: np.random.Generator, task: Task) -> Embedding:
         return embed_sets(self._corpus, self._rule.jaccard, rng, task)
 
-    def verify(self, pairs: Ints, only_at_first: bool = False) -> Doubles:
-        return verify(self._corpus, self._rule, self._screen.codes, pairs, only_at_first)
+    def join_exactly(self, receive: Receiver, task: Task) -> None:
+        nodes = across(exact_nodes(self._corpus, self._rule, self._by_token), self.copies.on_right)
+        compare(nodes, self._screen, self._judge(self._by_token), receive, task)
 
-    def join_exactly(self, receive: Receiver, task: Task) -> int:
-        def check(pairs: Ints) -> None:
-            pairs[:, 2] %= max(self._corpus.universe, 1)  # Two sides make two nodes of each token.
-            receive(pairs, self.verify(pairs, self._by_token))
+    def _judge(self, only_at_first: bool) -> Judge:
+        return partial(_verify, self._corpus, self._rule, self._screen.codes, only_at_first)
 
-        nodes = exact_nodes(self._corpus, self._rule, self._by_token)
-        return compare(across(nodes, self.copies.on_right), self._screen, check, task)
+
+def _verify(corpus: Corpus, rule: Rule, bitmaps: Ints, only_at_first: bool, pairs: Ints) -> Doubles:
+    if only_at_first:
+        pairs[:, 2] %= max(corpus.universe, 1)  # Two sides make two nodes of each token.
+    return verify(corpus, rule, bitmaps, pairs, only_at_first)
 
 
 class VectorInput:
@@ -61,41 +64,41 @@ class VectorInput:
         (count, dim), rows = self._vectors.shape, np.arange(len(self._vectors) + 1)
         self.copies = Copies(rows[:-1], rows, None if right is None else rows[:-1] >= len(left))
         self.lowest = np.zeros(count, np.int32)
+        self.judge = partial(_cosines, self._vectors, self._least, self._most)
         self.embedding_cost = count * (12.0 * dim + 2000)
         pairs = len(left) * len(left if right is None else right)
-        self.exact_cost = pairs * (0.2 + dim / 160) + len(left) * 60.0 * dim
+        self.exact_cost = pairs * (0.2 + dim / 160) + len(left) * 60.0 * dim + 1
 
     def embed(self, rng: np.random.Generator, task: Task) -> Embedding:
         return embed_vectors(self._vectors, self._least, rng, task)
 
-    def verify(self, pairs: Ints) -> Doubles:
-        return _cosines(self._vectors, pairs, self._least, self._most)
-
-    def join_exactly(self, receive: Receiver, task: Task) -> int:
-        """An annulus query from each row, asked again with a larger k while its answer is full."""
-        segments = [Segment("cosine", self._vectors[: self.first_right]).build(task=task.part(0.1))]
+    def join_exactly(self, receive: Receiver, task: Task) -> None:
+        segment = Segment("cosine", self._vectors[: self.first_right]).build(task=task.part(0.1))
         band = Band(1 - self._most - 1e-9 if self._most < 0.999 else 0, 1 - self._least + 1e-9)
-        probers = np.arange(
-            0 if self.copies.on_right is None else self.first_right, len(self.lowest)
-        )
+        first = 0 if self.copies.on_right is None else self.first_right
+        probers = np.arange(first, len(self.lowest), dtype=np.int32)
+        step = max(int(task.grain(self.exact_cost) / self.exact_cost * len(probers)), _QUERIES)
+        portions = [[(probers[some], _FIRST_K)] for some in slices(len(probers), step)]
+        shared = (segment.scanner, self._vectors, len(segment), band, self._least, self._most)
+        task.part(0.9).run(_probe, [shared], portions, receive)
 
-        def probe(rows: Ints, k: int = _FIRST_K) -> int:
-            task.check()
-            hits = search(segments, self._vectors[rows], Query(k=k, band=band))
-            full = (hits.counts == k) & (k < self.first_right)
-            listed = np.arange(hits.rows.shape[1]) < np.where(full, 0, hits.counts)[:, None]
-            queries, ranks = np.nonzero(listed & (hits.rows < rows[:, None]))
-            pairs = np.column_stack([rows[queries], hits.rows[queries, ranks]]).astype(np.int32)
-            receive(pairs, self.verify(pairs))
-            again = slices(int(full.sum()), max(_MOST_HITS // (16 * k), 1))
-            return len(pairs) + sum(probe(rows[full][some], 16 * k) for some in again)
 
-        groups = [probers[some].astype(np.int32) for some in slices(len(probers), _QUERIES)]
-        return sum(task.part(0.9).map(probe, groups))
+def _probe(shared: tuple[Any, ...], portion: list[tuple[Ints, int]]) -> Step:
+    """An annulus query from each row, asked again with a larger k while its answer is full."""
+    (scanner, vectors, targets, band, least, most), ((rows, k), *rest) = shared, portion
+    segment = Segment("cosine", vectors[:targets], scanner)
+    hits = search([segment], vectors[rows], Query(k=k, band=band))
+    full = (hits.counts == k) & (k < targets)
+    listed = np.arange(hits.rows.shape[1]) < np.where(full, 0, hits.counts)[:, None]
+    queries, ranks = np.nonzero(listed & (hits.rows < rows[:, None]))
+    pairs = np.column_stack([rows[queries], hits.rows[queries, ranks]]).astype(np.int32)
+    again = slices(int(full.sum()), max(_MOST_HITS // (16 * k), 1))
+    rest += [(rows[full][some], 16 * k) for some in again]
+    return Step(Found.among(pairs, _cosines(vectors, least, most, pairs)), rest or None)
 
 
 @kernel
-def _cosines(vectors: Floats, pairs: Ints, least: float, most: float) -> Doubles:
+def _cosines(vectors: Floats, least: float, most: float, pairs: Ints) -> Doubles:
     results = np.zeros(len(pairs))
     for pair in range(len(pairs)):
         x, y = wide(pairs[pair, 0]), wide(pairs[pair, 1])

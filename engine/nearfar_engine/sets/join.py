@@ -1,29 +1,37 @@
-"""Similarity joins: what is asked, which method runs, and what comes back."""
+"""Similarity joins: which method runs, and for how long."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
-from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nearfar_engine.arrays import Doubles, Ints, Longs
+from nearfar_engine.arrays import Doubles, Longs
 from nearfar_engine.errors import InvalidInputError
+from nearfar_engine.sets.blocks import join_in_blocks
 from nearfar_engine.sets.corpus import Sets
 from nearfar_engine.sets.inputs import SetInput, VectorInput
-from nearfar_engine.sets.measures import Measure, Rule, rule_of
-from nearfar_engine.sets.nodes import Nodes, Screen, across, between, combined, compare, cost_of
-from nearfar_engine.sets.output import Collector, Groups, Pairs
+from nearfar_engine.sets.nodes import (
+    Found,
+    Nodes,
+    Screen,
+    across,
+    between,
+    combined,
+    compare,
+    cost_of,
+)
+from nearfar_engine.sets.output import Collector, Joined
 from nearfar_engine.sets.recall import SAMPLE, Monitor, draw_sample, sketch_miss
+from nearfar_engine.sets.request import Join
 from nearfar_engine.sets.sketches import Embedding
 from nearfar_engine.sets.trees import Repetition, best_width, chosen_path, min_hash
 from nearfar_engine.task import Task
 from nearfar_engine.vectors.metrics import as_matrix
 
-JoinMethod = Literal["auto", "allpairs", "cpsjoin", "minhash"]
-
+_BYTES_A_TOKEN, _BYTES_A_ROW = 16.0, 400
+"""Of what is shared with a farm."""
 _GENEROUS = 0.02
 """The sample's sketches miss this share of what the join's own may."""
 _PREFER_EXACT = 1.15
@@ -31,51 +39,18 @@ _LEAST_REPETITION_COST = 350
 """Nanoseconds a row, for guessing at a tree before there is one."""
 
 
-@dataclass(frozen=True)
-class Join:
-    """All pairs with a similarity from `threshold` to `max_similarity`."""
-
-    threshold: float
-    measure: Measure = "jaccard"
-    max_similarity: float = 1.0
-    recall: float = 1.0
-    method: JoinMethod = "auto"
-    output: Literal["pairs", "groups"] = "pairs"
-    max_pairs: int = 50_000_000
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        self.rule()
-        if not 0 < self.recall <= 1:
-            raise InvalidInputError("recall: expected a number in (0, 1]")
-        if self.method not in get_args(JoinMethod):
-            raise InvalidInputError(f"method: expected one of {', '.join(get_args(JoinMethod))}")
-        if self.method in ("cpsjoin", "minhash") and self.recall == 1:
-            raise InvalidInputError(
-                f"recall: `{self.method}` is approximate; give a `recall` below 1, such as 0.9"
-            )
-
-    def rule(self) -> Rule:
-        return rule_of(self.measure, self.threshold, self.max_similarity)
-
-
-class Joined(NamedTuple):
-    pairs: Pairs | None
-    """None if only groups were asked for."""
-    groups: Groups
-    pair_count: int | None
-    """An approximate join that keeps only groups cannot tell them from repeats."""
-    method: str
-    estimated_recall: float
-    repetitions: int
-    candidates: int
-    """The number of pairs that were verified."""
-
-
 def join_sets(left: Sets, right: Sets | None, join: Join, task: Task | None = None) -> Joined:
     """With no `right`, each pair of `left` once. Every reported pair is verified."""
-    task = task or Task()
-    return _Run(SetInput(left, right, join.rule(), task.part(0.05)), join, task.part(0.95)).run()
+    first, second = left.checked(), right and right.checked()
+
+    def join_blocks(one: slice, other: slice | None, task: Task) -> Joined:
+        sides = first.part(one), other and (second or first).part(other)
+        return _Run(SetInput(*sides, join.rule(), task.part(0.05)), join, task.part(0.95)).run()
+
+    def sizes(sets: Sets) -> Doubles:
+        return _BYTES_A_TOKEN * np.diff(sets.offsets) + _BYTES_A_ROW
+
+    return join_in_blocks(join_blocks, sizes(first), second and sizes(second), join, task or Task())
 
 
 def join_vectors(
@@ -84,16 +59,19 @@ def join_vectors(
     """The same for vectors, by their cosine."""
     if join.measure != "cosine":
         raise InvalidInputError("measure: vectors are joined by `cosine`")
-    task, first = task or Task(), as_matrix(left, "cosine", "left")
-    second = None if right is None else as_matrix(right, "cosine", "right", first.shape[1])
-    rows = len(first) + (0 if second is None else len(second))
-    task.reserve(rows * (6 * first.shape[1] + 1200), "this join", "join fewer vectors")
-    return _Run(VectorInput(first, second, join.threshold, join.max_similarity), join, task).run()
+    first = as_matrix(left, "cosine", "left")
+    second = first if right is None else as_matrix(right, "cosine", "right", first.shape[1])
+    size = 6.0 * first.shape[1] + _BYTES_A_ROW
 
+    def join_blocks(one: slice, other: slice | None, task: Task) -> Joined:
+        these, those = first[one], other and second[other]
+        rows = len(these) + (0 if those is None else len(those))
+        task.reserve(rows * (size + 2 * _BYTES_A_ROW), "this join", "join fewer vectors")
+        source = VectorInput(these, those, join.threshold, join.max_similarity)
+        return _Run(source, join, task).run()
 
-def _keys(pairs: Ints, similarities: Doubles) -> tuple[Longs, Doubles]:
-    kept = np.flatnonzero(similarities)
-    return pairs[kept, 0].astype(np.int64) << 32 | pairs[kept, 1], similarities[kept]
+    sizes = np.full(len(first), size), None if right is None else np.full(len(second), size)
+    return join_in_blocks(join_blocks, *sizes, join, task or Task())
 
 
 class _Keys:
@@ -147,10 +125,8 @@ class _Run:
         return self._repeat(first, draw, embedding, screen)
 
     def _exactly(self) -> Joined:
-        def receive(pairs: Ints, similarities: Doubles) -> None:
-            self._output.add(*_keys(pairs, similarities))
-
-        return self._result("allpairs", 1.0, 1, self._source.join_exactly(receive, self._task))
+        self._source.join_exactly(self._output.receive, self._task)
+        return self._result("allpairs", 1.0, 1)
 
     def _repeat(
         self,
@@ -159,14 +135,16 @@ class _Run:
         embedding: Embedding,
         screen: Screen,
     ) -> Joined:
-        def search(repetition: Repetition, note: Callable[[Longs], None]) -> int:
-            def receive(pairs: Ints) -> None:
-                note(self._output.add(*_keys(pairs, self._source.verify(pairs))))
+        def search(repetition: Repetition, note: Callable[[Longs], None]) -> None:
+            def receive(found: Found) -> None:
+                note(self._output.receive(found))
 
-            return compare(self._across(repetition.nodes), screen, receive, self._task.part(0))
+            nodes = self._across(repetition.nodes)
+            compare(nodes, screen, self._source.judge, receive, self._task.part(0))
 
-        self._output.may_repeat, found = True, _Keys(self._task)
-        repetitions, candidates, done = 1, search(first, found.add), 0.0
+        self._output.may_repeat, found, repetitions = True, _Keys(self._task), 1
+        search(first, found.add)
+        done = 0.0
         monitor = self._monitor(embedding, found.all())
         monitor.repeated(first.success)
         while True:
@@ -175,10 +153,11 @@ class _Run:
             if done == 1:
                 break
             repetition = draw()
-            repetitions, candidates = repetitions + 1, candidates + search(repetition, monitor.saw)
+            search(repetition, monitor.saw)
+            repetitions += 1
             monitor.repeated(repetition.success)
         method = "minhash" if self._join.method == "minhash" else "cpsjoin"
-        return self._result(method, float(monitor.estimate()[0]), repetitions, candidates)
+        return self._result(method, float(monitor.estimate()[0]), repetitions)
 
     def _monitor(self, embedding: Embedding, found: Longs) -> Monitor:
         source, wanted, truth = self._source, self._join.recall, _Keys(self._task)
@@ -187,10 +166,10 @@ class _Run:
         nodes = combined([between(rows, sample), between(sample, np.delete(rows, sample))])
         screen = embedding.screen(source.lowest, _GENEROUS * sketch_miss(wanted))
 
-        def receive(pairs: Ints) -> None:
-            truth.add(_keys(pairs, source.verify(pairs))[0])
+        def receive(found: Found) -> None:
+            truth.add(found.keys)
 
-        compare(self._across(nodes), screen, receive, self._task.part(0.1))
+        compare(self._across(nodes), screen, source.judge, receive, self._task.part(0.1))
         monitor = Monitor(wanted, truth.all(), sample, chances, counts, self._output.among_copies)
         monitor.saw(found)
         return monitor
@@ -198,8 +177,10 @@ class _Run:
     def _across(self, nodes: Nodes) -> Nodes:
         return across(nodes, self._source.copies.on_right)
 
-    def _result(self, method: str, estimate: float, repetitions: int, candidates: int) -> Joined:
+    def _result(self, method: str, estimate: float, repetitions: int) -> Joined:
         output, lists_pairs = self._output, self._join.output == "pairs"
         pairs = output.pairs(self._source.first_right) if lists_pairs else None
         count = output.count if lists_pairs or not output.may_repeat else None
-        return Joined(pairs, output.groups(), count, method, estimate, repetitions, candidates)
+        return Joined(
+            pairs, output.groups(), count, method, estimate, repetitions, output.candidates
+        )

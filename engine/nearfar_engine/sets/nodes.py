@@ -10,18 +10,35 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Floats, Ints, Longs, Mask, aligned_zeros
+from nearfar_engine.arrays import Doubles, Floats, Ints, Longs, Mask, aligned_zeros
 from nearfar_engine.kernels.bits import block_distances, rank_of
 from nearfar_engine.kernels.jit import helper, kernel
 from nearfar_engine.kernels.lanes import LANES, at_most, load, lowest_bit, prefetch, to_float
-from nearfar_engine.task import Task
+from nearfar_engine.task import Step, Task
 
 _TILE_WORDS = 8192
 """The targets that are compared at a time fit in the first-level cache."""
-_SLICE_COST = 8e6
-_CAPACITY = 1 << 18
+_COST_OF_A_PAIR = 50
+"""Nanoseconds to judge one."""
 _SAMPLED_PROBERS = 4096
 _AHEAD = 8
+
+
+Judge = Callable[[Ints], Doubles]
+"""From [(later row, earlier row, node)] to their similarities, of which 0 means no pair."""
+
+
+class Found(NamedTuple):
+    keys: Longs
+    """The later row in the upper half, and the earlier in the lower."""
+    similarities: Doubles
+    candidates: int
+
+    @classmethod
+    def among(cls, pairs: Ints, similarities: Doubles) -> "Found":
+        kept = np.flatnonzero(similarities)
+        keys = pairs[kept, 0].astype(np.int64) << 32 | pairs[kept, 1]
+        return cls(keys, similarities[kept], len(pairs))
 
 
 class Screen(NamedTuple):
@@ -94,11 +111,10 @@ def _tile(screen: Screen) -> int:
     return min(max(_TILE_WORDS // screen.codes.shape[1] // LANES, 1) * LANES, 2048)
 
 
-def compare(nodes: Nodes, screen: Screen, receive: Callable[[Ints], None], task: Task) -> int:
-    """Hand over, in slices, [(later row, earlier row, node)] for the pairs that pass the screen.
-
-    Returns their number.
-    """
+def compare(
+    nodes: Nodes, screen: Screen, judge: Judge, receive: Callable[[Found], object], task: Task
+) -> None:
+    """Have the pairs that pass the screen judged, and hand over the true ones in slices."""
     (probers, targets), tile = np.diff(nodes.spans)[:, ::2].T, _tile(screen)
     pieces = np.where(probers > 0, -(-targets // tile), 0)
     owners = np.repeat(np.arange(len(pieces)), pieces)
@@ -106,21 +122,27 @@ def compare(nodes: Nodes, screen: Screen, receive: Callable[[Ints], None], task:
     tiles[:, 2] += tile * (np.arange(len(owners)) - (np.cumsum(pieces) - pieces)[owners])
     tiles[:, 3] = np.minimum(tiles[:, 3], tiles[:, 2] + tile)
     probers, targets = probers[owners], tiles[:, 3] - tiles[:, 2]
-    costs = np.cumsum(_cost(screen, probers * targets // 2, probers, targets)) // _SLICE_COST
-    cuts = [0, *(np.flatnonzero(np.diff(costs)) + 1), len(tiles)]
+    costs = np.cumsum(_cost(screen, probers * targets // 2, probers, targets))
+    grain = task.grain(costs.max(initial=0))
+    cuts = [0, *(np.flatnonzero(np.diff(costs // grain)) + 1), len(tiles)]
+    portions = [_Portion(tiles[a:b], 0, int(grain / _COST_OF_A_PAIR)) for a, b in pairwise(cuts)]
+    task.run(_compare_portion, (nodes, screen, judge), portions, receive)
 
-    def run(cut: tuple[int, int]) -> int:
-        blocks = aligned_zeros((tile // LANES, screen.codes.shape[1], LANES), np.int32)
-        place, total = np.array([cut[0], 0]), 0
-        while place[0] < cut[1]:
-            task.check()
-            found = np.empty((_CAPACITY, 3), np.int32)
-            count = _compare(nodes, tiles[: cut[1]], screen, blocks, place, found)
-            receive(found[:count])
-            total += count
-        return total
 
-    return sum(task.map(run, list(pairwise(cuts))))
+class _Portion(NamedTuple):
+    tiles: Longs
+    first_prober: int
+    most_pairs: int
+
+
+def _compare_portion(nodes: Nodes, screen: Screen, judge: Judge, portion: _Portion) -> Step:
+    tiles, tile = np.array(portion.tiles), _tile(screen)
+    blocks = aligned_zeros((tile // LANES, screen.codes.shape[1], LANES), np.int32)
+    place = np.array([0, portion.first_prober])
+    pairs = np.empty((portion.most_pairs + tile, 3), np.int32)
+    pairs = pairs[: _compare(nodes, tiles, screen, blocks, place, pairs)]
+    rest = _Portion(tiles[place[0] :], int(place[1]), portion.most_pairs)
+    return Step(Found.among(pairs, judge(pairs)), rest if len(rest.tiles) else None)
 
 
 @kernel

@@ -5,15 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Doubles, Ints, Longs, Mask
+from nearfar_engine.arrays import Array, Doubles, Ints, Longs, Mask
 from nearfar_engine.errors import TooManyPairsError
 from nearfar_engine.kernels.bits import mix
 from nearfar_engine.kernels.jit import helper, kernel
 from nearfar_engine.sets.corpus import Copies
+from nearfar_engine.sets.nodes import Found
 from nearfar_engine.task import Task
 
 _BYTES_A_PAIR = 64
-"""At the peak, which comes as they are sorted."""
+"""At the peak. Where results may lie on disk, only the table of repeats counts, which is half."""
 
 
 class Pairs(NamedTuple):
@@ -34,6 +35,19 @@ class Groups(NamedTuple):
     starts: Longs
 
 
+class Joined(NamedTuple):
+    pairs: Pairs | None
+    """None if only groups were asked for."""
+    groups: Groups
+    pair_count: int | None
+    """An approximate join that keeps only groups cannot tell them from repeats."""
+    method: str
+    estimated_recall: float
+    repetitions: int
+    candidates: int
+    """The number of pairs that were verified."""
+
+
 class Collector:
     """Takes verified pairs from any thread. With no `max_pairs`, it keeps only their components."""
 
@@ -48,10 +62,15 @@ class Collector:
         self.among_copies = self._copies_count * int(self._counts @ (self._counts - 1)) // 2
         self.count, self.may_repeat = self.among_copies, False
         self._parents = np.arange(len(self._counts))
-        self._keys, self._similarities = [np.zeros(0, np.int64)], [np.zeros(0)]
+        self._keys, self._similarities, self.candidates = np.zeros(0, np.int64), np.zeros(0), 0
         self._seen, self._held = np.zeros(1024, np.int64), 0
         self._lock = threading.Lock()
         self._check()
+
+    def receive(self, found: Found) -> Longs:
+        with self._lock:
+            self.candidates += found.candidates
+        return self.add(found.keys, found.similarities)
 
     def add(self, keys: Longs, similarities: Doubles) -> Longs:
         """Returns the keys that may be new."""
@@ -60,18 +79,17 @@ class Collector:
                 if self.may_repeat:
                     new = self._first_sights(keys)
                     keys, similarities = keys[new], similarities[new]
-                self._keys.append(keys)
-                self._similarities.append(similarities)
+                self._keys = self._appended(self._keys, keys)
+                self._similarities = self._appended(self._similarities, similarities)
+                self._held += len(keys)
             _unite(self._parents, keys)
             self.count += int(self._counts[keys >> 32] @ self._counts[keys & 0xFFFFFFFF])
             self._check()
         return keys
 
     def pairs(self, first_right: int) -> Pairs:
-        keys, similarities = np.concatenate(self._keys), np.concatenate(self._similarities)
-        pairs = Pairs(
-            np.empty(self.count, np.int32), np.empty(self.count, np.int32), np.ones(self.count)
-        )
+        keys, similarities = self._keys[: self._held], self._similarities[: self._held]
+        pairs = Pairs(*(self._task.allocate(self.count, kind) for kind in ("i4", "i4", "f8")))
         copies = self._copies
         _expand(keys, similarities, copies.items, copies.starts, self._copies_count, pairs)
         if copies.on_right is not None:
@@ -92,10 +110,16 @@ class Collector:
     def _first_sights(self, keys: Longs) -> Mask:
         if 2 * (self._held + len(keys)) > len(self._seen):
             self._seen = np.zeros(4 << (self._held + len(keys)).bit_length() - 1, np.int64)
-            _insert(self._seen, np.concatenate(self._keys))
-        new = _insert(self._seen, keys)
-        self._held += int(np.count_nonzero(new))
-        return new
+            _insert(self._seen, self._keys[: self._held])
+        return _insert(self._seen, keys)
+
+    def _appended(self, array: Array, values: Array) -> Array:
+        held, end = array[: self._held], self._held + len(values)
+        if end > len(array):
+            array = self._task.allocate(2 * end, array.dtype)
+            array[: self._held] = held
+        array[self._held : end] = values
+        return array
 
     def _check(self) -> None:
         if self._max_pairs is None:
@@ -105,7 +129,8 @@ class Collector:
             raise TooManyPairsError(
                 f"the join has more than `max_pairs` ({self._max_pairs:,}) pairs; {mend}"
             )
-        self._task.reserve(self.count * _BYTES_A_PAIR, f"{self.count:,} pairs", mend)
+        size = self._held * self.may_repeat / 2 if self._task.spill else self.count
+        self._task.reserve(size * _BYTES_A_PAIR, f"{self.count:,} pairs", mend)
 
 
 @kernel

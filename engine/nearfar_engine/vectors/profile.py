@@ -2,29 +2,25 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from nearfar_engine.arrays import Floats, Mask
+from nearfar_engine.arrays import Doubles, Floats
 from nearfar_engine.vectors.metrics import METRICS, all_distances
-from nearfar_engine.vectors.segment import Segment
+from nearfar_engine.vectors.search import Placed, Visit
 
 _SHARES = (0, 0.001, 0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99, 0.999, 1)
 _RANKS = (1, 5, 10, 25, 50, 100, 250, 500, 1000, 10_000)
 
 
 def profile(
-    segments: Sequence[Segment], masks: Sequence[Mask | None], query: Floats, skip: int, bins: int
+    places: Sequence[Placed], query: Floats, skip: int, bins: int, visit: Visit | None = None
 ) -> dict[str, Any]:
     """Each quantile is the distance of an actual row, so as a bound it takes that row in."""
-    metric = METRICS.index(segments[0].metric)
-    distances = np.concatenate([all_distances(metric, query, one.vectors)[0] for one in segments])
-    pairs = zip(segments, masks, strict=True)
-    wanted = np.concatenate([np.ones(len(one), np.bool_) if m is None else m for one, m in pairs])
-    if skip >= 0:
-        wanted[skip] = False
-    distances = np.sort(distances[wanted])
+    measure = partial(_distances, query, skip)
+    distances = np.sort(np.concatenate(visit(measure, places) if visit else [measure(places)]))
     count = len(distances)
     edges = np.linspace(distances[0], distances[-1], bins + 1) if count else distances
     ends = np.append(distances.searchsorted(edges[:-1]), count)
@@ -35,3 +31,14 @@ def profile(
         "ranks": {str(rank): distances[rank - 1].item() for rank in _RANKS if rank <= count},
         "histogram": {"edges": edges.tolist(), "counts": np.diff(ends).tolist()},
     }
+
+
+def _distances(query: Floats, skip: int, places: Sequence[Placed]) -> Doubles:
+    parts = [np.zeros(0)]
+    for segment, allowed, offset in places:
+        wanted = np.ones(len(segment), np.bool_) if allowed is None else allowed.copy()
+        if 0 <= skip - offset < len(segment):
+            wanted[skip - offset] = False
+        metric = METRICS.index(segment.metric)
+        parts.append(all_distances(metric, np.array(query), segment.vectors)[0][wanted])
+    return np.concatenate(parts)

@@ -1,12 +1,15 @@
 """Search over several segments as if they were one."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import accumulate
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nearfar_engine.arrays import Doubles, Mask
+from nearfar_engine.arrays import Doubles, Floats, Longs, Mask
 from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.kernels.pool import Pool
 from nearfar_engine.task import slices
@@ -16,12 +19,28 @@ from nearfar_engine.vectors.methods import check_method
 from nearfar_engine.vectors.metrics import DOT, METRICS, as_matrix
 from nearfar_engine.vectors.query import SCANS, Hits, Query
 from nearfar_engine.vectors.segment import Segment
-from nearfar_engine.vectors.tally import Tally, new_tally, sort_hits
+from nearfar_engine.vectors.tally import Tally, merged, new_tally, sort_hits
 
 _GROUP = 256
 """Queries that sweep together. Their state should stay in a core's own cache."""
 
 Masks = Sequence[Mask | None]
+
+
+class Placed(NamedTuple):
+    """A segment as one search sees it."""
+
+    segment: Segment
+    allowed: Mask | None
+    offset: int
+
+
+Visit = Callable[[Callable[[Sequence[Placed]], Any], Sequence[Placed]], list[Any]]
+"""Runs a function on groups of the places, wherever each is held, and gives the results."""
+
+
+def placed(segments: Sequence[Segment], masks: Masks) -> list[Placed]:
+    return list(map(Placed, segments, masks, accumulate(map(len, segments), initial=0)))
 
 
 def search(
@@ -32,14 +51,15 @@ def search(
     allowed: Masks | None = None,
     skip: ArrayLike | None = None,
     pool: Pool | None = None,
+    visit: Visit | None = None,
 ) -> Hits:
     """The best k rows for each query vector. At equal distance, the earlier row comes first.
 
     `allowed` has a flag for each row of each segment, or None for a segment that is all
     allowed. `skip` names one row for each query to leave out, or -1. A segment on which the
-    query's method is not built is searched exactly.
+    query's method is not built is searched exactly. `visit` is for segments held elsewhere.
     """
-    masks = _checked_masks(segments, allowed)
+    places = placed(segments, _checked_masks(segments, allowed))
     metric, dim = segments[0].metric, segments[0].vectors.shape[1]
     if query.band:
         query.band.check(metric)
@@ -49,11 +69,11 @@ def search(
     skipped = -1 if skip is None else np.asarray(skip, np.int64)
     k = max(min(query.collected, sum(map(len, segments))), 1)
     if len(matrix) <= (1 if pool else _GROUP):
-        return _answer(segments, masks, query, new_tally(matrix, k, skipped))
+        return _answer(places, visit, query, new_tally(matrix, k, skipped))
     tally = new_tally(matrix, k, skipped)
     groups = slices(len(matrix), min(_GROUP, -(-len(matrix) // (pool.threads if pool else 1))))
     spread = pool.spread if pool else map
-    parts = spread(lambda some: _answer(segments, masks, query, tally.part(some)), groups)
+    parts = spread(lambda some: _answer(places, visit, query, tally.part(some)), groups)
     return Hits(*map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -70,15 +90,35 @@ def _checked_masks(segments: Sequence[Segment], allowed: Masks | None) -> Masks:
     return [None if mask is None else np.require(mask, np.bool_, ["C", "W"]) for mask in allowed]
 
 
-def _answer(segments: Sequence[Segment], masks: Masks, query: Query, tally: Tally) -> Hits:
-    size, offset, total = len(tally.queries), 0, sum(map(len, segments))
-    short, inexact = np.zeros(size, np.bool_), []
-    for segment, mask in zip(segments, masks, strict=True):
+def _sweep(
+    places: Sequence[Placed], query: Query, tally: Tally, total: int
+) -> tuple[Tally, Mask, list[Frame]]:
+    """Also gives the queries that got too few proposals, and frames around what may be missed."""
+    short, inexact = np.zeros(len(tally.queries), np.bool_), []
+    for segment, mask, offset in places:
         if frame := segment.search(tally, query, mask, offset, len(segment) / max(total, 1), short):
             inexact.append(frame)
-        offset += len(segment)
+    return tally, short, inexact
+
+
+def _sweep_apart(
+    query: Query, queries: Floats, k: int, skip: Longs, total: int, places: Sequence[Placed]
+) -> tuple[Tally, Mask, list[Frame]]:
+    return _sweep(places, query, new_tally(np.array(queries), k, skip), total)
+
+
+def _answer(places: Sequence[Placed], visit: Visit | None, query: Query, tally: Tally) -> Hits:
+    size, total = len(tally.queries), places[-1].offset + len(places[-1].segment)
+    if visit is None:
+        tally, short, inexact = _sweep(places, query, tally, total)
+    else:
+        asked = query, tally.queries, tally.keys.shape[1], tally.states["skip"].copy(), total
+        tallies, shorts, frames = zip(*visit(partial(_sweep_apart, *asked), places), strict=True)
+        tally, short = merged([tally, *tallies]), np.any(shorts, axis=0)
+        inexact = [frame for some in frames for frame in some]
     if query.order == "diverse":
-        metric, parts = METRICS.index(segments[0].metric), [one.vectors for one in segments]
+        metric = METRICS.index(places[0].segment.metric)
+        parts = [place.segment.vectors for place in places]
         tally = diversify(tally, query.k, metric, parts)
     else:
         sort_hits(tally, query.goal)
@@ -88,7 +128,7 @@ def _answer(segments: Sequence[Segment], masks: Masks, query: Query, tally: Tall
     if inexact and np.count_nonzero(short):
         again = new_tally(tally.queries[short], tally.keys.shape[1], tally.states["skip"][short])
         again.states["examined"] = examined[short]
-        widened = _answer(segments, masks, replace(query, method="exact", candidates=None), again)
+        widened = _answer(places, visit, replace(query, method="exact", candidates=None), again)
         for column, better in zip(hits, widened, strict=True):
             column[short] = better
     return hits

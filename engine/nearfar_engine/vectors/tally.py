@@ -1,5 +1,6 @@
 """The best hits so far of each query, and the step that every candidate row goes through."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +57,18 @@ def new_tally(queries: Floats, k: int, skip: Longs | int = -1) -> Tally:
     states = np.zeros(len(queries), STATE)
     states["skip"] = skip
     return Tally(queries, np.zeros(shape), np.zeros(shape, np.int64), states)
+
+
+def merged(tallies: Sequence[Tally]) -> Tally:
+    """The best of tallies that were kept over different rows. It is fit to sort, not to add to."""
+    first, k = tallies[0], tallies[0].keys.shape[1]
+    keys, rows = np.hstack([t.keys for t in tallies]), np.hstack([t.rows for t in tallies])
+    unused = np.hstack([np.arange(k) >= tally.states["count"][:, None] for tally in tallies])
+    best, states = np.lexsort((rows, keys, unused))[:, :k], first.states.copy()
+    states["count"] = np.minimum((~unused).sum(axis=1), k)
+    states["examined"] = sum(tally.states["examined"] for tally in tallies)
+    keys, rows = np.take_along_axis(keys, best, 1), np.take_along_axis(rows, best, 1)
+    return Tally(first.queries, keys, rows, states)
 
 
 @helper

@@ -1,0 +1,172 @@
+"""The link to a Dask scheduler, and which of its workers are fit for work."""
+
+import math
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from nearfar import __version__
+from nearfar_server.cluster import work
+from nearfar_server.errors import ClusterError, StartError, logger
+
+TICK = 0.25
+
+_CONNECT_SECONDS = 10.0
+_SILENCE = 20.0
+"""A worker or a scheduler that has not been heard of for so many seconds counts as lost."""
+_FIRST_START = 120.0
+"""How long a job waits for workers that are compiling."""
+
+
+@dataclass
+class Worker:
+    address: str
+    threads: int
+    memory: float
+    preparing: Any
+    beat: float = 0.0
+    heard_at: float = 0.0
+    is_prepared: bool = False
+    fault: str | None = None
+
+    @property
+    def is_fit(self) -> bool:
+        return self.is_prepared and time.monotonic() - self.heard_at < _SILENCE
+
+
+class Connection:
+    """It watches the cluster, and connects anew if the scheduler is lost."""
+
+    def __init__(self, address: str) -> None:
+        self.address, self.closed = address, threading.Event()
+        self._workers: dict[str, Worker] = {}
+        try:
+            self.client = self._connect()
+        except ImportError:
+            raise StartError(
+                '--cluster needs Dask; install the extra: pip install ".[cluster]"'
+            ) from None
+        except Exception as error:  # Dask raises many kinds for a bad address or certificate.
+            raise StartError(
+                f"no Dask scheduler answers at {address} ({error}); start one, or check --cluster"
+            ) from error
+        self._is_connected = True
+        self._look()
+        threading.Thread(target=self._watch, name="nearfar-cluster", daemon=True).start()
+
+    def close(self) -> None:
+        self.closed.set()
+        self._disconnect()
+
+    def fit(self) -> dict[str, Worker]:
+        return {address: one for address, one in self._workers.items() if one.is_fit}
+
+    def is_fit(self, address: str) -> bool:
+        worker = self._workers.get(address)
+        return bool(worker and worker.is_fit)
+
+    def trouble(self) -> str | None:
+        """Why the cluster takes no new work, if it does not."""
+        if not self._is_connected:
+            return f"the Dask scheduler at {self.address} does not answer"
+        for worker in self._workers.values():
+            if worker.fault:
+                return f"the worker {worker.address} {worker.fault}; upgrade it or remove it"
+        if self.fit():
+            return None
+        state = "is ready yet" if self._workers else "has joined it"
+        return f"the Dask scheduler at {self.address} answers, but no worker {state}"
+
+    def require(self) -> None:
+        """Workers that are still compiling will do."""
+        if (trouble := self.trouble()) and not self._is_preparing():
+            raise ClusterError(trouble)
+
+    def await_preparation(self, check: Callable[[], None] = lambda: None) -> None:
+        deadline = time.monotonic() + _FIRST_START
+        while self._is_preparing() and not self.fit() and time.monotonic() < deadline:
+            check()
+            time.sleep(TICK / 5)
+
+    def send(self, value: Any, worker: str) -> Any:
+        """A future for a value that is put straight into a worker's memory."""
+        with lost_as_error():
+            parcel = work.Parcel(value)
+            return self.client.scatter(parcel, [worker], direct=True, hash=False, timeout=TICK)
+
+    def _is_preparing(self) -> bool:
+        workers = self._workers.values()
+        return not any(one.fault for one in workers) and any(not w.is_prepared for w in workers)
+
+    def _connect(self) -> Any:
+        from distributed import Client
+
+        options: dict[str, Any] = {"set_as_default": False, "direct_to_workers": True}
+        return Client(self.address, timeout=_CONNECT_SECONDS, name="nearfar", **options)  # type: ignore[no-untyped-call]
+
+    def _disconnect(self) -> None:
+        try:
+            self.client.close(timeout=1)
+        except Exception as error:
+            logger.debug("The cluster was left without a farewell: %s", error)
+
+    def _watch(self) -> None:
+        while not self.closed.wait(TICK):
+            try:
+                if not self._is_connected:
+                    self.client = self._connect()
+                self._look()
+                self._is_connected = True
+            except Exception as error:
+                if self._is_connected and not self.closed.is_set():
+                    logger.warning("The Dask scheduler is lost: %s", error)
+                self._is_connected, self._workers = False, {}
+                self._disconnect()
+
+    def _look(self) -> None:
+        client = self.client
+        if client.status != "running":
+            raise OSError("its connection closed")
+        ask = client.scheduler.identity
+        listed = client.sync(ask, n_workers=-1, callback_timeout=_SILENCE)["workers"]
+        self._workers = {address: self._updated(address, one) for address, one in listed.items()}
+
+    def _updated(self, address: str, facts: dict[str, Any]) -> Worker:
+        worker = self._workers.get(address)
+        if worker is None or (worker.preparing and worker.preparing.status == "cancelled"):
+            preparing = self.client.submit(work.prepare, __version__, workers=[address], pure=False)
+            memory = facts["memory_limit"] or math.inf
+            worker = Worker(address, facts["nthreads"], memory, preparing)
+        if facts["last_seen"] != worker.beat:
+            worker.beat, worker.heard_at = facts["last_seen"], time.monotonic()
+        if worker.preparing and worker.preparing.done():
+            worker.fault, worker.preparing = _fault(worker.preparing), None
+            worker.is_prepared = not worker.fault
+            logger.info("The worker %s %s", address, worker.fault or "is ready")
+        return worker
+
+
+def _fault(preparing: Any) -> str | None:
+    try:
+        version = preparing.result(_CONNECT_SECONDS)
+    except Exception as error:
+        return f"cannot run nearfar {__version__} ({type(error).__name__}: {error})"
+    return None if version == __version__ else f"has nearfar {version}, and not {__version__}"
+
+
+@contextmanager
+def lost_as_error() -> Iterator[None]:
+    """Turns the loss of a worker, of its data or of the scheduler into a `ClusterError`."""
+    from asyncio import CancelledError as LoopCancelledError
+    from concurrent.futures import CancelledError
+
+    from distributed import KilledWorker
+    from distributed.client import ClosedClientError
+
+    try:
+        yield
+    except (OSError, CancelledError, LoopCancelledError, KilledWorker, ClosedClientError) as error:
+        raise ClusterError(f"a worker was lost ({type(error).__name__})") from error

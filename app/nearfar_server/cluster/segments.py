@@ -1,0 +1,157 @@
+"""Segments in the workers' memory: keeping each on some worker, and asking them all."""
+
+import threading
+import time
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+from weakref import WeakSet
+
+from nearfar_engine import Pool, Segment
+from nearfar_engine.vectors.search import Placed
+from nearfar_server.cluster import work as on_worker
+from nearfar_server.cluster.connection import TICK, Connection, lost_as_error
+from nearfar_server.cluster.work import Parcel, packed_mask
+from nearfar_server.errors import ClusterError, logger
+
+Result = TypeVar("Result")
+
+_SHARE_OF_MEMORY = 0.5
+"""Of a worker's limit, for segments. Dask starts to move data to disk at 0.6."""
+_BRIEFLY = 3.0
+_QUERIES_AT_ONCE = 32
+_AHEAD_OF_JOINS = 10
+
+
+class Copy(NamedTuple):
+    worker: str
+    future: Any
+
+
+class RemoteSegment:
+    """`segment` is mapped from the data folder. Its copy on a worker lives as long as this does."""
+
+    def __init__(self, segment: Segment, is_new: bool, forget: list[Callable[[], None]]) -> None:
+        self.segment, self._forget = segment, forget
+        self.is_new = is_new
+        """Just built, and so still in the page cache. The server searches it until it is sent."""
+        self.copy: Copy | None = None
+
+    def hand_over(self, copy: Copy) -> None:
+        self.copy, self.is_new = copy, False
+        for forget in self._forget:
+            forget()
+
+
+class Placement:
+    def __init__(self, connection: Connection) -> None:
+        self.connection, self.pool = connection, Pool(2, _QUERIES_AT_ONCE)
+        """Queries wait for workers here, and so hold up no others."""
+        self._segments, self._lock = WeakSet[RemoteSegment](), threading.Lock()
+        self._lacks_room = False
+        threading.Thread(target=self._keep, name="nearfar-placement", daemon=True).start()
+
+    def close(self) -> None:
+        self.connection.close()
+        self.pool.shutdown(wait=False)
+
+    def add(self, remote: RemoteSegment) -> None:
+        with self._lock:
+            self._segments.add(remote)
+
+    def reachable(self, remote: RemoteSegment) -> Copy | None:
+        copy = remote.copy
+        is_held = copy and copy.future.status == "finished"
+        return copy if copy and is_held and self.connection.is_fit(copy.worker) else None
+
+    def ask(
+        self,
+        work: Callable[[Sequence[Placed]], Result],
+        places: Sequence[Placed],
+        remotes: Sequence[RemoteSegment | None],
+    ) -> list[Result]:
+        """`work` on groups that together are all of the places; or else a `ClusterError`."""
+        deadline = None
+        while True:
+            try:
+                with lost_as_error():
+                    return self._ask(work, places, remotes)
+            except ClusterError:
+                if time.monotonic() > (deadline := deadline or time.monotonic() + _BRIEFLY):
+                    raise ClusterError(f"a segment cannot be reached: {self._why()}") from None
+                time.sleep(TICK / 5)
+
+    def _ask(
+        self,
+        work: Callable[[Sequence[Placed]], Result],
+        places: Sequence[Placed],
+        remotes: Sequence[RemoteSegment | None],
+    ) -> list[Result]:
+        here, away = [], defaultdict[str, list[tuple[Placed, Copy]]](list)
+        for place, remote in zip(places, remotes, strict=True):
+            if remote is None or remote.is_new:
+                here.append(place)
+            elif copy := self.reachable(remote):
+                away[copy.worker].append((place, copy))
+            else:
+                raise ClusterError
+        tasks, fit = [], self.connection.fit()
+        for worker, held in away.items():
+            threads = min(fit[worker].threads if worker in fit else 1, len(held))
+            tasks += [
+                (worker, self._submit(work, worker, held[n::threads])) for n in range(threads)
+            ]
+        return [work(here), *(self._result(worker, future) for worker, future in tasks)]
+
+    def _submit(self, work: Any, worker: str, held: list[tuple[Placed, Copy]]) -> Any:
+        masks = [(packed_mask(place.allowed), place.offset) for place, _ in held]
+        return self.connection.client.submit(
+            on_worker.run,
+            Parcel(partial(on_worker.visit, work, masks)),
+            *(copy.future for _, copy in held),
+            workers=[worker],
+            priority=_AHEAD_OF_JOINS,
+            pure=False,
+        )
+
+    def _result(self, worker: str, future: Any) -> Any:
+        """A query may take long, but only on a worker that is heard from."""
+        while self.connection.is_fit(worker):
+            try:
+                return future.result(4 * TICK).value
+            except TimeoutError:
+                continue
+        raise ClusterError
+
+    def _why(self) -> str:
+        lack = "no worker has room for it; add workers or memory"
+        busy = "it is being loaded on a worker; try again shortly"
+        return self.connection.trouble() or (lack if self._lacks_room else busy)
+
+    def _keep(self) -> None:
+        while not self.connection.closed.wait(TICK):
+            try:
+                self._place_all()
+            except Exception as error:
+                logger.warning("A segment could not be sent to a worker: %s", error)
+
+    def _place_all(self) -> None:
+        with self._lock:
+            remotes = sorted(self._segments, key=lambda one: -one.segment.memory_bytes)
+        used, lacks_room = Counter[str](), False
+        for remote in remotes:
+            if copy := self.reachable(remote):
+                used[copy.worker] += remote.segment.memory_bytes
+        for remote in (one for one in remotes if not self.reachable(one)):
+            size, fit = remote.segment.memory_bytes, self.connection.fit()
+            roomy = [
+                name for name in fit if used[name] + size <= _SHARE_OF_MEMORY * fit[name].memory
+            ]
+            lacks_room |= bool(fit) and not roomy
+            if worker := min(roomy, key=lambda name: used[name] / fit[name].threads, default=None):
+                remote.hand_over(Copy(worker, self.connection.send(remote.segment, worker)))
+                used[worker] += size
+        if lacks_room and not self._lacks_room:
+            logger.warning("The workers have no room for some segments; add workers or memory")
+        self._lacks_room = lacks_room
