@@ -21,6 +21,8 @@ from nearfar._sets import SetCollection
 from nearfar._version import __version__
 
 _CONNECT_SECONDS = 5.0
+_POOL = httpx.Limits(max_connections=100, max_keepalive_connections=100)
+"""With fewer kept alive, httpx may close a spare connection just as another thread takes it."""
 
 
 class _Client(Driven[Mode]):
@@ -44,10 +46,12 @@ class _Client(Driven[Mode]):
             if not (api_key.isascii() and api_key.isprintable() and api_key == api_key.strip()):
                 raise InvalidRequestError("api_key: expected printable ASCII, without a line end")
             headers["Authorization"] = f"Bearer {api_key}"
-        limits = httpx.Timeout(timeout, connect=min(timeout or _CONNECT_SECONDS, _CONNECT_SECONDS))
+        patience = httpx.Timeout(
+            timeout, connect=min(timeout or _CONNECT_SECONDS, _CONNECT_SECONDS)
+        )
         try:
             http = self._http_client(
-                base_url=url, headers=headers, timeout=limits, transport=transport
+                base_url=url, headers=headers, timeout=patience, limits=_POOL, transport=transport
             )
         except httpx.InvalidURL as error:
             raise InvalidRequestError(f"url: {error}") from None

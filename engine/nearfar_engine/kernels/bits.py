@@ -14,7 +14,7 @@ from nearfar_engine.arrays import Ints
 from nearfar_engine.kernels.jit import helper
 from nearfar_engine.kernels.lanes import LANES, Lanes, call, element, load, primitive, splat
 
-WORD = 32
+WORD, SHORT_WORDS = 32, 8
 
 
 @primitive
@@ -73,6 +73,28 @@ def block_distances(blocks: Ints, block: int, code: Ints) -> Lanes:
         even += popcount(load(blocks, at) ^ element(code, word))
         odd += popcount(load(blocks, at + LANES) ^ element(code, word + 1))
     return even + odd
+
+
+@helper
+def short_code(code: Ints) -> tuple[Lanes, ...]:
+    """A code of `SHORT_WORDS` as lanes, which then stay in registers."""
+
+    def word(at: int) -> Lanes:
+        return splat(element(code, min(at, len(code) - 1)))
+
+    return word(0), word(1), word(2), word(3), word(4), word(5), word(6), word(7)
+
+
+@helper
+def short_distances(blocks: Ints, block: int, code: tuple[Lanes, ...]) -> Lanes:
+    """`block_distances` for a `short_code`."""
+
+    def apart(word: int, own: Lanes) -> Lanes:
+        return popcount(load(blocks, (block * SHORT_WORDS + word) * LANES) ^ own)
+
+    a, b, c, d, e, f, g, h = code
+    first_half = apart(0, a) + apart(1, b) + (apart(2, c) + apart(3, d))
+    return first_half + (apart(4, e) + apart(5, f) + (apart(6, g) + apart(7, h)))
 
 
 @helper

@@ -1,4 +1,4 @@
-"""Arithmetic on the four bytes inside each 32-bit lane, by the CPU's best instruction."""
+"""Arithmetic on the bytes and halves inside each 32-bit lane, by the CPU's best instruction."""
 
 from collections.abc import Callable
 from typing import Any
@@ -107,3 +107,18 @@ def byte_gaps(_typing: Any, codes: Any, _word: Any) -> Any:
         return builder.bitcast(builder.sub(larger, smaller), arguments[0].type)
 
     return codes(codes, types.int32), generate
+
+
+@primitive
+def least_halves(_typing: Any, least: Any, _factors: Any, _words: Any) -> Any:
+    """In each 16-bit half of each lane, the lesser of `least` and a product that wraps around."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        shorts = ir.VectorType(ir.IntType(16), 2 * LANES)
+        held, factors, words = (builder.bitcast(vector, shorts) for vector in arguments)
+        lesser = call(
+            builder, f"llvm.smin.v{2 * LANES}i16", shorts, held, builder.mul(factors, words)
+        )
+        return builder.bitcast(lesser, arguments[0].type)
+
+    return least(least, least, least), generate

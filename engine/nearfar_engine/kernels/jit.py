@@ -54,9 +54,14 @@ def warm_marker(module: str) -> Path | None:
     return folder / f"warm-{digest.hexdigest()[:16]}" if (folder := cache_folder()) else None
 
 
-def kernel(function: Function) -> Function:
+def bare_kernel(function: Function) -> Function:
+    """A kernel that, like a `helper`, allocates nothing and so counts no references."""
+    return kernel(function, _nrt=False)
+
+
+def kernel(function: Function, **options: Any) -> Function:
     """Compile, on first call, a function that Python calls."""
-    compiled = numba.njit(**_OPTIONS)(function)
+    compiled = numba.njit(**_OPTIONS, **options)(function)
     if folder := cache_folder():
         config: Any = numba.config
         previous, config.CACHE_DIR = (

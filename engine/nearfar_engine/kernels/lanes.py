@@ -247,3 +247,16 @@ def lowest_bit(_typing: Any, bits: Any) -> Any:
         return builder.cttz(arguments[0], cgutils.true_bit)
 
     return bits(bits), generate
+
+
+@primitive
+def compress(_typing: Any, lanes: Any, _flags: Any) -> Any:
+    """The integer lanes whose bits are set in `flags`, moved to the front."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        vector, bits = arguments[0], builder.trunc(arguments[1], ir.IntType(LANES))
+        flags = builder.bitcast(bits, ir.VectorType(ir.IntType(1), LANES))
+        name = f"llvm.experimental.vector.compress.v{LANES}{vector.type.element}"
+        return call(builder, name, vector.type, vector, flags, vector)
+
+    return lanes(lanes, types.int64), generate

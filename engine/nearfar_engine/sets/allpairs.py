@@ -10,8 +10,9 @@ import numpy as np
 
 from nearfar_engine.arrays import Ints, Longs, Mask, aligned_zeros, round_up
 from nearfar_engine.kernels.bits import WORD, rank_of, wide
-from nearfar_engine.kernels.jit import kernel
-from nearfar_engine.sets.corpus import Corpus
+from nearfar_engine.kernels.jit import bare_kernel, kernel
+from nearfar_engine.kernels.lanes import element
+from nearfar_engine.sets.corpus import Corpus, sort_rows
 from nearfar_engine.sets.measures import Rule, least_overlap, least_size, reaches, rough_overlap
 from nearfar_engine.sets.nodes import Nodes, Screen, across, cost_of, within
 from nearfar_engine.task import Task
@@ -19,8 +20,8 @@ from nearfar_engine.task import Task
 _BITS_A_TOKEN = 3
 _LEAST_BITS, _MOST_BITS = 128, 2048
 _BITMAPS_SUFFICE = 0.45
-"""From this Jaccard similarity on, bitmaps alone rule out nearly all pairs that they should."""
-_PLANNING_ROWS = 8000
+_SORT_COST = 6
+_PLANNING_ROWS, _PLANNING_TOKENS = 8000, 400_000
 
 
 def bitmap_screen(corpus: Corpus, rule: Rule, task: Task) -> Screen:
@@ -39,13 +40,20 @@ def bitmap_screen(corpus: Corpus, rule: Rule, task: Task) -> Screen:
 
 
 def _useful_bits(corpus: Corpus) -> int:
-    sizes = corpus.sizes.astype(np.float64)
-    return int(_BITS_A_TOKEN * (sizes @ sizes) / max(len(corpus.tokens), 1))
+    return int(_BITS_A_TOKEN * corpus.typical_size)
 
 
-def exact_nodes(corpus: Corpus, rule: Rule, by_token: bool, stride: int = 1) -> Nodes:
+def _is_sharp(corpus: Corpus, rule: Rule, screen: Screen) -> bool:
+    """Whether the bitmaps alone rule out nearly all pairs that they should."""
+    bits = screen.codes.shape[1] * WORD
+    is_wide = bits >= _useful_bits(corpus) and rule.jaccard >= _BITMAPS_SUFFICE
+    return is_wide or bits >= corpus.universe
+
+
+def exact_nodes(corpus: Corpus, rule: Rule, by_token: bool, task: Task, stride: int = 1) -> Nodes:
     """A node for each token, or one for all; of every `stride`-th row."""
     if by_token:
+        sort_rows(corpus, stride, task)
         return Nodes(*_prefix_nodes(corpus, rule, stride))
     rows = np.arange(0, len(corpus.sizes), stride, dtype=np.int32)
     return within(rows, np.array([0]), np.array([len(rows)]))
@@ -53,15 +61,17 @@ def exact_nodes(corpus: Corpus, rule: Rule, by_token: bool, stride: int = 1) -> 
 
 def plan(corpus: Corpus, rule: Rule, screen: Screen, on_right: Mask | None) -> tuple[float, bool]:
     """The cost, and whether to go by token: yes, unless comparing all bitmaps is cheaper."""
-    bits, stride = screen.codes.shape[1] * WORD, len(corpus.sizes) // _PLANNING_ROWS + 1
-    sharp = bits >= _useful_bits(corpus) and rule.jaccard >= _BITMAPS_SUFFICE
-    return min(
-        (
-            cost_of(across(exact_nodes(corpus, rule, by_token, stride), on_right), screen, stride),
-            by_token,
-        )
-        for by_token in ((True, False) if sharp or bits >= corpus.universe else (True,))
+    count = len(corpus.sizes)
+    stride = (
+        max(count // _PLANNING_ROWS, min(len(corpus.tokens) // _PLANNING_TOKENS, count // 1000)) + 1
     )
+
+    def cost(by_token: bool) -> float:
+        nodes = across(exact_nodes(corpus, rule, by_token, Task(), stride), on_right)
+        return cost_of(nodes, screen, stride) + by_token * _SORT_COST * len(corpus.tokens)
+
+    ways = (True, False) if _is_sharp(corpus, rule, screen) else (True,)
+    return min((cost(by_token), by_token) for by_token in ways)
 
 
 @kernel
@@ -76,16 +86,17 @@ def _lowest_partners(corpus: Corpus, rule: Rule) -> Ints:
     return lowest
 
 
-@kernel
+@bare_kernel
 def _fill_bitmaps(
     corpus: Corpus, rule: Rule, positions: Ints, screen: Screen, start: int, stop: int
 ) -> None:
     """Also the limits: a + b − 2 · overlap is convex in b, so its chord is an upper bound."""
-    codes, limits = screen.codes, screen.limits
+    codes, limits = screen.codes.view(np.uint8), screen.limits
     for row in range(start, stop):
+        code = codes[row]
         for at in range(corpus.offsets[row], corpus.offsets[row + 1]):
-            bit = positions[corpus.tokens[at]]
-            codes[row, bit >> 5] ^= 1 << (bit & 31)
+            bit = element(positions, element(corpus.tokens, at))
+            code[np.uint32(bit) >> 3] ^= 1 << (bit & 7)
         a = wide(corpus.sizes[row])
         b = least_size(rule, a)
         smallest, largest = (

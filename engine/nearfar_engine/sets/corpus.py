@@ -1,4 +1,4 @@
-"""Sets made ready for a join: distinct, in order of size, and each with its rarest tokens first."""
+"""Sets made ready for a join: distinct, in order of size, with tokens ranked by rarity."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -7,10 +7,12 @@ import numpy as np
 
 from nearfar_engine.arrays import Ints, Longs, Mask
 from nearfar_engine.errors import InvalidInputError
-from nearfar_engine.kernels.bits import mix
-from nearfar_engine.kernels.jit import helper, kernel
-from nearfar_engine.kernels.lanes import lowest_bit
+from nearfar_engine.kernels.jit import bare_kernel, helper, kernel
+from nearfar_engine.kernels.lanes import LANES, element, load, lowest_bit, prefetch, splat, store
+from nearfar_engine.sets.vocabulary import encode
 from nearfar_engine.task import Task
+
+_SHORT, _AHEAD = 160, 6
 
 
 class Sets(NamedTuple):
@@ -56,10 +58,16 @@ class Copies(NamedTuple):
 
 class Corpus(NamedTuple):
     tokens: Ints
-    """Ranks by frequency, rising within each row."""
+    """Ranks by frequency, rising within those rows that `sort_rows` has been given."""
     offsets: Longs
     sizes: Ints
     universe: int
+
+    @property
+    def typical_size(self) -> float:
+        """Of the set that a random token is in."""
+        sizes = self.sizes.astype(np.float64)
+        return float(sizes @ sizes) / max(len(self.tokens), 1)
 
 
 def prepare(left: Sets, right: Sets | None, task: Task) -> tuple[Corpus, Copies]:
@@ -69,9 +77,7 @@ def prepare(left: Sets, right: Sets | None, task: Task) -> tuple[Corpus, Copies]
         offsets = np.concatenate([left.offsets, right.offsets[1:] + len(left.tokens)])
         sets = Sets(np.concatenate([left.tokens, right.tokens]), offsets)
     task.reserve(16 * len(sets.tokens) + 1200 * len(sets.offsets), "this join", "join fewer sets")
-    codes, offsets = np.empty(len(sets.tokens), np.int32), np.zeros_like(sets.offsets)
-    prints = np.zeros(len(offsets) - 1, np.int64)
-    frequencies = _encode(sets, codes, offsets, prints)
+    codes, offsets, prints, frequencies = encode(*sets)
     task.check()
     sizes, on_right = np.diff(offsets), np.arange(len(prints)) >= first_right
     # By size, and then so that copies on one side are adjacent.
@@ -91,46 +97,11 @@ def prepare(left: Sets, right: Sets | None, task: Task) -> tuple[Corpus, Copies]
     return corpus, Copies(items, starts, None if right is None else on_right[firsts])
 
 
-@kernel
-def _encode(sets: Sets, codes: Ints, offsets: Longs, prints: Longs) -> Longs:
-    """Number the tokens, drop repeats, and fingerprint each set. Returns each code's frequency."""
-    table = np.full((1024, 4), -1)  # token, code, last row, frequency
-    known = written = 0
-    for row in range(len(prints)):
-        start, end = sets.offsets[row], sets.offsets[row + 1]
-        while 3 * (known + end - start) > 2 * len(table):
-            old, table = table, np.full((2 * len(table), 4), -1)
-            for entry in range(len(old)):
-                if old[entry, 1] >= 0:
-                    slot = _slot_of(table, old[entry, 0])
-                    for field in range(4):
-                        table[slot, field] = old[entry, field]
-        for at in range(start, end):
-            token = sets.tokens[at]
-            slot = _slot_of(table, token)
-            if table[slot, 1] < 0:
-                table[slot, 0], table[slot, 1], table[slot, 3] = token, known, 0
-                known += 1
-            if table[slot, 2] != row:
-                table[slot, 2] = row
-                table[slot, 3] += 1
-                codes[written] = table[slot, 1]
-                prints[row] += mix(token)
-                written += 1
-        offsets[row + 1] = written
-    frequencies = np.empty(known, np.int64)
-    for entry in range(len(table)):
-        if table[entry, 1] >= 0:
-            frequencies[table[entry, 1]] = table[entry, 3]
-    return frequencies
-
-
-@helper
-def _slot_of(table: Longs, token: int) -> int:
-    slot = mix(token) & (len(table) - 1)
-    while table[slot, 1] >= 0 and table[slot, 0] != token:
-        slot = (slot + 1) & (len(table) - 1)
-    return slot
+def sort_rows(corpus: Corpus, stride: int, task: Task) -> None:
+    """Put the rarest tokens first in every `stride`-th row. Only the prefix filter needs that."""
+    chosen = np.arange(0, len(corpus.sizes), stride)
+    width = len(corpus.tokens) // max(len(corpus.sizes), 1) + 1
+    task.map_rows(lambda some: _sort_rows(corpus, chosen[some]), len(chosen), width)
 
 
 @kernel
@@ -156,21 +127,32 @@ def _runs_of_copies(
     return starts[: count + 1]
 
 
-@kernel
+@bare_kernel
 def _copy_ranked(
     codes: Ints, offsets: Longs, ranks: Ints, firsts: Longs, corpus: Corpus, start: int, stop: int
 ) -> None:
-    """Sorts each row through a two-level bitset, which takes no comparisons."""
-    bits = np.zeros(corpus.universe // 64 + 1, np.int64)
-    summary = np.zeros(len(bits) // 64 + 1, np.int64)
     for row in range(start, stop):
-        source, target = offsets[firsts[row]], corpus.offsets[row]
-        if corpus.sizes[row] ** 2 < max(8 * len(summary), 200):
-            for size in range(corpus.sizes[row]):
-                _insert(corpus.tokens[target:], size, ranks[codes[source + size]])
+        source, target = offsets[firsts[row]], corpus.tokens[corpus.offsets[row] :]
+        prefetch(offsets, firsts[min(row + 2 * _AHEAD, stop - 1)])
+        ahead = offsets[firsts[min(row + _AHEAD, stop - 1)]]
+        for line in range(0, min(corpus.sizes[row], 256) + LANES, LANES):
+            prefetch(codes, ahead + line)
+        for at in range(corpus.sizes[row]):
+            target[at] = element(ranks, element(codes, source + at))
+
+
+@kernel
+def _sort_rows(corpus: Corpus, rows: Longs) -> None:
+    """A short row by counting, and a long one through a two-level bitset. Neither compares in a
+    branch."""
+    bits = np.zeros(corpus.universe // 64 + 1, np.int64)
+    summary, own = np.zeros(len(bits) // 64 + 1, np.int64), np.empty(_SHORT + LANES, np.int32)
+    for row in rows:
+        tokens, target = corpus.tokens[corpus.offsets[row] : corpus.offsets[row + 1]], 0
+        if len(tokens) <= _SHORT:
+            _sort_by_counting(tokens, own)
             continue
-        for at in range(source, source + corpus.sizes[row]):
-            rank = ranks[codes[at]]
+        for rank in tokens:
             bits[rank >> 6] |= 1 << (rank & 63)
             summary[rank >> 12] |= 1 << (rank >> 6 & 63)
         for group in range(len(summary)):
@@ -179,14 +161,20 @@ def _copy_ranked(
                 summary[group] &= summary[group] - 1
                 flags, bits[word] = bits[word], 0
                 while flags:
-                    corpus.tokens[target] = 64 * word + lowest_bit(flags)
+                    tokens[target] = 64 * word + lowest_bit(flags)
                     flags &= flags - 1
                     target += 1
 
 
 @helper
-def _insert(tokens: Ints, size: int, token: int) -> None:
-    """For a row that is short beside the universe: insertion without a branch."""
-    for at in range(size):
-        tokens[at], token = min(tokens[at], token), max(tokens[at], token)
-    tokens[size] = token
+def _sort_by_counting(tokens: Ints, own: Ints) -> None:
+    """A token's place is the number of smaller ones."""
+    for at in range(len(tokens)):
+        own[at] = tokens[at]
+    for first in range(0, len(tokens), LANES):
+        some, places = load(own, first), splat(np.int32(0))
+        for at in range(len(tokens)):
+            places = places - (splat(element(own, at)) - some >> 31)
+        store(own, _SHORT, places)
+        for lane in range(min(LANES, len(tokens) - first)):
+            tokens[own[_SHORT + lane]] = own[first + lane]

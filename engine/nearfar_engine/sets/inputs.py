@@ -13,7 +13,7 @@ from nearfar_engine.sets.allpairs import bitmap_screen, exact_nodes, plan
 from nearfar_engine.sets.corpus import Copies, Corpus, Sets, prepare
 from nearfar_engine.sets.measures import Rule
 from nearfar_engine.sets.nodes import Found, Judge, across, compare
-from nearfar_engine.sets.sketches import Embedding, embed_sets, embed_vectors
+from nearfar_engine.sets.sketches import Embedding, embed_sets, embed_vectors, may_be_lean
 from nearfar_engine.sets.verification import verify
 from nearfar_engine.task import Step, Task, slices
 from nearfar_engine.vectors.band import Band
@@ -30,19 +30,26 @@ _QUERIES, _FIRST_K, _MOST_HITS = 256, 32, 1 << 22
 class SetInput:
     """Costs are about nanoseconds on one thread."""
 
-    def __init__(self, left: Sets, right: Sets | None, rule: Rule, task: Task) -> None:
+    def __init__(
+        self, left: Sets, right: Sets | None, rule: Rule, thrifty: bool, task: Task
+    ) -> None:
+        """Unless `thrifty`, sketches are as the thesis has them."""
         corpus, self.copies = prepare(left, right, task.part(0.8))
         self._corpus, self._rule, self.first_right = corpus, rule, len(left.offsets) - 1
         self._screen = bitmap_screen(corpus, rule, task.part(0.2))
         self.lowest, self.judge = self._screen.lowest, self._judge(only_at_first=False)
-        self.embedding_cost = 18.0 * len(corpus.tokens) + 400 * len(self.lowest)
+        self._is_lean = thrifty and may_be_lean(corpus, rule.jaccard)
+        self.embedding_cost = (0.3 if self._is_lean else 1) * (
+            15.0 * len(corpus.tokens) + 400 * len(self.lowest)
+        )
         self.exact_cost, self._by_token = plan(corpus, rule, self._screen, self.copies.on_right)
 
     def embed(self, rng: np.random.Generator, task: Task) -> Embedding:
-        return embed_sets(self._corpus, self._rule.jaccard, rng, task)
+        return embed_sets(self._corpus, self._rule.jaccard, self._is_lean, rng, task)
 
     def join_exactly(self, receive: Receiver, task: Task) -> None:
-        nodes = across(exact_nodes(self._corpus, self._rule, self._by_token), self.copies.on_right)
+        nodes = exact_nodes(self._corpus, self._rule, self._by_token, task.part(0))
+        nodes = across(nodes, self.copies.on_right)
         compare(nodes, self._screen, self._judge(self._by_token), receive, task)
 
     def _judge(self, only_at_first: bool) -> Judge:

@@ -35,6 +35,9 @@ _BYTES_A_TOKEN, _BYTES_A_ROW = 16.0, 400
 _GENEROUS = 0.02
 """The sample's sketches miss this share of what the join's own may."""
 _PREFER_EXACT = 1.15
+_USUAL_SHARE = 0.6
+"""Of the repetitions that pairs at the threshold would take: most pairs lie above it."""
+_SAMPLE_PAIR_COST = 0.4
 _LEAST_REPETITION_COST = 350
 """Nanoseconds a row, for guessing at a tree before there is one."""
 
@@ -45,7 +48,8 @@ def join_sets(left: Sets, right: Sets | None, join: Join, task: Task | None = No
 
     def join_blocks(one: slice, other: slice | None, task: Task) -> Joined:
         sides = first.part(one), other and (second or first).part(other)
-        return _Run(SetInput(*sides, join.rule(), task.part(0.05)), join, task.part(0.95)).run()
+        source = SetInput(*sides, join.rule(), join.method == "auto", task.part(0.05))
+        return _Run(source, join, task.part(0.95)).run()
 
     def sizes(sets: Sets) -> Doubles:
         return _BYTES_A_TOKEN * np.diff(sets.offsets) + _BYTES_A_ROW
@@ -105,8 +109,8 @@ class _Run:
         if join.recall == 1 or join.method == "allpairs":
             return self._exactly()
         exact_cost = source.exact_cost / _PREFER_EXACT if join.method == "auto" else math.inf
-        sample_cost = min(SAMPLE, self._count) * self._count * 0.6
-        needed = -math.log1p(-join.recall)
+        sample_cost = min(SAMPLE, self._count) * self._count * _SAMPLE_PAIR_COST
+        needed = -math.log1p(-join.recall) * _USUAL_SHARE
         guess = _LEAST_REPETITION_COST * self._count * needed
         if exact_cost <= source.embedding_cost + sample_cost + guess:
             return self._exactly()
@@ -146,6 +150,8 @@ class _Run:
         search(first, found.add)
         done = 0.0
         monitor = self._monitor(embedding, found.all())
+        least = np.array([monitor.needed_limit(screen.codes), 0], np.float32)
+        screen = screen._replace(limits=np.maximum(screen.limits, least))
         monitor.repeated(first.success)
         while True:
             before, done = done, min(max(monitor.progress(), done), 1)

@@ -11,9 +11,26 @@ from typing import NamedTuple
 import numpy as np
 
 from nearfar_engine.arrays import Doubles, Floats, Ints, Longs, Mask, aligned_zeros
-from nearfar_engine.kernels.bits import block_distances, rank_of
-from nearfar_engine.kernels.jit import helper, kernel
-from nearfar_engine.kernels.lanes import LANES, at_most, load, lowest_bit, prefetch, to_float
+from nearfar_engine.kernels.bits import (
+    SHORT_WORDS,
+    block_distances,
+    popcount,
+    rank_of,
+    short_code,
+    short_distances,
+)
+from nearfar_engine.kernels.jit import bare_kernel, helper, kernel
+from nearfar_engine.kernels.lanes import (
+    LANES,
+    at_most,
+    compress,
+    element,
+    load,
+    prefetch,
+    splat,
+    store,
+    to_float,
+)
 from nearfar_engine.task import Step, Task
 
 _TILE_WORDS = 8192
@@ -36,9 +53,9 @@ class Found(NamedTuple):
 
     @classmethod
     def among(cls, pairs: Ints, similarities: Doubles) -> "Found":
-        kept = np.flatnonzero(similarities)
-        keys = pairs[kept, 0].astype(np.int64) << 32 | pairs[kept, 1]
-        return cls(keys, similarities[kept], len(pairs))
+        kept = np.flatnonzero(similarities > 0)
+        true = pairs.take(kept, axis=0)
+        return cls(true[:, 0].astype(np.int64) << 32 | true[:, 1], similarities[kept], len(pairs))
 
 
 class Screen(NamedTuple):
@@ -129,6 +146,15 @@ def compare(
     task.run(_compare_portion, (nodes, screen, judge), portions, receive)
 
 
+class _Tile(NamedTuple):
+    """The targets that are being compared with, and room for the rows of those that pass."""
+
+    blocks: Ints
+    rows: Ints
+    sizes: Floats
+    passed: Ints
+
+
 class _Portion(NamedTuple):
     tiles: Longs
     first_prober: int
@@ -136,69 +162,99 @@ class _Portion(NamedTuple):
 
 
 def _compare_portion(nodes: Nodes, screen: Screen, judge: Judge, portion: _Portion) -> Step:
-    tiles, tile = np.array(portion.tiles), _tile(screen)
-    blocks = aligned_zeros((tile // LANES, screen.codes.shape[1], LANES), np.int32)
+    tiles, size = np.array(portion.tiles), _tile(screen)
+    blocks = aligned_zeros((size // LANES, screen.codes.shape[1], LANES), np.int32)
+    tile = _Tile(blocks, *(aligned_zeros((size + LANES,), kind) for kind in ("i4", "f4", "i4")))
     place = np.array([0, portion.first_prober])
-    pairs = np.empty((portion.most_pairs + tile, 3), np.int32)
-    pairs = pairs[: _compare(nodes, tiles, screen, blocks, place, pairs)]
+    pairs = np.empty((portion.most_pairs + size + LANES, 3), np.int32)
+    pairs = pairs[: _compare(nodes, tiles, screen, tile, place, pairs)]
     rest = _Portion(tiles[place[0] :], int(place[1]), portion.most_pairs)
     return Step(Found.among(pairs, judge(pairs)), rest if len(rest.tiles) else None)
 
 
-@kernel
+@bare_kernel
 def _compare(
-    nodes: Nodes, tiles: Longs, screen: Screen, blocks: Ints, place: Longs, found: Ints
+    nodes: Nodes, tiles: Longs, screen: Screen, tile: _Tile, place: Longs, found: Ints
 ) -> int:
     """Goes on from `place`, a tile and a prober, until the end or until `found` is nearly full."""
-    members, words, count = nodes.members, screen.codes.shape[1], 0
-    sizes = np.zeros(len(blocks) * LANES, np.int32)
-    for tile in range(place[0], len(tiles)):
-        first, last = tiles[tile, 2], tiles[tile, 3]
-        _gather(screen, members, first, last, blocks, sizes)
-        start = rank_of(members, tiles[tile, 0], tiles[tile, 1], members[first] + 1)
+    members, count = nodes.members, 0
+    for number in range(place[0], len(tiles)):
+        first, last = tiles[number, 2], tiles[number, 3]
+        _gather(screen, members, first, last, tile)
+        start = rank_of(members, tiles[number, 0], tiles[number, 1], members[first] + 1)
         low = own = first
-        for slot in range(max(start, place[1]), tiles[tile, 1]):
-            row = members[slot]
-            if screen.lowest[row] > members[last - 1]:
+        for slot in range(max(start, place[1]), tiles[number, 1]):
+            row = element(members, slot)
+            lowest, end = element(screen.lowest, row), element(nodes.ends, slot)
+            if lowest > element(members, last - 1):
                 break
-            if count + last - first > len(found):
-                place[0], place[1] = tile, slot
+            if count + last - first + LANES > len(found):
+                place[0], place[1] = number, slot
                 return count
-            prefetch(screen.codes, members[min(slot + _AHEAD, len(members) - 1)] * words)
+            _fetch(screen, members, slot + _AHEAD)
             # Both ends of the window only move forwards, but for the cut that `ends` makes.
-            while members[low] < screen.lowest[row]:
-                low += 1
-            while own < last and members[own] < row:
-                own += 1
-            end = nodes.ends[slot]
+            low, own = _advance(tile, first, low, lowest), _advance(tile, first, own, row)
             high = own if end == row else rank_of(members, low, own, end)
-            code, base, slope = screen.codes[row], screen.limits[row, 0], screen.limits[row, 1]
-            for block in range((low - first) >> 4, (high - first + 15) >> 4 if low < high else 0):
-                limits = to_float(load(sizes, block * LANES)) * slope + base
-                lanes = at_most(to_float(block_distances(blocks, block, code)), limits)
-                while lanes:
-                    target = first + block * LANES + lowest_bit(lanes)
-                    lanes &= lanes - 1
-                    if low <= target < high:
-                        found[count, 0], found[count, 1] = row, members[target]
-                        found[count, 2] = tiles[tile, 4]
-                        count += 1
+            if low < high:
+                for at in range(_sift(screen, tile, row, low - first, high - first)):
+                    found[count, 0], found[count, 1] = row, element(tile.passed, at)
+                    found[count, 2] = tiles[number, 4]
+                    count += 1
         place[1] = 0
     place[0] = len(tiles)
     return count
 
 
 @helper
-def _gather(
-    screen: Screen, members: Ints, first: int, last: int, blocks: Ints, sizes: Ints
-) -> None:
+def _advance(tile: _Tile, first: int, slot: int, row: int) -> int:
+    """The first slot from this one on whose target is `row` or later."""
+    while True:
+        step = popcount(at_most(load(tile.rows, slot - first), row - 1))
+        slot += step
+        if step < LANES:
+            return slot
+
+
+@helper
+def _sift(screen: Screen, tile: _Tile, row: int, low: int, high: int) -> int:
+    """Note which of the tile's targets from `low` to `high` pass, and give their number."""
+    code, count = screen.codes[np.uint32(row)], 0
+    base, slope = element(screen.limits, 2 * row), element(screen.limits, 2 * row + 1)
+    wanted, last = -1 << (low & 15), (high - 1) >> 4
+    short = short_code(code)
+    for block in range(low >> 4, last + 1):
+        if len(code) == SHORT_WORDS:
+            distances = short_distances(tile.blocks, block, short)
+        else:
+            distances = block_distances(tile.blocks, block, code)
+        limits = load(tile.sizes, block * LANES) * slope + base
+        lanes, wanted = at_most(to_float(distances), limits) & wanted, -1
+        if block == last:
+            lanes &= (2 << (high - 1 & 15)) - 1
+        if lanes:
+            store(tile.passed, count, compress(load(tile.rows, block * LANES), lanes))
+            count += popcount(lanes)
+    return count
+
+
+@helper
+def _fetch(screen: Screen, members: Ints, slot: int) -> None:
+    row = element(members, min(slot, len(members) - 1))
+    prefetch(screen.codes, row * screen.codes.shape[1])
+    prefetch(screen.limits, 2 * row)
+    prefetch(screen.lowest, row)
+
+
+@helper
+def _gather(screen: Screen, members: Ints, first: int, last: int, tile: _Tile) -> None:
     words = screen.codes.shape[1]
     for slot in range(last - first):
-        row = members[first + slot]
-        prefetch(screen.codes, members[min(first + slot + _AHEAD, len(members) - 1)] * words)
-        sizes[slot] = screen.sizes[row]
+        row = element(members, first + slot)
+        _fetch(screen, members, first + slot + 2 * _AHEAD)
+        tile.rows[slot], tile.sizes[slot] = row, element(screen.sizes, row)
         for word in range(words):
-            blocks[slot >> 4, word, slot & 15] = screen.codes[row, word]
+            tile.blocks[slot >> 4, word, slot & 15] = element(screen.codes, row * words + word)
+    store(tile.rows, last - first, splat(np.int32(2**31 - 1)))
 
 
 @kernel

@@ -9,6 +9,7 @@ from nearfar_engine.arrays import Array, Doubles, Ints, Longs, Mask
 from nearfar_engine.errors import TooManyPairsError
 from nearfar_engine.kernels.bits import mix
 from nearfar_engine.kernels.jit import helper, kernel
+from nearfar_engine.kernels.lanes import prefetch
 from nearfar_engine.sets.corpus import Copies
 from nearfar_engine.sets.nodes import Found
 from nearfar_engine.task import Task
@@ -138,6 +139,7 @@ def _insert(table: Longs, keys: Longs) -> Mask:
     """Add to a hash set, and tell which keys were new. No pair has the key 0."""
     new = np.empty(len(keys), np.bool_)
     for at in range(len(keys)):
+        prefetch(table, mix(keys[min(at + 16, len(keys) - 1)]) & (len(table) - 1))
         slot = mix(keys[at]) & (len(table) - 1)
         while table[slot] != 0 and table[slot] != keys[at]:
             slot = (slot + 1) & (len(table) - 1)

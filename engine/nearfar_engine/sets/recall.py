@@ -73,6 +73,17 @@ class Monitor:
             slots = self._truth.searchsorted(keys).clip(max=len(self._truth) - 1)
             self._found[slots[self._truth[slots] == keys]] = True
 
+    def needed_limit(self, sketches: Ints) -> float:
+        """The distance within which the sketches of enough of the sample's pairs lie.
+
+        The pairs of one cluster share their luck with the hashes, so this can be far above what
+        single pairs would need.
+        """
+        apart = sketches[self._truth >> 32] ^ sketches[self._truth & 0xFFFFFFFF]
+        distances = np.bitwise_count(apart.view(np.uint32)).sum(axis=1, dtype=np.int64)
+        beyond = np.bincount(distances, self._weights)[::-1].cumsum()
+        return float(np.count_nonzero(beyond > sketch_miss(self._recall) * self._weights.sum()) - 1)
+
     def repeated(self, success: float) -> None:
         self._miss *= 1 - success
 

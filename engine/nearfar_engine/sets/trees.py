@@ -11,17 +11,19 @@ import numpy as np
 
 from nearfar_engine.arrays import Ints, Longs, Mask
 from nearfar_engine.kernels.bits import WORD, bits_apart, mix
-from nearfar_engine.kernels.jit import kernel
+from nearfar_engine.kernels.jit import bare_kernel, kernel
+from nearfar_engine.kernels.lanes import element, prefetch
 from nearfar_engine.sets.nodes import Nodes, Screen, between, combined, cost_of, within
-from nearfar_engine.sets.sketches import BITS, HASHES, Embedding
+from nearfar_engine.sets.sketches import HASHES, Embedding
 from nearfar_engine.task import Task
 
-LIMIT = 1000
+LIMIT = 2000
 """Nodes up to this size are compared outright. The thesis has 250, without SIMD."""
 _EPSILON = 0.1
 _DEEPEST = 48
 _LEAST_COLLISION = 0.1
 """Below this, similar pairs may share none of the 128 values, so all sketches are compared."""
+_AHEAD = 32
 _SPLIT_COST = 15
 """Nanoseconds for each row and hash value."""
 
@@ -78,7 +80,8 @@ def _visit(
     """Rows that are on average nearly similar to the node are compared with all of it now, since
     splitting would only multiply their comparisons. The rest go into 1/λ branches, on average."""
     limit = embedding.distance_at((1 - _EPSILON) * embedding.collision)
-    central = _near_to_node(embedding.sketches, members, rng.choice(members, BITS), limit)
+    donors = members[rng.integers(len(members), size=embedding.bits)]
+    central = _near_to_node(embedding.sketches, members, donors, limit)
     rest, ended = members[~central], []
     if len(rest) <= LIMIT:
         return [between(members, members)], []
@@ -116,45 +119,64 @@ def best_width(embedding: Embedding, screen: Screen, rng: np.random.Generator) -
 @kernel
 def _near_to_node(sketches: Ints, members: Ints, donors: Ints, limit: float) -> Mask:
     """The node's own sketch takes each bit from a random member."""
-    node, near = np.zeros(BITS // WORD, np.int32), np.empty(len(members), np.bool_)
-    for bit in range(BITS):
+    node, near = np.zeros(len(donors) // WORD, np.int32), np.empty(len(members), np.bool_)
+    for bit in range(len(donors)):
         node[bit >> 5] |= sketches[donors[bit], bit >> 5] & 1 << (bit & 31)
     for slot in range(len(members)):
+        prefetch(sketches, members[min(slot + _AHEAD, len(members) - 1)] * len(node))
         near[slot] = bits_apart(sketches[members[slot]], node) < limit
     return near
 
 
-@kernel
 def _split(values: Ints, members: Ints, hashes: Longs) -> tuple[Ints, Longs]:
     """The members that share a bucket with another, bucket by bucket, and the buckets' bounds."""
-    size = 4
-    while size < 2 * len(members):
-        size *= 2
-    table, keys = np.full(size, -1, np.int32), np.empty(len(members), np.int64)
-    buckets, counts = np.empty(len(members), np.int32), np.zeros(len(members), np.int64)
+    size = 1 << (2 * len(members)).bit_length()
+    table = np.full(min(size, 1 << 17) if len(hashes) == 1 else size, -1, np.int32)
+    grouped, bounds = np.empty(len(members), np.int32), np.zeros(len(members) // 2 + 1, np.int64)
+    used = _fill_buckets(
+        values, members, hashes, table, np.empty((3, len(members)), np.int32), grouped, bounds
+    )
+    return grouped[: bounds[used]], bounds[: used + 1]
+
+
+@bare_kernel
+def _fill_buckets(
+    values: Ints,
+    members: Ints,
+    hashes: Longs,
+    table: Ints,
+    scratch: Ints,
+    grouped: Ints,
+    bounds: Longs,
+) -> int:
+    buckets, keys, counts = scratch[0], scratch[1], scratch[2]
+    words, first, known, used = values.shape[1], hashes[0] >> 1 if len(hashes) else 0, 0, 0
     for slot in range(len(members)):
-        row, key = members[slot], 0
+        prefetch(values, element(members, min(slot + _AHEAD, len(members) - 1)) * words + first)
+        key = 0
         for position in hashes:
-            key = mix(key + values[row >> 4, position, row & 15])
-        keys[slot] = key
-    # A bucket is known by its first member.
+            both = element(values, members[slot] * words + (position >> 1))
+            key = mix(key + (both >> 16 * (position & 1) & 0xFFFF))
+        buckets[slot] = key
     for slot in range(len(members)):
-        at = keys[slot] & (size - 1)
-        while table[at] >= 0 and keys[table[at]] != keys[slot]:
-            at = (at + 1) & (size - 1)
+        key = buckets[slot]
+        at = np.uint32(key & len(table) - 1)
+        while table[at] >= 0 and element(keys, table[at]) != key:
+            at = np.uint32(at + 1 & len(table) - 1)
         if table[at] < 0:
-            table[at] = slot
+            table[at], keys[known], counts[known] = known, key, 0
+            known += 1
         buckets[slot] = table[at]
-        counts[table[at]] += 1
-    bounds, used = np.zeros(len(members) // 2 + 1, np.int64), 0
+        counts[np.uint32(table[at])] += 1
+    # Each count becomes the place of the bucket's next member. Loners go where none are read.
+    for bucket in range(known):
+        is_shared = counts[bucket] > 1
+        if is_shared:
+            bounds[used + 1] = bounds[used] + counts[bucket]
+        counts[bucket] = bounds[used] if is_shared else len(members) - 1
+        used += is_shared
     for slot in range(len(members)):
-        count, counts[slot] = counts[slot], bounds[used] if counts[slot] > 1 else -1
-        if count > 1:
-            bounds[used + 1] = bounds[used] + count
-            used += 1
-    grouped = np.empty(bounds[used], np.int32)
-    for slot in range(len(members)):
-        if counts[buckets[slot]] >= 0:
-            grouped[counts[buckets[slot]]] = members[slot]
-            counts[buckets[slot]] += 1
-    return grouped, bounds[: used + 1]
+        bucket = np.uint32(buckets[slot])
+        grouped[np.uint32(counts[bucket])] = members[slot]
+        counts[bucket] += 1
+    return used

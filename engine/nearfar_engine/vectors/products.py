@@ -13,7 +13,7 @@ from nearfar_engine.kernels.jit import helper
 from nearfar_engine.kernels.lanes import LANES, Lanes, element, load, splat, store
 
 TILE = 4
-"""The number of queries that share each load in `shared_byte_products`."""
+"""The number of queries that share each load in `shared_products`."""
 
 Pair = tuple[Lanes, Lanes]
 Quad = tuple[Lanes, Lanes, Lanes, Lanes]
@@ -43,6 +43,11 @@ def byte_products(codes: Ints, first: int, last: int, weights: Ints, sums: Ints)
 
 
 @helper
+def _planes(codes: Lanes) -> Quad:
+    return codes & _ONES * 3, codes >> 2 & _ONES * 3, codes >> 4 & _ONES * 3, codes >> 6 & _ONES * 3
+
+
+@helper
 def _add_pair(sums: Pair, left: Quad, right: Quad, weights: Ints, group: int) -> Pair:
     for word in range(4):
         weight = element(weights, 4 * group + word)
@@ -51,18 +56,22 @@ def _add_pair(sums: Pair, left: Quad, right: Quad, weights: Ints, group: int) ->
 
 
 @helper
-def shared_byte_products(
-    codes: Ints, first: int, last: int, weights: Ints, queries: Longs, sums: Ints
+def shared_products(
+    codes: Ints, coarse: bool, first: int, last: int, weights: Ints, queries: Longs, sums: Ints
 ) -> None:
-    """`byte_products` for `TILE` queries at once, two blocks at a time."""
-    groups, zero = codes.shape[1] // 3, splat(np.int32(0))
+    """`byte_products` or `two_bit_products` for `TILE` queries at once, two blocks at a time."""
+    size, zero = codes.shape[1] * LANES, splat(np.int32(0))
     one, two = weights[queries[0]], weights[queries[1]]
     three, four = weights[queries[2]], weights[queries[3]]
     for block in range(first, last, 2):
         a = b = c = d = (zero, zero)
-        for group in range(groups):
-            at = (block * groups + group) * 3 * LANES
-            left, right = _unpack(codes, at), _unpack(codes, at + groups * 3 * LANES)
+        for group in range(codes.shape[1] if coarse else codes.shape[1] // 3):
+            if coarse:
+                at = block * size + group * LANES
+                left, right = _planes(load(codes, at)), _planes(load(codes, at + size))
+            else:
+                at = block * size + group * 3 * LANES
+                left, right = _unpack(codes, at), _unpack(codes, at + size)
             a = _add_pair(a, left, right, one, group)
             b = _add_pair(b, left, right, two, group)
             c = _add_pair(c, left, right, three, group)

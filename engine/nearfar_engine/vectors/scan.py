@@ -25,7 +25,7 @@ from nearfar_engine.vectors.bounds import (
 from nearfar_engine.vectors.cells import Layout
 from nearfar_engine.vectors.metrics import MANHATTAN, prefetch_row
 from nearfar_engine.vectors.probes import Probes, aim
-from nearfar_engine.vectors.products import TILE, shared_byte_products
+from nearfar_engine.vectors.products import TILE, shared_products
 from nearfar_engine.vectors.sketch import Sketch
 from nearfar_engine.vectors.tally import (
     BEST,
@@ -142,7 +142,7 @@ def _visit(
     group: range,
 ) -> int:
     """Search one cell for each query of the group that has not seen it and cannot skip it."""
-    can_share = layout.frame.metric != MANHATTAN and not plan.quick.coarse
+    can_share = layout.frame.metric != MANHATTAN
     visitors, firsts, lasts = scratch.visits[0], scratch.visits[1], scratch.visits[2]
     waiting = blocks = 0
     for query in group:
@@ -155,9 +155,9 @@ def _visit(
         if can_share and waiting < TILE and query + 1 < group.stop:
             continue
         if waiting == TILE:
-            start, end = min(firsts), max(lasts)
-            shared_byte_products(
-                plan.fine.codes, start, end, probes.weights, visitors, scratch.sums
+            start, end, quick = min(firsts), max(lasts), plan.quick
+            shared_products(
+                quick.codes, quick.coarse, start, end, probes.weights, visitors, scratch.sums
             )
         for member in range(waiting):
             visitor, first, last = visitors[member], firsts[member], lasts[member]
@@ -165,7 +165,7 @@ def _visit(
                 (plan.quick, plan.row_cap) if is_full(tally, visitor) else (plan.fine, 1.0)
             )
             sums = scratch.sums[member, (first - start) * LANES if waiting == TILE else 0 :]
-            if waiting < TILE:
+            if waiting < TILE or sketch.coarse != plan.quick.coarse:
                 multiply(layout, sketch, first, last, probes.weights[visitor], sums)
             bound = row_bound(layout, probes, visitor, cell, sketch.coarse, cap)
             scores = row_scores(
