@@ -24,6 +24,8 @@ SUITES = (
     "filters",
     "embedding",
     "threads",
+    "limits",
+    "avx2",
     "service",
     "size",
     "imports",

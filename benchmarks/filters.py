@@ -15,6 +15,8 @@ from nearfar import Client
 from nearfar_engine import FilterSpec, Signatures, Signer, Task, build_tables, check
 
 COUNT, BATCH = 1_000_000, 256
+MULTI_HASHES = ((16, 16, 1), (11, 23, 2))
+"""Tables, bits and flips at which FAISS misses nothing within 31 bits."""
 
 
 def random_codes(count: int, bits: int, seed: int) -> np.ndarray:
@@ -104,7 +106,7 @@ def clustered(radius: int) -> Row:
 def run() -> Iterator[Row]:
     faiss.omp_set_num_threads(1)
     yield from against_faiss(8, 100, ())
-    yield from against_faiss(31, 8, ((16, 16, 1), (11, 23, 2)))
+    yield from against_faiss(31, 8, MULTI_HASHES)
     yield from map(clustered, (8, 31))
     yield from footprints()
     specs = [

@@ -33,9 +33,14 @@ def methods(name: str, sets: Sets, threshold: float) -> Row:
 
 
 def promise(name: str, sets: Sets, recall: float, on_average: bool) -> Row:
+    """Even seeds run `cpsjoin` by name. Odd ones run `auto`, unless that would be exact."""
     with Pool() as pool:
         true = join_sets(sets, None, Join(0.5), Task(pool)).pair_count
-        joins = (Join(0.5, recall=recall, method="cpsjoin", seed=seed) for seed in range(SEEDS))
+        chosen = join_sets(sets, None, Join(0.5, recall=recall), Task(pool)).method
+        ways = ("cpsjoin", "cpsjoin" if chosen == "allpairs" else "auto")
+        joins = (
+            Join(0.5, recall=recall, method=ways[seed % 2], seed=seed) for seed in range(SEEDS)
+        )
         runs = [join_sets(sets, None, join, Task(pool)) for join in joins]
     reached = np.array([run.pair_count / true for run in runs])
     error = np.abs(reached - [run.estimated_recall for run in runs]).max()

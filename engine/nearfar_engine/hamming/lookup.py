@@ -46,7 +46,7 @@ def check(shape: Shape, runs: Sequence[Signatures], queries: Ints) -> Mask:
             scan(shape, run.stored, queries, near)
         elif (
             crowded := run.tables.probe(shape.threshold, run.stored, queries, near, by_scan)
-        ).any():
+        ) is not None:
             flags = near[crowded]
             scan(shape, run.stored, queries[crowded], flags)
             near[crowded] = flags

@@ -1,6 +1,7 @@
 """Looking for a near signature among all of them."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -24,6 +25,7 @@ _SPREAD = 3.3
 """Standard deviations by which the first words of an unrelated signature clear the threshold."""
 
 
+@lru_cache(256)
 def leading_words(shape: Shape) -> int:
     """How many words it takes to rule out nearly every unrelated signature."""
     root = (_SPREAD + math.sqrt(_SPREAD**2 + 8 * shape.threshold)) / 2

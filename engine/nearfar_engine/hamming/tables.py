@@ -52,12 +52,15 @@ class BlockTables(NamedTuple):
 
     def probe(
         self, threshold: int, stored: Ints, queries: Ints, near: Mask, patience: float
-    ) -> Mask:
-        """Flag the queries that have a near signature. Returns those that were given up on,
+    ) -> Mask | None:
+        """Flag the queries that have a near signature. Returns any that were given up on,
         because their buckets would take more than `patience` nanoseconds."""
         undecided = np.zeros(len(queries), np.bool_)
-        _probe(self, threshold, stored, queries, near, undecided, float(patience))
-        return undecided
+        return (
+            undecided
+            if _probe(self, threshold, stored, queries, near, undecided, float(patience))
+            else None
+        )
 
 
 class _Scratch(NamedTuple):
@@ -161,13 +164,14 @@ def _probe(
     near: Mask,
     undecided: Mask,
     patience: float,
-) -> None:
+) -> bool:
     scratch = _Scratch(
         np.empty((tables.cut.blocks, 2), np.int64),
         np.empty((_BATCH, 2), np.int64),
         np.empty(_BATCH + LANES, np.int32),
     )
     _probe_all(tables, threshold, stored, queries, near, undecided, patience, scratch)
+    return bool(undecided.any())
 
 
 @helper

@@ -18,6 +18,7 @@ from nearfar_engine.kernels.bits import (
     rank_of,
     short_code,
     short_distances,
+    wide,
 )
 from nearfar_engine.kernels.jit import bare_kernel, helper, kernel
 from nearfar_engine.kernels.lanes import (
@@ -212,7 +213,7 @@ def _advance(tile: _Tile, first: int, slot: int, row: int) -> int:
         step = popcount(at_most(load(tile.rows, slot - first), row - 1))
         slot += step
         if step < LANES:
-            return slot
+            return wide(slot)
 
 
 @helper

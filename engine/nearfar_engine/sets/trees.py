@@ -176,7 +176,7 @@ def _fill_buckets(
         counts[bucket] = bounds[used] if is_shared else len(members) - 1
         used += is_shared
     for slot in range(len(members)):
-        bucket = np.uint32(buckets[slot])
-        grouped[np.uint32(counts[bucket])] = members[slot]
-        counts[bucket] += 1
+        own = np.uint32(buckets[slot])
+        grouped[np.uint32(counts[own])] = members[slot]
+        counts[own] += 1
     return used

@@ -13,7 +13,7 @@ _ENTRY = np.dtype([("key", "i8"), ("code", "i4"), ("seen_in", "i4")])
 """`seen_in` is the last row with the token, counted from 1; so 0 marks a free entry."""
 _SPARSE_UP_TO = 1 << 18
 """A table up to this size is kept nearly empty, since each collision is a mispredicted branch."""
-_RUN = 256
+_RUN, _COUNTED_A_CODE = 256, 64
 
 
 class Encoded(NamedTuple):
@@ -23,33 +23,40 @@ class Encoded(NamedTuple):
     prints: Longs
     """A fingerprint of each set."""
     frequencies: Longs
+    """In an even sample. They only order the tokens, and any order gives the same pairs."""
 
 
 def encode(tokens: Longs, offsets: Longs) -> Encoded:
     count, row, known, size = len(offsets) - 1, 0, 0, 8192
-    codes, ends = np.empty(len(tokens), np.int32), np.zeros(count + 1, np.int64)
-    encoded, table = Encoded(codes, ends, np.empty(count, np.int64), ends[:0]), np.zeros(0, _ENTRY)
+    into = np.empty(len(tokens), np.int32), np.zeros(count + 1, np.int64), np.empty(count, np.int64)
+    table, keys = np.zeros(0, _ENTRY), np.empty(_RUN, np.int64)
     while row < count:
         old, table, most = table, np.zeros(size, _ENTRY), size // (8 if size < _SPARSE_UP_TO else 2)
         _move(old, table)
-        frequencies = np.concatenate(
-            [encoded.frequencies[:known], np.zeros(most - known, np.int64)]
-        )
-        encoded, keys = encoded._replace(frequencies=frequencies), np.empty(_RUN, np.int64)
-        row, known = _encode(tokens, offsets, table, keys, encoded, row, known)
+        row, known = _encode(tokens, offsets, table, most, keys, into, row, known)
         size *= 4 if size < _SPARSE_UP_TO else 2
-    return encoded._replace(codes=codes[: ends[-1]], frequencies=encoded.frequencies[:known])
+    codes = into[0][: into[1][-1]]
+    stride = max(len(codes) // max(_COUNTED_A_CODE * known, 1 << 18), 1) | 1
+    return Encoded(codes, *into[1:], np.bincount(codes[::stride], minlength=known))
 
 
 @bare_kernel
 def _encode(
-    tokens: Longs, offsets: Longs, table: Array, keys: Longs, into: Encoded, first: int, known: int
+    tokens: Longs,
+    offsets: Longs,
+    table: Array,
+    most: int,
+    keys: Longs,
+    into: tuple[Ints, Longs, Longs],
+    first: int,
+    known: int,
 ) -> tuple[int, int]:
-    """Stops at a row whose tokens might not all fit. Returns it, and the number of codes."""
-    written = np.uint64(into.offsets[first])
-    for row in range(first, len(into.prints)):
+    """Stops at a row that might take the codes past `most`. Returns it, and their number."""
+    codes, ends, prints = into
+    written = np.uint64(ends[first])
+    for row in range(first, len(prints)):
         end, fingerprint = offsets[row + 1], 0
-        if known + end - offsets[row] > len(into.frequencies):
+        if known + end - offsets[row] > most:
             return row, known
         for start in range(offsets[row], end, _RUN):
             # Hashing by itself is vectorised, and lets the table's cache misses overlap.
@@ -64,12 +71,11 @@ def _encode(
                     entry.key, entry.code = keys[at], known
                     known += 1
                 if entry.seen_in <= row:
-                    entry.seen_in, into.codes[written] = row + 1, entry.code
-                    into.frequencies[np.uint32(entry.code)] += 1
+                    entry.seen_in, codes[written] = row + 1, entry.code
                     fingerprint += keys[at]
                     written += np.uint64(1)
-        into.offsets[row + 1], into.prints[row] = written, fingerprint
-    return len(into.prints), known
+        ends[row + 1], prints[row] = written, fingerprint
+    return len(prints), known
 
 
 @bare_kernel

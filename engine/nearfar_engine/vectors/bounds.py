@@ -12,7 +12,7 @@ import numpy as np
 
 from nearfar_engine.arrays import Ints
 from nearfar_engine.kernels.jit import helper
-from nearfar_engine.kernels.lanes import LANES, Lanes, load, to_float
+from nearfar_engine.kernels.lanes import LANES, Lanes, load, prefetch, store, to_float
 from nearfar_engine.vectors.cells import Layout
 from nearfar_engine.vectors.frame import score_at
 from nearfar_engine.vectors.metrics import DOT, MANHATTAN
@@ -111,12 +111,17 @@ def row_scores(layout: Layout, scores: tuple[float, float]) -> tuple[float, floa
 def multiply(
     layout: Layout, sketch: Sketch, first: int, last: int, weights: Ints, sums: Ints
 ) -> None:
-    if layout.frame.metric == MANHATTAN:
-        byte_distances(sketch.codes, first, last, weights, sums)
-    elif sketch.coarse:
-        two_bit_products(sketch.codes, first, last, weights, sums)
-    else:
-        byte_products(sketch.codes, first, last, weights, sums)
+    """The blocks' terms are fetched meanwhile: their run is too short for the hardware to notice."""
+    for block in range(first, last):
+        for term in range(4):
+            prefetch(sketch.terms, (4 * block + term) * LANES)
+        if layout.frame.metric == MANHATTAN:
+            products = byte_distances(sketch.codes, block, weights)
+        elif sketch.coarse:
+            products = two_bit_products(sketch.codes, block, weights)
+        else:
+            products = byte_products(sketch.codes, block, weights)
+        store(sums, (block - first) * LANES, products)
 
 
 @helper

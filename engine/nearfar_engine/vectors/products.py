@@ -1,8 +1,7 @@
-"""The inner loops: integer sums between a query's bytes and a run of blocks.
+"""The inner loops: integer sums between a query's bytes and blocks of rows.
 
-Each writes one sum a row into a row of `sums`, starting with block `first`. The separate
-accumulators hide the latency of the multiply-add instruction. They do not prefetch: the hardware
-follows a stream better when it is left alone.
+Each gives one sum a row. The separate accumulators hide the latency of the multiply-add instruction.
+Only two-bit codes are prefetched, whose runs are too short for the hardware to get ahead of.
 """
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from nearfar_engine.arrays import Ints, Longs
 from nearfar_engine.kernels.bytewise import add_products, byte_gaps
 from nearfar_engine.kernels.jit import helper
-from nearfar_engine.kernels.lanes import LANES, Lanes, element, load, splat, store
+from nearfar_engine.kernels.lanes import LANES, Lanes, element, load, prefetch, splat, store
 
 TILE = 4
 """The number of queries that share each load in `shared_products`."""
@@ -19,6 +18,7 @@ Pair = tuple[Lanes, Lanes]
 Quad = tuple[Lanes, Lanes, Lanes, Lanes]
 
 _ONES = 0x01010101
+_AHEAD = 512
 
 
 @helper
@@ -29,17 +29,16 @@ def _unpack(codes: Ints, at: int) -> Quad:
 
 
 @helper
-def byte_products(codes: Ints, first: int, last: int, weights: Ints, sums: Ints) -> None:
+def byte_products(codes: Ints, block: int, weights: Ints) -> Lanes:
     groups = codes.shape[1] // 3
-    for block in range(first, last):
-        a = b = c = d = splat(np.int32(0))
-        for group in range(groups):
-            words = _unpack(codes, (block * groups + group) * 3 * LANES)
-            a = add_products(a, words[0], element(weights, 4 * group))
-            b = add_products(b, words[1], element(weights, 4 * group + 1))
-            c = add_products(c, words[2], element(weights, 4 * group + 2))
-            d = add_products(d, words[3], element(weights, 4 * group + 3))
-        store(sums, (block - first) * LANES, (a + b) + (c + d))
+    a = b = c = d = splat(np.int32(0))
+    for group in range(groups):
+        words = _unpack(codes, (block * groups + group) * 3 * LANES)
+        a = add_products(a, words[0], element(weights, 4 * group))
+        b = add_products(b, words[1], element(weights, 4 * group + 1))
+        c = add_products(c, words[2], element(weights, 4 * group + 2))
+        d = add_products(d, words[3], element(weights, 4 * group + 3))
+    return (a + b) + (c + d)
 
 
 @helper
@@ -94,26 +93,26 @@ def _add_planes(sums: Quad, codes: Lanes, weights: Ints, word: int) -> Quad:
 
 
 @helper
-def two_bit_products(codes: Ints, first: int, last: int, weights: Ints, sums: Ints) -> None:
+def two_bit_products(codes: Ints, block: int, weights: Ints) -> Lanes:
     words, zero = codes.shape[1], splat(np.int32(0))
-    for block in range(first, last):
-        a = b = (zero, zero, zero, zero)
-        for word in range(0, words, 2):
-            at = (block * words + word) * LANES
-            a = _add_planes(a, load(codes, at), weights, word)
-            b = _add_planes(b, load(codes, at + LANES), weights, word + 1)
-        low, high = a[0] + b[0] + (a[1] + b[1] >> 2), (a[2] + b[2] >> 4) + (a[3] + b[3] >> 6)
-        store(sums, (block - first) * LANES, low + high)
+    a = b = (zero, zero, zero, zero)
+    for word in range(0, words, 2):
+        at = (block * words + word) * LANES
+        prefetch(codes, at + _AHEAD)
+        prefetch(codes, at + _AHEAD + LANES)
+        a = _add_planes(a, load(codes, at), weights, word)
+        b = _add_planes(b, load(codes, at + LANES), weights, word + 1)
+    low, high = a[0] + b[0] + (a[1] + b[1] >> 2), (a[2] + b[2] >> 4) + (a[3] + b[3] >> 6)
+    return low + high
 
 
 @helper
-def byte_distances(codes: Ints, first: int, last: int, point: Ints, sums: Ints) -> None:
+def byte_distances(codes: Ints, block: int, point: Ints) -> Lanes:
     """The L1 distance between each row's bytes and a query's."""
     words = codes.shape[1]
-    for block in range(first, last):
-        a = b = splat(np.int32(0))
-        for word in range(0, words, 2):
-            at = (block * words + word) * LANES
-            a = add_products(a, byte_gaps(load(codes, at), element(point, word)), _ONES)
-            b = add_products(b, byte_gaps(load(codes, at + LANES), element(point, word + 1)), _ONES)
-        store(sums, (block - first) * LANES, a + b)
+    a = b = splat(np.int32(0))
+    for word in range(0, words, 2):
+        at = (block * words + word) * LANES
+        a = add_products(a, byte_gaps(load(codes, at), element(point, word)), _ONES)
+        b = add_products(b, byte_gaps(load(codes, at + LANES), element(point, word + 1)), _ONES)
+    return a + b

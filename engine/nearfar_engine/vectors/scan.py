@@ -41,7 +41,6 @@ from nearfar_engine.vectors.tally import (
     window,
 )
 
-_FETCH_DEPTH = 4
 _HOPE = 0.1
 """The cosine cap under which a cell's typical row is rated: about that of a good hit."""
 
@@ -71,7 +70,7 @@ class _Scratch(NamedTuple):
     """With `rows`, the survivors of a cell, keyed by the best that each could turn out to be."""
     rows: Longs
     fetching: Longs
-    """[query, slot]: a queue of survivors whose vectors are on their way from memory, or -1."""
+    """For each query, a survivor whose vector is on its way from memory, or -1."""
 
 
 @kernel
@@ -88,7 +87,7 @@ def scan(layout: Layout, plan: Plan, tally: Tally, goal: Goal, source: Source) -
         np.empty((1, LANES), np.float32),
         np.empty(slots),
         np.empty(slots, np.int64),
-        np.full((queries, _FETCH_DEPTH), -1),
+        np.full(queries, -1),
     )
     leading, blocks, step = min(plan.leading, cells), 0, 0
     # One loop serves both phases, so that `_visit` is compiled once.
@@ -107,9 +106,8 @@ def scan(layout: Layout, plan: Plan, tally: Tally, goal: Goal, source: Source) -
         blocks += _visit(layout, plan, probes, tally, goal, source, scratch, cell, group)
         step += 1
     for query in range(queries):
-        for row in scratch.fetching[query]:
-            if row >= 0:
-                examine(tally, goal, source, query, row)
+        if scratch.fetching[query] >= 0:
+            examine(tally, goal, source, query, scratch.fetching[query])
     return blocks * LANES
 
 
@@ -255,17 +253,9 @@ def _examine_best_first(
         pop(keys, rows, size)
         row = rows[size - 1]
         if is_full(tally, query):
-            row = _exchange(source, scratch.fetching[query], row)
+            prefetch_row(source.vectors, row)
+            scratch.fetching[query], row = row, scratch.fetching[query]
         elif size > 1:
             prefetch_row(source.vectors, rows[0])
         if row >= 0:
             examine(tally, goal, source, query, row)
-
-
-@helper
-def _exchange(source: Source, queue: Longs, row: int) -> int:
-    """Start to fetch a row, and take the one that has waited longest, to hide memory latency."""
-    prefetch_row(source.vectors, row)
-    for slot in range(_FETCH_DEPTH):
-        queue[slot], row = row, queue[slot]
-    return row
