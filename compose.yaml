@@ -12,7 +12,7 @@ x-nearfar: &nearfar
 x-certificates: &certificates "${NEARFAR_TLS_DIR:-tls}:/tls:ro"
 x-tls: &tls
   DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION: "${NEARFAR_TLS:-False}"
-  DASK_DISTRIBUTED__COMM__TLS__CA_FILE: /tls/ca.pem
+  DASK_DISTRIBUTED__COMM__TLS__CA_FILE: "${NEARFAR_TLS_CA:-}"
   DASK_DISTRIBUTED__COMM__TLS__CLIENT__CERT: /tls/cert.pem
   DASK_DISTRIBUTED__COMM__TLS__CLIENT__KEY: /tls/key.pem
   DASK_DISTRIBUTED__COMM__TLS__SCHEDULER__CERT: /tls/cert.pem

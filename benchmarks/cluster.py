@@ -14,8 +14,8 @@ from benchmarks.harness import Row, duration, seconds
 from benchmarks.server import serving
 from nearfar import Client, Index
 
-DIM, WORKERS, LIMIT = 128, 4, 2 * 10**9
-ROWS, STEP = 3_000_000, 250_000
+DIM, WORKERS, LIMIT = 128, 5, 2 * 10**9
+ROWS, STEP = 4_500_000, 250_000
 
 
 def placed(index: Index) -> Index:

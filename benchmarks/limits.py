@@ -26,7 +26,7 @@ def read(words: np.ndarray) -> int:
     return at_most(sums, 0)
 
 
-@numba.njit
+@numba.njit(nogil=True)
 def multiply(words: np.ndarray, times: int) -> int:
     """So many products of 64 bytes, in registers."""
     codes = load(words, 0)

@@ -1,10 +1,14 @@
 """Two threads against one."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
+
+import numpy as np
 
 from benchmarks import datasets
 from benchmarks.harness import Row, speed_row
+from benchmarks.limits import multiply
 from nearfar_engine import Join, Pool, Query, Segment, Sets, Task, join_sets, search
 
 
@@ -15,6 +19,12 @@ def two_against_one(work: str, run_in: Callable[[Pool], object], count: int = 1)
 
 
 def run() -> Iterator[Row]:
+    words = np.zeros(16, np.int32)
+    control = two_against_one(
+        "a bare loop, for what the machine allows",
+        lambda pool: pool.spread(partial(multiply, words), [10**7] * 64),
+    )
+    yield replace(control, target=None)
     data = datasets.wordnet()
     unbuilt = Segment.of(data.rows)
     ask = partial(search, [unbuilt.build()], data.queries, Query("furthest"))

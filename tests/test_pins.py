@@ -1,6 +1,6 @@
 """What programs and stored data rely on. A change here is a change to a promise.
 
-After a deliberate addition, `UPDATE_PINS=1 pytest tests/test_pins.py` rewrites the two listings.
+After a deliberate addition, `UPDATE_PINS=1 pytest tests/test_pins.py` rewrites the listings.
 The data folder of format 1 is never rewritten.
 """
 
@@ -10,14 +10,18 @@ import os
 from pathlib import Path
 
 import numpy as np
+import typer
 
 import nearfar
 import nearfar_engine
+from nearfar_server.cli import app
 from nearfar_server.settings import Settings
 from nearfar_server.storage.backup import restore
 from tests.processes import local
 
 PINS = Path(__file__).with_name("pins")
+ENGINE_MANUAL = (PINS.parents[1] / "docs" / "engine.md").read_text()
+INTERNAL = {"scanner", "proposers", "signs", "columns", "weights", "updates", "farm", "spill"}
 
 
 def pinned(name, value):
@@ -40,10 +44,22 @@ def surface(thing):
     ours = [kind for kind in thing.__mro__ if kind.__module__.startswith("nearfar")]
     names = {name for kind in ours for name in [*vars(kind), *inspect.get_annotations(kind)]}
     public = sorted(name for name in names if not name.startswith("_"))
+    if thing.__module__.startswith("nearfar_engine"):
+        fields = {*inspect.get_annotations(thing)} - INTERNAL
+        public = [n for n in public if n in fields or f"`{thing.__name__}.{n}`" in ENGINE_MANUAL]
     return {
         name: surface(member) if inspect.isfunction(member := getattr(thing, name, None)) else ""
         for name in public
     }
+
+
+def test_the_commands_and_their_flags():
+    commands = typer.main.get_command(app).commands
+    flags = {
+        name: sorted(flag for one in command.params for flag in one.opts + one.secondary_opts)
+        for name, command in commands.items()
+    }
+    assert flags == pinned("commands.json", flags)
 
 
 def test_the_public_python_names():

@@ -1,9 +1,11 @@
 """A server beside a real Dask scheduler and workers, against the same work on one machine."""
 
 import shutil
+import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from itertools import pairwise
 
 import dask
@@ -141,6 +143,7 @@ def test_a_join_is_cancelled(spread, slowly):
 
 def test_a_killed_worker_makes_no_answer_wrong(client, alone, spread, processes, slowly):
     index, wanted, job = spread.index(alone.name), answers(alone), running_join(spread)
+    first_found = index.annulus(id=5, order="any", **BAND).hits
 
     def ask_until_the_join_ends():
         outcomes = []
@@ -156,7 +159,19 @@ def test_a_killed_worker_makes_no_answer_wrong(client, alone, spread, processes,
         processes.kill_worker()
         assert all(asking.result(120))
     assert job.pairs() == client.join("cluster-sets", threshold=0.3).pairs()
+    assert index.annulus(id=5, order="any", **BAND).hits == first_found
     processes.add_workers(1)
+
+
+def test_a_frozen_worker_holds_nothing_up(client, alone, spread, processes, slowly, monkeypatch):
+    monkeypatch.setattr(connection, "_SILENCE", 2.0)
+    index, job = spread.index(alone.name), running_join(spread)
+    processes.workers[0].send_signal(signal.SIGSTOP)
+    with suppress(BusyError):
+        assert answers(index) == answers(alone)
+    assert job.wait(60).pairs() == client.join("cluster-sets", threshold=0.3).pairs()
+    assert answers(index) == answers(alone)
+    processes.workers[0].send_signal(signal.SIGCONT)
 
 
 def test_work_goes_on_after_all_is_lost(client, alone, spread, processes, slowly, monkeypatch):

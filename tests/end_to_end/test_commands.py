@@ -86,6 +86,11 @@ def test_join_is_the_same_with_and_without_a_server(run, url, name):
     assert run("join points.csv --kind index --threshold 0.9 --groups --json")["groups"] == [
         ["a", "c"]
     ]
+    assert "--kind index" in run(
+        "join points.csv --threshold 0.9 --vector-columns x,y --kind sets", 2
+    )
+    Path("cells.csv").write_text('id,vector\n1,"[0.5, 1]"\n')
+    assert "may hold vectors" in run("join cells.csv --threshold 0.9", 2)
     assert "--url" in run(f"join {name} --threshold 0.5", 2)
 
 

@@ -78,7 +78,7 @@ def test_lookups_equal_brute_force(spec, seed, count, clustered):
     if signer.shape.scheme != COUNTING:
         held, asked = signer.sign(packed(stored)), signer.sign(packed(queries))
         tables, flags = build_tables(signer.shape, held, Task()), np.zeros(len(asked), bool)
-        assert not tables.probe(signer.shape.threshold, held, asked, flags, math.inf).any()
+        assert tables.probe(signer.shape.threshold, held, asked, flags, math.inf) is None
         assert flags.tolist() == expected.tolist()
 
 

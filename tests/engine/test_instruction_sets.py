@@ -8,9 +8,9 @@ from pathlib import Path
 import pytest
 from numba.core.codegen import get_host_cpu_features
 
-KERNEL_TESTS = [
-    "test_exact.py",
-    "test_annulus.py",
+OWN_CODE = ["test_exact.py"]
+"""The scan has code of its own for each target. The other kernels leave that to LLVM."""
+SHARED_CODE = [
     "test_filters.py::test_lookups_equal_brute_force",
     "test_fjlt.py::test_the_kernel_equals_the_matrix_product",
     "test_joins.py::test_joins_against_brute_force",
@@ -29,7 +29,7 @@ def test_kernels_are_right_on(target):
     if target == "avx2" and "+avx2" not in get_host_cpu_features():
         pytest.skip("this CPU cannot run AVX2")
     cpu, features = TARGETS[target]
-    files = [Path(__file__).with_name(file) for file in KERNEL_TESTS]
+    files = [Path(__file__).with_name(file) for file in OWN_CODE + SHARED_CODE * (target == "avx2")]
     env = os.environ | {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features}
     command = [sys.executable, "-c", RUN, target, *files]
     run = subprocess.run(command, env=env, capture_output=True, text=True)

@@ -1,4 +1,5 @@
 import threading
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -16,7 +17,9 @@ from nearfar_engine import (
     join_sets,
     join_vectors,
 )
+from nearfar_engine.sets.corpus import prepare
 from nearfar_engine.sets.measures import rule_of
+from nearfar_engine.sets.sketches import embed_sets
 from tests import brute_sets
 
 THRESHOLDS = [1e-300, 0.05, 0.2, 0.28, 1 / 3, 0.4, 0.5, 0.6, 2 / 3, 0.75, 0.8, 5 / 6, 0.9, 1]
@@ -88,26 +91,69 @@ def test_a_large_exact_join_on_any_number_of_threads(large):
             assert listed(join_sets(sets, None, Join(0.5), task)).keys() == truth
 
 
-@pytest.mark.parametrize("method", ["cpsjoin", "minhash"])
+@pytest.fixture
+def never_exact(monkeypatch):
+    """`auto` then takes its short sketches even for a small input."""
+    monkeypatch.setattr("nearfar_engine.sets.join._PREFER_EXACT", 1e-9)
+
+
+@pytest.mark.parametrize("method", ["cpsjoin", "minhash", "auto"])
 @pytest.mark.parametrize("recall", [0.8, 0.9, 0.99])
-def test_recall_is_met_and_estimated(large, method, recall):
+def test_recall_is_met_and_estimated(large, never_exact, method, recall):
     (sets, truth), met = large, 0
     for seed in range(20):
         joined = join_sets(sets, None, Join(0.5, recall=recall, method=method, seed=seed))
         found = listed(joined).keys()
         assert found <= truth
+        assert joined.method != "allpairs"
         assert joined.estimated_recall == pytest.approx(len(found) / len(truth), abs=0.05)
         met += len(found) >= recall * len(truth)
     assert met >= 19
 
 
-@pytest.mark.parametrize("method", ["cpsjoin", "minhash"])
+@pytest.mark.parametrize("method", ["cpsjoin", "minhash", "auto"])
 @pytest.mark.parametrize("recall", [0.8, 0.99])
-def test_recall_is_met_on_average_with_a_few_pairs_at_the_threshold(method, recall):
+def test_recall_is_met_on_average_with_a_few_pairs_at_the_threshold(never_exact, method, recall):
     sets = Sets.of(brute_sets.at_the_threshold(np.random.default_rng(1), 5000, 36))
     assert join_sets(sets, None, Join(0.5)).pair_count == 36
     joins = (Join(0.5, recall=recall, method=method, seed=seed) for seed in range(20))
     assert np.mean([join_sets(sets, None, join).pair_count for join in joins]) >= recall * 36
+
+
+@pytest.mark.parametrize("lean", [False, True])
+def test_sketches_agree_as_the_jaccard_similarity_says_for_every_seed(lean):
+    """Sets that nearly fill the universe would show a token that wins under every hash."""
+    corpus, _ = prepare(Sets.of([range(750), range(250, 1000)]), None, Task())
+    embeddings = (
+        embed_sets(corpus, 0.5, lean, np.random.default_rng(n), Task()) for n in range(300)
+    )
+    apart = [
+        np.unpackbits(np.bitwise_xor(*one.sketches).view(np.uint8)).mean() for one in embeddings
+    ]
+    assert np.mean(apart) == pytest.approx(0.25, abs=0.01)
+    assert 0.13 < min(apart) < max(apart) < 0.37
+
+
+class Blocks:
+    """A farm with so little room that the input is split."""
+
+    threads, room = 1, 20_000
+
+    def run(self, work, shared, portions, receive, task):
+        replace(task, farm=None).run(work, shared, portions, receive)
+
+
+@pytest.mark.parametrize("cut", [None, 0, 70])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_join_in_blocks_equals_one_in_a_piece(cut, seed):
+    sets = brute_sets.baskets(np.random.default_rng(seed), 200, 60, 12)
+    sides = Sets.of(sets[:cut]), None if cut is None else Sets.of(sets[cut:])
+    whole, task = join_sets(*sides, Join(0.5)), Task(farm=Blocks())
+    assert listed(join_sets(*sides, Join(0.5), task)) == listed(whole)
+    for output in ("pairs", "groups"):
+        joined = join_sets(*sides, Join(0.5, output=output), task)
+        assert joined.pair_count == whole.pair_count
+        assert all(map(np.array_equal, joined.groups, whole.groups))
 
 
 def test_an_approximate_join_repeats_for_its_seed(large):

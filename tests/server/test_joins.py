@@ -3,6 +3,7 @@ import io
 import json
 import threading
 
+import numpy as np
 import pyarrow.parquet
 import pytest
 
@@ -133,3 +134,14 @@ def test_bad_joins_start_no_job(http, client, holding, changes, status, detail):
     reply = http.post("/v1/joins", json=body)
     assert (reply.status_code, detail in reply.json()["detail"]) == (status, True)
     assert len(client.list_jobs()) == before
+
+
+def test_a_result_that_lies_on_disk_comes_in_the_same_order(client, name, monkeypatch):
+    rng = np.random.default_rng(0)
+    client.create_sets(name).upsert(range(400), rng.integers(12, size=(400, 4)))
+    wanted = client.join(name, threshold=0.3).pairs()
+    assert wanted == sorted(wanted, key=lambda pair: (-pair.similarity, pair.left, pair.right))
+    monkeypatch.setattr("nearfar_server.storage.store._LEAST_SPILL", 1024)
+    monkeypatch.setattr("nearfar_server.catalog.pair_order._BUCKET", 512)
+    assert len(wanted) > 10 * 512
+    assert client.join(name, threshold=0.3).pairs() == wanted

@@ -99,8 +99,9 @@ class Index(Collection[IndexConfig, IndexBody]):
         return self.context.find(Embedder, self.needs).config.input_dim if self.needs else self.dim
 
     def describe(self) -> dict[str, Any]:
-        remotes, cluster = [body.remote for body in self.snapshot.bodies], self.context.cluster
-        lost = [r for r in remotes if r and not (cluster and cluster.reachable(r))]
+        cluster, is_away = self.context.cluster, self.config.placement == "cluster"
+        remotes = [part.body.remote for part in self.snapshot.parts if part.sealed and is_away]
+        lost = [one for one in remotes if not (one and cluster and cluster.reachable(one))]
         return super().describe() | {
             "space": "embedded" if self.needs else "original",
             "cluster_bytes": sum(part.mapped_bytes for part in self.snapshot.parts),

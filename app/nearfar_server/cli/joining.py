@@ -116,11 +116,11 @@ def _locally(
     from nearfar_server.catalog.joins import start_join
     from nearfar_server.catalog.registry import Catalog
     from nearfar_server.catalog.sets import SetCollection
-    from nearfar_server.cli.peeking import config_for, holds_vectors, options_for
+    from nearfar_server.cli.peeking import config_for, kind_to_join, options_for
     from nearfar_server.files.exports import WRITERS
     from nearfar_server.settings import Settings
 
-    kind = kind or ("index" if holds_vectors(files[0], reading) else "sets")
+    kind = kind or ("sets" if tokenizer else kind_to_join(files[0], reading))
     if tokenizer and kind == "index":
         out.fail("--tokenizer goes with --kind sets", out.MISUSED)
     plan = Join(**({"measure": "cosine"} if kind == "index" else {}) | options)

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from nearfar_server.cli.output import MISUSED, fail
+from nearfar_server.errors import InvalidError
 from nearfar_server.files.codes import CodeReader
 from nearfar_server.files.formats import VECTOR_FORMATS, evident_format
 from nearfar_server.files.options import CodeOptions, FileOptions, SetOptions, VectorOptions
@@ -26,11 +27,23 @@ def options_for(kind: str, file: Path, reading: dict[str, Any]) -> Any:
     return _OPTIONS[kind](filename=file.name.encode(errors="replace").decode(), **reading)
 
 
-def holds_vectors(file: Path, reading: dict[str, Any]) -> bool:
-    """Whether the format or the flags leave no doubt of it."""
-    general = {name: one for name, one in reading.items() if name in FileOptions.model_fields}
-    with opened(file, options_for("index", file, general)) as source:
-        return "vector_columns" in reading or evident_format(source) in VECTOR_FORMATS
+def kind_to_join(file: Path, reading: dict[str, Any]) -> str:
+    """Sets, unless the file or the flags show vectors."""
+    general = {name: one for name, one in reading.items() if name in VectorOptions.model_fields}
+    if len(general) < len(reading):
+        return "sets"
+    with opened(file, options := options_for("index", file, general)) as source:
+        if "vector_columns" in reading or evident_format(source) in VECTOR_FORMATS:
+            return "index"
+        try:
+            vectors = next(iter(VectorReader(source, options))).vectors
+        except InvalidError:
+            return "sets"
+    if vectors.shape[1] < 2 or (vectors == vectors.round()).all():
+        return "sets"
+    if source.facts["format"] != "word2vec":
+        fail(f"{file} may hold vectors; say `--kind index` or `--kind sets`", MISUSED)
+    return "index"
 
 
 def config_for(kind: str, file: Path, options: Any, given: dict[str, Any]) -> dict[str, Any]:

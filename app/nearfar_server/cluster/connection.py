@@ -1,14 +1,18 @@
 """The link to a Dask scheduler, and which of its workers are fit for work."""
 
+import asyncio
 import math
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, Future, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from nearfar import __version__
+from nearfar_engine import EngineError
 from nearfar_server.cluster import work
 from nearfar_server.errors import ClusterError, StartError, logger
 
@@ -26,15 +30,16 @@ class Worker:
     address: str
     threads: int
     memory: float
-    preparing: Any
+    preparing: Future[str] | None
     beat: float = 0.0
     heard_at: float = 0.0
-    is_prepared: bool = False
+    is_running: bool = False
     fault: str | None = None
 
     @property
     def is_fit(self) -> bool:
-        return self.is_prepared and time.monotonic() - self.heard_at < _SILENCE
+        is_usable = self.is_running and not (self.preparing or self.fault)
+        return is_usable and time.monotonic() - self.heard_at < _SILENCE
 
 
 class Connection:
@@ -77,7 +82,7 @@ class Connection:
                 return f"the worker {worker.address} {worker.fault}; upgrade it or remove it"
         if self.fit():
             return None
-        state = "is ready yet" if self._workers else "has joined it"
+        state = "is ready and has memory to spare" if self._workers else "has joined it"
         return f"the Dask scheduler at {self.address} answers, but no worker {state}"
 
     def require(self) -> None:
@@ -91,15 +96,50 @@ class Connection:
             check()
             time.sleep(TICK / 5)
 
-    def send(self, value: Any, worker: str) -> Any:
-        """A future for a value that is put straight into a worker's memory."""
-        with lost_as_error():
-            parcel = work.Parcel(value)
-            return self.client.scatter(parcel, [worker], direct=True, hash=False, timeout=TICK)
+    def send(self, value: Any, workers: list[str], check: Callable[[], None] = lambda: None) -> Any:
+        """A future for a value that is put straight into the memory of some workers."""
+        options = {"broadcast": len(workers) > 1, "direct": True, "hash": False, "timeout": TICK}
+        sending = self.start(partial(self.client.scatter, work.Parcel(value), workers, **options))
+        return self.finish(sending, workers, check)
+
+    def start(self, call: Callable[[], Any]) -> Future[Any]:
+        """Make a call to Dask on its own event loop. Giving up on the outcome then cancels nothing,
+        whereas a timeout would cancel a transfer that other calls may share."""
+
+        async def outcome() -> Any:
+            return await call()
+
+        return asyncio.run_coroutine_threadsafe(outcome(), self.client.loop.asyncio_loop)
+
+    def finish(
+        self, started: Future[Any], workers: Iterable[str], check: Callable[[], None] = lambda: None
+    ) -> Any:
+        """Work may take long, but only while its workers are fit."""
+        while not wait([started], TICK).done:
+            check()
+            if not all(map(self.is_fit, workers)):
+                raise ClusterError("a worker was lost")
+        return started.result()
+
+    @contextmanager
+    def losses(self) -> Iterator[None]:
+        """Turns the loss of a worker, of its data or of the scheduler into a `ClusterError`."""
+        from distributed import KilledWorker
+
+        client = self.client
+        try:
+            yield
+        except (Exception, asyncio.CancelledError) as error:
+            kinds = (OSError, CancelledError, asyncio.CancelledError, KilledWorker)
+            if isinstance(error, EngineError) or not (
+                isinstance(error, kinds) or client.status != "running"
+            ):
+                raise
+            raise ClusterError(f"a worker was lost ({type(error).__name__})") from error
 
     def _is_preparing(self) -> bool:
         workers = self._workers.values()
-        return not any(one.fault for one in workers) and any(not w.is_prepared for w in workers)
+        return not any(one.fault for one in workers) and any(one.preparing for one in workers)
 
     def _connect(self) -> Any:
         from distributed import Client
@@ -135,38 +175,23 @@ class Connection:
         self._workers = {address: self._updated(address, one) for address, one in listed.items()}
 
     def _updated(self, address: str, facts: dict[str, Any]) -> Worker:
-        worker = self._workers.get(address)
-        if worker is None or (worker.preparing and worker.preparing.status == "cancelled"):
-            preparing = self.client.submit(work.prepare, __version__, workers=[address], pure=False)
+        if (worker := self._workers.get(address)) is None:
+            task = self.client.submit(work.prepare, __version__, workers=[address], pure=False)
             memory = facts["memory_limit"] or math.inf
-            worker = Worker(address, facts["nthreads"], memory, preparing)
+            worker = Worker(address, facts["nthreads"], memory, self.start(task.result))
+        # A worker that is short of memory pauses, but its heart goes on beating.
+        worker.is_running = facts["status"] == "running"
         if facts["last_seen"] != worker.beat:
             worker.beat, worker.heard_at = facts["last_seen"], time.monotonic()
         if worker.preparing and worker.preparing.done():
             worker.fault, worker.preparing = _fault(worker.preparing), None
-            worker.is_prepared = not worker.fault
             logger.info("The worker %s %s", address, worker.fault or "is ready")
         return worker
 
 
-def _fault(preparing: Any) -> str | None:
+def _fault(preparing: Future[str]) -> str | None:
     try:
-        version = preparing.result(_CONNECT_SECONDS)
+        version = preparing.result()
     except Exception as error:
         return f"cannot run nearfar {__version__} ({type(error).__name__}: {error})"
     return None if version == __version__ else f"has nearfar {version}, and not {__version__}"
-
-
-@contextmanager
-def lost_as_error() -> Iterator[None]:
-    """Turns the loss of a worker, of its data or of the scheduler into a `ClusterError`."""
-    from asyncio import CancelledError as LoopCancelledError
-    from concurrent.futures import CancelledError
-
-    from distributed import KilledWorker
-    from distributed.client import ClosedClientError
-
-    try:
-        yield
-    except (OSError, CancelledError, LoopCancelledError, KilledWorker, ClosedClientError) as error:
-        raise ClusterError(f"a worker was lost ({type(error).__name__})") from error

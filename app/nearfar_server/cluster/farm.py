@@ -3,12 +3,12 @@
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
-from queue import Empty, SimpleQueue
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any
 
 from nearfar_engine.task import Step, Task
 from nearfar_server.cluster import work as on_worker
-from nearfar_server.cluster.connection import TICK, Connection, Worker, lost_as_error
+from nearfar_server.cluster.connection import TICK, Connection, Worker
 from nearfar_server.cluster.work import Parcel
 from nearfar_server.errors import ClusterError
 
@@ -22,8 +22,8 @@ _MOST_LOSSES = 5
 
 
 class DaskFarm:
-    """For one join. Dask reruns a lost worker's tasks, but cannot bring back data that we sent:
-    if that is lost too, it is sent again."""
+    """For one join. Dask cannot bring back data that we sent, and takes minutes to give up on a
+    silent worker. So after a loss the input is sent again, with the portions that are left."""
 
     def __init__(self, connection: Connection, task: Task) -> None:
         self._connection, self._sent = connection, dict[int, tuple[Any, Any]]()
@@ -53,7 +53,7 @@ class DaskFarm:
         while before := len(left):
             self._workers(task)
             try:
-                with lost_as_error():
+                with self._connection.losses():
                     self._attempt(work, shared, left, take, task)
             except ClusterError as error:
                 self._sent, losses = {}, 1 if len(left) < before else losses + 1
@@ -71,38 +71,38 @@ class DaskFarm:
         take: Callable[[int, Step], None],
         task: Task,
     ) -> None:
-        connection, inputs = self._connection, self._share(shared, task)
-        waiting, ended = deque(left), SimpleQueue[Any]()
-        running: dict[Any, int] = {}
+        connection, waiting = self._connection, deque(left)
+        inputs, used = self._share(shared, task), set[str]()
+        running: dict[Future[Parcel], tuple[int, Any]] = {}
         try:
             while waiting or running:
                 task.check()
-                if not (fit := connection.fit()):
-                    raise ClusterError("every worker was lost")
+                fit = connection.fit()
+                if not fit or not used <= fit.keys():
+                    raise ClusterError("a worker was lost")
+                used |= fit.keys()
                 while waiting and len(running) < _AHEAD * sum(w.threads for w in fit.values()):
                     number = waiting.popleft()
+                    arguments = Parcel(work), *inputs, Parcel(left[number])
                     future = connection.client.submit(
-                        on_worker.run, Parcel(work), *inputs, Parcel(left[number]), pure=False
+                        on_worker.run, *arguments, workers=list(fit), pure=False
                     )
-                    running[future] = number
-                    future.add_done_callback(ended.put)
-                try:
-                    future = ended.get(timeout=TICK)
-                except Empty:
-                    continue
-                take(running[future], future.result(_PATIENCE).value)
-                if (number := running.pop(future)) in left:
-                    waiting.appendleft(number)
-                future.release()
+                    running[connection.start(future.result)] = number, future
+                for ended in wait(running, TICK, FIRST_COMPLETED).done:
+                    number, _ = running.pop(ended)
+                    take(number, ended.result().value)
+                    if number in left:
+                        waiting.appendleft(number)
         finally:
-            for future in running:
-                future.release()
+            for _, future in running.values():
+                connection.start(future.cancel)
 
     def _share(self, values: Sequence[Any], task: Task) -> list[Any]:
-        """What the last call sent is still there. Dask copies it on to the other workers."""
-        first, kept = max(self._workers(task), key=lambda one: one.heard_at).address, self._sent
+        """What the last call sent is still there. A later worker gets it from the others."""
+        workers, kept = [worker.address for worker in self._workers(task)], self._sent
         self._sent = {
-            id(value): kept.get(id(value)) or (value, self._connection.send(value, first))
+            id(value): kept.get(id(value))
+            or (value, self._connection.send(value, workers, task.check))
             for value in values
         }
         return [self._sent[id(value)][1] for value in values]

@@ -11,7 +11,7 @@ from weakref import WeakSet
 from nearfar_engine import Pool, Segment
 from nearfar_engine.vectors.search import Placed
 from nearfar_server.cluster import work as on_worker
-from nearfar_server.cluster.connection import TICK, Connection, lost_as_error
+from nearfar_server.cluster.connection import TICK, Connection
 from nearfar_server.cluster.work import Parcel, packed_mask
 from nearfar_server.errors import ClusterError, logger
 
@@ -75,7 +75,7 @@ class Placement:
         deadline = None
         while True:
             try:
-                with lost_as_error():
+                with self.connection.losses():
                     return self._ask(work, places, remotes)
             except ClusterError:
                 if time.monotonic() > (deadline := deadline or time.monotonic() + _BRIEFLY):
@@ -102,7 +102,8 @@ class Placement:
             tasks += [
                 (worker, self._submit(work, worker, held[n::threads])) for n in range(threads)
             ]
-        return [work(here), *(self._result(worker, future) for worker, future in tasks)]
+        fetches = [(self.connection.start(task.result), [worker]) for worker, task in tasks]
+        return [work(here), *(self.connection.finish(*fetch).value for fetch in fetches)]
 
     def _submit(self, work: Any, worker: str, held: list[tuple[Placed, Copy]]) -> Any:
         masks = [(packed_mask(place.allowed), place.offset) for place, _ in held]
@@ -115,15 +116,6 @@ class Placement:
             pure=False,
         )
 
-    def _result(self, worker: str, future: Any) -> Any:
-        """A query may take long, but only on a worker that is heard from."""
-        while self.connection.is_fit(worker):
-            try:
-                return future.result(4 * TICK).value
-            except TimeoutError:
-                continue
-        raise ClusterError
-
     def _why(self) -> str:
         lack = "no worker has room for it; add workers or memory"
         busy = "it is being loaded on a worker; try again shortly"
@@ -134,7 +126,16 @@ class Placement:
             try:
                 self._place_all()
             except Exception as error:
-                logger.warning("A segment could not be sent to a worker: %s", error)
+                logger.warning("Segments could not be placed: %s", error)
+
+    def _send(self, remote: RemoteSegment, worker: str) -> bool:
+        try:
+            with self.connection.losses():
+                remote.hand_over(Copy(worker, self.connection.send(remote.segment, [worker])))
+        except ClusterError as error:
+            logger.warning("A segment could not be sent to %s: %s", worker, error)
+            return False
+        return True
 
     def _place_all(self) -> None:
         with self._lock:
@@ -149,9 +150,10 @@ class Placement:
                 name for name in fit if used[name] + size <= _SHARE_OF_MEMORY * fit[name].memory
             ]
             lacks_room |= bool(fit) and not roomy
-            if worker := min(roomy, key=lambda name: used[name] / fit[name].threads, default=None):
-                remote.hand_over(Copy(worker, self.connection.send(remote.segment, worker)))
-                used[worker] += size
+            for worker in sorted(roomy, key=lambda name: used[name] / fit[name].threads):
+                if self._send(remote, worker):
+                    used[worker] += size
+                    break
         if lacks_room and not self._lacks_room:
             logger.warning("The workers have no room for some segments; add workers or memory")
         self._lacks_room = lacks_room

@@ -42,7 +42,7 @@ def tour(url: str, api_key: str | None, keeps_serving: bool) -> None:
         _embedding(guide, client, index)
     if keeps_serving:
         guide.console.print(
-            f"\nServing at {url}; the API is described at {url}/docs. Ctrl+C stops."
+            f"\nThe console is at {url}, and the API is described at {url}/docs. Ctrl+C stops."
         )
 
 

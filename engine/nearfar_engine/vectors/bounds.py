@@ -111,7 +111,7 @@ def row_scores(layout: Layout, scores: tuple[float, float]) -> tuple[float, floa
 def multiply(
     layout: Layout, sketch: Sketch, first: int, last: int, weights: Ints, sums: Ints
 ) -> None:
-    """The blocks' terms are fetched meanwhile: their run is too short for the hardware to notice."""
+    """Their terms are fetched meanwhile: that run is too short for the hardware to notice."""
     for block in range(first, last):
         for term in range(4):
             prefetch(sketch.terms, (4 * block + term) * LANES)

@@ -1,6 +1,6 @@
 """The inner loops: integer sums between a query's bytes and blocks of rows.
 
-Each gives one sum a row. The separate accumulators hide the latency of the multiply-add instruction.
+Each gives one sum a row. Separate accumulators hide the latency of the multiply-add instruction.
 Only two-bit codes are prefetched, whose runs are too short for the hardware to get ahead of.
 """
 

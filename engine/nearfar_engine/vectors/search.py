@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,8 +103,12 @@ def _sweep(
 
 def _sweep_apart(
     query: Query, queries: Floats, k: int, skip: Longs, total: int, places: Sequence[Placed]
-) -> tuple[Tally, Mask, list[Frame]]:
-    return _sweep(places, query, new_tally(np.array(queries), k, skip), total)
+) -> list[tuple[Tally, Mask, list[Frame]]]:
+    """Only an exact search may share a tally among segments: its answer alone does not depend on
+    which of them lie together."""
+    is_exact = query.method in SCANS and query.recall == 1 and query.order != "any"
+    groups = [places] if is_exact else [[place] for place in places]
+    return [_sweep(some, query, new_tally(np.array(queries), k, skip), total) for some in groups]
 
 
 def _answer(places: Sequence[Placed], visit: Visit | None, query: Query, tally: Tally) -> Hits:
@@ -113,7 +117,8 @@ def _answer(places: Sequence[Placed], visit: Visit | None, query: Query, tally: 
         tally, short, inexact = _sweep(places, query, tally, total)
     else:
         asked = query, tally.queries, tally.keys.shape[1], tally.states["skip"].copy(), total
-        tallies, shorts, frames = zip(*visit(partial(_sweep_apart, *asked), places), strict=True)
+        sweeps = chain.from_iterable(visit(partial(_sweep_apart, *asked), places))
+        tallies, shorts, frames = zip(*sweeps, strict=True)
         tally, short = merged([tally, *tallies]), np.any(shorts, axis=0)
         inexact = [frame for some in frames for frame in some]
     if query.order == "diverse":
