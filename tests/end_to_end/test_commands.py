@@ -91,6 +91,8 @@ def test_join_is_the_same_with_and_without_a_server(run, url, name):
     )
     Path("cells.csv").write_text('id,vector\n1,"[0.5, 1]"\n')
     assert "may hold vectors" in run("join cells.csv --threshold 0.9", 2)
+    assert "also the input" in run("join ratings.csv --threshold 0.5 -o ratings.csv", 2)
+    assert "is no backup" in run("backup ratings.csv", 1)
     assert "--url" in run(f"join {name} --threshold 0.5", 2)
 
 

@@ -184,6 +184,14 @@ def test_a_numeric_id_is_no_coordinate(read):
     )
 
 
+def test_listings_from_other_tools(read):
+    assert read("codes", "".join(f"{code}  {n}.jpg\n" for n, code in enumerate(CODES))) == CODES
+    assert read("vectors", "# x y\n0.5 1.5\n") == [(0, None, [0.5, 1.5])]
+    assert read("vectors", parquet(id=[1], image=[b"\0"], v=[[0.5, 1]])) == [(1, None, [0.5, 1])]
+    columns = {"header": False, "id_column": "1", "token_column": "2"}
+    assert read("sets", "1::10::5\n1::20::3\n2::10::4\n", **columns) == {1: [10, 20], 2: [10]}
+
+
 def test_options_settle_what_is_open(read):
     text = "5,1,2\n9,3,4\n7,5,6\n"
     assert read("vectors", text, id_column="1")[0] == (5, None, [1, 2])
@@ -212,6 +220,10 @@ def test_options_settle_what_is_open(read):
         ("vectors", b"PK\x03\x04....", "save it as CSV"),
         ("sets", "id,name\n1,Łódź żółć\n".encode("cp1250"), "line 2 .* `charset="),
         ("sets", "1,5\n1,6\n1,7\n2,5\n2,9\n", "sets, or rows of a table"),
+        ("sets", "userId,title\n1,Heat\n1,Up\n2,Up\n2,Jaws\n".replace("\n", ",x\n"), "repeat; say"),
+        ("sets", "a quick fox\na slow dog\nhello, world\n", "line 3: .* `tokenizer`"),
+        ("sets", "1::10::5\n1::20::3\n2::10::4\n2::20::4\n", "sets, or rows of a table"),
+        ("vectors", '[{"id": 1, "vector": [1, 2]}]', "a line of its own"),
         ("codes", "12345678\n87654321\n", "`bits=NUMBER`"),
         ("codes", "\n \n", "only blank lines"),
     ],

@@ -1,6 +1,7 @@
 """Making and restoring backups."""
 
 import os
+import tarfile
 from pathlib import Path
 from typing import Annotated
 
@@ -15,6 +16,8 @@ def backup(file: Annotated[Path, typer.Argument(dir_okay=False)], url: Url = DEF
     from nearfar_server.errors import StartError
     from nearfar_server.storage.backup import verify
 
+    if file.exists() and file.stat().st_size and not tarfile.is_tarfile(file):
+        fail(f"{file} exists, and is no backup; name the file to save into")
     with connection(url) as http, replacing(file) as output:
         os.fchmod(output.fileno(), 0o600)
         with http.stream("GET", "/v1/backup") as response:

@@ -8,7 +8,15 @@ from typing import IO, Annotated, Any
 import typer
 
 from nearfar_server.cli.file_options import File, reads_files
-from nearfar_server.cli.output import MISUSED, AsJson, fail, print_json, progress, replacing
+from nearfar_server.cli.output import (
+    MISUSED,
+    AsJson,
+    check_apart,
+    fail,
+    print_json,
+    progress,
+    replacing,
+)
 from nearfar_server.cli.remote import DEFAULT_URL, Url, connected
 
 Embedded = Iterable[tuple[list[int | str], Any]]
@@ -31,6 +39,7 @@ def embed(
     """Shorten the vectors of a file, and keep their nearest neighbours."""
     if output.suffix.lower() not in _WRITERS:
         fail("--output: expected a name that ends in .npy or .csv", MISUSED)
+    check_apart(output, file)
     from nearfar import NotFoundError
     from nearfar_server.cli.peeking import options_for
     from nearfar_server.files.source import opened

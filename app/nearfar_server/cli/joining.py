@@ -68,6 +68,7 @@ def join(
     options |= {"recall": recall, "method": method, "max_pairs": max_pairs, "output": what}  # type: ignore[dict-item]
     options = {name: value for name, value in options.items() if value is not None}
     sides = [left] if right is None else [left, right]
+    out.check_apart(output, *map(Path, sides))
     if url and (reading or kind or tokenizer):
         out.fail("with --url, LEFT and RIGHT are not files; leave out what is about files", 2)
     work = (
@@ -137,6 +138,11 @@ def _locally(
                 config = holder.schema.model_validate(config_for(kind, file, how, given))
                 job = start_import(catalog, catalog.put(holder, name, config)[0], file, how)
                 read_as.append(_await(job, f"Reading {file.name}"))
+        first, last = (
+            one["read_as"].get("vector_columns", []) for one in (read_as[0], read_as[-1])
+        )
+        if first != last and sorted(first) == sorted(last):
+            out.fail("the files have their columns in different orders; give --vector-columns")
         job = start_join(catalog, "left", "right" if len(files) > 1 else None, plan)
         result = _await(job, "Joining") | {"files": read_as}
         stored = JoinResult(catalog.context.store, job, wanted.what)
@@ -163,7 +169,9 @@ def _tell(outcome: Outcome, what: str, output: Path | None) -> None:
     note = f"{result[what]:,} {what}, {quality}, in {result['seconds']:.2f} s."
     for file in result.get("files", ()):
         roles = (
-            f"{k.replace('_', ' ')} {v}" for k, v in file["read_as"].items() if v and "_column" in k
+            f"{k.replace('_', ' ')} {','.join(v) if isinstance(v, list) else v}"
+            for k, v in file["read_as"].items()
+            if v and "_column" in k
         )
         is_table = file["read_as"]["format"] in ("csv", "jsonl", "parquet")
         note += f" Read {file['count']:,} items" + f" by {', '.join(roles)}" * is_table + "."

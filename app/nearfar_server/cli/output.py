@@ -21,6 +21,7 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 def fail(message: object, code: int = FAILED) -> NoReturn:
     """A mend that names an option of the API names the flag instead."""
     text = _MEND.sub(lambda mend: f"`{_flag(*mend.groups())}`", str(message))
+    text = re.sub(r"see GET /v1/\w+$", "see `nearfar list`", text)
     typer.secho(f"Error: {printable(text)}", err=True, fg="red")
     raise typer.Exit(code)
 
@@ -73,6 +74,11 @@ def progress(label: str) -> Iterator[Callable[[float], object]]:
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task(escape(printable(label)), total=1)
         yield lambda share: bar.update(task, completed=share)
+
+
+def check_apart(output: Path | None, *inputs: Path) -> None:
+    if output and output.exists() and any(one.exists() and output.samefile(one) for one in inputs):
+        fail(f"--output: {output} is also the input; choose another name", MISUSED)
 
 
 @contextmanager

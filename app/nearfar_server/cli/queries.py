@@ -130,6 +130,7 @@ def check(
     """Ask a filter whether it has seen anything like these codes."""
     if codes == ["-"]:
         codes = typer.get_text_stream("stdin", "utf-8-sig", "replace").read().split()
+    codes = [code.removeprefix("0x") if encoding == "hex" else code for code in codes]
     try:
         sent: list[Any] = list(map(int, codes)) if encoding == "int" else codes
     except ValueError as error:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from nearfar_server.cli.output import fail, progress, refusals
+from nearfar_server.cli.output import MISUSED, fail, progress, refusals
 
 if TYPE_CHECKING:
     import httpx
@@ -63,6 +63,9 @@ def everything(url: str) -> dict[str, list[dict[str, Any]]]:
 def connection(url: str) -> Iterator["httpx.Client"]:
     """For what the SDK has no call for. A refusal or a failure ends the command with one line."""
     import httpx
+
+    if not url.startswith(("http://", "https://")):
+        fail(f"--url: expected one like {DEFAULT_URL}, got {url!r}", MISUSED)
 
     def check(response: httpx.Response) -> None:
         if not response.is_success:

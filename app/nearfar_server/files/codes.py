@@ -23,7 +23,9 @@ class CodeReader:
     """`bits` is that of the filter, if there is one yet. Else hex codes and bit strings show it."""
 
     def __init__(self, source: Source, options: CodeOptions, bits: int | None = None) -> None:
-        table = self._table = table_of(source, evident_format(source))
+        table = self._table = table_of(
+            source, evident_format(source), by_spaces=options.encoding != "positions"
+        )
         names = [name for name in table.names if not roles.is_row_labels(name)] or table.names
         if options.code_column:
             names = [table.column("code_column", options.code_column)]

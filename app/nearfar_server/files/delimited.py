@@ -15,7 +15,7 @@ from nearfar_server.files.roles import is_familiar
 from nearfar_server.files.source import BLANKS, LONGEST_LINE, Line, Source
 from nearfar_server.files.table import MOST_COLUMNS, Batch, Table, folded, grouped
 
-_DELIMITERS = "\t;,|"
+_DELIMITERS = ("\t", "::", ";", ",", "|")
 """In order of trust: a comma may be a decimal mark, and a bar may part a list."""
 _ONE_COLUMN = "\x1f"
 _MOST_TITLE_LINES = 10
@@ -123,8 +123,12 @@ class Layout:
 
 def _rows(lines: Iterable[Line], delimiter: str, strict: bool) -> Iterator[Row]:
     """Rows that are not blank, with their cells trimmed."""
-    if delimiter == " ":
-        yield from (Row(number, cells) for number, text in lines if (cells := text.split()))
+    if delimiter in (" ", "::"):
+        for number, text in lines:
+            # NumPy starts a header with "# ".
+            parts = text.removeprefix("# ").split() if delimiter == " " else text.split(delimiter)
+            if any(cells := [part.strip(BLANKS) for part in parts]):
+                yield Row(number, cells)
         return
     numbers: list[int] = []
 
@@ -178,7 +182,7 @@ def _delimiter(lines: Sequence[Line], by_spaces: bool) -> str:
         width, _ = _usual_width(rows)
         return sum(len(row.cells) == width > 1 for row in rows) / max(len(rows), 1)
 
-    scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS + " " * by_spaces}
+    scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS + (" ",) * by_spaces}
     best = max(scores, key=scores.__getitem__)
     top = lines[0][1].strip(BLANKS + '"')
     is_lone_name = " " not in top and is_familiar(top) and not set(top) & set(_DELIMITERS)

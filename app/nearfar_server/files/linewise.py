@@ -43,6 +43,10 @@ def _json_rows(source: Source) -> Iterator[tuple[int, dict[str, Any], int]]:
                 f"line {number}, character {error.colno}: {error.msg}; "
                 "JSON Lines has one whole JSON value on each line"
             ) from None
+        if isinstance(row, list) and row and isinstance(row[0], dict):
+            raise InvalidError(
+                f"line {number} is a list of objects; write each on a line of its own"
+            )
         yield number, row if isinstance(row, dict) else {"value": row}, len(text)
 
 

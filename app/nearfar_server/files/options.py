@@ -9,7 +9,7 @@ from nearfar._codes import Encoding
 Format = Literal[
     "csv", "tsv", "jsonl", "parquet", "npy", "fvecs", "bvecs", "ivecs", "word2vec", "lines"
 ]
-Mark = Annotated[str, Field(pattern=r'^(tab|space|[^"\r\n\x00])$')]
+Mark = Annotated[str, Field(pattern=r'^(tab|space|::|[^"\r\n\x00])$')]
 
 NONE = "none"
 """In place of a column's name: there is no such column."""
@@ -26,7 +26,7 @@ class FileOptions(BaseModel):
     charset: str | None = None
     """The text encoding, such as `cp1250`."""
     delimiter: Mark | None = None
-    """Between columns: one character, `tab` or `space`."""
+    """Between columns: one character, `tab`, `space` or `::`."""
     decimal: Literal["point", "comma"] | None = None
     header: bool | None = None
     """Whether the first row names the columns."""

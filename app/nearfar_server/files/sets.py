@@ -47,6 +47,12 @@ class SetReader:
             raise InvalidError(
                 "text_column: this collection has no `tokenizer`; create one that has"
             )
+        is_guess = self.shape != "token_column" and not getattr(options, self.shape)
+        if is_guess and self.id_column and table.repeats(self.id_column):
+            raise InvalidError(
+                f"the ids in {listing([self.id_column])} repeat; say `token_column=NAME` to gather "
+                f"their rows into sets, or `{self.shape}={self._columns[0]}` to keep the last"
+            )
         source.facts |= {"id_column": self.id_column, self.shape: ",".join(self._columns)}
         if self.shape == "list_column":
             given, sample = options.separator, table.head[self._columns[0]]
@@ -73,7 +79,7 @@ class SetReader:
         if is_plain and (marks := [mark for mark in "|;," if mark in cell]):
             raise ValueError(
                 f"earlier sets are parted by spaces, and this one has {marks[0]!r}; "
-                "say `separator=space`, or name the character"
+                "say `separator=space`, name the character, or read texts with a `tokenizer`"
             )
         return cells.tokens_of(cell, self._separator)
 
@@ -171,7 +177,10 @@ def _separator(sample: Sequence[Any]) -> str:
     texts = [cell for cell in sample if isinstance(cell, str)]
     counts = {mark: sum(mark in text for text in texts) for mark in _SEPARATORS}
     best = max(counts, key=counts.__getitem__)
-    return best if counts[best] else " "
+    parts = [part for text in texts if best in text for part in text.split(best)]
+    by_spaces = sum(" " in text and best not in text for text in texts)
+    is_prose = best in ",;" and sum(len(part.split()) for part in parts) > 3 * len(parts)
+    return best if counts[best] >= max(by_spaces, 1) and not is_prose else " "
 
 
 def _is_list(cell: Any) -> bool:

@@ -24,7 +24,7 @@ LONGEST_LINE = 16 << 20
 _HEAD = 1 << 19
 _NOT_TEXT = regex.compile(r"[\x00\udc80-\udcff]")
 _OTHER_FORMATS = {
-    b"PK\x03\x04": "a ZIP archive or a workbook; unpack it, or save it as CSV",
+    b"PK\x03\x04": "a ZIP archive, a workbook or .npz; unpack it, or save it as CSV or .npy",
     b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
     b"\x89HDF": "HDF5; save the matrix as .npy",
     b"\x28\xb5\x2f\xfd": "packed with zstd; unpack it, or use gzip",

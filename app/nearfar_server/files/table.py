@@ -77,6 +77,10 @@ class Table:
     def is_unique(self, name: str) -> bool:
         return len(set(map(str, self.head[name]))) == len(self.head)
 
+    def repeats(self, name: str) -> bool:
+        """More than a few corrections would explain."""
+        return len(set(map(str, self.head[name]))) < 0.8 * len(self.head)
+
     def column(self, option: str, wanted: str) -> str:
         alike = [name for name in self.names if folded(name) == folded(wanted)]
         if wanted in self.names or len(alike) == 1:

@@ -82,7 +82,8 @@ class VectorReader:
             rows = batch.read(self._vector[0], cells.values_of)
         for row, values in enumerate(rows[:1] if isinstance(rows, np.ndarray) else rows):
             if len(values) != self.dim:
-                cause = f"expected {self.dim} values, as in the first row, got {len(values)}"
+                got = "none" if len(values) == 1 and cells.is_blank(values[0]) else len(values)
+                cause = f"expected {self.dim} values, as in the first row, got {got}"
                 raise batch.error(row, self._vector[0], cause)
         if isinstance(rows, np.ndarray):
             return rows
@@ -113,7 +114,8 @@ class VectorReader:
         if self._named_attributes is not None:
             return self._named_attributes
         taken = {self.id_column, *self._vector}
-        return [n for n in batch.columns if n not in taken and not roles.is_row_labels(n)]
+        names = [n for n in batch.columns if n not in taken and not roles.is_row_labels(n)]
+        return [name for name in names if not any(type(cell) is bytes for cell in batch[name])]
 
     def _attributes(self, batch: Batch) -> list[dict[str, Any]] | None:
         names = self._attribute_names(batch)
