@@ -224,6 +224,7 @@ def test_options_settle_what_is_open(read):
         ("sets", "a quick fox\na slow dog\nhello, world\n", "line 3: .* `tokenizer`"),
         ("sets", "1::10::5\n1::20::3\n2::10::4\n2::20::4\n", "sets, or rows of a table"),
         ("vectors", '[{"id": 1, "vector": [1, 2]}]', "a line of its own"),
+        ("vectors", "(1.5),2.5\n(0.5),3.5\n2.5,4.5\n", "line 1, column '1': expected a number"),
         ("codes", "12345678\n87654321\n", "`bits=NUMBER`"),
         ("codes", "\n \n", "only blank lines"),
     ],

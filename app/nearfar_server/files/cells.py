@@ -49,7 +49,9 @@ def is_vector(cell: Any) -> bool:
     if not (is_list(cell) or isinstance(cell, str)) or is_number(cell):
         return False
     values = values_of(cell)[:8]
-    return len(values) > (not is_list(cell)) and mostly(is_number, np.array(values, object))
+    # One number in round brackets is how accountants write a negative one.
+    may_be_single = cell[:1] in "[{" if isinstance(cell, str) else True
+    return len(values) > (not may_be_single) and mostly(is_number, np.array(values, object))
 
 
 def mostly(test: Callable[[Any], object], cells: Iterable[Any]) -> bool:

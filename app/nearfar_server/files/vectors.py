@@ -198,7 +198,7 @@ def _coordinates(table: Table, free: list[str]) -> list[str]:
         )
     if not table.has_names:
         # A column that is partly numbers is more likely damaged than an attribute.
-        shares = [np.mean(list(map(is_number, table.sample(name)))) for name in names]
+        shares = [np.mean([is_number(c.strip("()")) for c in table.sample(n)]) for n in names]
         places = np.flatnonzero(np.array(shares) >= min(0.2, max(shares)))
         return names[places[0] : places[-1] + 1]
     if len({all(map(is_whole, table.sample(name))) for name in numeric}) > 1:
