@@ -163,7 +163,7 @@ def _number_in(name: str) -> float:
 def _first_holds_ids(table: Table, free: list[str], has_vector: bool, dim: int | None) -> bool:
     first, *others = (name for name in free if not roles.is_row_labels(name))
     sample, is_unique = table.sample(first), table.is_unique(first)
-    if not mostly(is_number, sample):
+    if not mostly(lambda cell: is_number(str(cell).strip("()")), sample):
         is_first = first == next(name for name in table.names if not roles.is_row_labels(name))
         return is_unique and is_first and all(isinstance(cell, str) for cell in sample)
     if not all(map(is_whole, sample)):
