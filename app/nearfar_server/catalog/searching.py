@@ -55,8 +55,9 @@ class Search:
         self._check(query, with_attributes)
         segments, masks = self.segments()
         vectors, skip = self.vectors()
-        options: dict[str, Any] = {"skip": skip, "pool": self.pool, "visit": self._visit}
-        hits = search(segments, vectors, query, allowed=masks, **options)
+        hits = search(
+            segments, vectors, query, allowed=masks, skip=skip, pool=self.pool, visit=self._visit
+        )
         return self._describe(hits, query, with_attributes)
 
     def profile(self, bins: int) -> dict[str, Any]:

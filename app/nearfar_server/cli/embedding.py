@@ -45,8 +45,11 @@ def embed(
     from nearfar_server.files.source import opened
     from nearfar_server.files.vectors import VectorReader
 
-    with connected(url) as client, opened(file, options_for("index", file, reading)) as source:
-        embedder, options = client.embedder(name), options_for("index", file, reading)
+    with (
+        connected(url) as client,
+        opened(file, options := options_for("index", file, reading)) as source,
+    ):
+        embedder = client.embedder(name)
         try:
             input_dim = None if output_dim else embedder.describe().input_dim
         except NotFoundError:
