@@ -63,7 +63,10 @@ def count_bits(words: np.ndarray, times: int) -> int:
 
 def run() -> Iterator[Row]:
     data, rng = datasets.wordnet(), np.random.default_rng(0)
-    sketch, ask = furthest.built(data).scanner.fine, partial(furthest.ours, data, Query("furthest"))
+    sketch, ask = (
+        furthest.built(data).scanner.sketch,
+        partial(furthest.ours, data, Query("furthest")),
+    )
     words = np.concatenate([sketch.codes.ravel(), sketch.terms.view(np.int32).ravel()])
     ours = partial(furthest.one_by_one, ask, data.queries[:32])
     peer = {f"reading its {words.nbytes / 1e6:.0f} MB": lambda: [read(words) for _ in range(32)]}

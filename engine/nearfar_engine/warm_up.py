@@ -23,13 +23,15 @@ from nearfar_engine.sets.sketches import embed_vectors
 from nearfar_engine.sets.trees import LIMIT, chosen_path
 from nearfar_engine.task import Task
 from nearfar_engine.vectors.band import Band
-from nearfar_engine.vectors.calibration import DEPTH, calibrate
+from nearfar_engine.vectors.calibration import DEPTH
 from nearfar_engine.vectors.methods import Ball, Extremes, Lsh, Ordering, Pivots, Projections
 from nearfar_engine.vectors.metrics import EUCLIDEAN
+from nearfar_engine.vectors.outline import draw_outline
 from nearfar_engine.vectors.query import Query
 from nearfar_engine.vectors.scanner import NEAREST, build_scanner
 from nearfar_engine.vectors.search import search
 from nearfar_engine.vectors.segment import Segment
+from nearfar_engine.vectors.tuning import tune
 
 
 def _vectors() -> None:
@@ -37,7 +39,8 @@ def _vectors() -> None:
     vectors = rng.standard_normal((2 * DEPTH, 2), np.float32)
     scanner = build_scanner(EUCLIDEAN, vectors, rng, Task())
     truth = scanner.exact_hits(vectors, np.arange(2), DEPTH, NEAREST, Task())
-    calibrate(scanner.layout, scanner.fine, truth, NEAREST.sign, Task())
+    outline = draw_outline(scanner.layout, vectors, rng, Task())
+    tune(scanner.layout, scanner.sketch, outline, vectors, truth, NEAREST, Task())
     segment = Segment("euclidean", vectors, scanner)
     for method in (Projections(), Ordering(), Extremes(), Ball(), Pivots()):
         query = Query("furthest", 1, method.name, candidates=2)

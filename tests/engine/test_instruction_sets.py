@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 from numba.core.codegen import get_host_cpu_features
 
-OWN_CODE = ["test_exact.py"]
-"""The scan has code of its own for each target. The other kernels leave that to LLVM."""
+OWN_CODE = ["test_exact.py", "test_outline.py::test_each_stage_errs_by_about_its_margin"]
+"""Byte products have code of their own for each target. The other kernels leave that to LLVM."""
 SHARED_CODE = [
     "test_filters.py::test_lookups_equal_brute_force",
     "test_fjlt.py::test_the_kernel_equals_the_matrix_product",

@@ -8,7 +8,7 @@ from llvmlite import ir
 from numba import types
 from numba.core.codegen import get_host_cpu_features
 
-from nearfar_engine.kernels.lanes import INT32, LANES, call, primitive, shuffle, spread
+from nearfar_engine.kernels.lanes import INT32, LANES, LanesType, call, primitive, shuffle, spread
 
 _BYTES = ir.VectorType(ir.IntType(8), 4 * LANES)
 _HALF = ir.VectorType(INT32, LANES // 2)
@@ -85,14 +85,17 @@ MAX_WEIGHT = 63 if INSTRUCTION_SET == "avx2" else 127
 
 
 @primitive
-def add_products(_typing: Any, sums: Any, codes: Any, _weights: Any) -> Any:
-    """Add to each lane the dot product of its unsigned code bytes with four signed bytes."""
+def add_products(_typing: Any, sums: Any, codes: Any, weights: Any) -> Any:
+    """Add to each lane the dot product of its unsigned code bytes with four signed bytes, which
+    are one word for all lanes, or lanes themselves."""
+    is_word = not isinstance(weights, LanesType)
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         multiply: Callable[..., Any] = _BY_FEATURE.get(INSTRUCTION_SET, _portable)
-        return multiply(builder, arguments[0], arguments[1], spread(builder, arguments[2]))
+        factors = spread(builder, arguments[2]) if is_word else arguments[2]
+        return multiply(builder, arguments[0], arguments[1], factors)
 
-    return sums(sums, codes, types.int32), generate
+    return sums(sums, codes, types.int32 if is_word else weights), generate
 
 
 @primitive

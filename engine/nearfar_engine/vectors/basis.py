@@ -55,7 +55,7 @@ def choose_basis(metric: int, sample: Doubles, count: int, task: Task) -> Floats
     if not widths:
         return padded(np.zeros((0, dim)))
     queries, points = sample[:_TRIAL_QUERIES], sample[_TRIAL_QUERIES:]
-    directions = _principal_directions(points.astype(np.float32), widths[-1], task)
+    directions = principal_directions(points.astype(np.float32), widths[-1], task)
     bias = 0.0 if metric == DOT else squares(points)
     ranked = np.sort(bias - 2 * queries @ points.T, axis=1)
     rank = min(10 * len(points) // count, len(points) - 1)
@@ -72,7 +72,7 @@ def choose_basis(metric: int, sample: Doubles, count: int, task: Task) -> Floats
     return padded(directions[: min(costs, key=costs.__getitem__)])
 
 
-def _principal_directions(points: Floats, width: int, task: Task) -> Doubles:
+def principal_directions(points: Floats, width: int, task: Task) -> Doubles:
     """Subspace iteration, which never forms the covariance matrix and so suits any dimension."""
 
     def covariance_times(rows: Doubles) -> Doubles:

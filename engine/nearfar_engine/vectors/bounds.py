@@ -17,8 +17,8 @@ from nearfar_engine.vectors.cells import Layout
 from nearfar_engine.vectors.frame import score_at
 from nearfar_engine.vectors.metrics import DOT, MANHATTAN
 from nearfar_engine.vectors.probes import Probes
-from nearfar_engine.vectors.products import byte_distances, byte_products, two_bit_products
-from nearfar_engine.vectors.sketch import BIAS, COARSE_ZERO, ERROR, STEP, TAIL, ZERO, Sketch
+from nearfar_engine.vectors.products import byte_distances, byte_products
+from nearfar_engine.vectors.sketch import BIAS, ERROR, STEP, TAIL, ZERO, Sketch
 
 
 class CellBound(NamedTuple):
@@ -83,16 +83,14 @@ def may_reach(bound: CellBound, inner: float, outer: float, scores: tuple[float,
 
 
 @helper
-def row_bound(
-    layout: Layout, probes: Probes, query: int, cell: int, coarse: bool, cap: float
-) -> RowBound:
+def row_bound(layout: Layout, probes: Probes, query: int, cell: int, cap: float) -> RowBound:
     fact, extent = probes.facts[query], _extent(layout, probes, query, cell)
     if layout.frame.metric == MANHATTAN:
         slack = cap * fact.error + layout.rounding * extent + fact.floor
         return RowBound(fact.offset, 0.0, 1.0, cap, 0.0, slack)
     # p.u differs from its estimate by (quantised p).(u's error) + (p's error).u + the tails.
     slack = 2 * cap * fact.error * layout.cells[cell].outer + layout.rounding * extent**2
-    zero, weight = fact.offset * (COARSE_ZERO if coarse else ZERO), -2 * fact.step
+    zero, weight = fact.offset * ZERO, -2 * fact.step
     base = np.float64(probes.bases[query, cell])
     return RowBound(
         base, zero, weight, 2 * cap * fact.head, 2 * cap * fact.tail, slack + fact.floor
@@ -117,8 +115,6 @@ def multiply(
             prefetch(sketch.terms, (4 * block + term) * LANES)
         if layout.frame.metric == MANHATTAN:
             products = byte_distances(sketch.codes, block, weights)
-        elif sketch.coarse:
-            products = two_bit_products(sketch.codes, block, weights)
         else:
             products = byte_products(sketch.codes, block, weights)
         store(sums, (block - first) * LANES, products)

@@ -52,6 +52,10 @@ class Layout(NamedTuple):
         """The number of head coordinates."""
         return len(self.basis) or len(self.frame.centre)
 
+    def cells_of(self, slots: Longs) -> Longs:
+        """A slot is a position in `rows`."""
+        return np.searchsorted(self.cells["last"], slots // LANES, side="right")
+
 
 def lay_out(metric: int, vectors: Floats, training: Longs, task: Task) -> Layout:
     """Fit the frame, the basis and the cells. `training` lists rows in random order."""

@@ -58,7 +58,7 @@ def aim(layout: Layout, queries: Floats) -> Probes:
         fact = facts[query]
         _locate(layout.frame, queries[query], exact, point, fact)
         for axis in range(len(basis)):
-            head[axis] = _product(basis[axis], point)
+            head[axis] = product(basis[axis], point)
         fact.head, fact.tail = fact.length, 0.0
         if len(basis):
             fact.head = length_of(head)
@@ -66,12 +66,12 @@ def aim(layout: Layout, queries: Floats) -> Probes:
         if metric == MANHATTAN:
             _snap_to_grid(head, weights[query], fact)
         else:
-            _quantise(head, weights[query], fact)
+            quantise(head, weights[query], fact)
         for cell in range(len(centres)):
             if metric == MANHATTAN:
                 base = _gap(centres[cell], layout.cells[cell].step, head) ** 2
             else:
-                base = -2 * layout.cells[cell].step * _product(centres[cell], head)
+                base = -2 * layout.cells[cell].step * product(centres[cell], head)
                 if metric != DOT:
                     base += fact.length**2 + np.float64(layout.cells[cell].length) ** 2
             bases[query, cell] = base
@@ -105,7 +105,7 @@ def _locate(frame: Frame, vector: Floats, exact: Doubles, point: Floats, fact: R
 
 
 @helper
-def _quantise(head: Floats, weights: Ints, fact: Record) -> None:
+def quantise(head: Floats, weights: Ints, fact: Record) -> None:
     largest = np.float32(0)
     for value in head:
         largest = max(largest, abs(value))
@@ -135,7 +135,7 @@ def _snap_to_grid(point: Floats, weights: Ints, fact: Record) -> None:
 
 
 @helper
-def _product(left: Array, right: Floats) -> float:
+def product(left: Array, right: Floats) -> float:
     even = odd = splat(np.float32(0))
     for at in range(0, len(left), STRIDE):
         even += to_float(load(left, at)) * load(right, at)

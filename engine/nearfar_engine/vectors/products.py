@@ -1,7 +1,6 @@
 """The inner loops: integer sums between a query's bytes and blocks of rows.
 
 Each gives one sum a row. Separate accumulators hide the latency of the multiply-add instruction.
-Only two-bit codes are prefetched, whose runs are too short for the hardware to get ahead of.
 """
 
 import numpy as np
@@ -9,7 +8,17 @@ import numpy as np
 from nearfar_engine.arrays import Ints, Longs
 from nearfar_engine.kernels.bytewise import add_products, byte_gaps
 from nearfar_engine.kernels.jit import helper
-from nearfar_engine.kernels.lanes import LANES, Lanes, element, load, prefetch, splat, store
+from nearfar_engine.kernels.lanes import (
+    LANES,
+    Lanes,
+    element,
+    load,
+    prefetch,
+    splat,
+    store,
+    to_float,
+    total,
+)
 
 TILE = 4
 """The number of queries that share each load in `shared_products`."""
@@ -18,7 +27,6 @@ Pair = tuple[Lanes, Lanes]
 Quad = tuple[Lanes, Lanes, Lanes, Lanes]
 
 _ONES = 0x01010101
-_AHEAD = 512
 
 
 @helper
@@ -42,11 +50,6 @@ def byte_products(codes: Ints, block: int, weights: Ints) -> Lanes:
 
 
 @helper
-def _planes(codes: Lanes) -> Quad:
-    return codes & _ONES * 3, codes >> 2 & _ONES * 3, codes >> 4 & _ONES * 3, codes >> 6 & _ONES * 3
-
-
-@helper
 def _add_pair(sums: Pair, left: Quad, right: Quad, weights: Ints, group: int) -> Pair:
     for word in range(4):
         weight = element(weights, 4 * group + word)
@@ -56,21 +59,17 @@ def _add_pair(sums: Pair, left: Quad, right: Quad, weights: Ints, group: int) ->
 
 @helper
 def shared_products(
-    codes: Ints, coarse: bool, first: int, last: int, weights: Ints, queries: Longs, sums: Ints
+    codes: Ints, first: int, last: int, weights: Ints, queries: Longs, sums: Ints
 ) -> None:
-    """`byte_products` or `two_bit_products` for `TILE` queries at once, two blocks at a time."""
+    """`byte_products` for `TILE` queries at once, two blocks at a time."""
     size, zero = codes.shape[1] * LANES, splat(np.int32(0))
     one, two = weights[queries[0]], weights[queries[1]]
     three, four = weights[queries[2]], weights[queries[3]]
     for block in range(first, last, 2):
         a = b = c = d = (zero, zero)
-        for group in range(codes.shape[1] if coarse else codes.shape[1] // 3):
-            if coarse:
-                at = block * size + group * LANES
-                left, right = _planes(load(codes, at)), _planes(load(codes, at + size))
-            else:
-                at = block * size + group * 3 * LANES
-                left, right = _unpack(codes, at), _unpack(codes, at + size)
+        for group in range(codes.shape[1] // 3):
+            at = block * size + group * 3 * LANES
+            left, right = _unpack(codes, at), _unpack(codes, at + size)
             a = _add_pair(a, left, right, one, group)
             b = _add_pair(b, left, right, two, group)
             c = _add_pair(c, left, right, three, group)
@@ -93,17 +92,30 @@ def _add_planes(sums: Quad, codes: Lanes, weights: Ints, word: int) -> Quad:
 
 
 @helper
-def two_bit_products(codes: Ints, block: int, weights: Ints) -> Lanes:
+def two_bit_products(codes: Ints, block: int, weights: Ints, coming: int) -> Lanes:
+    """Meanwhile it fetches the block `coming`, which the hardware cannot foresee."""
     words, zero = codes.shape[1], splat(np.int32(0))
     a = b = (zero, zero, zero, zero)
     for word in range(0, words, 2):
         at = (block * words + word) * LANES
-        prefetch(codes, at + _AHEAD)
-        prefetch(codes, at + _AHEAD + LANES)
+        prefetch(codes, (coming * words + word) * LANES)
+        prefetch(codes, (coming * words + word + 1) * LANES)
         a = _add_planes(a, load(codes, at), weights, word)
         b = _add_planes(b, load(codes, at + LANES), weights, word + 1)
     low, high = a[0] + b[0] + (a[1] + b[1] >> 2), (a[2] + b[2] >> 4) + (a[3] + b[3] >> 6)
     return low + high
+
+
+@helper
+def four_bit_product(codes: Ints, row: int, weights: Ints) -> float:
+    """For codes that are stored by row."""
+    words = codes.shape[1]
+    low = high = splat(np.int32(0))
+    for word in range(0, words, LANES):
+        both = load(codes, row * words + word)
+        low = add_products(low, both & _ONES * 15, load(weights, 2 * word))
+        high = add_products(high, both >> 4 & _ONES * 15, load(weights, 2 * word + LANES))
+    return np.float64(total(to_float(low + high)))
 
 
 @helper

@@ -41,15 +41,15 @@ from nearfar_engine.vectors.tally import (
     window,
 )
 
+LEADING = 16
+"""How many cells it pays for one query to visit in order of promise."""
 _HOPE = 0.1
 """The cosine cap under which a cell's typical row is rated: about that of a good hit."""
 
 
 class Plan(NamedTuple):
-    """How to bound rows. Until a query has k hits it uses `fine` with proven bounds."""
+    """How to bound rows. Until a query has k hits, its caps are 1."""
 
-    fine: Sketch
-    quick: Sketch
     cell_cap: float
     row_cap: float
     leading: int
@@ -74,7 +74,9 @@ class _Scratch(NamedTuple):
 
 
 @kernel
-def scan(layout: Layout, plan: Plan, tally: Tally, goal: Goal, source: Source) -> int:
+def scan(
+    layout: Layout, sketch: Sketch, plan: Plan, tally: Tally, goal: Goal, source: Source
+) -> int:
     """Bring the tally up to date with a segment. Returns the number of rows that were bounded."""
     queries, cells, slots = len(tally.queries), len(layout.cells), (layout.most_blocks + 1) * LANES
     probes = aim(layout, tally.queries)
@@ -103,12 +105,39 @@ def scan(layout: Layout, plan: Plan, tally: Tally, goal: Goal, source: Source) -
             cell, group = scratch.cells[remaining - 1], range(query, query + 1)
         else:
             cell, group = step - queries * leading, range(queries)
-        blocks += _visit(layout, plan, probes, tally, goal, source, scratch, cell, group)
+        blocks += _visit(layout, sketch, plan, probes, tally, goal, source, scratch, cell, group)
         step += 1
     for query in range(queries):
         if scratch.fetching[query] >= 0:
             examine(tally, goal, source, query, scratch.fetching[query])
     return blocks * LANES
+
+
+@kernel
+def scan_bounds(
+    layout: Layout, sketch: Sketch, probes: Probes, cells: Longs, slots: Longs, distances: Doubles
+) -> Doubles:
+    """For calibration: [(true score, centre, width), (cell bound, row bound), query, hit]"""
+    found = np.empty((3, 2, *slots.shape))
+    sums, lanes = np.empty(LANES, np.int32), np.empty((2, LANES), np.float32)
+    for query in range(len(slots)):
+        for hit in range(slots.shape[1]):
+            cell, distance, out = cells[query, hit], distances[query, hit], found[:, :, query, hit]
+            block, lane = divmod(slots[query, hit], LANES)
+            scores = scores_of(layout, probes, query, (distance, distance))
+            out[0, 0], out[0, 1] = scores[0], row_scores(layout, scores)[0]
+
+            base, curve, lever, _ = cell_bound(layout, probes, query, cell, 1.0)
+            radius = layout.shells[block, 1]
+            out[1, 0], out[2, 0] = base + curve * radius**2, 2 * lever * radius
+
+            multiply(layout, sketch, block, block + 1, probes.weights[query], sums)
+            bound = row_bound(layout, probes, query, cell, 1.0)
+            estimates, errors = estimate_block(bound, sketch, block, load(sums, 0))
+            store(lanes, 0, estimates)
+            store(lanes, LANES, errors)
+            out[1, 1], out[2, 1] = lanes[0, lane], lanes[1, lane]
+    return found
 
 
 @helper
@@ -130,6 +159,7 @@ def _rate_cells(layout: Layout, probes: Probes, goal: Goal, scratch: _Scratch, q
 @helper
 def _visit(
     layout: Layout,
+    sketch: Sketch,
     plan: Plan,
     probes: Probes,
     tally: Tally,
@@ -153,19 +183,15 @@ def _visit(
         if can_share and waiting < TILE and query + 1 < group.stop:
             continue
         if waiting == TILE:
-            start, end, quick = min(firsts), max(lasts), plan.quick
-            shared_products(
-                quick.codes, quick.coarse, start, end, probes.weights, visitors, scratch.sums
-            )
+            start, end = min(firsts), max(lasts)
+            shared_products(sketch.codes, start, end, probes.weights, visitors, scratch.sums)
         for member in range(waiting):
             visitor, first, last = visitors[member], firsts[member], lasts[member]
-            sketch, cap = (
-                (plan.quick, plan.row_cap) if is_full(tally, visitor) else (plan.fine, 1.0)
-            )
+            cap = plan.row_cap if is_full(tally, visitor) else 1.0
             sums = scratch.sums[member, (first - start) * LANES if waiting == TILE else 0 :]
-            if waiting < TILE or sketch.coarse != plan.quick.coarse:
+            if waiting < TILE:
                 multiply(layout, sketch, first, last, probes.weights[visitor], sums)
-            bound = row_bound(layout, probes, visitor, cell, sketch.coarse, cap)
+            bound = row_bound(layout, probes, visitor, cell, cap)
             scores = row_scores(
                 layout, scores_of(layout, probes, visitor, window(tally, goal, visitor))
             )

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Doubles, Floats, Longs, Mask
+from nearfar_engine.arrays import Doubles, Floats, Longs
 from nearfar_engine.task import Task, slices
-from nearfar_engine.vectors.calibration import DEPTH, calibrate, look_up, look_up_band
+from nearfar_engine.vectors.calibration import DEPTH, look_up, look_up_band
 from nearfar_engine.vectors.cells import Layout, lay_out
-from nearfar_engine.vectors.costs import examine_cost, scan_cost
 from nearfar_engine.vectors.metrics import MANHATTAN
-from nearfar_engine.vectors.scan import Plan, scan
+from nearfar_engine.vectors.outline import Outline, draw_outline
+from nearfar_engine.vectors.scan import LEADING, Plan, scan
+from nearfar_engine.vectors.shortlist import Caps, search_outline
 from nearfar_engine.vectors.sketch import Sketch, encode
 from nearfar_engine.vectors.tally import (
     BEST,
@@ -23,54 +24,65 @@ from nearfar_engine.vectors.tally import (
     new_tally,
     sort_hits,
 )
+from nearfar_engine.vectors.tuning import tune
 
 NEAREST, FURTHEST = Goal(1.0, -math.inf, math.inf), Goal(-1.0, -math.inf, math.inf)
 
 _HELD_OUT = 512
 _CALIBRATED_FROM = 4096
 """Smaller segments are always searched exactly, which is quick enough."""
-_COARSE_FROM = 64
-"""The least dimension at which two bits a coordinate can be worth trying."""
+_OUTLINED_FROM = 64
+"""The least dimension at which an outline can be worth trying."""
 
 
 class Tuning(NamedTuple):
     """What a search with recall below 1 uses. The first index is 0 for nearest, 1 for furthest."""
 
     caps: Doubles
-    uses_coarse: Mask
-    coarse: Sketch | None
+    outline: Outline | None
+    outline_caps: Doubles
+    """All 1 in a direction in which the scan does less work."""
 
 
 class Scanner(NamedTuple):
     layout: Layout
-    fine: Sketch
+    sketch: Sketch
     tuning: Tuning | None
 
-    def plan(self, goal: Goal, k: float, recall: float, queries: int) -> Plan:
-        """`k` is the number of hits that this segment is expected to give."""
-        quick, caps = self.fine, (1.0, 1.0)
-        if goal.keep == FIRST:
-            return Plan(quick, quick, *caps, len(self.layout.cells))
-        if recall < 1 and self.tuning and goal.keep == BEST and goal not in (NEAREST, FURTHEST):
-            caps = look_up_band(self.tuning.caps, recall)
-        elif recall < 1 and self.tuning and goal.keep == BEST:
-            side = int(goal.sign < 0)
-            caps = look_up(self.tuning.caps[side], k, recall)
-            if self.tuning.coarse and self.tuning.uses_coarse[side] and caps[1] < 1:
-                quick = self.tuning.coarse
+    def search(self, tally: Tally, goal: Goal, source: Source, k: float, recall: float) -> bool:
+        """Add hits, of which `k` are expected here. Returns whether none can have been missed."""
+        if recall == 1 or self.tuning is None or goal.keep != BEST:
+            return self._scan(tally, goal, source, 1.0, 1.0)
+        caps, outline, outline_caps = self.tuning
+        if goal not in (NEAREST, FURTHEST):
+            return self._scan(tally, goal, source, *look_up_band(caps, recall))
+        side = int(goal.sign < 0)
+        quick = Caps(*look_up(outline_caps[side], k, recall))
+        if outline is None or max(quick) == 1:
+            return self._scan(tally, goal, source, *look_up(caps[side], k, recall))
+        for query in search_outline(self.layout, outline, quick, tally, goal, source)[0]:
+            alone = tally.part(slice(query, query + 1))
+            self._scan(alone, goal, source, *look_up(caps[side], k, recall))
+        return False
+
+    def _scan(
+        self, tally: Tally, goal: Goal, source: Source, cell_cap: float, row_cap: float
+    ) -> bool:
+        is_exact = cell_cap == row_cap == 1
         # A batch saves most by sweeping together. An approximate search leads alike in any
         # batch, so that its answer is the same too.
-        return Plan(self.fine, quick, *caps, 3 if queries > 1 and caps == (1, 1) else 16)
-
-    def run(self, plan: Plan, tally: Tally, goal: Goal, source: Source) -> int:
-        return scan(self.layout, plan, tally, goal, source)
+        leading = 3 if is_exact and len(tally.queries) > 1 else LEADING
+        plan = Plan(cell_cap, row_cap, len(self.layout.cells) if goal.keep == FIRST else leading)
+        scan(self.layout, self.sketch, plan, tally, goal, source)
+        return is_exact
 
     def exact_hits(self, vectors: Floats, rows: Longs, k: int, goal: Goal, task: Task) -> Tally:
         """The sorted hits of some of the segment's own rows, each leaving itself out."""
         tally = new_tally(vectors[rows], k, skip=rows)
         source = Source(self.layout.frame.metric, vectors, NO_MASK, 0)
-        plan = self.plan(goal, k, 1.0, len(rows))
-        task.map(lambda some: self.run(plan, tally.part(some), goal, source), slices(len(rows), 64))
+        task.map(
+            lambda some: self.search(tally.part(some), goal, source, k, 1), slices(len(rows), 64)
+        )
         sort_hits(tally, goal)
         return tally
 
@@ -79,38 +91,19 @@ def build_scanner(metric: int, vectors: Floats, rng: np.random.Generator, task: 
     shuffled = rng.permutation(len(vectors))
     held_out, training = np.split(shuffled, [_HELD_OUT if len(vectors) >= _CALIBRATED_FROM else 0])
     layout = lay_out(metric, vectors, training, task.part(0.5))
-    scanner = Scanner(layout, encode(layout, vectors, False, task.part(0.15)), None)
+    scanner = Scanner(layout, encode(layout, vectors, task.part(0.15)), None)
     if len(held_out) == 0:
         task.advance(0.35)
         return scanner
-    return scanner._replace(tuning=_tune(scanner, vectors, held_out, task.part(0.35)))
-
-
-def _tune(scanner: Scanner, vectors: Floats, held_out: Longs, task: Task) -> Tuning:
-    """Calibrate each sketch in each direction, and keep the one that does less work there."""
-    layout, dim = scanner.layout, vectors.shape[1]
-    source = Source(layout.frame.metric, vectors, NO_MASK, 0)
-    sketches = [scanner.fine]
-    if source.metric != MANHATTAN and len(layout.basis) == 0 and dim >= _COARSE_FROM:
-        sketches.append(encode(layout, vectors, True, task.part(0.4)))
+    outline = None
+    if metric != MANHATTAN and len(layout.basis) == 0 and layout.width >= _OUTLINED_FROM:
+        outline = draw_outline(layout, vectors, rng, task.part(0.15))
     else:
-        task.advance(0.4)
+        task.advance(0.15)
 
-    def work(sketch: Sketch, table: Doubles, goal: Goal) -> float:
-        trial = new_tally(vectors[held_out[:32]], 10, skip=held_out[:32])
-        bounded = scanner.run(
-            Plan(scanner.fine, sketch, *look_up(table, 10, 0.95), 16), trial, goal, source
-        )
-        examined: int = trial.states["examined"].sum()
-        return bounded * scan_cost(4 * sketch.codes.shape[1]) + examined * examine_cost(dim)
+    def tune_for(goal: Goal) -> tuple[Doubles, Doubles]:
+        truth = scanner.exact_hits(vectors, held_out, DEPTH, goal, task.part(0.1))
+        return tune(layout, scanner.sketch, outline, vectors, truth, goal, task.part(0))
 
-    def choose(goal: Goal) -> tuple[Doubles, bool]:
-        truth = scanner.exact_hits(vectors, held_out, DEPTH, goal, task.part(0.3))
-        tables = [calibrate(layout, sketch, truth, goal.sign, task.part(0)) for sketch in sketches]
-        best = np.argmin([work(*pair, goal) for pair in zip(sketches, tables, strict=True)])
-        return tables[best], sketches[best].coarse
-
-    tables, uses_coarse = zip(*task.part(0).map(choose, (NEAREST, FURTHEST)), strict=True)
-    return Tuning(
-        np.stack(tables), np.array(uses_coarse), sketches[-1] if any(uses_coarse) else None
-    )
+    caps, quick = map(np.stack, zip(*task.part(0).map(tune_for, (NEAREST, FURTHEST)), strict=True))
+    return scanner._replace(tuning=Tuning(caps, outline if quick.min() < 1 else None, quick))

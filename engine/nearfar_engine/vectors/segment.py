@@ -18,7 +18,7 @@ from nearfar_engine.vectors.query import SCANS, Query
 from nearfar_engine.vectors.scanner import Scanner, build_scanner
 from nearfar_engine.vectors.tally import NO_MASK, Source, Tally, examine_lists
 
-STRUCTURE_VERSION = 1
+STRUCTURE_VERSION = 2
 """Changes whenever built arrays change their meaning; stored ones are then to be built anew."""
 
 _MOST_PROPOSALS = 1 << 22
@@ -117,9 +117,8 @@ class Segment:
             examine_lists(tally, query.goal, source, rows.astype(np.int32)[None], np.array([count]))
             return None
         recall = query.recall if query.method == "auto" else 1.0
-        plan = self.scanner.plan(query.goal, query.k * share, recall, len(tally.queries))
-        self.scanner.run(plan, tally, query.goal, source)
-        return None if plan.cell_cap == plan.row_cap == 1 else self.scanner.layout.frame
+        is_exact = self.scanner.search(tally, query.goal, source, query.k * share, recall)
+        return None if is_exact else self.scanner.layout.frame
 
     def _few(self, count: int, scanner: Scanner) -> bool:
         """Whether examining `count` rows outright is cheaper than bounding all of them."""

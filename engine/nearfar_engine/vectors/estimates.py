@@ -1,0 +1,176 @@
+"""What an outline says of a query's scores: of a block's, of a row's, and of a row's in detail.
+
+Keys here are scores times the goal's sign, so the lower the better. A margin is an error's
+standard deviation times the root of the dimension, which makes a cap on it a cosine, as in
+`bounds`. None is a proof: calibration finds the caps.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nearfar_engine.arrays import Array, Doubles, Floats, Ints, Longs
+from nearfar_engine.kernels.jit import helper, kernel
+from nearfar_engine.kernels.lanes import (
+    LANES,
+    Lanes,
+    element,
+    load,
+    prefetch,
+    splat,
+    store,
+    to_float,
+)
+from nearfar_engine.vectors.bounds import scores_of
+from nearfar_engine.vectors.cells import Layout
+from nearfar_engine.vectors.outline import (
+    CODE_ZERO,
+    DETAIL_RUN,
+    DETAIL_ZERO,
+    ROUNDING_LOSS,
+    Outline,
+)
+from nearfar_engine.vectors.probes import PROBE, Probes, product, quantise
+from nearfar_engine.vectors.products import four_bit_product, two_bit_products
+
+
+class View(NamedTuple):
+    """How integer sums give one query's keys, and how far off those may be."""
+
+    sign: float
+    weight: float
+    zero: float
+    detail_weight: float
+    detail_zero: float
+    block_margin: float
+    row_margin: float
+    """This and the last are for a spread of 1."""
+    detail_margin: float
+    """For a step of 1."""
+    is_strange: bool
+    """Whether the query lies further off the axes than rows do, so that no calibration holds."""
+
+
+class Lens(NamedTuple):
+    """The arrays that belong to a view; each query overwrites them."""
+
+    point: Floats
+    along: Floats
+    facts: Array
+    weights: Ints
+    detail_weights: Ints
+    bases: Floats
+    """For each block, the key of its cell's centre."""
+    hopes: Floats
+    """For each block, the best key that it is likely to hold; then a load of NaN."""
+
+
+@kernel
+def new_lens(outline: Outline) -> Lens:
+    axes, width = outline.axes.directions.shape
+    return Lens(
+        np.empty(width, np.float32),
+        np.empty(axes, np.float32),
+        np.empty(1, PROBE),
+        np.empty(axes // 4, np.int32),
+        np.zeros((width + DETAIL_RUN) // 4, np.int32),
+        np.empty(len(outline.means), np.float32),
+        np.empty(len(outline.means), np.float32),
+    )
+
+
+@helper
+def view_of(outline: Outline, probes: Probes, query: int, sign: float, lens: Lens) -> View:
+    axes, fact, weights = outline.axes, probes.facts[query], probes.weights[query]
+    levels = weights.view(np.int8)
+    for word in range(len(weights)):
+        lens.detail_weights[word] = weights[word]
+    for column in range(len(levels)):
+        lens.point[column] = levels[column] * fact.step
+    left_out, kept = fact.length**2, 0.0
+    for axis in range(len(axes.units)):
+        coordinate = product(axes.directions[axis], lens.point) * axes.units[axis]
+        lens.along[axis] = scaled = coordinate * axes.deviations[axis]
+        left_out, kept = left_out - coordinate**2, kept + scaled**2
+    quantise(lens.along, lens.weights, lens.facts[0])
+    unseen, dim = max(left_out, 0.0) * axes.rest, len(levels)
+    return View(
+        sign,
+        -2 * sign * lens.facts[0].step,
+        CODE_ZERO * lens.facts[0].offset,
+        -2 * sign * fact.step,
+        DETAIL_ZERO * fact.offset,
+        2 * math.sqrt(dim * (kept + unseen)),
+        2 * math.sqrt(dim * (ROUNDING_LOSS * kept + unseen)),
+        2 * math.sqrt(dim * (fact.length**2 / 12 + (DETAIL_ZERO * fact.error) ** 2)),
+        left_out > axes.usual * fact.length**2,
+    )
+
+
+@helper
+def rate_blocks(
+    layout: Layout, outline: Outline, centres: Floats, view: View, cap: float, lens: Lens
+) -> None:
+    """From the scores of the cells' `centres`. A store that runs into the next cell is redone."""
+    margin = cap * view.block_margin
+    for cell in range(len(layout.cells)):
+        base = splat(centres[cell]) * view.sign
+        for block in range(layout.cells[cell].first, layout.cells[cell].last, LANES):
+            typical = base + load(outline.means, block) * view.sign
+            store(lens.bases, block, base)
+            store(lens.hopes, block, typical - load(outline.spreads, block) * margin)
+    store(lens.hopes, len(outline.codes), splat(np.float32(np.nan)))
+
+
+@helper
+def row_keys(outline: Outline, view: View, lens: Lens, block: int, coming: int) -> Lanes:
+    """Of a block's rows. Meanwhile the block `coming` is fetched."""
+    prefetch(outline.biases, coming * LANES)
+    sums = two_bit_products(outline.codes, block, lens.weights, coming)
+    products = (to_float(sums) - view.zero) * (view.weight * element(outline.spreads, block))
+    return load(outline.biases, block * LANES) * view.sign + element(lens.bases, block) + products
+
+
+@helper
+def prefetch_details(outline: Outline, slot: int) -> None:
+    words = outline.details.shape[1]
+    prefetch(outline.steps, slot)
+    prefetch(outline.biases, slot)
+    for word in range(0, words, LANES):
+        prefetch(outline.details, slot * words + word)
+
+
+@helper
+def detailed_hope(outline: Outline, view: View, lens: Lens, slot: int, cap: float) -> float:
+    """The best key that a row is likely to have, by its details."""
+    levels = four_bit_product(outline.details, slot, lens.detail_weights) - view.detail_zero
+    steps = levels * view.detail_weight - cap * view.detail_margin
+    known = element(lens.bases, slot // LANES) + view.sign * element(outline.biases, slot)
+    hope: float = known + steps * element(outline.steps, slot)
+    return hope
+
+
+@kernel
+def outline_bounds(
+    layout: Layout, outline: Outline, probes: Probes, slots: Longs, distances: Doubles
+) -> Doubles:
+    """For calibration: [(true score, centre, width), (block, row, detail), query, hit]"""
+    found = np.empty((3, 3, *slots.shape))
+    lens, lanes = new_lens(outline), np.empty(LANES, np.float32)
+    for query in range(len(slots)):
+        view = view_of(outline, probes, query, 1.0, lens)
+        rate_blocks(layout, outline, probes.bases[query], view, 0.0, lens)
+        for hit in range(slots.shape[1]):
+            slot, distance, out = slots[query, hit], distances[query, hit], found[:, :, query, hit]
+            block, lane = divmod(slot, LANES)
+            score = scores_of(layout, probes, query, (distance, distance))[0]
+            out[0, 0] = out[0, 1] = out[0, 2] = score
+            store(lanes, 0, row_keys(outline, view, lens, block, block))
+            out[1, 0], out[2, 0] = lens.hopes[block], view.block_margin * outline.spreads[block]
+            out[1, 1], out[2, 1] = lanes[lane], view.row_margin * outline.spreads[block]
+            out[1, 2], out[2, 2] = score, 1.0
+            if len(outline.steps):
+                out[1, 2] = detailed_hope(outline, view, lens, slot, 0.0)
+                out[2, 2] = view.detail_margin * outline.steps[slot]
+    return found
