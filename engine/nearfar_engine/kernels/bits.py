@@ -10,7 +10,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from nearfar_engine.arrays import Ints
+from nearfar_engine.arrays import Ints, Longs
 from nearfar_engine.kernels.jit import helper
 from nearfar_engine.kernels.lanes import LANES, Lanes, call, element, load, primitive, splat
 
@@ -98,7 +98,7 @@ def short_distances(blocks: Ints, block: int, code: tuple[Lanes, ...]) -> Lanes:
 
 
 @helper
-def rank_of(values: Ints, low: int, high: int, value: int) -> int:
+def rank_of(values: Ints | Longs, low: int, high: int, value: int) -> int:
     """The first position in [low, high) of a rising array that holds `value` or more."""
     while low < high:
         middle = (low + high) >> 1

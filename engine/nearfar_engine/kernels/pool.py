@@ -24,6 +24,14 @@ class Pool(ThreadPoolExecutor):
         self.threads = threads or available_cpus()
         super().__init__(size or 3 * self.threads, thread_name_prefix="nearfar")
 
+    def meanwhile(self, work: Callable[[], Result]) -> Callable[[], Result]:
+        """Start brief work that cannot be spread. The result is had by calling what this returns,
+        which does the work itself if no other thread has begun it."""
+        if self.threads == 1:
+            return work
+        future = self.submit(work)
+        return lambda: work() if future.cancel() else future.result()
+
     def spread(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """`work` on every item, in order. The caller joins in, so nested calls cannot deadlock."""
         waiting = deque(enumerate(items))

@@ -1,18 +1,18 @@
-"""Sets made ready for a join: distinct, in order of size, with tokens ranked by rarity."""
+"""Sets made ready for a join: distinct, in order of size, with small numbers for tokens."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from nearfar_engine.arrays import Ints, Longs, Mask
 from nearfar_engine.errors import InvalidInputError
-from nearfar_engine.kernels.jit import bare_kernel, helper, kernel
-from nearfar_engine.kernels.lanes import LANES, element, load, lowest_bit, prefetch, splat, store
-from nearfar_engine.sets.vocabulary import encode
+from nearfar_engine.kernels.jit import helper, kernel
+from nearfar_engine.kernels.lanes import LANES, element, prefetch
+from nearfar_engine.sets.vocabulary import Encoded, encode
 from nearfar_engine.task import Task
 
-_SHORT, _AHEAD = 160, 6
+ROWS_AHEAD, _MOST_FETCHED = 6, 384
 
 
 class Sets(NamedTuple):
@@ -57,17 +57,24 @@ class Copies(NamedTuple):
 
 
 class Corpus(NamedTuple):
+    """Row r is `tokens[starts[r]:][:sizes[r]]`."""
+
     tokens: Ints
-    """Ranks by frequency, rising within those rows that `sort_rows` has been given."""
-    offsets: Longs
+    starts: Longs
     sizes: Ints
-    universe: int
+    ranks: Ints
+    """Of each token, from the rarest."""
+    total: int
+    """The sum of the sizes."""
+    typical_size: float
+    """Of the set that a random token is in."""
 
     @property
-    def typical_size(self) -> float:
-        """Of the set that a random token is in."""
-        sizes = self.sizes.astype(np.float64)
-        return float(sizes @ sizes) / max(len(self.tokens), 1)
+    def universe(self) -> int:
+        return len(self.ranks)
+
+    def map_rows(self, work: Callable[[slice], object], task: Task) -> None:
+        task.map_rows(work, len(self.sizes), self.total // max(len(self.sizes), 1) + 16)
 
 
 def prepare(left: Sets, right: Sets | None, task: Task) -> tuple[Corpus, Copies]:
@@ -77,104 +84,61 @@ def prepare(left: Sets, right: Sets | None, task: Task) -> tuple[Corpus, Copies]
         offsets = np.concatenate([left.offsets, right.offsets[1:] + len(left.tokens)])
         sets = Sets(np.concatenate([left.tokens, right.tokens]), offsets)
     task.reserve(16 * len(sets.tokens) + 1200 * len(sets.offsets), "this join", "join fewer sets")
-    codes, offsets, prints, frequencies = encode(*sets)
-    task.check()
-    sizes, on_right = np.diff(offsets), np.arange(len(prints)) >= first_right
-    # By size, and then so that copies on one side are adjacent.
-    items = np.argsort(sizes << 33 | prints & 0xFFFFFFFF | on_right.astype(np.int64) << 32)
-    items = items[np.count_nonzero(sizes == 0) :]
-    starts = _runs_of_copies(codes, offsets, prints, items, first_right, len(frequencies))
+    encoded, frequencies = encode(*sets, task)
+    sizes, on_right = encoded.sizes, np.arange(len(encoded.sizes)) >= first_right
+    items = _by_size(sizes, encoded.prints)[np.count_nonzero(sizes == 0) :]
+    starts = _runs_of_copies(encoded, sets.offsets, items, first_right, len(frequencies))
     firsts = items[starts[:-1]]
     ranks = np.empty(len(frequencies), np.int32)
     ranks[np.argsort(frequencies, kind="stable")] = np.arange(len(ranks))
-    ends = np.concatenate([[0], np.cumsum(sizes[firsts])])
-    corpus = Corpus(np.empty(ends[-1], np.int32), ends, sizes[firsts].astype(np.int32), len(ranks))
-
-    def fill(rows: slice) -> None:
-        _copy_ranked(codes, offsets, ranks, firsts, corpus, rows.start, rows.stop)
-
-    task.map_rows(fill, len(firsts), len(codes) // max(len(firsts), 1) + 1)
+    sizes = sizes[firsts]
+    total, squares = int(sizes.sum()), float(np.square(sizes, dtype=np.float64).sum())
+    corpus = Corpus(
+        encoded.codes, sets.offsets[firsts], sizes, ranks, total, squares / max(total, 1)
+    )
     return corpus, Copies(items, starts, None if right is None else on_right[firsts])
 
 
-def sort_rows(corpus: Corpus, stride: int, task: Task) -> None:
-    """Put the rarest tokens first in every `stride`-th row. Only the prefix filter needs that."""
-    chosen = np.arange(0, len(corpus.sizes), stride)
-    width = len(corpus.tokens) // max(len(corpus.sizes), 1) + 1
-    task.map_rows(lambda some: _sort_rows(corpus, chosen[some]), len(chosen), width)
+def _by_size(sizes: Ints, prints: Longs) -> Longs:
+    """The items in an order in which copies on one side are adjacent.
+
+    Sorting plain numbers is several times faster than finding their order, so an item's number
+    rides in the lowest bits, and its fingerprint takes those that its size leaves.
+    """
+    low, high = len(sizes).bit_length(), 63 - int(sizes.max(initial=0)).bit_length()
+    keys = (
+        sizes.astype(np.int64) << high | prints & (1 << high) - (1 << low) | np.arange(len(sizes))
+    )
+    keys.sort()
+    return keys & (1 << low) - 1
+
+
+@helper
+def fetch_row(corpus: Corpus, row: int) -> None:
+    """Rows lie in the input's order, so the hardware cannot foresee the next."""
+    row = min(row, len(corpus.sizes) - 1)
+    for at in range(0, min(element(corpus.sizes, row), _MOST_FETCHED) + LANES, LANES):
+        prefetch(corpus.tokens, element(corpus.starts, row) + at)
 
 
 @kernel
 def _runs_of_copies(
-    codes: Ints, offsets: Longs, prints: Longs, items: Longs, first_right: int, universe: int
+    sets: Encoded, offsets: Longs, items: Longs, first_right: int, universe: int
 ) -> Longs:
     """Where each run starts. A copy that is not recognised is found as an ordinary pair."""
     starts, marks, count = np.empty(len(items) + 1, np.int64), np.full(universe, -1), 0
     for position in range(len(items)):
         item, before = items[position], items[position - 1]
-        same = position > 0 and prints[item] == prints[before]
+        same = position > 0 and sets.prints[item] == sets.prints[before]
         same &= (item < first_right) == (before < first_right)
-        if same and offsets[item + 1] - offsets[item] == offsets[before + 1] - offsets[before]:
-            for at in range(offsets[before], offsets[before + 1]):
-                marks[codes[at]] = position
-            for at in range(offsets[item], offsets[item + 1]):
-                same &= marks[codes[at]] == position
+        if same and sets.sizes[item] == sets.sizes[before]:
+            for at in range(sets.sizes[item]):
+                marks[sets.codes[offsets[before] + at]] = position
+            for at in range(sets.sizes[item]):
+                same &= marks[sets.codes[offsets[item] + at]] == position
             if same:
                 continue
         starts[count] = position
         count += 1
     starts[count] = len(items)
     return starts[: count + 1]
-
-
-@bare_kernel
-def _copy_ranked(
-    codes: Ints, offsets: Longs, ranks: Ints, firsts: Longs, corpus: Corpus, start: int, stop: int
-) -> None:
-    for row in range(start, stop):
-        source, target = offsets[firsts[row]], corpus.tokens[corpus.offsets[row] :]
-        prefetch(offsets, firsts[min(row + 2 * _AHEAD, stop - 1)])
-        ahead = offsets[firsts[min(row + _AHEAD, stop - 1)]]
-        for line in range(0, min(corpus.sizes[row], 256) + LANES, LANES):
-            prefetch(codes, ahead + line)
-        for at in range(corpus.sizes[row]):
-            target[at] = element(ranks, element(codes, source + at))
-
-
-@kernel
-def _sort_rows(corpus: Corpus, rows: Longs) -> None:
-    """A short row by counting, and a long one through a two-level bitset. Neither compares in a
-    branch."""
-    bits = np.zeros(corpus.universe // 64 + 1, np.int64)
-    summary, own = np.zeros(len(bits) // 64 + 1, np.int64), np.empty(_SHORT + LANES, np.int32)
-    for row in rows:
-        tokens, target = corpus.tokens[corpus.offsets[row] : corpus.offsets[row + 1]], 0
-        if len(tokens) <= _SHORT:
-            _sort_by_counting(tokens, own)
-            continue
-        for rank in tokens:
-            bits[rank >> 6] |= 1 << (rank & 63)
-            summary[rank >> 12] |= 1 << (rank >> 6 & 63)
-        for group in range(len(summary)):
-            while summary[group]:
-                word = 64 * group + lowest_bit(summary[group])
-                summary[group] &= summary[group] - 1
-                flags, bits[word] = bits[word], 0
-                while flags:
-                    tokens[target] = 64 * word + lowest_bit(flags)
-                    flags &= flags - 1
-                    target += 1
-
-
-@helper
-def _sort_by_counting(tokens: Ints, own: Ints) -> None:
-    """A token's place is the number of smaller ones."""
-    for at in range(len(tokens)):
-        own[at] = tokens[at]
-    for first in range(0, len(tokens), LANES):
-        some, places = load(own, first), splat(np.int32(0))
-        for at in range(len(tokens)):
-            places = places - (splat(element(own, at)) - some >> 31)
-        store(own, _SHORT, places)
-        for lane in range(min(LANES, len(tokens) - first)):
-            tokens[own[_SHORT + lane]] = own[first + lane]

@@ -9,10 +9,12 @@ import numpy as np
 from nearfar_engine.arrays import Doubles, Floats, Ints
 from nearfar_engine.kernels.bits import wide
 from nearfar_engine.kernels.jit import kernel
-from nearfar_engine.sets.allpairs import bitmap_screen, exact_nodes, plan
-from nearfar_engine.sets.corpus import Copies, Corpus, Sets, prepare
+from nearfar_engine.sets.allpairs import all_rows, plan, prefixes
+from nearfar_engine.sets.bitmaps import bitmap_screen, draw_bitmaps, lowest_partners
+from nearfar_engine.sets.corpus import Copies, Sets, prepare
 from nearfar_engine.sets.measures import Rule
-from nearfar_engine.sets.nodes import Found, Judge, across, compare
+from nearfar_engine.sets.nodes import Found, across, compare
+from nearfar_engine.sets.ranking import ranked
 from nearfar_engine.sets.sketches import Embedding, embed_sets, embed_vectors, may_be_lean
 from nearfar_engine.sets.verification import verify
 from nearfar_engine.task import Step, Task, slices
@@ -34,32 +36,31 @@ class SetInput:
         self, left: Sets, right: Sets | None, rule: Rule, thrifty: bool, task: Task
     ) -> None:
         """Unless `thrifty`, sketches are as the thesis has them."""
-        corpus, self.copies = prepare(left, right, task.part(0.8))
+        corpus, self.copies = prepare(left, right, task.part(0.7))
         self._corpus, self._rule, self.first_right = corpus, rule, len(left.offsets) - 1
-        self._screen = bitmap_screen(corpus, rule, task.part(0.2))
-        self.lowest, self.judge = self._screen.lowest, self._judge(only_at_first=False)
+        self.lowest = lowest_partners(corpus.sizes, rule)
+        planned = task.pool.meanwhile(
+            partial(plan, corpus, rule, self.lowest, self.copies.on_right)
+        )
+        self._bitmaps = draw_bitmaps(corpus, task.part(0.3))
+        self.judge = partial(verify, corpus, rule, self._bitmaps, False)
         self._is_lean = thrifty and may_be_lean(corpus, rule.jaccard)
         self.embedding_cost = (0.3 if self._is_lean else 1) * (
-            15.0 * len(corpus.tokens) + 400 * len(self.lowest)
+            15.0 * corpus.total + 400 * len(self.lowest)
         )
-        self.exact_cost, self._by_token = plan(corpus, rule, self._screen, self.copies.on_right)
+        self.exact_cost, self._by_token = planned()
 
     def embed(self, rng: np.random.Generator, task: Task) -> Embedding:
         return embed_sets(self._corpus, self._rule.jaccard, self._is_lean, rng, task)
 
     def join_exactly(self, receive: Receiver, task: Task) -> None:
-        nodes = exact_nodes(self._corpus, self._rule, self._by_token, task.part(0))
-        nodes = across(nodes, self.copies.on_right)
-        compare(nodes, self._screen, self._judge(self._by_token), receive, task)
-
-    def _judge(self, only_at_first: bool) -> Judge:
-        return partial(_verify, self._corpus, self._rule, self._screen.codes, only_at_first)
-
-
-def _verify(corpus: Corpus, rule: Rule, bitmaps: Ints, only_at_first: bool, pairs: Ints) -> Doubles:
-    if only_at_first:
-        pairs[:, 2] %= max(corpus.universe, 1)  # Two sides make two nodes of each token.
-    return verify(corpus, rule, bitmaps, pairs, only_at_first)
+        corpus, rule = self._corpus, self._rule
+        if self._by_token:
+            corpus = ranked(corpus, 1, task.part(0))
+        nodes = prefixes(corpus, rule) if self._by_token else all_rows(corpus)
+        screen = bitmap_screen(corpus, rule, self._bitmaps, self.lowest)
+        judge = partial(verify, corpus, rule, self._bitmaps, self._by_token)
+        compare(across(nodes, self.copies.on_right), screen, judge, receive, task)
 
 
 class VectorInput:

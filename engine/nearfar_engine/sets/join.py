@@ -92,9 +92,7 @@ class _Keys:
         )
 
     def all(self) -> Longs:
-        """Distinct and in order, which also takes the threads' timing out of them."""
-        keys = np.sort(np.concatenate(self._parts))
-        return keys[np.diff(keys, prepend=-1) > 0]
+        return np.concatenate(self._parts)
 
 
 class _Run:
@@ -118,12 +116,12 @@ class _Run:
         embedding = source.embed(self._rng, self._task.part(0.2))
         screen = embedding.screen(source.lowest, sketch_miss(join.recall))
         if join.method == "minhash":
-            draw = partial(min_hash, embedding, best_width(embedding, screen, self._rng), self._rng)
+            draw = partial(min_hash, embedding, best_width(embedding, screen, self._rng))
         else:
-            draw = partial(chosen_path, embedding, self._rng, self._task)
-        first = draw()
+            draw = partial(chosen_path, embedding, self._task)
+        first = draw(self._rng)
         if join.method == "auto":
-            cost = first.cost + cost_of(self._across(first.nodes), screen)
+            cost = first.cost + cost_of(self._across(first.nodes), screen.lowest, screen.words)
             if exact_cost <= sample_cost + cost * max(needed / first.success, 1):
                 return self._exactly()
         return self._repeat(first, draw, embedding, screen)
@@ -135,7 +133,7 @@ class _Run:
     def _repeat(
         self,
         first: Repetition,
-        draw: Callable[[], Repetition],
+        draw: Callable[[np.random.Generator], Repetition],
         embedding: Embedding,
         screen: Screen,
     ) -> Joined:
@@ -147,6 +145,7 @@ class _Run:
             compare(nodes, screen, self._source.judge, receive, self._task.part(0))
 
         self._output.may_repeat, found, repetitions = True, _Keys(self._task), 1
+        coming = self._task.pool.meanwhile(partial(draw, *self._rng.spawn(1)))
         search(first, found.add)
         done = 0.0
         monitor = self._monitor(embedding, found.all())
@@ -158,7 +157,7 @@ class _Run:
             self._task.advance(0.7 * (done - before))
             if done == 1:
                 break
-            repetition = draw()
+            repetition = coming() if repetitions == 1 else draw(self._rng)
             search(repetition, monitor.saw)
             repetitions += 1
             monitor.repeated(repetition.success)
@@ -176,7 +175,9 @@ class _Run:
             truth.add(found.keys)
 
         compare(self._across(nodes), screen, source.judge, receive, self._task.part(0.1))
-        monitor = Monitor(wanted, truth.all(), sample, chances, counts, self._output.among_copies)
+        monitor = Monitor(
+            wanted, np.sort(truth.all()), sample, chances, counts, self._output.among_copies
+        )
         monitor.saw(found)
         return monitor
 

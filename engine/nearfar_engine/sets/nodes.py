@@ -4,6 +4,7 @@ A *node* pairs each of its probers with each of its targets that is an earlier r
 only in the nodes that they make.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
@@ -68,6 +69,10 @@ class Screen(NamedTuple):
     limits: Floats
     sizes: Ints
 
+    @property
+    def words(self) -> int:
+        return int(self.codes.shape[1])
+
 
 class Nodes(NamedTuple):
     members: Ints
@@ -109,38 +114,40 @@ def across(nodes: Nodes, on_right: Mask | None) -> Nodes:
     return Nodes(members, ends, np.concatenate(spans))
 
 
-def cost_of(nodes: Nodes, screen: Screen, scale: int = 1) -> float:
-    """About the nanoseconds that `compare` takes on one thread, with `scale` times the rows."""
+def cost_of(nodes: Nodes, lowest: Ints, words: int, scale: int = 1) -> float:
+    """About the nanoseconds that `compare` takes on one thread, with `scale` times the rows.
+
+    `lowest` is the screen's, and `words` the length of its codes.
+    """
     probers, targets = np.diff(nodes.spans)[:, ::2].T
     stride = max(int(probers.sum()) // _SAMPLED_PROBERS, 1)
-    pairs = stride * _count_pairs(nodes, screen, stride)
-    visits = (probers * (1 + scale * targets / _tile(screen) / 2)).sum()
-    return float(_cost(screen, scale**2 * pairs, scale * visits, scale * targets.sum()))
+    pairs = stride * _count_pairs(nodes, lowest, stride)
+    visits = (probers * (1 + scale * targets / _tile(words) / 2)).sum()
+    return float(_cost(words, scale**2 * pairs, scale * visits, scale * targets.sum()))
 
 
-def _cost(screen: Screen, pairs: Longs | int, visits: Longs | int, gathered: Longs | int) -> Floats:
-    words = screen.codes.shape[1]
+def _cost(words: int, pairs: Longs | int, visits: Longs | int, gathered: Longs | int) -> Floats:
     return np.asarray(
         pairs * (0.15 + 0.03 * words) + visits * (45 + words) + gathered * (15 + 2 * words)
     )
 
 
-def _tile(screen: Screen) -> int:
-    return min(max(_TILE_WORDS // screen.codes.shape[1] // LANES, 1) * LANES, 2048)
+def _tile(words: int) -> int:
+    return min(max(_TILE_WORDS // words // LANES, 1) * LANES, 2048)
 
 
 def compare(
     nodes: Nodes, screen: Screen, judge: Judge, receive: Callable[[Found], object], task: Task
 ) -> None:
     """Have the pairs that pass the screen judged, and hand over the true ones in slices."""
-    (probers, targets), tile = np.diff(nodes.spans)[:, ::2].T, _tile(screen)
+    (probers, targets), tile = np.diff(nodes.spans)[:, ::2].T, _tile(screen.words)
     pieces = np.where(probers > 0, -(-targets // tile), 0)
     owners = np.repeat(np.arange(len(pieces)), pieces)
     tiles = np.column_stack([nodes.spans[owners], owners])
     tiles[:, 2] += tile * (np.arange(len(owners)) - (np.cumsum(pieces) - pieces)[owners])
     tiles[:, 3] = np.minimum(tiles[:, 3], tiles[:, 2] + tile)
     probers, targets = probers[owners], tiles[:, 3] - tiles[:, 2]
-    costs = np.cumsum(_cost(screen, probers * targets // 2, probers, targets))
+    costs = np.cumsum(_cost(screen.words, probers * targets // 2, probers, targets))
     grain = task.grain(costs.max(initial=0))
     cuts = [0, *(np.flatnonzero(np.diff(costs // grain)) + 1), len(tiles)]
     portions = [_Portion(tiles[a:b], 0, int(grain / _COST_OF_A_PAIR)) for a, b in pairwise(cuts)]
@@ -163,8 +170,8 @@ class _Portion(NamedTuple):
 
 
 def _compare_portion(nodes: Nodes, screen: Screen, judge: Judge, portion: _Portion) -> Step:
-    tiles, size = np.array(portion.tiles), _tile(screen)
-    blocks = aligned_zeros((size // LANES, screen.codes.shape[1], LANES), np.int32)
+    tiles, size = np.array(portion.tiles), _tile(screen.words)
+    blocks = aligned_zeros((size // LANES, screen.words, LANES), np.int32)
     tile = _Tile(blocks, *(aligned_zeros((size + LANES,), kind) for kind in ("i4", "f4", "i4")))
     place = np.array([0, portion.first_prober])
     pairs = np.empty((portion.most_pairs + size + LANES, 3), np.int32)
@@ -222,14 +229,17 @@ def _sift(screen: Screen, tile: _Tile, row: int, low: int, high: int) -> int:
     code, count = screen.codes[np.uint32(row)], 0
     base, slope = element(screen.limits, 2 * row), element(screen.limits, 2 * row + 1)
     wanted, last = -1 << (low & 15), (high - 1) >> 4
-    short = short_code(code)
+    short, flat = short_code(code), math.floor(base)
     for block in range(low >> 4, last + 1):
         if len(code) == SHORT_WORDS:
             distances = short_distances(tile.blocks, block, short)
         else:
             distances = block_distances(tile.blocks, block, code)
-        limits = load(tile.sizes, block * LANES) * slope + base
-        lanes, wanted = at_most(to_float(distances), limits) & wanted, -1
+        if slope:
+            lanes = at_most(to_float(distances), load(tile.sizes, block * LANES) * slope + base)
+        else:
+            lanes = at_most(distances, flat)
+        lanes, wanted = lanes & wanted, -1
         if block == last:
             lanes &= (2 << (high - 1 & 15)) - 1
         if lanes:
@@ -259,13 +269,13 @@ def _gather(screen: Screen, members: Ints, first: int, last: int, tile: _Tile) -
 
 
 @kernel
-def _count_pairs(nodes: Nodes, screen: Screen, stride: int) -> int:
+def _count_pairs(nodes: Nodes, lowest: Ints, stride: int) -> int:
     pairs, slot = 0, stride // 2
     for node in range(len(nodes.spans)):
         first, last = nodes.spans[node, 2], nodes.spans[node, 3]
         slot += nodes.spans[node, 0]
         while slot < nodes.spans[node, 1]:
-            low = rank_of(nodes.members, first, last, screen.lowest[nodes.members[slot]])
+            low = rank_of(nodes.members, first, last, lowest[nodes.members[slot]])
             pairs += rank_of(nodes.members, low, last, nodes.ends[slot]) - low
             slot += stride
         slot -= nodes.spans[node, 1]

@@ -9,7 +9,9 @@ import math
 
 import numpy as np
 
-from nearfar_engine.arrays import Doubles, Ints, Longs
+from nearfar_engine.arrays import Doubles, Ints, Longs, Mask
+from nearfar_engine.kernels.bits import bits_apart, rank_of
+from nearfar_engine.kernels.jit import bare_kernel, helper, kernel
 
 SAMPLE = 1500
 
@@ -31,12 +33,10 @@ def draw_sample(copies: Longs, found: Longs, rng: np.random.Generator) -> tuple[
     Most go by how many items they stand for. The rest go by their share of the pairs `found` so
     far, since a few large clusters can hold most pairs and an even sample would pass them by.
     """
-    ends = np.stack([found >> 32, found & 0xFFFFFFFF])
-    degrees = np.bincount(ends.ravel(), np.tile(copies[ends].prod(axis=0), 2), len(copies))
-    shares = _EVEN * copies / max(copies.sum(), 1) + (SAMPLE - _EVEN) * degrees / max(
-        degrees.sum(), 1
-    )
-    chances = np.minimum(shares, 1)
+    degrees = _degrees(copies, found)
+    chances: Doubles = copies.astype(np.float64) * (_EVEN / max(copies.sum(), 1))
+    chances += degrees * ((SAMPLE - _EVEN) / max(degrees.sum(), 1))
+    np.minimum(chances, 1, out=chances)
     return np.flatnonzero(rng.random(len(copies)) < chances).astype(np.int32), chances
 
 
@@ -56,22 +56,17 @@ class Monitor:
         self._recall, self._truth, self._certain = recall, truth, certain
         self._found = np.zeros(len(self._truth), np.bool_)
         self._miss = 1.0
-        # A pair stands for as many as its chance of being seen implies. It is the evidence of the
-        # likelier of its rows that were drawn.
-        ends = np.stack([self._truth >> 32, self._truth & 0xFFFFFFFF])
-        self._weights = copies[ends].prod(axis=0) / (1 - (1 - chances[ends]).prod(axis=0))
-        claims = np.isin(ends, sample) * chances[ends]
-        rows = np.where(claims[0] > claims[1], *ends)
-        witnesses, self._owners = np.unique(rows, return_inverse=True)
-        self._unsampled = 1 - chances[witnesses]
+        self._places = np.full(len(copies), -1, np.int32)
+        self._places[sample] = np.arange(len(sample))
+        self._weights, self._owners = _weigh(truth, self._places, chances, copies)
+        self._true = np.bincount(self._owners, self._weights, len(sample))
+        self._unsampled = 1 - chances[sample]
         # So many lone pairs could be missed without one of them being likely to show in the sample.
         least = chances.min(initial=1)
         self._unseen = (1 - least) / least / max(self._weights.sum() + certain, 1e-9)
 
     def saw(self, keys: Longs) -> None:
-        if len(self._truth):
-            slots = self._truth.searchsorted(keys).clip(max=len(self._truth) - 1)
-            self._found[slots[self._truth[slots] == keys]] = True
+        _tick_off(self._truth, self._places, keys, self._found)
 
     def needed_limit(self, sketches: Ints) -> float:
         """The distance within which the sketches of enough of the sample's pairs lie.
@@ -79,9 +74,7 @@ class Monitor:
         The pairs of one cluster share their luck with the hashes, so this can be far above what
         single pairs would need.
         """
-        apart = sketches[self._truth >> 32] ^ sketches[self._truth & 0xFFFFFFFF]
-        distances = np.bitwise_count(apart.view(np.uint32)).sum(axis=1, dtype=np.int64)
-        beyond = np.bincount(distances, self._weights)[::-1].cumsum()
+        beyond = np.bincount(_distances(sketches, self._truth), self._weights)[::-1].cumsum()
         return float(np.count_nonzero(beyond > sketch_miss(self._recall) * self._weights.sum()) - 1)
 
     def repeated(self, success: float) -> None:
@@ -92,8 +85,8 @@ class Monitor:
         if not self._has_evidence:
             floor = max(1 - self._miss - sketch_miss(self._recall), 0)
             return floor, floor
-        true = np.bincount(self._owners, self._weights)
-        missed = np.bincount(self._owners, self._weights * ~self._found)
+        true, lost = self._true, np.flatnonzero(~self._found)
+        missed = np.bincount(self._owners[lost], self._weights[lost], len(true))
         total = true.sum() + self._certain
         share = missed.sum() / total
         # Pairs cluster by row, so the variance is taken over rows.
@@ -115,3 +108,56 @@ class Monitor:
     @property
     def _has_evidence(self) -> bool:
         return len(self._truth) > 0 and bool(self._unseen <= _MOST_UNSEEN)
+
+
+@helper
+def _ends(key: int) -> tuple[int, int]:
+    return key >> 32, key & 0xFFFFFFFF
+
+
+@kernel
+def _degrees(copies: Longs, keys: Longs) -> Longs:
+    degrees = np.zeros(len(copies), np.int64)
+    for key in keys:
+        x, y = _ends(key)
+        degrees[x] += copies[x] * copies[y]
+        degrees[y] += copies[x] * copies[y]
+    return degrees
+
+
+@kernel
+def _weigh(keys: Longs, places: Ints, chances: Doubles, copies: Longs) -> tuple[Doubles, Longs]:
+    """A pair stands for as many as its chance of being seen implies. It is the evidence of the
+    likelier of its rows that were drawn; `places` tells where those are in the sample."""
+    weights, owners = np.empty(len(keys)), np.empty(len(keys), np.int64)
+    for pair, key in enumerate(keys):
+        x, y = _ends(key)
+        weights[pair] = copies[x] * copies[y] / (1 - (1 - chances[x]) * (1 - chances[y]))
+        is_later = (places[x] >= 0) * chances[x] > (places[y] >= 0) * chances[y]
+        owners[pair] = places[x if is_later else y]
+    return weights, owners
+
+
+@bare_kernel
+def _tick_off(truth: Longs, places: Ints, keys: Longs, found: Mask) -> None:
+    """Pairs come in rising runs, so each search starts by trying the slot after the last."""
+    slot = 0
+    for key in keys:
+        x, y = _ends(key)
+        if max(places[x], places[y]) < 0:
+            continue
+        if slot + 1 < len(truth) and truth[slot + 1] == key:
+            slot += 1
+        else:
+            slot = rank_of(truth, 0, len(truth), key)
+        if slot < len(truth) and truth[slot] == key:
+            found[slot] = True
+
+
+@kernel
+def _distances(sketches: Ints, keys: Longs) -> Longs:
+    distances = np.empty(len(keys), np.int64)
+    for pair, key in enumerate(keys):
+        x, y = _ends(key)
+        distances[pair] = bits_apart(sketches[x], sketches[y])
+    return distances

@@ -11,7 +11,7 @@ from nearfar_engine.kernels.bits import WORD
 from nearfar_engine.kernels.bytewise import least_halves
 from nearfar_engine.kernels.jit import helper, kernel
 from nearfar_engine.kernels.lanes import LANES, at_least, element, load, minimum, splat, store
-from nearfar_engine.sets.corpus import Corpus
+from nearfar_engine.sets.corpus import ROWS_AHEAD, Corpus, fetch_row
 from nearfar_engine.sets.nodes import Screen
 from nearfar_engine.task import Task
 
@@ -74,7 +74,7 @@ def embed_sets(
     def embed(rows: slice) -> None:
         _min_hash(corpus, words, factors, embedding, rows.start, rows.stop)
 
-    task.map_rows(embed, count, len(corpus.tokens) // max(count, 1) + 16)
+    corpus.map_rows(embed, task)
     return embedding
 
 
@@ -101,7 +101,8 @@ def _min_hash(
     halves, own = np.empty(BITS // 2, np.int32), np.empty(corpus.sizes[stop - 1], np.int32)
     values, sketches = embedding.values, embedding.sketches
     for row in range(start, stop):
-        size, first = corpus.sizes[row], corpus.offsets[row]
+        size, first = corpus.sizes[row], corpus.starts[row]
+        fetch_row(corpus, row + ROWS_AHEAD)
         for at in range(size):
             own[at] = element(words, element(corpus.tokens, first + at))
         if sketches.shape[1] * WORD == LEAN_BITS:

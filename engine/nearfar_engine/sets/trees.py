@@ -42,7 +42,7 @@ class _Branch(NamedTuple):
     seed: int
 
 
-def chosen_path(embedding: Embedding, rng: np.random.Generator, task: Task) -> Repetition:
+def chosen_path(embedding: Embedding, task: Task, rng: np.random.Generator) -> Repetition:
     """The tree is grown level by level, so that threads share its branches."""
     rows = np.arange(len(embedding.sketches), dtype=np.int32)
     if len(rows) <= LIMIT or embedding.collision < _LEAST_COLLISION:
@@ -108,7 +108,10 @@ def best_width(embedding: Embedding, screen: Screen, rng: np.random.Generator) -
     best, least = 0, math.inf
     for width in range(HASHES // 4 if embedding.collision >= _LEAST_COLLISION else 1):
         trials = [min_hash(embedding, width, rng) for _ in range(2)]
-        cost = sum((one.cost + cost_of(one.nodes, screen)) / one.success for one in trials)
+        cost = sum(
+            (one.cost + cost_of(one.nodes, screen.lowest, screen.words)) / one.success
+            for one in trials
+        )
         if cost < least:
             best, least = width, cost
         elif width > best + 1:

@@ -2,17 +2,19 @@
 
 import numpy as np
 
-from nearfar_engine.arrays import Doubles, Ints, Longs
+from nearfar_engine.arrays import Array, Doubles, Ints, Longs
 from nearfar_engine.kernels.bits import WORD, bits_apart, wide
-from nearfar_engine.kernels.jit import bare_kernel
+from nearfar_engine.kernels.jit import bare_kernel, helper
 from nearfar_engine.kernels.lanes import element, prefetch
 from nearfar_engine.sets.corpus import Corpus
 from nearfar_engine.sets.measures import Rule, least_overlap, reaches, similarity
 
 _AHEAD = 4
+_RUN = 96
+"""Tokens are counted so many at a time, between tests of whether the pair can still count."""
 
 
-def verify(corpus: Corpus, rule: Rule, bitmaps: Ints, pairs: Ints, only_at_first: bool) -> Doubles:
+def verify(corpus: Corpus, rule: Rule, bitmaps: Ints, only_at_first: bool, pairs: Ints) -> Doubles:
     """Each pair's similarity, or 0 if it does not count.
 
     With `only_at_first`, a pair's third column is a token, and the pair counts only if that is
@@ -20,7 +22,7 @@ def verify(corpus: Corpus, rule: Rule, bitmaps: Ints, pairs: Ints, only_at_first
     """
     results, left = np.zeros(len(pairs)), np.empty(len(pairs) + 1, np.int64)
     left = left[: _by_bitmaps(corpus, rule, bitmaps, pairs, only_at_first, results, left)]
-    marks = np.zeros(corpus.universe // 64 + 1, np.int64)
+    marks = np.zeros(corpus.universe, np.uint8)
     _by_tokens(corpus, rule, pairs, only_at_first, results, left, marks)
     return results
 
@@ -37,7 +39,7 @@ def _by_bitmaps(
 ) -> int:
     """Lists the pairs that are `left` in doubt, and gives their number."""
     words, count = bitmaps.shape[1], 0
-    are_the_sets = words * WORD >= corpus.universe and not only_at_first
+    are_the_sets = words * WORD >= len(corpus.ranks) and not only_at_first
     for pair in range(len(pairs)):
         ahead = min(pair + 4 * _AHEAD, len(pairs) - 1)
         for side in range(2):
@@ -62,35 +64,41 @@ def _by_tokens(
     only_at_first: bool,
     results: Doubles,
     left: Longs,
-    marks: Longs,
+    marks: Array,
 ) -> None:
-    tokens, offsets, marked = corpus.tokens, corpus.offsets, -1
+    tokens, marked, last = corpus.tokens, range(0), len(left) - 1
     for turn in range(len(left)):
         for side in range(2):
-            prefetch(offsets, pairs[left[min(turn + 2 * _AHEAD, len(left) - 1)], side])
-            start = offsets[pairs[left[min(turn + _AHEAD, len(left) - 1)], side]]
-            for line in range(0, 64, 16):
+            prefetch(corpus.starts, pairs[left[min(turn + 2 * _AHEAD, last)], side])
+            start = element(corpus.starts, pairs[left[min(turn + _AHEAD, last)], side])
+            for line in range(0, 80, 16):
                 prefetch(tokens, start + line)
         pair = left[turn]
-        x, y = pairs[pair, 0], pairs[pair, 1]
-        a, b = offsets[x + 1] - offsets[x], offsets[y + 1] - offsets[y]
+        one, other = _span(corpus, pairs[pair, 0]), _span(corpus, pairs[pair, 1])
         # Pairs come in runs with one prober, whose tokens are marked once.
-        if x != marked:
-            for at in range(offsets[marked], offsets[marked + 1] if marked >= 0 else 0):
-                marks[np.uint32(element(tokens, at)) >> 6] = 0
-            for at in range(offsets[x], offsets[x + 1]):
-                token = np.uint32(element(tokens, at))
-                marks[token >> 6] |= 1 << (token & 63)
-            marked = x
-        spare, overlap = b - least_overlap(rule, a, b), 0
-        for at in range(offsets[y], offsets[y + 1]):
-            token = element(tokens, at)
-            shared = element(marks, token >> 6) >> (token & 63) & 1
-            if only_at_first and token < pairs[pair, 2]:
-                spare -= shared * b
-            overlap += shared
-            spare -= 1 - shared
-            if spare < 0:
+        if one.start != marked.start or len(marked) == 0:
+            for at in marked:
+                marks[np.uint32(element(tokens, at))] = 0
+            for at in one:
+                marks[np.uint32(element(tokens, at))] = 1
+            marked = one
+        if only_at_first:
+            # Two sides make two nodes of each token.
+            at, token = other.start, pairs[pair, 2] % len(marks)
+            while not element(marks, element(tokens, at)):
+                at += 1
+            if element(tokens, at) != token:
+                continue
+        overlap, needed = 0, least_overlap(rule, len(one), len(other)) if len(other) > _RUN else 0
+        for start in range(other.start, other.stop, _RUN):
+            if overlap + other.stop - start < needed:
                 break
-        if spare >= 0:
-            results[pair] = similarity(rule, overlap, a, b)
+            for at in range(start, min(start + _RUN, other.stop)):
+                overlap += element(marks, element(tokens, at))
+        results[pair] = similarity(rule, overlap, len(one), len(other))
+
+
+@helper
+def _span(corpus: Corpus, row: int) -> range:
+    start = element(corpus.starts, row)
+    return range(start, start + element(corpus.sizes, row))

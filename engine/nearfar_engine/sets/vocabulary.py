@@ -1,5 +1,6 @@
-"""From tokens, which are any 64-bit integers, to small codes."""
+"""From tokens, which are any 64-bit integers, to small codes in order of first appearance."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -7,37 +8,70 @@ import numpy as np
 from nearfar_engine.arrays import Array, Ints, Longs
 from nearfar_engine.kernels.bits import mix
 from nearfar_engine.kernels.jit import bare_kernel, helper
-from nearfar_engine.kernels.lanes import element, prefetch
+from nearfar_engine.kernels.lanes import element, lowest_bit, prefetch
+from nearfar_engine.task import Task
 
-_ENTRY = np.dtype([("key", "i8"), ("code", "i4"), ("seen_in", "i4")])
+_ENTRY = np.dtype([("token", "i8"), ("code", "i4"), ("seen_in", "i4")])
 """`seen_in` is the last row with the token, counted from 1; so 0 marks a free entry."""
 _SPARSE_UP_TO = 1 << 18
 """A table up to this size is kept nearly empty, since each collision is a mispredicted branch."""
-_RUN, _COUNTED_A_CODE = 256, 64
+_RUN, _AHEAD, _COUNTED_A_CODE = 256, 512, 32
+_TOKENS_A_THREAD = 1 << 18
 
 
 class Encoded(NamedTuple):
     codes: Ints
-    """Without repeats in a row."""
-    offsets: Longs
+    """Each row's, without repeats, start where its tokens do."""
+    sizes: Ints
     prints: Longs
     """A fingerprint of each set."""
-    frequencies: Longs
-    """In an even sample. They only order the tokens, and any order gives the same pairs."""
 
 
-def encode(tokens: Longs, offsets: Longs) -> Encoded:
-    count, row, known, size = len(offsets) - 1, 0, 0, 8192
-    into = np.empty(len(tokens), np.int32), np.zeros(count + 1, np.int64), np.empty(count, np.int64)
-    table, keys = np.zeros(0, _ENTRY), np.empty(_RUN, np.int64)
-    while row < count:
+def encode(tokens: Longs, offsets: Longs, task: Task) -> tuple[Encoded, Longs]:
+    """Also gives the codes' frequencies in an even sample: any order gives the same pairs.
+
+    Each thread numbers the tokens of its own rows, and all but the first are then renumbered.
+    """
+    into = _room_for(tokens, offsets)
+    parts = max(min(task.pool.threads, len(tokens) // _TOKENS_A_THREAD), 1)
+    cuts = offsets.searchsorted(np.arange(1, parts) * len(tokens) // parts).tolist()
+    runs = list(pairwise([0, *cuts, len(offsets) - 1]))
+    known = task.part(0.8).map(lambda rows: _number(tokens, offsets, into, *rows), runs)
+    universe = len(known[0])
+    if parts > 1:
+        joined, ends = np.concatenate(known), np.cumsum([0, *map(len, known)])
+        merged = _room_for(joined, ends)
+        universe = len(_number(joined, ends, merged, 0, parts))
+        pieces = [
+            (merged.codes[ends[part] :], *piece)
+            for part in range(1, parts)
+            for piece in pairwise(np.linspace(*runs[part], 3, dtype=int).tolist())
+        ]
+        task.part(0).map(lambda piece: _renumber(offsets, into, *piece), pieces)
+    task.advance(0.2)
+    frequencies = np.zeros(universe, np.int64)
+    _count(
+        offsets, into, max(len(tokens) // max(_COUNTED_A_CODE * universe, 1 << 18), 1), frequencies
+    )
+    return into, frequencies
+
+
+def _room_for(tokens: Longs, offsets: Longs) -> Encoded:
+    count = len(offsets) - 1
+    return Encoded(np.empty(len(tokens), "i4"), np.empty(count, "i4"), np.empty(count, "i8"))
+
+
+def _number(tokens: Longs, offsets: Longs, into: Encoded, row: int, stop: int) -> Longs:
+    """Encode some rows, and give the token of each code."""
+    table, size, known = np.zeros(0, _ENTRY), 8192, 0
+    homes, vocabulary = np.empty(_RUN, np.int64), np.zeros(0, np.int64)
+    while row < stop:
         old, table, most = table, np.zeros(size, _ENTRY), size // (8 if size < _SPARSE_UP_TO else 2)
         _move(old, table)
-        row, known = _encode(tokens, offsets, table, most, keys, into, row, known)
+        vocabulary = np.concatenate([vocabulary[:known], np.empty(most - known, np.int64)])
+        row, known = _encode(tokens, offsets, table, vocabulary, homes, into, row, stop, known)
         size *= 4 if size < _SPARSE_UP_TO else 2
-    codes = into[0][: into[1][-1]]
-    stride = max(len(codes) // max(_COUNTED_A_CODE * known, 1 << 18), 1) | 1
-    return Encoded(codes, *into[1:], np.bincount(codes[::stride], minlength=known))
+    return vocabulary[:known]
 
 
 @bare_kernel
@@ -45,50 +79,74 @@ def _encode(
     tokens: Longs,
     offsets: Longs,
     table: Array,
-    most: int,
-    keys: Longs,
-    into: tuple[Ints, Longs, Longs],
+    vocabulary: Longs,
+    homes: Longs,
+    into: Encoded,
     first: int,
+    stop: int,
     known: int,
 ) -> tuple[int, int]:
-    """Stops at a row that might take the codes past `most`. Returns it, and their number."""
-    codes, ends, prints = into
-    written = np.uint64(ends[first])
-    for row in range(first, len(prints)):
-        end, fingerprint = offsets[row + 1], 0
-        if known + end - offsets[row] > most:
+    """Stops at a row that might overfill the vocabulary. Returns it, and the number of codes."""
+    for row in range(first, stop):
+        end, written, fingerprint = offsets[row + 1], np.uint64(offsets[row]), 0
+        if known + end - offsets[row] > len(vocabulary):
             return row, known
         for start in range(offsets[row], end, _RUN):
             # Hashing by itself is vectorised, and lets the table's cache misses overlap.
             size = min(end - start, _RUN)
             for at in range(size):
-                keys[at] = mix(element(tokens, start + at))
-            for at in range(size if len(table) > 1 << 15 else 0):
-                prefetch(table, keys[at] & len(table) - 1)
+                homes[at] = _home(table, element(tokens, start + at))
+                fingerprint += mix(element(tokens, start + at))
+            for at in range(size if len(table) > 1 << 17 else 0):
+                prefetch(table, homes[at])
             for at in range(size):
-                entry = table[_slot_of(table, keys[at])]
+                prefetch(tokens, start + at + _AHEAD)
+                token = element(tokens, start + at)
+                entry = table[_slot_of(table, homes[at], token)]
                 if entry.seen_in == 0:
-                    entry.key, entry.code = keys[at], known
+                    entry.token, entry.code, vocabulary[known] = token, known, token
                     known += 1
                 if entry.seen_in <= row:
-                    entry.seen_in, codes[written] = row + 1, entry.code
-                    fingerprint += keys[at]
+                    entry.seen_in, into.codes[written] = row + 1, entry.code
                     written += np.uint64(1)
-        ends[row + 1], prints[row] = written, fingerprint
-    return len(prints), known
+                else:
+                    fingerprint -= mix(token)
+        into.sizes[row], into.prints[row] = np.int64(written) - offsets[row], fingerprint
+    return stop, known
 
 
 @bare_kernel
 def _move(old: Array, table: Array) -> None:
     for at in range(len(old)):
         if old[at].seen_in:
-            table[_slot_of(table, old[at].key)] = old[at]
+            table[_slot_of(table, _home(table, old[at].token), old[at].token)] = old[at]
 
 
 @helper
-def _slot_of(table: Array, key: int) -> np.uint64:
-    last = np.uint64(len(table) - 1)
-    slot = np.uint64(key) & last
-    while table[slot].key != key and table[slot].seen_in:
-        slot = slot + np.uint64(1) & last
+def _home(table: Array, token: int) -> int:
+    """Consecutive tokens get consecutive slots, so a dense range is compact and never collides."""
+    return token + mix(token >> lowest_bit(len(table))) & len(table) - 1
+
+
+@helper
+def _slot_of(table: Array, home: int, token: int) -> np.uint64:
+    """Each token has a stride of its own, or two dense ranges that overlap would crawl."""
+    slot = np.uint64(home)
+    while table[slot].token != token and table[slot].seen_in:
+        slot = slot + np.uint64(mix(token) | 1) & np.uint64(len(table) - 1)
     return slot
+
+
+@bare_kernel
+def _renumber(offsets: Longs, rows: Encoded, numbers: Ints, first: int, stop: int) -> None:
+    for row in range(first, stop):
+        codes = rows.codes[offsets[row] :]
+        for at in range(rows.sizes[row]):
+            codes[at] = element(numbers, codes[at])
+
+
+@bare_kernel
+def _count(offsets: Longs, rows: Encoded, stride: int, frequencies: Longs) -> None:
+    for row in range(0, len(rows.sizes), stride):
+        for at in range(offsets[row], offsets[row] + rows.sizes[row]):
+            frequencies[element(rows.codes, at)] += 1
