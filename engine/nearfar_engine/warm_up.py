@@ -54,7 +54,7 @@ def _joins() -> None:
     join_sets(sets, None, Join(0.5, recall=0.9, method="minhash"))
     Postings.of(sets).similarities(sets.tokens[:2], Join(0.5).rule())
     many = rng.standard_normal((LIMIT + 1, 16), np.float32)
-    chosen_path(embed_vectors(many, 0.99, rng, Task()), Task(), rng)
+    chosen_path(embed_vectors(many, 0.99, rng, Task()), rng, Task())
     VectorInput(many, None, 0.5, 1).judge(np.zeros((1, 3), np.int32))
 
 

@@ -116,10 +116,10 @@ class _Run:
         embedding = source.embed(self._rng, self._task.part(0.2))
         screen = embedding.screen(source.lowest, sketch_miss(join.recall))
         if join.method == "minhash":
-            draw = partial(min_hash, embedding, best_width(embedding, screen, self._rng))
+            draw = partial(min_hash, embedding, best_width(embedding, screen, self._rng), self._rng)
         else:
-            draw = partial(chosen_path, embedding, self._task)
-        first = draw(self._rng)
+            draw = partial(chosen_path, embedding, self._rng, self._task)
+        first = draw()
         if join.method == "auto":
             cost = first.cost + cost_of(self._across(first.nodes), screen.lowest, screen.words)
             if exact_cost <= sample_cost + cost * max(needed / first.success, 1):
@@ -133,7 +133,7 @@ class _Run:
     def _repeat(
         self,
         first: Repetition,
-        draw: Callable[[np.random.Generator], Repetition],
+        draw: Callable[[], Repetition],
         embedding: Embedding,
         screen: Screen,
     ) -> Joined:
@@ -145,7 +145,6 @@ class _Run:
             compare(nodes, screen, self._source.judge, receive, self._task.part(0))
 
         self._output.may_repeat, found, repetitions = True, _Keys(self._task), 1
-        coming = self._task.pool.meanwhile(partial(draw, *self._rng.spawn(1)))
         search(first, found.add)
         done = 0.0
         monitor = self._monitor(embedding, found.all())
@@ -157,7 +156,7 @@ class _Run:
             self._task.advance(0.7 * (done - before))
             if done == 1:
                 break
-            repetition = coming() if repetitions == 1 else draw(self._rng)
+            repetition = draw()
             search(repetition, monitor.saw)
             repetitions += 1
             monitor.repeated(repetition.success)

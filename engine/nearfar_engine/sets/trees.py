@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Ints, Longs, Mask
+from nearfar_engine.arrays import Ints, Longs
 from nearfar_engine.kernels.bits import WORD, bits_apart, mix
-from nearfar_engine.kernels.jit import bare_kernel, kernel
-from nearfar_engine.kernels.lanes import element, prefetch
+from nearfar_engine.kernels.jit import helper, kernel
+from nearfar_engine.kernels.lanes import prefetch
+from nearfar_engine.sets.buckets import split
 from nearfar_engine.sets.nodes import Nodes, Screen, between, combined, cost_of, within
 from nearfar_engine.sets.sketches import HASHES, Embedding
 from nearfar_engine.task import Task
@@ -39,22 +40,33 @@ class Repetition(NamedTuple):
 class _Branch(NamedTuple):
     members: Ints
     hashes: Longs
+    """The one to split by; none for the root."""
     seed: int
 
 
-def chosen_path(embedding: Embedding, task: Task, rng: np.random.Generator) -> Repetition:
+def chosen_path(embedding: Embedding, rng: np.random.Generator, task: Task) -> Repetition:
     """The tree is grown level by level, so that threads share its branches."""
     rows = np.arange(len(embedding.sketches), dtype=np.int32)
     if len(rows) <= LIMIT or embedding.collision < _LEAST_COLLISION:
         return Repetition(between(rows, rows), 1.0, 0.0)
-    leaves, level = _visit(embedding, rows, rng)
-    success, cost, fanout = 1.0, 0.0, 1 / embedding.collision
+    limit = embedding.distance_at((1 - _EPSILON) * embedding.collision)
+
+    def grow(branch: _Branch) -> tuple[Nodes, list[_Branch]]:
+        members, spans, forks = _grow(embedding, branch, limit)
+        branches = [
+            _Branch(members[start:stop], np.array([position]), seed)
+            for start, stop, position, seed in forks.tolist()
+        ]
+        return Nodes(members, members, spans), branches
+
+    root, level = grow(_Branch(rows, np.zeros(0, np.int64), int(rng.integers(2**63))))
+    leaves, success, cost, fanout = [root], 1.0, 0.0, 1 / embedding.collision
     for _ in range(_DEEPEST):
         if not level:
             break
         cost += sum(2 * _SPLIT_COST * len(branch.members) for branch in level)
-        grown = task.part(0).map(lambda branch: _grow(embedding, branch), level)
-        leaves += [nodes for ended, _ in grown for nodes in ended]
+        grown = task.part(0).map(grow, level)
+        leaves += [nodes for nodes, _ in grown]
         level = [branch for _, branches in grown for branch in branches]
         # A pair follows each branch with probability `collision`: a critical branching process.
         lost = 1 - embedding.collision * success
@@ -63,39 +75,10 @@ def chosen_path(embedding: Embedding, task: Task, rng: np.random.Generator) -> R
     return Repetition(combined(leaves), success, cost)
 
 
-def _grow(embedding: Embedding, branch: _Branch) -> tuple[list[Nodes], list[_Branch]]:
-    members, bounds = _split(embedding.values, branch.members, branch.hashes)
-    small, rng = np.diff(bounds) <= LIMIT, np.random.default_rng(branch.seed)
-    leaves, branches = [within(members, bounds[:-1][small], bounds[1:][small])], []
-    for bucket in np.flatnonzero(~small):
-        ended, further = _visit(embedding, members[bounds[bucket] : bounds[bucket + 1]], rng)
-        leaves += ended
-        branches += further
-    return leaves, branches
-
-
-def _visit(
-    embedding: Embedding, members: Ints, rng: np.random.Generator
-) -> tuple[list[Nodes], list[_Branch]]:
-    """Rows that are on average nearly similar to the node are compared with all of it now, since
-    splitting would only multiply their comparisons. The rest go into 1/λ branches, on average."""
-    limit = embedding.distance_at((1 - _EPSILON) * embedding.collision)
-    donors = members[rng.integers(len(members), size=embedding.bits)]
-    central = _near_to_node(embedding.sketches, members, donors, limit)
-    rest, ended = members[~central], []
-    if len(rest) <= LIMIT:
-        return [between(members, members)], []
-    if len(rest) < len(members):
-        ended = [between(members, members[central]), between(members[central], rest)]
-    fanout = int(1 / embedding.collision + rng.random())
-    hashes, seeds = rng.choice(HASHES, (fanout, 1), replace=False), rng.integers(2**63, size=fanout)
-    return ended, [_Branch(rest, *pair) for pair in zip(hashes, seeds.tolist(), strict=True)]
-
-
 def min_hash(embedding: Embedding, width: int, rng: np.random.Generator) -> Repetition:
     """Buckets by `width` hash values at once."""
     rows = np.arange(len(embedding.sketches), dtype=np.int32)
-    members, bounds = _split(embedding.values, rows, rng.choice(HASHES, width, replace=False))
+    members, bounds = split(embedding.values, rows, rng.choice(HASHES, width, replace=False))
     nodes, cost = (
         within(members, bounds[:-1], bounds[1:]),
         _SPLIT_COST * len(rows) * (1 + width / 3),
@@ -120,66 +103,67 @@ def best_width(embedding: Embedding, screen: Screen, rng: np.random.Generator) -
 
 
 @kernel
-def _near_to_node(sketches: Ints, members: Ints, donors: Ints, limit: float) -> Mask:
-    """The node's own sketch takes each bit from a random member."""
-    node, near = np.zeros(len(donors) // WORD, np.int32), np.empty(len(members), np.bool_)
-    for bit in range(len(donors)):
-        node[bit >> 5] |= sketches[donors[bit], bit >> 5] & 1 << (bit & 31)
-    for slot in range(len(members)):
-        prefetch(sketches, members[min(slot + _AHEAD, len(members) - 1)] * len(node))
-        near[slot] = bits_apart(sketches[members[slot]], node) < limit
-    return near
+def _grow(embedding: Embedding, branch: _Branch, limit: float) -> tuple[Ints, Longs, Longs]:
+    """Split a branch. Gives members, the spans of its leaves, and [(start, stop, hash, seed)].
 
-
-def _split(values: Ints, members: Ints, hashes: Longs) -> tuple[Ints, Longs]:
-    """The members that share a bucket with another, bucket by bucket, and the buckets' bounds."""
-    size = 1 << (2 * len(members)).bit_length()
-    table = np.full(min(size, 1 << 17) if len(hashes) == 1 else size, -1, np.int32)
-    grouped, bounds = np.empty(len(members), np.int32), np.zeros(len(members) // 2 + 1, np.int64)
-    used = _fill_buckets(
-        values, members, hashes, table, np.empty((3, len(members)), np.int32), grouped, bounds
+    Rows that are on average nearly similar to a large bucket are compared with all of it now, since
+    splitting would only multiply their comparisons. The rest go into 1/λ branches, on average.
+    """
+    grouped, bounds = split(embedding.values, branch.members, branch.hashes)
+    large, fanout = len(grouped) // LIMIT, 1 / embedding.collision
+    members, node = (
+        np.empty(2 * len(grouped), np.int32),
+        np.empty(embedding.sketches.shape[1], np.int32),
     )
-    return grouped[: bounds[used]], bounds[: used + 1]
+    spans = np.empty((len(bounds) + large, 4), np.int64)
+    forks = np.empty((large * int(fanout + 1), 4), np.int64)
+    for slot in range(len(grouped)):
+        members[slot] = grouped[slot]
+    free, leaves, branches = len(grouped), 0, 0
+    for bucket in range(len(bounds) - 1):
+        start, stop, seed = bounds[bucket], bounds[bucket + 1], mix(branch.seed + bucket)
+        rest = 0
+        if stop - start > LIMIT:
+            _sketch_node(embedding.sketches, grouped[start:stop], seed, node)
+            rest = _set_apart(embedding.sketches, grouped[start:stop], node, limit, members[free:])
+        if rest <= LIMIT:
+            spans[leaves], leaves = (start, stop, start, stop), leaves + 1
+            continue
+        central, end = free + rest, free + stop - start
+        further = (free, central) if central < end else (start, stop)
+        if central < end:
+            spans[leaves], spans[leaves + 1] = (
+                (start, stop, central, end),
+                (central, end, free, central),
+            )
+            free, leaves = end, leaves + 2
+        luck = mix(seed - 1) & 0x7FFFFFFFFFFF
+        for fork in range(int(fanout + (luck >> 16) / 2**31)):
+            # An odd stride makes the hashes distinct.
+            position = (luck + fork * (luck >> 8 | 1)) % HASHES
+            forks[branches], branches = (*further, position, mix(seed - 2 - fork)), branches + 1
+    return members[:free], spans[:leaves], forks[:branches]
 
 
-@bare_kernel
-def _fill_buckets(
-    values: Ints,
-    members: Ints,
-    hashes: Longs,
-    table: Ints,
-    scratch: Ints,
-    grouped: Ints,
-    bounds: Longs,
-) -> int:
-    buckets, keys, counts = scratch[0], scratch[1], scratch[2]
-    words, first, known, used = values.shape[1], hashes[0] >> 1 if len(hashes) else 0, 0, 0
+@helper
+def _sketch_node(sketches: Ints, members: Ints, seed: int, node: Ints) -> None:
+    """A node's own sketch takes each bit from a random member."""
+    for word in range(len(node)):
+        node[word] = 0
+        for bit in range(WORD):
+            donor = (mix(seed + word * WORD + bit) & 0x7FFFFFFF) * len(members) >> 31
+            node[word] |= sketches[members[donor], word] & 1 << bit
+
+
+@helper
+def _set_apart(sketches: Ints, members: Ints, node: Ints, limit: float, into: Ints) -> int:
+    """Copy the members that are not near the node, and give their number; the others follow."""
+    rest, last = 0, len(members) - 1
     for slot in range(len(members)):
-        prefetch(values, element(members, min(slot + _AHEAD, len(members) - 1)) * words + first)
-        key = 0
-        for position in hashes:
-            both = element(values, members[slot] * words + (position >> 1))
-            key = mix(key + (both >> 16 * (position & 1) & 0xFFFF))
-        buckets[slot] = key
-    for slot in range(len(members)):
-        key = buckets[slot]
-        at = np.uint32(key & len(table) - 1)
-        while table[at] >= 0 and element(keys, table[at]) != key:
-            at = np.uint32(at + 1 & len(table) - 1)
-        if table[at] < 0:
-            table[at], keys[known], counts[known] = known, key, 0
-            known += 1
-        buckets[slot] = table[at]
-        counts[np.uint32(table[at])] += 1
-    # Each count becomes the place of the bucket's next member. Loners go where none are read.
-    for bucket in range(known):
-        is_shared = counts[bucket] > 1
-        if is_shared:
-            bounds[used + 1] = bounds[used] + counts[bucket]
-        counts[bucket] = bounds[used] if is_shared else len(members) - 1
-        used += is_shared
-    for slot in range(len(members)):
-        own = np.uint32(buckets[slot])
-        grouped[np.uint32(counts[own])] = members[slot]
-        counts[own] += 1
-    return used
+        prefetch(sketches, members[min(slot + _AHEAD, last)] * len(node))
+        is_far = bits_apart(sketches[members[slot]], node) >= limit
+        into[rest if is_far else last - slot + rest] = members[slot]
+        rest += is_far
+    for low in range(rest, (rest + last + 1) // 2):
+        into[low], into[rest + last - low] = into[rest + last - low], into[low]
+    return rest
