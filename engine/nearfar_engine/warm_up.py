@@ -45,6 +45,7 @@ def _vectors() -> None:
     for method in (Projections(), Ordering(), Extremes(), Ball(), Pivots()):
         query = Query("furthest", 1, method.name, candidates=2)
         search([segment.build(method)], vectors[:1], query)
+    search([Segment.of(vectors)], vectors, Query())
     search([segment.build(Lsh(1.0))], vectors[:1], Query("diverse", 2, "lsh", band=Band(0, 1)))
 
 

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nearfar_engine import InvalidInputError, Pool, Query, Segment, search
+from nearfar_engine import Band, InvalidInputError, Pool, Query, Segment, search
 from tests import brute
 
 
@@ -26,6 +26,21 @@ def test_search_equals_brute_force(instance, order, k):
         # Skipping rows changes nothing at all: not a tie, and not a bit of a distance.
         assert found.tolist() == unbuilt.of(position)[0].tolist()
         assert reported.tolist() == unbuilt.of(position)[1].tolist()
+
+
+@settings(max_examples=150)
+@given(brute.instances(), st.sampled_from(["nearest", "furthest"]), st.booleans())
+def test_a_batch_that_shares_a_product_equals_single_queries(instance, order, banded):
+    metric, rows, queries, _, _, allowed = instance
+    edges = np.quantile(brute.distances(metric, queries[2], rows), [0.2, 0.7])
+    query = Query(order, 5, band=Band(*edges.tolist()) if banded else None)
+    queries, segments = np.vstack([queries, queries]), [Segment.of(rows, metric)]
+    skip = np.arange(len(queries)) % len(rows)
+    batch = search(segments, queries, query, allowed=[allowed], skip=skip)
+    for at in range(len(queries)):
+        alone = search(segments, queries[[at]], query, allowed=[allowed], skip=skip[[at]])
+        assert [part.tolist() for part in batch.of(at)] == [part.tolist() for part in alone.of(0)]
+        assert batch.examined[at] == alone.examined[0]
 
 
 @pytest.mark.parametrize("metric", brute.METRICS)

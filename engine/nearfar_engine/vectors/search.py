@@ -22,7 +22,7 @@ from nearfar_engine.vectors.segment import Segment
 from nearfar_engine.vectors.tally import Tally, merged, new_tally, sort_hits
 
 _GROUP = 256
-"""Queries that sweep together. Their state should stay in a core's own cache."""
+"""Queries that sweep together in a scan. Their state should stay in a core's own cache."""
 
 Masks = Sequence[Mask | None]
 
@@ -68,10 +68,11 @@ def search(
     matrix = as_matrix(queries, metric, "queries", dim)
     skipped = -1 if skip is None else np.asarray(skip, np.int64)
     k = max(min(query.collected, sum(map(len, segments))), 1)
-    if len(matrix) <= (1 if pool else _GROUP):
+    group = _GROUP if query.method in SCANS else 8 * _GROUP
+    if len(matrix) <= (1 if pool else group):
         return _answer(places, visit, query, new_tally(matrix, k, skipped))
     tally = new_tally(matrix, k, skipped)
-    groups = slices(len(matrix), min(_GROUP, -(-len(matrix) // (pool.threads if pool else 1))))
+    groups = slices(len(matrix), min(group, -(-len(matrix) // (pool.threads if pool else 1))))
     spread = pool.spread if pool else map
     parts = spread(lambda some: _answer(places, visit, query, tally.part(some)), groups)
     return Hits(*map(np.concatenate, zip(*parts, strict=True)))

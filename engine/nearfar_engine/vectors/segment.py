@@ -11,12 +11,13 @@ from nearfar_engine.arrays import Array, Floats, Mask, size_of
 from nearfar_engine.task import Task, slices
 from nearfar_engine.vectors.costs import examine_cost, scan_cost
 from nearfar_engine.vectors.frame import Frame
+from nearfar_engine.vectors.lists import examine_lists
 from nearfar_engine.vectors.methods import Method, Proposer
 from nearfar_engine.vectors.methods.tables import Tables
 from nearfar_engine.vectors.metrics import METRICS, Metric, as_matrix
 from nearfar_engine.vectors.query import SCANS, Query
 from nearfar_engine.vectors.scanner import Scanner, build_scanner
-from nearfar_engine.vectors.tally import NO_MASK, Source, Tally, examine_lists
+from nearfar_engine.vectors.tally import NO_MASK, Source, Tally
 
 STRUCTURE_VERSION = 2
 """Changes whenever built arrays change their meaning; stored ones are then to be built anew."""

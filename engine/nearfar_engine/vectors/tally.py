@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Array, Doubles, Floats, Ints, Longs, Mask
+from nearfar_engine.arrays import Array, Doubles, Floats, Longs, Mask
 from nearfar_engine.kernels.heaps import heapify, pop, precedes, sink
 from nearfar_engine.kernels.jit import helper, kernel
-from nearfar_engine.vectors.metrics import distance, prefetch_row
+from nearfar_engine.vectors.metrics import distance
 
 NO_MASK: Mask = np.zeros(0, np.bool_)
 STATE = np.dtype([("count", np.int64), ("examined", np.int64), ("skip", np.int64)])
@@ -130,20 +130,6 @@ def examine(tally: Tally, goal: Goal, source: Source, query: int, row: int) -> N
             heapify(keys, rows, len(keys))
     elif precedes(key, item, keys[0], rows[0]):
         sink(keys, rows, len(keys), 0, key, item)
-
-
-@kernel
-def examine_lists(tally: Tally, goal: Goal, source: Source, lists: Ints, sizes: Longs) -> None:
-    """Examine distinct, allowed rows: one list for each query, or a single list for all."""
-    for query in range(len(tally.queries)):
-        own = min(query, len(lists) - 1)
-        for position in range(sizes[own]):
-            if is_done(tally, goal, query):
-                break
-            # A shared list is in cache after its first query.
-            if own == query and position + 1 < sizes[own]:
-                prefetch_row(source.vectors, lists[own, position + 1])
-            examine(tally, goal, source, query, lists[own, position])
 
 
 @kernel
