@@ -4,7 +4,9 @@ import csv
 import math
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cache, partial
+from itertools import count
 
 from rensa import RMinHash, RMinHashLSH
 from SetSimilaritySearch import all_pairs
@@ -14,7 +16,7 @@ from benchmarks.harness import Row, duration, race
 from benchmarks.plain_allpairs import plain_allpairs
 from benchmarks.server import serving
 from nearfar import Client
-from nearfar_engine import Join, Sets, join_sets
+from nearfar_engine import Join, Joined, Sets, join_sets
 
 RENSA_ROWS = {"WordNet trigrams": (4, 3, 5), "TOKENS10K": (6, 5, 7)}
 RENSA_BANDS = (8, 12, 16, 24, 32, 48, 64)
@@ -52,18 +54,29 @@ def by_rensa(
 def timed(run: Callable[[], int]) -> tuple[float, int]:
     """One run: these peers take many seconds."""
     start = time.perf_counter()
-    count = run()
-    return time.perf_counter() - start, count
+    found = run()
+    return time.perf_counter() - start, found
+
+
+def seeded(sets: Sets, join: Join) -> Callable[[], Joined]:
+    """A join with a new seed each time, since luck decides how many repetitions it takes."""
+    seeds = count()
+    return lambda: join_sets(sets, None, replace(join, seed=next(seeds)))
 
 
 def against(
     work: str, sets: Sets, join: Join, peer: str, run: Callable[[], int], target: float
 ) -> Row:
     true = join_sets(sets, None, Join(join.threshold)).pair_count
-    ours = partial(join_sets, sets, None, join)
-    before, (theirs, found), after = race(ours, rounds=3), timed(run), race(ours, rounds=3)
-    own, joined = (before[0] + after[0]) / 2, ours()
-    quality = f"`{joined.method}`, recall {joined.pair_count / true:.3f} of {true:,} pairs"
+    ours, joins = seeded(sets, join), []
+
+    def record() -> None:
+        joins.append(ours()._replace(pairs=None))
+
+    before, (theirs, found), after = race(record, rounds=5), timed(run), race(record, rounds=5)
+    own, recall = (before[0] + after[0]) / 2, min(joined.pair_count for joined in joins) / true
+    least = " at least" if recall < 1 else ""
+    quality = f"`{joins[0].method}`, recall{least} {recall:.3f} of {true:,} pairs"
     peer = f"{peer}, {duration(theirs)}"
     return Row(
         work, duration(own), peer, theirs / own, target, f"{quality}; the peer's {found / true:.3f}"

@@ -10,9 +10,9 @@ from benchmarks import datasets, furthest
 from benchmarks.harness import Row, speed_row
 from nearfar_engine import Query, Task
 from nearfar_engine.arrays import aligned_zeros
-from nearfar_engine.kernels.bits import popcount
+from nearfar_engine.kernels.bits import total_bits
 from nearfar_engine.kernels.bytewise import add_products
-from nearfar_engine.kernels.lanes import LANES, at_most, load, splat
+from nearfar_engine.kernels.lanes import LANES, Lanes, at_most, load, splat
 from nearfar_engine.sets.nodes import Screen, between, compare
 
 WORDS, ROWS = 8, 40_000
@@ -28,37 +28,30 @@ def read(words: np.ndarray) -> int:
 
 @numba.njit(nogil=True)
 def multiply(words: np.ndarray, times: int) -> int:
-    """So many products of 64 bytes, in registers."""
-    codes = load(words, 0)
-    a, b, c, d, e, f, g, h = (
-        codes,
-        codes + 1,
-        codes + 2,
-        codes + 3,
-        codes + 4,
-        codes + 5,
-        codes + 6,
-        codes + 7,
-    )
-    for turn in range(times // 8):
-        a, b = add_products(a, codes, turn), add_products(b, codes, turn)
-        c, d = add_products(c, codes, turn), add_products(d, codes, turn)
-        e, f = add_products(e, codes, turn), add_products(f, codes, turn)
-        g, h = add_products(g, codes, turn), add_products(h, codes, turn)
+    """So many products of 64 bytes, in registers. Sums serve as codes, so that none repeats."""
+    weights = words[0], words[1], words[2], words[3]
+
+    def step(sums: Lanes) -> Lanes:
+        return add_products(sums, (sums, sums, sums, sums), weights)
+
+    a, b, c, d = load(words, 0), load(words, 1), load(words, 2), load(words, 3)
+    e, f, g, h = load(words, 4), load(words, 5), load(words, 6), load(words, 7)
+    for _ in range(times // 32):
+        a, b, c, d = step(a), step(b), step(c), step(d)
+        e, f, g, h = step(e), step(f), step(g), step(h)
     return at_most(a + b + c + d + e + f + g + h, 0)
 
 
 @numba.njit
 def count_bits(words: np.ndarray, times: int) -> int:
-    """So many exclusive ors, counts and sums of 512 bits, in registers."""
-
-    a = b = c = d = splat(np.int32(0))
-    e, f, g, h = load(words, 0), load(words, 16), load(words, 32), load(words, 48)
-    for turn in range(times // 4):
+    """So many exclusive ors, counts and sums of 512 bits, in registers or the nearest cache."""
+    sums = splat(np.int32(0))
+    a, b, c, d = load(words, 0), load(words, 1), load(words, 2), load(words, 3)
+    e, f, g, h = load(words, 4), load(words, 5), load(words, 6), load(words, 7)
+    for turn in range(times // 8):
         own = splat(np.int32(turn))
-        a, b = a + popcount(e ^ own), b + popcount(f ^ own)
-        c, d = c + popcount(g ^ own), d + popcount(h ^ own)
-    return at_most(a + b + c + d, 0)
+        sums += total_bits((a ^ own, b ^ own, c ^ own, d ^ own, e ^ own, f ^ own, g ^ own, h ^ own))
+    return at_most(sums, 0)
 
 
 def run() -> Iterator[Row]:

@@ -19,7 +19,7 @@ def two_against_one(work: str, run_in: Callable[[Pool], object], count: int = 1)
 
 
 def run() -> Iterator[Row]:
-    words = np.zeros(16, np.int32)
+    words = np.zeros(32, np.int32)
     control = two_against_one(
         "a bare loop, for what the machine allows",
         lambda pool: pool.spread(partial(multiply, words), [10**7] * 64),

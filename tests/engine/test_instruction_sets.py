@@ -8,8 +8,14 @@ from pathlib import Path
 import pytest
 from numba.core.codegen import get_host_cpu_features
 
-OWN_CODE = ["test_exact.py", "test_outline.py::test_each_stage_errs_by_about_its_margin"]
-"""Byte products have code of their own for each target. The other kernels leave that to LLVM."""
+from nearfar_engine.kernels.bytewise import INSTRUCTION_SET
+
+OWN_CODE = [
+    "test_lanes.py",
+    "test_exact.py",
+    "test_outline.py::test_each_stage_errs_by_about_its_margin",
+]
+"""Tests of what has code of its own for each target. Other kernels leave that to LLVM."""
 SHARED_CODE = [
     "test_filters.py::test_lookups_equal_brute_force",
     "test_fjlt.py::test_the_kernel_equals_the_matrix_product",
@@ -28,6 +34,8 @@ sys.exit(pytest.main(["-q", "-x", "-p", "no:cacheprovider", *sys.argv[2:]]))
 def test_kernels_are_right_on(target):
     if target == "avx2" and "+avx2" not in get_host_cpu_features():
         pytest.skip("this CPU cannot run AVX2")
+    if target == INSTRUCTION_SET:
+        pytest.skip("all other tests run on this target")
     cpu, features = TARGETS[target]
     files = [Path(__file__).with_name(file) for file in OWN_CODE + SHARED_CODE * (target == "avx2")]
     env = os.environ | {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features}

@@ -17,7 +17,7 @@ from nearfar_engine.arrays import Ints, Longs, Mask
 from nearfar_engine.hamming.sizing import Shape
 from nearfar_engine.kernels.bits import bits_apart, popcount, wide
 from nearfar_engine.kernels.jit import bare_kernel, helper, kernel
-from nearfar_engine.kernels.lanes import LANES, at_most, compress, element, load, prefetch, store
+from nearfar_engine.kernels.lanes import LANES, at_most, element, load, prefetch, store_where
 from nearfar_engine.task import Task
 
 TABLES_VERSION = 2
@@ -204,7 +204,7 @@ def _probe_all(
                     lanes &= (
                         at_most(popcount(flips), probes[probe, 3]) & (1 << min(end - at, LANES)) - 1
                     )
-                    store(rows, waiting, compress(entries >> shift, lanes))
+                    store_where(rows, waiting, entries >> shift, lanes)
                     waiting += popcount(lanes)
                     spent += LANES * _ENTRY_COST + popcount(lanes) * _CANDIDATE_COST
                     if waiting >= _BATCH:

@@ -4,17 +4,27 @@ Codes are held *word-major*, as [block, word, lane]: one load fetches the same 3
 16 codes.
 """
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 
 from nearfar_engine.arrays import Ints, Longs
+from nearfar_engine.kernels.bytewise import BYTES, sum_bytes
 from nearfar_engine.kernels.jit import helper
 from nearfar_engine.kernels.lanes import LANES, Lanes, call, element, load, primitive, splat
+from nearfar_engine.kernels.target import has
 
 WORD, SHORT_WORDS = 32, 8
+
+
+def _count(builder: Any, value: Any) -> Any:
+    kind = value.type
+    name = f"v{kind.count}{kind.element}" if isinstance(kind, ir.VectorType) else kind
+    return call(builder, f"llvm.ctpop.{name}", kind, value)
 
 
 @primitive
@@ -22,11 +32,39 @@ def popcount(_typing: Any, value: Any) -> Any:
     """The number of set bits in an integer, or in each lane."""
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        kind = arguments[0].type
-        name = f"v{LANES}{kind.element}" if isinstance(kind, ir.VectorType) else kind
-        return call(builder, f"llvm.ctpop.{name}", kind, arguments[0])
+        return _count(builder, arguments[0])
 
     return value(value), generate
+
+
+@primitive
+def total_bits(_typing: Any, words: Any) -> Any:
+    """In each lane, the number of set bits in a tuple of up to eight words."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        vectors = cgutils.unpack_tuple(builder, arguments[0])
+        if not has("avx512vpopcntdq"):
+            return _by_adders(builder, vectors)
+        return reduce(builder.add, [_count(builder, vector) for vector in vectors])
+
+    return words[0](words), generate
+
+
+def _by_adders(builder: Any, vectors: list[Any]) -> Any:
+    """Where counting is dear: full adders turn three words into two, and counts are bytes."""
+    planes = []
+    while vectors:
+        carries = []
+        while len(vectors) >= 3:
+            a, b, c, *vectors = vectors
+            either = builder.xor(a, b)
+            carries.append(builder.or_(builder.and_(a, b), builder.and_(either, c)))
+            vectors.append(builder.xor(either, c))
+        counts = [_count(builder, builder.bitcast(vector, BYTES)) for vector in vectors]
+        planes.append(reduce(builder.add, counts))
+        vectors = carries
+    by_byte = reduce(lambda high, low: builder.add(builder.add(high, high), low), planes[::-1])
+    return sum_bytes(builder, by_byte)
 
 
 @primitive
@@ -66,13 +104,21 @@ def bits_apart(one: Ints, other: Ints) -> int:
 @helper
 def block_distances(blocks: Ints, block: int, code: Ints) -> Lanes:
     """From one code to each of a block's. The number of words is even."""
-    words = blocks.shape[1]
-    even = odd = splat(np.int32(0))
-    for word in range(0, words, 2):
-        at = (block * words + word) * LANES
-        even += popcount(load(blocks, at) ^ element(code, word))
-        odd += popcount(load(blocks, at + LANES) ^ element(code, word + 1))
-    return even + odd
+    words, distances = blocks.shape[1], splat(np.int32(0))
+
+    def apart(word: int) -> Lanes:
+        return load(blocks, (block * words + word) * LANES) ^ element(code, word)
+
+    def four(word: int) -> tuple[Lanes, ...]:
+        return apart(word), apart(word + 1), apart(word + 2), apart(word + 3)
+
+    for word in range(0, words & -8, 8):
+        distances += total_bits(four(word) + four(word + 4))
+    if words & 4:
+        distances += total_bits(four(words & -8))
+    if words & 2:
+        distances += total_bits((apart(words - 2), apart(words - 1)))
+    return distances
 
 
 @helper
@@ -90,11 +136,11 @@ def short_distances(blocks: Ints, block: int, code: tuple[Lanes, ...]) -> Lanes:
     """`block_distances` for a `short_code`."""
 
     def apart(word: int, own: Lanes) -> Lanes:
-        return popcount(load(blocks, (block * SHORT_WORDS + word) * LANES) ^ own)
+        return load(blocks, (block * SHORT_WORDS + word) * LANES) ^ own
 
     a, b, c, d, e, f, g, h = code
-    first_half = apart(0, a) + apart(1, b) + (apart(2, c) + apart(3, d))
-    return first_half + (apart(4, e) + apart(5, f) + (apart(6, g) + apart(7, h)))
+    first_half = apart(0, a), apart(1, b), apart(2, c), apart(3, d)
+    return total_bits((*first_half, apart(4, e), apart(5, f), apart(6, g), apart(7, h)))
 
 
 @helper

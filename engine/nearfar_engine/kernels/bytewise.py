@@ -1,16 +1,21 @@
 """Arithmetic on the bytes and halves inside each 32-bit lane, by the CPU's best instruction."""
 
 from collections.abc import Callable
+from functools import reduce
+from itertools import chain
 from typing import Any
 
-import numba
 from llvmlite import ir
 from numba import types
-from numba.core.codegen import get_host_cpu_features
+from numba.core import cgutils
 
-from nearfar_engine.kernels.lanes import INT32, LANES, LanesType, call, primitive, shuffle, spread
+from nearfar_engine.kernels.lanes import INT32, LANES, call, primitive, shuffle, spread
+from nearfar_engine.kernels.target import has
 
-_BYTES = ir.VectorType(ir.IntType(8), 4 * LANES)
+Terms = list[tuple[Any, Any]]
+"""Codes and their weights."""
+
+BYTES = ir.VectorType(ir.IntType(8), 4 * LANES)
 _HALF = ir.VectorType(INT32, LANES // 2)
 
 
@@ -34,16 +39,20 @@ def _avx_vnni(builder: Any, *operands: Any) -> Any:
     return _by_halves(builder, half, *operands)
 
 
-def _avx2(builder: Any, *operands: Any) -> Any:
+def _avx2(builder: Any, sums: Any, terms: Terms) -> Any:
+    """All terms add up in 16 bits, and only their sum is widened."""
     octets, shorts = ir.VectorType(ir.IntType(8), 32), ir.VectorType(ir.IntType(16), 16)
 
-    def half(sums: Any, codes: Any, weights: Any) -> Any:
-        factors = builder.bitcast(codes, octets), builder.bitcast(weights, octets)
-        pairs = call(builder, "llvm.x86.avx2.pmadd.ub.sw", shorts, *factors)
-        ones = ir.Constant(shorts, [1] * 16)
-        return builder.add(sums, call(builder, "llvm.x86.avx2.pmadd.wd", _HALF, pairs, ones))
+    def half(sums: Any, *factors: Any) -> Any:
+        factors = tuple(builder.bitcast(factor, octets) for factor in factors)
+        pairs = [
+            call(builder, "llvm.x86.avx2.pmadd.ub.sw", shorts, *factors[at : at + 2])
+            for at in range(0, len(factors), 2)
+        ]
+        narrow, ones = reduce(builder.add, pairs), ir.Constant(shorts, [1] * 16)
+        return builder.add(sums, call(builder, "llvm.x86.avx2.pmadd.wd", _HALF, narrow, ones))
 
-    return _by_halves(builder, half, *operands)
+    return _by_halves(builder, half, sums, *chain.from_iterable(terms))
 
 
 def _portable(builder: Any, sums: Any, codes: Any, weights: Any) -> Any:
@@ -64,38 +73,39 @@ def _portable(builder: Any, sums: Any, codes: Any, weights: Any) -> Any:
     return sums
 
 
-_BY_FEATURE: dict[str, Callable[..., Any]] = {
-    "avx512vnni": _avx512_vnni,
-    "avxvnni": _avx_vnni,
-    "avx2": _avx2,
-}
+def _in_turn(add: Callable[..., Any]) -> Callable[[Any, Any, Terms], Any]:
+    return lambda builder, sums, terms: reduce(lambda s, term: add(builder, s, *term), terms, sums)
 
 
-def _instruction_set() -> str:
-    """The best choice among the features that Numba compiles for, which a user may narrow."""
-    config: Any = numba.config
-    features = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
-    return next((name for name in _BY_FEATURE if f"+{name}" in features.split(",")), "portable")
+_BY_FEATURE = {"avx512vnni": _in_turn(_avx512_vnni), "avxvnni": _in_turn(_avx_vnni), "avx2": _avx2}
+INSTRUCTION_SET = next(filter(has, _BY_FEATURE), "portable")
+_add_terms = _BY_FEATURE.get(INSTRUCTION_SET, _in_turn(_portable))
 
-
-INSTRUCTION_SET = _instruction_set()
-
-MAX_WEIGHT = 63 if INSTRUCTION_SET == "avx2" else 127
-"""The largest weight that `add_products` takes. AVX2 saturates a pair of products at 2^15."""
+SUMS_ARE_NARROW = INSTRUCTION_SET == "avx2"
+"""Whether `add_products` is right only while, in each half of a lane, its sum fits in 16 bits."""
 
 
 @primitive
 def add_products(_typing: Any, sums: Any, codes: Any, weights: Any) -> Any:
-    """Add to each lane the dot product of its unsigned code bytes with four signed bytes, which
-    are one word for all lanes, or lanes themselves."""
-    is_word = not isinstance(weights, LanesType)
+    """Add to each lane the dot product of its unsigned code bytes with signed bytes.
+
+    Both are tuples, of one length. A weight is one word for all lanes, or lanes itself.
+    """
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        multiply: Callable[..., Any] = _BY_FEATURE.get(INSTRUCTION_SET, _portable)
-        factors = spread(builder, arguments[2]) if is_word else arguments[2]
-        return multiply(builder, arguments[0], arguments[1], factors)
+        lanes, factors = (cgutils.unpack_tuple(builder, argument) for argument in arguments[1:])
+        if weights.dtype == types.int32:
+            factors = [spread(builder, word) for word in factors]
+        return _add_terms(builder, arguments[0], list(zip(lanes, factors, strict=True)))
 
-    return sums(sums, codes, types.int32 if is_word else weights), generate
+    return sums(sums, codes, weights), generate
+
+
+def sum_bytes(builder: Any, octets: Any) -> Any:
+    """Generate the sum of each lane's unsigned bytes."""
+    lanes = ir.VectorType(INT32, LANES)
+    term = builder.bitcast(octets, lanes), ir.Constant(lanes, [0x01010101] * LANES)
+    return _add_terms(builder, ir.Constant(lanes, None), [term])
 
 
 @primitive
@@ -103,10 +113,10 @@ def byte_gaps(_typing: Any, codes: Any, _word: Any) -> Any:
     """The absolute differences between each lane's unsigned bytes and those of one word."""
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        left = builder.bitcast(arguments[0], _BYTES)
-        right = builder.bitcast(spread(builder, arguments[1]), _BYTES)
-        larger = call(builder, f"llvm.umax.v{4 * LANES}i8", _BYTES, left, right)
-        smaller = call(builder, f"llvm.umin.v{4 * LANES}i8", _BYTES, left, right)
+        left = builder.bitcast(arguments[0], BYTES)
+        right = builder.bitcast(spread(builder, arguments[1]), BYTES)
+        larger = call(builder, f"llvm.umax.v{4 * LANES}i8", BYTES, left, right)
+        smaller = call(builder, f"llvm.umin.v{4 * LANES}i8", BYTES, left, right)
         return builder.bitcast(builder.sub(larger, smaller), arguments[0].type)
 
     return codes(codes, types.int32), generate

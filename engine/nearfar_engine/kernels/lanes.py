@@ -13,6 +13,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from nearfar_engine.kernels.target import has
+
 LANES = 16
 Lanes = Any
 """A vector of `LANES` numbers inside a kernel."""
@@ -62,6 +64,10 @@ def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, dtype: Any) -> 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     return builder.gep(array.data, [arguments[1]])
+
+
+def _store(builder: Any, address: Any, vector: Any) -> None:
+    builder.store(vector, builder.bitcast(address, vector.type.as_pointer()), align=1)
 
 
 def _define_operator(symbol: Any, on_floats: str, on_integers: str) -> None:
@@ -116,9 +122,7 @@ def store(_typing: Any, array: Any, _offset: Any, _lanes: Any) -> Any:
     """Write lanes at a flat offset in a contiguous array. Bounds are not checked."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments)
-        vector = arguments[2]
-        builder.store(vector, builder.bitcast(address, vector.type.as_pointer()), align=1)
+        _store(builder, _address(context, builder, signature, arguments), arguments[2])
 
     return types.void(array, types.intp, LanesType(array.dtype)), generate
 
@@ -250,13 +254,30 @@ def lowest_bit(_typing: Any, bits: Any) -> Any:
 
 
 @primitive
-def compress(_typing: Any, lanes: Any, _flags: Any) -> Any:
-    """The integer lanes whose bits are set in `flags`, moved to the front."""
+def store_where(_typing: Any, array: Any, _offset: Any, _lanes: Any, _flags: Any) -> Any:
+    """Write side by side the lanes whose bits are set in `flags`. All 16 places may change."""
 
-    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        vector, bits = arguments[0], builder.trunc(arguments[1], ir.IntType(LANES))
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address, (vector, bits) = _address(context, builder, signature, arguments), arguments[2:]
+        if has("avx2") and not has("avx512f"):
+            _store_by_table(context, builder, address, vector, bits)
+            return
+        bits = builder.trunc(bits, ir.IntType(LANES))
         flags = builder.bitcast(bits, ir.VectorType(ir.IntType(1), LANES))
-        name = f"llvm.experimental.vector.compress.v{LANES}{vector.type.element}"
-        return call(builder, name, vector.type, vector, flags, vector)
+        name = f"llvm.experimental.vector.compress.v{LANES}i32"
+        _store(builder, address, call(builder, name, vector.type, vector, flags, vector))
 
-    return lanes(lanes, types.int64), generate
+    return types.void(array, types.intp, LanesType(types.int32), types.int64), generate
+
+
+def _store_by_table(context: Any, builder: Any, address: Any, vector: Any, bits: Any) -> None:
+    """AVX2 has no instruction for it, so each half is permuted as a table says."""
+    orders = (bytes(lane for lane in range(8) if flags >> lane & 1) for flags in range(256))
+    table = context.insert_const_bytes(builder.module, b"".join(o.ljust(8, b"\0") for o in orders))
+    table = builder.bitcast(table, ir.VectorType(ir.IntType(8), 8).as_pointer())
+    for first in (0, 8):
+        half = shuffle(builder, vector, vector, range(first, first + 8))
+        flags = builder.and_(builder.lshr(bits, bits.type(first)), bits.type(255))
+        order = builder.zext(builder.load(builder.gep(table, [flags]), align=1), half.type)
+        _store(builder, address, call(builder, "llvm.x86.avx2.permd", half.type, half, order))
+        address = builder.gep(address, [builder.ctpop(flags)])

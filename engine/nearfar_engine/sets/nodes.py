@@ -25,12 +25,12 @@ from nearfar_engine.kernels.jit import bare_kernel, helper, kernel
 from nearfar_engine.kernels.lanes import (
     LANES,
     at_most,
-    compress,
     element,
     load,
     prefetch,
     splat,
     store,
+    store_where,
     to_float,
 )
 from nearfar_engine.task import Step, Task
@@ -243,7 +243,7 @@ def _sift(screen: Screen, tile: _Tile, row: int, low: int, high: int) -> int:
         if block == last:
             lanes &= (2 << (high - 1 & 15)) - 1
         if lanes:
-            store(tile.passed, count, compress(load(tile.rows, block * LANES), lanes))
+            store_where(tile.passed, count, load(tile.rows, block * LANES), lanes)
             count += popcount(lanes)
     return count
 

@@ -33,6 +33,7 @@ from nearfar_engine.vectors.outline import (
 )
 from nearfar_engine.vectors.probes import PROBE, Probes, product, quantise
 from nearfar_engine.vectors.products import four_bit_product, two_bit_products
+from nearfar_engine.vectors.sketch import LEAST_STEP
 
 
 class View(NamedTuple):
@@ -93,7 +94,7 @@ def view_of(outline: Outline, probes: Probes, query: int, sign: float, lens: Len
         coordinate = product(axes.directions[axis], lens.point) * axes.units[axis]
         lens.along[axis] = scaled = coordinate * axes.deviations[axis]
         left_out, kept = left_out - coordinate**2, kept + scaled**2
-    quantise(lens.along, lens.weights, lens.facts[0])
+    quantise(lens.along, LEAST_STEP, lens.weights, lens.facts[0])
     unseen, dim = max(left_out, 0.0) * axes.rest, len(levels)
     return View(
         sign,

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nearfar_engine.arrays import Array, Doubles, Floats, Ints, Record
-from nearfar_engine.kernels.bytewise import MAX_WEIGHT
+from nearfar_engine.kernels.bytewise import SUMS_ARE_NARROW
 from nearfar_engine.kernels.jit import helper, kernel
-from nearfar_engine.kernels.lanes import LANES, load, magnitude, splat, to_float, total
+from nearfar_engine.kernels.lanes import LANES, element, load, magnitude, splat, to_float, total
 from nearfar_engine.vectors.basis import STRIDE
 from nearfar_engine.vectors.cells import Layout
 from nearfar_engine.vectors.frame import Frame, length_of, place_one
@@ -66,7 +66,8 @@ def aim(layout: Layout, queries: Floats) -> Probes:
         if metric == MANHATTAN:
             _snap_to_grid(head, weights[query], fact)
         else:
-            quantise(head, weights[query], fact)
+            least_step = _narrow_step(head) if SUMS_ARE_NARROW else LEAST_STEP
+            quantise(head, least_step, weights[query], fact)
         for cell in range(len(centres)):
             if metric == MANHATTAN:
                 base = _gap(centres[cell], layout.cells[cell].step, head) ** 2
@@ -105,11 +106,29 @@ def _locate(frame: Frame, vector: Floats, exact: Doubles, point: Floats, fact: R
 
 
 @helper
-def quantise(head: Floats, weights: Ints, fact: Record) -> None:
+def _narrow_step(head: Floats) -> float:
+    """A step with which no half of a lane overflows 16 bits, whatever the codes.
+
+    A half takes eight of each 16 coordinates. Their weights of one sign may add up to 128, and
+    rounding adds up to a half to each.
+    """
+    most = 0.0
+    for group in range(0, len(head), 16):
+        for half in (group, group + 2):
+            signed = unsigned = 0.0
+            for at in range(half, half + 16, 4):
+                a, b = np.float64(element(head, at)), np.float64(element(head, at + 1))
+                signed, unsigned = signed + (a + b), unsigned + (abs(a) + abs(b))
+            most = max(most, (unsigned + abs(signed)) / 2)
+    return max(most / 124, LEAST_STEP)
+
+
+@helper
+def quantise(head: Floats, least_step: float, weights: Ints, fact: Record) -> None:
     largest = np.float32(0)
     for value in head:
         largest = max(largest, abs(value))
-    step = max(np.float64(largest) / MAX_WEIGHT, LEAST_STEP)
+    step = max(np.float64(largest) / LEVELS, least_step)
     levels, per_step, lost, offset = weights.view(np.int8), 1 / step, 0.0, 0
     for column in range(len(head)):
         level = math.floor(head[column] * per_step + 0.5)

@@ -1,6 +1,6 @@
 """The inner loops: integer sums between a query's bytes and blocks of rows.
 
-Each gives one sum a row. Separate accumulators hide the latency of the multiply-add instruction.
+Each gives one sum a row. A sum that starts from zero need not wait for the one before.
 """
 
 import numpy as np
@@ -37,24 +37,25 @@ def _unpack(codes: Ints, at: int) -> Quad:
 
 
 @helper
+def _four(weights: Ints, at: int) -> tuple[int, ...]:
+    a, b = element(weights, at), element(weights, at + 1)
+    return a, b, element(weights, at + 2), element(weights, at + 3)
+
+
+@helper
 def byte_products(codes: Ints, block: int, weights: Ints) -> Lanes:
     groups = codes.shape[1] // 3
-    a = b = c = d = splat(np.int32(0))
+    sums = zero = splat(np.int32(0))
     for group in range(groups):
         words = _unpack(codes, (block * groups + group) * 3 * LANES)
-        a = add_products(a, words[0], element(weights, 4 * group))
-        b = add_products(b, words[1], element(weights, 4 * group + 1))
-        c = add_products(c, words[2], element(weights, 4 * group + 2))
-        d = add_products(d, words[3], element(weights, 4 * group + 3))
-    return (a + b) + (c + d)
+        sums += add_products(zero, words, _four(weights, 4 * group))
+    return sums
 
 
 @helper
 def _add_pair(sums: Pair, left: Quad, right: Quad, weights: Ints, group: int) -> Pair:
-    for word in range(4):
-        weight = element(weights, 4 * group + word)
-        sums = add_products(sums[0], left[word], weight), add_products(sums[1], right[word], weight)
-    return sums
+    four = _four(weights, 4 * group)
+    return add_products(sums[0], left, four), add_products(sums[1], right, four)
 
 
 @helper
@@ -81,50 +82,43 @@ def shared_products(
 
 
 @helper
-def _add_planes(sums: Quad, codes: Lanes, weights: Ints, word: int) -> Quad:
-    """Each pair of bits stays where it is, so plane i sums to 4^i times too much."""
-    return (
-        add_products(sums[0], codes & (_ONES * 3), element(weights, 4 * word)),
-        add_products(sums[1], codes & (_ONES * 3 << 2), element(weights, 4 * word + 1)),
-        add_products(sums[2], codes & (_ONES * 3 << 4), element(weights, 4 * word + 2)),
-        add_products(sums[3], codes & (_ONES * 3 << 6), element(weights, 4 * word + 3)),
-    )
-
-
-@helper
 def two_bit_products(codes: Ints, block: int, weights: Ints, coming: int) -> Lanes:
-    """Meanwhile it fetches the block `coming`, which the hardware cannot foresee."""
-    words, zero = codes.shape[1], splat(np.int32(0))
-    a = b = (zero, zero, zero, zero)
+    """Meanwhile it fetches the block `coming`, which the hardware cannot foresee.
+
+    The odd pairs of bits are not shifted down, so they sum to four times too much.
+    """
+    words, low, high = codes.shape[1], _ONES * 3, _ONES * 12
+    even = odd = zero = splat(np.int32(0))
     for word in range(0, words, 2):
         at = (block * words + word) * LANES
         prefetch(codes, (coming * words + word) * LANES)
         prefetch(codes, (coming * words + word + 1) * LANES)
-        a = _add_planes(a, load(codes, at), weights, word)
-        b = _add_planes(b, load(codes, at + LANES), weights, word + 1)
-    low, high = a[0] + b[0] + (a[1] + b[1] >> 2), (a[2] + b[2] >> 4) + (a[3] + b[3] >> 6)
-    return low + high
+        a, c = load(codes, at), load(codes, at + LANES)
+        b, d, own = a >> 4, c >> 4, _four(weights, 4 * word) + _four(weights, 4 * word + 4)
+        even += add_products(zero, (a & low, b & low, c & low, d & low), own[::2])
+        odd += add_products(zero, (a & high, b & high, c & high, d & high), own[1::2])
+    return even + (odd >> 2)
 
 
 @helper
 def four_bit_product(codes: Ints, row: int, weights: Ints) -> float:
     """For codes that are stored by row."""
-    words = codes.shape[1]
-    low = high = splat(np.int32(0))
+    words, sums = codes.shape[1], splat(np.int32(0))
     for word in range(0, words, LANES):
         both = load(codes, row * words + word)
-        low = add_products(low, both & _ONES * 15, load(weights, 2 * word))
-        high = add_products(high, both >> 4 & _ONES * 15, load(weights, 2 * word + LANES))
-    return np.float64(total(to_float(low + high)))
+        own = load(weights, 2 * word), load(weights, 2 * word + LANES)
+        sums = add_products(sums, (both & _ONES * 15, both >> 4 & _ONES * 15), own)
+    return np.float64(total(to_float(sums)))
 
 
 @helper
 def byte_distances(codes: Ints, block: int, point: Ints) -> Lanes:
     """The L1 distance between each row's bytes and a query's."""
-    words = codes.shape[1]
-    a = b = splat(np.int32(0))
+    words, ones = codes.shape[1], np.int32(_ONES)
+    sums = zero = splat(np.int32(0))
     for word in range(0, words, 2):
         at = (block * words + word) * LANES
-        a = add_products(a, byte_gaps(load(codes, at), element(point, word)), _ONES)
-        b = add_products(b, byte_gaps(load(codes, at + LANES), element(point, word + 1)), _ONES)
-    return a + b
+        a = byte_gaps(load(codes, at), element(point, word))
+        b = byte_gaps(load(codes, at + LANES), element(point, word + 1))
+        sums += add_products(zero, (a, b), (ones, ones))
+    return sums

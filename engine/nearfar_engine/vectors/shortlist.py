@@ -13,7 +13,7 @@ from nearfar_engine.arrays import Doubles, Floats, Ints, Longs
 from nearfar_engine.kernels.bits import popcount, wide
 from nearfar_engine.kernels.heaps import heapify, pop
 from nearfar_engine.kernels.jit import helper, kernel
-from nearfar_engine.kernels.lanes import LANES, at_most, compress, element, load, store
+from nearfar_engine.kernels.lanes import LANES, at_most, element, load, store, store_where
 from nearfar_engine.vectors.bounds import scores_of
 from nearfar_engine.vectors.cells import Layout
 from nearfar_engine.vectors.estimates import (
@@ -134,7 +134,7 @@ def _plan_rounds(lens: Lens, blocks: int, scratch: _Scratch) -> None:
 @helper
 def _append(items: Ints, count: int, first: int, lanes: int) -> int:
     """Append `first` plus each of the lanes, with no branch to mispredict."""
-    store(items, count, compress(load(_LANE_NUMBERS, 0) + first, lanes))
+    store_where(items, count, load(_LANE_NUMBERS, 0) + first, lanes)
     return count + wide(popcount(lanes))
 
 
