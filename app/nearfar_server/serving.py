@@ -18,6 +18,7 @@ from nearfar_server.api import create_app
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.cluster import Connection, Placement
 from nearfar_server.errors import StartError, logger
+from nearfar_server.gathering import GatheringProtocol
 from nearfar_server.settings import Settings, is_loopback
 
 _DRAIN_SECONDS = 20
@@ -85,6 +86,7 @@ def _listen(host: str, port: int) -> socket.socket:
 def _answering(catalog: Catalog, listener: socket.socket) -> Iterator[None]:
     config = uvicorn.Config(
         create_app(catalog),
+        http=GatheringProtocol,
         log_config=None,
         log_level="warning",
         access_log=False,

@@ -1,4 +1,6 @@
+import json
 import socket
+from http.client import parse_headers
 
 import numpy as np
 import pytest
@@ -34,6 +36,20 @@ def test_a_killed_server_comes_back_with_every_acknowledged_write(tmp_path):
         assert (rival.returncode, "another server" in rival.stderr) == (1, True)
         second.process.terminate()
         assert second.process.wait(60) == 0
+
+
+def test_pipelined_replies_come_whole_and_in_order_before_the_close(tmp_path):
+    paths = [b"/healthz", b"/openapi.json", b"/nowhere", b"/readyz"]
+    asked = b"\r\n".join(b"GET %b HTTP/1.1\r\nHost: localhost\r\n" % path for path in paths)
+    with server(tmp_path) as running:
+        address = "127.0.0.1", int(running.url.rpartition(":")[2])
+        with socket.create_connection(address, 30) as link, link.makefile("rb") as replies:
+            link.sendall(asked + b"Connection: close\r\n\r\n")
+            seen = []
+            while status := replies.readline():
+                body = replies.read(int(parse_headers(replies)["content-length"]))
+                seen.append((int(status.split()[1]), json.loads(body).get("status")))
+    assert seen == [(200, "ok"), (200, None), (404, 404), (200, "ready")]
 
 
 def test_the_demo_gives_its_tour_and_leaves_nothing_behind(tmp_path):

@@ -7,6 +7,7 @@ from typing import Any
 
 from fastapi import FastAPI
 from starlette.exceptions import HTTPException
+from starlette.types import Receive, Scope, Send
 
 from nearfar import __version__
 from nearfar_server.api import (
@@ -27,6 +28,7 @@ from nearfar_server.api.access import Access
 from nearfar_server.api.intake import Load
 from nearfar_server.api.observing import Observer
 from nearfar_server.api.problems import no_such_route
+from nearfar_server.api.routing import Route
 from nearfar_server.catalog.registry import Catalog
 
 # Routes are tried in order, so queries come first.
@@ -45,14 +47,26 @@ _MODULES = (
     console,
 )
 _ROUTERS = (*(module.router for module in _MODULES), admin.aliases)
+_ROUTES = [route for router in _ROUTERS for route in router.routes if isinstance(route, Route)]
+
+
+class _App(FastAPI):
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """A `Route` needs none of FastAPI's middleware, which serves the remaining requests."""
+        method = scope.get("method")
+        for route in _ROUTES:
+            if method in (route.methods or ()) and (match := route.path_regex.match(scope["path"])):
+                scope["app"], scope["path_params"] = self, match.groupdict()
+                return await route.handle(scope, receive, send)
+        return await super().__call__(scope, receive, send)
 
 
 def create_app(catalog: Catalog) -> FastAPI:
-    app = FastAPI(
+    app = _App(
         title="nearfar",
         summary="Similarity search for recommender backends.",
         version=__version__,
-        routes=[route for router in _ROUTERS for route in router.routes],
+        routes=[*_ROUTES],
         exception_handlers={HTTPException: no_such_route},
         redirect_slashes=False,
         docs_url=None,

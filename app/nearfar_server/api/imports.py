@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from fastapi import Query, Request
 
-from nearfar_server.api.intake import pieces
+from nearfar_server.api.intake import Incoming
 from nearfar_server.api.jobs import STARTS_JOB, Wait, started
 from nearfar_server.api.replies import Json
 from nearfar_server.api.routing import TheCatalog, new_router
@@ -74,7 +74,9 @@ async def _import(
     declared = int(request.headers.get("content-length", 0))
     try:
         with path.open("wb") as file:
-            async for piece in pieces(request, declared, catalog.settings.max_import):
+            incoming = Incoming(request.receive, declared, catalog.settings.max_import)
+            while incoming.has_more:
+                piece = await incoming.piece()
                 await asyncio.to_thread(file.write, piece)
         if not path.stat().st_size:
             raise InvalidError("the body is empty; send the file as the body")

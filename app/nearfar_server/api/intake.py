@@ -1,10 +1,10 @@
 """Taking requests in within bounds: their number, their bytes, and what parsing them would take."""
 
 import asyncio
-from collections.abc import AsyncIterator
 from typing import Any
 
-from starlette.requests import ClientDisconnect, Request
+from starlette.requests import ClientDisconnect
+from starlette.types import Receive
 
 from nearfar_server.catalog.resource import Context
 from nearfar_server.errors import BusyError, TooLargeError, UnreadableError
@@ -19,8 +19,8 @@ _IDLE_SECONDS = 60
 class Intake:
     """One request's share of the server. Used on the event loop alone, so it needs no lock."""
 
-    def __init__(self, load: "Load", request: Request, declared: int) -> None:
-        self._load, self._request, self._declared = load, request, declared
+    def __init__(self, load: "Load", receive: Receive, declared: int) -> None:
+        self._load, self._receive, self._declared = load, receive, declared
         self._bytes = self._slots = 0
 
     def admit(self) -> None:
@@ -35,8 +35,9 @@ class Intake:
     async def parse(self, schema: Any) -> Any:
         context, body = self._load.context, bytearray()
         limit = context.settings.max_body
-        async for chunk in pieces(self._request, self._declared, limit):
-            body += chunk
+        incoming = Incoming(self._receive, self._declared, limit)
+        while incoming.has_more:
+            body += await incoming.piece()
             if len(body) >= _SMALL_BODY:
                 self._load.bytes += len(body) - self._bytes
                 self._bytes = len(body)
@@ -63,22 +64,32 @@ def _parse_large(schema: Any, body: bytearray, context: Context) -> Any:
     return schema.model_validate_json(body)
 
 
-async def pieces(request: Request, declared: int, limit: int) -> AsyncIterator[bytes]:
-    """The body as it arrives. It is refused as soon as it is known to be too long."""
-    size = 0
-    while max(declared, size) <= limit:
-        if size or declared >= _SMALL_BODY:
+class Incoming:
+    """A body as it arrives. It is refused as soon as it is known to be too long."""
+
+    def __init__(self, receive: Receive, declared: int, limit: int) -> None:
+        self._receive, self._declared, self._limit, self._size = receive, declared, limit, 0
+        self.has_more = True
+
+    async def piece(self) -> bytes:
+        if self._declared > self._limit:
+            raise self._too_long()
+        if self._size or self._declared >= _SMALL_BODY:
             try:
-                message = await asyncio.wait_for(request.receive(), _IDLE_SECONDS)
+                message = await asyncio.wait_for(self._receive(), _IDLE_SECONDS)
             except TimeoutError:
                 raise UnreadableError(f"the body stalled for {_IDLE_SECONDS} seconds") from None
         else:
-            message = await request.receive()
+            message = await self._receive()
         if message["type"] == "http.disconnect":
             raise ClientDisconnect
-        size += len(chunk := message.get("body", b""))
-        if size <= limit:
-            yield chunk
-            if not message.get("more_body"):
-                return
-    raise TooLargeError(f"this body may have {limit:d} bytes at most; send it in several parts")
+        piece: bytes = message.get("body", b"")
+        self._size, self.has_more = self._size + len(piece), message.get("more_body", False)
+        if self._size > self._limit:
+            raise self._too_long()
+        return piece
+
+    def _too_long(self) -> TooLargeError:
+        return TooLargeError(
+            f"this body may have {self._limit:d} bytes at most; send it in several parts"
+        )

@@ -125,15 +125,15 @@ class FurthestResults(BaseModel):
 
 
 async def answer(catalog: Catalog, name: str, body: Options, query: Query) -> Json:
-    start, index = time.perf_counter(), catalog.get(Index, name)
+    start, index = time.perf_counter_ns(), catalog.get(Index, name)
     is_slow = body.is_batch or index.needs
     search = await asyncio.to_thread(body.search, index) if is_slow else body.search(index)
 
     def work() -> Json:
         results = search.results(query, body.with_attributes)
-        took = round((time.perf_counter() - start) * 1000, 3)
+        micros = (time.perf_counter_ns() - start) // 1000
         for result in results:
-            result["took_ms"] = round(took / len(results), 3)
-        return Json({"results": results, "took_ms": took} if body.is_batch else results[0])
+            result["took_ms"] = micros // len(results) / 1000
+        return Json({"results": results, "took_ms": micros / 1000} if body.is_batch else results[0])
 
     return await compute(search.pool, search.cost(query), work)

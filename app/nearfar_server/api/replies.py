@@ -7,7 +7,20 @@ from starlette.responses import Response
 
 
 class Json(Response):
-    media_type = "application/json"
+    """It sets its own headers, which spares a query Starlette's general rules for them."""
 
-    def render(self, content: Any) -> bytes:
-        return orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY)
+    def __init__(
+        self,
+        content: Any,
+        status: int = 200,
+        headers: dict[str, str] | None = None,
+        media_type: str = "application/json",
+    ) -> None:
+        self.body = orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY)
+        self.status_code, self.background = status, None
+        self.raw_headers = [
+            (b"content-length", b"%d" % len(self.body)),
+            (b"content-type", media_type.encode()),
+        ]
+        if headers:
+            self.headers.update(headers)

@@ -17,6 +17,7 @@ from typing import Annotated, Any, TypeVar, get_type_hints
 from fastapi import APIRouter, Depends, HTTPException, Request, Response
 from fastapi.routing import APIRoute
 from pydantic import ConfigDict, ValidationError, create_model
+from starlette.datastructures import QueryParams
 from starlette.requests import ClientDisconnect
 from starlette.types import Receive, Scope, Send
 
@@ -82,12 +83,12 @@ class Route(APIRoute):
         if scope["method"] not in (self.methods or ()):
             raise HTTPException(405)
         start, state, headers = time.perf_counter(), scope["app"].state, dict(scope["headers"])
-        observer, request = state.observer, Request(scope, receive)
+        observer = state.observer
         request_id.set(own_id := observer.request_id(headers.get(b"x-request-id")))
-        intake = Intake(state.load, request, int(headers.get(b"content-length", 0)))
+        intake = Intake(state.load, receive, int(headers.get(b"content-length", 0)))
         try:
             state.access.check(headers, self.access)
-            response = await self._respond(state.catalog, request, intake)
+            response = await self._respond(state.catalog, scope, receive, intake)
         except ClientDisconnect:
             return
         except Exception as error:
@@ -99,15 +100,16 @@ class Route(APIRoute):
         observer.answered(scope, self.path, response.status_code, seconds, notable)
         await response(scope, receive, send)
 
-    async def _respond(self, catalog: Catalog, request: Request, intake: Intake) -> Response:
-        arguments = dict(request.path_params)
+    async def _respond(
+        self, catalog: Catalog, scope: Scope, receive: Receive, intake: Intake
+    ) -> Response:
+        arguments = {**scope["path_params"]}
         if self._takes_request:
-            arguments["request"] = request
+            arguments["request"] = Request(scope, receive)
         try:
-            if self._takes_options:
-                arguments["options"] = self._query.model_validate(dict(request.query_params))
-            elif self._takes_query or request.scope["query_string"]:
-                arguments.update(self._query.model_validate(dict(request.query_params)))
+            if self._takes_options or self._takes_query or scope["query_string"]:
+                given = self._query.model_validate(dict(QueryParams(scope["query_string"])))
+                arguments.update({"options": given} if self._takes_options else given)
             if self._takes_catalog and not catalog.ready.is_set():
                 await _await_start(catalog)
             if self._body:

@@ -80,11 +80,13 @@ class Snapshot(Generic[Body]):
 
     def json_at(self, column: str, rows: Sequence[int]) -> list[orjson.Fragment]:
         """Values of a column of JSON texts, ready for a reply. An empty text stands for `{}`."""
-        starts, parts, texts = self.starts, self.parts, []
+        texts, start, end = [], 0, 0
         for row in rows:
-            position = bisect_right(starts, row) - 1
-            text = parts[position].columns.ragged[column][row - starts[position]]
-            texts.append(orjson.Fragment(text or b"{}"))
+            if not start <= row < end:
+                position = bisect_right(self.starts, row) - 1
+                start, end = self.starts[position : position + 2]
+                text_at = self.parts[position].columns.ragged[column].__getitem__
+            texts.append(orjson.Fragment(text_at(row - start) or b"{}"))
         return texts
 
     def find(self, keys: Sequence[bytes]) -> list[int]:

@@ -19,7 +19,7 @@ from nearfar_server.catalog.index import Index
 from nearfar_server.catalog.terms import Where, clauses_of
 from nearfar_server.errors import InvalidError, ItemNotFoundError, quoted
 
-_COST_OF_A_VALUE, _COST_OF_A_HIT = 10_000, 5_000
+_COST_OF_A_VALUE, _COST_OF_A_HIT = 10_000.0, 5_000.0
 """Python's work for each excluded id or condition, and for each hit, in the engine's units."""
 _BYTES_A_HIT, _BYTES_A_DISTANCE = 400, 24
 
@@ -44,8 +44,9 @@ class Search:
 
     def cost(self, query: Query) -> float:
         """About how many bytes the search reads."""
-        snapshot = self._snapshot
-        cost = sum(body.segment.cost(query) for body in snapshot.bodies) + query.k * _COST_OF_A_HIT
+        snapshot, cost = self._snapshot, query.k * _COST_OF_A_HIT
+        for body in snapshot.bodies:
+            cost += body.segment.cost(query)
         cost *= len(self._subjects)
         if self._exclude:
             cost += len(self._exclude) * _COST_OF_A_VALUE + snapshot.starts[-1]
@@ -134,7 +135,7 @@ class Search:
     def _describe(self, hits: Hits, query: Query, with_attributes: bool) -> list[dict[str, Any]]:
         results, snapshot = [], self._snapshot
         for rows, distances, count, examined, exact, bound in zip(
-            *[column.tolist() for column in hits], strict=True
+            *map(np.ndarray.tolist, hits), strict=True
         ):
             del rows[count:]
             pairs = zip(snapshot.json_at("ids", rows), distances, strict=False)

@@ -3,14 +3,15 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import accumulate, chain
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nearfar_engine.arrays import Doubles, Floats, Longs, Mask
+from nearfar_engine.arrays import Array, Doubles, Floats, Longs, Mask
 from nearfar_engine.errors import InvalidInputError
+from nearfar_engine.kernels.jit import bare_kernel
 from nearfar_engine.kernels.pool import Pool
 from nearfar_engine.task import slices
 from nearfar_engine.vectors.diversity import diversify
@@ -39,8 +40,21 @@ Visit = Callable[[Callable[[Sequence[Placed]], Any], Sequence[Placed]], list[Any
 """Runs a function on groups of the places, wherever each is held, and gives the results."""
 
 
-def placed(segments: Sequence[Segment], masks: Masks) -> list[Placed]:
-    return list(map(Placed, segments, masks, accumulate(map(len, segments), initial=0)))
+def placed(segments: Sequence[Segment], allowed: Masks | None) -> list[Placed]:
+    if len(segments) != 1 and len({(s.metric, s.vectors.shape[1]) for s in segments}) != 1:
+        raise InvalidInputError("segments: expected one or more, of one metric and dimension")
+    if allowed is not None and len(allowed) != len(segments):
+        raise InvalidInputError("allowed: expected a mask for each segment")
+    places: list[Placed] = []
+    offset = 0
+    for segment in segments:
+        if (mask := None if allowed is None else allowed[len(places)]) is not None:
+            if mask.shape != (len(segment),):
+                raise InvalidInputError("allowed: expected each mask to have a flag a row")
+            mask = np.require(mask, np.bool_, ["C", "W"])
+        places.append(Placed(segment, mask, offset))
+        offset += len(segment.vectors)
+    return places
 
 
 def search(
@@ -59,7 +73,7 @@ def search(
     allowed. `skip` names one row for each query to leave out, or -1. A segment on which the
     query's method is not built is searched exactly. `visit` is for segments held elsewhere.
     """
-    places = placed(segments, _checked_masks(segments, allowed))
+    places = placed(segments, allowed)
     metric, dim = segments[0].metric, segments[0].vectors.shape[1]
     if query.band:
         query.band.check(metric)
@@ -76,19 +90,6 @@ def search(
     spread = pool.spread if pool else map
     parts = spread(lambda some: _answer(places, visit, query, tally.part(some)), groups)
     return Hits(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def _checked_masks(segments: Sequence[Segment], allowed: Masks | None) -> Masks:
-    if len({(segment.metric, segment.vectors.shape[1]) for segment in segments}) != 1:
-        raise InvalidInputError("segments: expected one or more, of one metric and dimension")
-    if allowed is None:
-        return [None] * len(segments)
-    if len(allowed) != len(segments) or any(
-        mask is not None and mask.shape != (len(segment),)
-        for segment, mask in zip(segments, allowed, strict=True)
-    ):
-        raise InvalidInputError("allowed: expected a mask for each segment, with a flag a row")
-    return [None if mask is None else np.require(mask, np.bool_, ["C", "W"]) for mask in allowed]
 
 
 def _sweep(
@@ -129,9 +130,12 @@ def _answer(places: Sequence[Placed], visit: Visit | None, query: Query, tally: 
     else:
         sort_hits(tally, query.goal)
     counts, examined = tally.states["count"], tally.states["examined"]
-    bounds = _ratio_bounds(query, inexact, tally)
-    hits = Hits(tally.rows, tally.keys, counts, examined, np.full(size, not inexact), bounds)
-    if inexact and np.count_nonzero(short):
+    hits = Hits(tally.rows, tally.keys, counts, examined, np.empty(size, np.bool_), np.empty(size))
+    has_ratio = query.kind == "furthest" and not (inexact and inexact[0].metric == DOT)
+    _start_claims(tally.states, not inexact, has_ratio, hits.exact, hits.ratio_bounds)
+    for frame in inexact if has_ratio else ():
+        raise_ratios(frame, tally.queries, tally.keys, hits.ratio_bounds)
+    if inexact and any(short.tolist()):
         again = new_tally(tally.queries[short], tally.keys.shape[1], tally.states["skip"][short])
         again.states["examined"] = examined[short]
         widened = _answer(places, visit, replace(query, method="exact", candidates=None), again)
@@ -140,11 +144,11 @@ def _answer(places: Sequence[Placed], visit: Visit | None, query: Query, tally: 
     return hits
 
 
-def _ratio_bounds(query: Query, inexact: list[Frame], tally: Tally) -> Doubles:
-    if query.kind != "furthest" or (inexact and inexact[0].metric == DOT):
-        return np.full(len(tally.queries), np.nan)
-    # In the segments that were searched exactly, nothing lies beyond the first hit.
-    bounds = np.where(tally.states["count"], 1.0, np.nan)
-    for frame in inexact:
-        raise_ratios(frame, tally.queries, tally.keys, bounds)
-    return bounds
+@bare_kernel
+def _start_claims(
+    states: Array, is_exact: bool, has_ratio: bool, exact: Mask, ratios: Doubles
+) -> None:
+    """In the segments that were searched exactly, nothing lies beyond the first hit."""
+    for query in range(len(states)):
+        exact[query] = is_exact
+        ratios[query] = 1.0 if has_ratio and states[query].count else np.nan

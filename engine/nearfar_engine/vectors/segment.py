@@ -104,14 +104,7 @@ class Segment:
             proposer.probe(tally, query, source)
             return proposer.frame
         if proposer and (budget := _budget(query, proposer)) < count:
-            for some in slices(len(tally.queries), max(_MOST_PROPOSALS // budget, 1)):
-                part = tally.part(some)
-                lists, sizes = proposer.propose(part.queries, source.allowed, budget)
-                examine_lists(part, query.goal, source, lists, sizes)
-                if min(sizes.tolist()) <= query.k:
-                    short[some] |= (
-                        sizes - _holds(lists, sizes, part.states["skip"] - offset) < query.k
-                    )
+            _examine_proposals(proposer, budget, tally, query, source, short)
             return proposer.frame
         if self.scanner is None or self._few(count, self.scanner):
             rows = np.arange(count) if allowed is None else np.flatnonzero(allowed)
@@ -130,6 +123,19 @@ class Segment:
 
 def _budget(query: Query, proposer: Proposer) -> int:
     return max(query.candidates or proposer.budget, query.k)
+
+
+def _examine_proposals(
+    proposer: Proposer, budget: int, tally: Tally, query: Query, source: Source, short: Mask
+) -> None:
+    if len(short) > (most := max(_MOST_PROPOSALS // budget, 1)):
+        for some in slices(len(short), most):
+            _examine_proposals(proposer, budget, tally.part(some), query, source, short[some])
+        return
+    lists, sizes = proposer.propose(tally.queries, source.allowed, budget)
+    examine_lists(tally, query.goal, source, lists, sizes)
+    if min(sizes.tolist()) <= query.k:
+        short |= sizes - _holds(lists, sizes, tally.states["skip"] - source.offset) < query.k
 
 
 def _holds(lists: Array, sizes: Array, rows: Array) -> Mask:

@@ -49,12 +49,12 @@ class Tally(NamedTuple):
 
     def part(self, queries: slice) -> "Tally":
         """A view of some of the queries."""
-        return Tally(*(getattr(self, field)[queries] for field in self._fields))
+        vectors, keys, rows, states = self
+        return Tally(vectors[queries], keys[queries], rows[queries], states[queries])
 
 
 def new_tally(queries: Floats, k: int, skip: Longs | int = -1) -> Tally:
-    shape = (len(queries), k)
-    states = np.zeros(len(queries), STATE)
+    shape, states = (len(queries), k), np.zeros(len(queries), STATE)
     states["skip"] = skip
     return Tally(queries, np.zeros(shape), np.zeros(shape, np.int64), states)
 
