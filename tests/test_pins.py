@@ -102,4 +102,5 @@ def test_a_data_folder_of_format_1_opens_whole(tmp_path, monkeypatch):
     monkeypatch.setattr("nearfar_server.jobs.runner._KEPT_SECONDS", float("inf"))
     restore(PINS / "format-1.tar.gz", tmp_path)
     with local(tmp_path) as url, nearfar.Client(url) as client:
+        client.index("current").build().wait()  # Its structures are of an older edition.
         assert answers(client) == json.loads((PINS / "format-1.json").read_text())
