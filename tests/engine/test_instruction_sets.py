@@ -12,6 +12,7 @@ from nearfar_engine.kernels.bytewise import INSTRUCTION_SET
 
 OWN_CODE = [
     "test_lanes.py",
+    "test_screens.py",
     "test_exact.py",
     "test_outline.py::test_each_stage_errs_by_about_its_margin",
 ]

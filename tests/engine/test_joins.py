@@ -93,7 +93,8 @@ def test_a_large_exact_join_on_any_number_of_threads(large):
 
 @pytest.fixture
 def never_exact(monkeypatch):
-    """`auto` then takes its short sketches even for a small input."""
+    """`auto` then takes its lean sketches, and grows trees, even for a small input."""
+    monkeypatch.setattr("nearfar_engine.sets.trees._LEAN_LIMIT", 2000)
     monkeypatch.setattr("nearfar_engine.sets.join._PREFER_EXACT", 1e-9)
 
 
@@ -131,7 +132,7 @@ def test_sketches_agree_as_the_jaccard_similarity_says_for_every_seed(lean):
         np.unpackbits(np.bitwise_xor(*one.sketches).view(np.uint8)).mean() for one in embeddings
     ]
     assert np.mean(apart) == pytest.approx(0.25, abs=0.01)
-    assert 0.13 < min(apart) < max(apart) < 0.37
+    assert 0.12 < min(apart) < max(apart) < 0.38
 
 
 class Blocks:

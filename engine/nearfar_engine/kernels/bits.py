@@ -15,7 +15,16 @@ from numba.core import cgutils
 from nearfar_engine.arrays import Ints, Longs
 from nearfar_engine.kernels.bytewise import BYTES, sum_bytes
 from nearfar_engine.kernels.jit import helper
-from nearfar_engine.kernels.lanes import LANES, Lanes, call, element, load, primitive, splat
+from nearfar_engine.kernels.lanes import (
+    LANES,
+    Lanes,
+    call,
+    element,
+    load,
+    long_at,
+    primitive,
+    splat,
+)
 from nearfar_engine.kernels.target import has
 
 WORD, SHORT_WORDS = 32, 8
@@ -95,9 +104,9 @@ def wide(value: Any) -> int:
 
 @helper
 def bits_apart(one: Ints, other: Ints) -> int:
-    distance = 0
-    for word in range(len(one)):
-        distance += wide(popcount(np.uint32(one[word] ^ other[word])))
+    distance = wide(popcount(np.uint32(one[-1] ^ other[len(one) - 1]))) if len(one) & 1 else 0
+    for pair in range(len(one) >> 1):
+        distance += popcount(long_at(one, 2 * pair) ^ long_at(other, 2 * pair))
     return distance
 
 

@@ -15,7 +15,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from nearfar_engine.kernels.target import has
 
-LANES = 16
+LANES, HALF = 16, 8
 Lanes = Any
 """A vector of `LANES` numbers inside a kernel."""
 
@@ -23,16 +23,16 @@ INT32 = ir.IntType(32)
 
 
 class LanesType(types.Type):  # type: ignore[misc]
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"lanes({dtype})")
+    def __init__(self, dtype: Any, count: int = LANES) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"lanes({dtype}, {count})")
 
 
 @register_model(LanesType)
 class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, kind: LanesType) -> None:
         element = manager.lookup(kind.dtype).get_value_type()
-        super().__init__(manager, kind, ir.VectorType(element, LANES))
+        super().__init__(manager, kind, ir.VectorType(element, kind.count))
 
 
 def primitive(define: Callable[..., Any]) -> Callable[..., Any]:
@@ -50,15 +50,15 @@ def call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
 
 
-def spread(builder: Any, scalar: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(scalar.type, LANES), None)
-    return shuffle(builder, builder.insert_element(empty, scalar, INT32(0)), empty, [0] * LANES)
+def spread(builder: Any, scalar: Any, count: int = LANES) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, count), None)
+    return shuffle(builder, builder.insert_element(empty, scalar, INT32(0)), empty, [0] * count)
 
 
-def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, dtype: Any) -> Any:
+def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, like: LanesType) -> Any:
     if isinstance(kind, LanesType):
         return value
-    return spread(builder, context.cast(builder, value, kind, dtype))
+    return spread(builder, context.cast(builder, value, kind, like.dtype), like.count)
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -78,9 +78,9 @@ def _define_operator(symbol: Any, on_floats: str, on_integers: str) -> None:
     @lower_builtin(symbol, LanesType, LanesType)  # type: ignore[untyped-decorator]
     @lower_builtin(symbol, LanesType, types.Number)  # type: ignore[untyped-decorator]
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        dtype = signature.return_type.dtype
-        right = _as_lanes(context, builder, arguments[1], signature.args[1], dtype)
-        instruction = on_floats if isinstance(dtype, types.Float) else on_integers
+        kind = signature.return_type
+        right = _as_lanes(context, builder, arguments[1], signature.args[1], kind)
+        instruction = on_floats if isinstance(kind.dtype, types.Float) else on_integers
         return getattr(builder, instruction)(arguments[0], right)
 
 
@@ -105,26 +105,32 @@ def splat(_typing: Any, value: Any) -> Any:
     return LanesType(value)(value), generate
 
 
+def _loading(count: int) -> Callable[..., Any]:
+    def read(_typing: Any, array: Any, _offset: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            vector = context.get_value_type(signature.return_type)
+            address = _address(context, builder, signature, arguments)
+            return builder.load(builder.bitcast(address, vector.as_pointer()), align=1)
+
+        return LanesType(array.dtype, count)(array, types.intp), generate
+
+    return primitive(read)
+
+
+# The lanes that start at a flat offset in a contiguous array. Bounds are not checked.
+load = _loading(LANES)
+# Half as many, which only the operators, the comparisons and `store` take.
+load_half = _loading(HALF)
+
+
 @primitive
-def load(_typing: Any, array: Any, _offset: Any) -> Any:
-    """The lanes that start at a flat offset in a contiguous array. Bounds are not checked."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = context.get_value_type(signature.return_type)
-        address = _address(context, builder, signature, arguments)
-        return builder.load(builder.bitcast(address, vector.as_pointer()), align=1)
-
-    return LanesType(array.dtype)(array, types.intp), generate
-
-
-@primitive
-def store(_typing: Any, array: Any, _offset: Any, _lanes: Any) -> Any:
+def store(_typing: Any, array: Any, _offset: Any, lanes: Any) -> Any:
     """Write lanes at a flat offset in a contiguous array. Bounds are not checked."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         _store(builder, _address(context, builder, signature, arguments), arguments[2])
 
-    return types.void(array, types.intp, LanesType(array.dtype)), generate
+    return types.void(array, types.intp, LanesType(array.dtype, lanes.count)), generate
 
 
 @primitive
@@ -135,6 +141,17 @@ def element(_typing: Any, array: Any, _offset: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments))
 
     return array.dtype(array, types.intp), generate
+
+
+@primitive
+def long_at(_typing: Any, words: Any, _offset: Any) -> Any:
+    """The two 32-bit words at a flat offset, as one number."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        return builder.load(builder.bitcast(address, ir.IntType(64).as_pointer()), align=1)
+
+    return types.int64(words, types.intp), generate
 
 
 @primitive
@@ -226,12 +243,12 @@ def total(_typing: Any, lanes: Any) -> Any:
 def _comparison(symbol: str) -> Callable[..., Any]:
     def compare(_typing: Any, lanes: Any, limit: Any) -> Any:
         def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-            limits = _as_lanes(context, builder, arguments[1], limit, lanes.dtype)
+            limits = _as_lanes(context, builder, arguments[1], limit, lanes)
             on_floats = isinstance(lanes.dtype, types.Float)
             flags = (builder.fcmp_ordered if on_floats else builder.icmp_signed)(
                 symbol, arguments[0], limits
             )
-            return builder.zext(builder.bitcast(flags, ir.IntType(LANES)), ir.IntType(64))
+            return builder.zext(builder.bitcast(flags, ir.IntType(lanes.count)), ir.IntType(64))
 
         return types.int64(lanes, limit), generate
 

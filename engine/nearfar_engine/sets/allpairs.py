@@ -17,10 +17,11 @@ from nearfar_engine.sets.corpus import Corpus
 from nearfar_engine.sets.measures import Rule, least_overlap, least_size, reaches
 from nearfar_engine.sets.nodes import Nodes, across, cost_of, within
 from nearfar_engine.sets.ranking import ranked
+from nearfar_engine.sets.screens import pace_of_bits
 from nearfar_engine.task import Task
 
 _SORT_COST = 7
-_PLANNING_ROWS, _PLANNING_TOKENS = 8000, 400_000
+_PLANNING_ROWS, _PLANNING_TOKENS = 5000, 200_000
 
 
 def all_rows(corpus: Corpus, stride: int = 1) -> Nodes:
@@ -35,11 +36,11 @@ def prefixes(corpus: Corpus, rule: Rule, stride: int = 1) -> Nodes:
 
 def plan(corpus: Corpus, rule: Rule, lowest: Ints, on_right: Mask | None) -> tuple[float, bool]:
     """The cost, and whether to go by token: yes, unless comparing all bitmaps is cheaper."""
-    count, words = len(corpus.sizes), screen_words(corpus)
+    count, pace = len(corpus.sizes), pace_of_bits(screen_words(corpus))
     stride = max(count // _PLANNING_ROWS, min(corpus.total // _PLANNING_TOKENS, count // 1000)) + 1
 
     def cost(nodes: Nodes) -> float:
-        return cost_of(across(nodes, on_right), lowest, words, stride)
+        return cost_of(across(nodes, on_right), lowest, pace, stride)
 
     by_token = cost(prefixes(ranked(corpus, stride, Task()), rule, stride))
     outright = cost(all_rows(corpus, stride)) if is_sharp(corpus, rule) else math.inf

@@ -12,7 +12,7 @@ from nearfar_engine.kernels.jit import bare_kernel, kernel
 from nearfar_engine.kernels.lanes import element
 from nearfar_engine.sets.corpus import ROWS_AHEAD, Corpus, fetch_row
 from nearfar_engine.sets.measures import Rule, least_size, rough_overlap
-from nearfar_engine.sets.nodes import Screen
+from nearfar_engine.sets.screens import Screen
 from nearfar_engine.task import Task
 
 _BITS_A_TOKEN = 3

@@ -15,7 +15,6 @@ from nearfar_engine.sets.inputs import SetInput, VectorInput
 from nearfar_engine.sets.nodes import (
     Found,
     Nodes,
-    Screen,
     across,
     between,
     combined,
@@ -25,6 +24,7 @@ from nearfar_engine.sets.nodes import (
 from nearfar_engine.sets.output import Collector, Joined
 from nearfar_engine.sets.recall import SAMPLE, Monitor, draw_sample, sketch_miss
 from nearfar_engine.sets.request import Join
+from nearfar_engine.sets.screens import Screen
 from nearfar_engine.sets.sketches import Embedding
 from nearfar_engine.sets.trees import Repetition, best_width, chosen_path, min_hash
 from nearfar_engine.task import Task
@@ -32,7 +32,7 @@ from nearfar_engine.vectors.metrics import as_matrix
 
 _BYTES_A_TOKEN, _BYTES_A_ROW = 16.0, 400
 """Of what is shared with a farm."""
-_GENEROUS = 0.02
+_GENEROUS = 0.1
 """The sample's sketches miss this share of what the join's own may."""
 _PREFER_EXACT = 1.15
 _USUAL_SHARE = 0.6
@@ -121,7 +121,7 @@ class _Run:
             draw = partial(chosen_path, embedding, self._rng, self._task)
         first = draw()
         if join.method == "auto":
-            cost = first.cost + cost_of(self._across(first.nodes), screen.lowest, screen.words)
+            cost = first.cost + cost_of(self._across(first.nodes), screen.lowest, screen.pace)
             if exact_cost <= sample_cost + cost * max(needed / first.success, 1):
                 return self._exactly()
         return self._repeat(first, draw, embedding, screen)
@@ -148,8 +148,9 @@ class _Run:
         search(first, found.add)
         done = 0.0
         monitor = self._monitor(embedding, found.all())
-        least = np.array([monitor.needed_limit(screen.codes), 0], np.float32)
-        screen = screen._replace(limits=np.maximum(screen.limits, least))
+        screen = embedding.screen(
+            screen.lowest, sketch_miss(self._join.recall), monitor.needed_limit
+        )
         monitor.repeated(first.success)
         while True:
             before, done = done, min(max(monitor.progress(), done), 1)

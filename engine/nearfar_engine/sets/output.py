@@ -78,13 +78,12 @@ class Collector:
         with self._lock:
             if self._max_pairs is not None:
                 if self.may_repeat:
-                    new = self._first_sights(keys)
+                    new = np.flatnonzero(self._first_sights(keys))
                     keys, similarities = keys[new], similarities[new]
                 self._keys = self._appended(self._keys, keys)
                 self._similarities = self._appended(self._similarities, similarities)
                 self._held += len(keys)
-            _unite(self._parents, keys)
-            self.count += int(self._counts[keys >> 32] @ self._counts[keys & 0xFFFFFFFF])
+            self.count += _unite(self._parents, self._counts, keys)
             self._check()
         return keys
 
@@ -156,10 +155,14 @@ def _root(parents: Longs, row: int) -> int:
 
 
 @kernel
-def _unite(parents: Longs, keys: Longs) -> None:
+def _unite(parents: Longs, counts: Longs, keys: Longs) -> int:
+    """Gives the number of pairs of items that the keys stand for."""
+    pairs = 0
     for key in keys:
         one, other = _root(parents, key >> 32), _root(parents, key & 0xFFFFFFFF)
         parents[max(one, other)] = min(one, other)
+        pairs += counts[key >> 32] * counts[key & 0xFFFFFFFF]
+    return pairs
 
 
 @kernel

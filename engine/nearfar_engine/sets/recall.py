@@ -6,11 +6,12 @@ on the chance of missing any one pair decides.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from nearfar_engine.arrays import Doubles, Ints, Longs, Mask
-from nearfar_engine.kernels.bits import bits_apart, rank_of
+from nearfar_engine.kernels.bits import rank_of
 from nearfar_engine.kernels.jit import bare_kernel, helper, kernel
 
 SAMPLE = 1500
@@ -68,14 +69,14 @@ class Monitor:
     def saw(self, keys: Longs) -> None:
         _tick_off(self._truth, self._places, keys, self._found)
 
-    def needed_limit(self, sketches: Ints) -> float:
-        """The distance within which the sketches of enough of the sample's pairs lie.
+    def needed_limit(self, measure: Callable[[Longs], Longs], miss: float) -> int:
+        """The distance, by `measure`, within which all but `miss` of the sample's pairs lie.
 
         The pairs of one cluster share their luck with the hashes, so this can be far above what
         single pairs would need.
         """
-        beyond = np.bincount(_distances(sketches, self._truth), self._weights)[::-1].cumsum()
-        return float(np.count_nonzero(beyond > sketch_miss(self._recall) * self._weights.sum()) - 1)
+        beyond = np.bincount(measure(self._truth), self._weights)[::-1].cumsum()
+        return int(np.count_nonzero(beyond > miss * self._weights.sum())) - 1
 
     def repeated(self, success: float) -> None:
         self._miss *= 1 - success
@@ -152,12 +153,3 @@ def _tick_off(truth: Longs, places: Ints, keys: Longs, found: Mask) -> None:
             slot = rank_of(truth, 0, len(truth), key)
         if slot < len(truth) and truth[slot] == key:
             found[slot] = True
-
-
-@kernel
-def _distances(sketches: Ints, keys: Longs) -> Longs:
-    distances = np.empty(len(keys), np.int64)
-    for pair, key in enumerate(keys):
-        x, y = _ends(key)
-        distances[pair] = bits_apart(sketches[x], sketches[y])
-    return distances

@@ -1,25 +1,42 @@
 """The embedding that approximate joins work on: 128 hash values and a sketch a row."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Floats, Ints, aligned_zeros
-from nearfar_engine.kernels.bits import WORD
+from nearfar_engine.arrays import Floats, Ints, Longs, aligned_zeros
+from nearfar_engine.kernels.bits import WORD, bits_apart
 from nearfar_engine.kernels.bytewise import least_halves
 from nearfar_engine.kernels.jit import helper, kernel
-from nearfar_engine.kernels.lanes import LANES, at_least, element, load, minimum, splat, store
+from nearfar_engine.kernels.lanes import (
+    LANES,
+    Lanes,
+    at_least,
+    element,
+    load,
+    minimum,
+    splat,
+    store,
+)
 from nearfar_engine.sets.corpus import ROWS_AHEAD, Corpus, fetch_row
-from nearfar_engine.sets.nodes import Screen
+from nearfar_engine.sets.digits import DIGIT, LEADING_WORDS, WORDS, digits_apart
+from nearfar_engine.sets.screens import IN_BITS, Screen
 from nearfar_engine.task import Task
 
-HASHES, BITS, LEAN_BITS = 128, 512, 256
+HASHES, BITS = 128, 512
 
 _SCRAMBLE, _UPPER_HALF = 0x2545F491, -(1 << 16)
 _LEAN_FROM, _LEAN_UP_TO = 0.45, 2000
-"""Below this similarity a short sketch passes too much. Above this size, 16 bits tie too often."""
+"""Below this similarity a lean sketch passes too much. Above this size, 16 bits tie too often."""
+_LEADING_SHARE = 0.85
+"""Of a lean screen's misses, those that are left to its first stage."""
+
+Needed = Callable[[Callable[[Longs], Longs], float], int]
+"""From a measure of pairs' distances and a share to miss, to the limit that evidence calls for."""
 
 
 class Embedding(NamedTuple):
@@ -29,27 +46,48 @@ class Embedding(NamedTuple):
     collision: float
     """The probability that a hash value agrees, for a pair at the threshold."""
     chance: float
-    """The probability that a sketch bit agrees although its hash value does not."""
-
-    @property
-    def bits(self) -> int:
-        return int(WORD * self.sketches.shape[1])
+    """The probability that a place in a sketch agrees although its hash value does not."""
+    width: int = 1
+    """The bits in each place."""
 
     def distance_at(self, collision: float) -> float:
-        """The expected Hamming distance between sketches."""
-        return self.bits * (1 - collision) * (1 - self.chance)
+        """The expected number of places in which sketches differ."""
+        return BITS // self.width * (1 - collision) * (1 - self.chance)
 
-    def screen(self, lowest: Ints, miss: float) -> Screen:
+    def screen(self, lowest: Ints, miss: float, needed: Needed | None = None) -> Screen:
         """One that loses a pair at the threshold with probability at most `miss`."""
-        bits, p = self.bits, self.distance_at(self.collision) / self.bits
-        odds = (math.comb(bits, d) * p**d * (1 - p) ** (bits - d) for d in range(bits + 1))
-        limit = next((d for d, kept in enumerate(accumulate(odds)) if kept >= 1 - miss), bits)
-        limits = np.tile(np.array([limit, 0], np.float32), (len(lowest), 1))
-        return Screen(self.sketches, lowest, limits, lowest)
+
+        def limit(words: int, miss: float) -> int:
+            places, p = words * WORD // self.width, (1 - self.collision) * (1 - self.chance)
+            odds = (math.comb(places, d) * p**d * (1 - p) ** (places - d) for d in range(places))
+            enough = sum(kept < 1 - miss for kept in accumulate(odds))
+            return max(enough, needed(partial(_distances, self, words), miss) if needed else 0)
+
+        share = _LEADING_SHARE if self.width == DIGIT else 0
+        limits = np.zeros((len(lowest), 2), np.float32)
+        limits[:, 0] = limit(WORDS, miss * (1 - share))
+        leading = limit(LEADING_WORDS, miss * share) if share else IN_BITS
+        return Screen(self.sketches, lowest, limits, lowest, leading)
 
 
-def _empty(count: int, bits: int) -> tuple[Ints, Ints]:
-    return np.empty((count, HASHES // 2), np.int32), aligned_zeros((count, bits // WORD), np.int32)
+@helper
+def apart(embedding: Embedding, one: Ints, other: Ints, words: int) -> int:
+    """The places in which the first `words` of two sketches differ."""
+    if embedding.width == DIGIT:
+        return digits_apart(one, other, words)
+    return bits_apart(one[:words], other)
+
+
+@kernel
+def _distances(embedding: Embedding, words: int, keys: Longs) -> Longs:
+    distances, sketches = np.empty(len(keys), np.int64), embedding.sketches
+    for pair, key in enumerate(keys):
+        distances[pair] = apart(embedding, sketches[key >> 32], sketches[key & 0xFFFFFFFF], words)
+    return distances
+
+
+def _empty(count: int) -> tuple[Ints, Ints]:
+    return np.empty((count, HASHES // 2), np.int32), aligned_zeros((count, WORDS), np.int32)
 
 
 def may_be_lean(corpus: Corpus, jaccard: float) -> bool:
@@ -62,14 +100,14 @@ def embed_sets(
     """MinHashes, and one bit of each. Hash i multiplies a token's random word by an odd number of
     its own, which takes two SIMD instructions for 16 hashes and no table.
 
-    A `lean` embedding has half as many hashes, of half the width, and so a quarter of the cost.
+    A `lean` embedding has a quarter as many hashes, of half the width, and keeps a digit of each.
     """
-    count = len(corpus.sizes)
+    count, width = len(corpus.sizes), DIGIT if lean else 1
     # Odd in both halves: a word such as 0x8000 would give the least product with every factor.
     words, factors = (
         rng.integers(-(2**31), 2**31, n, np.int32) | 0x10001 for n in (corpus.universe, BITS)
     )
-    embedding = Embedding(*_empty(count, LEAN_BITS if lean else BITS), jaccard, 0.5)
+    embedding = Embedding(*_empty(count), jaccard, 0.5**width, width)
 
     def embed(rows: slice) -> None:
         _min_hash(corpus, words, factors, embedding, rows.start, rows.stop)
@@ -82,7 +120,7 @@ def embed_vectors(
     vectors: Floats, cosine: float, rng: np.random.Generator, task: Task
 ) -> Embedding:
     """Sign hashes, which agree with probability 1 − angle/π."""
-    (count, dim), (values, sketches) = vectors.shape, _empty(len(vectors), BITS)
+    (count, dim), (values, sketches) = vectors.shape, _empty(len(vectors))
     planes = rng.standard_normal((dim, BITS), np.float32)
 
     def embed(rows: slice) -> None:
@@ -105,30 +143,45 @@ def _min_hash(
         fetch_row(corpus, row + ROWS_AHEAD)
         for at in range(size):
             own[at] = element(words, element(corpus.tokens, first + at))
-        if sketches.shape[1] * WORD == LEAN_BITS:
+        if embedding.width == DIGIT:
             _narrow_hashes(own, size, factors, halves)
+            store(sketches, row * WORDS, _digits_of(halves))
         else:
             _wide_hashes(own, size, factors, halves)
+            for word in range(WORDS):
+                low, high = _scrambled(halves, word * LANES)
+                sketches[row, word] = at_least(low, 0) | at_least(high, 0) << LANES
         for at in range(0, values.shape[1], LANES):
             store(values, row * values.shape[1] + at, load(halves, at))
-        for word in range(sketches.shape[1]):
-            both = load(halves, word * LANES)
-            low, high = (both << 16) * _SCRAMBLE, (both & _UPPER_HALF) * _SCRAMBLE
-            sketches[row, word] = at_least(low, 0) | at_least(high, 0) << LANES
+
+
+@helper
+def _scrambled(halves: Ints, at: int) -> tuple[Lanes, Lanes]:
+    """Their top bits are evenly spread, which those of a minimum are not."""
+    both = load(halves, at)
+    return (both << 16) * _SCRAMBLE, (both & _UPPER_HALF) * _SCRAMBLE
+
+
+@helper
+def _digits_of(halves: Ints) -> Lanes:
+    digits = splat(np.int32(0))
+    for at in range(0, HASHES // 2, LANES):
+        low, high = _scrambled(halves, at)
+        digits = digits << 2 * DIGIT | low >> 24 & 0xF0 | high >> 28 & 0x0F
+    return digits
 
 
 @helper
 def _narrow_hashes(own: Ints, size: int, factors: Ints, halves: Ints) -> None:
-    for group in range(0, LEAN_BITS // 2, 4 * LANES):
+    """Two loads of factors at a time, with their minima, fit in AVX2's registers."""
+    for group in range(0, HASHES // 2, 2 * LANES):
         f, g = load(factors, group), load(factors, group + LANES)
-        h, i = load(factors, group + 2 * LANES), load(factors, group + 3 * LANES)
-        a = b = c = d = splat(np.int32(0x7FFF7FFF))
+        a = b = splat(np.int32(0x7FFF7FFF))
         for at in range(size):
             word = splat(element(own, at))
             a, b = least_halves(a, f, word), least_halves(b, g, word)
-            c, d = least_halves(c, h, word), least_halves(d, i, word)
-        for part, lanes in enumerate((a, b, c, d)):
-            store(halves, group + part * LANES, lanes)
+        store(halves, group, a)
+        store(halves, group + LANES, b)
 
 
 @helper

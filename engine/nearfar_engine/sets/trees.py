@@ -10,15 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from nearfar_engine.arrays import Ints, Longs
-from nearfar_engine.kernels.bits import WORD, bits_apart, mix
+from nearfar_engine.kernels.bits import WORD, mix
 from nearfar_engine.kernels.jit import helper, kernel
 from nearfar_engine.kernels.lanes import prefetch
 from nearfar_engine.sets.buckets import split
-from nearfar_engine.sets.nodes import Nodes, Screen, between, combined, cost_of, within
-from nearfar_engine.sets.sketches import HASHES, Embedding
+from nearfar_engine.sets.digits import WORDS
+from nearfar_engine.sets.nodes import Nodes, between, combined, cost_of, within
+from nearfar_engine.sets.screens import Screen
+from nearfar_engine.sets.sketches import HASHES, Embedding, apart
 from nearfar_engine.task import Task
 
-LIMIT = 2000
+LIMIT, _LEAN_LIMIT = 2000, 6000
 """Nodes up to this size are compared outright. The thesis has 250, without SIMD."""
 _EPSILON = 0.1
 _DEEPEST = 48
@@ -45,14 +47,18 @@ class _Branch(NamedTuple):
 
 
 def chosen_path(embedding: Embedding, rng: np.random.Generator, task: Task) -> Repetition:
-    """The tree is grown level by level, so that threads share its branches."""
-    rows = np.arange(len(embedding.sketches), dtype=np.int32)
-    if len(rows) <= LIMIT or embedding.collision < _LEAST_COLLISION:
+    """The tree is grown level by level, so that threads share its branches.
+
+    A lean embedding's root has one branch, so that a join can stop closer to its recall.
+    """
+    rows, is_lean = np.arange(len(embedding.sketches), dtype=np.int32), embedding.width > 1
+    most = _LEAN_LIMIT if is_lean else LIMIT
+    if len(rows) <= most or embedding.collision < _LEAST_COLLISION:
         return Repetition(between(rows, rows), 1.0, 0.0)
     limit = embedding.distance_at((1 - _EPSILON) * embedding.collision)
 
     def grow(branch: _Branch) -> tuple[Nodes, list[_Branch]]:
-        members, spans, forks = _grow(embedding, branch, limit)
+        members, spans, forks = _grow(embedding, branch, limit, most)
         branches = [
             _Branch(members[start:stop], np.array([position]), seed)
             for start, stop, position, seed in forks.tolist()
@@ -60,19 +66,26 @@ def chosen_path(embedding: Embedding, rng: np.random.Generator, task: Task) -> R
         return Nodes(members, members, spans), branches
 
     root, level = grow(_Branch(rows, np.zeros(0, np.int64), int(rng.integers(2**63))))
-    leaves, success, cost, fanout = [root], 1.0, 0.0, 1 / embedding.collision
-    for _ in range(_DEEPEST):
-        if not level:
-            break
+    leaves, level, depth, cost = [root], level[:1] if is_lean else level, 0, 0.0
+    while level and depth < _DEEPEST:
         cost += sum(2 * _SPLIT_COST * len(branch.members) for branch in level)
         grown = task.part(0).map(grow, level)
         leaves += [nodes for nodes, _ in grown]
-        level = [branch for _, branches in grown for branch in branches]
-        # A pair follows each branch with probability `collision`: a critical branching process.
-        lost = 1 - embedding.collision * success
-        success = 1 - lost ** int(fanout) * (1 - fanout % 1 * (1 - lost))
+        level, depth = [branch for _, branches in grown for branch in branches], depth + 1
     leaves += [between(branch.members, branch.members) for branch in level]
+    success = _survival(embedding.collision, depth)
+    if is_lean and depth:
+        success = embedding.collision * _survival(embedding.collision, depth - 1)
     return Repetition(combined(leaves), success, cost)
+
+
+def _survival(collision: float, depth: int) -> float:
+    """A pair follows each branch with probability `collision`: a critical branching process."""
+    success, fanout = 1.0, 1 / collision
+    for _ in range(depth):
+        lost = 1 - collision * success
+        success = 1 - lost ** int(fanout) * (1 - fanout % 1 * (1 - lost))
+    return success
 
 
 def min_hash(embedding: Embedding, width: int, rng: np.random.Generator) -> Repetition:
@@ -92,7 +105,7 @@ def best_width(embedding: Embedding, screen: Screen, rng: np.random.Generator) -
     for width in range(HASHES // 4 if embedding.collision >= _LEAST_COLLISION else 1):
         trials = [min_hash(embedding, width, rng) for _ in range(2)]
         cost = sum(
-            (one.cost + cost_of(one.nodes, screen.lowest, screen.words)) / one.success
+            (one.cost + cost_of(one.nodes, screen.lowest, screen.pace)) / one.success
             for one in trials
         )
         if cost < least:
@@ -103,14 +116,16 @@ def best_width(embedding: Embedding, screen: Screen, rng: np.random.Generator) -
 
 
 @kernel
-def _grow(embedding: Embedding, branch: _Branch, limit: float) -> tuple[Ints, Longs, Longs]:
+def _grow(
+    embedding: Embedding, branch: _Branch, limit: float, most: int
+) -> tuple[Ints, Longs, Longs]:
     """Split a branch. Gives members, the spans of its leaves, and [(start, stop, hash, seed)].
 
     Rows that are on average nearly similar to a large bucket are compared with all of it now, since
     splitting would only multiply their comparisons. The rest go into 1/λ branches, on average.
     """
     grouped, bounds = split(embedding.values, branch.members, branch.hashes)
-    large, fanout = len(grouped) // LIMIT, 1 / embedding.collision
+    large, fanout = len(grouped) // most, 1 / embedding.collision
     members, node = (
         np.empty(2 * len(grouped), np.int32),
         np.empty(embedding.sketches.shape[1], np.int32),
@@ -123,10 +138,10 @@ def _grow(embedding: Embedding, branch: _Branch, limit: float) -> tuple[Ints, Lo
     for bucket in range(len(bounds) - 1):
         start, stop, seed = bounds[bucket], bounds[bucket + 1], mix(branch.seed + bucket)
         rest = 0
-        if stop - start > LIMIT:
-            _sketch_node(embedding.sketches, grouped[start:stop], seed, node)
-            rest = _set_apart(embedding.sketches, grouped[start:stop], node, limit, members[free:])
-        if rest <= LIMIT:
+        if stop - start > most:
+            _sketch_node(embedding, grouped[start:stop], seed, node)
+            rest = _set_apart(embedding, grouped[start:stop], node, limit, members[free:])
+        if rest <= most:
             spans[leaves], leaves = (start, stop, start, stop), leaves + 1
             continue
         central, end = free + rest, free + stop - start
@@ -146,22 +161,23 @@ def _grow(embedding: Embedding, branch: _Branch, limit: float) -> tuple[Ints, Lo
 
 
 @helper
-def _sketch_node(sketches: Ints, members: Ints, seed: int, node: Ints) -> None:
-    """A node's own sketch takes each bit from a random member."""
+def _sketch_node(embedding: Embedding, members: Ints, seed: int, node: Ints) -> None:
+    """A node's own sketch takes each place from a random member."""
+    sketches, width = embedding.sketches, embedding.width
     for word in range(len(node)):
         node[word] = 0
-        for bit in range(WORD):
+        for bit in range(0, WORD, width):
             donor = (mix(seed + word * WORD + bit) & 0x7FFFFFFF) * len(members) >> 31
-            node[word] |= sketches[members[donor], word] & 1 << bit
+            node[word] |= sketches[members[donor], word] & (1 << width) - 1 << bit
 
 
 @helper
-def _set_apart(sketches: Ints, members: Ints, node: Ints, limit: float, into: Ints) -> int:
+def _set_apart(embedding: Embedding, members: Ints, node: Ints, limit: float, into: Ints) -> int:
     """Copy the members that are not near the node, and give their number; the others follow."""
-    rest, last = 0, len(members) - 1
+    sketches, rest, last = embedding.sketches, 0, len(members) - 1
     for slot in range(len(members)):
         prefetch(sketches, members[min(slot + _AHEAD, last)] * len(node))
-        is_far = bits_apart(sketches[members[slot]], node) >= limit
+        is_far = apart(embedding, node, sketches[members[slot]], WORDS) >= limit
         into[rest if is_far else last - slot + rest] = members[slot]
         rest += is_far
     for low in range(rest, (rest + last + 1) // 2):

@@ -1,0 +1,161 @@
+"""Sketches of four-bit digits, compared with 256 rows at a time.
+
+A *plane* has one bit for each of 512 rows: whether that row has a given digit at a given place. The
+digits that those rows share with a sketch are counted by adding one plane for each place, with the
+counts spread over planes too. Each half of a plane holds a *run* of rows, in which row r is bit
+r // 8 of lane r % 8.
+"""
+
+import numpy as np
+
+from nearfar_engine.arrays import Ints
+from nearfar_engine.kernels.bits import WORD, popcount, wide
+from nearfar_engine.kernels.jit import helper
+from nearfar_engine.kernels.lanes import (
+    HALF,
+    LANES,
+    Lanes,
+    element,
+    load,
+    load_half,
+    long_at,
+    store,
+)
+
+DIGIT, VALUES = 4, 16
+"""The bits of a digit, and the number of its values."""
+WORDS, LEADING_WORDS = 16, 8
+"""The length of a sketch, and of the part that is turned into planes."""
+LEADING = LEADING_WORDS * WORD // DIGIT
+ROWS, RUN = WORD * LANES, WORD * HALF
+
+_LANE_NUMBERS = np.arange(HALF, dtype=np.int32)
+_LOW_HALVES = np.array([0x55555555, 0x33333333, 0x0F0F0F0F, 0x00FF00FF, 0x0000FFFF], np.int32)
+
+
+@helper
+def digits_apart(one: Ints, other: Ints, words: int) -> int:
+    """In the first `words`, a multiple of four."""
+    apart = 0
+    for at in range(0, words, 4):
+        apart += wide(popcount(_differing(one, other, at) | _differing(one, other, at + 2) << 1))
+    return apart
+
+
+@helper
+def _differing(one: Ints, other: Ints, at: int) -> int:
+    """The lowest bit of each digit that differs, in two words."""
+    flips: int = long_at(one, at) ^ long_at(other, at)
+    flips |= flips >> 2
+    return (flips | flips >> 1) & 0x1111111111111111
+
+
+@helper
+def stage(words: Ints, row: int, sketch: Ints) -> None:
+    """Put a sketch where `fill_planes` expects that of this row."""
+    at = (row & RUN - HALF) * 2 + (row & RUN) // WORD + (row & HALF - 1)
+    for word in range(LEADING_WORDS):
+        words[word, at] = element(sketch, word)
+
+
+@helper
+def fill_planes(words: Ints, planes: Ints) -> None:
+    """From staged `words`, which are overwritten, to `planes` as [place, digit, lane]."""
+    for word in range(LEADING_WORDS):
+        _transpose(words, word * ROWS)
+    for place in range(LEADING):
+        at = place * DIGIT * LANES
+        low = _choices(load(words, at), load(words, at + LANES))
+        high = _choices(load(words, at + 2 * LANES), load(words, at + 3 * LANES))
+        for digit in range(VALUES):
+            store(planes, (place * VALUES + digit) * LANES, low[digit & 3] & high[digit >> 2])
+
+
+@helper
+def _choices(low: Lanes, high: Lanes) -> tuple[Lanes, ...]:
+    """Where two bits make 0, 1, 2 and 3."""
+    both = low & high
+    return (low | high) ^ -1, low ^ both, high ^ both, both
+
+
+@helper
+def _transpose(words: Ints, first: int) -> None:
+    """In each lane, a square of 32 words of 32 bits."""
+    for turn in range(5):
+        step = 1 << turn
+        for pair in range(WORD // 2):
+            at = first + (pair + (pair & -step)) * LANES
+            upper, lower = load(words, at), load(words, at + step * LANES)
+            swapped = (upper >> step ^ lower) & _LOW_HALVES[turn]
+            store(words, at, upper ^ swapped << step)
+            store(words, at + step * LANES, lower ^ swapped)
+
+
+@helper
+def _add(a: Lanes, b: Lanes, c: Lanes) -> tuple[Lanes, Lanes]:
+    """Each bit's sum, and its carry."""
+    either = a ^ b
+    return either ^ c, a & b | either & c
+
+
+@helper
+def select_planes(sketch: Ints, offsets: Ints) -> None:
+    """Note where the planes of a sketch's leading digits lie in a block of planes."""
+    words, places = load_half(sketch, 0), load_half(_LANE_NUMBERS, 0) * (WORD // DIGIT)
+    for turn in range(WORD // DIGIT):
+        digits = words >> DIGIT * turn & VALUES - 1
+        store(offsets, turn * HALF, ((places + turn) * VALUES + digits) * LANES)
+
+
+@helper
+def _add_eight(
+    planes: Ints, offsets: Ints, at: int, counts: tuple[Lanes, ...]
+) -> tuple[tuple[Lanes, ...], Lanes]:
+    """Add eight planes to the three low bits of the counts. Also gives the carry."""
+
+    def plane(turn: int) -> Lanes:
+        return load_half(planes, element(offsets, at + turn))
+
+    ones, twos, fours = counts
+    ones, a = _add(plane(0), plane(1), ones)
+    ones, b = _add(plane(2), plane(3), ones)
+    twos, c = _add(a, b, twos)
+    ones, a = _add(plane(4), plane(5), ones)
+    ones, b = _add(plane(6), plane(7), ones)
+    twos, d = _add(a, b, twos)
+    fours, carry = _add(c, d, fours)
+    return (ones, twos, fours), carry
+
+
+@helper
+def _splat(value: int) -> Lanes:
+    return load_half(_LANE_NUMBERS, 0) & 0 | value
+
+
+@helper
+def rows_within(planes: Ints, run: int, offsets: Ints, limit: int) -> Lanes:
+    """The rows of a run that lack at most `limit` of the digits that were selected.
+
+    Counts start at the limit, so those that reach the number of places carry out of the top.
+    """
+
+    def bit(position: int) -> Lanes:
+        return _splat(-(limit >> position & 1))
+
+    own = planes[(run >> 1) * LEADING, 0, (run & 1) * HALF :]
+    low, eights, sixteens, top, reached = (bit(0), bit(1), bit(2)), bit(3), bit(4), bit(5), bit(6)
+    for at in range(0, LEADING, 16):
+        low, a = _add_eight(own, offsets, at, low)
+        low, b = _add_eight(own, offsets, at + 8, low)
+        eights, carry = _add(a, b, eights)
+        sixteens, carry = sixteens ^ carry, sixteens & carry
+        top, reached = top ^ carry, reached | top & carry
+    return reached
+
+
+@helper
+def rows_before(end: int) -> Lanes:
+    """The rows of a run that are below `end`, which may be any number."""
+    bits = _splat(min(max(end, 0), RUN) + HALF - 1) - load_half(_LANE_NUMBERS, 0) >> 3
+    # In two steps, since a shift by 32 is undefined.
+    return (_splat(1) << (bits >> 1) << bits - (bits >> 1)) - 1
