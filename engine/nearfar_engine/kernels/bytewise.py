@@ -109,6 +109,18 @@ def sum_bytes(builder: Any, octets: Any) -> Any:
 
 
 @primitive
+def nonzero_bytes(_typing: Any, lanes: Any) -> Any:
+    """An integer with a bit for each of the 64 bytes."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        octets = builder.bitcast(arguments[0], BYTES)
+        flags = builder.icmp_unsigned("!=", octets, ir.Constant(BYTES, None))
+        return builder.bitcast(flags, ir.IntType(64))
+
+    return types.int64(lanes), generate
+
+
+@primitive
 def byte_gaps(_typing: Any, codes: Any, _word: Any) -> Any:
     """The absolute differences between each lane's unsigned bytes and those of one word."""
 

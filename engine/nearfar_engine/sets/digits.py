@@ -9,7 +9,8 @@ r // 8 of lane r % 8.
 import numpy as np
 
 from nearfar_engine.arrays import Ints
-from nearfar_engine.kernels.bits import WORD, popcount, wide
+from nearfar_engine.kernels.bits import WORD, popcount
+from nearfar_engine.kernels.bytewise import nonzero_bytes
 from nearfar_engine.kernels.jit import helper
 from nearfar_engine.kernels.lanes import (
     HALF,
@@ -18,7 +19,6 @@ from nearfar_engine.kernels.lanes import (
     element,
     load,
     load_half,
-    long_at,
     store,
 )
 
@@ -35,19 +35,11 @@ _LOW_HALVES = np.array([0x55555555, 0x33333333, 0x0F0F0F0F, 0x00FF00FF, 0x0000FF
 
 @helper
 def digits_apart(one: Ints, other: Ints, words: int) -> int:
-    """In the first `words`, a multiple of four."""
-    apart = 0
-    for at in range(0, words, 4):
-        apart += wide(popcount(_differing(one, other, at) | _differing(one, other, at + 2) << 1))
+    """In the first `words` of two sketches."""
+    flips, wanted = load(one, 0) ^ load(other, 0), (1 << 2 * words << 2 * words) - 1
+    low, high = nonzero_bytes(flips & 0x0F0F0F0F), nonzero_bytes(flips & ~0x0F0F0F0F)
+    apart: int = popcount(low & wanted) + popcount(high & wanted)
     return apart
-
-
-@helper
-def _differing(one: Ints, other: Ints, at: int) -> int:
-    """The lowest bit of each digit that differs, in two words."""
-    flips: int = long_at(one, at) ^ long_at(other, at)
-    flips |= flips >> 2
-    return (flips | flips >> 1) & 0x1111111111111111
 
 
 @helper

@@ -14,9 +14,9 @@ from nearfar_engine.arrays import Doubles, Ints, Longs, Mask
 from nearfar_engine.kernels.bits import rank_of
 from nearfar_engine.kernels.jit import bare_kernel, helper, kernel
 
-SAMPLE = 1500
+SAMPLE = 1100
 
-_EVEN = 1100
+_EVEN = 750
 _MOST_UNSEEN = 0.02
 _STANDARD_ERRORS = 2.5
 _WIDEST_MARGIN = 0.035

@@ -49,7 +49,7 @@ class _Branch(NamedTuple):
 def chosen_path(embedding: Embedding, rng: np.random.Generator, task: Task) -> Repetition:
     """The tree is grown level by level, so that threads share its branches.
 
-    A lean embedding's root has one branch, so that a join can stop closer to its recall.
+    A lean embedding's tree is one branch of the root, so that a join can stop closer to its recall.
     """
     rows, is_lean = np.arange(len(embedding.sketches), dtype=np.int32), embedding.width > 1
     most = _LEAN_LIMIT if is_lean else LIMIT
@@ -65,8 +65,11 @@ def chosen_path(embedding: Embedding, rng: np.random.Generator, task: Task) -> R
         ]
         return Nodes(members, members, spans), branches
 
-    root, level = grow(_Branch(rows, np.zeros(0, np.int64), int(rng.integers(2**63))))
-    leaves, level, depth, cost = [root], level[:1] if is_lean else level, 0, 0.0
+    seed, depth, cost = int(rng.integers(2**63)), 0, 0.0
+    leaves, level = [], [_Branch(rows, np.array([seed % HASHES]), seed)]
+    if not is_lean:
+        root, level = grow(_Branch(rows, np.zeros(0, np.int64), seed))
+        leaves.append(root)
     while level and depth < _DEEPEST:
         cost += sum(2 * _SPLIT_COST * len(branch.members) for branch in level)
         grown = task.part(0).map(grow, level)
@@ -74,7 +77,7 @@ def chosen_path(embedding: Embedding, rng: np.random.Generator, task: Task) -> R
         level, depth = [branch for _, branches in grown for branch in branches], depth + 1
     leaves += [between(branch.members, branch.members) for branch in level]
     success = _survival(embedding.collision, depth)
-    if is_lean and depth:
+    if is_lean:
         success = embedding.collision * _survival(embedding.collision, depth - 1)
     return Repetition(combined(leaves), success, cost)
 
