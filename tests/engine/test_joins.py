@@ -20,6 +20,7 @@ from nearfar_engine import (
 from nearfar_engine.sets.corpus import prepare
 from nearfar_engine.sets.measures import rule_of
 from nearfar_engine.sets.sketches import embed_sets
+from nearfar_engine.sets.verification import verify
 from tests import brute_sets
 
 THRESHOLDS = [1e-300, 0.05, 0.2, 0.28, 1 / 3, 0.4, 0.5, 0.6, 2 / 3, 0.75, 0.8, 5 / 6, 0.9, 1]
@@ -72,6 +73,16 @@ def test_a_bound_is_moved_inwards_by_less_than_any_two_similarities_differ(thres
     least, most = Fraction(*rule.least), Fraction(*rule.most)
     assert most <= exact <= least
     assert least == most or (least - most) * rule.least[1] * rule.most[1] == 1
+
+
+def test_verifying_more_probers_than_there_are_marks():
+    rare = [[0, 1, 2], [0, 1, 2, 3]]
+    corpus, _ = prepare(Sets.of([[7, 8], [8, 9], *rare]), None, Task())
+    turns = [[1, 0, 0], [0, 1, 0]] * 2**15
+    for between in (2**16 - 2, 2**16 - 1, 2**16):
+        pairs = np.int32([[3, 2, 0], *turns[:between], [0, 2, 0]])
+        found = verify(corpus, rule_of("jaccard", 0.1, 1), np.zeros((4, 0), np.int32), False, pairs)
+        assert found.tolist() == [0.75, *[1 / 3] * between, 0]
 
 
 @pytest.fixture(scope="module")

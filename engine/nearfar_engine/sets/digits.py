@@ -29,6 +29,9 @@ WORDS, LEADING_WORDS = 16, 8
 LEADING = LEADING_WORDS * WORD // DIGIT
 ROWS, RUN = WORD * LANES, WORD * HALF
 
+Pair = tuple[Lanes, Lanes]
+"""Two bits to add, as the first and whether they differ."""
+
 _LANE_NUMBERS = np.arange(HALF, dtype=np.int32)
 _LOW_HALVES = np.array([0x55555555, 0x33333333, 0x0F0F0F0F, 0x00FF00FF, 0x0000FFFF], np.int32)
 
@@ -84,10 +87,15 @@ def _transpose(words: Ints, first: int) -> None:
 
 
 @helper
-def _add(a: Lanes, b: Lanes, c: Lanes) -> tuple[Lanes, Lanes]:
-    """Each bit's sum, and its carry."""
-    either = a ^ b
-    return either ^ c, a & b | either & c
+def _add(sums: Lanes, left: Pair, right: Pair) -> tuple[Lanes, Pair]:
+    """Add four bits to a fifth. Gives the sum and the two carries, in eight operations.
+
+    The block is from Demenkov, Kojevnikov, Kulikov and Yaroslavtsev, "New upper bounds on the
+    Boolean circuit complexity of symmetric functions".
+    """
+    mixed, partial = left[0] ^ sums | left[1], left[1] ^ sums
+    carries = mixed ^ partial, mixed ^ (partial ^ right[0]) & (right[1] ^ -1)
+    return partial ^ right[1], carries
 
 
 @helper
@@ -101,22 +109,18 @@ def select_planes(sketch: Ints, offsets: Ints) -> None:
 
 @helper
 def _add_eight(
-    planes: Ints, offsets: Ints, at: int, counts: tuple[Lanes, ...]
-) -> tuple[tuple[Lanes, ...], Lanes]:
-    """Add eight planes to the three low bits of the counts. Also gives the carry."""
+    planes: Ints, offsets: Ints, at: int, ones: Lanes, twos: Lanes
+) -> tuple[Lanes, Lanes, Pair]:
+    """Add eight planes to the two low bits of the counts. Also gives the carries."""
 
-    def plane(turn: int) -> Lanes:
-        return load_half(planes, element(offsets, at + turn))
+    def pair(turn: int) -> Pair:
+        first = load_half(planes, element(offsets, at + turn))
+        return first, first ^ load_half(planes, element(offsets, at + turn + 1))
 
-    ones, twos, fours = counts
-    ones, a = _add(plane(0), plane(1), ones)
-    ones, b = _add(plane(2), plane(3), ones)
-    twos, c = _add(a, b, twos)
-    ones, a = _add(plane(4), plane(5), ones)
-    ones, b = _add(plane(6), plane(7), ones)
-    twos, d = _add(a, b, twos)
-    fours, carry = _add(c, d, fours)
-    return (ones, twos, fours), carry
+    ones, left = _add(ones, pair(0), pair(2))
+    ones, right = _add(ones, pair(4), pair(6))
+    twos, carries = _add(twos, left, right)
+    return ones, twos, carries
 
 
 @helper
@@ -135,11 +139,13 @@ def rows_within(planes: Ints, run: int, offsets: Ints, limit: int) -> Lanes:
         return _splat(-(limit >> position & 1))
 
     own = planes[(run >> 1) * LEADING, 0, (run & 1) * HALF :]
-    low, eights, sixteens, top, reached = (bit(0), bit(1), bit(2)), bit(3), bit(4), bit(5), bit(6)
+    ones, twos, fours, eights = bit(0), bit(1), bit(2), bit(3)
+    sixteens, top, reached = bit(4), bit(5), bit(6)
     for at in range(0, LEADING, 16):
-        low, a = _add_eight(own, offsets, at, low)
-        low, b = _add_eight(own, offsets, at + 8, low)
-        eights, carry = _add(a, b, eights)
+        ones, twos, left = _add_eight(own, offsets, at, ones, twos)
+        ones, twos, right = _add_eight(own, offsets, at + 8, ones, twos)
+        fours, (first, differ) = _add(fours, left, right)
+        eights, carry = eights ^ differ, eights & differ | first & (differ ^ -1)
         sixteens, carry = sixteens ^ carry, sixteens & carry
         top, reached = top ^ carry, reached | top & carry
     return reached

@@ -45,7 +45,7 @@ class SetInput:
         self._bitmaps = draw_bitmaps(corpus, task.part(0.3))
         self.judge = partial(verify, corpus, rule, self._bitmaps, False)
         self._is_lean = thrifty and may_be_lean(corpus, rule.jaccard)
-        self.embedding_cost = (0.3 if self._is_lean else 1) * (
+        self.embedding_cost = (0.15 if self._is_lean else 1) * (
             15.0 * corpus.total + 400 * len(self.lowest)
         )
         self.exact_cost, self._by_token = planned()

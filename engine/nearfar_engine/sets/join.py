@@ -20,9 +20,10 @@ from nearfar_engine.sets.nodes import (
     combined,
     compare,
     cost_of,
+    halves,
 )
 from nearfar_engine.sets.output import Collector, Joined
-from nearfar_engine.sets.recall import SAMPLE, Monitor, draw_sample, sketch_miss
+from nearfar_engine.sets.recall import SAMPLE, Monitor, draw_sample, sample_miss, sketch_miss
 from nearfar_engine.sets.request import Join
 from nearfar_engine.sets.screens import Screen
 from nearfar_engine.sets.sketches import Embedding
@@ -32,8 +33,6 @@ from nearfar_engine.vectors.metrics import as_matrix
 
 _BYTES_A_TOKEN, _BYTES_A_ROW = 16.0, 400
 """Of what is shared with a farm."""
-_GENEROUS = 0.1
-"""The sample's sketches miss this share of what the join's own may."""
 _PREFER_EXACT = 1.15
 _USUAL_SHARE = 0.6
 """Of the repetitions that pairs at the threshold would take: most pairs lie above it."""
@@ -132,35 +131,35 @@ class _Run:
 
     def _repeat(
         self,
-        first: Repetition,
+        repetition: Repetition,
         draw: Callable[[], Repetition],
         embedding: Embedding,
         screen: Screen,
     ) -> Joined:
-        def search(repetition: Repetition, note: Callable[[Longs], None]) -> None:
+        def search(nodes: Nodes, note: Callable[[Longs], None]) -> None:
             def receive(found: Found) -> None:
                 note(self._output.receive(found))
 
-            nodes = self._across(repetition.nodes)
-            compare(nodes, screen, self._source.judge, receive, self._task.part(0))
+            compare(self._across(nodes), screen, self._source.judge, receive, self._task.part(0))
 
-        self._output.may_repeat, found, repetitions = True, _Keys(self._task), 1
-        search(first, found.add)
-        done = 0.0
+        self._output.may_repeat, found = True, _Keys(self._task)
+        search(repetition.nodes, found.add)
         monitor = self._monitor(embedding, found.all())
-        screen = embedding.screen(
-            screen.lowest, sketch_miss(self._join.recall), monitor.needed_limit
-        )
-        monitor.repeated(first.success)
-        while True:
-            before, done = done, min(max(monitor.progress(), done), 1)
-            self._task.advance(0.7 * (done - before))
-            if done == 1:
-                break
-            repetition = draw()
-            search(repetition, monitor.saw)
-            repetitions += 1
-            monitor.repeated(repetition.success)
+        monitor.repeated(repetition.success)
+        miss, repetitions, done = sketch_miss(self._join.recall), 1, 0.0
+        screen = embedding.screen(screen.lowest, miss, monitor.needed_limit)
+        waiting: list[Nodes] = []
+        while (progress := monitor.progress()) < 1:
+            self._task.advance(0.7 * max(progress - done, 0))
+            done = max(progress, done)
+            if not waiting:
+                repetition, repetitions = draw(), repetitions + 1
+                is_near_end = progress * repetitions > repetitions - 1
+                waiting = halves(repetition.nodes) if is_near_end else [repetition.nodes]
+            search(waiting.pop(0), monitor.saw)
+            if not waiting:
+                monitor.repeated(repetition.success)
+        self._task.advance(0.7 * (1 - done))
         method = "minhash" if self._join.method == "minhash" else "cpsjoin"
         return self._result(method, float(monitor.estimate()[0]), repetitions)
 
@@ -169,7 +168,7 @@ class _Run:
         counts, rows = source.copies.counts, np.arange(self._count, dtype=np.int32)
         sample, chances = draw_sample(counts, found, self._rng)
         nodes = combined([between(rows, sample), between(sample, np.delete(rows, sample))])
-        screen = embedding.screen(source.lowest, _GENEROUS * sketch_miss(wanted))
+        screen = embedding.screen(source.lowest, sample_miss(wanted))
 
         def receive(found: Found) -> None:
             truth.add(found.keys)

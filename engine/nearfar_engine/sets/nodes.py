@@ -64,6 +64,13 @@ def combined(parts: Sequence[Nodes]) -> Nodes:
     return Nodes(members, members, np.concatenate(spans))
 
 
+def halves(nodes: Nodes) -> list[Nodes]:
+    """With about as many probers in each."""
+    probers = np.cumsum(nodes.spans[:, 1] - nodes.spans[:, 0])
+    cut = probers.searchsorted(probers.max(initial=0) / 2) + 1
+    return [nodes._replace(spans=spans) for spans in np.split(nodes.spans, [cut])]
+
+
 def across(nodes: Nodes, on_right: Mask | None) -> Nodes:
     """In a two-sided join, only the pairs that have a row on each side."""
     if on_right is None:

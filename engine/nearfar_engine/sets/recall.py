@@ -28,6 +28,11 @@ def sketch_miss(recall: float) -> float:
     return (1 - recall) / 4
 
 
+def sample_miss(recall: float) -> float:
+    """The share of its pairs that the sample may overlook."""
+    return sketch_miss(recall) / 10
+
+
 def draw_sample(copies: Longs, found: Longs, rng: np.random.Generator) -> tuple[Ints, Doubles]:
     """Rows, and every row's chance of being drawn.
 
@@ -92,7 +97,8 @@ class Monitor:
         share = missed.sum() / total
         # Pairs cluster by row, so the variance is taken over rows.
         error = math.sqrt((missed - share * true) ** 2 @ self._unsampled) / total
-        return 1 - share, 1 - share - _STANDARD_ERRORS * error - self._unseen
+        margin = _STANDARD_ERRORS * error + self._unseen + sample_miss(self._recall)
+        return 1 - share, 1 - share - margin
 
     def progress(self) -> float:
         """1 or more once the join may stop."""

@@ -191,11 +191,22 @@ def _gather_digits(screen: Screen, members: Ints, first: int, last: int, tile: T
 @helper
 def _sift_digits(screen: Screen, tile: Tile, row: int, low: int, high: int) -> int:
     """By the leading digits of all, and then by the whole sketches of those that are left."""
-    code, shift, left = screen.codes[np.uint32(row)], tile.held[2], 0
+    code, count = screen.codes[np.uint32(row)], 0
+    left = _by_planes(tile, code, screen.leading_limit, low, high)
+    limit = int(element(screen.limits, 2 * row))
+    for at in range(left):
+        tile.passed[count] = other = element(tile.passed, at)
+        count += digits_apart(code, screen.codes[np.uint32(other)], WORDS) <= limit
+    return count
+
+
+@helper
+def _by_planes(tile: Tile, code: Ints, limit: int, low: int, high: int) -> int:
+    shift, left = tile.held[2], 0
     select_planes(code, tile.scratch)
     for run in range((low + shift) // RUN, (high + shift - 1) // RUN + 1):
         first = run * RUN - shift
-        near = rows_within(tile.blocks, run, tile.scratch, screen.leading_limit)
+        near = rows_within(tile.blocks, run, tile.scratch, limit)
         if first < low or first + RUN > high:
             near = near & (rows_before(high - first) ^ rows_before(low - first))
         lanes = at_least(near, 1) | at_most(near, -1)
@@ -206,8 +217,4 @@ def _sift_digits(screen: Screen, tile: Tile, row: int, low: int, high: int) -> i
             while flags:
                 tile.passed[left] = element(tile.rows, first + lowest_bit(flags) * HALF + lane)
                 flags, left = flags & flags - 1, left + 1
-    limit, count = int(element(screen.limits, 2 * row)), 0
-    for at in range(left):
-        tile.passed[count] = other = element(tile.passed, at)
-        count += digits_apart(code, screen.codes[np.uint32(other)], WORDS) <= limit
-    return count
+    return left

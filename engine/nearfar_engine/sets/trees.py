@@ -20,7 +20,7 @@ from nearfar_engine.sets.screens import Screen
 from nearfar_engine.sets.sketches import HASHES, Embedding, apart
 from nearfar_engine.task import Task
 
-LIMIT, _LEAN_LIMIT = 2000, 6000
+LIMIT, _LEAN_LIMIT = 2000, 4500
 """Nodes up to this size are compared outright. The thesis has 250, without SIMD."""
 _EPSILON = 0.1
 _DEEPEST = 48

@@ -9,7 +9,7 @@ from nearfar_engine.kernels.lanes import element, prefetch
 from nearfar_engine.sets.corpus import Corpus
 from nearfar_engine.sets.measures import Rule, least_overlap, reaches, similarity
 
-_AHEAD = 4
+_AHEAD, _LAST_MARK = 4, 0xFFFF
 _RUN = 96
 """Tokens are counted so many at a time, between tests of whether the pair can still count."""
 
@@ -22,7 +22,7 @@ def verify(corpus: Corpus, rule: Rule, bitmaps: Ints, only_at_first: bool, pairs
     """
     results, left = np.zeros(len(pairs)), np.empty(len(pairs) + 1, np.int64)
     left = left[: _by_bitmaps(corpus, rule, bitmaps, pairs, only_at_first, results, left)]
-    marks = np.zeros(corpus.universe, np.uint8)
+    marks = np.zeros(corpus.universe, np.uint16)
     _by_tokens(corpus, rule, pairs, only_at_first, results, left, marks)
     return results
 
@@ -66,7 +66,7 @@ def _by_tokens(
     left: Longs,
     marks: Array,
 ) -> None:
-    tokens, marked, last = corpus.tokens, range(0), len(left) - 1
+    tokens, marked, mark, last = corpus.tokens, -1, np.uint16(0), len(left) - 1
     for turn in range(len(left)):
         for side in range(2):
             prefetch(corpus.starts, pairs[left[min(turn + 2 * _AHEAD, last)], side])
@@ -76,16 +76,16 @@ def _by_tokens(
         pair = left[turn]
         one, other = _span(corpus, pairs[pair, 0]), _span(corpus, pairs[pair, 1])
         # Pairs come in runs with one prober, whose tokens are marked once.
-        if one.start != marked.start or len(marked) == 0:
-            for at in marked:
-                marks[np.uint32(element(tokens, at))] = 0
+        if one.start != marked:
+            if mark == _LAST_MARK:
+                marks[:], mark = 0, np.uint16(0)
+            marked, mark = one.start, np.uint16(mark + 1)
             for at in one:
-                marks[np.uint32(element(tokens, at))] = 1
-            marked = one
+                marks[np.uint32(element(tokens, at))] = mark
         if only_at_first:
             # Two sides make two nodes of each token.
             at, token = other.start, pairs[pair, 2] % len(marks)
-            while not element(marks, element(tokens, at)):
+            while element(marks, element(tokens, at)) != mark:
                 at += 1
             if element(tokens, at) != token:
                 continue
@@ -94,7 +94,7 @@ def _by_tokens(
             if overlap + other.stop - start < needed:
                 break
             for at in range(start, min(start + _RUN, other.stop)):
-                overlap += element(marks, element(tokens, at))
+                overlap += element(marks, element(tokens, at)) == mark
         results[pair] = similarity(rule, overlap, len(one), len(other))
 
 
