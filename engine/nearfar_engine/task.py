@@ -4,6 +4,7 @@ import math
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -14,7 +15,7 @@ from nearfar_engine.kernels.pool import Item, Pool, Result
 
 # Large enough to dwarf the interpreter's share of a slice, small enough to stay in cache.
 _SLICE_VALUES = 1 << 18
-_GRAIN, _FARM_GRAINS = 8e6, (2.5e7, 2e8)
+_GRAINS, _FARM_GRAINS = (5e5, 8e6), (2.5e7, 2e8)
 
 
 class Step(NamedTuple):
@@ -74,9 +75,18 @@ class Task:
 
     def grain(self, total: float) -> float:
         """The nanoseconds that one portion of so much work should take."""
-        if self.farm is None:
-            return _GRAIN
-        return float(np.clip(total / (8 * self.farm.threads), *_FARM_GRAINS))
+        if self.farm:
+            return min(max(total / (8 * self.farm.threads), _FARM_GRAINS[0]), _FARM_GRAINS[1])
+        return min(max(total / (2 * self.pool.threads - 1), _GRAINS[0]), _GRAINS[1])
+
+    def portions(self, costs: Array) -> list[slice]:
+        """Runs of items with these costs. They shrink towards the end, where threads would idle."""
+        ends, cuts, done = np.cumsum(costs), [0], 0.0
+        while cuts[-1] < len(ends):
+            reach = ends.searchsorted(done + self.grain(ends[-1] - done))
+            cuts.append(min(int(reach) + 1, len(ends)))
+            done = ends[cuts[-1] - 1]
+        return [slice(*pair) for pair in pairwise(cuts)]
 
     def run(
         self,

@@ -78,9 +78,9 @@ def test_a_bound_is_moved_inwards_by_less_than_any_two_similarities_differ(thres
 def test_verifying_more_probers_than_there_are_marks():
     rare = [[0, 1, 2], [0, 1, 2, 3]]
     corpus, _ = prepare(Sets.of([[7, 8], [8, 9], *rare]), None, Task())
-    turns = [[1, 0, 0], [0, 1, 0]] * 2**15
+    turns = [[1, 0, 0], [0, 1, 0]] * (2**15 + 1)
     for between in (2**16 - 2, 2**16 - 1, 2**16):
-        pairs = np.int32([[3, 2, 0], *turns[:between], [0, 2, 0]])
+        pairs = np.int32([[3, 2, 0], *turns[:between], [turns[between][0], 2, 0]])
         found = verify(corpus, rule_of("jaccard", 0.1, 1), np.zeros((4, 0), np.int32), False, pairs)
         assert found.tolist() == [0.75, *[1 / 3] * between, 0]
 

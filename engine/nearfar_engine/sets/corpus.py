@@ -1,6 +1,7 @@
 """Sets made ready for a join: distinct, in order of size, with small numbers for tokens."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from nearfar_engine.arrays import Ints, Longs, Mask
 from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.kernels.jit import helper, kernel
 from nearfar_engine.kernels.lanes import LANES, element, prefetch
-from nearfar_engine.sets.vocabulary import Encoded, encode
+from nearfar_engine.sets.vocabulary import Encoded, encode, ranks_of
 from nearfar_engine.task import Task
 
 ROWS_AHEAD, _MOST_FETCHED = 6, 384
@@ -84,17 +85,16 @@ def prepare(left: Sets, right: Sets | None, task: Task) -> tuple[Corpus, Copies]
         offsets = np.concatenate([left.offsets, right.offsets[1:] + len(left.tokens)])
         sets = Sets(np.concatenate([left.tokens, right.tokens]), offsets)
     task.reserve(16 * len(sets.tokens) + 1200 * len(sets.offsets), "this join", "join fewer sets")
-    encoded, frequencies = encode(*sets, task)
+    encoded, universe = encode(*sets, task)
+    ranks = task.pool.meanwhile(partial(ranks_of, encoded, sets.offsets, universe))
     sizes, on_right = encoded.sizes, np.arange(len(encoded.sizes)) >= first_right
     items = _by_size(sizes, encoded.prints)[np.count_nonzero(sizes == 0) :]
-    starts = _runs_of_copies(encoded, sets.offsets, items, first_right, len(frequencies))
+    starts = _runs_of_copies(encoded, sets.offsets, items, first_right, universe)
     firsts = items[starts[:-1]]
-    ranks = np.empty(len(frequencies), np.int32)
-    ranks[np.argsort(frequencies, kind="stable")] = np.arange(len(ranks))
     sizes = sizes[firsts]
     total, squares = int(sizes.sum()), float(np.square(sizes, dtype=np.float64).sum())
     corpus = Corpus(
-        encoded.codes, sets.offsets[firsts], sizes, ranks, total, squares / max(total, 1)
+        encoded.codes, sets.offsets[firsts], sizes, ranks(), total, squares / max(total, 1)
     )
     return corpus, Copies(items, starts, None if right is None else on_right[firsts])
 

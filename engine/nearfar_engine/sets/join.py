@@ -114,10 +114,11 @@ class _Run:
 
         embedding = source.embed(self._rng, self._task.part(0.2))
         screen = embedding.screen(source.lowest, sketch_miss(join.recall))
+        (rng,) = self._rng.spawn(1)
         if join.method == "minhash":
-            draw = partial(min_hash, embedding, best_width(embedding, screen, self._rng), self._rng)
+            draw = partial(min_hash, embedding, best_width(embedding, screen, rng), rng)
         else:
-            draw = partial(chosen_path, embedding, self._rng, self._task)
+            draw = partial(chosen_path, embedding, rng, self._task)
         first = draw()
         if join.method == "auto":
             cost = first.cost + cost_of(self._across(first.nodes), screen.lowest, screen.pace)
@@ -144,6 +145,7 @@ class _Run:
 
         self._output.may_repeat, found = True, _Keys(self._task)
         search(repetition.nodes, found.add)
+        coming = self._task.pool.meanwhile(draw)
         monitor = self._monitor(embedding, found.all())
         monitor.repeated(repetition.success)
         miss, repetitions, done = sketch_miss(self._join.recall), 1, 0.0
@@ -153,9 +155,10 @@ class _Run:
             self._task.advance(0.7 * max(progress - done, 0))
             done = max(progress, done)
             if not waiting:
-                repetition, repetitions = draw(), repetitions + 1
+                repetition, repetitions = coming(), repetitions + 1
                 is_near_end = progress * repetitions > repetitions - 1
                 waiting = halves(repetition.nodes) if is_near_end else [repetition.nodes]
+                coming = draw if is_near_end else self._task.pool.meanwhile(draw)
             search(waiting.pop(0), monitor.saw)
             if not waiting:
                 monitor.repeated(repetition.success)
@@ -185,8 +188,7 @@ class _Run:
 
     def _result(self, method: str, estimate: float, repetitions: int) -> Joined:
         output, lists_pairs = self._output, self._join.output == "pairs"
+        groups = self._task.pool.meanwhile(output.groups)
         pairs = output.pairs(self._source.first_right) if lists_pairs else None
         count = output.count if lists_pairs or not output.may_repeat else None
-        return Joined(
-            pairs, output.groups(), count, method, estimate, repetitions, output.candidates
-        )
+        return Joined(pairs, groups(), count, method, estimate, repetitions, output.candidates)

@@ -5,12 +5,11 @@ only in the nodes that they make.
 """
 
 from collections.abc import Callable, Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Doubles, Ints, Longs, Mask
+from nearfar_engine.arrays import Doubles, Floats, Ints, Longs, Mask
 from nearfar_engine.kernels.bits import popcount, rank_of, wide
 from nearfar_engine.kernels.jit import bare_kernel, helper, kernel
 from nearfar_engine.kernels.lanes import LANES, at_most, element, load
@@ -98,18 +97,30 @@ def compare(
     nodes: Nodes, screen: Screen, judge: Judge, receive: Callable[[Found], object], task: Task
 ) -> None:
     """Have the pairs that pass the screen judged, and hand over the true ones in slices."""
-    (probers, targets), tile = np.diff(nodes.spans)[:, ::2].T, screen.pace.tile
-    pieces = np.where(probers > 0, -(-targets // tile), 0)
-    owners = np.repeat(np.arange(len(pieces)), pieces)
-    tiles = np.column_stack([nodes.spans[owners], owners])
-    tiles[:, 2] += tile * (np.arange(len(owners)) - (np.cumsum(pieces) - pieces)[owners])
-    tiles[:, 3] = np.minimum(tiles[:, 3], tiles[:, 2] + tile)
-    probers, targets = probers[owners], tiles[:, 3] - tiles[:, 2]
-    costs = np.cumsum(screen.pace.cost(probers * targets // 2, probers, targets))
-    grain = task.grain(costs.max(initial=0))
-    cuts = [0, *(np.flatnonzero(np.diff(costs // grain)) + 1), len(tiles)]
-    portions = [_Portion(tiles[a:b], 0, int(grain / _COST_OF_A_PAIR)) for a, b in pairwise(cuts)]
+    spans, pace = nodes.spans, screen.pace
+    tiles = np.column_stack([spans, np.arange(len(spans))])
+    tiles = _cut(tiles[spans[:, 0] < spans[:, 1]], 2, pace.tile)
+    grain = task.grain(_costs(tiles, pace).sum())
+    tiles = _cut(tiles, 0, max(int(grain / pace.cost(pace.tile // 2, 1, 0)), 4 * pace.tile))
+    most_pairs, runs = int(grain / _COST_OF_A_PAIR), task.portions(_costs(tiles, pace))
+    portions = [_Portion(tiles[run], 0, most_pairs) for run in runs or [slice(0)]]
     task.run(_compare_portion, (nodes, screen, judge), portions, receive)
+
+
+def _cut(tiles: Longs, column: int, most: int) -> Longs:
+    """Split the spans that start in this column into pieces of at most so many."""
+    pieces = -((tiles[:, column] - tiles[:, column + 1]) // most)
+    if (pieces == 1).all():
+        return tiles
+    cut = np.repeat(tiles, pieces, axis=0)
+    cut[:, column] += most * (np.arange(len(cut)) - np.repeat(np.cumsum(pieces) - pieces, pieces))
+    cut[:, column + 1] = np.minimum(cut[:, column + 1], cut[:, column] + most)
+    return cut
+
+
+def _costs(tiles: Longs, pace: Pace) -> Floats:
+    probers, targets = tiles[:, 1] - tiles[:, 0], tiles[:, 3] - tiles[:, 2]
+    return pace.cost(probers * targets // 2, probers, targets)
 
 
 class _Portion(NamedTuple):
@@ -135,10 +146,12 @@ def _compare(
     members, count = nodes.members, 0
     for number in range(place[0], len(tiles)):
         first, last = tiles[number, 2], tiles[number, 3]
-        gather(screen, members, first, last, tile)
         start = rank_of(members, tiles[number, 0], tiles[number, 1], members[first] + 1)
         low = own = first
-        for slot in range(max(start, place[1]), tiles[number, 1]):
+        start = max(start, place[1])
+        if start < tiles[number, 1] and screen.lowest[members[start]] <= members[last - 1]:
+            gather(screen, members, first, last, tile)
+        for slot in range(start, tiles[number, 1]):
             row = element(members, slot)
             lowest, end = element(screen.lowest, row), element(nodes.ends, slot)
             if lowest > element(members, last - 1):

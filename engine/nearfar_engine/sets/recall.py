@@ -39,10 +39,7 @@ def draw_sample(copies: Longs, found: Longs, rng: np.random.Generator) -> tuple[
     Most go by how many items they stand for. The rest go by their share of the pairs `found` so
     far, since a few large clusters can hold most pairs and an even sample would pass them by.
     """
-    degrees = _degrees(copies, found)
-    chances: Doubles = copies.astype(np.float64) * (_EVEN / max(copies.sum(), 1))
-    chances += degrees * ((SAMPLE - _EVEN) / max(degrees.sum(), 1))
-    np.minimum(chances, 1, out=chances)
+    chances = _chances(copies, found)
     return np.flatnonzero(rng.random(len(copies)) < chances).astype(np.int32), chances
 
 
@@ -123,12 +120,18 @@ def _ends(key: int) -> tuple[int, int]:
 
 
 @kernel
-def _degrees(copies: Longs, keys: Longs) -> Longs:
-    degrees = np.zeros(len(copies), np.int64)
+def _chances(copies: Longs, keys: Longs) -> Doubles:
+    degrees, ends, items = np.zeros(len(copies)), 0, 0
     for key in keys:
         x, y = _ends(key)
         degrees[x] += copies[x] * copies[y]
         degrees[y] += copies[x] * copies[y]
+        ends += 2 * copies[x] * copies[y]
+    for count in copies:
+        items += count
+    even, by_degree = _EVEN / max(items, 1), (SAMPLE - _EVEN) / max(ends, 1)
+    for row in range(len(copies)):
+        degrees[row] = min(copies[row] * even + degrees[row] * by_degree, 1.0)
     return degrees
 
 

@@ -1,8 +1,9 @@
 """The embedding that approximate joins work on: 128 hash values and a sketch a row."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -59,8 +60,7 @@ class Embedding(NamedTuple):
 
         def limit(words: int, miss: float) -> int:
             places, p = words * WORD // self.width, (1 - self.collision) * (1 - self.chance)
-            odds = (math.comb(places, d) * p**d * (1 - p) ** (places - d) for d in range(places))
-            enough = sum(kept < 1 - miss for kept in accumulate(odds))
+            enough = bisect_left(_binomial(places, p), 1 - miss)
             return max(enough, needed(partial(_distances, self, words), miss) if needed else 0)
 
         share = _LEADING_SHARE if self.width == DIGIT else 0
@@ -68,6 +68,13 @@ class Embedding(NamedTuple):
         limits[:, 0] = limit(WORDS, miss * (1 - share))
         leading = limit(LEADING_WORDS, miss * share) if share else IN_BITS
         return Screen(self.sketches, lowest, limits, lowest, leading)
+
+
+@lru_cache(16)
+def _binomial(trials: int, p: float) -> list[float]:
+    """The chances of at most 0, 1, … successes, short of all."""
+    odds = (math.comb(trials, d) * p**d * (1 - p) ** (trials - d) for d in range(trials))
+    return list(accumulate(odds))
 
 
 @helper

@@ -27,8 +27,8 @@ class Encoded(NamedTuple):
     """A fingerprint of each set."""
 
 
-def encode(tokens: Longs, offsets: Longs, task: Task) -> tuple[Encoded, Longs]:
-    """Also gives the codes' frequencies in an even sample: any order gives the same pairs.
+def encode(tokens: Longs, offsets: Longs, task: Task) -> tuple[Encoded, int]:
+    """Also gives the number of codes.
 
     Each thread numbers the tokens of its own rows, and all but the first are then renumbered.
     """
@@ -41,7 +41,7 @@ def encode(tokens: Longs, offsets: Longs, task: Task) -> tuple[Encoded, Longs]:
     if parts > 1:
         joined, ends = np.concatenate(known), np.cumsum([0, *map(len, known)])
         merged = _room_for(joined, ends)
-        universe = len(_number(joined, ends, merged, 0, parts))
+        universe = len(_number(joined, ends, merged, 0, parts, 2 << len(joined).bit_length(), 0))
         pieces = [
             (merged.codes[ends[part] :], *piece)
             for part in range(1, parts)
@@ -49,11 +49,16 @@ def encode(tokens: Longs, offsets: Longs, task: Task) -> tuple[Encoded, Longs]:
         ]
         task.part(0).map(lambda piece: _renumber(offsets, into, *piece), pieces)
     task.advance(0.2)
-    frequencies = np.zeros(universe, np.int64)
-    _count(
-        offsets, into, max(len(tokens) // max(_COUNTED_A_CODE * universe, 1 << 18), 1), frequencies
-    )
-    return into, frequencies
+    return into, universe
+
+
+def ranks_of(rows: Encoded, offsets: Longs, universe: int) -> Ints:
+    """Of each code, from the rarest in an even sample: any order gives the same pairs."""
+    frequencies, ranks = np.zeros(universe, np.int64), np.empty(universe, np.int32)
+    stride = max(len(rows.codes) // max(_COUNTED_A_CODE * universe, 1 << 18), 1)
+    _count(offsets, rows, stride, frequencies)
+    ranks[np.argsort(frequencies, kind="stable")] = np.arange(universe)
+    return ranks
 
 
 def _room_for(tokens: Longs, offsets: Longs) -> Encoded:
@@ -61,16 +66,24 @@ def _room_for(tokens: Longs, offsets: Longs) -> Encoded:
     return Encoded(np.empty(len(tokens), "i4"), np.empty(count, "i4"), np.empty(count, "i8"))
 
 
-def _number(tokens: Longs, offsets: Longs, into: Encoded, row: int, stop: int) -> Longs:
-    """Encode some rows, and give the token of each code."""
-    table, size, known = np.zeros(0, _ENTRY), 8192, 0
+def _number(
+    tokens: Longs,
+    offsets: Longs,
+    into: Encoded,
+    row: int,
+    stop: int,
+    size: int = 8192,
+    sparse_up_to: int = _SPARSE_UP_TO,
+) -> Longs:
+    """Encode some rows, starting with a table of `size`, and give the token of each code."""
+    table, known = np.zeros(0, _ENTRY), 0
     homes, vocabulary = np.empty(_RUN, np.int64), np.zeros(0, np.int64)
     while row < stop:
-        old, table, most = table, np.zeros(size, _ENTRY), size // (8 if size < _SPARSE_UP_TO else 2)
+        old, table, most = table, np.zeros(size, _ENTRY), size // (8 if size < sparse_up_to else 2)
         _move(old, table)
         vocabulary = np.concatenate([vocabulary[:known], np.empty(most - known, np.int64)])
         row, known = _encode(tokens, offsets, table, vocabulary, homes, into, row, stop, known)
-        size *= 4 if size < _SPARSE_UP_TO else 2
+        size *= 4 if size < sparse_up_to else 2
     return vocabulary[:known]
 
 
