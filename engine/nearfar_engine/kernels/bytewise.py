@@ -109,6 +109,60 @@ def sum_bytes(builder: Any, octets: Any) -> Any:
 
 
 @primitive
+def look_up(_typing: Any, tables: Any, _indices: Any) -> Any:
+    """Replace each byte, which is below 16, by that byte of the same quarter of `tables`."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        def half(*operands: Any) -> Any:
+            octets = ir.VectorType(ir.IntType(8), 32)
+            found = call(
+                builder,
+                "llvm.x86.avx2.pshuf.b",
+                octets,
+                *(builder.bitcast(operand, octets) for operand in operands),
+            )
+            return builder.bitcast(found, _HALF)
+
+        if has("avx2"):
+            return _by_halves(builder, half, *arguments)
+        return builder.bitcast(_look_up_each(builder, *arguments), arguments[0].type)
+
+    return tables(tables, tables), generate
+
+
+def _look_up_each(builder: Any, tables: Any, indices: Any) -> Any:
+    """A form in which LLVM recognises the CPU's own instruction, if there is one."""
+    tables, indices, quarters = builder.bitcast(tables, BYTES), builder.bitcast(indices, BYTES), []
+    for first in range(0, 64, 16):
+        table, own = (shuffle(builder, v, v, range(first, first + 16)) for v in (tables, indices))
+        found = ir.Constant(table.type, None)
+        for at in map(INT32, range(16)):
+            entry = builder.extract_element(table, builder.extract_element(own, at))
+            found = builder.insert_element(found, entry, at)
+        quarters.append(found)
+    low, high = (shuffle(builder, quarters[at], quarters[at + 1], range(32)) for at in (0, 2))
+    return shuffle(builder, low, high, range(64))
+
+
+@primitive
+def add_quarters(_typing: Any, even: Any, _odd: Any) -> Any:
+    """From 16-bit sums of the even and the odd bytes of four quarters, to a total for each byte."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        folded = []
+        for vector in arguments:
+            sums = builder.bitcast(vector, ir.VectorType(ir.IntType(16), 2 * LANES))
+            for half in (16, 8):
+                lower = shuffle(builder, sums, sums, range(half))
+                sums = builder.add(lower, shuffle(builder, sums, sums, range(half, 2 * half)))
+            folded.append(sums)
+        woven = [lane // 2 + lane % 2 * 8 for lane in range(LANES)]
+        return builder.zext(shuffle(builder, folded[0], folded[1], woven), arguments[0].type)
+
+    return even(even, even), generate
+
+
+@primitive
 def nonzero_bytes(_typing: Any, lanes: Any) -> Any:
     """An integer with a bit for each of the 64 bytes."""
 

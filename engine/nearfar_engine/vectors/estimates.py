@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Array, Doubles, Floats, Ints, Longs
+from nearfar_engine.arrays import Doubles, Floats, Ints, Longs
 from nearfar_engine.kernels.jit import helper, kernel
 from nearfar_engine.kernels.lanes import (
     LANES,
@@ -31,9 +31,12 @@ from nearfar_engine.vectors.outline import (
     ROUNDING_LOSS,
     Outline,
 )
-from nearfar_engine.vectors.probes import PROBE, Probes, product, quantise
-from nearfar_engine.vectors.products import four_bit_product, two_bit_products
+from nearfar_engine.vectors.probes import Probes, product
+from nearfar_engine.vectors.products import four_bit_product, table_sums
 from nearfar_engine.vectors.sketch import LEAST_STEP
+
+_MIDDLE = 31
+_SECOND_LEVELS, _FIRST_LEVELS = np.array(np.divmod(np.arange(16), 4), np.float32) - CODE_ZERO
 
 
 class View(NamedTuple):
@@ -58,8 +61,7 @@ class Lens(NamedTuple):
 
     point: Floats
     along: Floats
-    facts: Array
-    weights: Ints
+    tables: Ints
     detail_weights: Ints
     bases: Floats
     """For each block, the key of its cell's centre."""
@@ -73,8 +75,7 @@ def new_lens(outline: Outline) -> Lens:
     return Lens(
         np.empty(width, np.float32),
         np.empty(axes, np.float32),
-        np.empty(1, PROBE),
-        np.empty(axes // 4, np.int32),
+        np.empty(2 * axes, np.int32),
         np.zeros((width + DETAIL_RUN) // 4, np.int32),
         np.empty(len(outline.means), np.float32),
         np.empty(len(outline.means), np.float32),
@@ -94,19 +95,36 @@ def view_of(outline: Outline, probes: Probes, query: int, sign: float, lens: Len
         coordinate = product(axes.directions[axis], lens.point) * axes.units[axis]
         lens.along[axis] = scaled = coordinate * axes.deviations[axis]
         left_out, kept = left_out - coordinate**2, kept + scaled**2
-    quantise(lens.along, LEAST_STEP, lens.weights, lens.facts[0])
+    step, zero = _fill_tables(lens.along, lens.tables)
+    rounding = step**2 * len(lens.along) / 24
     unseen, dim = max(left_out, 0.0) * axes.rest, len(levels)
     return View(
         sign,
-        -2 * sign * lens.facts[0].step,
-        CODE_ZERO * lens.facts[0].offset,
+        -2 * sign * step,
+        zero,
         -2 * sign * fact.step,
         DETAIL_ZERO * fact.offset,
         2 * math.sqrt(dim * (kept + unseen)),
-        2 * math.sqrt(dim * (ROUNDING_LOSS * kept + unseen)),
+        2 * math.sqrt(dim * (ROUNDING_LOSS * kept + rounding + unseen)),
         2 * math.sqrt(dim * (fact.length**2 / 12 + (DETAIL_ZERO * fact.error) ** 2)),
         left_out > axes.usual * fact.length**2,
     )
+
+
+@helper
+def _fill_tables(along: Floats, tables: Ints) -> tuple[float, float]:
+    """For each two axes, the products with their 16 codes. Gives their unit, and the sum for 0."""
+    widest, entries, pairs = LEAST_STEP, tables.view(np.uint8), len(along) // 2
+    for pair in range(pairs):
+        widest = max(widest, abs(along[2 * pair]) + abs(along[2 * pair + 1]))
+    step = widest * CODE_ZERO / _MIDDLE
+    for pair in range(pairs):
+        first, second = np.float32(along[2 * pair] / step), np.float32(along[2 * pair + 1] / step)
+        at = LANES * (pair & -8 | (pair & 1) << 2 | pair >> 1 & 3)
+        for code in range(LANES):
+            product = first * _FIRST_LEVELS[code] + second * _SECOND_LEVELS[code]
+            entries[np.uint32(at + code)] = np.int32(product + np.float32(_MIDDLE + 0.5))
+    return step, float(_MIDDLE * pairs)
 
 
 @helper
@@ -125,11 +143,15 @@ def rate_blocks(
 
 
 @helper
-def row_keys(outline: Outline, view: View, lens: Lens, block: int, coming: int) -> Lanes:
+def row_sums(outline: Outline, lens: Lens, block: int, coming: int) -> Lanes:
     """Of a block's rows. Meanwhile the block `coming` is fetched."""
     prefetch(outline.biases, coming * LANES)
-    sums = two_bit_products(outline.codes, block, lens.weights, coming)
-    products = (to_float(sums) - view.zero) * (view.weight * element(outline.spreads, block))
+    return to_float(table_sums(outline.codes, block, lens.tables, coming))
+
+
+@helper
+def row_keys(outline: Outline, view: View, lens: Lens, block: int, sums: Lanes) -> Lanes:
+    products = (sums - view.zero) * (np.float32(view.weight) * element(outline.spreads, block))
     return load(outline.biases, block * LANES) * view.sign + element(lens.bases, block) + products
 
 
@@ -167,7 +189,8 @@ def outline_bounds(
             block, lane = divmod(slot, LANES)
             score = scores_of(layout, probes, query, (distance, distance))[0]
             out[0, 0] = out[0, 1] = out[0, 2] = score
-            store(lanes, 0, row_keys(outline, view, lens, block, block))
+            sums = row_sums(outline, lens, block, block)
+            store(lanes, 0, row_keys(outline, view, lens, block, sums))
             out[1, 0], out[2, 0] = lens.hopes[block], view.block_margin * outline.spreads[block]
             out[1, 1], out[2, 1] = lanes[lane], view.row_margin * outline.spreads[block]
             out[1, 2], out[2, 2] = score, 1.0

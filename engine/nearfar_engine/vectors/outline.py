@@ -55,7 +55,7 @@ class Outline(NamedTuple):
     rows: Ints
     """The row in each *slot*, a lane of a block; -1 pads a cell's last block."""
     codes: Ints
-    """[block, word, lane]: residuals in units of the axis' deviation times the block's spread."""
+    """By block: residuals in units of the axis' deviation times the block's spread."""
     biases: Floats
     """For each slot, the part of the score that needs no query; NaN in padding."""
     means: Floats
@@ -146,12 +146,12 @@ def _fit_axes(
 def _two_bits(whitened: Floats, spreads: Floats) -> Ints:
     """Four levels a standard deviation apart, which is best for normal coordinates.
 
-    Pair i of byte j in a word is coordinate 4i + j, so one mask picks four adjacent ones.
+    A byte holds four adjacent coordinates, and lies beside that byte of the block's other rows.
     """
     levels = whitened.reshape(len(spreads), -1) / spreads[:, None] + 2
-    planes = levels.clip(0, 3).astype(np.uint8).view(np.int32).reshape(len(spreads), LANES, -1, 4)
-    packed: Ints = planes[..., 0] | planes[..., 1] << 2 | planes[..., 2] << 4 | planes[..., 3] << 6
-    return packed.transpose(0, 2, 1)
+    fours = levels.clip(0, 3).astype(np.uint8).view(np.uint32).reshape(len(spreads), LANES, -1)
+    packed = (fours * 0x01041040 >> 24).transpose(0, 2, 1).astype(np.uint8, order="C")
+    return packed.reshape(len(spreads), -1, 4 * LANES).view(np.int32)
 
 
 def _four_bits(residuals: Doubles) -> tuple[Ints, Doubles]:

@@ -66,8 +66,7 @@ def aim(layout: Layout, queries: Floats) -> Probes:
         if metric == MANHATTAN:
             _snap_to_grid(head, weights[query], fact)
         else:
-            least_step = _narrow_step(head) if SUMS_ARE_NARROW else LEAST_STEP
-            quantise(head, least_step, weights[query], fact)
+            _quantise(head, weights[query], fact)
         for cell in range(len(centres)):
             if metric == MANHATTAN:
                 base = _gap(centres[cell], layout.cells[cell].step, head) ** 2
@@ -120,15 +119,17 @@ def _narrow_step(head: Floats) -> float:
                 a, b = np.float64(element(head, at)), np.float64(element(head, at + 1))
                 signed, unsigned = signed + (a + b), unsigned + (abs(a) + abs(b))
             most = max(most, (unsigned + abs(signed)) / 2)
-    return max(most / 124, LEAST_STEP)
+    return most / 124
 
 
 @helper
-def quantise(head: Floats, least_step: float, weights: Ints, fact: Record) -> None:
+def _quantise(head: Floats, weights: Ints, fact: Record) -> None:
     largest = np.float32(0)
     for value in head:
         largest = max(largest, abs(value))
-    step = max(np.float64(largest) / LEVELS, least_step)
+    step = max(
+        np.float64(largest) / LEVELS, _narrow_step(head) if SUMS_ARE_NARROW else 0, LEAST_STEP
+    )
     levels, per_step, lost, offset = weights.view(np.int8), 1 / step, 0.0, 0
     for column in range(len(head)):
         level = math.floor(head[column] * per_step + 0.5)

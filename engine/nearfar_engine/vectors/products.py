@@ -6,7 +6,7 @@ Each gives one sum a row. A sum that starts from zero need not wait for the one 
 import numpy as np
 
 from nearfar_engine.arrays import Ints, Longs
-from nearfar_engine.kernels.bytewise import add_products, byte_gaps
+from nearfar_engine.kernels.bytewise import add_products, add_quarters, byte_gaps, look_up
 from nearfar_engine.kernels.jit import helper
 from nearfar_engine.kernels.lanes import (
     LANES,
@@ -82,22 +82,24 @@ def shared_products(
 
 
 @helper
-def two_bit_products(codes: Ints, block: int, weights: Ints, coming: int) -> Lanes:
-    """Meanwhile it fetches the block `coming`, which the hardware cannot foresee.
+def table_sums(codes: Ints, block: int, tables: Ints, coming: int) -> Lanes:
+    """Each row's sum of table entries, one for every four bits. An entry is below 64.
 
-    The odd pairs of bits are not shifted down, so they sum to four times too much.
+    Meanwhile it fetches the block `coming`, which the hardware cannot foresee.
     """
-    words, low, high = codes.shape[1], _ONES * 3, _ONES * 12
-    even = odd = zero = splat(np.int32(0))
-    for word in range(0, words, 2):
-        at = (block * words + word) * LANES
+    words, nibbles = codes.shape[1], _ONES * 15
+
+    def entries(word: int) -> Lanes:
         prefetch(codes, (coming * words + word) * LANES)
-        prefetch(codes, (coming * words + word + 1) * LANES)
-        a, c = load(codes, at), load(codes, at + LANES)
-        b, d, own = a >> 4, c >> 4, _four(weights, 4 * word) + _four(weights, 4 * word + 4)
-        even += add_products(zero, (a & low, b & low, c & low, d & low), own[::2])
-        odd += add_products(zero, (a & high, b & high, c & high, d & high), own[1::2])
-    return even + (odd >> 2)
+        both, at = load(codes, (block * words + word) * LANES), 2 * word * LANES
+        low = look_up(load(tables, at), both & nibbles)
+        return low + look_up(load(tables, at + LANES), both >> 4 & nibbles)
+
+    mixed = odd = splat(np.int32(0))
+    for word in range(0, words, 2):
+        sums = entries(word) + entries(word + 1)
+        mixed, odd = mixed + sums, odd + (sums >> 8 & 0x00FF00FF)
+    return add_quarters(mixed - (odd << 8), odd)
 
 
 @helper

@@ -24,6 +24,7 @@ from nearfar_engine.vectors.estimates import (
     prefetch_details,
     rate_blocks,
     row_keys,
+    row_sums,
     view_of,
 )
 from nearfar_engine.vectors.metrics import prefetch_row
@@ -52,7 +53,7 @@ class _Scratch(NamedTuple):
     reaches: Doubles
     """The hope up to which each round reads blocks."""
     blocks: Ints
-    """Those that the query has read."""
+    """Those that the query has read, and in which a row had a chance."""
     estimates: Floats
     """The keys of those blocks' rows; NaN once a row is settled. A *place* is a position here."""
     found: Ints
@@ -89,7 +90,9 @@ def search_outline(
         read, reached, limit = 0, -math.inf, _limit(layout, probes, tally, goal, query)
         for reach in scratch.reaches:
             first, is_last = read, reach >= limit
-            read = _read_blocks(outline, view, lens, scratch, reached, min(reach, limit), read)
+            chosen = range(read, _choose(outline, lens, scratch, reached, min(reach, limit), read))
+            read = _read_blocks(outline, view, lens, scratch, limit, caps.row, chosen)
+            estimated += len(chosen) * LANES
             for is_lucky in range(1 + is_last):
                 margin, at = (caps.row * view.row_margin, 0) if is_lucky else (0.0, first)
                 while at < read:
@@ -106,7 +109,6 @@ def search_outline(
             if is_last:
                 break
             reached = reach
-        estimated += read * LANES
     return strange, estimated, listed
 
 
@@ -139,24 +141,42 @@ def _append(items: Ints, count: int, first: int, lanes: int) -> int:
 
 
 @helper
+def _choose(
+    outline: Outline, lens: Lens, scratch: _Scratch, reached: float, reach: float, count: int
+) -> int:
+    """Append the blocks whose hopes are in (reached, reach]."""
+    for at in range(0, len(outline.codes), LANES):
+        hopes = load(lens.hopes, at)
+        count = _append(scratch.blocks, count, at, at_most(hopes, reach) & ~at_most(hopes, reached))
+    return count
+
+
+@helper
 def _read_blocks(
     outline: Outline,
     view: View,
     lens: Lens,
     scratch: _Scratch,
-    reached: float,
-    reach: float,
-    read: int,
+    limit: float,
+    cap: float,
+    chosen: range,
 ) -> int:
-    """Estimate the blocks whose hopes are in (reached, reach]. Returns how many are now read."""
-    blocks, count = scratch.blocks, read
-    for at in range(0, len(outline.codes), LANES):
-        hopes = load(lens.hopes, at)
-        count = _append(blocks, count, at, at_most(hopes, reach) & ~at_most(hopes, reached))
-    for at in range(read, count):
+    """Estimate the chosen blocks' rows, and give the end of the blocks that are kept.
+
+    In one loop, the long wait for each block's keys would hold up the next block's sums.
+    """
+    blocks, estimates, kept = scratch.blocks, scratch.estimates, chosen.start
+    margin, own_limit = np.float32(cap * view.row_margin), np.float32(limit)
+    for at in chosen:
         block, coming = wide(element(blocks, at)), wide(element(blocks, at + _BLOCKS_AHEAD))
-        store(scratch.estimates, at * LANES, row_keys(outline, view, lens, block, coming))
-    return count
+        store(estimates, at * LANES, row_sums(outline, lens, block, coming))
+    for at in chosen:
+        block = wide(element(blocks, at))
+        keys = row_keys(outline, view, lens, block, load(estimates, at * LANES))
+        store(estimates, kept * LANES, keys)
+        blocks[np.uint64(kept)] = block
+        kept += at_most(keys, own_limit + margin * element(outline.spreads, block)) != 0
+    return kept
 
 
 @helper
