@@ -28,7 +28,8 @@ from nearfar_engine.vectors.tuning import tune
 
 NEAREST, FURTHEST = Goal(1.0, -math.inf, math.inf), Goal(-1.0, -math.inf, math.inf)
 
-_HELD_OUT = 512
+_HELD_OUT = (512, 1024)
+"""A hundredth of the rows, within these bounds. More allow for less margin above a recall."""
 _CALIBRATED_FROM = 4096
 """Smaller segments are always searched exactly, which is quick enough."""
 _OUTLINED_FROM = 64
@@ -89,7 +90,8 @@ class Scanner(NamedTuple):
 
 def build_scanner(metric: int, vectors: Floats, rng: np.random.Generator, task: Task) -> Scanner:
     shuffled = rng.permutation(len(vectors))
-    held_out, training = np.split(shuffled, [_HELD_OUT if len(vectors) >= _CALIBRATED_FROM else 0])
+    count = np.clip(len(vectors) // 100, *_HELD_OUT) if len(vectors) >= _CALIBRATED_FROM else 0
+    held_out, training = np.split(shuffled, [count])
     layout = lay_out(metric, vectors, training, task.part(0.5))
     scanner = Scanner(layout, encode(layout, vectors, task.part(0.15)), None)
     if len(held_out) == 0:
