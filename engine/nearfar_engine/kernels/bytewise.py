@@ -9,21 +9,23 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from nearfar_engine.kernels.lanes import INT32, LANES, call, primitive, shuffle, spread
+from nearfar_engine.kernels.lanes import HALF, INT32, LANES, call, primitive, shuffle, spread
 from nearfar_engine.kernels.target import has
 
 Terms = list[tuple[Any, Any]]
 """Codes and their weights."""
 
 BYTES = ir.VectorType(ir.IntType(8), 4 * LANES)
-_HALF = ir.VectorType(INT32, LANES // 2)
+_HALF = ir.VectorType(INT32, HALF)
 
 
 def _by_halves(builder: Any, operation: Callable[..., Any], *vectors: Any) -> Any:
-    """Apply a 256-bit operation to both halves of its operands."""
+    """Apply a 256-bit operation to both halves of its operands, unless they are halves."""
+    if vectors[0].type.count == HALF:
+        return operation(*vectors)
     halves = [
         operation(*(shuffle(builder, vector, vector, picks) for vector in vectors))
-        for picks in (range(LANES // 2), range(LANES // 2, LANES))
+        for picks in (range(HALF), range(HALF, LANES))
     ]
     return shuffle(builder, halves[0], halves[1], range(LANES))
 
@@ -95,7 +97,7 @@ def add_products(_typing: Any, sums: Any, codes: Any, weights: Any) -> Any:
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         lanes, factors = (cgutils.unpack_tuple(builder, argument) for argument in arguments[1:])
         if weights.dtype == types.int32:
-            factors = [spread(builder, word) for word in factors]
+            factors = [spread(builder, word, sums.count) for word in factors]
         return _add_terms(builder, arguments[0], list(zip(lanes, factors, strict=True)))
 
     return sums(sums, codes, weights), generate

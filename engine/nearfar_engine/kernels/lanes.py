@@ -119,7 +119,7 @@ def _loading(count: int) -> Callable[..., Any]:
 
 # The lanes that start at a flat offset in a contiguous array. Bounds are not checked.
 load = _loading(LANES)
-# Half as many, which only the operators, the comparisons and `store` take.
+# Half as many, for the operators, the comparisons, `store` and AVX2's `add_products`.
 load_half = _loading(HALF)
 
 

@@ -6,13 +6,21 @@ Each gives one sum a row. A sum that starts from zero need not wait for the one 
 import numpy as np
 
 from nearfar_engine.arrays import Ints, Longs
-from nearfar_engine.kernels.bytewise import add_products, add_quarters, byte_gaps, look_up
+from nearfar_engine.kernels.bytewise import (
+    INSTRUCTION_SET,
+    add_products,
+    add_quarters,
+    byte_gaps,
+    look_up,
+)
 from nearfar_engine.kernels.jit import helper
 from nearfar_engine.kernels.lanes import (
+    HALF,
     LANES,
     Lanes,
     element,
     load,
+    load_half,
     prefetch,
     splat,
     store,
@@ -31,8 +39,12 @@ _ONES = 0x01010101
 
 @helper
 def _unpack(codes: Ints, at: int) -> Quad:
+    return _with_fourth(load(codes, at), load(codes, at + LANES), load(codes, at + 2 * LANES))
+
+
+@helper
+def _with_fourth(a: Lanes, b: Lanes, c: Lanes) -> Quad:
     """Four words of bytes from three. The fourth lies in the two low bits of the others."""
-    a, b, c = load(codes, at), load(codes, at + LANES), load(codes, at + 2 * LANES)
     return a, b, c, a << 6 & _ONES * 0xC0 | b << 4 & _ONES * 0x30 | c << 2 & _ONES * 0x0C
 
 
@@ -59,10 +71,9 @@ def _add_pair(sums: Pair, left: Quad, right: Quad, weights: Ints, group: int) ->
 
 
 @helper
-def shared_products(
+def _by_two_blocks(
     codes: Ints, first: int, last: int, weights: Ints, queries: Longs, sums: Ints
 ) -> None:
-    """`byte_products` for `TILE` queries at once, two blocks at a time."""
     size, zero = codes.shape[1] * LANES, splat(np.int32(0))
     one, two = weights[queries[0]], weights[queries[1]]
     three, four = weights[queries[2]], weights[queries[3]]
@@ -79,6 +90,32 @@ def shared_products(
             at = member * sums.shape[1] + (block - first) * LANES
             store(sums, at, pair[0])
             store(sums, at + LANES, pair[1])
+
+
+@helper
+def _by_half_blocks(
+    codes: Ints, first: int, last: int, weights: Ints, queries: Longs, sums: Ints
+) -> None:
+    size, zero = codes.shape[1] * LANES, load_half(codes, 0) & 0
+    one, two = weights[queries[0]], weights[queries[1]]
+    three, four = weights[queries[2]], weights[queries[3]]
+    for half in range(2 * first, 2 * last):
+        a = b = c = d = zero
+        for group in range(codes.shape[1] // 3):
+            at = (half >> 1) * size + (half & 1) * HALF + group * 3 * LANES
+            words = _with_fourth(
+                load_half(codes, at), load_half(codes, at + LANES), load_half(codes, at + 2 * LANES)
+            )
+            a = add_products(a, words, _four(one, 4 * group))
+            b = add_products(b, words, _four(two, 4 * group))
+            c = add_products(c, words, _four(three, 4 * group))
+            d = add_products(d, words, _four(four, 4 * group))
+        for member, lanes in enumerate((a, b, c, d)):
+            store(sums, member * sums.shape[1] + (half - 2 * first) * HALF, lanes)
+
+
+shared_products = _by_half_blocks if INSTRUCTION_SET == "avx2" else _by_two_blocks
+"""`byte_products` for `TILE` queries at once, on as many rows as the registers hold."""
 
 
 @helper
