@@ -24,18 +24,18 @@ class GatheringTransport:
 
     def write(self, data: bytes) -> None:
         if len(self._held) + len(data) > _MOST_HELD:
-            self._flush()
+            self.flush()
             self._transport.write(data)
             return
         if not self._held:
-            self._soon(self._flush)
+            self._soon(self.flush)
         self._held += data
 
     def close(self) -> None:
-        self._flush()
+        self.flush()
         self._transport.close()
 
-    def _flush(self) -> None:
+    def flush(self) -> None:
         held, self._held = self._held, b""
         if held and not self.is_closing():
             self._transport.write(held)
@@ -43,4 +43,9 @@ class GatheringTransport:
 
 class GatheringProtocol(HttpToolsProtocol):
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
-        super().connection_made(cast(asyncio.Transport, GatheringTransport(transport)))
+        self._gathering = GatheringTransport(transport)
+        super().connection_made(cast(asyncio.Transport, self._gathering))
+
+    def eof_received(self) -> None:
+        """The connection is about to close, and a client that has only stopped sending reads on."""
+        self._gathering.flush()

@@ -38,7 +38,7 @@ def test_a_killed_server_comes_back_with_every_acknowledged_write(tmp_path):
         assert second.process.wait(60) == 0
 
 
-def test_pipelined_replies_come_whole_and_in_order_before_the_close(tmp_path):
+def test_replies_come_whole_and_in_order_before_the_close(tmp_path):
     paths = [b"/healthz", b"/openapi.json", b"/nowhere", b"/readyz"]
     asked = b"\r\n".join(b"GET %b HTTP/1.1\r\nHost: localhost\r\n" % path for path in paths)
     with server(tmp_path) as running:
@@ -49,6 +49,11 @@ def test_pipelined_replies_come_whole_and_in_order_before_the_close(tmp_path):
             while status := replies.readline():
                 body = replies.read(int(parse_headers(replies)["content-length"]))
                 seen.append((int(status.split()[1]), json.loads(body).get("status")))
+        for _ in range(10):
+            with socket.create_connection(address, 30) as link, link.makefile("rb") as reply:
+                link.sendall(b"GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n")
+                link.shutdown(socket.SHUT_WR)
+                assert reply.read().endswith(b"}")
     assert seen == [(200, "ok"), (200, None), (404, 404), (200, "ready")]
 
 

@@ -127,3 +127,9 @@ def test_a_build_reports_all_of_its_progress_and_can_be_cancelled():
     stop = threading.Event()
     with pytest.raises(CancelledError):
         segment.build(task=Task(advance=lambda _share: stop.set(), cancelled=stop))
+
+
+def test_an_empty_batch_gets_no_answers():
+    segment = Segment.of(np.eye(30)).build(Projections())
+    hits = search([segment], np.zeros((0, 30)), Query("furthest", 1, "projections", candidates=3))
+    assert hits.rows.shape == (0, 1)

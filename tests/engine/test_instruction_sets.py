@@ -12,12 +12,12 @@ from nearfar_engine.kernels.bytewise import INSTRUCTION_SET
 
 OWN_CODE = [
     "test_lanes.py",
-    "test_screens.py",
     "test_exact.py",
     "test_outline.py::test_each_stage_errs_by_about_its_margin",
 ]
 """Tests of what has code of its own for each target. Other kernels leave that to LLVM."""
 SHARED_CODE = [
+    "test_screens.py",
     "test_filters.py::test_lookups_equal_brute_force",
     "test_fjlt.py::test_the_kernel_equals_the_matrix_product",
     "test_joins.py::test_joins_against_brute_force",

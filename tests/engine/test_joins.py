@@ -1,6 +1,8 @@
 import threading
+import time
 from dataclasses import replace
 from fractions import Fraction
+from itertools import combinations
 
 import numpy as np
 import pytest
@@ -83,6 +85,36 @@ def test_verifying_more_probers_than_there_are_marks():
         pairs = np.int32([[3, 2, 0], *turns[:between], [turns[between][0], 2, 0]])
         found = verify(corpus, rule_of("jaccard", 0.1, 1), np.zeros((4, 0), np.int32), False, pairs)
         assert found.tolist() == [0.75, *[1 / 3] * between, 0]
+
+
+def test_copies_of_sets_with_equal_sums_become_one_row_each():
+    distinct = list(combinations(range(40), 3))
+    corpus, copies = prepare(Sets.of(distinct * 5), None, Task())
+    assert len(corpus.sizes) == len(distinct)
+    assert set(copies.counts) == {5}
+
+
+@pytest.mark.parametrize("threads", [2, 3])
+def test_tokens_numbered_on_several_threads_give_the_same_pairs(threads, monkeypatch):
+    monkeypatch.setattr("nearfar_engine.sets.vocabulary._TOKENS_A_THREAD", 100)
+    sets = brute_sets.baskets(np.random.default_rng(threads), 300, 3000, 9)
+    with Pool(threads) as pool:
+        found = listed(join_sets(Sets.of(sets), None, Join(0.3), Task(pool)))
+    assert found == pytest.approx(brute_sets.pairs(sets, None, "jaccard", 0.3, 1))
+
+
+def test_work_done_meanwhile_ends_with_its_block():
+    begun, ended = threading.Event(), []
+
+    def work():
+        begun.set()
+        time.sleep(0.05)
+        ended.append(True)
+
+    with Pool(2) as pool:
+        with pool.meanwhile(work):
+            assert begun.wait(30)
+        assert ended
 
 
 @pytest.fixture(scope="module")
@@ -168,8 +200,9 @@ def test_a_join_in_blocks_equals_one_in_a_piece(cut, seed):
         assert all(map(np.array_equal, joined.groups, whole.groups))
 
 
-def test_an_approximate_join_repeats_for_its_seed(large):
-    join = Join(0.5, recall=0.8, method="cpsjoin", seed=5)
+@pytest.mark.parametrize("method", ["cpsjoin", "auto"])
+def test_an_approximate_join_repeats_for_its_seed(large, never_exact, method):
+    join = Join(0.5, recall=0.95, method=method, seed=5)
     with Pool(3) as pool:
         assert listed(join_sets(large[0], None, join)) == listed(
             join_sets(large[0], None, join, Task(pool))

@@ -2,8 +2,9 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -24,13 +25,21 @@ class Pool(ThreadPoolExecutor):
         self.threads = threads or available_cpus()
         super().__init__(size or 3 * self.threads, thread_name_prefix="nearfar")
 
-    def meanwhile(self, work: Callable[[], Result]) -> Callable[[], Result]:
-        """Start brief work that cannot be spread. The result is had by calling what this returns,
-        which does the work itself if no other thread has begun it."""
+    @contextmanager
+    def meanwhile(self, work: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
+        """Start brief work that cannot be spread, and that ends by the end of the block.
+
+        Gives a function for its result, which does the work itself if no thread has begun it.
+        """
         if self.threads == 1:
-            return work
+            yield work
+            return
         future = self.submit(work)
-        return lambda: work() if future.cancel() else future.result()
+        try:
+            yield lambda: work() if future.cancel() else future.result()
+        finally:
+            if not future.cancel():
+                future.exception()
 
     def spread(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """`work` on every item, in order. The caller joins in, so nested calls cannot deadlock."""

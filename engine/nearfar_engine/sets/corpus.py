@@ -86,15 +86,15 @@ def prepare(left: Sets, right: Sets | None, task: Task) -> tuple[Corpus, Copies]
         sets = Sets(np.concatenate([left.tokens, right.tokens]), offsets)
     task.reserve(16 * len(sets.tokens) + 1200 * len(sets.offsets), "this join", "join fewer sets")
     encoded, universe = encode(*sets, task)
-    ranks = task.pool.meanwhile(partial(ranks_of, encoded, sets.offsets, universe))
     sizes, on_right = encoded.sizes, np.arange(len(encoded.sizes)) >= first_right
-    items = _by_size(sizes, encoded.prints)[np.count_nonzero(sizes == 0) :]
-    starts = _runs_of_copies(encoded, sets.offsets, items, first_right, universe)
-    firsts = items[starts[:-1]]
+    with task.pool.meanwhile(partial(ranks_of, encoded, sets.offsets, universe)) as ranked:
+        items = _by_size(sizes, encoded.prints)[np.count_nonzero(sizes == 0) :]
+        starts = _runs_of_copies(encoded, sets.offsets, items, first_right, universe)
+        firsts, ranks = items[starts[:-1]], ranked()
     sizes = sizes[firsts]
     total, squares = int(sizes.sum()), float(np.square(sizes, dtype=np.float64).sum())
     corpus = Corpus(
-        encoded.codes, sets.offsets[firsts], sizes, ranks(), total, squares / max(total, 1)
+        encoded.codes, sets.offsets[firsts], sizes, ranks, total, squares / max(total, 1)
     )
     return corpus, Copies(items, starts, None if right is None else on_right[firsts])
 

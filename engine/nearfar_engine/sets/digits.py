@@ -2,7 +2,7 @@
 
 A *plane* has one bit for each of 512 rows: whether that row has a given digit at a given place. The
 digits that those rows share with a sketch are counted by adding one plane for each place, with the
-counts spread over planes too. Each half of a plane holds a *run* of rows, in which row r is bit
+counts spread over planes too. Each half of a plane holds a *run* of 256, in which row r is bit
 r // 8 of lane r % 8.
 """
 

@@ -39,16 +39,15 @@ class SetInput:
         corpus, self.copies = prepare(left, right, task.part(0.7))
         self._corpus, self._rule, self.first_right = corpus, rule, len(left.offsets) - 1
         self.lowest = lowest_partners(corpus.sizes, rule)
-        planned = task.pool.meanwhile(
-            partial(plan, corpus, rule, self.lowest, self.copies.on_right)
-        )
-        self._bitmaps = draw_bitmaps(corpus, task.part(0.3))
+        planning = partial(plan, corpus, rule, self.lowest, self.copies.on_right)
+        with task.pool.meanwhile(planning) as planned:
+            self._bitmaps = draw_bitmaps(corpus, task.part(0.3))
+            self.exact_cost, self._by_token = planned()
         self.judge = partial(verify, corpus, rule, self._bitmaps, False)
         self._is_lean = thrifty and may_be_lean(corpus, rule.jaccard)
         self.embedding_cost = (0.15 if self._is_lean else 1) * (
             15.0 * corpus.total + 400 * len(self.lowest)
         )
-        self.exact_cost, self._by_token = planned()
 
     def embed(self, rng: np.random.Generator, task: Task) -> Embedding:
         return embed_sets(self._corpus, self._rule.jaccard, self._is_lean, rng, task)

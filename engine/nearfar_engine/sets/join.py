@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 
 import numpy as np
@@ -145,23 +146,28 @@ class _Run:
 
         self._output.may_repeat, found = True, _Keys(self._task)
         search(repetition.nodes, found.add)
-        coming = self._task.pool.meanwhile(draw)
-        monitor = self._monitor(embedding, found.all())
-        monitor.repeated(repetition.success)
-        miss, repetitions, done = sketch_miss(self._join.recall), 1, 0.0
-        screen = embedding.screen(screen.lowest, miss, monitor.needed_limit)
-        waiting: list[Nodes] = []
-        while (progress := monitor.progress()) < 1:
-            self._task.advance(0.7 * max(progress - done, 0))
-            done = max(progress, done)
-            if not waiting:
-                repetition, repetitions = coming(), repetitions + 1
-                is_near_end = progress * repetitions > repetitions - 1
-                waiting = halves(repetition.nodes) if is_near_end else [repetition.nodes]
-                coming = draw if is_near_end else self._task.pool.meanwhile(draw)
-            search(waiting.pop(0), monitor.saw)
-            if not waiting:
-                monitor.repeated(repetition.success)
+        with ExitStack() as ahead:
+            coming = ahead.enter_context(self._task.pool.meanwhile(draw))
+            monitor = self._monitor(embedding, found.all())
+            monitor.repeated(repetition.success)
+            miss, repetitions, done = sketch_miss(self._join.recall), 1, 0.0
+            screen = embedding.screen(screen.lowest, miss, monitor.needed_limit)
+            waiting: list[Nodes] = []
+            while (progress := monitor.progress()) < 1:
+                self._task.advance(0.7 * max(progress - done, 0))
+                done = max(progress, done)
+                if not waiting:
+                    repetition, repetitions = coming(), repetitions + 1
+                    ahead.close()
+                    # One that is likely to be the last may not be needed whole.
+                    if progress * repetitions > repetitions - 1:
+                        waiting, coming = halves(repetition.nodes), draw
+                    else:
+                        waiting = [repetition.nodes]
+                        coming = ahead.enter_context(self._task.pool.meanwhile(draw))
+                search(waiting.pop(0), monitor.saw)
+                if not waiting:
+                    monitor.repeated(repetition.success)
         self._task.advance(0.7 * (1 - done))
         method = "minhash" if self._join.method == "minhash" else "cpsjoin"
         return self._result(method, float(monitor.estimate()[0]), repetitions)
@@ -188,7 +194,8 @@ class _Run:
 
     def _result(self, method: str, estimate: float, repetitions: int) -> Joined:
         output, lists_pairs = self._output, self._join.output == "pairs"
-        groups = self._task.pool.meanwhile(output.groups)
-        pairs = output.pairs(self._source.first_right) if lists_pairs else None
+        with self._task.pool.meanwhile(output.groups) as grouped:
+            pairs = output.pairs(self._source.first_right) if lists_pairs else None
+            groups = grouped()
         count = output.count if lists_pairs or not output.may_repeat else None
-        return Joined(pairs, groups(), count, method, estimate, repetitions, output.candidates)
+        return Joined(pairs, groups, count, method, estimate, repetitions, output.candidates)

@@ -94,8 +94,7 @@ class Monitor:
         share = missed.sum() / total
         # Pairs cluster by row, so the variance is taken over rows.
         error = math.sqrt((missed - share * true) ** 2 @ self._unsampled) / total
-        margin = _STANDARD_ERRORS * error + self._unseen + sample_miss(self._recall)
-        return 1 - share, 1 - share - margin
+        return 1 - share, 1 - share - _STANDARD_ERRORS * error - self._unseen
 
     def progress(self) -> float:
         """1 or more once the join may stop."""
@@ -106,7 +105,7 @@ class Monitor:
         if not self._has_evidence:
             return by_bound
         estimate, lower = self.estimate()
-        by_sample = math.log(min(max(1 - lower, 1e-300), 1)) / math.log(allowed)
+        by_sample = math.log(min(1 - lower + sample_miss(self._recall), 1)) / math.log(allowed)
         return max(by_bound, min(by_sample, _WIDEST_MARGIN / max(estimate - lower, 1e-9)))
 
     @property

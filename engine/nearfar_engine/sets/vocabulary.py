@@ -109,7 +109,7 @@ def _encode(
             size = min(end - start, _RUN)
             for at in range(size):
                 homes[at] = _home(table, element(tokens, start + at))
-                fingerprint += _stirred(element(tokens, start + at))
+                fingerprint += mix(element(tokens, start + at))
             for at in range(size if len(table) > 1 << 17 else 0):
                 prefetch(table, homes[at])
             for at in range(size):
@@ -123,7 +123,7 @@ def _encode(
                     entry.seen_in, into.codes[written] = row + 1, entry.code
                     written += np.uint64(1)
                 else:
-                    fingerprint -= _stirred(token)
+                    fingerprint -= mix(token)
         into.sizes[row], into.prints[row] = np.int64(written) - offsets[row], fingerprint
     return stop, known
 
@@ -136,16 +136,11 @@ def _move(old: Array, table: Array) -> None:
 
 
 @helper
-def _stirred(value: int) -> int:
-    """Half the work of `mix`, for where a collision only costs time."""
-    product = value * 0x2545F4914F6CDD1D
-    return product ^ product >> 29
-
-
-@helper
 def _home(table: Array, token: int) -> int:
     """Consecutive tokens get consecutive slots, so a dense range is compact and never collides."""
-    return token + _stirred(token >> lowest_bit(len(table))) & len(table) - 1
+    stirred = (token >> lowest_bit(len(table))) * 0x2545F4914F6CDD1D
+    home: int = token + (stirred ^ stirred >> 29) & len(table) - 1
+    return home
 
 
 @helper

@@ -19,7 +19,7 @@ from nearfar_engine.vectors.query import SCANS, Query
 from nearfar_engine.vectors.scanner import Scanner, build_scanner
 from nearfar_engine.vectors.tally import NO_MASK, Source, Tally
 
-STRUCTURE_VERSION = 2
+STRUCTURE_VERSION = 3
 """Changes whenever built arrays change their meaning; stored ones are then to be built anew."""
 
 _MOST_PROPOSALS = 1 << 22
@@ -128,7 +128,8 @@ def _budget(query: Query, proposer: Proposer) -> int:
 def _examine_proposals(
     proposer: Proposer, budget: int, tally: Tally, query: Query, source: Source, short: Mask
 ) -> None:
-    if len(short) > (most := max(_MOST_PROPOSALS // budget, 1)):
+    most = max(_MOST_PROPOSALS // budget, 1)
+    if not 0 < len(short) <= most:
         for some in slices(len(short), most):
             _examine_proposals(proposer, budget, tally.part(some), query, source, short[some])
         return
