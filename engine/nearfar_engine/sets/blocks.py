@@ -7,6 +7,7 @@ import numpy as np
 
 from nearfar_engine.arrays import Doubles, Longs
 from nearfar_engine.sets.corpus import Copies
+from nearfar_engine.sets.nodes import Found
 from nearfar_engine.sets.output import Collector, Joined
 from nearfar_engine.sets.request import Join
 from nearfar_engine.task import Task, slices
@@ -71,7 +72,7 @@ def _blocks(sizes: Doubles, most: float) -> list[slice]:
 
 def _collect(joined: Joined, one: slice, other_start: int, output: Collector) -> None:
     def add(earlier: Longs, later: Longs, similarities: Doubles) -> None:
-        output.add(later << 32 | earlier, similarities)
+        output.receive(Found(later << 32 | earlier, similarities, 0))
 
     if pairs := joined.pairs:
         for some in slices(len(pairs.left), _PAIRS_AT_ONCE):

@@ -32,9 +32,10 @@ class Found(NamedTuple):
 
     @classmethod
     def among(cls, pairs: Ints, similarities: Doubles) -> "Found":
-        kept = np.flatnonzero(similarities > 0)
-        true = pairs.take(kept, axis=0)
-        return cls(true[:, 0].astype(np.int64) << 32 | true[:, 1], similarities[kept], len(pairs))
+        """Overwrites `similarities`."""
+        keys = np.empty(len(pairs), np.int64)
+        count = _keep_true(pairs, similarities, keys)
+        return cls(keys[:count].copy(), similarities[:count].copy(), len(pairs))
 
 
 class Nodes(NamedTuple):
@@ -181,6 +182,16 @@ def _advance(tile: Tile, first: int, slot: int, row: int) -> int:
         slot += step
         if step < LANES:
             return wide(slot)
+
+
+@bare_kernel
+def _keep_true(pairs: Ints, similarities: Doubles, keys: Longs) -> int:
+    count = np.uint64(0)
+    for pair in range(len(pairs)):
+        keys[count] = wide(pairs[pair, 0]) << 32 | pairs[pair, 1]
+        similarities[count] = similarity = similarities[pair]
+        count += np.uint64(similarity > 0)
+    return wide(count)
 
 
 @kernel

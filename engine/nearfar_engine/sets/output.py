@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Array, Doubles, Ints, Longs, Mask
+from nearfar_engine.arrays import Doubles, Ints, Longs
 from nearfar_engine.errors import TooManyPairsError
 from nearfar_engine.kernels.bits import mix
-from nearfar_engine.kernels.jit import helper, kernel
+from nearfar_engine.kernels.jit import bare_kernel, helper, kernel
 from nearfar_engine.kernels.lanes import prefetch
 from nearfar_engine.sets.corpus import Copies
 from nearfar_engine.sets.nodes import Found
@@ -69,20 +69,16 @@ class Collector:
         self._check()
 
     def receive(self, found: Found) -> Longs:
-        with self._lock:
-            self.candidates += found.candidates
-        return self.add(found.keys, found.similarities)
-
-    def add(self, keys: Longs, similarities: Doubles) -> Longs:
         """Returns the keys that may be new."""
+        keys, similarities, candidates = found
         with self._lock:
+            self.candidates += candidates
             if self._max_pairs is not None:
-                if self.may_repeat:
-                    new = np.flatnonzero(self._first_sights(keys))
-                    keys, similarities = keys[new], similarities[new]
-                self._keys = self._appended(self._keys, keys)
-                self._similarities = self._appended(self._similarities, similarities)
-                self._held += len(keys)
+                held = self._held
+                self._make_room(held + len(keys))
+                seen = self._seen[: None if self.may_repeat else 0]
+                self._held = _append(seen, keys, similarities, self._keys, self._similarities, held)
+                keys = self._keys[held : self._held]
             self.count += _unite(self._parents, self._counts, keys)
             self._check()
         return keys
@@ -107,19 +103,16 @@ class Collector:
         starts = np.flatnonzero(np.diff(ordered >> 32, prepend=-1, append=-1))
         return Groups(ordered & 0xFFFFFFFF, starts if len(starts) else np.zeros(1, np.int64))
 
-    def _first_sights(self, keys: Longs) -> Mask:
-        if 2 * (self._held + len(keys)) > len(self._seen):
-            self._seen = np.zeros(4 << (self._held + len(keys)).bit_length() - 1, np.int64)
-            _insert(self._seen, self._keys[: self._held])
-        return _insert(self._seen, keys)
-
-    def _appended(self, array: Array, values: Array) -> Array:
-        held, end = array[: self._held], self._held + len(values)
-        if end > len(array):
-            array = self._task.allocate(2 * end, array.dtype)
-            array[: self._held] = held
-        array[self._held : end] = values
-        return array
+    def _make_room(self, size: int) -> None:
+        held = self._keys[: self._held], self._similarities[: self._held]
+        if size > len(self._keys):
+            self._keys, self._similarities = (
+                self._task.allocate(2 * size, k) for k in ("i8", "f8")
+            )
+            self._keys[: self._held], self._similarities[: self._held] = held
+        if self.may_repeat and 2 * size > len(self._seen):
+            self._seen = np.zeros(2 << size.bit_length(), np.int64)
+            _append(self._seen, *held, self._keys, self._similarities, 0)
 
     def _check(self) -> None:
         if self._max_pairs is None:
@@ -133,17 +126,21 @@ class Collector:
         self._task.reserve(size * _BYTES_A_PAIR, f"{self.count:,} pairs", mend)
 
 
-@kernel
-def _insert(table: Longs, keys: Longs) -> Mask:
-    """Add to a hash set, and tell which keys were new. No pair has the key 0."""
-    new = np.empty(len(keys), np.bool_)
-    for at in range(len(keys)):
-        prefetch(table, mix(keys[min(at + 16, len(keys) - 1)]) & (len(table) - 1))
-        slot = mix(keys[at]) & (len(table) - 1)
-        while table[slot] != 0 and table[slot] != keys[at]:
-            slot = (slot + 1) & (len(table) - 1)
-        new[at], table[slot] = table[slot] == 0, keys[at]
-    return new
+@bare_kernel
+def _append(
+    seen: Longs, keys: Longs, values: Doubles, all_keys: Longs, all_values: Doubles, count: int
+) -> int:
+    """Append the pairs that are new to a hash set, or all if that has no slots. No key is 0."""
+    for at, key in enumerate(keys):
+        all_keys[count], all_values[count], is_new = key, values[at], True
+        if len(seen):
+            prefetch(seen, mix(keys[min(at + 16, len(keys) - 1)]) & len(seen) - 1)
+            slot = mix(key) & len(seen) - 1
+            while seen[slot] != 0 and seen[slot] != key:
+                slot = slot + 1 & len(seen) - 1
+            is_new, seen[slot] = seen[slot] == 0, key
+        count += is_new
+    return count
 
 
 @helper
