@@ -14,7 +14,7 @@ from nearfar_engine.kernels.bits import total_bits
 from nearfar_engine.kernels.bytewise import add_products
 from nearfar_engine.kernels.lanes import LANES, Lanes, at_most, load, splat
 from nearfar_engine.sets.nodes import between, compare
-from nearfar_engine.sets.screens import Screen
+from nearfar_engine.sets.screens import IN_BITS, Screen
 
 WORDS, ROWS = 8, 40_000
 
@@ -70,14 +70,15 @@ def run() -> Iterator[Row]:
         "The same, batches of 256", partial(ask, data.queries[:256]), peer, 256, None, ""
     )
 
-    codes, rows = aligned_zeros((ROWS, WORDS), np.int32), np.arange(ROWS, dtype=np.int32)
-    codes[:] = rng.integers(-(2**31), 2**31, codes.shape)
-    screen = Screen(codes, 0 * rows, np.tile(np.float32([78, 0]), (ROWS, 1)), rows)
-    pairs = ROWS * (ROWS - 1) // 2
-    ours = partial(
-        compare, between(rows, rows), screen, lambda found: found[:, 0] * 0.0, id, Task()
-    )
-    peer = {"its bit counts alone": partial(count_bits, words, pairs * WORDS // LANES)}
-    yield speed_row(
-        "A join's comparison of a million sketch pairs", ours, peer, pairs / 1e6, None, ""
-    )
+    rows, pairs = np.arange(ROWS, dtype=np.int32), ROWS * (ROWS - 1) // 2
+    peer = {"counting 256 bits alone": partial(count_bits, words, pairs * WORDS // LANES)}
+    kinds = {"256-bit codes": (WORDS, 78, IN_BITS), "digit sketches": (2 * WORDS, 72, 38)}
+    for name, (length, limit, leading) in kinds.items():
+        codes = aligned_zeros((ROWS, length), np.int32)
+        codes[:] = rng.integers(-(2**31), 2**31, codes.shape)
+        screen = Screen(codes, 0 * rows, np.tile(np.float32([limit, 0]), (ROWS, 1)), rows, leading)
+        ours = partial(
+            compare, between(rows, rows), screen, lambda found: found[:, 0] * 0.0, id, Task()
+        )
+        work = f"A join's screening of a million pairs, by {name}"
+        yield speed_row(work, ours, peer, pairs / 1e6, None, "")
