@@ -35,6 +35,8 @@ Pair = tuple[Lanes, Lanes]
 Quad = tuple[Lanes, Lanes, Lanes, Lanes]
 
 _ONES = 0x01010101
+_AHEAD = 1024
+"""Words. The hardware does not fetch this far ahead by itself."""
 
 
 @helper
@@ -59,7 +61,10 @@ def byte_products(codes: Ints, block: int, weights: Ints) -> Lanes:
     groups = codes.shape[1] // 3
     sums = zero = splat(np.int32(0))
     for group in range(groups):
-        words = _unpack(codes, (block * groups + group) * 3 * LANES)
+        at = (block * groups + group) * 3 * LANES
+        for line in range(3):
+            prefetch(codes, at + _AHEAD + line * LANES)
+        words = _unpack(codes, at)
         sums += add_products(zero, words, _four(weights, 4 * group))
     return sums
 
