@@ -71,6 +71,22 @@ def test_an_index_is_explored_by_keyboard_and_pointer(page):
     assert [hit["id"] for hit in reply.json()["hits"]] == [21, 22]
 
 
+def test_enter_picks_the_first_match_though_the_server_is_slow(page, site):
+    page.goto(f"{site}/#/indexes/line")
+    expect(page.get_by_text(f"Distances from {LONG_ID}")).to_be_visible()
+    page.clock.install(time=0)
+    page.clock.pause_at(3600)
+    held = []
+    page.route("**/items/find", lambda route: held.append(route))
+    page.get_by_label("Find an item").fill("number 27<")
+    page.keyboard.press("Enter")
+    page.clock.resume()
+    page.wait_for_timeout(300)
+    assert held
+    page.unroute("**/items/find")
+    expect(page.get_by_text("Distances from 27")).to_be_visible()
+
+
 def test_a_join_a_check_the_jobs_and_the_reference(page, site):
     page.goto(f"{site}/#/sets/baskets")
     page.get_by_label("Least similarity").press("Enter")

@@ -11,10 +11,12 @@ const PAUSE_MS = 60;
 
 function debounced(work) {
   let timer;
-  return (...inputs) => {
-    clearTimeout(timer);
+  const cancel = () => clearTimeout(timer);
+  const soon = (...inputs) => {
+    cancel();
     timer = setTimeout(work, PAUSE_MS, ...inputs);
   };
+  return Object.assign(soon, { cancel });
 }
 
 // An item goes by its title or name if it has one, and else by its id.
@@ -53,6 +55,8 @@ export async function indexView(index) {
     explore(item).then(() => explorer.focus({ preventScroll: true }));
   }
   async function pickFirst() {
+    // A suggestion that started later would take the place of this one.
+    input.oninput.cancel();
     await suggest(input.value.trim());
     matches.querySelector("button")?.click();
   }
