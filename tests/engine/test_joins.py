@@ -229,6 +229,23 @@ def test_cosine_joins_of_vectors(cut, threshold, most):
         assert len(found) >= 0.9 * len(truth) > 100
 
 
+@pytest.mark.parametrize("method", ["cpsjoin", "minhash", "auto"])
+def test_groups_alone_are_those_of_the_pairs(large, never_exact, method):
+    join = Join(0.5, recall=0.9, method=method)
+    whole, alone = (join_sets(large[0], None, replace(join, output=o)) for o in ("pairs", "groups"))
+    assert alone.estimated_recall == pytest.approx(whole.estimated_recall, abs=0.01)
+    assert all(map(np.array_equal, alone.groups, whole.groups))
+
+
+def test_approximate_groups_need_no_room_for_their_pairs(monkeypatch):
+    """The sample is scaled down with the input, whose two million pairs would not fit."""
+    monkeypatch.setattr("nearfar_engine.sets.recall.SAMPLE", 30)
+    monkeypatch.setattr("nearfar_engine.sets.recall._EVEN", 20)
+    sets = Sets.of([*range(20), 100 + row] for row in range(2000))
+    join = Join(0.5, recall=0.9, method="cpsjoin", output="groups")
+    assert join_sets(sets, None, join, Task(memory_budget=1e7)).groups.starts.tolist() == [0, 2000]
+
+
 @pytest.mark.parametrize("method", ["allpairs", "cpsjoin"])
 def test_max_pairs_progress_and_cancelling(large, method):
     sets, shares, stop = large[0], [], threading.Event()

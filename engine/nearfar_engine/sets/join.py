@@ -144,11 +144,16 @@ class _Run:
 
             compare(self._across(nodes), screen, self._source.judge, receive, self._task.part(0))
 
-        self._output.may_repeat, found = True, _Keys(self._task)
-        search(repetition.nodes, found.add)
+        self._output.may_repeat = True
+        search(repetition.nodes, lambda _keys: None)
         with ExitStack() as ahead:
             coming = ahead.enter_context(self._task.pool.meanwhile(draw))
-            monitor = self._monitor(embedding, found.all())
+            monitor = self._monitor(embedding)
+            if self._join.output == "pairs":
+                monitor.saw(self._output.keys)
+            else:
+                # No pairs were kept, so they are found again for the sample to see.
+                search(repetition.nodes, monitor.saw)
             monitor.repeated(repetition.success)
             miss, repetitions, done = sketch_miss(self._join.recall), 1, 0.0
             screen = embedding.screen(screen.lowest, miss, monitor.needed_limit)
@@ -172,10 +177,10 @@ class _Run:
         method = "minhash" if self._join.method == "minhash" else "cpsjoin"
         return self._result(method, float(monitor.estimate()[0]), repetitions)
 
-    def _monitor(self, embedding: Embedding, found: Longs) -> Monitor:
+    def _monitor(self, embedding: Embedding) -> Monitor:
         source, wanted, truth = self._source, self._join.recall, _Keys(self._task)
         counts, rows = source.copies.counts, np.arange(self._count, dtype=np.int32)
-        sample, chances = draw_sample(counts, found, self._rng)
+        sample, chances = draw_sample(counts, self._output.degrees, self._rng)
         nodes = combined([between(rows, sample), between(sample, np.delete(rows, sample))])
         screen = embedding.screen(source.lowest, sample_miss(wanted))
 
@@ -183,11 +188,9 @@ class _Run:
             truth.add(found.keys)
 
         compare(self._across(nodes), screen, source.judge, receive, self._task.part(0.1))
-        monitor = Monitor(
+        return Monitor(
             wanted, np.sort(truth.all()), sample, chances, counts, self._output.among_copies
         )
-        monitor.saw(found)
-        return monitor
 
     def _across(self, nodes: Nodes) -> Nodes:
         return across(nodes, self._source.copies.on_right)

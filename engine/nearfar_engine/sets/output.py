@@ -63,6 +63,8 @@ class Collector:
         self.among_copies = self._copies_count * int(self._counts @ (self._counts - 1)) // 2
         self.count, self.may_repeat = self.among_copies, False
         self._parents = np.arange(len(self._counts))
+        self.degrees = np.zeros(len(self._counts), np.int64)
+        """For each row, the pairs of items that it has been found in."""
         self._keys, self._similarities, self.candidates = np.zeros(0, np.int64), np.zeros(0), 0
         self._seen, self._held = np.zeros(1024, np.int64), 0
         self._lock = threading.Lock()
@@ -79,12 +81,16 @@ class Collector:
                 seen = self._seen[: None if self.may_repeat else 0]
                 self._held = _append(seen, keys, similarities, self._keys, self._similarities, held)
                 keys = self._keys[held : self._held]
-            self.count += _unite(self._parents, self._counts, keys)
+            self.count += _unite(self._parents, self.degrees, self._counts, keys)
             self._check()
         return keys
 
+    @property
+    def keys(self) -> Longs:
+        return self._keys[: self._held]
+
     def pairs(self, first_right: int) -> Pairs:
-        keys, similarities = self._keys[: self._held], self._similarities[: self._held]
+        keys, similarities = self.keys, self._similarities[: self._held]
         pairs = Pairs(*(self._task.allocate(self.count, kind) for kind in ("i4", "i4", "f8")))
         copies = self._copies
         _expand(keys, similarities, copies.items, copies.starts, self._copies_count, pairs)
@@ -104,7 +110,7 @@ class Collector:
         return Groups(ordered & 0xFFFFFFFF, starts if len(starts) else np.zeros(1, np.int64))
 
     def _make_room(self, size: int) -> None:
-        held = self._keys[: self._held], self._similarities[: self._held]
+        held = self.keys, self._similarities[: self._held]
         if size > len(self._keys):
             self._keys, self._similarities = (
                 self._task.allocate(2 * size, k) for k in ("i8", "f8")
@@ -152,13 +158,16 @@ def _root(parents: Longs, row: int) -> int:
 
 
 @kernel
-def _unite(parents: Longs, counts: Longs, keys: Longs) -> int:
+def _unite(parents: Longs, degrees: Longs, counts: Longs, keys: Longs) -> int:
     """Gives the number of pairs of items that the keys stand for."""
     pairs = 0
     for key in keys:
-        one, other = _root(parents, key >> 32), _root(parents, key & 0xFFFFFFFF)
+        x, y = key >> 32, key & 0xFFFFFFFF
+        one, other, weight = _root(parents, x), _root(parents, y), counts[x] * counts[y]
         parents[max(one, other)] = min(one, other)
-        pairs += counts[key >> 32] * counts[key & 0xFFFFFFFF]
+        degrees[x] += weight
+        degrees[y] += weight
+        pairs += weight
     return pairs
 
 

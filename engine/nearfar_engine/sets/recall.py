@@ -33,13 +33,14 @@ def sample_miss(recall: float) -> float:
     return sketch_miss(recall) / 10
 
 
-def draw_sample(copies: Longs, found: Longs, rng: np.random.Generator) -> tuple[Ints, Doubles]:
+def draw_sample(copies: Longs, degrees: Longs, rng: np.random.Generator) -> tuple[Ints, Doubles]:
     """Rows, and every row's chance of being drawn.
 
-    Most go by how many items they stand for. The rest go by their share of the pairs `found` so
+    Most go by how many items they stand for. The rest go by their share of the pairs found so
     far, since a few large clusters can hold most pairs and an even sample would pass them by.
     """
-    chances = _chances(copies, found)
+    even, by_degree = _EVEN / max(copies.sum(), 1), (SAMPLE - _EVEN) / max(degrees.sum(), 1)
+    chances = np.minimum(copies * even + degrees * by_degree, 1.0)
     return np.flatnonzero(rng.random(len(copies)) < chances).astype(np.int32), chances
 
 
@@ -116,22 +117,6 @@ class Monitor:
 @helper
 def _ends(key: int) -> tuple[int, int]:
     return key >> 32, key & 0xFFFFFFFF
-
-
-@kernel
-def _chances(copies: Longs, keys: Longs) -> Doubles:
-    degrees, ends, items = np.zeros(len(copies)), 0, 0
-    for key in keys:
-        x, y = _ends(key)
-        degrees[x] += copies[x] * copies[y]
-        degrees[y] += copies[x] * copies[y]
-        ends += 2 * copies[x] * copies[y]
-    for count in copies:
-        items += count
-    even, by_degree = _EVEN / max(items, 1), (SAMPLE - _EVEN) / max(ends, 1)
-    for row in range(len(copies)):
-        degrees[row] = min(copies[row] * even + degrees[row] * by_degree, 1.0)
-    return degrees
 
 
 @kernel
