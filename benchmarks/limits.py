@@ -30,10 +30,11 @@ def read(words: np.ndarray) -> int:
 @numba.njit(nogil=True)
 def multiply(words: np.ndarray, times: int) -> int:
     """So many products of 64 bytes, in registers. Sums serve as codes, so that none repeats."""
-    weights = words[0], words[1], words[2], words[3]
+    one, two, three, four = words[0], words[1], words[2], words[3]
 
     def step(sums: Lanes) -> Lanes:
-        return add_products(sums, (sums, sums, sums, sums), weights)
+        half = add_products(add_products(sums, sums, one), sums, two)
+        return add_products(add_products(half, sums, three), sums, four)
 
     a, b, c, d = load(words, 0), load(words, 1), load(words, 2), load(words, 3)
     e, f, g, h = load(words, 4), load(words, 5), load(words, 6), load(words, 7)
@@ -65,7 +66,11 @@ def run() -> Iterator[Row]:
     ours = partial(furthest.one_by_one, ask, data.queries[:32])
     peer = {f"reading its {words.nbytes / 1e6:.0f} MB": lambda: [read(words) for _ in range(32)]}
     yield speed_row("Exact furthest 10, one query, WordNet", ours, peer, 32, None, "")
-    peer = {"its byte products alone": partial(multiply, words, 256 * data.rows.size // 64)}
+    peer = {
+        "its byte products alone": partial(
+            multiply, words, 256 * len(data.rows) * sketch.turn.lead // 64
+        )
+    }
     yield speed_row(
         "The same, batches of 256", partial(ask, data.queries[:256]), peer, 256, None, ""
     )

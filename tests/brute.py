@@ -1,9 +1,14 @@
 """Plain twins of the fast paths, and data that strains them."""
 
+from dataclasses import replace
+
 import numpy as np
 from hypothesis import strategies as st
 
-from nearfar_engine import Segment
+from nearfar_engine import Segment, Task
+from nearfar_engine.vectors.frame import place
+from nearfar_engine.vectors.sketch import encode
+from nearfar_engine.vectors.turn import turn_to
 
 METRICS = ("euclidean", "cosine", "dot", "manhattan")
 SHAPES = ("normal", "clustered", "grid", "flat", "outliers", "identical")
@@ -43,6 +48,16 @@ def points(rng, shape, count, dim):
     return values
 
 
+def turned(segment, rng):
+    """The segment with a turn, where one is possible, however little it would gain."""
+    scanner, vectors = segment.scanner, segment.vectors
+    if not scanner or len(scanner.layout.basis) or vectors.shape[1] <= 32:
+        return segment
+    turn = turn_to(np.linalg.svd(place(scanner.layout.frame, vectors[:200]))[2], 32, rng)
+    sketch = encode(scanner.layout, turn, vectors, Task())
+    return replace(segment, scanner=scanner._replace(sketch=sketch))
+
+
 @st.composite
 def instances(draw):
     """A metric, rows, queries, and the rows as segments with masks."""
@@ -60,6 +75,8 @@ def instances(draw):
     cuts = np.sort(rng.integers(count + 1, size=draw(st.integers(0, 2))))
     segments = [Segment.of(part, metric) for part in np.split(rows, cuts)]
     segments = [segment.build() if rng.random() < 0.85 else segment for segment in segments]
+    if metric != "manhattan" and draw(st.booleans()):
+        segments = [turned(segment, rng) for segment in segments]
     allowed = rng.random(count) < draw(st.sampled_from([1, 1, 0.9, 0.5, 0.02]))
     masks = [None if mask.all() else mask for mask in np.split(allowed, cuts)]
     return metric, rows, queries, segments, masks, allowed

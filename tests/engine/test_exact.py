@@ -4,6 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nearfar_engine import Band, InvalidInputError, Pool, Query, Segment, search
+from nearfar_engine.vectors.survivors import MOST_WAITING
 from tests import brute
 
 
@@ -31,16 +32,15 @@ def test_search_equals_brute_force(instance, order, k):
 @settings(max_examples=150)
 @given(brute.instances(), st.sampled_from(["nearest", "furthest"]), st.booleans())
 def test_a_batch_that_shares_a_product_equals_single_queries(instance, order, banded):
-    metric, rows, queries, _, _, allowed = instance
+    metric, rows, queries, segments, masks, allowed = instance
     edges = np.quantile(brute.distances(metric, queries[2], rows), [0.2, 0.7])
     query = Query(order, 5, band=Band(*edges.tolist()) if banded else None)
-    queries, segments = np.vstack([queries, queries]), [Segment.of(rows, metric)]
+    queries, unbuilt = np.vstack([queries, queries]), [Segment.of(rows, metric)]
     skip = np.arange(len(queries)) % len(rows)
-    batch = search(segments, queries, query, allowed=[allowed], skip=skip)
+    batch = search(segments, queries, query, allowed=masks, skip=skip)
     for at in range(len(queries)):
-        alone = search(segments, queries[[at]], query, allowed=[allowed], skip=skip[[at]])
+        alone = search(unbuilt, queries[[at]], query, allowed=[allowed], skip=skip[[at]])
         assert [part.tolist() for part in batch.of(at)] == [part.tolist() for part in alone.of(0)]
-        assert batch.examined[at] == alone.examined[0]
 
 
 @pytest.mark.parametrize("metric", brute.METRICS)
@@ -54,6 +54,36 @@ def test_large_segments_skip_most_rows_and_miss_none(metric, shape):
         truth = [np.argsort(sign * brute.distances(metric, q, rows))[:10] for q in queries]
         assert hits.rows.tolist() == np.array(truth).tolist()
         assert hits.examined.mean() < len(rows) / 4
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine", "dot"])
+def test_a_slowly_falling_spectrum_is_turned_and_nothing_is_missed(metric):
+    rng, dim = np.random.default_rng(3), 200
+    values = rng.standard_normal((24_040, dim)) * np.where(np.arange(dim) < 120, 1, 0.12)
+    queries, rows = np.split(values @ np.linalg.qr(rng.standard_normal((dim, dim)))[0], [40])
+    queries[20:] = rng.standard_normal((20, dim))
+    segment = Segment.of(rows, metric).build()
+    assert segment.scanner.sketch.turn.lead < dim
+    for order, sign in (("nearest", 1), ("furthest", -1)):
+        hits = search([segment], queries, Query(order, 10))
+        truth = [np.argsort(sign * brute.distances(metric, q, rows))[:10] for q in queries]
+        assert hits.rows.tolist() == np.array(truth).tolist()
+        assert hits.examined.mean() < len(rows) / 50
+
+
+@pytest.mark.parametrize("with_turn", [False, True])
+def test_more_doubtful_rows_than_can_wait_are_all_examined(with_turn):
+    rng = np.random.default_rng(4)
+    # The queries are at the pole of a sphere, and the rows on its equator.
+    rows = np.pad(rng.standard_normal((4 * MOST_WAITING, 39)), ((0, 0), (1, 0)))
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    segment = Segment.of(rows).build()
+    segment = brute.turned(segment, rng) if with_turn else segment
+    queries = np.eye(1, 40) + 0.002 * rng.standard_normal((5, 40))
+    hits = search([segment], queries, Query("furthest"))
+    truth = [np.argsort(-brute.distances("euclidean", q, rows))[:10] for q in queries]
+    assert hits.rows.tolist() == np.array(truth).tolist()
+    assert (hits.examined > 3 * MOST_WAITING).all()
 
 
 def test_answers_depend_on_neither_threads_nor_batching():

@@ -8,7 +8,9 @@ from nearfar_engine import Segment
 from nearfar_engine.kernels.bits import block_distances
 from nearfar_engine.kernels.lanes import LANES, load, store, store_where
 from nearfar_engine.vectors.probes import aim
-from nearfar_engine.vectors.products import byte_products
+from nearfar_engine.vectors.products import TILE, byte_products, shared_products, unpack
+from nearfar_engine.vectors.sketch import pack_six_bits
+from nearfar_engine.vectors.turn import no_turn
 
 
 @numba.njit
@@ -23,6 +25,15 @@ def selections(values):
 def by_block(measure, blocks, words):
     out = np.empty(LANES, np.int32)
     store(out, 0, measure(blocks, 0, words))
+    return out
+
+
+@numba.njit
+def by_tile(codes, weights):
+    octets = np.empty((1, weights.shape[1], LANES), np.int32)
+    out = np.empty((TILE, LANES), np.int32)
+    unpack(codes, 0, octets)
+    shared_products(octets, weights, np.arange(TILE), out)
     return out
 
 
@@ -44,18 +55,20 @@ def test_bits_are_counted(words):
 
 
 @pytest.mark.parametrize("signs", [[1], [-1], [1, -1], [1, 1, -1, -1], [1] * 4 + [-1] * 4, [1, 0]])
-def test_byte_products_do_not_overflow_on_the_largest_codes(signs):
+@pytest.mark.parametrize("dim", [32, 224])
+def test_byte_products_do_not_overflow_on_the_largest_codes(signs, dim):
     rng = np.random.default_rng(0)
-    layout = Segment.of(rng.normal(size=(64, 64)), "dot").build().scanner.layout
-    queries = np.resize(signs, 64) * (1 + rng.random((50, 64)) * rng.random((50, 1)))
-    for weights in aim(layout, queries.astype(np.float32)).weights:
-        levels = weights.view(np.int8).astype(np.int64)
-        assert np.abs(levels).max() >= 12
-        # Each lane holds one row: all ones, or only where the weights have one sign.
-        stored = np.full((4, 3, LANES, 4), 255, np.uint8)
-        stored[:, :, 1] = np.where(levels.reshape(4, 4, 4)[:, :3] > 0, 255, 3)
-        stored[:, :, 2] = np.where(levels.reshape(4, 4, 4)[:, :3] < 0, 255, 3)
-        codes = np.concatenate([stored, np.full((4, 1, LANES, 4), 252)], axis=1)
-        expected = np.einsum("gwlb,gwb->l", codes, levels.reshape(4, 4, 4))
-        found = by_block(byte_products, stored.view(np.int32).reshape(1, 12, LANES), weights)
-        assert (found == expected).all()
+    layout = Segment.of(rng.normal(size=(64, dim)), "dot").build().scanner.layout
+    queries = np.resize(signs, dim) * (
+        1 + rng.random((12 * TILE, dim)) * rng.random((12 * TILE, 1))
+    )
+    weights = aim(layout, no_turn(layout), queries.astype(np.float32)).weights
+    for tile in np.split(weights, 12):
+        levels = tile.view(np.int8).astype(np.int64)
+        assert np.abs(levels).max() >= 10
+        # Each lane holds one row: the largest codes, those only at weights of one sign, or any.
+        rows = rng.integers(64, size=(LANES, dim), dtype=np.uint8)
+        rows[0], rows[1:5], rows[5:9] = 63, 63 * (levels > 0), 63 * (levels < 0)
+        codes = np.ascontiguousarray(pack_six_bits(rows.view(np.int32)).T[None])
+        assert (by_tile(codes, tile) == levels @ rows.T).all()
+        assert (by_block(byte_products, codes, tile[0]) == rows @ levels[0]).all()

@@ -12,6 +12,7 @@ from nearfar_engine.vectors.probes import aim
 from nearfar_engine.vectors.scanner import FURTHEST, NEAREST
 from nearfar_engine.vectors.shortlist import Caps, search_outline
 from nearfar_engine.vectors.tally import NO_MASK, Source, new_tally, sort_hits
+from nearfar_engine.vectors.turn import no_turn
 from tests import brute
 from tests.engine.test_recall import recall
 
@@ -40,7 +41,11 @@ def test_each_stage_errs_by_about_its_margin(metric, dim):
     assert sorted(outline.rows[slots]) == list(range(len(rows)))
     distances = np.stack([brute.distances(metric, q, rows[outline.rows[slots]]) for q in queries])
     scores, centres, widths = outline_bounds(
-        layout, outline, aim(layout, queries), np.tile(slots, (len(queries), 1)), distances
+        layout,
+        outline,
+        aim(layout, no_turn(layout), queries),
+        np.tile(slots, (len(queries), 1)),
+        distances,
     )
     stages = 3 if dim > 192 else 2
     errors = np.sqrt(np.mean(((centres - scores) / widths)[:stages] ** 2, axis=(1, 2)) * dim)

@@ -1,28 +1,21 @@
 """Arithmetic on the bytes and halves inside each 32-bit lane, by the CPU's best instruction."""
 
 from collections.abc import Callable
-from functools import reduce
-from itertools import chain
 from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
 from nearfar_engine.kernels.lanes import HALF, INT32, LANES, call, primitive, shuffle, spread
 from nearfar_engine.kernels.target import has
 
-Terms = list[tuple[Any, Any]]
-"""Codes and their weights."""
-
 BYTES = ir.VectorType(ir.IntType(8), 4 * LANES)
 _HALF = ir.VectorType(INT32, HALF)
+_SHORTS = ir.VectorType(ir.IntType(16), 2 * HALF)
 
 
 def _by_halves(builder: Any, operation: Callable[..., Any], *vectors: Any) -> Any:
-    """Apply a 256-bit operation to both halves of its operands, unless they are halves."""
-    if vectors[0].type.count == HALF:
-        return operation(*vectors)
+    """Apply a 256-bit operation to both halves of its operands."""
     halves = [
         operation(*(shuffle(builder, vector, vector, picks) for vector in vectors))
         for picks in (range(HALF), range(HALF, LANES))
@@ -41,20 +34,15 @@ def _avx_vnni(builder: Any, *operands: Any) -> Any:
     return _by_halves(builder, half, *operands)
 
 
-def _avx2(builder: Any, sums: Any, terms: Terms) -> Any:
-    """All terms add up in 16 bits, and only their sum is widened."""
-    octets, shorts = ir.VectorType(ir.IntType(8), 32), ir.VectorType(ir.IntType(16), 16)
+def _avx2(builder: Any, sums: Any, codes: Any, weights: Any) -> Any:
+    """Each half of a lane keeps a 16-bit sum of its own."""
 
     def half(sums: Any, *factors: Any) -> Any:
-        factors = tuple(builder.bitcast(factor, octets) for factor in factors)
-        pairs = [
-            call(builder, "llvm.x86.avx2.pmadd.ub.sw", shorts, *factors[at : at + 2])
-            for at in range(0, len(factors), 2)
-        ]
-        narrow, ones = reduce(builder.add, pairs), ir.Constant(shorts, [1] * 16)
-        return builder.add(sums, call(builder, "llvm.x86.avx2.pmadd.wd", _HALF, narrow, ones))
+        octets = [builder.bitcast(factor, ir.VectorType(ir.IntType(8), 32)) for factor in factors]
+        pairs = call(builder, "llvm.x86.avx2.pmadd.ub.sw", _SHORTS, *octets)
+        return builder.bitcast(builder.add(builder.bitcast(sums, _SHORTS), pairs), _HALF)
 
-    return _by_halves(builder, half, sums, *chain.from_iterable(terms))
+    return _by_halves(builder, half, sums, codes, weights)
 
 
 def _portable(builder: Any, sums: Any, codes: Any, weights: Any) -> Any:
@@ -75,39 +63,56 @@ def _portable(builder: Any, sums: Any, codes: Any, weights: Any) -> Any:
     return sums
 
 
-def _in_turn(add: Callable[..., Any]) -> Callable[[Any, Any, Terms], Any]:
-    return lambda builder, sums, terms: reduce(lambda s, term: add(builder, s, *term), terms, sums)
-
-
-_BY_FEATURE = {"avx512vnni": _in_turn(_avx512_vnni), "avxvnni": _in_turn(_avx_vnni), "avx2": _avx2}
+_BY_FEATURE: dict[str, Callable[..., Any]] = {
+    "avx512vnni": _avx512_vnni,
+    "avxvnni": _avx_vnni,
+    "avx2": _avx2,
+}
 INSTRUCTION_SET = next(filter(has, _BY_FEATURE), "portable")
-_add_terms = _BY_FEATURE.get(INSTRUCTION_SET, _in_turn(_portable))
+_add_products = _BY_FEATURE.get(INSTRUCTION_SET) or _portable
 
 SUMS_ARE_NARROW = INSTRUCTION_SET == "avx2"
-"""Whether `add_products` is right only while, in each half of a lane, its sum fits in 16 bits."""
+"""Whether a partial sum is right only while, in each half of a lane, it fits in 16 bits."""
 
 
 @primitive
-def add_products(_typing: Any, sums: Any, codes: Any, weights: Any) -> Any:
-    """Add to each lane the dot product of its unsigned code bytes with signed bytes.
+def add_products(_typing: Any, partial: Any, codes: Any, weights: Any) -> Any:
+    """Add to each lane's partial sum the dot product of its unsigned code bytes with signed bytes.
 
-    Both are tuples, of one length. A weight is one word for all lanes, or lanes itself.
+    `weights` is one word for all lanes, or lanes itself. Partial sums start from zero, and
+    `finish` turns them into numbers.
     """
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        lanes, factors = (cgutils.unpack_tuple(builder, argument) for argument in arguments[1:])
-        if weights.dtype == types.int32:
-            factors = [spread(builder, word, sums.count) for word in factors]
-        return _add_terms(builder, arguments[0], list(zip(lanes, factors, strict=True)))
+        factors = spread(builder, arguments[2]) if weights == types.int32 else arguments[2]
+        return _add_products(builder, arguments[0], arguments[1], factors)
 
-    return sums(sums, codes, weights), generate
+    return partial(partial, codes, weights), generate
+
+
+def _finish(builder: Any, partial: Any) -> Any:
+    def half(sums: Any) -> Any:
+        ones = ir.Constant(_SHORTS, [1] * 2 * HALF)
+        return call(builder, "llvm.x86.avx2.pmadd.wd", _HALF, builder.bitcast(sums, _SHORTS), ones)
+
+    return _by_halves(builder, half, partial) if SUMS_ARE_NARROW else partial
+
+
+@primitive
+def finish(_typing: Any, partial: Any) -> Any:
+    """The totals of partial sums."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return _finish(builder, arguments[0])
+
+    return partial(partial), generate
 
 
 def sum_bytes(builder: Any, octets: Any) -> Any:
     """Generate the sum of each lane's unsigned bytes."""
     lanes = ir.VectorType(INT32, LANES)
-    term = builder.bitcast(octets, lanes), ir.Constant(lanes, [0x01010101] * LANES)
-    return _add_terms(builder, ir.Constant(lanes, None), [term])
+    factors = builder.bitcast(octets, lanes), ir.Constant(lanes, [0x01010101] * LANES)
+    return _finish(builder, _add_products(builder, ir.Constant(lanes, None), *factors))
 
 
 @primitive

@@ -1,7 +1,7 @@
 """Sixteen numbers as one value, so that a SIMD kernel reads like scalar code.
 
 Lanes add, subtract, multiply, mask and shift with one another and with scalars. LLVM splits
-them over whatever registers the CPU has, and the arithmetic is the same on every CPU.
+them over whatever registers the CPU has, and they give the same bits on every CPU.
 """
 
 import operator
@@ -119,7 +119,7 @@ def _loading(count: int) -> Callable[..., Any]:
 
 # The lanes that start at a flat offset in a contiguous array. Bounds are not checked.
 load = _loading(LANES)
-# Half as many, for the operators, the comparisons, `store` and AVX2's `add_products`.
+# Half as many, for the operators, the comparisons and `store`.
 load_half = _loading(HALF)
 
 
@@ -193,6 +193,18 @@ def magnitude(_typing: Any, lanes: Any) -> Any:
         return call(builder, name, arguments[0].type, arguments[0])
 
     return lanes(lanes), generate
+
+
+@primitive
+def multiply_add(_typing: Any, lanes: Any, factor: Any, addend: Any) -> Any:
+    """One instruction where the CPU has it, so its last bit can differ between CPUs."""
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        factors = _as_lanes(context, builder, arguments[1], factor, lanes)
+        name = f"llvm.fmuladd.v{LANES}f{lanes.dtype.bitwidth}"
+        return call(builder, name, factors.type, arguments[0], factors, arguments[2])
+
+    return lanes(lanes, factor, addend), generate
 
 
 @primitive

@@ -48,25 +48,38 @@ def split(basis: Floats, points: Doubles) -> tuple[Doubles, Doubles]:
     return heads, np.sqrt(squares(points) * (1 + rounding_error(basis) / 4) - squares(heads))
 
 
+class Trial:
+    """Searches for 10 among `count` points, played out on a sample whose first rows ask."""
+
+    def __init__(self, metric: int, sample: Doubles, count: int) -> None:
+        queries, points = np.split(sample, [_TRIAL_QUERIES])
+        self.sample, self.sizes = sample, np.sqrt(squares(sample))
+        self._bias = 0.0 if metric == DOT else squares(points)
+        ranked = np.sort(self._bias - 2 * queries @ points.T, axis=1)
+        rank = min(10 * len(points) // count, len(points) - 1)
+        self._near, self._far = ranked[:, [rank]], ranked[:, [-1 - rank]]
+
+    def undecided(self, heads: Doubles, tails: Doubles) -> float:
+        """The share of rows that the sample's heads, and the lengths of its tails, leave open."""
+        first = _TRIAL_QUERIES
+        estimates = self._bias - 2 * heads[:first] @ heads[first:].T
+        errors = 2 * np.outer(tails[:first], tails[first:])
+        near, far = estimates - errors <= self._near, estimates + errors >= self._far
+        return float(near.mean() + far.mean()) / 2
+
+
 def choose_basis(metric: int, sample: Doubles, count: int, task: Task) -> Floats:
     """The basis that makes searches among `count` such points cheapest; it may have no rows."""
     dim = sample.shape[1]
     widths = [width for width in _WIDTHS if 2 * width <= dim and 4 * width <= len(sample)]
     if not widths:
         return padded(np.zeros((0, dim)))
-    queries, points = sample[:_TRIAL_QUERIES], sample[_TRIAL_QUERIES:]
+    points, trial = sample[_TRIAL_QUERIES:], Trial(metric, sample, count)
     directions = principal_directions(points.astype(np.float32), widths[-1], task)
-    bias = 0.0 if metric == DOT else squares(points)
-    ranked = np.sort(bias - 2 * queries @ points.T, axis=1)
-    rank = min(10 * len(points) // count, len(points) - 1)
 
     def cost(width: int) -> float:
-        basis = padded(directions[:width])
-        (heads, tails), (query_heads, query_tails) = split(basis, points), split(basis, queries)
-        estimates, errors = bias - 2 * query_heads @ heads.T, 2 * np.outer(query_tails, tails)
-        near = np.mean(estimates - errors <= ranked[:, [rank]])
-        far = np.mean(estimates + errors >= ranked[:, [-1 - rank]])
-        return scan_cost(width) + float(near + far) / 2 * examine_cost(dim)
+        undecided = trial.undecided(*split(padded(directions[:width]), sample))
+        return scan_cost(width) + undecided * examine_cost(dim)
 
     costs = {0: scan_cost(dim)} | dict(zip(widths, task.part(0).map(cost, widths), strict=True))
     return padded(directions[: min(costs, key=costs.__getitem__)])

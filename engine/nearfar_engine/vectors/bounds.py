@@ -12,13 +12,22 @@ import numpy as np
 
 from nearfar_engine.arrays import Ints
 from nearfar_engine.kernels.jit import helper
-from nearfar_engine.kernels.lanes import LANES, Lanes, load, prefetch, store, to_float
+from nearfar_engine.kernels.lanes import (
+    LANES,
+    Lanes,
+    at_least,
+    load,
+    multiply_add,
+    prefetch,
+    store,
+    to_float,
+)
 from nearfar_engine.vectors.cells import Layout
 from nearfar_engine.vectors.frame import score_at
 from nearfar_engine.vectors.metrics import DOT, MANHATTAN
 from nearfar_engine.vectors.probes import Probes
 from nearfar_engine.vectors.products import byte_distances, byte_products
-from nearfar_engine.vectors.sketch import BIAS, ERROR, STEP, TAIL, ZERO, Sketch
+from nearfar_engine.vectors.sketch import BIAS, ERROR, MIDDLE, STEP, TAIL, Sketch
 
 
 class CellBound(NamedTuple):
@@ -90,7 +99,7 @@ def row_bound(layout: Layout, probes: Probes, query: int, cell: int, cap: float)
         return RowBound(fact.offset, 0.0, 1.0, cap, 0.0, slack)
     # p.u differs from its estimate by (quantised p).(u's error) + (p's error).u + the tails.
     slack = 2 * cap * fact.error * layout.cells[cell].outer + layout.rounding * extent**2
-    zero, weight = fact.offset * ZERO, -2 * fact.step
+    zero, weight = fact.offset * MIDDLE, -2 * fact.step
     base = np.float64(probes.bases[query, cell])
     return RowBound(
         base, zero, weight, 2 * cap * fact.head, 2 * cap * fact.tail, slack + fact.floor
@@ -130,3 +139,31 @@ def estimate_block(bound: RowBound, sketch: Sketch, block: int, sums: Lanes) -> 
         load(terms, at + BIAS * LANES) + bound.base + products,
         load(terms, at + TAIL * LANES) * bound.per_tail + errors,
     )
+
+
+@helper
+def hopeful_blocks(
+    bound: RowBound,
+    sketch: Sketch,
+    blocks: range,
+    sums: Ints,
+    sign: float,
+    least: float,
+    found: Ints,
+) -> int:
+    """List the blocks in which some row's error, less sign * its estimate, is at least `least`.
+
+    This is one side of `estimate_block`, in fewer operations and with no branch.
+    """
+    terms, count = sketch.terms, 0
+    limit, weight = least + sign * bound.base - bound.slack, -sign * bound.weight
+    for block in blocks:
+        at = block * 4 * LANES
+        hopes = load(terms, at + BIAS * LANES) * -sign
+        hopes = multiply_add(load(terms, at + ERROR * LANES), bound.per_error, hopes)
+        hopes = multiply_add(load(terms, at + TAIL * LANES), bound.per_tail, hopes)
+        levels = to_float(load(sums, (block - blocks.start) * LANES)) - bound.zero
+        hopes = multiply_add(levels, load(terms, at + STEP * LANES) * weight, hopes)
+        found[np.uint64(count)] = block
+        count += at_least(hopes, limit) != 0
+    return count

@@ -2,6 +2,7 @@
 
 Within a cell the rows are sorted by their distance from its centre, so a block is a thin shell.
 The triangle inequality then rules out whole cells, and the inner or outer blocks of the rest.
+Remote cells come first: a sweep that meets far rows early has a threshold that is hard to beat.
 """
 
 import math
@@ -13,7 +14,7 @@ from nearfar_engine.arrays import Array, Doubles, Floats, Ints, Longs, aligned
 from nearfar_engine.kernels.lanes import LANES
 from nearfar_engine.task import Task
 from nearfar_engine.vectors.basis import choose_basis, padded, rounding_error, split
-from nearfar_engine.vectors.frame import Frame, fit_frame, lengths, place
+from nearfar_engine.vectors.frame import Frame, fit_frame, lengths, place, squares
 from nearfar_engine.vectors.kmeans import assign, fit_centres
 from nearfar_engine.vectors.metrics import MANHATTAN
 
@@ -84,7 +85,10 @@ def lay_out(metric: int, vectors: Floats, training: Longs, task: Task) -> Layout
     located = task.part(0.4).map_rows(locate, count, max(dim, wanted))
     labels, radii = (np.concatenate(parts) for parts in zip(*located, strict=True))
     used, sizes = np.unique(labels, return_counts=True)
-    blocks = -(-sizes // LANES)
+    by_cell = np.split(np.argsort(labels.astype(np.uint16), kind="stable"), np.cumsum(sizes)[:-1])
+    remoteness = squares(centres[used]) + np.bincount(labels, radii**2)[used] / sizes
+    order = np.argsort(-remoteness)
+    used, blocks = used[order], -(-sizes[order] // LANES)
     cells = np.zeros(len(used), CELL)
     cells["last"] = np.cumsum(blocks)
     cells["first"] = cells["last"] - blocks
@@ -92,8 +96,7 @@ def lay_out(metric: int, vectors: Floats, training: Longs, task: Task) -> Layout
     cells["length"] = lengths(metric, centres[used].astype(np.float64))
     rows = np.full(blocks.sum() * LANES, -1, np.int32)
     shells = np.empty((blocks.sum(), 2), np.float32)
-    by_cell = np.split(np.argsort(labels.astype(np.uint16), kind="stable"), np.cumsum(sizes)[:-1])
-    for cell, members in zip(cells, by_cell, strict=True):
+    for cell, members in zip(cells, map(by_cell.__getitem__, order), strict=True):
         _fill(cell, members[np.argsort(radii[members])], radii, rows, shells)
     return Layout(
         frame,

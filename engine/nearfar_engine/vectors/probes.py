@@ -8,12 +8,23 @@ import numpy as np
 from nearfar_engine.arrays import Array, Doubles, Floats, Ints, Record
 from nearfar_engine.kernels.bytewise import SUMS_ARE_NARROW
 from nearfar_engine.kernels.jit import helper, kernel
-from nearfar_engine.kernels.lanes import LANES, element, load, magnitude, splat, to_float, total
+from nearfar_engine.kernels.lanes import (
+    LANES,
+    element,
+    load,
+    magnitude,
+    multiply_add,
+    splat,
+    to_float,
+    total,
+)
 from nearfar_engine.vectors.basis import STRIDE
 from nearfar_engine.vectors.cells import Layout
 from nearfar_engine.vectors.frame import Frame, length_of, place_one
 from nearfar_engine.vectors.metrics import COSINE, DOT, MANHATTAN
+from nearfar_engine.vectors.products import RUN
 from nearfar_engine.vectors.sketch import LEAST_STEP, LEVELS, ZERO
+from nearfar_engine.vectors.turn import Turn
 
 PROBE = np.dtype(
     [
@@ -41,19 +52,24 @@ class Probes(NamedTuple):
     """One `PROBE` record a query."""
     weights: Ints
     """[query, word]: the quantised head, four bytes a word."""
+    rests: Floats
+    """[query, coordinate]: after a turn, the tail over its length."""
     bases: Floats
     """[query, cell]: the score of the cell's centre."""
 
 
 @kernel
-def aim(layout: Layout, queries: Floats) -> Probes:
+def aim(layout: Layout, turn: Turn, queries: Floats) -> Probes:
     metric, basis, centres = layout.frame.metric, layout.basis, layout.centres
     facts = np.empty(len(queries), PROBE)
-    weights = np.empty((len(queries), centres.shape[1] // 4), np.int32)
+    weights = np.empty((len(queries), turn.lead // 4), np.int32)
+    rests = np.zeros((len(queries), turn.rest), np.float32)
     bases = np.empty((len(queries), len(centres)), np.float32)
     exact = np.empty(queries.shape[1])
-    scratch = np.empty((2, basis.shape[1]), np.float32)
+    scratch = np.zeros((3, basis.shape[1]), np.float32)
     point, head = scratch[0], scratch[min(len(basis), 1), : centres.shape[1]]
+    turned = scratch[2]
+    coded = turned[: turn.lead] if turn.rest else head
     for query in range(len(queries)):
         fact = facts[query]
         _locate(layout.frame, queries[query], exact, point, fact)
@@ -63,10 +79,14 @@ def aim(layout: Layout, queries: Floats) -> Probes:
         if len(basis):
             fact.head = length_of(head)
             fact.tail = math.sqrt(fact.length**2 * (1 + layout.rounding) - fact.head**2)
+        if turn.rest:
+            _turn(turn, point, turned, rests[query], fact)
         if metric == MANHATTAN:
             _snap_to_grid(head, weights[query], fact)
         else:
-            _quantise(head, weights[query], fact)
+            _quantise(coded, weights[query], fact)
+            fact.error += turn.error * fact.length
+            fact.head += fact.error
         for cell in range(len(centres)):
             if metric == MANHATTAN:
                 base = _gap(centres[cell], layout.cells[cell].step, head) ** 2
@@ -75,7 +95,7 @@ def aim(layout: Layout, queries: Floats) -> Probes:
                 if metric != DOT:
                     base += fact.length**2 + np.float64(layout.cells[cell].length) ** 2
             bases[query, cell] = base
-    return Probes(facts, weights, bases)
+    return Probes(facts, weights, rests, bases)
 
 
 @helper
@@ -105,21 +125,31 @@ def _locate(frame: Frame, vector: Floats, exact: Doubles, point: Floats, fact: R
 
 
 @helper
+def _turn(turn: Turn, point: Floats, turned: Floats, rest: Floats, fact: Record) -> None:
+    for axis in range(len(turn.directions)):
+        turned[axis] = product(turn.directions[axis], point)
+    fact.head = length_of(turned[: turn.lead])
+    fact.tail = max(length_of(turned[turn.lead :]), LEAST_STEP)
+    for column in range(len(rest)):
+        rest[column] = turned[turn.lead + column] / fact.tail
+
+
+@helper
 def _narrow_step(head: Floats) -> float:
     """A step with which no half of a lane overflows 16 bits, whatever the codes.
 
-    A half takes eight of each 16 coordinates. Their weights of one sign may add up to 128, and
-    rounding adds up to a half to each.
+    A half takes every other pair of a run's coordinates. Their weights of one sign add up, each
+    rounded by up to a half, and meet codes of up to 63.
     """
     most = 0.0
-    for group in range(0, len(head), 16):
-        for half in (group, group + 2):
+    for first in range(0, len(head), 4 * RUN):
+        for half in (first, first + 2):
             signed = unsigned = 0.0
-            for at in range(half, half + 16, 4):
+            for at in range(half, min(half + 4 * RUN, len(head)), 4):
                 a, b = np.float64(element(head, at)), np.float64(element(head, at + 1))
                 signed, unsigned = signed + (a + b), unsigned + (abs(a) + abs(b))
             most = max(most, (unsigned + abs(signed)) / 2)
-    return most / 124
+    return most / (2**15 // 63 - RUN)
 
 
 @helper
@@ -137,7 +167,6 @@ def _quantise(head: Floats, weights: Ints, fact: Record) -> None:
         lost += (head[column] - level * step) ** 2
         offset += level
     fact.step, fact.error, fact.offset = step, math.sqrt(lost), offset
-    fact.head += fact.error
 
 
 @helper
@@ -158,8 +187,8 @@ def _snap_to_grid(point: Floats, weights: Ints, fact: Record) -> None:
 def product(left: Array, right: Floats) -> float:
     even = odd = splat(np.float32(0))
     for at in range(0, len(left), STRIDE):
-        even += to_float(load(left, at)) * load(right, at)
-        odd += to_float(load(left, at + LANES)) * load(right, at + LANES)
+        even = multiply_add(to_float(load(left, at)), load(right, at), even)
+        odd = multiply_add(to_float(load(left, at + LANES)), load(right, at + LANES), odd)
     return np.float64(total(even + odd))
 
 

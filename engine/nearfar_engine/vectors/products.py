@@ -7,20 +7,18 @@ import numpy as np
 
 from nearfar_engine.arrays import Ints, Longs
 from nearfar_engine.kernels.bytewise import (
-    INSTRUCTION_SET,
     add_products,
     add_quarters,
     byte_gaps,
+    finish,
     look_up,
 )
 from nearfar_engine.kernels.jit import helper
 from nearfar_engine.kernels.lanes import (
-    HALF,
     LANES,
     Lanes,
     element,
     load,
-    load_half,
     prefetch,
     splat,
     store,
@@ -31,8 +29,8 @@ from nearfar_engine.kernels.lanes import (
 TILE = 4
 """The number of queries that share each load in `shared_products`."""
 
-Pair = tuple[Lanes, Lanes]
-Quad = tuple[Lanes, Lanes, Lanes, Lanes]
+RUN = 24
+"""The words whose products go into one partial sum."""
 
 _ONES = 0x01010101
 _AHEAD = 1024
@@ -40,87 +38,57 @@ _AHEAD = 1024
 
 
 @helper
-def _unpack(codes: Ints, at: int) -> Quad:
-    return _with_fourth(load(codes, at), load(codes, at + LANES), load(codes, at + 2 * LANES))
-
-
-@helper
-def _with_fourth(a: Lanes, b: Lanes, c: Lanes) -> Quad:
-    """Four words of bytes from three. The fourth lies in the two low bits of the others."""
-    return a, b, c, a << 6 & _ONES * 0xC0 | b << 4 & _ONES * 0x30 | c << 2 & _ONES * 0x0C
-
-
-@helper
-def _four(weights: Ints, at: int) -> tuple[int, ...]:
-    a, b = element(weights, at), element(weights, at + 1)
-    return a, b, element(weights, at + 2), element(weights, at + 3)
+def _four_words(codes: Ints, at: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """From three. `sketch.pack_six_bits` is the inverse."""
+    for line in range(3):
+        prefetch(codes, at + _AHEAD + line * LANES)
+    a, b, c = load(codes, at), load(codes, at + LANES), load(codes, at + 2 * LANES)
+    six = _ONES * 63
+    return a & six, b & six, c & six, (a >> 2 ^ b >> 4 ^ c >> 6) & six
 
 
 @helper
 def byte_products(codes: Ints, block: int, weights: Ints) -> Lanes:
     groups = codes.shape[1] // 3
     sums = zero = splat(np.int32(0))
-    for group in range(groups):
-        at = (block * groups + group) * 3 * LANES
-        for line in range(3):
-            prefetch(codes, at + _AHEAD + line * LANES)
-        words = _unpack(codes, at)
-        sums += add_products(zero, words, _four(weights, 4 * group))
+    for first in range(0, groups, RUN // 4):
+        partial = zero
+        for group in range(first, min(first + RUN // 4, groups)):
+            words = _four_words(codes, (block * groups + group) * 3 * LANES)
+            for word in range(4):
+                partial = add_products(partial, words[word], element(weights, 4 * group + word))
+        sums += finish(partial)
     return sums
 
 
 @helper
-def _add_pair(sums: Pair, left: Quad, right: Quad, weights: Ints, group: int) -> Pair:
-    four = _four(weights, 4 * group)
-    return add_products(sums[0], left, four), add_products(sums[1], right, four)
+def unpack(codes: Ints, first: int, octets: Ints) -> None:
+    """Give each coordinate of the blocks from `first` on a byte, for many queries to share."""
+    groups = codes.shape[1] // 3
+    for group in range(len(octets) * groups):
+        words = _four_words(codes, (first * groups + group) * 3 * LANES)
+        for word in range(4):
+            store(octets, (4 * group + word) * LANES, words[word])
 
 
 @helper
-def _by_two_blocks(
-    codes: Ints, first: int, last: int, weights: Ints, queries: Longs, sums: Ints
-) -> None:
-    size, zero = codes.shape[1] * LANES, splat(np.int32(0))
+def shared_products(octets: Ints, weights: Ints, queries: Longs, sums: Ints) -> None:
+    """`byte_products` of unpacked blocks, for `TILE` queries at once."""
+    words, zero, stride = octets.shape[1], splat(np.int32(0)), sums.shape[1]
     one, two = weights[queries[0]], weights[queries[1]]
     three, four = weights[queries[2]], weights[queries[3]]
-    for block in range(first, last, 2):
-        a = b = c = d = (zero, zero)
-        for group in range(codes.shape[1] // 3):
-            at = block * size + group * 3 * LANES
-            left, right = _unpack(codes, at), _unpack(codes, at + size)
-            a = _add_pair(a, left, right, one, group)
-            b = _add_pair(b, left, right, two, group)
-            c = _add_pair(c, left, right, three, group)
-            d = _add_pair(d, left, right, four, group)
-        for member, pair in enumerate((a, b, c, d)):
-            at = member * sums.shape[1] + (block - first) * LANES
-            store(sums, at, pair[0])
-            store(sums, at + LANES, pair[1])
-
-
-@helper
-def _by_half_blocks(
-    codes: Ints, first: int, last: int, weights: Ints, queries: Longs, sums: Ints
-) -> None:
-    size, zero = codes.shape[1] * LANES, load_half(codes, 0) & 0
-    one, two = weights[queries[0]], weights[queries[1]]
-    three, four = weights[queries[2]], weights[queries[3]]
-    for half in range(2 * first, 2 * last):
-        a = b = c = d = zero
-        for group in range(codes.shape[1] // 3):
-            at = (half >> 1) * size + (half & 1) * HALF + group * 3 * LANES
-            words = _with_fourth(
-                load_half(codes, at), load_half(codes, at + LANES), load_half(codes, at + 2 * LANES)
-            )
-            a = add_products(a, words, _four(one, 4 * group))
-            b = add_products(b, words, _four(two, 4 * group))
-            c = add_products(c, words, _four(three, 4 * group))
-            d = add_products(d, words, _four(four, 4 * group))
-        for member, lanes in enumerate((a, b, c, d)):
-            store(sums, member * sums.shape[1] + (half - 2 * first) * HALF, lanes)
-
-
-shared_products = _by_half_blocks if INSTRUCTION_SET == "avx2" else _by_two_blocks
-"""`byte_products` for `TILE` queries at once, on as many rows as the registers hold."""
+    for block in range(len(octets)):
+        for first in range(0, words, RUN):
+            a = b = c = d = zero
+            for word in range(first, min(first + RUN, words)):
+                lanes = load(octets, (block * words + word) * LANES)
+                a = add_products(a, lanes, element(one, word))
+                b = add_products(b, lanes, element(two, word))
+                c = add_products(c, lanes, element(three, word))
+                d = add_products(d, lanes, element(four, word))
+            for member, partial in enumerate((a, b, c, d)):
+                at = member * stride + block * LANES
+                store(sums, at, finish(partial) + load(sums, at) if first else finish(partial))
 
 
 @helper
@@ -147,11 +115,12 @@ def table_sums(codes: Ints, block: int, tables: Ints, coming: int) -> Lanes:
 @helper
 def four_bit_product(codes: Ints, row: int, weights: Ints) -> float:
     """For codes that are stored by row."""
-    words, sums = codes.shape[1], splat(np.int32(0))
+    words = codes.shape[1]
+    sums = zero = splat(np.int32(0))
     for word in range(0, words, LANES):
         both = load(codes, row * words + word)
-        own = load(weights, 2 * word), load(weights, 2 * word + LANES)
-        sums = add_products(sums, (both & _ONES * 15, both >> 4 & _ONES * 15), own)
+        low = add_products(zero, both & _ONES * 15, load(weights, 2 * word))
+        sums += finish(add_products(low, both >> 4 & _ONES * 15, load(weights, 2 * word + LANES)))
     return np.float64(total(to_float(sums)))
 
 
@@ -164,5 +133,5 @@ def byte_distances(codes: Ints, block: int, point: Ints) -> Lanes:
         at = (block * words + word) * LANES
         a = byte_gaps(load(codes, at), element(point, word))
         b = byte_gaps(load(codes, at + LANES), element(point, word + 1))
-        sums += add_products(zero, (a, b), (ones, ones))
+        sums += finish(add_products(add_products(zero, a, ones), b, ones))
     return sums

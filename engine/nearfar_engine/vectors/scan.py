@@ -8,12 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Doubles, Floats, Ints, Longs, Mask
+from nearfar_engine.arrays import Doubles, Ints, Longs, Mask
 from nearfar_engine.kernels.heaps import heapify, pop
 from nearfar_engine.kernels.jit import helper, kernel
-from nearfar_engine.kernels.lanes import LANES, at_least, at_most, load, lowest_bit, store
+from nearfar_engine.kernels.lanes import LANES, load, store
 from nearfar_engine.vectors.bounds import (
-    RowBound,
     cell_bound,
     estimate_block,
     may_reach,
@@ -23,23 +22,19 @@ from nearfar_engine.vectors.bounds import (
     scores_of,
 )
 from nearfar_engine.vectors.cells import Layout
-from nearfar_engine.vectors.metrics import MANHATTAN, prefetch_row
+from nearfar_engine.vectors.metrics import MANHATTAN
 from nearfar_engine.vectors.probes import Probes, aim
-from nearfar_engine.vectors.products import TILE, shared_products
+from nearfar_engine.vectors.products import TILE, shared_products, unpack
 from nearfar_engine.vectors.sketch import Sketch
-from nearfar_engine.vectors.tally import (
-    BEST,
-    SAMPLE,
-    Goal,
-    Source,
-    Tally,
-    examine,
-    is_allowed,
-    is_done,
-    is_full,
-    is_wanted,
-    window,
+from nearfar_engine.vectors.survivors import (
+    Survivors,
+    examine_likely,
+    examine_waiting,
+    new_survivors,
+    open_scores,
+    sift,
 )
+from nearfar_engine.vectors.tally import BEST, Goal, Source, Tally, is_done, is_full, window
 
 LEADING = 16
 """How many cells it pays for one query to visit in order of promise."""
@@ -64,13 +59,10 @@ class _Scratch(NamedTuple):
     cells: Longs
     visits: Longs
     """The query, first block and last block of each visit that waits to share a pass."""
+    octets: Ints
+    """[block, word, lane]: the cell that they share, unpacked."""
     sums: Ints
-    lanes: Floats
-    keys: Doubles
-    """With `rows`, the survivors of a cell, keyed by the best that each could turn out to be."""
-    rows: Longs
-    fetching: Longs
-    """For each query, a survivor whose vector is on its way from memory, or -1."""
+    survivors: Survivors
 
 
 @kernel
@@ -78,18 +70,16 @@ def scan(
     layout: Layout, sketch: Sketch, plan: Plan, tally: Tally, goal: Goal, source: Source
 ) -> int:
     """Bring the tally up to date with a segment. Returns the number of rows that were bounded."""
-    queries, cells, slots = len(tally.queries), len(layout.cells), (layout.most_blocks + 1) * LANES
-    probes = aim(layout, tally.queries)
+    queries, cells = len(tally.queries), len(layout.cells)
+    probes = aim(layout, sketch.turn, tally.queries)
     scratch = _Scratch(
         np.zeros((queries, cells), np.bool_),
         np.empty(cells),
         np.empty(cells, np.int64),
         np.empty((3, TILE), np.int64),
-        np.empty((TILE, slots), np.int32),
-        np.empty((1, LANES), np.float32),
-        np.empty(slots),
-        np.empty(slots, np.int64),
-        np.full(queries, -1),
+        _room_to_unpack(sketch, layout.most_blocks if queries >= TILE else 0),
+        np.empty((TILE, layout.most_blocks * LANES), np.int32),
+        new_survivors(layout, queries),
     )
     leading, blocks, step = min(plan.leading, cells), 0, 0
     # One loop serves both phases, so that `_visit` is compiled once.
@@ -107,9 +97,7 @@ def scan(
             cell, group = step - queries * leading, range(queries)
         blocks += _visit(layout, sketch, plan, probes, tally, goal, source, scratch, cell, group)
         step += 1
-    for query in range(queries):
-        if scratch.fetching[query] >= 0:
-            examine(tally, goal, source, query, scratch.fetching[query])
+    examine_waiting(layout, sketch, probes, tally, goal, source, scratch.survivors)
     return blocks * LANES
 
 
@@ -138,6 +126,15 @@ def scan_bounds(
             store(lanes, LANES, errors)
             out[1, 1], out[2, 1] = lanes[0, lane], lanes[1, lane]
     return found
+
+
+@kernel
+def _room_to_unpack(sketch: Sketch, blocks: int) -> Ints:
+    """It starts on a cache line."""
+    words = sketch.codes.shape[1] // 3 * 4
+    room = np.empty((blocks * words + 1) * LANES, np.int32)
+    start = -np.int64(room.ctypes.data) // 4 % LANES
+    return room[start : start + blocks * words * LANES].reshape(blocks, words, LANES)
 
 
 @helper
@@ -172,34 +169,38 @@ def _visit(
     """Search one cell for each query of the group that has not seen it and cannot skip it."""
     can_share = layout.frame.metric != MANHATTAN
     visitors, firsts, lasts = scratch.visits[0], scratch.visits[1], scratch.visits[2]
-    waiting = blocks = 0
+    members = blocks = start = 0
+    origin, is_unpacked = layout.cells[cell].first + 0, False
     for query in group:
         if not scratch.visited[query, cell]:
             scratch.visited[query, cell] = True
             first, last = _blocks_in_reach(layout, plan, probes, tally, goal, query, cell)
-            visitors[waiting], firsts[waiting], lasts[waiting] = query, first, last
-            waiting += first < last
+            visitors[members], firsts[members], lasts[members] = query, first, last
+            members += first < last
             blocks += last - first
-        if can_share and waiting < TILE and query + 1 < group.stop:
+        if can_share and members < TILE and query + 1 < group.stop:
             continue
-        if waiting == TILE:
+        if members == TILE:
             start, end = min(firsts), max(lasts)
-            shared_products(sketch.codes, start, end, probes.weights, visitors, scratch.sums)
-        for member in range(waiting):
+            if not is_unpacked:
+                unpack(sketch.codes, origin, scratch.octets[: layout.cells[cell].last - origin])
+                is_unpacked = True
+            octets = scratch.octets[start - origin : end - origin]
+            shared_products(octets, probes.weights, visitors, scratch.sums)
+        for member in range(members):
             visitor, first, last = visitors[member], firsts[member], lasts[member]
             cap = plan.row_cap if is_full(tally, visitor) else 1.0
-            sums = scratch.sums[member, (first - start) * LANES if waiting == TILE else 0 :]
-            if waiting < TILE:
+            sums = scratch.sums[member, (first - start) * LANES if members == TILE else 0 :]
+            if members < TILE:
                 multiply(layout, sketch, first, last, probes.weights[visitor], sums)
             bound = row_bound(layout, probes, visitor, cell, cap)
-            scores = row_scores(
-                layout, scores_of(layout, probes, visitor, window(tally, goal, visitor))
+            scores = open_scores(layout, probes, tally, goal, visitor)
+            survivors, reach = scratch.survivors, range(first, last)
+            count = sift(
+                layout, sketch, probes, bound, scores, goal, source, survivors, visitor, reach, sums
             )
-            survivors = _sift(
-                layout, sketch, bound, scores, goal, source, scratch, first, last, sums
-            )
-            _examine_best_first(layout, probes, tally, goal, source, scratch, visitor, survivors)
-        waiting = 0
+            examine_likely(layout, probes, tally, goal, source, survivors, visitor, count)
+        members = 0
     return blocks
 
 
@@ -219,69 +220,3 @@ def _blocks_in_reach(
     while first < last and not may_reach(bound, shells[last - 1, 0], shells[last - 1, 1], scores):
         last -= 1
     return first, last
-
-
-@helper
-def _sift(
-    layout: Layout,
-    sketch: Sketch,
-    bound: RowBound,
-    scores: tuple[float, float],
-    goal: Goal,
-    source: Source,
-    scratch: _Scratch,
-    first: int,
-    last: int,
-    sums: Ints,
-) -> int:
-    """Collect the allowed rows whose bounds meet `scores`, and return their number."""
-    survivors = 0
-    for block in range(first, last):
-        estimates, errors = estimate_block(
-            bound, sketch, block, load(sums, (block - first) * LANES)
-        )
-        lanes = at_most(estimates - errors, scores[1]) & at_least(estimates + errors, scores[0])
-        if lanes:
-            store(scratch.lanes, 0, errors - estimates * goal.sign)
-        while lanes:
-            lane = lowest_bit(lanes)
-            lanes &= lanes - 1
-            row = layout.rows[block * LANES + lane]
-            if is_allowed(source.allowed, row):
-                scratch.keys[survivors], scratch.rows[survivors] = scratch.lanes[0, lane], row
-                survivors += 1
-    return survivors
-
-
-@helper
-def _examine_best_first(
-    layout: Layout,
-    probes: Probes,
-    tally: Tally,
-    goal: Goal,
-    source: Source,
-    scratch: _Scratch,
-    query: int,
-    survivors: int,
-) -> None:
-    """Each hit narrows the window, and once the best survivor is outside it, all are."""
-    keys, rows = scratch.keys, scratch.rows
-    if goal.keep == SAMPLE:
-        offered, survivors = survivors, 0
-        for slot in range(offered):
-            keys[survivors], rows[survivors] = keys[slot], rows[slot]
-            survivors += is_wanted(tally, goal, query, source.offset + rows[slot])
-    heapify(keys, rows, survivors)
-    for size in range(survivors, 0, -1):
-        low, high = row_scores(layout, scores_of(layout, probes, query, window(tally, goal, query)))
-        if keys[0] < (-high if goal.sign > 0 else low):
-            return
-        pop(keys, rows, size)
-        row = rows[size - 1]
-        if is_full(tally, query):
-            prefetch_row(source.vectors, row)
-            scratch.fetching[query], row = row, scratch.fetching[query]
-        elif size > 1:
-            prefetch_row(source.vectors, rows[0])
-        if row >= 0:
-            examine(tally, goal, source, query, row)

@@ -25,6 +25,7 @@ from nearfar_engine.vectors.tally import (
     sort_hits,
 )
 from nearfar_engine.vectors.tuning import tune
+from nearfar_engine.vectors.turn import choose_turn
 
 NEAREST, FURTHEST = Goal(1.0, -math.inf, math.inf), Goal(-1.0, -math.inf, math.inf)
 
@@ -93,7 +94,8 @@ def build_scanner(metric: int, vectors: Floats, rng: np.random.Generator, task: 
     count = np.clip(len(vectors) // 100, *_HELD_OUT) if len(vectors) >= _CALIBRATED_FROM else 0
     held_out, training = np.split(shuffled, [count])
     layout = lay_out(metric, vectors, training, task.part(0.5))
-    scanner = Scanner(layout, encode(layout, vectors, task.part(0.15)), None)
+    turn = choose_turn(layout, vectors, training, rng, task.part(0))
+    scanner = Scanner(layout, encode(layout, turn, vectors, task.part(0.15)), None)
     if len(held_out) == 0:
         task.advance(0.35)
         return scanner

@@ -19,7 +19,7 @@ from nearfar_engine.vectors.query import SCANS, Query
 from nearfar_engine.vectors.scanner import Scanner, build_scanner
 from nearfar_engine.vectors.tally import NO_MASK, Source, Tally
 
-STRUCTURE_VERSION = 3
+STRUCTURE_VERSION = 4
 """Changes whenever built arrays change their meaning; stored ones are then to be built anew."""
 
 _MOST_PROPOSALS = 1 << 22

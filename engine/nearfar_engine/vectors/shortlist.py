@@ -31,6 +31,7 @@ from nearfar_engine.vectors.metrics import prefetch_row
 from nearfar_engine.vectors.outline import Outline
 from nearfar_engine.vectors.probes import Probes, aim
 from nearfar_engine.vectors.tally import Goal, Source, Tally, examine, window
+from nearfar_engine.vectors.turn import no_turn
 
 MISS_SHARES = (1.0, 0.6, 0.1)
 """How the three caps share the misses: the dearer a stage, the more it may lose."""
@@ -70,7 +71,7 @@ def search_outline(
 
     Returns the strange queries, which it skips, and the numbers of rows estimated and listed.
     """
-    probes, lens = aim(layout, tally.queries), new_lens(outline)
+    probes, lens = aim(layout, no_turn(layout), tally.queries), new_lens(outline)
     scratch = _Scratch(
         np.full(len(_ROUNDS) + 1, math.inf),
         np.zeros(len(outline.means), np.int32),

@@ -1,8 +1,10 @@
 """Compressed rows, each with a record of what its compression lost.
 
-A row's head, less its cell's centre, is about `step` times a vector of six-bit integers. `error`
+A row's head, less its cell's centre, is about `step` times a vector of six-bit levels. `error`
 is the length of the difference, so by Cauchy-Schwarz a product with a query p is off by at most
 |p| * error.
+
+After a `Turn`, only the leading coordinates are coded so, and the rest count as a tail.
 
 Manhattan rows are bytes on one grid for the whole segment, and their error is an L1 length.
 
@@ -15,27 +17,32 @@ from typing import NamedTuple
 import numpy as np
 
 from nearfar_engine.arrays import Array, Doubles, Floats, Ints, Longs, aligned_zeros, round_up
-from nearfar_engine.kernels.jit import helper, kernel
 from nearfar_engine.kernels.lanes import LANES
 from nearfar_engine.task import Task
 from nearfar_engine.vectors.basis import split
 from nearfar_engine.vectors.cells import Layout
 from nearfar_engine.vectors.frame import lengths, place, squares
 from nearfar_engine.vectors.metrics import DOT, MANHATTAN
+from nearfar_engine.vectors.turn import Turn
 
 BIAS, STEP, ERROR, TAIL = range(4)
 LEVELS = 127
 ZERO = 128
-"""The code that stands for 0."""
+"""The byte that stands for 0."""
+MIDDLE = 31.5
+"""The six-bit code that stands for 0."""
 LEAST_STEP = 1e-18
 """Keeps steps, and the product of two, clear of float32 underflow."""
 
 
 class Sketch(NamedTuple):
     codes: Ints
-    """[block, word, lane], with a spare last block so that blocks can be read in pairs."""
+    """[block, word, lane]"""
     terms: Floats
     """[block, term, lane]. `BIAS` is the part of the score that needs no query; NaN in padding."""
+    turn: Turn
+    rests: Array
+    """[slot, coordinate]: after a turn, the tail over its length, in signed bytes."""
 
 
 def residuals_of(layout: Layout, vectors: Floats, slots: Longs) -> tuple[Doubles, Doubles, Doubles]:
@@ -52,63 +59,52 @@ def residuals_of(layout: Layout, vectors: Floats, slots: Longs) -> tuple[Doubles
     return heads, biases, tails
 
 
-def encode(layout: Layout, vectors: Floats, task: Task) -> Sketch:
+def encode(layout: Layout, turn: Turn, vectors: Floats, task: Task) -> Sketch:
     metric, blocks = layout.frame.metric, len(layout.shells)
-    words = round_up(layout.width, 16) * (8 if metric == MANHATTAN else 6) // 32
-    codes = aligned_zeros((blocks + 1, words, LANES), np.int32)
+    coded = turn.lead if len(turn.directions) else layout.width
+    width = round_up(coded, 16)
+    words = width * (8 if metric == MANHATTAN else 6) // 32
+    codes = aligned_zeros((blocks, words, LANES), np.int32)
     terms = aligned_zeros((blocks, 4, LANES), np.float32)
+    rests = aligned_zeros((blocks * LANES, turn.rest), np.int8)
 
     def encode_blocks(some: slice) -> None:
         slots = np.arange(some.start * LANES, some.stop * LANES)
         heads, biases, tails = residuals_of(layout, vectors, slots)
+        if len(turn.directions):
+            turned, _ = split(turn.directions, heads)
+            heads, rest = turned[:, :coded], turned[:, coded:]
+            tails = lengths(metric, rest).clip(LEAST_STEP)
+            rests[slots, : rest.shape[1]] = np.rint(rest * (LEVELS / tails[:, None]))
         if metric == MANHATTAN:
-            steps, levels = np.full(len(slots), 1 / LEVELS), np.rint(heads * LEVELS)
-            packed = _pack_bytes(levels, words)
+            steps, zero = np.full(len(slots), 1 / LEVELS), float(ZERO)
         else:
-            steps = np.maximum(np.abs(heads).max(axis=1) / LEVELS, LEAST_STEP)
-            levels, packed = (
-                heads * (1 / steps[:, None]),
-                np.empty((len(slots), 4 * words), np.uint8),
+            steps, zero = (
+                np.maximum(np.abs(heads).max(axis=1) / (MIDDLE + 0.49), LEAST_STEP),
+                MIDDLE,
             )
-            _round_to_six_bits(levels, packed)
-        codes[some] = packed.view(np.int32).reshape(-1, LANES, words).transpose(0, 2, 1)
+        octets = np.full((len(slots), width), int(zero), np.uint8)
+        octets[:, :coded] = heads * (1 / steps[:, None]) + (zero + 0.5)
+        packed = octets.view(np.int32)
+        packed = packed if metric == MANHATTAN else pack_six_bits(packed)
+        codes[some] = packed.reshape(-1, LANES, words).transpose(0, 2, 1)
+        levels: Doubles = np.subtract(octets[:, :coded], zero, dtype=np.float64)
         levels *= steps[:, None]
         levels -= heads
         columns = np.stack([biases, steps, lengths(metric, levels), tails])
         terms[some] = columns.reshape(4, -1, LANES).transpose(1, 0, 2)
 
     task.map_rows(encode_blocks, blocks, LANES * vectors.shape[1])
-    return Sketch(codes, terms)
+    return Sketch(codes, terms, turn, rests)
 
 
-def _pack_bytes(levels: Doubles, words: int) -> Array:
-    packed = np.full((len(levels), 4 * words), ZERO, np.uint8)
-    packed[:, : levels.shape[1]] += levels.astype(np.int8).view(np.uint8)
-    return packed
+def pack_six_bits(words: Ints) -> Ints:
+    """Every four words of six-bit bytes go into three.
 
-
-@kernel
-def _round_to_six_bits(levels: Doubles, packed: Array) -> None:
-    """Sixteen coordinates go into twelve bytes, and `levels` become the values stored.
-
-    Each of the last four is cut into three pairs of bits. These are the low bits of the other
-    twelve, which take the nearest byte that ends so. A search then uses those bytes as they are.
+    The high bits of their bytes are set so that three shifts and two exclusive ors give the fourth.
     """
-    width = levels.shape[1]
-    for row in range(len(levels)):
-        values, codes = levels[row], packed[row]
-        for group in range(len(codes) // 12):
-            for lane in range(4):
-                rider = _round(values, 16 * group + 12 + lane, width, 0)
-                for word in range(3):
-                    at, low_bits = 4 * word + lane, rider >> (6 - 2 * word) & 3
-                    codes[12 * group + at] = _round(values, 16 * group + at, width, low_bits)
-
-
-@helper
-def _round(values: Doubles, column: int, width: int, low_bits: int) -> int:
-    if column >= width:
-        return ZERO + low_bits
-    code = 4 * min(max(int((values[column] + ZERO - low_bits) / 4 + 0.5), 0), 63) + low_bits
-    values[column] = code - ZERO
-    return code
+    a, b, c, fourth = (words[:, word::4].copy() for word in range(4))
+    for carrier, shift in ((c, 6), (b, 4), (a, 2)):
+        wrong = fourth ^ a >> 2 ^ b >> 4 ^ c >> 6
+        carrier |= wrong << shift & ~0x3F3F3F3F
+    return np.stack([a, b, c], axis=2).reshape(len(words), -1)

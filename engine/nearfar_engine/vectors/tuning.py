@@ -14,6 +14,7 @@ from nearfar_engine.vectors.scan import LEADING, Plan, scan, scan_bounds
 from nearfar_engine.vectors.shortlist import MISS_SHARES, Caps, search_outline
 from nearfar_engine.vectors.sketch import Sketch
 from nearfar_engine.vectors.tally import NO_MASK, Goal, Source, Tally, new_tally
+from nearfar_engine.vectors.turn import no_turn
 
 _TRIALS, _K, _RECALL = 32, 10, 0.95
 """The queries on which the two are compared."""
@@ -29,13 +30,14 @@ def tune(
     task: Task,
 ) -> tuple[Doubles, Doubles]:
     """The scan's caps and the outline's, which are all 1 unless it does less work."""
-    probes, slots = aim(layout, truth.queries), _slots(layout.rows, truth.rows)
+    probes, slots = aim(layout, sketch.turn, truth.queries), _slots(layout.rows, truth.rows)
     bounds = scan_bounds(layout, sketch, probes, layout.cells_of(slots), slots, truth.keys)
     # Six bits of every coordinate are so precise that a row cap would lose hits and save nothing.
     caps = calibrate(bounds, goal.sign, (1, len(layout.basis) > 0), task)
     unused = np.ones((*caps.shape[:2], len(MISS_SHARES)))
     if outline is None:
         return caps, unused
+    probes = aim(layout, no_turn(layout), truth.queries)
     bounds = outline_bounds(layout, outline, probes, _slots(outline.rows, truth.rows), truth.keys)
     quick = calibrate(bounds, goal.sign, MISS_SHARES, task)
 
