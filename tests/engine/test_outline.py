@@ -63,7 +63,7 @@ def test_with_caps_of_one_it_equals_brute_force(metric, dim, k, share):
     for goal in (NEAREST, FURTHEST):
         tally = new_tally(queries, k)
         search_outline(layout, outline, Caps(1.0, 1.0, 1.0), tally, goal, source)
-        sort_hits(tally, goal)
+        sort_hits(tally, goal.sign)
         for query, found, count in zip(queries, tally.rows, tally.states["count"], strict=True):
             order = np.argsort(goal.sign * brute.distances(metric, query, rows))
             assert found[:count].tolist() == order[allowed[order]][:k].tolist()

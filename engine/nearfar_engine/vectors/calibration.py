@@ -7,7 +7,7 @@ uses the final threshold throughout. A real search's is looser until its end, so
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 
 import numpy as np
 
@@ -82,14 +82,19 @@ def _ranks_of(keys: Doubles, hopes: Doubles, ranks: Longs) -> None:
             ranks[query, hit] = beaten
 
 
-def look_up(table: Doubles, k: float, recall: float) -> tuple[float, ...]:
+@lru_cache(256)
+def _neighbours(k: float, recall: float) -> tuple[int, int, int]:
+    below, above = max(bisect_right(KS, k) - 1, 0), min(bisect_left(KS, k), len(KS) - 1)
+    return below, above, bisect_left(RECALLS, recall)
+
+
+def look_up(table: Doubles, k: float, recall: float) -> list[float]:
     """The caps for a request: the more careful of the calibrated neighbours on both sides."""
-    level = bisect_left(RECALLS, recall)
+    below, above, level = _neighbours(k, recall)
     if level == len(RECALLS):
-        return tuple(np.ones(table.shape[2]).tolist())
-    below = table[max(bisect_right(KS, k) - 1, 0), level].tolist()
-    above = table[min(bisect_left(KS, k), len(KS) - 1), level].tolist()
-    return tuple(map(max, below, above))
+        return [1.0] * len(table[0, 0])
+    caps: list[float] = table[below, level].tolist()
+    return caps if above == below else list(map(max, caps, table[above, level].tolist()))
 
 
 def look_up_band(tables: Doubles, recall: float) -> tuple[float, float]:

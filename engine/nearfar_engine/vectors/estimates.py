@@ -32,10 +32,9 @@ from nearfar_engine.vectors.outline import (
     Outline,
 )
 from nearfar_engine.vectors.probes import Probes, product
-from nearfar_engine.vectors.products import four_bit_product, table_sums
+from nearfar_engine.vectors.products import TABLE_RUN, four_bit_product, table_sums
 from nearfar_engine.vectors.sketch import LEAST_STEP
 
-_MIDDLE = 31
 _SECOND_LEVELS, _FIRST_LEVELS = np.array(np.divmod(np.arange(16), 4), np.float32) - CODE_ZERO
 
 
@@ -114,17 +113,26 @@ def view_of(outline: Outline, probes: Probes, query: int, sign: float, lens: Len
 @helper
 def _fill_tables(along: Floats, tables: Ints) -> tuple[float, float]:
     """For each two axes, the products with their 16 codes. Gives their unit, and the sum for 0."""
-    widest, entries, pairs = LEAST_STEP, tables.view(np.uint8), len(along) // 2
-    for pair in range(pairs):
-        widest = max(widest, abs(along[2 * pair]) + abs(along[2 * pair + 1]))
-    step = widest * CODE_ZERO / _MIDDLE
-    for pair in range(pairs):
+    widest, entries, zero = LEAST_STEP, tables.view(np.uint8), 0.0
+    for run in range(0, len(along), 16 * TABLE_RUN):
+        for quarter in range(run, run + 16, 4):
+            size = 0.0
+            for at in range(quarter, min(quarter + 16 * TABLE_RUN, len(along)), 16):
+                size += (abs(along[at]) + abs(along[at + 1])) + (
+                    abs(along[at + 2]) + abs(along[at + 3])
+                )
+            widest = max(widest, size)
+    # A quarter takes two entries a word, and rounding adds up to a half to each.
+    step = 2 * CODE_ZERO * widest / (254 - TABLE_RUN)
+    for pair in range(len(along) // 2):
         first, second = np.float32(along[2 * pair] / step), np.float32(along[2 * pair + 1] / step)
         at = LANES * (pair & -8 | (pair & 1) << 2 | pair >> 1 & 3)
+        middle = (abs(first) + abs(second)) * np.float32(CODE_ZERO)
+        zero += float(middle)
         for code in range(LANES):
             product = first * _FIRST_LEVELS[code] + second * _SECOND_LEVELS[code]
-            entries[np.uint32(at + code)] = np.int32(product + np.float32(_MIDDLE + 0.5))
-    return step, float(_MIDDLE * pairs)
+            entries[np.uint32(at + code)] = np.int32(product + middle + np.float32(0.5))
+    return step, zero
 
 
 @helper

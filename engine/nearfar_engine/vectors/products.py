@@ -31,6 +31,8 @@ TILE = 4
 
 RUN = 24
 """The words whose products go into one partial sum."""
+TABLE_RUN = 12
+"""The words whose table entries are added up in bytes."""
 
 _ONES = 0x01010101
 _AHEAD = 1024
@@ -93,11 +95,12 @@ def shared_products(octets: Ints, weights: Ints, queries: Longs, sums: Ints) -> 
 
 @helper
 def table_sums(codes: Ints, block: int, tables: Ints, coming: int) -> Lanes:
-    """Each row's sum of table entries, one for every four bits. An entry is below 64.
+    """Each row's sum of table entries, one for every four bits.
 
-    Meanwhile it fetches the block `coming`, which the hardware cannot foresee.
+    In each quarter of the lanes, a run's entries must add up to less than 256. Meanwhile the block
+    `coming` is fetched, which the hardware cannot foresee.
     """
-    words, nibbles = codes.shape[1], _ONES * 15
+    words, nibbles, first = codes.shape[1], _ONES * 15, 0
 
     def entries(word: int) -> Lanes:
         prefetch(codes, (coming * words + word) * LANES)
@@ -105,11 +108,13 @@ def table_sums(codes: Ints, block: int, tables: Ints, coming: int) -> Lanes:
         low = look_up(load(tables, at), both & nibbles)
         return low + look_up(load(tables, at + LANES), both >> 4 & nibbles)
 
-    mixed = odd = splat(np.int32(0))
-    for word in range(0, words, 2):
-        sums = entries(word) + entries(word + 1)
-        mixed, odd = mixed + sums, odd + (sums >> 8 & 0x00FF00FF)
-    return add_quarters(mixed - (odd << 8), odd)
+    even = odd = zero = splat(np.int32(0))
+    while first < words:
+        sums, end = zero, min(first + TABLE_RUN, words)
+        while first < end:
+            sums, first = sums + (entries(first) + entries(first + 1)), first + 2
+        even, odd = even + (sums & 0x00FF00FF), odd + (sums >> 8 & 0x00FF00FF)
+    return add_quarters(even, odd)
 
 
 @helper

@@ -85,7 +85,7 @@ class Scanner(NamedTuple):
         task.map(
             lambda some: self.search(tally.part(some), goal, source, k, 1), slices(len(rows), 64)
         )
-        sort_hits(tally, goal)
+        sort_hits(tally, goal.sign)
         return tally
 
 

@@ -57,6 +57,10 @@ def placed(segments: Sequence[Segment], allowed: Masks | None) -> list[Placed]:
     return places
 
 
+def _rows_in(places: Sequence[Placed]) -> int:
+    return places[-1].offset + len(places[-1].segment.vectors)
+
+
 def search(
     segments: Sequence[Segment],
     queries: ArrayLike,
@@ -80,8 +84,8 @@ def search(
     if query.method not in SCANS:
         check_method(query.method, metric, query.kind)
     matrix = as_matrix(queries, metric, "queries", dim)
-    skipped = -1 if skip is None else np.asarray(skip, np.int64)
-    k = max(min(query.collected, sum(map(len, segments))), 1)
+    skipped = None if skip is None else np.asarray(skip, np.int64)
+    k = max(min(query.collected, _rows_in(places)), 1)
     group = _GROUP if query.method in SCANS else 8 * _GROUP
     if len(matrix) <= (1 if pool else group):
         return _answer(places, visit, query, new_tally(matrix, k, skipped))
@@ -98,7 +102,8 @@ def _sweep(
     """Also gives the queries that got too few proposals, and frames around what may be missed."""
     short, inexact = np.zeros(len(tally.queries), np.bool_), []
     for segment, mask, offset in places:
-        if frame := segment.search(tally, query, mask, offset, len(segment) / max(total, 1), short):
+        share = len(segment.vectors) / (total or 1)
+        if frame := segment.search(tally, query, mask, offset, share, short):
             inexact.append(frame)
     return tally, short, inexact
 
@@ -114,7 +119,7 @@ def _sweep_apart(
 
 
 def _answer(places: Sequence[Placed], visit: Visit | None, query: Query, tally: Tally) -> Hits:
-    size, total = len(tally.queries), places[-1].offset + len(places[-1].segment)
+    size, total = len(tally.queries), _rows_in(places)
     if visit is None:
         tally, short, inexact = _sweep(places, query, tally, total)
     else:
@@ -127,17 +132,17 @@ def _answer(places: Sequence[Placed], visit: Visit | None, query: Query, tally: 
         metric = METRICS.index(places[0].segment.metric)
         parts = [place.segment.vectors for place in places]
         tally = diversify(tally, query.k, metric, parts)
-    else:
-        sort_hits(tally, query.goal)
-    counts, examined = tally.states["count"], tally.states["examined"]
-    hits = Hits(tally.rows, tally.keys, counts, examined, np.empty(size, np.bool_), np.empty(size))
+    queries, keys, rows, states = tally
+    exact, ratios = np.empty(size, np.bool_), np.empty(size)
+    sign = 0.0 if query.order == "diverse" else query.goal.sign
     has_ratio = query.kind == "furthest" and not (inexact and inexact[0].metric == DOT)
-    _start_claims(tally.states, not inexact, has_ratio, hits.exact, hits.ratio_bounds)
+    _conclude(queries, keys, rows, states, sign, not inexact, has_ratio, exact, ratios)
+    hits = Hits(rows, keys, states["count"], states["examined"], exact, ratios)
     for frame in inexact if has_ratio else ():
-        raise_ratios(frame, tally.queries, tally.keys, hits.ratio_bounds)
+        raise_ratios(frame, queries, keys, ratios)
     if inexact and any(short.tolist()):
         again = new_tally(tally.queries[short], tally.keys.shape[1], tally.states["skip"][short])
-        again.states["examined"] = examined[short]
+        again.states["examined"] = hits.examined[short]
         widened = _answer(places, visit, replace(query, method="exact", candidates=None), again)
         for column, better in zip(hits, widened, strict=True):
             column[short] = better
@@ -145,10 +150,20 @@ def _answer(places: Sequence[Placed], visit: Visit | None, query: Query, tally: 
 
 
 @bare_kernel
-def _start_claims(
-    states: Array, is_exact: bool, has_ratio: bool, exact: Mask, ratios: Doubles
+def _conclude(
+    queries: Floats,
+    keys: Doubles,
+    rows: Longs,
+    states: Array,
+    sign: float,
+    is_exact: bool,
+    has_ratio: bool,
+    exact: Mask,
+    ratios: Doubles,
 ) -> None:
-    """In the segments that were searched exactly, nothing lies beyond the first hit."""
+    """Sort the hits, unless `sign` is 0. What was searched exactly has none beyond the first."""
+    if sign:
+        sort_hits(Tally(queries, keys, rows, states), sign)
     for query in range(len(states)):
         exact[query] = is_exact
         ratios[query] = 1.0 if has_ratio and states[query].count else np.nan

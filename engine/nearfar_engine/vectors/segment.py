@@ -98,7 +98,7 @@ class Segment:
             NO_MASK if allowed is None else allowed,
             offset,
         )
-        count = len(self) if allowed is None else int(np.count_nonzero(allowed))
+        count = len(self.vectors) if allowed is None else int(np.count_nonzero(allowed))
         proposer = None if query.method in SCANS else self.proposers.get(query.method)
         if isinstance(proposer, Tables):
             proposer.probe(tally, query, source)
@@ -106,7 +106,7 @@ class Segment:
         if proposer and (budget := _budget(query, proposer)) < count:
             _examine_proposals(proposer, budget, tally, query, source, short)
             return proposer.frame
-        if self.scanner is None or self._few(count, self.scanner):
+        if self.scanner is None or (allowed is not None and self._few(count, self.scanner)):
             rows = np.arange(count) if allowed is None else np.flatnonzero(allowed)
             examine_lists(tally, query.goal, source, rows.astype(np.int32)[None], np.array([count]))
             return None

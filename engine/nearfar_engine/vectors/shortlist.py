@@ -1,7 +1,7 @@
 """The approximate search of an outline: rate its blocks, estimate rows, and examine the best.
 
-Blocks are read in rounds, the most promising first. After a round only the rows that look like
-hits are listed, which tightens the limit. Rows that would need luck wait for the final limit.
+Blocks are read in rounds, the most promising first. After a round only the rows that are close
+to being hits are listed, which tightens the limit. Those that need more luck wait for the last.
 """
 
 import math
@@ -38,6 +38,8 @@ MISS_SHARES = (1.0, 0.6, 0.1)
 
 _SAMPLE, _ROUNDS = 64, (0, 5, 15)
 """A round reaches the block of this rank in a sample of the blocks. One more reaches all."""
+_SOME_LUCK = 0.45
+"""The share of a row's margin with which it is listed at once, from the second round on."""
 _LIST = 128
 """Rows are listed about this many at a time."""
 _BLOCKS_AHEAD, _DETAILS_AHEAD = 6, 8
@@ -95,7 +97,8 @@ def search_outline(
             read = _read_blocks(outline, view, lens, scratch, limit, caps.row, chosen)
             estimated += len(chosen) * LANES
             for is_lucky in range(1 + is_last):
-                margin, at = (caps.row * view.row_margin, 0) if is_lucky else (0.0, first)
+                share, at = (1.0, 0) if is_lucky else (_SOME_LUCK * (first > 0), first)
+                margin = share * caps.row * view.row_margin
                 while at < read:
                     at, count = _list_rows(outline, source, scratch, limit, margin, at, read)
                     listed += count

@@ -7,12 +7,12 @@ import numpy as np
 
 from nearfar_engine.arrays import Array, Doubles, Floats, Longs, Mask
 from nearfar_engine.kernels.heaps import heapify, pop, precedes, sink
-from nearfar_engine.kernels.jit import helper, kernel
+from nearfar_engine.kernels.jit import bare_kernel, helper
 from nearfar_engine.vectors.metrics import distance
 
 NO_MASK: Mask = np.zeros(0, np.bool_)
 STATE = np.dtype([("count", np.int64), ("examined", np.int64), ("skip", np.int64)])
-
+_START = np.array([(0, 0, -1)], STATE)
 
 BEST, FIRST, SAMPLE = range(3)
 """Which k rows to keep: those with the least sign * distance, the first found, or a sample."""
@@ -53,9 +53,10 @@ class Tally(NamedTuple):
         return Tally(vectors[queries], keys[queries], rows[queries], states[queries])
 
 
-def new_tally(queries: Floats, k: int, skip: Longs | int = -1) -> Tally:
-    shape, states = (len(queries), k), np.zeros(len(queries), STATE)
-    states["skip"] = skip
+def new_tally(queries: Floats, k: int, skip: Longs | None = None) -> Tally:
+    shape, states = (len(queries), k), _START.repeat(len(queries))
+    if skip is not None:
+        states["skip"] = skip
     return Tally(queries, np.zeros(shape), np.zeros(shape, np.int64), states)
 
 
@@ -132,12 +133,12 @@ def examine(tally: Tally, goal: Goal, source: Source, query: int, row: int) -> N
         sink(keys, rows, len(keys), 0, key, item)
 
 
-@kernel
-def sort_hits(tally: Tally, goal: Goal) -> None:
+@bare_kernel
+def sort_hits(tally: Tally, sign: float) -> None:
     """Put each query's hits in order, and turn their keys back into distances."""
     for query in range(len(tally.queries)):
         keys, rows, count = tally.keys[query], tally.rows[query], tally.states[query].count
         heapify(keys, rows, count)
         for size in range(count, 0, -1):
             pop(keys, rows, size)
-            keys[size - 1] *= goal.sign
+            keys[size - 1] *= sign
