@@ -34,9 +34,8 @@ def outlined(metric, dim):
     return queries, rows, layout, draw_outline(layout, rows, rng, Task())
 
 
-@pytest.mark.parametrize(("metric", "dim"), SHAPES)
-def test_each_stage_errs_by_about_its_margin(metric, dim):
-    queries, rows, layout, outline = outlined(metric, dim)
+def errors_and_widths(metric, queries, rows, layout, outline):
+    """For each stage; errors are in margins."""
     slots = np.flatnonzero(outline.rows >= 0)
     assert sorted(outline.rows[slots]) == list(range(len(rows)))
     distances = np.stack([brute.distances(metric, q, rows[outline.rows[slots]]) for q in queries])
@@ -47,10 +46,25 @@ def test_each_stage_errs_by_about_its_margin(metric, dim):
         np.tile(slots, (len(queries), 1)),
         distances,
     )
+    dim = rows.shape[1]
+    errors = np.sqrt(np.mean(((centres - scores) / widths) ** 2, axis=(1, 2)) * dim)
     stages = 3 if dim > 192 else 2
-    errors = np.sqrt(np.mean(((centres - scores) / widths)[:stages] ** 2, axis=(1, 2)) * dim)
+    return errors[:stages], widths.mean(axis=(1, 2))[:stages]
+
+
+@pytest.mark.parametrize(("metric", "dim"), SHAPES)
+def test_each_stage_errs_by_about_its_margin(metric, dim):
+    errors, widths = errors_and_widths(metric, *outlined(metric, dim))
     assert ((errors > 0.7) & (errors < 1.4)).all()
-    assert (np.diff(widths.mean(axis=(1, 2))[:stages]) < 0).all()
+    assert (np.diff(widths) < 0).all()
+
+
+def test_a_block_whose_biases_lie_too_far_apart_widens_its_margins(monkeypatch):
+    queries, rows, layout, usual = outlined("euclidean", 70)
+    monkeypatch.setattr("nearfar_engine.vectors.outline._GRAINS_A_DEVIATION", 2**14)
+    outline = draw_outline(layout, rows, np.random.default_rng(0), Task())
+    assert (outline.spreads > 2 * usual.spreads).any()
+    assert (errors_and_widths("euclidean", queries, rows, layout, outline)[0] < 1.4).all()
 
 
 @pytest.mark.parametrize(("metric", "dim"), SHAPES)

@@ -6,7 +6,16 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 
-from nearfar_engine.kernels.lanes import HALF, INT32, LANES, call, primitive, shuffle, spread
+from nearfar_engine.kernels.lanes import (
+    HALF,
+    INT32,
+    LANES,
+    LanesType,
+    call,
+    primitive,
+    shuffle,
+    spread,
+)
 from nearfar_engine.kernels.target import has
 
 BYTES = ir.VectorType(ir.IntType(8), 4 * LANES)
@@ -152,21 +161,30 @@ def _look_up_each(builder: Any, tables: Any, indices: Any) -> Any:
 
 
 @primitive
-def add_quarters(_typing: Any, even: Any, _odd: Any) -> Any:
-    """From 16-bit sums of the even and the odd bytes of four quarters, to a total for each byte."""
+def add_quarters(_typing: Any, lanes: Any) -> Any:
+    """16-bit lanes: for each of a quarter's unsigned bytes, its total over the four quarters."""
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        folded = []
-        for vector in arguments:
-            sums = builder.bitcast(vector, ir.VectorType(ir.IntType(16), 2 * LANES))
-            for half in (16, 8):
-                lower = shuffle(builder, sums, sums, range(half))
-                sums = builder.add(lower, shuffle(builder, sums, sums, range(half, 2 * half)))
-            folded.append(sums)
-        woven = [lane // 2 + lane % 2 * 8 for lane in range(LANES)]
-        return builder.zext(shuffle(builder, folded[0], folded[1], woven), arguments[0].type)
+        sums = builder.bitcast(arguments[0], BYTES)
+        sums = builder.zext(sums, ir.VectorType(ir.IntType(16), 4 * LANES))
+        for half in (2 * LANES, LANES):
+            lower = shuffle(builder, sums, sums, range(half))
+            sums = builder.add(lower, shuffle(builder, sums, sums, range(half, 2 * half)))
+        return sums
 
-    return even(even, even), generate
+    return LanesType(types.int16)(lanes), generate
+
+
+@primitive
+def upper_product(_typing: Any, shorts: Any, _factor: Any) -> Any:
+    """16-bit lanes times `factor` / 65,536, rounded down."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        wide, factors = ir.VectorType(INT32, LANES), spread(builder, arguments[1])
+        product = builder.mul(builder.sext(arguments[0], wide), builder.sext(factors, wide))
+        return builder.trunc(builder.ashr(product, ir.Constant(wide, [16] * LANES)), factors.type)
+
+    return shorts(shorts, types.int16), generate
 
 
 @primitive

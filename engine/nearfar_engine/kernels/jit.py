@@ -75,6 +75,24 @@ def kernel(function: Function, **options: Any) -> Function:
     return cast(Function, compiled)
 
 
+def trusting(compiled: Function) -> Function:
+    """A kernel whose callers vouch that its arguments have the same types every time.
+
+    Numba's own check spells out every field of every named tuple, which takes a twentieth of a
+    quick search.
+    """
+    entry: Callable[..., Any] | None = None
+
+    def call(*arguments: Any) -> Any:
+        nonlocal entry
+        if entry is None:
+            dispatcher: Any = compiled
+            entry = dispatcher.compile(tuple(map(numba.typeof, arguments)))
+        return entry(*arguments)
+
+    return cast(Function, call)
+
+
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call, and inline it into them.
 

@@ -209,10 +209,11 @@ def multiply_add(_typing: Any, lanes: Any, factor: Any, addend: Any) -> Any:
 
 @primitive
 def minimum(_typing: Any, lanes: Any, _other: Any) -> Any:
-    """The lesser of each pair of signed integer lanes."""
+    """The lesser of each pair of lanes. A NaN loses."""
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        name = f"llvm.smin.v{LANES}i{lanes.dtype.bitwidth}"
+        stem = "minnum.v{}f{}" if isinstance(lanes.dtype, types.Float) else "smin.v{}i{}"
+        name = f"llvm.{stem.format(LANES, lanes.dtype.bitwidth)}"
         return call(builder, name, arguments[0].type, *arguments)
 
     return lanes(lanes, lanes), generate

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nearfar_engine.arrays import Doubles, Floats, Ints, Longs
+from nearfar_engine.kernels.bytewise import upper_product
 from nearfar_engine.kernels.jit import helper, kernel
 from nearfar_engine.kernels.lanes import (
     LANES,
@@ -20,7 +21,6 @@ from nearfar_engine.kernels.lanes import (
     prefetch,
     splat,
     store,
-    to_float,
 )
 from nearfar_engine.vectors.bounds import scores_of
 from nearfar_engine.vectors.cells import Layout
@@ -32,8 +32,10 @@ from nearfar_engine.vectors.outline import (
     Outline,
 )
 from nearfar_engine.vectors.probes import Probes, product
-from nearfar_engine.vectors.products import TABLE_RUN, four_bit_product, table_sums
-from nearfar_engine.vectors.sketch import LEAST_STEP
+from nearfar_engine.vectors.products import TABLE_RUN, Two, four_bit_product, table_sums
+
+SETTLED = 2**15 - 1
+"""A mark that no limit reaches."""
 
 _SECOND_LEVELS, _FIRST_LEVELS = np.array(np.divmod(np.arange(16), 4), np.float32) - CODE_ZERO
 
@@ -42,8 +44,12 @@ class View(NamedTuple):
     """How integer sums give one query's keys, and how far off those may be."""
 
     sign: float
-    weight: float
+    unit: float
+    """Of a row's *mark*, an integer that rises with its key, at a spread of 1."""
     zero: float
+    """The mark of a row with its block's typical key."""
+    gearing: int
+    """The marks that 65,536 grains make."""
     detail_weight: float
     detail_zero: float
     block_margin: float
@@ -62,8 +68,8 @@ class Lens(NamedTuple):
     along: Floats
     tables: Ints
     detail_weights: Ints
-    bases: Floats
-    """For each block, the key of its cell's centre."""
+    typical: Floats
+    """For each block, the mean of its keys."""
     hopes: Floats
     """For each block, the best key that it is likely to hold; then a load of NaN."""
 
@@ -92,15 +98,17 @@ def view_of(outline: Outline, probes: Probes, query: int, sign: float, lens: Len
     left_out, kept = fact.length**2, 0.0
     for axis in range(len(axes.units)):
         coordinate = product(axes.directions[axis], lens.point) * axes.units[axis]
-        lens.along[axis] = scaled = coordinate * axes.deviations[axis]
+        lens.along[axis] = scaled = -sign * coordinate * axes.deviations[axis]
         left_out, kept = left_out - coordinate**2, kept + scaled**2
-    step, zero = _fill_tables(lens.along, lens.tables)
+    # With a step above the grain, the gearing fits in 16 bits.
+    step, zero = _fill_tables(lens.along, 1.001 * axes.grain, lens.tables)
     rounding = step**2 * len(lens.along) / 24
     unseen, dim = max(left_out, 0.0) * axes.rest, len(levels)
     return View(
         sign,
-        -2 * sign * step,
-        zero,
+        2 * step,
+        zero - 0.5,
+        round(sign * 2**15 * axes.grain / step),
         -2 * sign * fact.step,
         DETAIL_ZERO * fact.offset,
         2 * math.sqrt(dim * (kept + unseen)),
@@ -111,9 +119,9 @@ def view_of(outline: Outline, probes: Probes, query: int, sign: float, lens: Len
 
 
 @helper
-def _fill_tables(along: Floats, tables: Ints) -> tuple[float, float]:
+def _fill_tables(along: Floats, least: float, tables: Ints) -> tuple[float, float]:
     """For each two axes, the products with their 16 codes. Gives their unit, and the sum for 0."""
-    widest, entries, zero = LEAST_STEP, tables.view(np.uint8), 0.0
+    widest, entries, zero = 0.0, tables.view(np.uint8), 0.0
     for run in range(0, len(along), 16 * TABLE_RUN):
         for quarter in range(run, run + 16, 4):
             size = 0.0
@@ -123,7 +131,7 @@ def _fill_tables(along: Floats, tables: Ints) -> tuple[float, float]:
                 )
             widest = max(widest, size)
     # A quarter takes two entries a word, and rounding adds up to a half to each.
-    step = 2 * CODE_ZERO * widest / (254 - TABLE_RUN)
+    step = max(2 * CODE_ZERO * widest / (254 - TABLE_RUN), least)
     for pair in range(len(along) // 2):
         first, second = np.float32(along[2 * pair] / step), np.float32(along[2 * pair + 1] / step)
         at = LANES * (pair & -8 | (pair & 1) << 2 | pair >> 1 & 3)
@@ -145,29 +153,45 @@ def rate_blocks(
         base = splat(centres[cell]) * view.sign
         for block in range(layout.cells[cell].first, layout.cells[cell].last, LANES):
             typical = base + load(outline.means, block) * view.sign
-            store(lens.bases, block, base)
+            store(lens.typical, block, typical)
             store(lens.hopes, block, typical - load(outline.spreads, block) * margin)
     store(lens.hopes, len(outline.codes), splat(np.float32(np.nan)))
 
 
 @helper
-def row_sums(outline: Outline, lens: Lens, block: int, coming: int) -> Lanes:
-    """Of a block's rows. Meanwhile the block `coming` is fetched."""
-    prefetch(outline.biases, coming * LANES)
-    return to_float(table_sums(outline.codes, block, lens.tables, coming))
+def row_marks(
+    outline: Outline, view: View, lens: Lens, blocks: Two, coming: Two
+) -> tuple[Lanes, Lanes]:
+    """Of two blocks' rows. Meanwhile the blocks `coming` are fetched."""
+    prefetch(outline.offsets, coming[0] * LANES)
+    prefetch(outline.offsets, coming[1] * LANES)
+    one, other = table_sums(outline.codes, blocks, lens.tables, coming)
+    return (
+        one + upper_product(load(outline.offsets, blocks[0] * LANES), view.gearing),
+        other + upper_product(load(outline.offsets, blocks[1] * LANES), view.gearing),
+    )
 
 
 @helper
-def row_keys(outline: Outline, view: View, lens: Lens, block: int, sums: Lanes) -> Lanes:
-    products = (sums - view.zero) * (np.float32(view.weight) * element(outline.spreads, block))
-    return load(outline.biases, block * LANES) * view.sign + element(lens.bases, block) + products
+def key_at(outline: Outline, view: View, lens: Lens, block: int, mark: float) -> float:
+    gap = (mark - view.zero) * view.unit * element(outline.spreads, block)
+    key: float = element(lens.typical, block) + gap
+    return key
+
+
+@helper
+def mark_at(outline: Outline, view: View, lens: Lens, block: int, key: float, luck: float) -> int:
+    """The highest mark with which a row reaches `key`, given `luck` times its block's spread."""
+    gap = (np.float32(key) - element(lens.typical, block)) / element(outline.spreads, block)
+    mark = gap * np.float32(1 / view.unit) + np.float32(view.zero + luck / view.unit)
+    return int(max(np.float32(-SETTLED), min(np.float32(SETTLED - 1), mark)))
 
 
 @helper
 def prefetch_details(outline: Outline, slot: int) -> None:
     words = outline.details.shape[1]
     prefetch(outline.steps, slot)
-    prefetch(outline.biases, slot)
+    prefetch(outline.offsets, slot)
     for word in range(0, words, LANES):
         prefetch(outline.details, slot * words + word)
 
@@ -177,8 +201,9 @@ def detailed_hope(outline: Outline, view: View, lens: Lens, slot: int, cap: floa
     """The best key that a row is likely to have, by its details."""
     levels = four_bit_product(outline.details, slot, lens.detail_weights) - view.detail_zero
     steps = levels * view.detail_weight - cap * view.detail_margin
-    known = element(lens.bases, slot // LANES) + view.sign * element(outline.biases, slot)
-    hope: float = known + steps * element(outline.steps, slot)
+    block, grains = slot // LANES, view.sign * element(outline.offsets, slot) - 0.5
+    bias = grains * outline.axes.grain * element(outline.spreads, block)
+    hope: float = element(lens.typical, block) + bias + steps * element(outline.steps, slot)
     return hope
 
 
@@ -188,7 +213,7 @@ def outline_bounds(
 ) -> Doubles:
     """For calibration: [(true score, centre, width), (block, row, detail), query, hit]"""
     found = np.empty((3, 3, *slots.shape))
-    lens, lanes = new_lens(outline), np.empty(LANES, np.float32)
+    lens, lanes = new_lens(outline), np.empty(LANES, np.int16)
     for query in range(len(slots)):
         view = view_of(outline, probes, query, 1.0, lens)
         rate_blocks(layout, outline, probes.bases[query], view, 0.0, lens)
@@ -197,10 +222,10 @@ def outline_bounds(
             block, lane = divmod(slot, LANES)
             score = scores_of(layout, probes, query, (distance, distance))[0]
             out[0, 0] = out[0, 1] = out[0, 2] = score
-            sums = row_sums(outline, lens, block, block)
-            store(lanes, 0, row_keys(outline, view, lens, block, sums))
+            store(lanes, 0, row_marks(outline, view, lens, (block, block), (block, block))[0])
             out[1, 0], out[2, 0] = lens.hopes[block], view.block_margin * outline.spreads[block]
-            out[1, 1], out[2, 1] = lanes[lane], view.row_margin * outline.spreads[block]
+            out[1, 1] = key_at(outline, view, lens, block, lanes[lane])
+            out[2, 1] = view.row_margin * outline.spreads[block]
             out[1, 2], out[2, 2] = score, 1.0
             if len(outline.steps):
                 out[1, 2] = detailed_hope(outline, view, lens, slot, 0.0)

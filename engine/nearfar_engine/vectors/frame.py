@@ -14,7 +14,7 @@ import numpy as np
 
 from nearfar_engine.arrays import Doubles, Floats
 from nearfar_engine.kernels.jit import helper, kernel
-from nearfar_engine.kernels.lanes import LANES, load, splat, to_double, total
+from nearfar_engine.kernels.lanes import LANES, load, magnitude, splat, to_double, total
 from nearfar_engine.task import Task
 from nearfar_engine.vectors.metrics import COSINE, DOT, MANHATTAN
 
@@ -97,20 +97,21 @@ def score_at(metric: int, distance: float, gain: float, shift: float) -> float:
     return distance * abs(distance) * gain
 
 
-@kernel
-def raise_ratios(frame: Frame, queries: Floats, hits: Doubles, ratios: Doubles) -> None:
-    """Raise each ratio to the furthest that a point in the frame can be, over the first hit."""
-    point = np.empty(queries.shape[1])
-    for query in range(len(queries)):
-        place_one(frame, queries[query], point)
-        if frame.metric == MANHATTAN:
-            apart = 0.0
-            for value in point:
-                apart += abs(value)
-        else:
-            apart = length_of(point)
-        # The triangle inequality, with margins for its own rounding and that of distances.
-        reach = (apart * frame.scale + frame.radius) * (1 + 1e-9)
-        if frame.metric == COSINE:
-            reach = min(reach * reach / 2 + 1e-11, 2.0)
-        ratios[query] = max(ratios[query], reach / hits[query, 0]) if hits[query, 0] else np.nan
+@helper
+def reach_of(frame: Frame, query: Floats) -> float:
+    """The furthest that a point in the frame can be, by the triangle inequality."""
+    if frame.metric == DOT:
+        return math.nan
+    stretch, centre = 1 / length_of(query) if frame.metric == COSINE else 1.0, frame.centre
+    sums, whole = splat(0.0), len(query) - len(query) % LANES
+    for at in range(0, whole, LANES):
+        gaps = to_double(load(query, at)) * stretch - load(centre, at)
+        sums += magnitude(gaps) if frame.metric == MANHATTAN else gaps * gaps
+    apart = total(sums)
+    for at in range(whole, len(query)):
+        gap = query[at] * stretch - centre[at]
+        apart += abs(gap) if frame.metric == MANHATTAN else gap * gap
+    # With margins for this rounding and that of distances.
+    reach: float = (apart if frame.metric == MANHATTAN else math.sqrt(apart)) + frame.radius
+    reach *= 1 + 1e-9
+    return min(reach * reach / 2 + 1e-11, 2.0) if frame.metric == COSINE else reach

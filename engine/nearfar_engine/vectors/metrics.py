@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from nearfar_engine.arrays import Array, Doubles, Floats
 from nearfar_engine.errors import InvalidInputError
-from nearfar_engine.kernels.jit import helper, kernel
+from nearfar_engine.kernels.jit import bare_kernel, helper, kernel
 from nearfar_engine.kernels.lanes import (
     LANES,
     Lanes,
@@ -30,7 +30,7 @@ EUCLIDEAN, COSINE, DOT, MANHATTAN = range(4)
 MAX_DIM = 65_536
 """Up to here, a sum of byte products fits in 32 bits."""
 
-_LARGEST = float(np.finfo(np.float32).max)
+_FLOAT32, _LARGEST = np.dtype(np.float32), float(np.finfo(np.float32).max)
 
 
 def as_matrix(values: ArrayLike, metric: Metric, name: str, dim: int | None = None) -> Floats:
@@ -46,7 +46,7 @@ def as_matrix(values: ArrayLike, metric: Metric, name: str, dim: int | None = No
 
 
 def check_finite(matrix: Array, name: str, refuse_zero: bool = False) -> Floats:
-    if matrix.dtype != np.float32 or not matrix.flags.carray:
+    if matrix.dtype != _FLOAT32 or not matrix.flags.carray:
         with np.errstate(over="ignore", invalid="ignore"):
             matrix = matrix.astype(np.float32, order="C")
     if (row := _first_unusable(matrix, refuse_zero)) >= 0:
@@ -60,7 +60,7 @@ def check_finite(matrix: Array, name: str, refuse_zero: bool = False) -> Floats:
     return matrix
 
 
-@kernel
+@bare_kernel
 def _first_unusable(matrix: Floats, refuse_zero: bool) -> int:
     count, dim = matrix.shape
     whole, every_lane = dim - dim % LANES, (1 << LANES) - 1

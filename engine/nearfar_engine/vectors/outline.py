@@ -8,11 +8,21 @@ An outline has the layout's cells and blocks, but orders a cell's rows by how fa
 from a query, so that a search can leave out its dull blocks.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Array, Doubles, Floats, Ints, Longs, aligned_zeros, round_up
+from nearfar_engine.arrays import (
+    Array,
+    Doubles,
+    Floats,
+    Ints,
+    Longs,
+    Shorts,
+    aligned_zeros,
+    round_up,
+)
 from nearfar_engine.kernels.lanes import LANES
 from nearfar_engine.task import Task
 from nearfar_engine.vectors.basis import STRIDE, padded, principal_directions
@@ -33,6 +43,8 @@ _DETAILED_FROM = 192
 """Shorter vectors are fetched about as quickly as their details would be."""
 _DROPPED = {True: 0.06, False: 0.03}
 """The share of the product's variance that the axes may leave out, with and without details."""
+_GRAINS_A_DEVIATION, _MOST_GRAINS = 128, 32_000
+"""A block whose offsets would not fit in 16 bits is given a wider spread."""
 _LUCK = 3
 """A far hit's product with the query is about this many standard deviations."""
 
@@ -48,6 +60,8 @@ class Axes(NamedTuple):
     """The residuals' variance along a direction that was left out."""
     usual: float
     """Hardly any row has a greater share of its squared length off the axes."""
+    grain: float
+    """A difference between scores that is too small to matter, at a spread of 1."""
 
 
 class Outline(NamedTuple):
@@ -56,12 +70,12 @@ class Outline(NamedTuple):
     """The row in each *slot*, a lane of a block; -1 pads a cell's last block."""
     codes: Ints
     """By block: residuals in units of the axis' deviation times the block's spread."""
-    biases: Floats
-    """For each slot, the part of the score that needs no query; NaN in padding."""
     means: Floats
-    """Of each block's biases. This and `spreads` end with a spare load."""
+    """Of each block's *biases*, the parts of its scores that need no query; then a spare load."""
     spreads: Floats
-    """How widely products with a block's residuals vary, where 1 is typical."""
+    """How widely products with a block's residuals vary, where 1 is typical; likewise."""
+    offsets: Shorts
+    """Of each slot's bias from that mean, in units of `axes.grain` times the block's spread."""
     details: Ints
     """[slot, word]: four bits for every coordinate of a residual. It may have no words."""
     steps: Floats
@@ -78,9 +92,9 @@ def draw_outline(layout: Layout, vectors: Floats, rng: np.random.Generator, task
         axes,
         np.empty(blocks * LANES, np.int32),
         aligned_zeros((blocks, len(variances) // 16, LANES), np.int32),
-        aligned_zeros((blocks * LANES,), np.float32),
         aligned_zeros((blocks + LANES,), np.float32),
         aligned_zeros((blocks + LANES,), np.float32),
+        aligned_zeros((blocks * LANES,), np.int16),
         aligned_zeros((blocks * LANES, detailed * round_up(dim, DETAIL_RUN) // 8), np.int32),
         np.zeros(detailed * blocks * LANES, np.float32),
     )
@@ -90,14 +104,18 @@ def draw_outline(layout: Layout, vectors: Floats, rng: np.random.Generator, task
         slots = slice(some.start * LANES, some.stop * LANES)
         numbers = np.arange(slots.start, slots.stop)
         residuals, biases, _ = residuals_of(layout, vectors, numbers)
+        residuals[layout.rows[slots] < 0] = 0
         whitened = residuals.astype(np.float32) @ whitening
         swings = np.square(whitened, dtype=np.float64) @ variances
         order = np.lexsort((biases + 2 * _LUCK * np.sqrt(swings), layout.cells_of(numbers)))
-        outline.rows[slots], outline.biases[slots] = layout.rows[slots][order], biases[order]
+        outline.rows[slots] = layout.rows[slots][order]
         used = (outline.rows[slots] >= 0).reshape(-1, LANES)
-        outline.means[some] = biases[order].reshape(-1, LANES).mean(axis=1, where=used)
-        spreads = np.sqrt(swings[order].reshape(-1, LANES).mean(axis=1, where=used) / typical)
-        outline.spreads[some] = spreads.clip(LEAST_STEP)
+        biases, swings = biases[order].reshape(-1, LANES), swings[order].reshape(-1, LANES)
+        outline.means[some] = biases.mean(axis=1, where=used)
+        grains = np.where(used, biases - outline.means[some, None], 0) / axes.grain
+        spreads = np.sqrt(swings.mean(axis=1, where=used) / typical).clip(LEAST_STEP)
+        outline.spreads[some] = np.maximum(spreads, np.abs(grains).max(axis=1) / _MOST_GRAINS)
+        outline.offsets[slots] = np.rint(grains / outline.spreads[some, None]).ravel()
         outline.codes[some] = _two_bits(whitened[order], outline.spreads[some])
         if detailed:
             details, steps = _four_bits(residuals)
@@ -139,6 +157,7 @@ def _fit_axes(
         max(float(np.square(residuals).sum() / size - of_residuals.sum()), 0.0)
         / max(dim - width, 1),
         float(np.quantile(off_axes, 0.99)) + 0.05,
+        max(math.sqrt(of_points @ of_residuals) / _GRAINS_A_DEVIATION, LEAST_STEP),
     )
     return axes, of_points * of_residuals
 

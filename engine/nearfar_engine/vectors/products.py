@@ -34,6 +34,8 @@ RUN = 24
 TABLE_RUN = 12
 """The words whose table entries are added up in bytes."""
 
+Two = tuple[int, int]
+
 _ONES = 0x01010101
 _AHEAD = 1024
 """Words. The hardware does not fetch this far ahead by itself."""
@@ -94,27 +96,28 @@ def shared_products(octets: Ints, weights: Ints, queries: Longs, sums: Ints) -> 
 
 
 @helper
-def table_sums(codes: Ints, block: int, tables: Ints, coming: int) -> Lanes:
-    """Each row's sum of table entries, one for every four bits.
+def table_sums(codes: Ints, blocks: Two, tables: Ints, coming: Two) -> tuple[Lanes, Lanes]:
+    """Each row's sum of table entries, one for every four bits. Two blocks share each table's load.
 
-    In each quarter of the lanes, a run's entries must add up to less than 256. Meanwhile the block
-    `coming` is fetched, which the hardware cannot foresee.
+    In each quarter of the lanes, a run's entries must add up to less than 256. Meanwhile the blocks
+    `coming` are fetched, which the hardware cannot foresee.
     """
-    words, nibbles, first = codes.shape[1], _ONES * 15, 0
-
-    def entries(word: int) -> Lanes:
-        prefetch(codes, (coming * words + word) * LANES)
-        both, at = load(codes, (block * words + word) * LANES), 2 * word * LANES
-        low = look_up(load(tables, at), both & nibbles)
-        return low + look_up(load(tables, at + LANES), both >> 4 & nibbles)
-
-    even = odd = zero = splat(np.int32(0))
-    while first < words:
-        sums, end = zero, min(first + TABLE_RUN, words)
-        while first < end:
-            sums, first = sums + (entries(first) + entries(first + 1)), first + 2
-        even, odd = even + (sums & 0x00FF00FF), odd + (sums >> 8 & 0x00FF00FF)
-    return add_quarters(even, odd)
+    words, nibbles, word = codes.shape[1], _ONES * 15, 0
+    sums = other_sums = splat(np.int16(0))
+    while word < words:
+        one = other = splat(np.int32(0))
+        end = min(word + TABLE_RUN, words)
+        while word < end:
+            low, high = load(tables, 2 * word * LANES), load(tables, (2 * word + 1) * LANES)
+            prefetch(codes, (coming[0] * words + word) * LANES)
+            prefetch(codes, (coming[1] * words + word) * LANES)
+            a = load(codes, (blocks[0] * words + word) * LANES)
+            b = load(codes, (blocks[1] * words + word) * LANES)
+            one += look_up(low, a & nibbles) + look_up(high, a >> 4 & nibbles)
+            other += look_up(low, b & nibbles) + look_up(high, b >> 4 & nibbles)
+            word += 1
+        sums, other_sums = sums + add_quarters(one), other_sums + add_quarters(other)
+    return sums, other_sums
 
 
 @helper

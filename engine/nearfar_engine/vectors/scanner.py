@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nearfar_engine.arrays import Doubles, Floats, Longs
+from nearfar_engine.kernels.jit import trusting
 from nearfar_engine.task import Task, slices
 from nearfar_engine.vectors.calibration import DEPTH, look_up, look_up_band
 from nearfar_engine.vectors.cells import Layout, lay_out
@@ -28,6 +29,7 @@ from nearfar_engine.vectors.tuning import tune
 from nearfar_engine.vectors.turn import choose_turn
 
 NEAREST, FURTHEST = Goal(1.0, -math.inf, math.inf), Goal(-1.0, -math.inf, math.inf)
+_search_outline = trusting(search_outline)
 
 _HELD_OUT = (512, 1024)
 """A hundredth of the rows, within these bounds. More allow for less margin above a recall."""
@@ -62,7 +64,7 @@ class Scanner(NamedTuple):
         quick = Caps(*look_up(outline_caps[side], k, recall))
         if outline is None or max(quick) == 1:
             return self._scan(tally, goal, source, *look_up(caps[side], k, recall))
-        for query in search_outline(self.layout, outline, quick, tally, goal, source)[0]:
+        for query in _search_outline(self.layout, outline, quick, tally, goal, source)[0]:
             alone = tally.part(slice(query, query + 1))
             self._scan(alone, goal, source, *look_up(caps[side], k, recall))
         return False

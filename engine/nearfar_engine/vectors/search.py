@@ -9,15 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nearfar_engine.arrays import Array, Doubles, Floats, Longs, Mask
+from nearfar_engine.arrays import Floats, Longs, Mask
 from nearfar_engine.errors import InvalidInputError
-from nearfar_engine.kernels.jit import bare_kernel
+from nearfar_engine.kernels.jit import bare_kernel, trusting
 from nearfar_engine.kernels.pool import Pool
 from nearfar_engine.task import slices
 from nearfar_engine.vectors.diversity import diversify
-from nearfar_engine.vectors.frame import Frame, raise_ratios
 from nearfar_engine.vectors.methods import check_method
-from nearfar_engine.vectors.metrics import DOT, METRICS, as_matrix
+from nearfar_engine.vectors.metrics import METRICS, as_matrix
 from nearfar_engine.vectors.query import SCANS, Hits, Query
 from nearfar_engine.vectors.segment import Segment
 from nearfar_engine.vectors.tally import Tally, merged, new_tally, sort_hits
@@ -57,10 +56,6 @@ def placed(segments: Sequence[Segment], allowed: Masks | None) -> list[Placed]:
     return places
 
 
-def _rows_in(places: Sequence[Placed]) -> int:
-    return places[-1].offset + len(places[-1].segment.vectors)
-
-
 def search(
     segments: Sequence[Segment],
     queries: ArrayLike,
@@ -85,32 +80,26 @@ def search(
         check_method(query.method, metric, query.kind)
     matrix = as_matrix(queries, metric, "queries", dim)
     skipped = None if skip is None else np.asarray(skip, np.int64)
-    k = max(min(query.collected, _rows_in(places)), 1)
+    total = places[-1].offset + len(segments[-1].vectors)
+    tally = new_tally(matrix, min(query.collected, total) or 1, skipped)
     group = _GROUP if query.method in SCANS else 8 * _GROUP
     if len(matrix) <= (1 if pool else group):
-        return _answer(places, visit, query, new_tally(matrix, k, skipped))
-    tally = new_tally(matrix, k, skipped)
+        return _answer(places, total, visit, query, tally)
     groups = slices(len(matrix), min(group, -(-len(matrix) // (pool.threads if pool else 1))))
     spread = pool.spread if pool else map
-    parts = spread(lambda some: _answer(places, visit, query, tally.part(some)), groups)
+    parts = spread(lambda some: _answer(places, total, visit, query, tally.part(some)), groups)
     return Hits(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _sweep(
-    places: Sequence[Placed], query: Query, tally: Tally, total: int
-) -> tuple[Tally, Mask, list[Frame]]:
-    """Also gives the queries that got too few proposals, and frames around what may be missed."""
-    short, inexact = np.zeros(len(tally.queries), np.bool_), []
+def _sweep(places: Sequence[Placed], query: Query, tally: Tally, total: int) -> Tally:
     for segment, mask, offset in places:
-        share = len(segment.vectors) / (total or 1)
-        if frame := segment.search(tally, query, mask, offset, share, short):
-            inexact.append(frame)
-    return tally, short, inexact
+        segment.search(tally, query, mask, offset, len(segment.vectors) / (total or 1))
+    return tally
 
 
 def _sweep_apart(
     query: Query, queries: Floats, k: int, skip: Longs, total: int, places: Sequence[Placed]
-) -> list[tuple[Tally, Mask, list[Frame]]]:
+) -> list[Tally]:
     """Only an exact search may share a tally among segments: its answer alone does not depend on
     which of them lie together."""
     is_exact = query.method in SCANS and query.recall == 1 and query.order != "any"
@@ -118,52 +107,46 @@ def _sweep_apart(
     return [_sweep(some, query, new_tally(np.array(queries), k, skip), total) for some in groups]
 
 
-def _answer(places: Sequence[Placed], visit: Visit | None, query: Query, tally: Tally) -> Hits:
-    size, total = len(tally.queries), _rows_in(places)
+def _answer(
+    places: Sequence[Placed], total: int, visit: Visit | None, query: Query, tally: Tally
+) -> Hits:
     if visit is None:
-        tally, short, inexact = _sweep(places, query, tally, total)
+        _sweep(places, query, tally, total)
     else:
         asked = query, tally.queries, tally.keys.shape[1], tally.states["skip"].copy(), total
-        sweeps = chain.from_iterable(visit(partial(_sweep_apart, *asked), places))
-        tallies, shorts, frames = zip(*sweeps, strict=True)
-        tally, short = merged([tally, *tallies]), np.any(shorts, axis=0)
-        inexact = [frame for some in frames for frame in some]
+        tally = merged([tally, *chain.from_iterable(visit(partial(_sweep_apart, *asked), places))])
+    sign = query.goal.sign
     if query.order == "diverse":
         metric = METRICS.index(places[0].segment.metric)
         parts = [place.segment.vectors for place in places]
-        tally = diversify(tally, query.k, metric, parts)
+        tally, sign = diversify(tally, query.k, metric, parts), 0.0
     queries, keys, rows, states = tally
-    exact, ratios = np.empty(size, np.bool_), np.empty(size)
-    sign = 0.0 if query.order == "diverse" else query.goal.sign
-    has_ratio = query.kind == "furthest" and not (inexact and inexact[0].metric == DOT)
-    _conclude(queries, keys, rows, states, sign, not inexact, has_ratio, exact, ratios)
-    hits = Hits(rows, keys, states["count"], states["examined"], exact, ratios)
-    for frame in inexact if has_ratio else ():
-        raise_ratios(frame, queries, keys, ratios)
-    if inexact and any(short.tolist()):
-        again = new_tally(tally.queries[short], tally.keys.shape[1], tally.states["skip"][short])
+    hits = Hits(rows, keys, states["count"], states["examined"], states["exact"], states["reach"])
+    if _conclude(tally, sign, query.kind == "furthest"):
+        short = states["short"]
+        again = new_tally(queries[short], keys.shape[1], states["skip"][short])
         again.states["examined"] = hits.examined[short]
-        widened = _answer(places, visit, replace(query, method="exact", candidates=None), again)
-        for column, better in zip(hits, widened, strict=True):
+        exact = replace(query, method="exact", candidates=None)
+        for column, better in zip(hits, _answer(places, total, visit, exact, again), strict=True):
             column[short] = better
     return hits
 
 
+@trusting
 @bare_kernel
-def _conclude(
-    queries: Floats,
-    keys: Doubles,
-    rows: Longs,
-    states: Array,
-    sign: float,
-    is_exact: bool,
-    has_ratio: bool,
-    exact: Mask,
-    ratios: Doubles,
-) -> None:
-    """Sort the hits, unless `sign` is 0. What was searched exactly has none beyond the first."""
+def _conclude(tally: Tally, sign: float, has_ratio: bool) -> bool:
+    """Sort the hits, unless `sign` is 0, and turn each reach into a bound on the ratio.
+
+    Returns whether any query is short.
+    """
     if sign:
-        sort_hits(Tally(queries, keys, rows, states), sign)
-    for query in range(len(states)):
-        exact[query] = is_exact
-        ratios[query] = 1.0 if has_ratio and states[query].count else np.nan
+        sort_hits(tally, sign)
+    is_short = False
+    for query in range(len(tally.states)):
+        state, first = tally.states[query], tally.keys[query, 0]
+        if not (has_ratio and state.count and (state.exact or first)):
+            state.reach = np.nan
+        else:
+            state.reach = 1.0 if state.exact else max(state.reach / first, 1.0)
+        is_short |= state.short
+    return is_short

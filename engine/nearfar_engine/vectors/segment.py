@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nearfar_engine.arrays import Array, Floats, Mask, size_of
+from nearfar_engine.kernels.jit import bare_kernel, trusting
 from nearfar_engine.task import Task, slices
 from nearfar_engine.vectors.costs import examine_cost, scan_cost
-from nearfar_engine.vectors.frame import Frame
+from nearfar_engine.vectors.frame import Frame, reach_of
 from nearfar_engine.vectors.lists import examine_lists
 from nearfar_engine.vectors.methods import Method, Proposer
 from nearfar_engine.vectors.methods.tables import Tables
@@ -19,7 +20,7 @@ from nearfar_engine.vectors.query import SCANS, Query
 from nearfar_engine.vectors.scanner import Scanner, build_scanner
 from nearfar_engine.vectors.tally import NO_MASK, Source, Tally
 
-STRUCTURE_VERSION = 4
+STRUCTURE_VERSION = 5
 """Changes whenever built arrays change their meaning; stored ones are then to be built anew."""
 
 _MOST_PROPOSALS = 1 << 22
@@ -79,19 +80,9 @@ class Segment:
         )
 
     def search(
-        self,
-        tally: Tally,
-        query: Query,
-        allowed: Mask | None,
-        offset: int,
-        share: float,
-        short: Mask,
-    ) -> Frame | None:
-        """Add this segment's hits to the tally, given that it holds `share` of all rows.
-
-        Returns None if no hit can have been missed, else a frame that encloses the rows.
-        Queries for which a method proposed too few rows are marked in `short`.
-        """
+        self, tally: Tally, query: Query, allowed: Mask | None, offset: int, share: float
+    ) -> None:
+        """Add this segment's hits to the tally, given that it holds `share` of all rows."""
         source = Source(
             METRICS.index(self.metric),
             self.vectors,
@@ -102,17 +93,17 @@ class Segment:
         proposer = None if query.method in SCANS else self.proposers.get(query.method)
         if isinstance(proposer, Tables):
             proposer.probe(tally, query, source)
-            return proposer.frame
-        if proposer and (budget := _budget(query, proposer)) < count:
-            _examine_proposals(proposer, budget, tally, query, source, short)
-            return proposer.frame
-        if self.scanner is None or (allowed is not None and self._few(count, self.scanner)):
+            _allow_for_misses(proposer.frame, tally.queries, tally.states)
+        elif proposer and (budget := _budget(query, proposer)) < count:
+            _examine_proposals(proposer, budget, tally, query, source)
+            _allow_for_misses(proposer.frame, tally.queries, tally.states)
+        elif self.scanner is None or (allowed is not None and self._few(count, self.scanner)):
             rows = np.arange(count) if allowed is None else np.flatnonzero(allowed)
             examine_lists(tally, query.goal, source, rows.astype(np.int32)[None], np.array([count]))
-            return None
-        recall = query.recall if query.method == "auto" else 1.0
-        is_exact = self.scanner.search(tally, query.goal, source, query.k * share, recall)
-        return None if is_exact else self.scanner.layout.frame
+        else:
+            recall = query.recall if query.method == "auto" else 1.0
+            if not self.scanner.search(tally, query.goal, source, query.k * share, recall):
+                _allow_for_misses(self.scanner.layout.frame, tally.queries, tally.states)
 
     def _few(self, count: int, scanner: Scanner) -> bool:
         """Whether examining `count` rows outright is cheaper than bounding all of them."""
@@ -121,22 +112,31 @@ class Segment:
         )
 
 
+@trusting
+@bare_kernel
+def _allow_for_misses(frame: Frame, queries: Floats, states: Array) -> None:
+    for query in range(len(queries)):
+        state = states[query]
+        state.exact, state.reach = False, max(reach_of(frame, queries[query]), state.reach)
+
+
 def _budget(query: Query, proposer: Proposer) -> int:
     return max(query.candidates or proposer.budget, query.k)
 
 
 def _examine_proposals(
-    proposer: Proposer, budget: int, tally: Tally, query: Query, source: Source, short: Mask
+    proposer: Proposer, budget: int, tally: Tally, query: Query, source: Source
 ) -> None:
     most = max(_MOST_PROPOSALS // budget, 1)
-    if not 0 < len(short) <= most:
-        for some in slices(len(short), most):
-            _examine_proposals(proposer, budget, tally.part(some), query, source, short[some])
+    if not 0 < len(tally.queries) <= most:
+        for some in slices(len(tally.queries), most):
+            _examine_proposals(proposer, budget, tally.part(some), query, source)
         return
     lists, sizes = proposer.propose(tally.queries, source.allowed, budget)
     examine_lists(tally, query.goal, source, lists, sizes)
     if min(sizes.tolist()) <= query.k:
-        short |= sizes - _holds(lists, sizes, tally.states["skip"] - source.offset) < query.k
+        skipped = _holds(lists, sizes, tally.states["skip"] - source.offset)
+        tally.states["short"] |= sizes - skipped < query.k
 
 
 def _holds(lists: Array, sizes: Array, rows: Array) -> Mask:

@@ -1,7 +1,7 @@
 """The approximate search of an outline: rate its blocks, estimate rows, and examine the best.
 
-Blocks are read in rounds, the most promising first. After a round only the rows that are close
-to being hits are listed, which tightens the limit. Those that need more luck wait for the last.
+After a round of reading, only the rows that are close to being hits are listed, which tightens the
+limit. Those that need more luck wait until after the last.
 """
 
 import math
@@ -9,41 +9,51 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Doubles, Floats, Ints, Longs
-from nearfar_engine.kernels.bits import popcount, wide
+from nearfar_engine.arrays import Doubles, Ints, Longs
+from nearfar_engine.kernels.bits import wide
 from nearfar_engine.kernels.heaps import heapify, pop
 from nearfar_engine.kernels.jit import helper, kernel
-from nearfar_engine.kernels.lanes import LANES, at_most, element, load, store, store_where
+from nearfar_engine.kernels.lanes import LANES, element
 from nearfar_engine.vectors.bounds import scores_of
 from nearfar_engine.vectors.cells import Layout
 from nearfar_engine.vectors.estimates import (
+    SETTLED,
     Lens,
     View,
     detailed_hope,
+    key_at,
     new_lens,
     prefetch_details,
     rate_blocks,
-    row_keys,
-    row_sums,
     view_of,
 )
 from nearfar_engine.vectors.metrics import prefetch_row
 from nearfar_engine.vectors.outline import Outline
 from nearfar_engine.vectors.probes import Probes, aim
+from nearfar_engine.vectors.rounds import (
+    RANKS,
+    Reading,
+    append_flagged,
+    choose,
+    keep_hopeful,
+    mark_rows,
+    opening_key,
+    plan_rounds,
+    reaching,
+    slot_at,
+)
 from nearfar_engine.vectors.tally import Goal, Source, Tally, examine, window
 from nearfar_engine.vectors.turn import no_turn
 
 MISS_SHARES = (1.0, 0.6, 0.1)
 """How the three caps share the misses: the dearer a stage, the more it may lose."""
 
-_SAMPLE, _ROUNDS = 64, (0, 5, 15)
-"""A round reaches the block of this rank in a sample of the blocks. One more reaches all."""
 _SOME_LUCK = 0.45
 """The share of a row's margin with which it is listed at once, from the second round on."""
-_LIST = 128
-"""Rows are listed about this many at a time."""
-_BLOCKS_AHEAD, _DETAILS_AHEAD = 6, 8
-_LANE_NUMBERS = np.arange(LANES, dtype=np.int32)
+_ENOUGH, _RUN = 128, 32
+"""Blocks are gone through in runs, until enough rows are listed."""
+_LONGEST = _ENOUGH + _RUN * LANES
+_AHEAD = 8
 
 
 class Caps(NamedTuple):
@@ -52,17 +62,13 @@ class Caps(NamedTuple):
     detail: float
 
 
-class _Scratch(NamedTuple):
-    reaches: Doubles
-    """The hope up to which each round reads blocks."""
-    blocks: Ints
-    """Those that the query has read, and in which a row had a chance."""
-    estimates: Floats
-    """The keys of those blocks' rows; NaN once a row is settled. A *place* is a position here."""
+class _List(NamedTuple):
+    reading: Reading
     found: Ints
-    hopes: Doubles
-    """With `places`, the list. Hopes are negated, so that the best comes to the top of a heap."""
+    """Places, before the mask has had its say."""
     places: Longs
+    hopes: Doubles
+    """Negated, so that the best comes to the top of a heap."""
 
 
 @kernel
@@ -74,14 +80,14 @@ def search_outline(
     Returns the strange queries, which it skips, and the numbers of rows estimated and listed.
     """
     probes, lens = aim(layout, no_turn(layout), tally.queries), new_lens(outline)
-    scratch = _Scratch(
-        np.full(len(_ROUNDS) + 1, math.inf),
-        np.zeros(len(outline.means), np.int32),
-        np.empty(len(outline.rows), np.float32),
-        np.empty(_LIST + LANES, np.int32),
-        np.empty(_LIST + LANES),
-        np.empty(_LIST + LANES, np.int64),
+    reading = Reading(
+        np.full(len(RANKS) + 1, math.inf),
+        np.empty(len(outline.means), np.int32),
+        np.empty(len(outline.rows) + LANES, np.int16),
+        np.empty(len(outline.means), np.int32),
     )
+    places, hopes = np.empty(_LONGEST, np.int64), np.empty(_LONGEST)
+    rows = _List(reading, np.empty(_LONGEST, np.int32), places, hopes)
     strange, estimated, listed = [], 0, 0
     for query in range(len(tally.queries)):
         view = view_of(outline, probes, query, goal.sign, lens)
@@ -89,26 +95,32 @@ def search_outline(
             strange.append(query)
             continue
         rate_blocks(layout, outline, probes.bases[query], view, caps.block, lens)
-        _plan_rounds(lens, len(outline.codes), scratch)
+        plan_rounds(lens, len(outline.codes), reading, hopes, places)
         read, reached, limit = 0, -math.inf, _limit(layout, probes, tally, goal, query)
-        for reach in scratch.reaches:
-            first, is_last = read, reach >= limit
-            chosen = range(read, _choose(outline, lens, scratch, reached, min(reach, limit), read))
-            read = _read_blocks(outline, view, lens, scratch, limit, caps.row, chosen)
-            estimated += len(chosen) * LANES
+        margin = caps.row * view.row_margin
+        for reach in reading.reaches:
+            is_last = reach >= limit
+            new = range(read, choose(outline, lens, reading, reached, min(reach, limit), read))
+            mark_rows(outline, view, lens, reading, new)
+            read = keep_hopeful(outline, view, lens, reading, new, limit, margin)
+            estimated += len(new) * LANES
             for is_lucky in range(1 + is_last):
-                share, at = (1.0, 0) if is_lucky else (_SOME_LUCK * (first > 0), first)
-                margin = share * caps.row * view.row_margin
+                at, key, luck = new.start, limit, _SOME_LUCK * margin
+                if is_lucky:
+                    at, luck = 0, margin
+                elif at == 0:
+                    key, luck = opening_key(outline, view, lens, reading, read, hopes), 0.0
                 while at < read:
-                    at, count = _list_rows(outline, source, scratch, limit, margin, at, read)
+                    key, rest = min(key, limit), range(at, read)
+                    at, count = _list_rows(outline, view, lens, source, rows, rest, key, luck)
                     listed += count
                     if len(outline.steps):
-                        count = _refine(outline, view, lens, scratch, limit, caps.detail, count)
-                    heapify(scratch.hopes, scratch.places, count)
-                    while count and -scratch.hopes[0] <= limit:
-                        examine(
-                            tally, goal, source, query, _pop_row(outline, source, scratch, count)
-                        )
+                        count = _refine(outline, view, lens, rows, limit, caps.detail, count)
+                    heapify(hopes, places, count)
+                    while count and -hopes[0] <= limit:
+                        row = _pop_row(outline, source, rows, count)
+                        if row >= 0:
+                            examine(tally, goal, source, query, row)
                         count, limit = count - 1, _limit(layout, probes, tally, goal, query)
             if is_last:
                 break
@@ -126,124 +138,56 @@ def _limit(layout: Layout, probes: Probes, tally: Tally, goal: Goal, query: int)
 
 
 @helper
-def _plan_rounds(lens: Lens, blocks: int, scratch: _Scratch) -> None:
-    sample, ranks = scratch.hopes, scratch.places
-    for rank in range(_SAMPLE):
-        sample[rank], ranks[rank] = -lens.hopes[rank * blocks // _SAMPLE], rank
-    heapify(sample, ranks, _SAMPLE)
-    for rank in range(_ROUNDS[-1] + 1):
-        pop(sample, ranks, _SAMPLE - rank)
-    for turn, rank in enumerate(_ROUNDS):
-        scratch.reaches[turn] = -sample[_SAMPLE - 1 - rank]
-
-
-@helper
-def _append(items: Ints, count: int, first: int, lanes: int) -> int:
-    """Append `first` plus each of the lanes, with no branch to mispredict."""
-    store_where(items, count, load(_LANE_NUMBERS, 0) + first, lanes)
-    return count + wide(popcount(lanes))
-
-
-@helper
-def _choose(
-    outline: Outline, lens: Lens, scratch: _Scratch, reached: float, reach: float, count: int
-) -> int:
-    """Append the blocks whose hopes are in (reached, reach]."""
-    for at in range(0, len(outline.codes), LANES):
-        hopes = load(lens.hopes, at)
-        count = _append(scratch.blocks, count, at, at_most(hopes, reach) & ~at_most(hopes, reached))
-    return count
-
-
-@helper
-def _read_blocks(
+def _list_rows(
     outline: Outline,
     view: View,
     lens: Lens,
-    scratch: _Scratch,
-    limit: float,
-    cap: float,
-    chosen: range,
-) -> int:
-    """Estimate the chosen blocks' rows, and give the end of the blocks that are kept.
-
-    In one loop, the long wait for each block's keys would hold up the next block's sums.
-    """
-    blocks, estimates, kept = scratch.blocks, scratch.estimates, chosen.start
-    margin, own_limit = np.float32(cap * view.row_margin), np.float32(limit)
-    for at in chosen:
-        block, coming = wide(element(blocks, at)), wide(element(blocks, at + _BLOCKS_AHEAD))
-        store(estimates, at * LANES, row_sums(outline, lens, block, coming))
-    for at in chosen:
-        block = wide(element(blocks, at))
-        keys = row_keys(outline, view, lens, block, load(estimates, at * LANES))
-        store(estimates, kept * LANES, keys)
-        blocks[np.uint64(kept)] = block
-        kept += at_most(keys, own_limit + margin * element(outline.spreads, block)) != 0
-    return kept
-
-
-@helper
-def _slot(scratch: _Scratch, place: int) -> int:
-    slot: int = element(scratch.blocks, place // LANES) * LANES + place % LANES
-    return slot
-
-
-@helper
-def _list_rows(
-    outline: Outline,
     source: Source,
-    scratch: _Scratch,
-    limit: float,
-    margin: float,
-    at: int,
-    read: int,
+    rows: _List,
+    blocks: range,
+    key: float,
+    luck: float,
 ) -> tuple[int, int]:
-    """List allowed rows within `margin` of the limit. Returns how far it got, and their number."""
-    found = count = 0
-    while at < read and found < _LIST:
-        luck = margin * element(outline.spreads, element(scratch.blocks, at))
-        lanes = at_most(load(scratch.estimates, at * LANES), limit + luck)
-        at, found = at + 1, _append(scratch.found, found, at * LANES, lanes)
+    """List allowed rows that reach `key`. Returns how far it got, and their number."""
+    reading, at, found, count = rows.reading, blocks.start, 0, 0
+    while at < blocks.stop and found < _ENOUGH:
+        run = range(at, min(at + _RUN, blocks.stop))
+        for one in run:
+            reading.flags[np.uint64(one)] = reaching(outline, view, lens, reading, one, key, luck)
+        at, found = run.stop, append_flagged(rows.found, found, reading.flags, run)
     for entry in range(found):
-        place = wide(element(scratch.found, entry))
-        slot = _slot(scratch, place)
-        luck = margin * element(outline.spreads, slot // LANES)
-        scratch.hopes[count] = luck - element(scratch.estimates, place)
-        scratch.places[count] = place
+        place = wide(element(rows.found, entry))
+        slot, mark = slot_at(reading, place), element(reading.marks, place) - luck / view.unit
+        rows.places[count] = place
+        rows.hopes[count] = -key_at(outline, view, lens, slot // LANES, mark)
         count += len(source.allowed) == 0 or source.allowed[outline.rows[slot]]
     return at, count
 
 
 @helper
 def _refine(
-    outline: Outline,
-    view: View,
-    lens: Lens,
-    scratch: _Scratch,
-    limit: float,
-    cap: float,
-    count: int,
+    outline: Outline, view: View, lens: Lens, rows: _List, limit: float, cap: float, count: int
 ) -> int:
     """Settle the listed rows by their details, and return the number that stay on the list."""
-    places, kept = scratch.places, 0
-    for entry in range(-_DETAILS_AHEAD, count):
-        if entry + _DETAILS_AHEAD < count:
-            prefetch_details(outline, _slot(scratch, places[entry + _DETAILS_AHEAD]))
+    reading, places, hopes, kept = rows.reading, rows.places, rows.hopes, 0
+    for entry in range(-_AHEAD, count):
+        if entry + _AHEAD < count:
+            prefetch_details(outline, slot_at(reading, places[entry + _AHEAD]))
         if entry >= 0:
-            place = places[entry]
-            hope = detailed_hope(outline, view, lens, _slot(scratch, place), cap)
-            scratch.hopes[kept], places[kept], scratch.estimates[place] = -hope, place, np.nan
-            kept += hope <= limit
+            hopes[entry] = -detailed_hope(outline, view, lens, slot_at(reading, places[entry]), cap)
+    for entry in range(count):
+        place, hope = element(places, entry), element(hopes, entry)
+        hopes[kept], places[kept], reading.marks[place] = hope, place, SETTLED
+        kept += -hope <= limit
     return kept
 
 
 @helper
-def _pop_row(outline: Outline, source: Source, scratch: _Scratch, count: int) -> int:
-    """Take the best row off the list, and start to fetch the next."""
-    pop(scratch.hopes, scratch.places, count)
-    prefetch_row(source.vectors, outline.rows[_slot(scratch, scratch.places[0])])
-    place = scratch.places[count - 1]
-    scratch.estimates[place] = np.nan
-    row: int = outline.rows[_slot(scratch, place)]
+def _pop_row(outline: Outline, source: Source, rows: _List, count: int) -> int:
+    """Take the best row off the list, and start to fetch the next. Padding gives -1."""
+    pop(rows.hopes, rows.places, count)
+    prefetch_row(source.vectors, outline.rows[slot_at(rows.reading, rows.places[0])])
+    place = rows.places[count - 1]
+    rows.reading.marks[place] = SETTLED
+    row: int = outline.rows[slot_at(rows.reading, place)]
     return row

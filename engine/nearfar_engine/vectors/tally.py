@@ -11,8 +11,18 @@ from nearfar_engine.kernels.jit import bare_kernel, helper
 from nearfar_engine.vectors.metrics import distance
 
 NO_MASK: Mask = np.zeros(0, np.bool_)
-STATE = np.dtype([("count", np.int64), ("examined", np.int64), ("skip", np.int64)])
-_START = np.array([(0, 0, -1)], STATE)
+STATE = np.dtype(
+    [
+        ("count", np.int64),
+        ("examined", np.int64),
+        ("skip", np.int64),  # a row that the query leaves out, or -1
+        ("reach", np.float64),  # no missed row is further; 0 if there is none, NaN if unknown
+        ("exact", np.bool_),
+        ("short", np.bool_),  # a method proposed too few rows
+    ],
+    align=True,
+)
+_START = np.array([(0, 0, -1, 0, True, False)], STATE)
 
 BEST, FIRST, SAMPLE = range(3)
 """Which k rows to keep: those with the least sign * distance, the first found, or a sample."""
@@ -45,7 +55,7 @@ class Tally(NamedTuple):
     keys: Doubles
     rows: Longs
     states: Array
-    """`STATE` records; `skip` is a row that the query leaves out, or -1."""
+    """One `STATE` record a query."""
 
     def part(self, queries: slice) -> "Tally":
         """A view of some of the queries."""
@@ -67,7 +77,13 @@ def merged(tallies: Sequence[Tally]) -> Tally:
     unused = np.hstack([np.arange(k) >= tally.states["count"][:, None] for tally in tallies])
     best, states = np.lexsort((rows, keys, unused))[:, :k], first.states.copy()
     states["count"] = np.minimum((~unused).sum(axis=1), k)
-    states["examined"] = sum(tally.states["examined"] for tally in tallies)
+    for name, fold in (
+        ("examined", np.sum),
+        ("reach", np.max),
+        ("exact", np.all),
+        ("short", np.any),
+    ):
+        states[name] = fold([tally.states[name] for tally in tallies], axis=0)
     keys, rows = np.take_along_axis(keys, best, 1), np.take_along_axis(rows, best, 1)
     return Tally(first.queries, keys, rows, states)
 
