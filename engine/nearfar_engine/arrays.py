@@ -21,12 +21,16 @@ Structure = TypeVar("Structure", bound=tuple[Any, ...])
 CACHE_LINE = 64
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """Zeros that start on a cache line: a SIMD load across two lines costs double."""
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike, make: Any = np.empty) -> Array:
+    """An array that starts on a cache line: a SIMD load across two lines costs double."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    buffer = np.zeros(size + CACHE_LINE, np.uint8)
+    buffer: Array = make(size + CACHE_LINE, np.uint8)
     start = -buffer.ctypes.data % CACHE_LINE
     return buffer[start : start + size].view(dtype).reshape(shape)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    return aligned_empty(shape, dtype, np.zeros)
 
 
 def aligned(array: Array) -> Array:

@@ -123,8 +123,15 @@ class Task:
         return self.pool.spread(run, items)
 
     def map_rows(self, work: Callable[[slice], Result], count: int, width: int) -> list[Result]:
-        """The whole of this task, over slices of `count` rows that hold `width` values each."""
-        return self.map(work, slices(count, max(1, _SLICE_VALUES // width)))
+        """The whole of this task, over slices of `count` rows that hold `width` values each.
+
+        Threads work far apart. Two that first touch one huge page both wait for it to be cleared.
+        """
+        runs = slices(count, max(1, _SLICE_VALUES // width))
+        apart = -(-len(runs) // self.pool.threads)
+        order = sorted(range(len(runs)), key=lambda at: at % apart)
+        done = dict(zip(order, self.map(work, [runs[at] for at in order]), strict=True))
+        return [done[at] for at in range(len(runs))]
 
 
 def slices(count: int, step: int) -> list[slice]:

@@ -150,7 +150,8 @@ class _Run:
             coming = ahead.enter_context(self._task.pool.meanwhile(draw))
             monitor = self._monitor(embedding)
             if self._join.output == "pairs":
-                monitor.saw(self._output.keys)
+                keys = self._output.keys
+                self._task.part(0).map_rows(lambda some: monitor.saw(keys[some]), len(keys), 16)
             else:
                 # No pairs were kept, so they are found again for the sample to see.
                 search(repetition.nodes, monitor.saw)

@@ -1,11 +1,12 @@
 """Ruling out pairs by their codes: one row against a *tile* of others, laid out for SIMD."""
 
 import math
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Floats, Ints, Longs, aligned_zeros
+from nearfar_engine.arrays import Floats, Ints, Longs, aligned_empty
 from nearfar_engine.kernels.bits import (
     SHORT_WORDS,
     block_distances,
@@ -95,9 +96,12 @@ class Screen(NamedTuple):
         shape = size // LANES, words, LANES
         if self.leading_limit != IN_BITS:
             shape = size // ROWS * LEADING, VALUES, LANES
-        rows, sizes, passed = (aligned_zeros((size + LANES,), kind) for kind in ("i4", "f4", "i4"))
-        blocks, scratch = aligned_zeros(shape, "i4"), aligned_zeros((LEADING_WORDS, ROWS), "i4")
-        return Tile(blocks, rows, sizes, passed, scratch, np.zeros(3, np.int64))
+        # One buffer, since a thread holds the interpreter's lock meanwhile.
+        ends = list(accumulate([math.prod(shape), *3 * [size + LANES], LEADING_WORDS * ROWS]))
+        buffer = aligned_empty((ends[-1],), np.int32)
+        blocks, rows, sizes, passed, scratch = (buffer[a:b] for a, b in pairwise([0, *ends]))
+        blocks, scratch = blocks.reshape(shape), scratch.reshape(-1, ROWS)
+        return Tile(blocks, rows, sizes.view(np.float32), passed, scratch, np.zeros(3, np.int64))
 
 
 class Tile(NamedTuple):

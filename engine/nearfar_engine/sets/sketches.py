@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Floats, Ints, Longs, aligned_zeros
+from nearfar_engine.arrays import Floats, Ints, Longs, aligned_empty
 from nearfar_engine.kernels.bits import WORD, bits_apart
 from nearfar_engine.kernels.bytewise import least_halves
 from nearfar_engine.kernels.jit import helper, kernel
@@ -94,7 +94,7 @@ def _distances(embedding: Embedding, words: int, keys: Longs) -> Longs:
 
 
 def _empty(count: int) -> tuple[Ints, Ints]:
-    return np.empty((count, HASHES // 2), np.int32), aligned_zeros((count, WORDS), np.int32)
+    return np.empty((count, HASHES // 2), np.int32), aligned_empty((count, WORDS), np.int32)
 
 
 def may_be_lean(corpus: Corpus, jaccard: float) -> bool:

@@ -30,12 +30,14 @@ class Encoded(NamedTuple):
 def encode(tokens: Longs, offsets: Longs, task: Task) -> tuple[Encoded, int]:
     """Also gives the number of codes.
 
-    Each thread numbers the tokens of its own rows, and all but the first are then renumbered.
+    Runs of rows are numbered apart, and all but the first are then renumbered. Each thread has a
+    long one, and the short ones at the end go to whichever are quickest.
     """
     into = _room_for(tokens, offsets)
-    parts = max(min(task.pool.threads, len(tokens) // _TOKENS_A_THREAD), 1)
-    cuts = offsets.searchsorted(np.arange(1, parts) * len(tokens) // parts).tolist()
-    runs = list(pairwise([0, *cuts, len(offsets) - 1]))
+    threads = min(task.pool.threads, len(tokens) // _TOKENS_A_THREAD)
+    shares = np.repeat([4, 1], threads).cumsum() if threads > 1 else np.ones(1, int)
+    cuts = offsets.searchsorted(shares[:-1] * len(tokens) // shares[-1]).tolist()
+    runs, parts = list(pairwise([0, *cuts, len(offsets) - 1])), len(shares)
     known = task.part(0.8).map(lambda rows: _number(tokens, offsets, into, *rows), runs)
     universe = len(known[0])
     if parts > 1:

@@ -1,6 +1,6 @@
 """Search over several segments as if they were one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -13,7 +13,6 @@ from nearfar_engine.arrays import Floats, Longs, Mask
 from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.kernels.jit import bare_kernel, trusting
 from nearfar_engine.kernels.pool import Pool
-from nearfar_engine.task import slices
 from nearfar_engine.vectors.diversity import diversify
 from nearfar_engine.vectors.methods import check_method
 from nearfar_engine.vectors.metrics import METRICS, as_matrix
@@ -85,10 +84,18 @@ def search(
     group = _GROUP if query.method in SCANS else 8 * _GROUP
     if len(matrix) <= (1 if pool else group):
         return _answer(places, total, visit, query, tally)
-    groups = slices(len(matrix), min(group, -(-len(matrix) // (pool.threads if pool else 1))))
+    groups = _groups(len(matrix), group, pool.threads if pool else 1)
     spread = pool.spread if pool else map
     parts = spread(lambda some: _answer(places, total, visit, query, tally.part(some)), groups)
     return Hits(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _groups(count: int, most: int, threads: int) -> Iterator[slice]:
+    """They shrink towards the end, where a thread would wait for a slower one."""
+    done, least = 0, min(most // 4, -(-count // threads))
+    while done < count:
+        size = min(max((count - done) // (2 * threads - 1), least), most)
+        yield slice(done, done := done + size)
 
 
 def _sweep(places: Sequence[Placed], query: Query, tally: Tally, total: int) -> Tally:
