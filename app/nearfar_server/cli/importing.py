@@ -7,7 +7,15 @@ from typing import Annotated, Any, Literal
 import typer
 
 from nearfar_server.cli.file_options import File, reads_files
-from nearfar_server.cli.output import MISUSED, AsJson, fail, print_json, print_table, progress
+from nearfar_server.cli.output import (
+    MISUSED,
+    AsJson,
+    counted,
+    fail,
+    print_json,
+    print_table,
+    progress,
+)
 from nearfar_server.cli.remote import DEFAULT_URL, Url, connected, everything, follow
 
 Tokenizer = Literal["words", "qgrams"]
@@ -99,8 +107,8 @@ def _tell(name: str, file: Path, result: dict[str, Any]) -> None:
     ]
     replaced = f" {result['replaced']:,} took the place of rows with the same id."
     note = (
-        f"Read {result['rows']:,} rows in {result['seconds']:.1f} s."
-        f"{replaced * bool(result['replaced'])} {name} holds {result['count']:,} items."
+        f"Read {counted(result['rows'], 'rows')} in {result['seconds']:.1f} s."
+        f"{replaced * bool(result['replaced'])} {name} holds {counted(result['count'], 'items')}."
     )
     print_table((file.name, "Read as"), facts, note)
 

@@ -166,7 +166,7 @@ def _await(job: Any, label: str) -> dict[str, Any]:
 def _tell(outcome: Outcome, what: str, output: Path | None) -> None:
     result, shown = outcome.result, len(outcome.entries)
     quality = "exact" if result["exact"] else f"recall about {result['estimated_recall']:.2f}"
-    note = f"{result[what]:,} {what}, {quality}, in {result['seconds']:.2f} s."
+    note = f"{out.counted(result[what], what)}, {quality}, in {result['seconds']:.2f} s."
     for file in result.get("files", ()):
         roles = (
             f"{k.replace('_', ' ')} {','.join(v) if isinstance(v, list) else v}"
@@ -174,9 +174,11 @@ def _tell(outcome: Outcome, what: str, output: Path | None) -> None:
             if v and "_column" in k
         )
         is_table = file["read_as"]["format"] in ("csv", "jsonl", "parquet")
-        note += f" Read {file['count']:,} items" + f" by {', '.join(roles)}" * is_table + "."
+        source = f" by {', '.join(roles)}" if is_table else ""
+        note += f" Read {out.counted(file['count'], 'items')}{source}."
         if file["replaced"]:
-            note += f" {file['replaced']:,} rows took the place of one with the same id."
+            rows_read = out.counted(file["replaced"], "rows")
+            note += f" {rows_read} took the place of one with the same id."
     if output:
         note += f" Saved in {output}."
     elif shown < result[what]:

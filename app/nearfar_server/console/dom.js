@@ -18,6 +18,8 @@ export function fill(node, ...children) {
 }
 
 export const count = (number) => number.toLocaleString("en");
+
+export const counted = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
 export const brief = (number) => String(Number(number.toPrecision(3)));
 export const quiet = (text) => el("p.quiet", {}, text);
 export const problem = (text) => el("p.problem", { role: "alert" }, text);

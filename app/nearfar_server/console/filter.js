@@ -2,7 +2,7 @@
 
 import { post } from "./api.js";
 import { calls } from "./calls.js";
-import { choice, count, el, field, form, heading, showing, size } from "./dom.js";
+import { choice, counted, el, field, form, heading, showing, size } from "./dom.js";
 
 export function filterView({ name, bits, radius, c, ...facts }) {
   const placeholder = `${Math.ceil(bits / 4)} hex digits`;
@@ -25,7 +25,7 @@ export function filterView({ name, bits, radius, c, ...facts }) {
 
   const controls = [el("label.wide", {}, "Code", code), field("Encoding", encoding), el("button.primary", {}, "Check")];
   return [
-    heading(name, `${count(facts.count)} codes`, `${bits} bits`, `radius ${radius}`, facts.scheme, size(facts.memory_bytes)),
+    heading(name, counted(facts.count, "code"), `${bits} bits`, `radius ${radius}`, facts.scheme, size(facts.memory_bytes)),
     el("section.card", {}, el("h2", {}, "Seen anything like this?"), form(check, controls)),
     outcome,
   ];

@@ -3,7 +3,7 @@
 import { post } from "./api.js";
 import { bandPicker } from "./band.js";
 import { calls, keywords } from "./calls.js";
-import { brief, choice, count, el, field, form, heading, quiet, showing, size } from "./dom.js";
+import { brief, choice, counted, el, field, form, heading, quiet, showing, size } from "./dom.js";
 
 const HITS = 6;
 const BINS = 90;
@@ -36,7 +36,7 @@ function itemButton(item, pick) {
 
 export async function indexView(index) {
   const { name, dim, metric } = index;
-  const top = heading(name, `${count(index.count)} items`, `${dim}-d`, metric, size(index.memory_bytes), index.embedder && `embedded by ${index.embedder}`);
+  const top = heading(name, counted(index.count, "item"), `${dim}-d`, metric, size(index.memory_bytes), index.embedder && `embedded by ${index.embedder}`);
   const find = async (text, limit) => (await post(`indexes/${name}/items/find`, { text, limit })).items;
   const [first] = await find("", 1);
   if (!first) return [top, quiet("This index has no items yet.")];

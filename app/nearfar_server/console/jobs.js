@@ -1,7 +1,7 @@
 // Jobs, which are watched for as long as they are on the page.
 
 import { get, send } from "./api.js";
-import { count, el, fill, problem, quiet, table } from "./dom.js";
+import { counted, el, fill, problem, quiet, table } from "./dom.js";
 
 const PAUSE_MS = 1000;
 
@@ -18,7 +18,7 @@ function outcome(job) {
   if (isActive(job)) return progress(job);
   if (!job.result) return job.error?.detail ?? "";
   const { pairs, count: items, seconds } = job.result;
-  return `${pairs === undefined ? `${count(items)} items` : `${count(pairs)} pairs`} in ${seconds.toFixed(2)} s`;
+  return `${pairs === undefined ? counted(items, "item") : counted(pairs, "pair")} in ${seconds.toFixed(2)} s`;
 }
 
 export function jobList(most = 200) {

@@ -2,7 +2,7 @@
 
 import { get, post, send } from "./api.js";
 import { calls, keywords } from "./calls.js";
-import { choice, count, el, field, fill, form, heading, problem, quiet, showing, size, table } from "./dom.js";
+import { choice, count, counted, el, field, fill, form, heading, problem, quiet, showing, size, table } from "./dom.js";
 import { isActive, progress } from "./jobs.js";
 
 const PAGE = 12;
@@ -40,7 +40,7 @@ export async function setsView({ name, tokenizer, ...facts }, held) {
   if (joins.length) watch(joins[0]);
   const controls = [field("With", other), field("Least similarity", threshold), field("Measure", measure), field("Recall", recall)];
   return [
-    heading(name, `${count(facts.count)} sets`, tokenizer && `texts, by ${tokenizer.kind}`, size(facts.memory_bytes)),
+    heading(name, counted(facts.count, "set"), tokenizer && `texts, by ${tokenizer.kind}`, size(facts.memory_bytes)),
     el("section.card", {}, el("h2", {}, "Find all similar pairs"), form(start, controls, el("button.primary", {}, "Join"))),
     outcome,
     call,
@@ -73,7 +73,7 @@ async function pairsView({ id, resource, result }) {
   const quality = result.exact ? "exact" : `recall about ${result.estimated_recall.toFixed(2)}`;
   const note = el("small", {}, `${resource} · ${quality} · ${result.method} · ${result.seconds.toFixed(2)} s`);
   const pager = result.pairs > 0 && el("div.row", {}, turn("Previous", -PAGE), turn("Next", PAGE), place, save);
-  return el("section.card.pairs", {}, el("h2", {}, `${count(result.pairs)} pairs`, note), rows, pager);
+  return el("section.card.pairs", {}, el("h2", {}, counted(result.pairs, "pair"), note), rows, pager);
 }
 
 // Each id with the start of what it holds now; the item or its collection may be gone.
