@@ -32,6 +32,11 @@ def run() -> Iterator[Row]:
     yield two_against_one("exact furthest, batch, WordNet", lambda pool: ask(pool=pool), count)
     yield two_against_one("build, WordNet", lambda pool: unbuilt.build(task=Task(pool)))
     join = partial(join_sets, Sets.of(datasets.trigrams()), None)
-    for label, options in (("exact", Join(0.5)), ("recall 0.9", Join(0.5, recall=0.9))):
-        work = f"join at 0.5, {label}, trigrams"
-        yield two_against_one(work, lambda pool, options=options: join(options, Task(pool)))
+    exact, rough = Join(0.5), Join(0.5, recall=0.9)
+    yield two_against_one("join at 0.5, exact, trigrams", lambda pool: join(exact, Task(pool)))
+    yield two_against_one("join at 0.5, recall 0.9, trigrams", lambda pool: join(rough, Task(pool)))
+    control = two_against_one(
+        "eight such joins that share nothing, for what the machine allows",
+        lambda pool: pool.spread(join, [rough] * 8),
+    )
+    yield replace(control, target=None)

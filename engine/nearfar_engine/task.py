@@ -2,10 +2,11 @@
 
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import Any, NamedTuple, Protocol
+from operator import call
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 
@@ -127,12 +128,43 @@ class Task:
 
         Threads work far apart. Two that first touch one huge page both wait for it to be cleared.
         """
-        runs = slices(count, max(1, _SLICE_VALUES // width))
+        runs = row_slices(count, width)
         apart = -(-len(runs) // self.pool.threads)
         order = sorted(range(len(runs)), key=lambda at: at % apart)
         done = dict(zip(order, self.map(work, [runs[at] for at in order]), strict=True))
         return [done[at] for at in range(len(runs))]
 
 
+class Backlog:
+    """Steps that must be done by some later time, for threads that would otherwise idle."""
+
+    def __init__(self, steps: Iterable[Callable[[], object]], task: Task) -> None:
+        self._steps, self._task = iter(list(steps)), task.part(0)
+
+    def during(self, work: Callable[[], Result]) -> Result:
+        """Do `work`, which cannot be spread, while the other threads take steps."""
+        ended = threading.Event()
+
+        def lead() -> Result:
+            try:
+                return work()
+            finally:
+                ended.set()
+
+        def fill() -> None:
+            while not ended.is_set() and (step := next(self._steps, None)):
+                step()
+
+        roles: list[Callable[[], Any]] = [lead, *[fill] * (self._task.pool.threads - 1)]
+        return cast(Result, self._task.pool.spread(call, roles)[0])
+
+    def finish(self) -> None:
+        self._task.map(call, list(self._steps))
+
+
 def slices(count: int, step: int) -> list[slice]:
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def row_slices(count: int, width: int) -> list[slice]:
+    return slices(count, max(1, _SLICE_VALUES // width))

@@ -2,6 +2,7 @@ import threading
 import time
 from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -23,6 +24,7 @@ from nearfar_engine.sets.corpus import prepare
 from nearfar_engine.sets.measures import rule_of
 from nearfar_engine.sets.sketches import embed_sets
 from nearfar_engine.sets.verification import verify
+from nearfar_engine.task import Backlog
 from tests import brute_sets
 
 THRESHOLDS = [1e-300, 0.05, 0.2, 0.28, 1 / 3, 0.4, 0.5, 0.6, 2 / 3, 0.75, 0.8, 5 / 6, 0.9, 1]
@@ -115,6 +117,20 @@ def test_work_done_meanwhile_ends_with_its_block():
         with pool.meanwhile(work):
             assert begun.wait(30)
         assert ended
+
+
+@pytest.mark.parametrize("threads", [1, 2, 4])
+def test_a_backlog_takes_each_step_once_and_uses_idle_threads(threads):
+    taken, begun = [], threading.Event()
+    steps = [begun.set, *(partial(taken.append, step) for step in range(1000))]
+    with Pool(threads) as pool:
+        backlog = Backlog(steps, Task(pool))
+        assert backlog.during(lambda: begun.wait(30 * (threads > 1))) == (threads > 1)
+        with pytest.raises(ZeroDivisionError):
+            backlog.during(lambda: 1 / 0)
+        backlog.finish()
+        backlog.finish()
+    assert sorted(taken) == list(range(1000))
 
 
 @pytest.fixture(scope="module")

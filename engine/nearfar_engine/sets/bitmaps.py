@@ -4,16 +4,18 @@ The exact join screens its candidates with them. Verification looks at bitmaps o
 of which the screen's are the two halves folded together.
 """
 
+from functools import partial
+
 import numpy as np
 
-from nearfar_engine.arrays import Floats, Ints, aligned_zeros, round_up
+from nearfar_engine.arrays import Floats, Ints, aligned_empty, round_up
 from nearfar_engine.kernels.bits import WORD, rank_of, wide
 from nearfar_engine.kernels.jit import bare_kernel, kernel
 from nearfar_engine.kernels.lanes import element
 from nearfar_engine.sets.corpus import ROWS_AHEAD, Corpus, fetch_row
 from nearfar_engine.sets.measures import Rule, least_size, rough_overlap
 from nearfar_engine.sets.screens import Screen
-from nearfar_engine.task import Task
+from nearfar_engine.task import Backlog, Task, row_slices
 
 _BITS_A_TOKEN = 3
 _LEAST_BITS, _MOST_BITS = 128, 2048
@@ -37,22 +39,21 @@ def is_sharp(corpus: Corpus, rule: Rule) -> bool:
     )
 
 
-def draw_bitmaps(corpus: Corpus, task: Task) -> Ints:
+def draw_bitmaps(corpus: Corpus, task: Task) -> tuple[Ints, Backlog]:
+    """They are ready once the backlog is finished."""
     words = screen_words(corpus)
     words *= 1 + (words * WORD < corpus.universe)
-    bitmaps, positions = (
-        aligned_zeros((len(corpus.sizes), words), np.int32),
-        corpus.ranks % (words * WORD),
-    )
-    corpus.map_rows(lambda rows: _fill(corpus, positions, bitmaps, rows.start, rows.stop), task)
-    return bitmaps
+    bitmaps = aligned_empty((len(corpus.sizes), words), np.int32)
+    fill = partial(_fill, corpus, corpus.ranks % (words * WORD), bitmaps)
+    runs = row_slices(len(bitmaps), corpus.row_work)
+    return bitmaps, Backlog((partial(fill, rows.start, rows.stop) for rows in runs), task)
 
 
 def bitmap_screen(corpus: Corpus, rule: Rule, bitmaps: Ints, lowest: Ints) -> Screen:
     """A screen that loses no pair."""
     words = screen_words(corpus)
     if words < bitmaps.shape[1]:
-        folded = aligned_zeros((len(bitmaps), words), np.int32)
+        folded = aligned_empty((len(bitmaps), words), np.int32)
         bitmaps = np.bitwise_xor(bitmaps[:, :words], bitmaps[:, words:], out=folded)
     return Screen(bitmaps, lowest, _limits(corpus.sizes, rule), corpus.sizes)
 
@@ -72,6 +73,7 @@ def lowest_partners(sizes: Ints, rule: Rule) -> Ints:
 @bare_kernel
 def _fill(corpus: Corpus, positions: Ints, bitmaps: Ints, start: int, stop: int) -> None:
     octets = bitmaps.view(np.uint8)
+    bitmaps[start:stop] = 0
     for row in range(start, stop):
         fetch_row(corpus, row + ROWS_AHEAD)
         own = octets[row]

@@ -1,6 +1,6 @@
 """Sets made ready for a join: distinct, in order of size, with small numbers for tokens."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple
 
@@ -74,8 +74,10 @@ class Corpus(NamedTuple):
     def universe(self) -> int:
         return len(self.ranks)
 
-    def map_rows(self, work: Callable[[slice], object], task: Task) -> None:
-        task.map_rows(work, len(self.sizes), self.total // max(len(self.sizes), 1) + 16)
+    @property
+    def row_work(self) -> int:
+        """As a number of tokens, for the mean row."""
+        return self.total // max(len(self.sizes), 1) + 16
 
 
 def prepare(left: Sets, right: Sets | None, task: Task) -> tuple[Corpus, Copies]:

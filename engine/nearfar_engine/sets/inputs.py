@@ -17,7 +17,7 @@ from nearfar_engine.sets.nodes import Found, across, compare
 from nearfar_engine.sets.ranking import ranked
 from nearfar_engine.sets.sketches import Embedding, embed_sets, embed_vectors, may_be_lean
 from nearfar_engine.sets.verification import verify
-from nearfar_engine.task import Step, Task, slices
+from nearfar_engine.task import Backlog, Step, Task, slices
 from nearfar_engine.vectors.band import Band
 from nearfar_engine.vectors.metrics import DOT, distance
 from nearfar_engine.vectors.query import Query
@@ -30,19 +30,18 @@ _QUERIES, _FIRST_K, _MOST_HITS = 256, 32, 1 << 22
 
 
 class SetInput:
-    """Costs are about nanoseconds on one thread."""
+    """Costs are about nanoseconds on one thread. No pair is judged until `backlog` is finished."""
 
     def __init__(
         self, left: Sets, right: Sets | None, rule: Rule, thrifty: bool, task: Task
     ) -> None:
         """Unless `thrifty`, sketches are as the thesis has them."""
-        corpus, self.copies = prepare(left, right, task.part(0.7))
+        corpus, self.copies = prepare(left, right, task)
         self._corpus, self._rule, self.first_right = corpus, rule, len(left.offsets) - 1
         self.lowest = lowest_partners(corpus.sizes, rule)
         planning = partial(plan, corpus, rule, self.lowest, self.copies.on_right)
-        with task.pool.meanwhile(planning) as planned:
-            self._bitmaps = draw_bitmaps(corpus, task.part(0.3))
-            self.exact_cost, self._by_token = planned()
+        self._bitmaps, self.backlog = draw_bitmaps(corpus, task)
+        self.exact_cost, self._by_token = self.backlog.during(planning)
         self.judge = partial(verify, corpus, rule, self._bitmaps, False)
         self._is_lean = thrifty and may_be_lean(corpus, rule.jaccard)
         self.embedding_cost = (0.15 if self._is_lean else 1) * (
@@ -70,7 +69,7 @@ class VectorInput:
         self._least, self._most, self.first_right = float(least), float(most), len(left)
         (count, dim), rows = self._vectors.shape, np.arange(len(self._vectors) + 1)
         self.copies = Copies(rows[:-1], rows, None if right is None else rows[:-1] >= len(left))
-        self.lowest = np.zeros(count, np.int32)
+        self.lowest, self.backlog = np.zeros(count, np.int32), Backlog([], Task())
         self.judge = partial(_cosines, self._vectors, self._least, self._most)
         self.embedding_cost = count * (12.0 * dim + 2000)
         pairs = len(left) * len(left if right is None else right)

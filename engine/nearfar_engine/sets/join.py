@@ -120,14 +120,20 @@ class _Run:
             draw = partial(min_hash, embedding, best_width(embedding, screen, rng), rng)
         else:
             draw = partial(chosen_path, embedding, rng, self._task)
-        first = draw()
-        if join.method == "auto":
+
+        def begin() -> tuple[Repetition, float]:
+            first = draw()
             cost = first.cost + cost_of(self._across(first.nodes), screen.lowest, screen.pace)
-            if exact_cost <= sample_cost + cost * max(needed / first.success, 1):
-                return self._exactly()
+            return first, cost * max(needed / first.success, 1)
+
+        first, cost = source.backlog.during(begin)
+        if exact_cost <= sample_cost + cost:
+            return self._exactly()
+        source.backlog.finish()
         return self._repeat(first, draw, embedding, screen)
 
     def _exactly(self) -> Joined:
+        self._source.backlog.finish()
         self._source.join_exactly(self._output.receive, self._task)
         return self._result("allpairs", 1.0, 1)
 

@@ -119,7 +119,7 @@ def embed_sets(
     def embed(rows: slice) -> None:
         _min_hash(corpus, words, factors, embedding, rows.start, rows.stop)
 
-    corpus.map_rows(embed, task)
+    task.map_rows(embed, count, corpus.row_work)
     return embedding
 
 
