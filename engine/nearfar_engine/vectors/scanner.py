@@ -1,7 +1,9 @@
 """All that a segment builds for the bounded scan, and the choice of a plan for a query."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from operator import call
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -96,16 +98,26 @@ def build_scanner(metric: int, vectors: Floats, rng: np.random.Generator, task: 
     count = np.clip(len(vectors) // 100, *_HELD_OUT) if len(vectors) >= _CALIBRATED_FROM else 0
     held_out, training = np.split(shuffled, [count])
     layout = lay_out(metric, vectors, training, task.part(0.5))
-    turn = choose_turn(layout, vectors, training, rng, task.part(0))
-    scanner = Scanner(layout, encode(layout, turn, vectors, task.part(0.15)), None)
-    if len(held_out) == 0:
-        task.advance(0.35)
-        return scanner
-    outline = None
-    if metric != MANHATTAN and len(layout.basis) == 0 and layout.width >= _OUTLINED_FROM:
-        outline = draw_outline(layout, vectors, rng, task.part(0.15))
-    else:
+    (own_rng,) = rng.spawn(1)
+
+    def make_outline() -> Outline | None:
+        is_wide = len(layout.basis) == 0 and layout.width >= _OUTLINED_FROM
+        if len(held_out) and metric != MANHATTAN and is_wide:
+            return draw_outline(layout, vectors, own_rng, task.part(0.15))
         task.advance(0.15)
+        return None
+
+    def make_sketch() -> Sketch:
+        turn = choose_turn(layout, vectors, training, rng, task.part(0))
+        return encode(layout, turn, vectors, task.part(0.15))
+
+    # Side by side, since each has steps that only one thread can take.
+    makers: list[Callable[[], Any]] = [make_sketch, make_outline]
+    sketch, outline = task.part(0).map(call, makers)
+    scanner = Scanner(layout, sketch, None)
+    if len(held_out) == 0:
+        task.advance(0.2)
+        return scanner
 
     def tune_for(goal: Goal) -> tuple[Doubles, Doubles]:
         truth = scanner.exact_hits(vectors, held_out, DEPTH, goal, task.part(0.1))
