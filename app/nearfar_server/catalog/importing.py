@@ -11,7 +11,6 @@ from nearfar_server.catalog.filter import Filter
 from nearfar_server.catalog.index import Index
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.catalog.sets import SetCollection
-from nearfar_server.catalog.upkeep import release_memory
 from nearfar_server.errors import ConflictError, InvalidError
 from nearfar_server.files.codes import CodeReader
 from nearfar_server.files.options import CodeOptions, ItemOptions, SetOptions, VectorOptions
@@ -19,6 +18,7 @@ from nearfar_server.files.sets import SetReader
 from nearfar_server.files.source import Source, opened
 from nearfar_server.files.vectors import VectorReader
 from nearfar_server.jobs import Job
+from nearfar_server.memory import release_memory
 
 _WRITE_BYTES, _WRITE_ROWS = 32 << 20, 1 << 17
 

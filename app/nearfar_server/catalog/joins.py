@@ -14,10 +14,10 @@ from nearfar_server.catalog.join_results import bundles_of
 from nearfar_server.catalog.parts import Snapshot
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.catalog.sets import SetCollection
-from nearfar_server.catalog.upkeep import release_memory
 from nearfar_server.cluster import DaskFarm
 from nearfar_server.errors import InvalidError, NotFoundError, quoted
 from nearfar_server.jobs import Job
+from nearfar_server.memory import release_memory
 
 Side = tuple[Collection[Any, Any], Snapshot[Any]]
 

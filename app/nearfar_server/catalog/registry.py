@@ -15,7 +15,7 @@ from nearfar_server.catalog.filter import Filter
 from nearfar_server.catalog.index import Index
 from nearfar_server.catalog.resource import Context, Resource, Schema
 from nearfar_server.catalog.sets import SetCollection
-from nearfar_server.catalog.upkeep import Upkeep, release_memory
+from nearfar_server.catalog.upkeep import Upkeep
 from nearfar_server.cluster import Placement
 from nearfar_server.errors import (
     ConflictError,
@@ -26,6 +26,7 @@ from nearfar_server.errors import (
     quoted,
 )
 from nearfar_server.jobs import Job, Jobs
+from nearfar_server.memory import release_memory
 from nearfar_server.settings import Settings
 from nearfar_server.storage import Record, Store
 

@@ -1,6 +1,5 @@
 """Building in the background, once a burst of writes has ended."""
 
-import ctypes
 import threading
 import time
 from collections.abc import Callable, Iterable
@@ -13,6 +12,7 @@ from nearfar_server.catalog.collection import Collection, missing
 from nearfar_server.catalog.merging import is_due
 from nearfar_server.errors import NotFoundError, as_problem, logger
 from nearfar_server.jobs import Jobs
+from nearfar_server.memory import release_memory
 
 _TICK = 0.25
 _QUIET = 0.5
@@ -78,9 +78,3 @@ def _needs_build(collection: Collection[Any, Any]) -> bool:
     return is_due(parts, len(collection.log)) or any(
         part.sealed and missing(part, recipes) for part in parts
     )
-
-
-def release_memory() -> None:
-    """Ask glibc to hand freed pages back to the system; other allocators need no asking."""
-    with suppress(AttributeError):
-        ctypes.CDLL(None).malloc_trim(0)

@@ -1,5 +1,6 @@
 """The commands that run a server."""
 
+import gc
 import logging
 import os
 import signal
@@ -85,6 +86,9 @@ def demo(
 
 def _run(when_ready: Callable[[str], bool], **options: Any) -> None:
     """Serve until a signal comes, unless `when_ready` returns False."""
+    # Starting makes many objects that last. Searching them for garbage would take a tenth of it.
+    usual = gc.get_threshold()
+    gc.set_threshold(200_000)
     from pydantic import ValidationError
 
     from nearfar_server.errors import StartError
@@ -112,6 +116,7 @@ def _run(when_ready: Callable[[str], bool], **options: Any) -> None:
         signal.signal(number, stop)
     try:
         with suppress(KeyboardInterrupt), running(settings) as url:
+            gc.set_threshold(*usual)
             if when_ready(url):
                 while not stopping.is_set():
                     time.sleep(0.2)
