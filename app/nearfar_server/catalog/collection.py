@@ -16,7 +16,14 @@ import numpy as np
 
 from nearfar_engine.arrays import Mask, restore
 from nearfar_server.catalog.columns import Columns, gather
-from nearfar_server.catalog.ids import Id, IdLookup, encode_ids, key_of_text, keys_of, last_of_each
+from nearfar_server.catalog.ids import (
+    Id,
+    IdLookup,
+    encode_ids,
+    keys_of,
+    keys_of_column,
+    last_of_each,
+)
 from nearfar_server.catalog.parts import Body, Built, Part, Recipe, Snapshot
 from nearfar_server.catalog.resource import FIXED, Config, Context, Resource
 from nearfar_server.errors import DamagedError, logger
@@ -209,7 +216,7 @@ def _numbers(labels: Iterable[str], prefix: str) -> list[int]:
 
 
 def _keys(columns: Columns, name: str = "ids") -> list[bytes]:
-    return [key_of_text(text) for text in columns.ragged.get(name, ())]
+    return list(keys_of_column(columns.ragged[name])) if name in columns.ragged else []
 
 
 def _are_small(first: Columns, second: Columns) -> bool:

@@ -3,7 +3,8 @@
 So 7 and "7" are one item, "007" is another, and a reply gives back the form last written.
 """
 
-from collections.abc import Iterable, Sequence, Sized
+from collections.abc import Iterable, Iterator, Sequence, Sized
+from itertools import chain
 
 import numpy as np
 import orjson
@@ -15,6 +16,7 @@ from nearfar_server.errors import InvalidError
 Id = int | str
 
 _QUOTE = ord('"')
+_RUN = 1 << 14
 _FEW = 8
 """Up to this many keys, plain Python is quicker than a dozen calls into NumPy."""
 
@@ -46,6 +48,17 @@ def key_of_text(text: bytes) -> bytes:
     return text[1:-1] if text[0] == _QUOTE else text
 
 
+def keys_of_column(ids: Ragged) -> Iterator[bytes]:
+    """`key_of_text` for many at a time. JSON text has no line feed, so one can part the rows."""
+
+    def keys_from(first: int) -> list[bytes]:
+        ends = ids.offsets[first : first + _RUN + 1]
+        lines = np.insert(ids.values[ends[0] : ends[-1]], ends - ends[0], ord("\n")).tobytes()
+        return lines.replace(b'\n"', b"\n").replace(b'"\n', b"\n").split(b"\n")[1:-1]
+
+    return chain.from_iterable(map(keys_from, range(0, len(ids), _RUN)))
+
+
 def last_of_each(keys: Sequence[bytes]) -> Mask | None:
     """Flags the last row of each key, or is None if no key repeats."""
     last = {key: row for row, key in enumerate(keys)}
@@ -58,7 +71,7 @@ def last_of_each(keys: Sequence[bytes]) -> Mask | None:
 
 def sorted_hashes(keys: Iterable[bytes]) -> tuple[Longs, Ints]:
     """The hashes in order, and whose each is. Python salts them anew, so they are never stored."""
-    hashes = np.fromiter((hash(key) for key in keys), np.int64)
+    hashes = np.fromiter(map(hash, keys), np.int64)
     order = hashes.argsort()
     return hashes[order], order.astype(np.int32)
 
@@ -68,7 +81,7 @@ class IdLookup:
 
     def __init__(self, ids: Ragged) -> None:
         self._ids = ids
-        self._hashes, self._rows = sorted_hashes(map(key_of_text, ids))
+        self._hashes, self._rows = sorted_hashes(keys_of_column(ids))
         self.nbytes = self._rows.nbytes + self._hashes.nbytes
 
     def find(self, keys: Sequence[bytes], hashes: Longs, owners: Ints) -> Iterable[tuple[int, int]]:
