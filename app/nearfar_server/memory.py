@@ -1,20 +1,26 @@
-"""Getting glibc to hand freed memory back to the system. Other allocators need no asking."""
+"""When glibc hands freed memory back to the system. Other allocators need no asking."""
 
 import ctypes
 import os
 from contextlib import suppress
 
-_M_ARENA_MAX = -8
+_HEAP_OPTIONS = {
+    # A thread's own heap keeps up to 64 MB that cannot be released. Threads seldom wait for a
+    # shared one, since most allocate under the interpreter's lock.
+    "MALLOC_ARENA_MAX": (-8, 1),
+    # One large body's buffers serve the next. Faulting them in anew takes longer than parsing.
+    "MALLOC_MMAP_THRESHOLD_": (-3, 32 << 20),
+    "MALLOC_TRIM_THRESHOLD_": (-1, 64 << 20),
+}
+"""By the variable that overrides it, each option's number in `malloc.h`, and its value."""
 
 
-def share_one_heap() -> None:
-    """Call it before threads start: a thread's own heap keeps up to 64 MB that cannot be released.
-
-    Threads seldom wait for the shared one, since most allocate under the interpreter's lock.
-    """
-    if "MALLOC_ARENA_MAX" not in os.environ:
-        with suppress(AttributeError):
-            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+def tune_heap() -> None:
+    """Call it before threads start."""
+    for variable, (option, value) in _HEAP_OPTIONS.items():
+        if variable not in os.environ:
+            with suppress(AttributeError):
+                ctypes.CDLL(None).mallopt(option, value)
 
 
 def release_memory() -> None:

@@ -19,7 +19,7 @@ from nearfar_server.catalog.registry import Catalog
 from nearfar_server.cluster import Connection, Placement
 from nearfar_server.errors import StartError, logger
 from nearfar_server.gathering import GatheringProtocol
-from nearfar_server.memory import share_one_heap
+from nearfar_server.memory import tune_heap
 from nearfar_server.settings import Settings, is_loopback
 
 _DRAIN_SECONDS = 20
@@ -35,7 +35,7 @@ def running(settings: Settings) -> Iterator[str]:
     """
     start = time.perf_counter()
     _check_keys(settings)
-    share_one_heap()
+    tune_heap()
     with ExitStack() as stack:
         listener = stack.enter_context(_listen(settings.host, settings.port))
         cluster = None

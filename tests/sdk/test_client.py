@@ -1,4 +1,6 @@
 import asyncio
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -33,6 +35,20 @@ def test_numpy_goes_in_anywhere(client, name):
     assert result.ids == [1, 5]
     assert index.nearest(id=np.int64(9), k=1).ids == [8]
     assert index.get(np.array(["3"])).vectors.tolist() == [columns[3].tolist()]
+
+
+def test_vectors_travel_the_same_without_pybase64(url, client, name):
+    program = f"""
+import sys
+sys.modules["pybase64"] = None
+import nearfar
+client = nearfar.Client({url!r})
+client.create_index({name!r}, 2).upsert(range(20), {ROWS.tolist()})
+print(client.create_embedder("{name}-e", 2, 1).embed({ROWS.tolist()}).tolist())
+"""
+    printed = subprocess.check_output([sys.executable, "-c", program], text=True)
+    assert client.index(name).get(range(20)).vectors.tolist() == ROWS.tolist()
+    assert printed.strip() == str(client.embedder(f"{name}-e").embed(ROWS).tolist())
 
 
 def test_upload_progress(client, name, capsys):

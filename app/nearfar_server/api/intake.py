@@ -1,6 +1,8 @@
 """Taking requests in within bounds: their number, their bytes, and what parsing them would take."""
 
 import asyncio
+import codecs
+import io
 from typing import Any
 
 from starlette.requests import ClientDisconnect
@@ -33,21 +35,23 @@ class Intake:
         self._load.bytes -= self._bytes
 
     async def parse(self, schema: Any) -> Any:
-        context, body = self._load.context, bytearray()
-        limit = context.settings.max_body
-        incoming = Incoming(self._receive, self._declared, limit)
-        while incoming.has_more:
-            body += await incoming.piece()
-            if len(body) >= _SMALL_BODY:
-                self._load.bytes += len(body) - self._bytes
-                self._bytes = len(body)
-                if self._load.bytes > _BODIES_AT_ONCE * limit:
-                    raise BusyError("too many large bodies are arriving at once; try again shortly")
-        if body.startswith(b"\xef\xbb\xbf"):  # Some Windows tools lead with a byte-order mark.
-            del body[:3]
+        body = await self._body()
         if len(body) < _SMALL_BODY:
             return schema.model_validate_json(body or b"{}")
-        return await asyncio.to_thread(_parse_large, schema, body, context)
+        return await asyncio.to_thread(_parse_large, schema, body, self._load.context)
+
+    async def _body(self) -> bytes:
+        limit, body = self._load.context.settings.max_body, io.BytesIO()
+        incoming = Incoming(self._receive, self._declared, limit)
+        while incoming.has_more:
+            body.write(await incoming.piece())
+            if (size := body.tell()) >= _SMALL_BODY:
+                self._load.bytes += size - self._bytes
+                self._bytes = size
+                if self._load.bytes > _BODIES_AT_ONCE * limit:
+                    raise BusyError("too many large bodies are arriving at once; try again shortly")
+        # Some Windows tools lead with a byte-order mark.
+        return body.getvalue().removeprefix(codecs.BOM_UTF8)
 
 
 class Load:
@@ -57,7 +61,7 @@ class Load:
         self.context, self.requests, self.bytes = context, 0, 0
 
 
-def _parse_large(schema: Any, body: bytearray, context: Context) -> Any:
+def _parse_large(schema: Any, body: bytes, context: Context) -> Any:
     """Two bytes of JSON can become a Python object, so the objects are counted first."""
     values = body.count(b",")
     context.reserve_passing(values * _BYTES_A_VALUE, "parsing this body")

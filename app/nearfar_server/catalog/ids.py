@@ -17,6 +17,7 @@ Id = int | str
 
 _QUOTE = ord('"')
 _RUN = 1 << 14
+_FLAGS_AN_ID = 16
 _FEW = 8
 """Up to this many keys, plain Python is quicker than a dozen calls into NumPy."""
 
@@ -27,7 +28,9 @@ def json_column(values: Iterable[object]) -> Ragged:
 
 
 def encode_ids(ids: Sequence[Id], longest: int) -> Ragged:
-    column = json_column(ids)
+    # Indented, a list has one id a line, and no id's own text holds a line feed.
+    lines = orjson.dumps(list(ids), option=orjson.OPT_INDENT_2)[4:-2]
+    column = Ragged.of_texts(lines.split(b",\n  ") if lines else [])
     for row in np.flatnonzero(np.diff(column.offsets) > longest).tolist():
         if (size := len(str(ids[row]).encode())) > longest:
             raise InvalidError(f"ids: row {row} takes {size} bytes; the limit is {longest}")
@@ -82,19 +85,27 @@ class IdLookup:
     def __init__(self, ids: Ragged) -> None:
         self._ids = ids
         self._hashes, self._rows = sorted_hashes(keys_of_column(ids))
-        self.nbytes = self._rows.nbytes + self._hashes.nbytes
+        flags = np.zeros(_FLAGS_AN_ID << len(ids).bit_length(), np.bool_)
+        flags[self._hashes & (len(flags) - 1)] = True
+        self._flags = np.packbits(flags, bitorder="little")
+        self.nbytes = self._rows.nbytes + self._hashes.nbytes + self._flags.nbytes
 
     def find(self, keys: Sequence[bytes], hashes: Longs, owners: Ints) -> Iterable[tuple[int, int]]:
         """(position in `keys`, row) for each row that has one of the keys, alive or not."""
-        known, rows = self._hashes.data, self._rows.data
-        slots = self._hashes.searchsorted(hashes)
-        positions: Iterable[int] = range(len(keys))
-        if len(keys) > _FEW and len(known):
-            positions = np.flatnonzero(self._hashes.take(slots, mode="clip") == hashes).tolist()
-        starts, wanted = slots.data, hashes.data
-        for position in positions:
-            slot = starts[position]
+        known, rows, wanted = self._hashes.data, self._rows.data, hashes.data
+        for position, slot in self._slots(hashes):
             while slot < len(known) and known[slot] == wanted[position]:
                 if key_of_text(self._ids[rows[slot]]) == keys[owner := owners.data[position]]:
                     yield owner, rows[slot]
                 slot += 1
+
+    def _slots(self, hashes: Longs) -> Iterable[tuple[int, int]]:
+        """(position in `hashes`, where it would stand among ours), for each that may be here."""
+        if len(hashes) <= _FEW or not len(self._hashes):
+            return enumerate(self._hashes.searchsorted(hashes).data)
+        # An upload asks every part for ids that none holds. The flags spare most of the searches.
+        flags = self._flags.take((hashes >> 3) & (len(self._flags) - 1))
+        positions = ((flags >> (hashes.astype(np.uint8) & 7)) & 1).view(np.bool_).nonzero()[0]
+        slots = self._hashes.searchsorted(hashes[positions])
+        held = self._hashes.take(slots, mode="clip") == hashes[positions]
+        return zip(positions[held].tolist(), slots[held].tolist(), strict=True)

@@ -1,6 +1,5 @@
 """Vectors on their way to the server: dense, or sparse as SciPy holds them."""
 
-import base64
 from itertools import pairwise
 from typing import Any, Protocol
 
@@ -9,6 +8,11 @@ import orjson
 from numpy.typing import ArrayLike, NDArray
 
 from nearfar._errors import InvalidRequestError
+
+try:  # The server's package brings it along, and it is many times faster.
+    from pybase64 import b64decode, b64encode
+except ImportError:
+    from base64 import b64decode, b64encode  # type: ignore[assignment]
 
 _SENT_AS_THEY_ARE = ("float32", "float16", "int8", "uint8")
 _BYTES_AN_ENTRY = 24
@@ -50,7 +54,7 @@ class Rows:
         if len(values) == 0:
             return {self._name: []}
         # Base64 needs no escaping, so orjson need not scan it.
-        data = orjson.Fragment(b'"%b"' % base64.b64encode(values.data))
+        data = orjson.Fragment(b'"%b"' % b64encode(values.data))
         return {self._name: {"dtype": values.dtype.name, "shape": values.shape, "data": data}}
 
     def _entries(self, run: slice) -> list[dict[str, Any]]:
@@ -76,7 +80,7 @@ def single(vector: Vectors) -> dict[str, Any]:
 
 
 def unpacked(matrix: dict[str, Any]) -> NDArray[np.float32]:
-    values = np.frombuffer(base64.b64decode(matrix["data"]), "<f4")
+    values = np.frombuffer(b64decode(matrix["data"]), "<f4")
     return values.astype(np.float32).reshape(matrix["shape"])
 
 
