@@ -22,6 +22,7 @@ from tests.processes import local
 PINS = Path(__file__).with_name("pins")
 ENGINE_MANUAL = (PINS.parents[1] / "docs" / "engine.md").read_text()
 INTERNAL = {"scanner", "proposers", "signs", "columns", "weights", "updates", "farm", "spill"}
+INTERNAL_ARGUMENTS = {"search": "visit", "Fjlt.embed": "name"}
 
 
 def pinned(name, value):
@@ -38,19 +39,30 @@ def test_the_openapi_document(http):
     assert document == pinned("openapi.json", document)
 
 
+def arguments(function):
+    """Each with its default, if that is a plain value."""
+    hidden = ("self", INTERNAL_ARGUMENTS.get(function.__qualname__))
+    return " ".join(
+        f"{name}={one.default!r}" if isinstance(one.default, int | float | str | None) else name
+        for name, one in inspect.signature(function).parameters.items()
+        if name not in hidden
+    )
+
+
 def surface(thing):
     if not inspect.isclass(thing):
-        return " ".join(inspect.signature(thing).parameters) if callable(thing) else ""
+        return arguments(thing) if inspect.isroutine(thing) else ""
     ours = [kind for kind in thing.__mro__ if kind.__module__.startswith("nearfar")]
     names = {name for kind in ours for name in [*vars(kind), *inspect.get_annotations(kind)]}
     public = sorted(name for name in names if not name.startswith("_"))
     if thing.__module__.startswith("nearfar_engine"):
-        fields = {*inspect.get_annotations(thing)} - INTERNAL
+        fields = inspect.get_annotations(thing)
         public = [n for n in public if n in fields or f"`{thing.__name__}.{n}`" in ENGINE_MANUAL]
-    return {
-        name: surface(member) if inspect.isfunction(member := getattr(thing, name, None)) else ""
-        for name in public
-    }
+        public = [name for name in public if name not in INTERNAL]
+    if thing.__name__ in ("Client", "AsyncClient", "Pool"):
+        public.append("__init__")
+    members = {name: getattr(thing, name, None) for name in public}
+    return {name: arguments(one) if inspect.isroutine(one) else "" for name, one in members.items()}
 
 
 def test_the_commands_and_their_flags():

@@ -113,3 +113,15 @@ def test_the_earlier_row_wins_a_tie_and_a_skipped_row_is_left_out():
 def test_unusable_queries_are_named(queries, message):
     with pytest.raises(InvalidInputError, match=message):
         search([Segment.of([[1, 2]], "cosine")], queries, Query())
+
+
+def test_a_query_next_to_the_centre_is_answered_though_its_coordinates_are_subnormal():
+    rng = np.random.default_rng(0)
+    half = rng.integers(-3, 4, (1000, 8)) @ rng.integers(-3, 4, (8, 64))
+    plain = Segment.of(np.vstack([half, -half]))
+    built, queries = plain.build(), half[:100] * 1e-43
+    assert len(built.scanner.layout.basis)
+    for query in (Query("nearest"), Query("furthest")):
+        hits, truth = (search([segment], queries, query) for segment in (built, plain))
+        assert hits.counts.tolist() == truth.counts.tolist()
+        assert hits.rows.tolist() == truth.rows.tolist()

@@ -75,3 +75,11 @@ def test_refusals():
         search([segment.build(Lsh(RADIUS))], query, Query(method="lsh", band=Band(0, 2 * RADIUS)))
     with pytest.raises(MemoryBudgetError, match=r"would take about \d+ MiB.*`compact`"):
         segment.build(Lsh(RADIUS, projections=500), task=Task(memory_budget=10**6))
+
+
+@pytest.mark.parametrize("is_built", [False, True])
+def test_rows_without_tables_give_the_first_hits_and_do_not_claim_the_best(is_built):
+    segment = Segment.of([[3], [2], [1]])
+    segments = [segment.build() if is_built else segment]
+    hits = search(segments, [[0]], Query("nearest", 1, "lsh", band=Band(0, 5)))
+    assert (hits.counts[0], hits.exact[0]) == (1, False)

@@ -106,6 +106,13 @@ def test_listing_and_conflicts(client, name):
     assert (refusal.value.status, refusal.value.code) == (409, "conflict")
 
 
+def test_each_kind_is_listed_by_itself(client, name):
+    client.create_sets(f"{name}-s")
+    client.create_filter(f"{name}-f", bits=64, radius=2, capacity=10)
+    for listing, own in ((client.list_sets, f"{name}-s"), (client.list_filters, f"{name}-f")):
+        assert [info.name for info in listing() if name in info.name] == [own]
+
+
 def test_all_errors_share_one_root():
     errors = [getattr(nearfar, name) for name in nearfar.__all__ if name.endswith("Error")]
     assert all(issubclass(error, nearfar.NearfarError) for error in errors)

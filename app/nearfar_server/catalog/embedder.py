@@ -9,7 +9,7 @@ from pydantic import Field
 from nearfar_engine import Fjlt, SparseRows
 from nearfar_engine.arrays import Array, Floats, flatten, restore, size_of
 from nearfar_engine.embedding.quality import MOST_POINTS, Sample
-from nearfar_engine.vectors.metrics import check_finite
+from nearfar_engine.vectors.matrices import check_finite
 from nearfar_server.catalog.resource import FIXED, Resource, Schema, Seed
 from nearfar_server.errors import InvalidError
 

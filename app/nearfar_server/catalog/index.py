@@ -11,8 +11,9 @@ from pydantic import Field, create_model, field_serializer
 
 from nearfar_engine import Segment, SparseRows, Task
 from nearfar_engine.arrays import Array, Floats, restore
+from nearfar_engine.vectors.matrices import as_matrix
 from nearfar_engine.vectors.methods import METHODS, Method
-from nearfar_engine.vectors.metrics import Metric, as_matrix
+from nearfar_engine.vectors.metrics import Metric
 from nearfar_engine.vectors.scanner import Scanner
 from nearfar_engine.vectors.segment import STRUCTURE_VERSION
 from nearfar_server.catalog.attributes import Attributes, encode_attributes

@@ -9,8 +9,8 @@ import numpy as np
 
 from nearfar_engine import Hits, Query, Segment, search
 from nearfar_engine.arrays import Array, Mask
+from nearfar_engine.vectors.matrices import as_matrix
 from nearfar_engine.vectors.methods import check_method
-from nearfar_engine.vectors.metrics import as_matrix
 from nearfar_engine.vectors.profile import profile
 from nearfar_engine.vectors.query import SCANS
 from nearfar_engine.vectors.search import placed

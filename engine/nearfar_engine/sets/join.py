@@ -30,7 +30,7 @@ from nearfar_engine.sets.screens import Screen
 from nearfar_engine.sets.sketches import Embedding
 from nearfar_engine.sets.trees import Repetition, best_width, chosen_path, min_hash
 from nearfar_engine.task import Task
-from nearfar_engine.vectors.metrics import as_matrix
+from nearfar_engine.vectors.matrices import as_matrix
 
 _BYTES_A_TOKEN, _BYTES_A_ROW = 16.0, 400
 """Of what is shared with a farm."""

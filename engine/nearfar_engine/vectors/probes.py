@@ -78,7 +78,8 @@ def aim(layout: Layout, turn: Turn, queries: Floats) -> Probes:
         fact.head, fact.tail = fact.length, 0.0
         if len(basis):
             fact.head = length_of(head)
-            fact.tail = math.sqrt(fact.length**2 * (1 + layout.rounding) - fact.head**2)
+            # A subnormal point rounds so coarsely that its head can come out the longer.
+            fact.tail = math.sqrt(max(fact.length**2 * (1 + layout.rounding) - fact.head**2, 0.0))
         if turn.rest:
             _turn(turn, point, turned, rests[query], fact)
         if metric == MANHATTAN:

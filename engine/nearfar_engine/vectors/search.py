@@ -14,8 +14,9 @@ from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.kernels.jit import bare_kernel, trusting
 from nearfar_engine.kernels.pool import Pool
 from nearfar_engine.vectors.diversity import diversify
+from nearfar_engine.vectors.matrices import as_matrix
 from nearfar_engine.vectors.methods import check_method
-from nearfar_engine.vectors.metrics import METRICS, as_matrix
+from nearfar_engine.vectors.metrics import METRICS
 from nearfar_engine.vectors.query import SCANS, Hits, Query
 from nearfar_engine.vectors.segment import Segment
 from nearfar_engine.vectors.tally import Tally, merged, new_tally, sort_hits
@@ -69,7 +70,7 @@ def search(
 
     `allowed` has a flag for each row of each segment, or None for a segment that is all
     allowed. `skip` names one row for each query to leave out, or -1. A segment on which the
-    query's method is not built is searched exactly. `visit` is for segments held elsewhere.
+    query's method is not built is scanned. `visit` is for segments held elsewhere.
     """
     places = placed(segments, allowed)
     metric, dim = segments[0].metric, segments[0].vectors.shape[1]

@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 from nearfar_engine.arrays import Array, Floats, Mask, size_of
 from nearfar_engine.kernels.jit import bare_kernel, trusting
 from nearfar_engine.task import Task, slices
-from nearfar_engine.vectors.costs import examine_cost, scan_cost
+from nearfar_engine.vectors.costs import examine_cost
 from nearfar_engine.vectors.frame import Frame, reach_of
 from nearfar_engine.vectors.lists import examine_lists
+from nearfar_engine.vectors.matrices import as_matrix
 from nearfar_engine.vectors.methods import Method, Proposer
 from nearfar_engine.vectors.methods.tables import Tables
-from nearfar_engine.vectors.metrics import METRICS, Metric, as_matrix
+from nearfar_engine.vectors.metrics import METRICS, Metric
 from nearfar_engine.vectors.query import SCANS, Query
 from nearfar_engine.vectors.scanner import Scanner, build_scanner
 from nearfar_engine.vectors.tally import NO_MASK, Source, Tally
@@ -74,10 +75,7 @@ class Segment:
             return min(_budget(query, proposer), len(self)) * per_row
         if query.order == "diverse":
             per_row *= 1 + query.k / 8
-        return (
-            len(self) * scan_cost(self.scanner.layout.width)
-            + min(4 * query.collected, len(self)) * per_row
-        )
+        return len(self) * self.scanner.sketch.cost + min(4 * query.collected, len(self)) * per_row
 
     def search(
         self, tally: Tally, query: Query, allowed: Mask | None, offset: int, share: float
@@ -91,9 +89,10 @@ class Segment:
         )
         count = len(self.vectors) if allowed is None else int(np.count_nonzero(allowed))
         proposer = None if query.method in SCANS else self.proposers.get(query.method)
+        if query.band and query.method not in SCANS:
+            tally.states["exact"] = False  # With tables or without, it stops at the first k.
         if isinstance(proposer, Tables):
             proposer.probe(tally, query, source)
-            _allow_for_misses(proposer.frame, tally.queries, tally.states)
         elif proposer and (budget := _budget(query, proposer)) < count:
             _examine_proposals(proposer, budget, tally, query, source)
             _allow_for_misses(proposer.frame, tally.queries, tally.states)
@@ -107,9 +106,7 @@ class Segment:
 
     def _few(self, count: int, scanner: Scanner) -> bool:
         """Whether examining `count` rows outright is cheaper than bounding all of them."""
-        return count * examine_cost(self.vectors.shape[1]) < len(self) * scan_cost(
-            scanner.layout.width
-        )
+        return count * examine_cost(self.vectors.shape[1]) < len(self) * scanner.sketch.cost
 
 
 @trusting

@@ -42,7 +42,7 @@ from nearfar_engine.vectors.rounds import (
     reaching,
     slot_at,
 )
-from nearfar_engine.vectors.tally import Goal, Source, Tally, examine, window
+from nearfar_engine.vectors.tally import Goal, Source, Tally, examine, is_allowed, window
 from nearfar_engine.vectors.turn import no_turn
 
 MISS_SHARES = (1.0, 0.6, 0.1)
@@ -160,7 +160,7 @@ def _list_rows(
         slot, mark = slot_at(reading, place), element(reading.marks, place) - luck / view.unit
         rows.places[count] = place
         rows.hopes[count] = -key_at(outline, view, lens, slot // LANES, mark)
-        count += len(source.allowed) == 0 or source.allowed[outline.rows[slot]]
+        count += is_allowed(source.allowed, outline.rows[slot])
     return at, count
 
 

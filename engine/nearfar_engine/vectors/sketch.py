@@ -21,6 +21,7 @@ from nearfar_engine.kernels.lanes import LANES
 from nearfar_engine.task import Task
 from nearfar_engine.vectors.basis import split
 from nearfar_engine.vectors.cells import Layout
+from nearfar_engine.vectors.costs import scan_cost
 from nearfar_engine.vectors.frame import lengths, place, squares
 from nearfar_engine.vectors.metrics import DOT, MANHATTAN
 from nearfar_engine.vectors.turn import Turn
@@ -43,6 +44,11 @@ class Sketch(NamedTuple):
     turn: Turn
     rests: Array
     """[slot, coordinate]: after a turn, the tail over its length, in signed bytes."""
+
+    @property
+    def cost(self) -> float:
+        """Of bounding one row."""
+        return scan_cost(4 * self.codes.shape[1])
 
 
 def residuals_of(layout: Layout, vectors: Floats, slots: Longs) -> tuple[Doubles, Doubles, Doubles]:

@@ -51,7 +51,7 @@ def tune(
     by_scan, by_outline = (
         trial.states["examined"].sum() * examine_cost(vectors.shape[1]) for trial in trials
     )
-    by_scan += bounded * scan_cost(4 * sketch.codes.shape[1])
+    by_scan += bounded * sketch.cost
     by_outline += estimated * scan_cost(4 * outline.codes.shape[1])
     by_outline += listed * listing_cost(4 * outline.details.shape[1])
     return caps, quick if by_outline < by_scan else unused
