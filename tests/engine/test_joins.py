@@ -105,6 +105,21 @@ def test_tokens_numbered_on_several_threads_give_the_same_pairs(threads, monkeyp
     assert found == pytest.approx(brute_sets.pairs(sets, None, "jaccard", 0.3, 1))
 
 
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("cut", [None, 100])
+def test_prefixes_placed_in_several_runs_give_the_same_pairs(threads, cut, monkeypatch):
+    monkeypatch.setattr("nearfar_engine.sets.allpairs._TOKENS_A_COUNTER", 0)
+    monkeypatch.setattr("nearfar_engine.sets.allpairs._TOKENS_A_RUN", 50)
+    monkeypatch.setattr("nearfar_engine.sets.allpairs.is_sharp", lambda *_: False)
+    sets = brute_sets.baskets(np.random.default_rng(threads), 300, 3000, 9)
+    left, right = sets[:cut], cut and sets[cut:]
+    with Pool(threads) as pool:
+        joined = join_sets(Sets.of(left), right and Sets.of(right), Join(0.3), Task(pool))
+    truth = brute_sets.pairs(left, right, "jaccard", 0.3, 1)
+    assert truth
+    assert listed(joined) == pytest.approx(truth)
+
+
 def test_work_done_meanwhile_ends_with_its_block():
     begun, ended = threading.Event(), []
 

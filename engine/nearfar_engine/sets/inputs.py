@@ -55,7 +55,7 @@ class SetInput:
         corpus, rule = self._corpus, self._rule
         if self._by_token:
             corpus = ranked(corpus, 1, task.part(0))
-        nodes = prefixes(corpus, rule) if self._by_token else all_rows(corpus)
+        nodes = prefixes(corpus, rule, 1, task.part(0)) if self._by_token else all_rows(corpus)
         screen = bitmap_screen(corpus, rule, self._bitmaps, self.lowest)
         judge = partial(verify, corpus, rule, self._bitmaps, self._by_token)
         compare(across(nodes, self.copies.on_right), screen, judge, receive, task)
