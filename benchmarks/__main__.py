@@ -28,6 +28,7 @@ SUITES = (
     "avx2",
     "service",
     "size",
+    "join_memory",
     "imports",
     "cluster",
     "thesis",

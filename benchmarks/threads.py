@@ -1,5 +1,7 @@
 """Two threads against one."""
 
+import statistics
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -7,15 +9,29 @@ from functools import partial
 import numpy as np
 
 from benchmarks import datasets
-from benchmarks.harness import Row, speed_row
+from benchmarks.harness import Row, duration, race, seconds
 from benchmarks.limits import multiply
 from nearfar_engine import Join, Pool, Query, Segment, Sets, Task, join_sets, search
 
+_SECONDS_A_ROW, _LEAST_ROUNDS = 40, 7
+"""Brief work gets more rounds, since a neighbour can spoil several in a row."""
+
 
 def two_against_one(work: str, run_in: Callable[[Pool], object], count: int = 1) -> Row:
+    busy = []
+
+    def on_two() -> None:
+        start = time.process_time()
+        taken = seconds(partial(run_in, two))
+        busy.append((time.process_time() - start) / (2 * taken))
+
     with Pool(1) as one, Pool(2) as two:
-        peers = {"one thread": partial(run_in, one)}
-        return speed_row(f"Two threads: {work}", partial(run_in, two), peers, count, 1.7, "")
+        contenders = on_two, partial(run_in, one)
+        rounds = max(int(_SECONDS_A_ROW / sum(race(*contenders, rounds=1))), _LEAST_ROUNDS)
+        ours, peer = race(*contenders, rounds=rounds)
+    times = duration(ours / count), f"one thread, {duration(peer / count)}"
+    quality = f"threads busy {statistics.median(busy):.0%} of the time; {rounds} rounds"
+    return Row(f"Two threads: {work}", *times, peer / ours, 1.7, quality)
 
 
 def run() -> Iterator[Row]:
