@@ -9,6 +9,7 @@ from pathlib import Path
 # These force an older BLAS kernel, which would slow the peers. They act when NumPy is imported.
 for _setting in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
     os.environ.pop(_setting, None)
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package has its bytecode.
 os.environ["RAYON_NUM_THREADS"] = "1"  # rensa gets as many threads as nearfar does.
 
 from threadpoolctl import threadpool_limits  # noqa: E402

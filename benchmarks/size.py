@@ -1,5 +1,6 @@
 """A million vectors in a real server: time, memory and restart, against fixed allowances."""
 
+import statistics
 import tempfile
 import threading
 from collections.abc import Callable, Iterator
@@ -13,7 +14,7 @@ from benchmarks.harness import Row, duration, seconds
 from benchmarks.server import serving
 from nearfar import Client
 
-DIM = 128
+DIM, STARTS = 128, 5
 
 
 class Run(NamedTuple):
@@ -34,6 +35,14 @@ def share(work: str, size: int, data: int, target: float) -> Row:
     return Row(work, ours, peer, size / data, target, at_most=True)
 
 
+def time_to_ready(starts: int, folder: str | None = None, **environment: str) -> float:
+    def once() -> float:
+        with serving(folder, **environment) as server:
+            return server.start_seconds
+
+    return statistics.median(once() for _ in range(starts))
+
+
 def measure(rows: datasets.Matrix) -> Run:
     with tempfile.TemporaryDirectory() as folder:
         with serving(folder) as server, Client(server.url) as client:
@@ -44,7 +53,7 @@ def measure(rows: datasets.Matrix) -> Run:
         with serving(folder) as server, Client(server.url) as client:
             if client.index("large").describe().count != len(rows):
                 raise RuntimeError("the restart lost items")
-            return Run(upload, build, resident, peak, server.start_seconds)
+        return Run(upload, build, resident, peak, time_to_ready(STARTS, folder))
 
 
 def p99_during(client: Client, job: Callable[[], object]) -> float:
@@ -61,9 +70,9 @@ def p99_during(client: Client, job: Callable[[], object]) -> float:
 
 def run() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as cache:
-        for state, allowed in (("an empty", 60), ("a warm", 3)):
-            with serving(NUMBA_CACHE_DIR=cache) as server:
-                yield allowance(f"Start with {state} compile cache", server.start_seconds, allowed)
+        for state, starts, allowed in (("an empty", 1, 60), ("a warm", STARTS, 3)):
+            taken = time_to_ready(starts, NUMBA_CACHE_DIR=cache)
+            yield allowance(f"Start with {state} compile cache", taken, allowed)
     rows = datasets.synthetic("clustered", 1_000_000, DIM).rows
     small, large = measure(rows[:100_000]), measure(rows)
     yield allowance("Upload 10⁶ × 128 through the SDK, durably", large.upload, 15)

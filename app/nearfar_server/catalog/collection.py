@@ -9,7 +9,7 @@ from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, Generic
 
 import numpy as np
@@ -173,7 +173,7 @@ class Collection(Resource[Config], Generic[Config, Body]):
     def load(self) -> None:
         labels = set(self.context.store.labels(self.record.id))
         keys = _numbers(labels, "part/")
-        self.snapshot = Snapshot([self._load_part(key, labels) for key in keys])
+        self.snapshot = Snapshot(self.context.pool.spread(partial(self._load_part, labels), keys))
         self._stored_masks = {part.key: part.alive for part in self.snapshot.parts}
         self._next_write = max(keys, default=-1) + 1
         for self._next_write in _numbers(labels, "log/"):
@@ -184,7 +184,7 @@ class Collection(Resource[Config], Generic[Config, Body]):
                 rest = self.snapshot.without(_keys(entry))
                 self._advance(self._appended(rest, self._next_write, entry))
 
-    def _load_part(self, key: int, labels: set[str]) -> Part[Body]:
+    def _load_part(self, labels: set[str], key: int) -> Part[Body]:
         read, owner = self.context.store.read, self.record.id
         columns, alive, structures = Columns(read(owner, f"part/{key}/columns")), None, {}
         if f"part/{key}/alive" in labels:

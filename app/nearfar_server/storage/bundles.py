@@ -1,6 +1,7 @@
 """Named arrays as one immutable `.npz` archive: uncompressed `.npy` members, each with a CRC."""
 
 import io
+import math
 import mmap
 import os
 import struct
@@ -14,7 +15,7 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import CACHE_LINE, Array
+from nearfar_engine.arrays import CACHE_LINE, Array, aligned_empty
 
 Arrays = Mapping[str, Array]
 
@@ -51,18 +52,24 @@ def write(arrays: Arrays, folder: Path) -> Bundle:
 
 
 def read(bundle: Bundle, folder: Path) -> dict[str, Array]:
-    """The arrays, once every byte has been checked."""
-    source = folder / bundle.file if bundle.file else io.BytesIO(bundle.data or b"")
+    """The arrays, once every byte has been checked.
+
+    Each is read in one call and in place. `zipfile` would copy it piece by piece, and wait for the
+    interpreter's lock after each.
+    """
+    file = (folder / bundle.file).open("rb") if bundle.file else io.BytesIO(bundle.data or b"")
     arrays = {}
-    with zipfile.ZipFile(source) as archive:
+    with file, zipfile.ZipFile(file) as archive:
         if _checksum(archive) != bundle.checksum:
             raise ValueError("its checksum is not the one on record")
-        for name in archive.namelist():
-            with archive.open(name) as member:
-                arrays[name.removesuffix(".npy")] = np.lib.format.read_array(member)
-                # The CRC is only compared at a member's end, which a damaged header could hide.
-                if member.read(1):
-                    raise ValueError(f"{name} is longer than its header says")
+        end = file.seek(0, os.SEEK_END)
+        for member in archive.infolist():
+            start = _seek(file, member)
+            content = aligned_empty((min(member.file_size, max(end - start, 0)),), np.uint8).data
+            if file.readinto(content) < member.file_size or zlib.crc32(content) != member.CRC:
+                raise ValueError(f"{member.filename} does not match its checksum")
+            file.seek(start)
+            arrays[member.filename.removesuffix(".npy")] = _array(file, content, start)
     return arrays
 
 
@@ -79,15 +86,23 @@ def mapped(bundle: Bundle, folder: Path) -> Mapped:
     with (folder / bundle.file).open("rb") as file, zipfile.ZipFile(file) as archive:
         pages = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)  # Kernels take no read-only.
         for member in archive.infolist():
-            lengths = struct.unpack_from("<26xHH", pages, member.header_offset)
-            file.seek(member.header_offset + _ZIP_HEADER + sum(lengths))
-            np.lib.format.read_magic(file)
-            shape, by_column, dtype = np.lib.format.read_array_header_1_0(file)
-            array: Array = np.ndarray(
-                shape, dtype, pages, file.tell(), order="F" if by_column else "C"
-            )
-            arrays[member.filename.removesuffix(".npy")] = array
+            _seek(file, member)
+            arrays[member.filename.removesuffix(".npy")] = _array(file, pages, 0)
     return Mapped(arrays, partial(pages.madvise, mmap.MADV_DONTNEED))
+
+
+def _seek(file: IO[bytes], member: zipfile.ZipInfo) -> int:
+    """Go to a member's content, and give that position."""
+    file.seek(member.header_offset)
+    return file.seek(sum(struct.unpack("<26xHH", file.read(_ZIP_HEADER))), os.SEEK_CUR)
+
+
+def _array(file: IO[bytes], held: memoryview | mmap.mmap, start: int) -> Array:
+    """The one whose header comes next, as a view of `held`: the file's bytes from `start` on."""
+    np.lib.format.read_magic(file)
+    shape, by_column, dtype = np.lib.format.read_array_header_1_0(file)
+    values: Array = np.frombuffer(held, dtype, math.prod(shape), file.tell() - start)
+    return values.reshape(shape, order="F" if by_column else "C")
 
 
 def sync_folder(folder: Path) -> None:
