@@ -1,4 +1,5 @@
 import io
+import tracemalloc
 import zipfile
 
 import numpy as np
@@ -31,19 +32,30 @@ def test_arrays_come_back_as_numpy_itself_reads_them(tmp_path, size):
         assert all(array.flags.writeable and array.flags.aligned for array in found.values())
 
 
-def test_no_damaged_byte_changes_an_array_or_asks_for_much_memory(tmp_path):
+def test_no_damaged_byte_changes_an_array(tmp_path):
     bundle, refused = bundles.write(ARRAYS, tmp_path), 0
     for at, byte in enumerate(bundle.data):
         data = bundle.data[:at] + bytes([byte ^ 0x41]) + bundle.data[at + 1 :]
         try:
             found = bundles.read(bundle._replace(data=data), tmp_path)
-        except MemoryError:
-            raise
         except Exception:
             refused += 1
         else:
             assert described(found) == described(ARRAYS)
     assert refused > len(bundle.data) / 2
+
+
+def test_a_size_beyond_the_archive_is_refused_before_memory_is_taken(tmp_path):
+    bundle = bundles.write({"number": ARRAYS["number"]}, tmp_path)
+    size_at = bundle.data.rindex(b"PK\1\2") + 24
+    data = bundle.data[:size_at] + (1 << 30).to_bytes(4, "little") + bundle.data[size_at + 4 :]
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match=r"number\.npy is cut short"):
+            bundles.read(bundle._replace(data=data), tmp_path)
+        assert tracemalloc.get_traced_memory()[1] < 1 << 28
+    finally:
+        tracemalloc.stop()
 
 
 def test_an_array_of_objects_is_never_read(tmp_path):

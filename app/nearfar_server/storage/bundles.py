@@ -65,7 +65,9 @@ def read(bundle: Bundle, folder: Path) -> dict[str, Array]:
         end = file.seek(0, os.SEEK_END)
         for member in archive.infolist():
             start = _seek(file, member)
-            content = aligned_empty((min(member.file_size, max(end - start, 0)),), np.uint8).data
+            if start + member.file_size > end:
+                raise ValueError(f"{member.filename} is cut short")
+            content = aligned_empty((member.file_size,), np.uint8).data
             if file.readinto(content) < member.file_size or zlib.crc32(content) != member.CRC:
                 raise ValueError(f"{member.filename} does not match its checksum")
             file.seek(start)
