@@ -71,7 +71,10 @@ router = new_router("/v1/indexes/{name}", "queries")
 
 @router.post("/annulus", response_model=Result, **READS)
 async def annulus(catalog: TheCatalog, name: str, body: AnnulusQuery) -> Json:
-    """Items that are similar, but not too similar. Fewer than k means that no more exist."""
+    """Items that are similar, but not too similar.
+
+    Fewer than k means that no more exist, unless the method is `lsh`.
+    """
     return await answer(catalog, name, body, body.annulus())
 
 
