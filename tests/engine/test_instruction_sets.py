@@ -22,7 +22,12 @@ SHARED_CODE = [
     "test_fjlt.py::test_the_kernel_equals_the_matrix_product",
     "test_joins.py::test_joins_against_brute_force",
 ]
-TARGETS = {"portable": ("generic", ""), "avx2": ("haswell", "+avx2,+fma,+bmi,+bmi2,+popcnt")}
+AVX2 = ["+avx2", "+fma", "+bmi", "+bmi2", "+popcnt"]
+TARGETS = {
+    "portable": ("generic", [], OWN_CODE),
+    "avx2": ("haswell", AVX2, OWN_CODE + SHARED_CODE),
+    "avx512bw": ("skylake-avx512", [*AVX2, "+avx512f", "+avx512bw"], ["test_lanes.py"]),
+}
 RUN = """
 import sys, pytest
 from nearfar_engine.kernels.bytewise import INSTRUCTION_SET
@@ -33,13 +38,13 @@ sys.exit(pytest.main(["-q", "-x", "-p", "no:cacheprovider", *sys.argv[2:]]))
 
 @pytest.mark.parametrize("target", TARGETS)
 def test_kernels_are_right_on(target):
-    if target == "avx2" and "+avx2" not in get_host_cpu_features():
-        pytest.skip("this CPU cannot run AVX2")
+    cpu, features, tests = TARGETS[target]
+    if not set(features) <= set(get_host_cpu_features().split(",")):
+        pytest.skip(f"this CPU cannot run {target}")
     if target == INSTRUCTION_SET:
         pytest.skip("all other tests run on this target")
-    cpu, features = TARGETS[target]
-    files = [Path(__file__).with_name(file) for file in OWN_CODE + SHARED_CODE * (target == "avx2")]
-    env = os.environ | {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features}
+    files = [Path(__file__).with_name(test) for test in tests]
+    env = os.environ | {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": ",".join(features)}
     command = [sys.executable, "-c", RUN, target, *files]
     run = subprocess.run(command, env=env, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout + run.stderr

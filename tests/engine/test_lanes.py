@@ -6,6 +6,7 @@ import pytest
 
 from nearfar_engine import Segment
 from nearfar_engine.kernels.bits import block_distances
+from nearfar_engine.kernels.bytewise import look_up
 from nearfar_engine.kernels.lanes import LANES, load, store, store_where
 from nearfar_engine.vectors.probes import aim
 from nearfar_engine.vectors.products import TILE, byte_products, shared_products, unpack
@@ -35,6 +36,21 @@ def by_tile(codes, weights):
     unpack(codes, 0, octets)
     shared_products(octets, weights, np.arange(TILE), out)
     return out
+
+
+@numba.njit
+def looked_up(tables, indices):
+    out = np.empty(LANES, np.int32)
+    store(out, 0, look_up(load(tables, 0), load(indices, 0)))
+    return out
+
+
+def test_each_quarter_of_the_lanes_has_its_own_table():
+    rng = np.random.default_rng(0)
+    tables = rng.permutation(256)[:64].astype(np.uint8).reshape(4, 16)
+    indices = rng.permuted(np.tile(np.arange(16, dtype=np.uint8), (4, 1)), axis=1)
+    found = looked_up(tables.view(np.int32), indices.view(np.int32)).view(np.uint8)
+    assert (found == np.take_along_axis(tables, indices, axis=1).ravel()).all()
 
 
 def test_every_choice_of_lanes_is_stored_in_order():

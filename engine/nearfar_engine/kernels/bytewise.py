@@ -19,12 +19,20 @@ from nearfar_engine.kernels.lanes import (
 from nearfar_engine.kernels.target import has
 
 BYTES = ir.VectorType(ir.IntType(8), 4 * LANES)
-_HALF = ir.VectorType(INT32, HALF)
-_SHORTS = ir.VectorType(ir.IntType(16), 2 * HALF)
+_BYTE, _SHORT = ir.IntType(8), ir.IntType(16)
+_NAMES = {
+    "multiply bytes": {HALF: "avx2.pmadd.ub.sw", LANES: "avx512.pmaddubs.w.512"},
+    "multiply shorts": {HALF: "avx2.pmadd.wd", LANES: "avx512.pmaddw.d.512"},
+    "add byte products": {HALF: "avx512.vpdpbusd.256", LANES: "avx512.vpdpbusd.512"},
+    "look up": {HALF: "avx2.pshuf.b", LANES: "avx512.pshuf.b.512"},
+}
+"""LLVM's names for x86 instructions, by the lanes in a register."""
 
 
-def _by_halves(builder: Any, operation: Callable[..., Any], *vectors: Any) -> Any:
-    """Apply a 256-bit operation to both halves of its operands."""
+def _by_registers(builder: Any, operation: Callable[..., Any], *vectors: Any) -> Any:
+    """Apply an operation to whole vectors, or to their halves if a register holds no more."""
+    if has("avx512bw"):
+        return operation(*vectors)
     halves = [
         operation(*(shuffle(builder, vector, vector, picks) for vector in vectors))
         for picks in (range(HALF), range(HALF, LANES))
@@ -32,26 +40,34 @@ def _by_halves(builder: Any, operation: Callable[..., Any], *vectors: Any) -> An
     return shuffle(builder, halves[0], halves[1], range(LANES))
 
 
-def _avx512_vnni(builder: Any, sums: Any, codes: Any, weights: Any) -> Any:
-    return call(builder, "llvm.x86.avx512.vpdpbusd.512", sums.type, sums, codes, weights)
+def _x86(builder: Any, name: str, takes: Any, gives: Any, *registers: Any) -> Any:
+    """An instruction that reads 32-bit lanes as numbers of one width, and writes another."""
+    kind = registers[0].type
+    operands = (builder.bitcast(register, _cut(kind, takes)) for register in registers)
+    result = call(builder, f"llvm.x86.{_NAMES[name][kind.count]}", _cut(kind, gives), *operands)
+    return builder.bitcast(result, kind)
 
 
-def _avx_vnni(builder: Any, *operands: Any) -> Any:
-    def half(*parts: Any) -> Any:
-        return call(builder, "llvm.x86.avx512.vpdpbusd.256", _HALF, *parts)
-
-    return _by_halves(builder, half, *operands)
+def _cut(lanes: Any, part: Any) -> Any:
+    return ir.VectorType(part, lanes.count * INT32.width // part.width)
 
 
-def _avx2(builder: Any, sums: Any, codes: Any, weights: Any) -> Any:
+def _vnni(builder: Any, *operands: Any) -> Any:
+    def add(*registers: Any) -> Any:
+        return _x86(builder, "add byte products", INT32, INT32, *registers)
+
+    return _by_registers(builder, add, *operands)
+
+
+def _narrow(builder: Any, *operands: Any) -> Any:
     """Each half of a lane keeps a 16-bit sum of its own."""
 
-    def half(sums: Any, *factors: Any) -> Any:
-        octets = [builder.bitcast(factor, ir.VectorType(ir.IntType(8), 32)) for factor in factors]
-        pairs = call(builder, "llvm.x86.avx2.pmadd.ub.sw", _SHORTS, *octets)
-        return builder.bitcast(builder.add(builder.bitcast(sums, _SHORTS), pairs), _HALF)
+    def add(sums: Any, *factors: Any) -> Any:
+        pairs = _x86(builder, "multiply bytes", _BYTE, _SHORT, *factors)
+        terms = (builder.bitcast(term, _cut(sums.type, _SHORT)) for term in (sums, pairs))
+        return builder.bitcast(builder.add(*terms), sums.type)
 
-    return _by_halves(builder, half, sums, codes, weights)
+    return _by_registers(builder, add, *operands)
 
 
 def _portable(builder: Any, sums: Any, codes: Any, weights: Any) -> Any:
@@ -73,14 +89,15 @@ def _portable(builder: Any, sums: Any, codes: Any, weights: Any) -> Any:
 
 
 _BY_FEATURE: dict[str, Callable[..., Any]] = {
-    "avx512vnni": _avx512_vnni,
-    "avxvnni": _avx_vnni,
-    "avx2": _avx2,
+    "avx512vnni": _vnni,
+    "avx512bw": _narrow,
+    "avxvnni": _vnni,
+    "avx2": _narrow,
 }
 INSTRUCTION_SET = next(filter(has, _BY_FEATURE), "portable")
 _add_products = _BY_FEATURE.get(INSTRUCTION_SET) or _portable
 
-SUMS_ARE_NARROW = INSTRUCTION_SET == "avx2"
+SUMS_ARE_NARROW = _add_products is _narrow
 """Whether a partial sum is right only while, in each half of a lane, it fits in 16 bits."""
 
 
@@ -100,11 +117,11 @@ def add_products(_typing: Any, partial: Any, codes: Any, weights: Any) -> Any:
 
 
 def _finish(builder: Any, partial: Any) -> Any:
-    def half(sums: Any) -> Any:
-        ones = ir.Constant(_SHORTS, [1] * 2 * HALF)
-        return call(builder, "llvm.x86.avx2.pmadd.wd", _HALF, builder.bitcast(sums, _SHORTS), ones)
+    def add_halves(sums: Any) -> Any:
+        ones = ir.Constant(sums.type, [0x00010001] * sums.type.count)
+        return _x86(builder, "multiply shorts", _SHORT, INT32, sums, ones)
 
-    return _by_halves(builder, half, partial) if SUMS_ARE_NARROW else partial
+    return _by_registers(builder, add_halves, partial) if SUMS_ARE_NARROW else partial
 
 
 @primitive
@@ -129,18 +146,11 @@ def look_up(_typing: Any, tables: Any, _indices: Any) -> Any:
     """Replace each byte, which is below 16, by that byte of the same quarter of `tables`."""
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        def half(*operands: Any) -> Any:
-            octets = ir.VectorType(ir.IntType(8), 32)
-            found = call(
-                builder,
-                "llvm.x86.avx2.pshuf.b",
-                octets,
-                *(builder.bitcast(operand, octets) for operand in operands),
-            )
-            return builder.bitcast(found, _HALF)
+        def find(*registers: Any) -> Any:
+            return _x86(builder, "look up", _BYTE, _BYTE, *registers)
 
         if has("avx2"):
-            return _by_halves(builder, half, *arguments)
+            return _by_registers(builder, find, *arguments)
         return builder.bitcast(_look_up_each(builder, *arguments), arguments[0].type)
 
     return tables(tables, tables), generate
