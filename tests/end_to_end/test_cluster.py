@@ -1,11 +1,13 @@
 """A server beside a real Dask scheduler and workers, against the same work on one machine."""
 
+import os
 import shutil
 import signal
 import subprocess
 import sys
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import closing, suppress
 from itertools import pairwise
 
 import dask
@@ -14,6 +16,7 @@ import pytest
 
 from benchmarks.dask_processes import cluster
 from nearfar import BusyError, Client, JobError
+from nearfar_engine.task import Step, Task
 from nearfar_server.cluster import connection, farm, segments
 from nearfar_server.errors import StartError
 from tests.processes import eventually, local
@@ -121,6 +124,21 @@ def test_joins_equal_those_of_one_machine(client, alone, spread, monkeypatch, ro
     found = spread.join("cluster-sets", threshold=0.5, recall=0.9, method="cpsjoin").pairs()
     assert set(found) <= truth
     assert len(found) == len(set(found)) >= 0.9 * len(truth)
+
+
+def process_id(_input, _portion):
+    return Step(os.getpid())
+
+
+def test_a_worker_that_lacks_the_input_takes_its_share(processes, monkeypatch):
+    """It may have joined late, or Dask may have dropped its copy as a spare one."""
+    with closing(connection.Connection(processes.address)) as link:
+        eventually(lambda: len(link.fit()) == 2)
+        send, takers = link.send, []
+        monkeypatch.setattr(link, "send", lambda value, to, check: send(value, to[:1], check))
+        whole = farm.DaskFarm(link, Task())
+        whole.run(process_id, [np.zeros(2**21)], range(6), takers.append, Task())
+    assert Counter(takers) == {worker.pid: 3 for worker in processes.workers}
 
 
 @pytest.fixture

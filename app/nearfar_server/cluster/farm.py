@@ -1,10 +1,10 @@
 """A join's portions of work as Dask tasks."""
 
 import time
-from collections import deque
-from collections.abc import Callable, Sequence
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from typing import Any
+from typing import Any, NamedTuple
 
 from nearfar_engine.task import Step, Task
 from nearfar_server.cluster import work as on_worker
@@ -19,6 +19,20 @@ _AHEAD = 3
 _PATIENCE = 60.0
 """Seconds for which a join waits for a cluster that takes no work."""
 _MOST_LOSSES = 5
+
+
+class _Running(NamedTuple):
+    number: int
+    worker: str
+    future: Any
+
+
+def _least_busy(workers: Iterable[Worker], running: Iterable[_Running]) -> str | None:
+    """One with room for a task. Left to choose, Dask would pass over a worker that lacks the
+    input: one that came late, or whose copy it has dropped as spare."""
+    counts = Counter(one.worker for one in running)
+    load, address = min((counts[one.address] / one.threads, one.address) for one in workers)
+    return address if load < _AHEAD else None
 
 
 class DaskFarm:
@@ -73,7 +87,7 @@ class DaskFarm:
     ) -> None:
         connection, waiting = self._connection, deque(left)
         inputs, used = self._share(shared, task), set[str]()
-        running: dict[Future[Parcel], tuple[int, Any]] = {}
+        running: dict[Future[Parcel], _Running] = {}
         try:
             while waiting or running:
                 task.check()
@@ -81,21 +95,21 @@ class DaskFarm:
                 if not fit or not used <= fit.keys():
                     raise ClusterError("a worker was lost")
                 used |= fit.keys()
-                while waiting and len(running) < _AHEAD * sum(w.threads for w in fit.values()):
+                while waiting and (worker := _least_busy(fit.values(), running.values())):
                     number = waiting.popleft()
                     arguments = Parcel(work), *inputs, Parcel(left[number])
                     future = connection.client.submit(
-                        on_worker.run, *arguments, workers=list(fit), pure=False
+                        on_worker.run, *arguments, workers=[worker], pure=False
                     )
-                    running[connection.start(future.result)] = number, future
+                    running[connection.start(future.result)] = _Running(number, worker, future)
                 for ended in wait(running, TICK, FIRST_COMPLETED).done:
-                    number, _ = running.pop(ended)
+                    number = running.pop(ended).number
                     take(number, ended.result().value)
                     if number in left:
                         waiting.appendleft(number)
         finally:
-            for _, future in running.values():
-                connection.start(future.cancel)
+            for one in running.values():
+                connection.start(one.future.cancel)
 
     def _share(self, values: Sequence[Any], task: Task) -> list[Any]:
         """What the last call sent is still there. A later worker gets it from the others."""
