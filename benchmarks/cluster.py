@@ -11,6 +11,7 @@ import numpy as np
 from benchmarks import datasets
 from benchmarks.dask_processes import cluster
 from benchmarks.harness import Row, duration, seconds
+from benchmarks.memory import Gauge
 from benchmarks.server import serving
 from nearfar import Client, Index
 
@@ -35,7 +36,7 @@ def large_index() -> Iterator[Row]:
         serving(NEARFAR_CLUSTER=dask.address) as server,
         Client(server.url) as client,
     ):
-        idle, indexes = server.memory(), []
+        memory, indexes = Gauge(server.pid), []
         for placement in ("cluster", "server"):
             index = client.create_index(placement, DIM, placement=placement)
             for start in range(0, ROWS, STEP):
@@ -43,7 +44,7 @@ def large_index() -> Iterator[Row]:
                 index.build().wait()
             indexes.append(placed(index))
             if placement == "cluster":
-                held, facts = server.memory() - idle, index.describe()
+                held, facts = memory.now(), index.describe()
         queries = data.queries[:50]
         same = np.mean([len({(*one.furthest(q).ids,) for one in indexes}) == 1 for q in queries])
         away, here = _medians(indexes, queries)

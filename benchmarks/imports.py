@@ -9,6 +9,7 @@ import pyarrow
 import pyarrow.parquet
 
 from benchmarks.harness import Row
+from benchmarks.memory import Gauge
 from benchmarks.server import serving
 from nearfar import Client
 
@@ -42,9 +43,9 @@ def write_csv(path: Path) -> None:
 def measure(name: str, write: Callable[[Path], None]) -> Row:
     with tempfile.TemporaryDirectory() as folder, serving() as server, Client(server.url) as client:
         write(path := Path(folder, "vectors"))
-        idle, index = server.memory(), client.create_index("large", DIM)
+        memory, index = Gauge(server.pid), client.create_index("large", DIM)
         result = index.import_file(path).wait().result
-        above = server.memory("VmHWM") - idle - index.describe().memory_bytes
+        above = memory.peak() - index.describe().memory_bytes
         speed = path.stat().st_size / result["seconds"] / 1e6
     quality = f"{result['count']:,} rows at {speed:.0f} MB/s"
     sizes = f"{above / 1e6:.0f} MB", f"an allowance of {ALLOWED / 1e6:.0f} MB"

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.harness import Row
-from benchmarks.server import memory_of
+from benchmarks.memory import Gauge
 from nearfar_engine import Join, Pool, Sets, Task, join_sets, warm_up
 from nearfar_server.memory import release_memory
 
@@ -37,10 +37,10 @@ def peak(make: Callable[[int], Sets], count: int, join: Join) -> tuple[int, int 
     sets = make(count)
     release_memory()
     Path("/proc/self/clear_refs").write_text("5")  # This forgets the peak so far.
-    before = memory_of(os.getpid(), "VmRSS")
+    memory = Gauge(os.getpid())
     with Pool(2) as pool:
         pairs = join_sets(sets, None, join, Task(pool)).pair_count
-    return memory_of(os.getpid(), "VmHWM") - before, pairs
+    return memory.peak(), pairs
 
 
 def growth(work: str, make: Callable[[int], Sets], count: int, join: Join) -> Row:

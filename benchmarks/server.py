@@ -18,15 +18,6 @@ class Server:
     pid: int
     start_seconds: float
 
-    def memory(self, field: str = "VmRSS") -> int:
-        return memory_of(self.pid, field)
-
-
-def memory_of(pid: int, field: str) -> int:
-    """Resident bytes: `VmRSS` now, or `VmHWM` at their peak. Linux only."""
-    status = Path(f"/proc/{pid}/status").read_text()
-    return 1024 * int(re.search(rf"{field}:\s+(\d+)", status)[1])
-
 
 @contextmanager
 def process(*arguments: str, **environment: str) -> Iterator[Server]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from benchmarks import datasets
 from benchmarks.harness import Row, duration, seconds
+from benchmarks.memory import Gauge
 from benchmarks.server import serving
 from nearfar import Client
 
@@ -46,10 +47,10 @@ def time_to_ready(starts: int, folder: str | None = None, **environment: str) ->
 def measure(rows: datasets.Matrix) -> Run:
     with tempfile.TemporaryDirectory() as folder:
         with serving(folder) as server, Client(server.url) as client:
-            idle, index = server.memory(), client.create_index("large", DIM)
+            memory, index = Gauge(server.pid), client.create_index("large", DIM)
             upload = seconds(partial(index.upsert, range(len(rows)), rows))
             build = seconds(lambda: index.build().wait())
-            resident, peak = server.memory() - idle, server.memory("VmHWM") - idle
+            resident, peak = memory.now(), memory.peak()
         with serving(folder) as server, Client(server.url) as client:
             if client.index("large").describe().count != len(rows):
                 raise RuntimeError("the restart lost items")

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from benchmarks.harness import Row
+from benchmarks.memory import Gauge
 from benchmarks.server import serving
 from nearfar import Client, NearfarError
 
@@ -47,6 +48,7 @@ def actions(client: Client) -> dict[Action, float]:
 
 def run() -> Iterator[Row]:
     with serving() as server, Client(server.url, retries=0) as client:
+        gauge = Gauge(server.pid)
         weighted, deadline = actions(client), time.monotonic() + SECONDS
         choices, odds = list(weighted), np.array(list(weighted.values())) / sum(weighted.values())
 
@@ -65,7 +67,7 @@ def run() -> Iterator[Row]:
             results, memory = clients.map(work, range(CLIENTS)), []
             while time.monotonic() < deadline:
                 time.sleep(1)
-                memory.append(server.memory() / 2**20)
+                memory.append((gauge.idle + gauge.now()) / 2**20)
         outcomes = sum(results, Counter())
     total, answered = outcomes.total(), outcomes.pop("answered")
     errors = "; ".join(outcomes) or "no error"
