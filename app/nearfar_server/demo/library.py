@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 _LEFT_OUT = {"test", "tests", "idlelib", "lib2to3", "turtledemo", "pydoc_data", "encodings"}
 _LEAST_WORDS = 6
+_DEFINITIONS = (ast.ClassDef, ast.FunctionDef, ast.AsyncFunctionDef)
 
 
 class Function(NamedTuple):
@@ -51,9 +52,9 @@ def _read(path: Path, root: Path) -> Iterator[Function]:
 
 def _documented(parent: ast.Module | ast.ClassDef, prefix: str) -> Iterator[tuple[str, str]]:
     for node in parent.body:
-        if getattr(node, "name", "_").startswith("_"):
+        if not isinstance(node, _DEFINITIONS) or node.name.startswith("_"):
             continue
         if isinstance(node, ast.ClassDef):
             yield from _documented(node, f"{prefix}.{node.name}")
-        elif isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef):
+        else:
             yield f"{prefix}.{node.name}", ast.get_docstring(node) or ""
