@@ -22,7 +22,7 @@ from tests.processes import local
 PINS = Path(__file__).with_name("pins")
 ENGINE_MANUAL = (PINS.parents[1] / "docs" / "engine.md").read_text()
 INTERNAL = {"scanner", "proposers", "signs", "columns", "weights", "updates", "farm", "spill"}
-INTERNAL_ARGUMENTS = {"search": "visit", "Fjlt.embed": "name"}
+INTERNAL_ARGUMENTS = {"search": ["visit", "check"], "warm_up": ["check"], "Fjlt.embed": ["name"]}
 
 
 def pinned(name, value):
@@ -41,7 +41,7 @@ def test_the_openapi_document(http):
 
 def arguments(function):
     """Each with its default, if that is a plain value."""
-    hidden = ("self", INTERNAL_ARGUMENTS.get(function.__qualname__))
+    hidden = ["self", *INTERNAL_ARGUMENTS.get(function.__qualname__, [])]
     return " ".join(
         f"{name}={one.default!r}" if isinstance(one.default, int | float | str | None) else name
         for name, one in inspect.signature(function).parameters.items()

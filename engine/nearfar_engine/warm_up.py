@@ -2,10 +2,12 @@
 
 import subprocess
 import sys
+import time
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import numpy as np
+from numba.core import event
 
 from nearfar_engine.embedding.fjlt import Fjlt, SparseRows
 from nearfar_engine.hamming.lookup import Signatures, check
@@ -13,7 +15,7 @@ from nearfar_engine.hamming.signatures import Signer
 from nearfar_engine.hamming.sizing import Counting, FilterSpec
 from nearfar_engine.hamming.tables import build_tables
 from nearfar_engine.kernels.jit import warm_marker
-from nearfar_engine.kernels.pool import available_cpus
+from nearfar_engine.machine import available_cpus
 from nearfar_engine.sets.corpus import Sets
 from nearfar_engine.sets.inputs import VectorInput
 from nearfar_engine.sets.join import join_sets
@@ -83,14 +85,32 @@ _WORKLOADS = {
 _FOR_A_HELPER = ("joins", "filters")
 
 
-def warm_up(report: Callable[[str], None] = lambda _step: None) -> None:
+class _BetweenPasses(event.Listener):  # type: ignore[misc]
+    """Calls a function before each pass of the compiler, where it is safe to raise."""
+
+    def __init__(self, call: Callable[[], None]) -> None:
+        self._call = call
+
+    def on_start(self, _event: object) -> None:
+        self._call()
+
+    def on_end(self, _event: object) -> None:
+        pass
+
+
+def warm_up(
+    report: Callable[[str], None] = lambda _step: None, check: Callable[[], None] = lambda: None
+) -> None:
     """After this no call into the engine compiles. `report` hears of each step that has to.
+
+    `check` is called often, and may raise `KeyboardInterrupt` to stop the work.
 
     Numba compiles on one thread, so a second process fills half of an empty cache meanwhile.
     """
     marker = warm_marker(__name__)
     is_cold = marker is None or not marker.exists()
     with ExitStack() as stack:
+        stack.enter_context(event.install_listener("numba:run_pass", _BetweenPasses(check)))
         helper = None
         if marker and is_cold and available_cpus() > 1:
             program = (
@@ -104,11 +124,13 @@ def warm_up(report: Callable[[str], None] = lambda _step: None) -> None:
         for name, workload in _WORKLOADS.items():
             if is_cold:
                 report(name)
-            if helper and name in _FOR_A_HELPER:
-                helper.wait()
+            while helper and name in _FOR_A_HELPER and helper.poll() is None:
+                check()
+                time.sleep(0.05)
             workload()
     if marker:
-        marker.touch()
+        with suppress(OSError):
+            marker.touch()
 
 
 def _help() -> None:

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nearfar_engine import Band, Query, Segment, search
+from nearfar_engine.vectors.diversity import pool_size
 from tests import brute
 
 ORDERS = ["nearest", "furthest", "any", "diverse"]
@@ -32,10 +33,10 @@ def test_auto_misses_nothing_even_at_the_edges(instance, order, k, random):
         [(low, high), (low, low), sorted(inside), (-math.inf, high), (low, math.inf)]
     )
     hits = search(segments, queries, Query(order, k, band=Band(low, high)), allowed=masks)
-    assert hits.exact.all()
     for position, distances in enumerate(truth):
         found, reported = hits.of(position)
         band = np.flatnonzero(allowed & (low <= distances) & (distances <= high))
+        assert hits.exact[position] == (order != "diverse" or len(band) <= pool_size(k))
         assert reported.tolist() == distances[found].tolist()
         assert len(set(found) & set(band)) == len(found) == min(k, len(band))
         if sign := {"nearest": 1, "furthest": -1}.get(order):
@@ -98,3 +99,11 @@ def test_recall_is_met_in_a_band_and_answers_stay_full(metric, shape):
 def test_c_widens_the_band_outwards():
     assert Band(2, 4, c=2).widened() == (1, 8)
     assert Band(-4, -2, c=2).widened() == (-8, -1)
+
+
+@pytest.mark.parametrize("built", [False, True])
+def test_diverse_is_exact_only_while_its_pool_holds_the_whole_band(built):
+    segment, pool = Segment.of(np.arange(3000.0)[:, None]), pool_size(5)
+    segments = [segment.build() if built else segment]
+    asked = [Query("diverse", 5, band=Band(0.5, size + 0.5)) for size in (pool, pool + 1, 2900)]
+    assert [search(segments, [[0.0]], query).exact[0] for query in asked] == [True, False, False]

@@ -13,6 +13,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core.codegen import get_host_cpu_features
 
+from nearfar_engine.kernels.cache import KernelCache
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _SOURCES = Path(__file__).parents[2]
@@ -69,7 +71,7 @@ def kernel(function: Function, **options: Any) -> Function:
             str(folder / _fingerprint(function.__module__)),
         )
         try:
-            compiled.enable_caching()
+            compiled._cache = KernelCache(function)
         finally:
             config.CACHE_DIR = previous
     return cast(Function, compiled)

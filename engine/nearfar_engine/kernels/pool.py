@@ -1,29 +1,27 @@
 """The thread pool that all parallel work shares."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TypeVar
 
+from nearfar_engine.machine import available_cpus
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-
-
-def available_cpus() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Pool(ThreadPoolExecutor):
     """An executor that spreads one piece of work over at most `threads` threads.
 
-    By default it holds three times as many, so that two long jobs at once leave room for requests.
+    By default it holds three times as many, so that long work leaves room for short work.
     """
 
     def __init__(self, threads: int | None = None, size: int | None = None) -> None:
         self.threads = threads or available_cpus()
-        super().__init__(size or 3 * self.threads, thread_name_prefix="nearfar")
+        self.size = size or 3 * self.threads
+        super().__init__(self.size, thread_name_prefix="nearfar")
 
     @contextmanager
     def meanwhile(self, work: Callable[[], Result]) -> Iterator[Callable[[], Result]]:

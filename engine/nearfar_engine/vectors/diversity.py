@@ -20,12 +20,17 @@ def pool_size(k: int) -> int:
 
 
 def diversify(pools: Tally, k: int, metric: int, parts: Sequence[Floats]) -> Tally:
-    """For each query, the nearest row of its pool and then the rest in the order of choosing."""
+    """For each query, the nearest row of its pool and then the rest in the order of choosing.
+
+    The answer is exact only if the pool is the whole band.
+    """
     chosen = new_tally(pools.queries, min(k, pools.keys.shape[1]))
     chosen.states[:] = pools.states
     for query, size in enumerate(pools.states["count"].tolist()):
-        rows = np.sort(pools.rows[query, :size])
-        picks, count = np.empty(min(k, size), np.int64), min(k, size)
+        sample = pools.rows[query, pools.keys[query, :size].argsort()[: pool_size(k)]]
+        chosen.states["exact"][query] &= len(sample) == size
+        rows, count = np.sort(sample), min(k, size)
+        picks = np.empty(count, np.int64)
         _choose(metric, pools.queries, query, _vectors_at(parts, rows), picks, chosen.keys[query])
         chosen.rows[query, :count], chosen.states["count"][query] = rows[picks], count
     return chosen

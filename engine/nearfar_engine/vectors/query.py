@@ -63,8 +63,11 @@ class Query:
 
     @cached_property
     def collected(self) -> int:
-        """The number of rows to collect: k, or the pool from which `diverse` chooses k."""
-        return pool_size(self.k) if self.order == "diverse" else self.k
+        """The number of rows to collect: k, or the pool from which `diverse` chooses k.
+
+        One row more than the pool tells whether the band is larger than the pool.
+        """
+        return pool_size(self.k) + 1 if self.order == "diverse" else self.k
 
 
 class Hits(NamedTuple):

@@ -16,7 +16,7 @@ from nearfar_engine.vectors.metrics import MANHATTAN
 from nearfar_engine.vectors.outline import Outline, draw_outline
 from nearfar_engine.vectors.scan import LEADING, Plan, scan
 from nearfar_engine.vectors.shortlist import Caps, search_outline
-from nearfar_engine.vectors.sketch import Sketch, encode
+from nearfar_engine.vectors.sketch import Sketch, encode, least_size
 from nearfar_engine.vectors.tally import (
     BEST,
     FIRST,
@@ -98,6 +98,7 @@ def build_scanner(metric: int, vectors: Floats, rng: np.random.Generator, task: 
     count = np.clip(len(vectors) // 100, *_HELD_OUT) if len(vectors) >= _CALIBRATED_FROM else 0
     held_out, training = np.split(shuffled, [count])
     layout = lay_out(metric, vectors, training, task.part(0.5))
+    task.reserve(least_size(layout), "the quantised codes", "raise the memory budget")
     (own_rng,) = rng.spawn(1)
 
     def make_outline() -> Outline | None:

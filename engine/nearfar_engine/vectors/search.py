@@ -65,12 +65,14 @@ def search(
     skip: ArrayLike | None = None,
     pool: Pool | None = None,
     visit: Visit | None = None,
+    check: Callable[[], None] = lambda: None,
 ) -> Hits:
     """The best k rows for each query vector. At equal distance, the earlier row comes first.
 
     `allowed` has a flag for each row of each segment, or None for a segment that is all
     allowed. `skip` names one row for each query to leave out, or -1. A segment on which the
-    query's method is not built is scanned. `visit` is for segments held elsewhere.
+    query's method is not built is scanned. `visit` is for segments held elsewhere. `check` is
+    called before each group of queries in a batch, and may raise to stop it.
     """
     places = placed(segments, allowed)
     metric, dim = segments[0].metric, segments[0].vectors.shape[1]
@@ -85,9 +87,13 @@ def search(
     group = _GROUP if query.method in SCANS else 8 * _GROUP
     if len(matrix) <= (1 if pool else group):
         return _answer(places, total, visit, query, tally)
+
+    def answer_group(some: slice) -> Hits:
+        check()
+        return _answer(places, total, visit, query, tally.part(some))
+
     groups = _groups(len(matrix), group, pool.threads if pool else 1)
-    spread = pool.spread if pool else map
-    parts = spread(lambda some: _answer(places, total, visit, query, tally.part(some)), groups)
+    parts = (pool.spread if pool else map)(answer_group, groups)
     return Hits(*map(np.concatenate, zip(*parts, strict=True)))
 
 

@@ -51,6 +51,11 @@ class Sketch(NamedTuple):
         return scan_cost(4 * self.codes.shape[1])
 
 
+def least_size(layout: Layout) -> float:
+    """A lower bound on a sketch's bytes: six bits a coordinate, and four float32 terms a row."""
+    return len(layout.rows) * (layout.width * 6 / 8 + 16)
+
+
 def residuals_of(layout: Layout, vectors: Floats, slots: Longs) -> tuple[Doubles, Doubles, Doubles]:
     """The heads of slots' rows less their cells' centres, their biases and their tails."""
     metric, rows = layout.frame.metric, layout.rows[slots]
