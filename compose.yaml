@@ -9,7 +9,11 @@ x-nearfar: &nearfar
   stop_grace_period: 30s
 
 # To use TLS, put ca.pem, cert.pem and key.pem in a folder, and see docs/cluster.md.
-x-certificates: &certificates "${NEARFAR_TLS_DIR:-tls}:/tls:ro"
+x-certificates: &certificates
+  type: bind
+  source: "${NEARFAR_TLS_DIR:-docker/tls}"
+  target: /tls
+  read_only: true
 x-tls: &tls
   DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION: "${NEARFAR_TLS:-False}"
   DASK_DISTRIBUTED__COMM__TLS__CA_FILE: "${NEARFAR_TLS_CA:-}"
@@ -19,6 +23,32 @@ x-tls: &tls
   DASK_DISTRIBUTED__COMM__TLS__SCHEDULER__KEY: /tls/key.pem
   DASK_DISTRIBUTED__COMM__TLS__WORKER__CERT: /tls/cert.pem
   DASK_DISTRIBUTED__COMM__TLS__WORKER__KEY: /tls/key.pem
+
+# A setting with no value here is taken from the shell or from .env, if it is set there.
+x-settings: &settings
+  NEARFAR_API_KEY:
+  NEARFAR_READ_KEY:
+  NEARFAR_ALLOW_NO_KEY:
+  NEARFAR_CLUSTER:
+  NEARFAR_ROOT_PATH:
+  NEARFAR_THREADS:
+  NEARFAR_MEMORY_BUDGET:
+  NEARFAR_LOG_FORMAT:
+  NEARFAR_LOG_QUERIES:
+  NEARFAR_MAX_PENDING:
+  NEARFAR_MAX_JOBS:
+  NEARFAR_MAX_BODY:
+  NEARFAR_MAX_IMPORT:
+  NEARFAR_MAX_NESTING:
+  NEARFAR_MAX_DIM:
+  NEARFAR_MAX_INPUT_DIM:
+  NEARFAR_MAX_BITS:
+  NEARFAR_MAX_K:
+  NEARFAR_MAX_BATCH:
+  NEARFAR_MAX_HITS:
+  NEARFAR_MAX_TOKENS:
+  NEARFAR_MAX_ID:
+  NEARFAR_MAX_ATTRIBUTES:
 
 # Whoever reaches a Dask port can run code there, so none is published.
 x-dask: &dask
@@ -38,12 +68,9 @@ services:
     networks: [default, cluster]
     volumes: ["data:/data", "cache:/cache", *certificates]
     environment:
-      <<: *tls
-      NEARFAR_API_KEY: "${NEARFAR_API_KEY:-}"
-      NEARFAR_READ_KEY: "${NEARFAR_READ_KEY:-}"
+      <<: [*tls, *settings]
       NEARFAR_PUBLISHED_ON: "${NEARFAR_PUBLISH:-127.0.0.1}"
-      NEARFAR_ALLOWED_HOSTS: nearfar
-      NEARFAR_CLUSTER: "${NEARFAR_CLUSTER:-}"
+      NEARFAR_ALLOWED_HOSTS: "nearfar,${NEARFAR_ALLOWED_HOSTS:-}"
 
   demo:
     <<: *nearfar
@@ -72,4 +99,3 @@ networks:
 volumes:
   data:
   cache:
-  tls:

@@ -20,6 +20,6 @@ USER 10001
 VOLUME ["/data", "/cache"]
 EXPOSE 8000
 HEALTHCHECK --interval=15s --timeout=5s --start-period=180s \
-    CMD ["python", "-c", "import os, urllib.request as web; web.urlopen(f\"http://127.0.0.1:{os.environ.get('NEARFAR_PORT', 8000)}/readyz\")"]
+    CMD ["python", "-m", "nearfar_server.healthcheck"]
 ENTRYPOINT ["nearfar"]
 CMD ["serve"]

@@ -2,6 +2,7 @@
 
 import errno
 import logging
+import os
 from typing import Any, ClassVar
 
 from nearfar import InvalidRequestError
@@ -9,9 +10,17 @@ from nearfar_engine import InvalidInputError, MemoryBudgetError, TooManyPairsErr
 
 logger = logging.getLogger("nearfar")
 
+SYSTEM_REFUSALS = (errno.EACCES, errno.EPERM, errno.EROFS, errno.EMFILE, errno.ENFILE, errno.EIO)
+"""Errors that say nothing about the content of a file."""
+_TO_MAKE_ROOM = {
+    errno.ENOSPC: "free some space or delete a resource",
+    errno.EDQUOT: "raise the quota or delete a resource",
+    errno.EFBIG: "raise the limit on the size of a file",
+}
+
 
 class StartError(Exception):
-    """The server cannot start; the message names the cause and the mend."""
+    """The server cannot start; the message names the cause and how to fix it."""
 
 
 class ProblemError(Exception):
@@ -75,6 +84,12 @@ class DamagedError(ProblemError):
     status, code, title = 500, "damaged", "Stored data is damaged"
 
 
+class StorageError(ProblemError):
+    """The system refuses to read or write. Unlike damage, this may pass."""
+
+    status, code, title = 500, "storage_error", "The data folder cannot be read or written"
+
+
 class InterruptedJobError(ProblemError):
     status, code, title = 503, "interrupted", "The server stopped during the job"
 
@@ -94,9 +109,10 @@ class OutOfMemoryError(ProblemError):
 class DiskFullError(ProblemError):
     status, code, title = 507, "disk_full", "Not enough disk space"
 
-    def __init__(self) -> None:
+    def __init__(self, number: int = errno.ENOSPC) -> None:
         super().__init__(
-            "the data folder's disk takes no more; free some space and send this again"
+            f"the data folder takes no more ({os.strerror(number)}); "
+            f"{_TO_MAKE_ROOM[number]}, and send this again"
         )
 
 
@@ -113,8 +129,11 @@ def as_problem(error: Exception) -> ProblemError:
             return OutOfMemoryError(error)
         case MemoryError():
             return OutOfMemoryError("the server ran out of memory; ask for less at a time")
-        case OSError(errno=errno.ENOSPC | errno.EDQUOT | errno.EFBIG):
-            return DiskFullError()
+        case OSError(errno=int(number)) if number in _TO_MAKE_ROOM:
+            return DiskFullError(number)
+        case OSError(errno=int(number)) if number in SYSTEM_REFUSALS:
+            logger.error("A file cannot be used: %s", error)
+            return StorageError(f"the server cannot use its files: {os.strerror(number)}")
     logger.error("Unexpected error", exc_info=error)
     return ProblemError("the server met an unexpected error; its log has the details")
 

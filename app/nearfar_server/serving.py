@@ -6,7 +6,7 @@ import socket
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 
 import uvicorn
@@ -18,8 +18,8 @@ from nearfar_server.api import create_app
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.cluster import Connection, Placement
 from nearfar_server.errors import StartError, logger
-from nearfar_server.gathering import GatheringProtocol
 from nearfar_server.memory import tune_heap
+from nearfar_server.protocol import HttpProtocol
 from nearfar_server.settings import Settings, is_loopback
 
 _DRAIN_SECONDS = 20
@@ -28,10 +28,11 @@ _SWITCH_SECONDS = 0.0005
 
 
 @contextmanager
-def running(settings: Settings) -> Iterator[str]:
+def running(settings: Settings, check: Callable[[], None] = lambda: None) -> Iterator[str]:
     """Serve for the length of the block, which gets the URL once the server is ready.
 
     Probes are answered from the start. On leaving, requests in flight are finished first.
+    `check` is called often during the start, and may raise `KeyboardInterrupt` to end it.
     """
     start = time.perf_counter()
     _check_keys(settings)
@@ -43,15 +44,15 @@ def running(settings: Settings) -> Iterator[str]:
             cluster = stack.enter_context(closing(Placement(Connection(settings.cluster))))
         catalog = stack.enter_context(closing(Catalog(settings, cluster)))
         stack.enter_context(_answering(catalog, listener))
-        stack.callback(
-            catalog.jobs.interrupt
-        )  # Requests that wait on a job need not hold up a stop.
+        # Requests that wait on a job need not hold up a stop.
+        stack.callback(catalog.jobs.interrupt)
         # Our own pool supplies the threads; more from BLAS would only contend with them.
         stack.enter_context(threadpool_limits(1))
         sys.setswitchinterval(_SWITCH_SECONDS)
         loading = catalog.pool.submit(catalog.load)
-        _compile()
+        _compile(check)
         loading.result()
+        check()
         catalog.start()
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(settings.host, settings.host)
         host = f"[{host}]" if ":" in host else host
@@ -88,7 +89,7 @@ def _listen(host: str, port: int) -> socket.socket:
 def _answering(catalog: Catalog, listener: socket.socket) -> Iterator[None]:
     config = uvicorn.Config(
         create_app(catalog),
-        http=GatheringProtocol,
+        http=HttpProtocol,
         log_config=None,
         log_level="warning",
         access_log=False,
@@ -110,7 +111,7 @@ def _answering(catalog: Catalog, listener: socket.socket) -> Iterator[None]:
         thread.join()
 
 
-def _compile() -> None:
+def _compile(check: Callable[[], None]) -> None:
     if folder := cache_folder():
         logger.info("Preparing kernels; compiled code is cached in %s", folder)
     else:
@@ -118,6 +119,6 @@ def _compile() -> None:
             "Compiled code cannot be cached, so every start compiles it; "
             "set NUMBA_CACHE_DIR to a writable folder"
         )
-    warm_up(lambda step: logger.info("Compiling %s", step))
+    warm_up(lambda step: logger.info("Compiling %s", step), check)
     # Numba leaves so many objects that each full collection would stall requests.
     gc.freeze()

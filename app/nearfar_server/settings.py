@@ -1,27 +1,24 @@
 """The server's settings. Each is also read from `NEARFAR_<NAME>` in the environment."""
 
 import ipaddress
-import os
-from contextlib import suppress
+import re
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import ByteSize, Field, PositiveInt, SecretStr
+from pydantic import ByteSize, Field, PositiveInt, SecretStr, field_validator
+from pydantic_core import PydanticUseDefault
 from pydantic_settings import BaseSettings, SettingsConfigDict
+
+from nearfar_engine.machine import available_memory
 
 Size = Annotated[ByteSize, Field(gt=0)]
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _BUDGET_SHARE = 0.6
 """The rest is for the interpreter, for requests in flight, and for a segment being rewritten."""
 
 
 def _default_budget() -> ByteSize:
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            memory = min(memory, int(Path(path).read_text()))
-    return ByteSize(memory * _BUDGET_SHARE)
+    return ByteSize(available_memory() * _BUDGET_SHARE)
 
 
 def is_loopback(host: str) -> bool:
@@ -29,6 +26,11 @@ def is_loopback(host: str) -> bool:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host == "localhost"
+
+
+def is_service_address(port: object) -> bool:
+    """For a Service named nearfar, Kubernetes sets NEARFAR_PORT to an address like tcp://…:8000."""
+    return isinstance(port, str) and port.startswith(("tcp://", "udp://", "sctp://"))
 
 
 class Settings(BaseSettings):
@@ -46,6 +48,8 @@ class Settings(BaseSettings):
     published_on: str | None = None
     """In a container, the address at which its port is published. It counts in place of `host`."""
     allowed_hosts: str = ""
+    root_path: str = ""
+    """The prefix under which a proxy serves it, such as /nearfar."""
     log_format: Literal["auto", "json", "text"] = "auto"
     log_queries: bool = False
     memory_budget: Size = Field(default_factory=_default_budget)
@@ -64,6 +68,22 @@ class Settings(BaseSettings):
     max_tokens: PositiveInt = 1_000_000
     max_id: Size = ByteSize(512)
     max_attributes: Size = ByteSize(64 << 10)
+
+    @field_validator("port", mode="before")
+    @classmethod
+    def _ignore_service_address(cls, port: object) -> object:
+        if is_service_address(port):
+            raise PydanticUseDefault
+        return port
+
+    @field_validator("root_path")
+    @classmethod
+    def _check_root_path(cls, path: str) -> str:
+        if not re.fullmatch(r"(/[A-Za-z0-9._~-]+)*/?", path):
+            raise ValueError("expected a path like /nearfar")
+        if path.split("/")[1:2] in (["v1"], ["console"]):
+            raise ValueError("/v1 and /console are the server's own paths; choose another prefix")
+        return path.rstrip("/")
 
     @property
     def reachable_at(self) -> str:

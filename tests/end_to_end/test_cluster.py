@@ -95,6 +95,18 @@ def test_queries_equal_those_of_one_machine(alone, spread):
     assert 8 <= min(hits) <= max(hits) <= 11
 
 
+def test_the_mask_of_live_rows_is_packed_once(alone, spread, monkeypatch):
+    index, packed, pack = spread.index(alone.name), [], segments.packed_mask
+    monkeypatch.setattr(segments, "packed_mask", lambda mask: packed.append(1) or pack(mask))
+    for deleted in (300, 301):
+        for either in (index, alone):
+            either.delete([deleted])
+        assert [index.nearest(VECTORS[deleted]).hits for _ in range(3)] == [
+            alone.nearest(VECTORS[deleted]).hits
+        ] * 3
+    assert len(packed) == 2
+
+
 def test_merges_and_new_methods_reach_the_workers(spread):
     index = spread.create_index("growing", 16, placement="cluster")
     assert index.furthest(VECTORS[0]).hits == []
@@ -221,6 +233,25 @@ def test_a_worker_of_another_version_is_named(spread, processes):
     assert "has nearfar 0.0.1" in refusal()
     processes.workers.pop().kill()
     eventually(lambda: not refusal())
+
+
+FAILING_ONCE = """
+import nearfar_server.cluster.work as work
+def fail_once(plain=work.warm_up):
+    work.warm_up = plain
+    raise OSError("a passing error")
+work.warm_up = fail_once
+"""
+
+
+def test_a_worker_recovers_from_a_passing_error(processes, monkeypatch, caplog):
+    monkeypatch.setattr(connection, "_RETRY", 0.1)
+    with closing(connection.Connection(processes.address)) as link:
+        eventually(lambda: len(link.fit()) == len(processes.workers))
+        processes.add_workers(1, "--preload", FAILING_ONCE)
+        eventually(lambda: len(link.fit()) == len(processes.workers))
+        link.require()
+    assert "a passing error" in caplog.text
 
 
 def test_a_missing_cluster_is_named(url, tmp_path, monkeypatch):

@@ -1,3 +1,5 @@
+import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -33,3 +35,54 @@ def test_nothing_compiles_at_import_or_after_the_warm_up():
     files = [Path(__file__).parents[1] / file for file in REQUESTS]
     run = subprocess.run([sys.executable, "-c", WATCH, *files], capture_output=True, text=True)
     assert run.returncode == 0, run.stdout + run.stderr
+
+
+ONE_KERNEL = """
+import numpy as np
+from nearfar_engine import Fjlt
+print(Fjlt.of(40, 4).embed(np.ones((1, 40))).tolist())
+"""
+
+
+def test_a_damaged_cache_is_compiled_again(tmp_path):
+    def run():
+        command, env = [sys.executable, "-c", ONE_KERNEL], {"NUMBA_CACHE_DIR": str(tmp_path)}
+        return subprocess.check_output(command, env=os.environ | env)
+
+    expected = run()
+    for pattern, damage in [
+        ("*.nb?", lambda _data: b""),
+        ("*.nbc", lambda data: data[:2000] + bytes(500) + data[2500:]),
+    ]:
+        damaged = {file: damage(file.read_bytes()) for file in tmp_path.rglob(pattern)}
+        for file, data in damaged.items():
+            file.write_bytes(data)
+        assert run() == expected
+        assert damaged
+        assert [file for file, data in damaged.items() if file.read_bytes() == data] == []
+
+
+SIGNAL_INSIDE_LLVM = """
+import os, signal, sys
+from numba.core.codegen import CPUCodeLibrary
+from nearfar_server.cli import app
+
+compiled = CPUCodeLibrary._object_compiled_hook
+
+def signalling(*arguments):
+    os.kill(os.getpid(), signal.SIGTERM)
+    compiled(*arguments)
+
+CPUCodeLibrary._object_compiled_hook = signalling
+app(["serve", "--port", "0", "--data-dir", sys.argv[1]])
+"""
+
+
+def test_a_stop_during_the_first_compilation_is_quiet(tmp_path):
+    command = [sys.executable, "-c", SIGNAL_INSIDE_LLVM, tmp_path / "data"]
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    run = subprocess.run(command, env=env, capture_output=True, text=True, timeout=200)
+    assert run.returncode == 0, run.stderr
+    messages = [json.loads(line)["message"] for line in run.stderr.splitlines()]
+    assert messages[-1] == "Stopping"
+    assert not any("Ready" in message for message in messages)

@@ -87,6 +87,17 @@ def test_enter_picks_the_first_match_though_the_server_is_slow(page, site):
     expect(page.get_by_text("Distances from 27")).to_be_visible()
 
 
+def test_the_form_shows_the_settings_of_the_join_below_it(page, site):
+    with Client(site, KEY) as client:
+        client.create_sets("pairs").upsert([1, 2, 3], [[1, 2, 3], [1, 2, 3, 4], [1, 2, 5]])
+        client.join("pairs", threshold=0.8, measure="dice", max_similarity=0.9).wait()
+    page.goto(f"{site}/#/sets/pairs")
+    expect(page.get_by_role("heading", name="1 pair")).to_be_visible()
+    shown = {"Least similarity": "0.8", "Most similarity": "0.9", "Measure": "dice", "Recall": "1"}
+    for label, value in shown.items():
+        expect(page.get_by_label(label)).to_have_value(value)
+
+
 def test_a_join_a_check_the_jobs_and_the_reference(page, site):
     page.goto(f"{site}/#/sets/baskets")
     page.get_by_label("Least similarity").press("Enter")

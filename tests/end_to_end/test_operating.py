@@ -143,3 +143,19 @@ def check_limits(http):
     assert (reply.status_code, "parsing" in reply.json()["detail"]) == (507, True)
     reply = http.post("indexes/a/items", content=(b" " * 2**20 for _ in range(257)))
     assert reply.status_code == 413
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")
+def test_deletion_works_on_a_full_disk_and_outlasts_a_kill(tmp_path):
+    with server(tmp_path) as running, Client(running.url) as client:
+        fill(client, "kept")
+        files, index = set((tmp_path / "arrays").iterdir()), fill(client, "deleted")
+        resource.prlimit(running.process.pid, resource.RLIMIT_FSIZE, (20_000, 20_000))
+        with pytest.raises(OutOfSpaceError):
+            client.create_sets("more")
+        index.drop()
+        assert set((tmp_path / "arrays").iterdir()) == files
+    with local(tmp_path) as url, Client(url) as client:
+        assert [info.name for info in client.list_indexes()] == ["kept"]
+        assert client.create_index("deleted", 2).describe().count == 0
+        assert not list(tmp_path.glob("deleted-*"))

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from nearfar import Client
+from nearfar_server.settings import Settings
 from tests.processes import nearfar, server
 
 IDS = [2**53 + 1, 2**63, -1, "a/b", "007", "Amélie", 'quo"te\\\n']
@@ -75,6 +76,15 @@ def test_a_port_in_use_is_one_line(tmp_path):
 def test_a_bad_setting_is_named(tmp_path, setting):
     run = nearfar("serve", "--port", 0, "--data-dir", tmp_path, **{setting: "-1"})
     assert (run.returncode, setting in run.stderr) == (2, True)
+
+
+def test_the_address_that_kubernetes_puts_in_the_port_setting_is_ignored(tmp_path, monkeypatch):
+    monkeypatch.setenv("NEARFAR_PORT", "tcp://127.0.0.1:8123")
+    assert Settings().port == 8000
+    with server(tmp_path, until="Preparing kernels") as starting:
+        assert "NEARFAR_PORT is ignored" in starting.log()
+    run = nearfar("serve", "--data-dir", tmp_path, NEARFAR_THREADS="0")
+    assert ("NEARFAR_THREADS" in run.stderr, "NEARFAR_PORT" in run.stderr) == (True, False)
 
 
 def test_it_says_so_where_compiled_code_cannot_be_cached(tmp_path):

@@ -7,6 +7,7 @@ import pytest
 
 import nearfar
 from nearfar import AsyncClient, ConflictError, InvalidRequestError, NotFoundError
+from tests.processes import local
 
 ROWS = np.arange(1, 41).reshape(20, 2)
 
@@ -116,3 +117,21 @@ def test_each_kind_is_listed_by_itself(client, name):
 def test_all_errors_share_one_root():
     errors = [getattr(nearfar, name) for name in nearfar.__all__ if name.endswith("Error")]
     assert all(issubclass(error, nearfar.NearfarError) for error in errors)
+
+
+def test_chunks_that_are_too_large_are_halved(tmp_path):
+    rows = np.random.default_rng(0).standard_normal((300, 16)).astype(np.float32)
+    with local(tmp_path, max_body=4000) as url, nearfar.Client(url) as client:
+        index, shares = client.create_index("a", 16, "cosine"), []
+        assert index.upsert(range(300), rows, progress=shares.append) == 300
+        assert shares == sorted(shares)
+        assert [result.ids[0] for result in index.nearest_batch(rows, k=1)] == list(range(300))
+        embedder = client.create_embedder("e", 16, 4)
+        assert np.allclose(embedder.embed(rows)[-9:], embedder.embed(rows[-9:]))
+        seen, codes = client.create_filter("f", bits=512, radius=0, capacity=300), rows.view("u1")
+        assert seen.add(codes[::2]) == 150
+        assert seen.check(codes) == [True, False] * 150
+        assert client.create_sets("s").upsert(range(300), [range(20)] * 300) == 300
+        rows[250] = 0
+        with pytest.raises(InvalidRequestError, match="row 250"):
+            index.nearest_batch(rows)

@@ -1,7 +1,9 @@
+import json
+
 import httpx
 import pytest
 
-from nearfar import ApiError, BusyError, Client, InvalidRequestError, TransportError
+from nearfar import ApiError, BusyError, Client, InvalidRequestError, NearfarError, TransportError
 
 OK = httpx.Response(200, json={"count": 1, "deleted": 1})
 
@@ -31,7 +33,7 @@ def scripted(monkeypatch):
 
 
 def test_what_is_safe_to_repeat_is_retried(scripted):
-    outcomes = httpx.ReadTimeout(""), httpx.Response(502), problem(429, **{"Retry-After": "7"}), OK
+    outcomes = httpx.ReadError(""), httpx.Response(502), problem(429, **{"Retry-After": "7"}), OK
     index, requests, pauses = scripted(*outcomes, timeout=9, api_key="key")
     assert index.upsert([1], [[1]]) == 1
     assert len({request.content for request in requests}) == 1
@@ -62,3 +64,21 @@ def test_retries_are_bounded(scripted, outcome, error, attempts):
     with pytest.raises(error):
         index.describe()
     assert len(requests) == attempts
+
+
+@pytest.mark.parametrize("outcome", [httpx.ReadTimeout(""), httpx.Response(504)])
+def test_work_that_timed_out_is_not_sent_again(scripted, outcome):
+    index, requests, _ = scripted(*[outcome] * 9, retries=2)
+    with pytest.raises(NearfarError):
+        index.nearest_batch([[1]])
+    assert len(requests) == 1
+    with pytest.raises(NearfarError):
+        index.describe()
+    assert len(requests) == 1 + 3
+
+
+def test_a_row_that_is_too_large_for_a_proxy_ends_the_halving(scripted):
+    index, requests, _ = scripted(*[httpx.Response(413, text="<html>")] * 9)
+    with pytest.raises(InvalidRequestError, match=r"a proxy .* too large"):
+        index.upsert(range(8), [[1]] * 8)
+    assert [len(json.loads(request.content)["ids"]) for request in requests] == [8, 4, 2, 1]

@@ -44,6 +44,9 @@ def test_every_route_without_a_key_and_with_the_read_key(tmp_path):
         ({"Host": "["}, 403),
         ({"Origin": "http://localhost:2", "Host": "localhost:2"}, 201),
         ({"Host": "[::1]:2"}, 201),
+        ({"Origin": "http://localhost:1", "Sec-Fetch-Site": "same-origin"}, 201),
+        ({"Origin": "http://localhost:1", "Sec-Fetch-Site": "same-site"}, 403),
+        ({"Origin": "https://rebound.example", "Sec-Fetch-Site": "same-origin"}, 403),
     ],
 )
 def test_without_a_key_foreign_pages_are_refused(http, name, headers, status):

@@ -4,9 +4,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from nearfar import InvalidRequestError, JobError, WaitTimeoutError
-from nearfar_engine import Segment
-from tests.processes import eventually
+from nearfar import Client, InvalidRequestError, JobError, WaitTimeoutError
+from nearfar_engine import MemoryBudgetError, Ordering, Segment
+from tests.processes import eventually, local
 
 ROWS = np.random.default_rng(0).standard_normal((3000, 8)).astype(np.float32)
 
@@ -114,3 +114,32 @@ def test_job_routes(http, client, name):
     assert (reply.status_code, job["state"], job["progress"]) == (200, "done", 1)
     assert job == http.get(path).json() == http.get("/v1/jobs").json()["jobs"][0]
     assert (http.delete(path).status_code, http.get(path).status_code) == (200, 404)
+
+
+def test_a_default_build_keeps_to_the_budget(tmp_path):
+    rows = np.random.default_rng(0).standard_normal((4000, 128)).astype(np.float32)
+    budget = int(1.1 * rows.nbytes)
+    with local(tmp_path, memory_budget=budget) as url, Client(url) as client:
+        index = client.create_index("a", 128)
+        index.upsert(range(4000), rows)
+        with pytest.raises(JobError, match="memory budget") as failure:
+            index.build().wait()
+        assert (failure.value.status, index.describe().memory_bytes <= budget) == (507, True)
+        assert index.nearest(rows[5], k=1).ids == [5]
+
+
+def test_a_merge_past_the_budget_loses_no_built_method(tmp_path, monkeypatch):
+    with local(tmp_path) as url, Client(url) as client:
+        index = client.create_index("a", 8, methods={"ordering": {}})
+        index.upsert(range(900), ROWS[:900])
+        index.build().wait()
+        index.upsert(range(900, 1800), ROWS[900:1800])
+
+        def refuse(*_arguments):
+            raise MemoryBudgetError("no room")
+
+        monkeypatch.setattr(Ordering, "build", refuse)
+        with pytest.raises(JobError, match="no room"):
+            index.build().wait()
+        assert (index.describe().count, index.describe().unbuilt) == (1800, 900)
+        assert not index.furthest(ROWS[0], method="ordering").exact

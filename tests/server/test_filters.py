@@ -123,3 +123,24 @@ def test_a_damaged_export_is_refused(client, name):
     for other in [*damaged, data[:-1], b""]:
         with pytest.raises(InvalidRequestError):
             OfflineFilter(other)
+
+
+@pytest.mark.parametrize("bits", [9, 42, 63])
+def test_np_packbits_never_gives_a_false_no(client, name, bits):
+    codes = np.random.default_rng(bits).random((2, bits)) < 0.5
+    codes[0, : -bits % 8], codes[1, 0], codes[:, -1] = False, True, True
+    unclear, clear = np.packbits(codes, axis=1)[:, None]
+    seen = client.create_filter(name, bits=bits, radius=0, capacity=9)
+    seen.add(codes)
+    for checker in (seen, OfflineFilter(seen.export())):
+        assert checker.check(unclear) == checker.check(list(unclear)) == [True]
+        with pytest.raises(InvalidRequestError, match=r'padding .*encoding="packbits"'):
+            checker.check(clear)
+        with pytest.raises(InvalidRequestError, match="put it in a list"):
+            checker.check(unclear[0])
+        assert checker.check(np.vstack([unclear, clear]), "packbits") == [True, True]
+        assert checker.check(unclear, "bytes") == [False]
+
+    other = client.create_filter(f"{name}-other", bits=bits, radius=0, capacity=9)
+    other.add(unclear)
+    assert other.check(codes) == [True, False]

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
-from nearfar import InvalidRequestError, NotFoundError
+from nearfar import Client, InvalidRequestError, NotFoundError
+from nearfar_server.catalog.sets import SetCollection
 from tests import brute_sets
-from tests.processes import eventually
+from tests.processes import eventually, local
 
 
 def test_items(client, name):
@@ -27,6 +28,8 @@ def test_items(client, name):
     [
         ({"kind": "words"}, "Straße, STRASSE; \ufb01n Ame\u0301lie", ["strasse", "fin", "amélie"]),
         ({"kind": "words"}, "हिन्दी भाषा", ["हिन्दी", "भाषा"]),
+        ({"kind": "words"}, "\u2764\ufe0f \U0001f468\u200d\U0001f373 1\ufe0f", ["1"]),
+        ({"kind": "qgrams", "q": 1}, "\u2620\ufe0f", ["\u2620"]),
         ({"kind": "qgrams"}, " AB \n c", ["ab ", "b c"]),
         ({"kind": "qgrams", "q": 4}, "Up", ["up"]),
         ({"kind": "qgrams"}, " ", []),
@@ -80,3 +83,17 @@ def test_bad_input(client, name, misuse, detail):
     with pytest.raises(InvalidRequestError, match=detail):
         misuse(sets)
     assert sets.describe().count == 0
+
+
+def test_a_collection_keeps_the_token_rules_that_it_was_created_with(tmp_path, monkeypatch):
+    """The record of a collection from before the rules had versions names none."""
+    heart, skull = "\u2764\ufe0f", "\u2620\ufe0f"
+    with local(tmp_path) as url, Client(url) as client:
+        client.create_sets("new", {"kind": "words"}).upsert([1, 2], texts=[heart, skull])
+        with monkeypatch.context() as patch:
+            patch.setattr(SetCollection, "prepare", lambda _self: None)
+            client.create_sets("old", {"kind": "words"}).upsert([1], texts=[f"I {heart} it"])
+    with local(tmp_path) as url, Client(url) as client:
+        assert client.join("new", threshold=0.1).pairs() == []
+        old = client.create_sets("old", {"kind": "words"})
+        assert [hit.id for hit in old.search(text=f"I {heart} it", threshold=1).hits] == [1]

@@ -46,10 +46,11 @@ class Access:
     def _check_page(self, headers: Mapping[bytes, bytes]) -> None:
         """A page elsewhere names itself in Origin. One that points its own name at this machine
         passes as the same origin, but gives that name as Host."""
-        host, origin = headers.get(b"host", b""), headers.get(b"origin")
-        if origin is not None and origin.partition(b"://")[2].lower() != host.lower():
+        host = headers.get(b"host", b"")
+        if b"origin" in headers and not self._is_own_page(headers):
             raise ForbiddenError(
-                "without a key, a page from another origin may not call this server"
+                "without a key, a page from another origin may not call this server; "
+                "behind a proxy, list the proxy's name in NEARFAR_ALLOWED_HOSTS"
             )
         if self._checks_host and host != self._good_host:
             name = _host_name(host.decode("latin-1"))
@@ -59,6 +60,19 @@ class Access:
                     "set NEARFAR_API_KEY, or list it in NEARFAR_ALLOWED_HOSTS"
                 )
             self._good_host = host
+
+    def _is_own_page(self, headers: Mapping[bytes, bytes]) -> bool:
+        """A proxy may replace Host with the server's address. Origin then names the proxy.
+
+        Browsers send Sec-Fetch-Site, which a page cannot forge, only to loopback and over HTTPS.
+        """
+        page = headers[b"origin"].partition(b"://")[2].lower()
+        if page == headers.get(b"host", b"").lower():
+            return True
+        name, site = _host_name(page.decode("latin-1")), headers.get(b"sec-fetch-site")
+        if site is None:
+            return name in self._hosts
+        return site == b"same-origin" and (name in self._hosts or is_loopback(name))
 
 
 def _host_name(host: str) -> str:

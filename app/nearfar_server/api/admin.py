@@ -6,7 +6,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from pydantic import ConfigDict
 
 from nearfar_server.api.access import WRITES
-from nearfar_server.api.replies import Json
+from nearfar_server.api.replies import Download, Json
 from nearfar_server.api.resources import add_resource_routes, creation
 from nearfar_server.api.routing import TheCatalog, new_router
 from nearfar_server.catalog.alias import Alias, AliasConfig
@@ -43,10 +43,9 @@ add_resource_routes(aliases, Alias, AliasFacts, with_create=False)
     responses={200: {"content": {_TAR: {}}}},
     **WRITES,
 )
-def backup(catalog: TheCatalog) -> StreamingResponse:
+def backup(catalog: TheCatalog) -> Download:
     """All data as of one moment, for `nearfar restore`. Needs the key that may write."""
-    headers = {"Content-Disposition": 'attachment; filename="nearfar-backup.tar"'}
-    return StreamingResponse(archive(catalog.context.store), headers=headers, media_type=_TAR)
+    return Download(archive(catalog.context.store), "nearfar-backup.tar", _TAR)
 
 
 @router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})

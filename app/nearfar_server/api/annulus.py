@@ -1,6 +1,5 @@
 """Annulus queries, and the profile that helps to choose their band."""
 
-import asyncio
 import math
 from typing import Annotated
 
@@ -11,7 +10,8 @@ from nearfar_engine.vectors.query import Order
 from nearfar_server.api.access import READS
 from nearfar_server.api.queries import Batch, Options, Result, Results, Single, answer
 from nearfar_server.api.replies import Json
-from nearfar_server.api.routing import TheCatalog, compute, new_router
+from nearfar_server.api.routing import TheCatalog, new_router
+from nearfar_server.api.waiting import run_query, run_read
 from nearfar_server.catalog.index import Index
 from nearfar_server.errors import InvalidError
 
@@ -86,5 +86,6 @@ async def annulus_batch(catalog: TheCatalog, name: str, body: AnnulusBatch) -> J
 @router.post("/profile", response_model=Profile, **READS)
 async def profile(catalog: TheCatalog, name: str, body: ProfileQuery) -> Json:
     """How the distances from a vector or an item to all items are spread."""
-    search = await asyncio.to_thread(body.search, catalog.get(Index, name))
-    return Json(await compute(search.pool, math.inf, lambda: search.profile(body.bins)))
+    index = catalog.get(Index, name)
+    search = await run_read(body.search, index)
+    return await run_query(search.pool, index, math.inf, lambda _: Json(search.profile(body.bins)))

@@ -5,8 +5,7 @@ from functools import cache, partial
 from types import SimpleNamespace
 from typing import Any
 
-from fastapi import FastAPI
-from starlette.exceptions import HTTPException
+from fastapi import FastAPI, Request
 from starlette.types import Receive, Scope, Send
 
 from nearfar import __version__
@@ -24,12 +23,14 @@ from nearfar_server.api import (
     neighbours,
     sets,
 )
-from nearfar_server.api.access import Access
+from nearfar_server.api.access import PUBLIC, Access
 from nearfar_server.api.intake import Load
 from nearfar_server.api.observing import Observer
-from nearfar_server.api.problems import no_such_route
+from nearfar_server.api.problems import reply_to
+from nearfar_server.api.replies import Json
 from nearfar_server.api.routing import Route
 from nearfar_server.catalog.registry import Catalog
+from nearfar_server.errors import NotFoundError, WrongMethodError, quoted
 
 # Routes are tried in order, so queries come first.
 _MODULES = (
@@ -50,15 +51,31 @@ _ROUTERS = (*(module.router for module in _MODULES), admin.aliases)
 _ROUTES = [route for router in _ROUTERS for route in router.routes if isinstance(route, Route)]
 
 
+async def _no_such_route(request: Request) -> Json:
+    path = request.scope["path"]
+    alike = (route for route in _ROUTES if route.path_regex.match(path))
+    if not (methods := {method for route in alike for method in route.methods or ()}):
+        raise NotFoundError(f"there is no route {quoted(path)}; /docs lists them all")
+    allowed = ", ".join(sorted(methods))
+    return reply_to(WrongMethodError(f"{quoted(path)} takes {allowed}"), {"Allow": allowed})
+
+
+_UNMATCHED = Route("unmatched", _no_such_route, include_in_schema=False, **PUBLIC)
+
+
 class _App(FastAPI):
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        """A `Route` needs none of FastAPI's middleware, which serves the remaining requests."""
-        method = scope.get("method")
+        """Every request goes to a `Route`, which needs none of FastAPI's middleware."""
+        # Some proxies take their prefix off, and some leave it on.
+        if (root := self.state.root_path) and scope["path"].startswith(f"{root}/"):
+            scope["path"] = scope["path"].removeprefix(root)
+        method = "GET" if scope["method"] == "HEAD" else scope["method"]
+        scope["app"], scope["path_params"] = self, {}
         for route in _ROUTES:
             if method in (route.methods or ()) and (match := route.path_regex.match(scope["path"])):
-                scope["app"], scope["path_params"] = self, match.groupdict()
+                scope["path_params"] = match.groupdict()
                 return await route.handle(scope, receive, send)
-        return await super().__call__(scope, receive, send)
+        return await _UNMATCHED.handle(scope, receive, send)
 
 
 def create_app(catalog: Catalog) -> FastAPI:
@@ -67,25 +84,25 @@ def create_app(catalog: Catalog) -> FastAPI:
         summary="Similarity search for recommender backends.",
         version=__version__,
         routes=[*_ROUTES],
-        exception_handlers={HTTPException: no_such_route},
-        redirect_slashes=False,
-        docs_url=None,
-        redoc_url=None,
+        openapi_url=None,
         separate_input_output_schemas=False,
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
     # Plain attributes, which are quicker to reach than those of Starlette's own `State`.
     app.state = SimpleNamespace(  # type: ignore[assignment]
         catalog=catalog,
+        root_path=catalog.settings.root_path,
         access=Access(catalog.settings),
         load=Load(catalog.context),
         observer=Observer(catalog),
     )
-    app.openapi = cache(partial(_document, app.openapi))  # type: ignore[method-assign]
+    app.openapi = cache(partial(_document, app.openapi, catalog.settings.root_path))  # type: ignore[method-assign]
     return app
 
 
-def _document(generate: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+def _document(generate: Callable[[], dict[str, Any]], root_path: str) -> dict[str, Any]:
     document = generate()
     document["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
+    if root_path:
+        document["servers"] = [{"url": root_path}]
     return document | {"security": [{"key": []}, {}]}

@@ -5,9 +5,10 @@ from importlib.resources import files
 from pathlib import PurePath
 from typing import Any
 
-from fastapi import Response
+from fastapi import Request, Response
 
 from nearfar_server.api.access import PUBLIC
+from nearfar_server.api.replies import Json
 from nearfar_server.api.routing import new_router
 from nearfar_server.errors import NotFoundError, quoted
 
@@ -31,6 +32,11 @@ def console() -> Response:
 @router.get("/docs", **_PAGE)
 def reference() -> Response:
     return asset("docs.html")
+
+
+@router.get("/openapi.json", **_PAGE)
+def openapi(request: Request) -> Json:
+    return Json(request.app.openapi())
 
 
 @router.get("/console/{name}", **_PAGE)

@@ -1,6 +1,7 @@
 """Embedders: shorter vectors with the same nearest neighbours."""
 
 import hashlib
+import math
 from functools import partial
 from typing import Literal
 
@@ -14,6 +15,7 @@ from nearfar_server.api.matrices import Matrix, PackedMatrix, Vectors, decode_ma
 from nearfar_server.api.replies import Json
 from nearfar_server.api.resources import add_resource_routes, creation
 from nearfar_server.api.routing import TheCatalog, new_router
+from nearfar_server.api.waiting import Check, run_query
 from nearfar_server.catalog.embedder import Embedder, EmbedderConfig, EmbedderOptions, Share
 from nearfar_server.catalog.index import Index
 from nearfar_server.catalog.registry import Catalog
@@ -82,10 +84,14 @@ def embed(catalog: TheCatalog, name: str, body: Embed) -> Json:
 
 
 @router.post("/{name}/evaluate", response_model=Evaluation, **READS)
-def evaluate(catalog: TheCatalog, name: str, body: Evaluate) -> Json:
+async def evaluate(catalog: TheCatalog, name: str, body: Evaluate) -> Json:
     """Measure what the embedder preserves of a sample."""
     embedder = catalog.get(Embedder, name)
-    return Json(embedder.evaluate(body.draw(catalog, embedder.config.input_dim), body.epsilon))
+
+    def work(_check: Check) -> Json:
+        return Json(embedder.evaluate(body.draw(catalog, embedder.config.input_dim), body.epsilon))
+
+    return await run_query(catalog.context.task_pool, embedder, math.inf, work)
 
 
 @router.put("/{name}", **creation(EmbedderFacts))

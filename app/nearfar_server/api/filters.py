@@ -1,5 +1,6 @@
 """Filters: has anything like this been seen?"""
 
+from functools import partial
 from typing import Annotated
 
 from fastapi.responses import StreamingResponse
@@ -8,9 +9,10 @@ from pydantic import BaseModel, ConfigDict, Field
 from nearfar._codes import Encoding
 from nearfar_server.api.access import READS
 from nearfar_server.api.fields import Integer, Rows, expected
-from nearfar_server.api.replies import Json
+from nearfar_server.api.replies import Download, Json
 from nearfar_server.api.resources import CollectionFacts, Count, add_resource_routes
-from nearfar_server.api.routing import TheCatalog, compute, new_router
+from nearfar_server.api.routing import TheCatalog, new_router
+from nearfar_server.api.waiting import run_query
 from nearfar_server.catalog.filter import Filter, FilterConfig
 from nearfar_server.catalog.resource import Schema
 
@@ -46,10 +48,8 @@ router = new_router("/v1/filters", "filters")
 @router.post("/{name}/check", response_model=Verdicts, **READS)
 async def check_codes(catalog: TheCatalog, name: str, body: Codes) -> Json:
     held = catalog.get(Filter, name)
-    near = await compute(
-        catalog.pool, held.cost(len(body.codes)), lambda: held.check(body.codes, body.encoding)
-    )
-    return Json({"near": near})
+    work = partial(held.check, body.codes, body.encoding)
+    return Json({"near": await run_query(catalog.pool, held, held.cost(len(body.codes)), work)})
 
 
 @router.post("/{name}/items", response_model=Count)
@@ -62,11 +62,10 @@ def add_codes(catalog: TheCatalog, name: str, body: Codes) -> Json:
 @router.get(
     "/{name}/export", response_class=StreamingResponse, responses={200: {"content": {_BINARY: {}}}}
 )
-async def export_filter(catalog: TheCatalog, name: str) -> StreamingResponse:
+def export_filter(catalog: TheCatalog, name: str) -> Download:
     """One checksummed file, which the SDK's `OfflineFilter` checks codes against."""
     held = catalog.get(Filter, name)
-    headers = {"Content-Disposition": f'attachment; filename="{held.name}.nearfar"'}
-    return StreamingResponse(held.export(), headers=headers, media_type=_BINARY)
+    return Download(held.export(), f"{held.name}.nearfar", _BINARY)
 
 
 add_resource_routes(router, Filter, FilterFacts)

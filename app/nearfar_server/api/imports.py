@@ -1,6 +1,5 @@
 """Importing a file, which is the body of the request."""
 
-import asyncio
 import uuid
 from typing import Annotated, Any
 
@@ -10,6 +9,7 @@ from nearfar_server.api.intake import Incoming
 from nearfar_server.api.jobs import STARTS_JOB, Wait, started
 from nearfar_server.api.replies import Json
 from nearfar_server.api.routing import TheCatalog, new_router
+from nearfar_server.api.waiting import run_write
 from nearfar_server.catalog.collection import Collection
 from nearfar_server.catalog.filter import Filter
 from nearfar_server.catalog.importing import start_import
@@ -77,12 +77,12 @@ async def _import(
             incoming = Incoming(request.receive, declared, catalog.settings.max_import)
             while incoming.has_more:
                 piece = await incoming.piece()
-                await asyncio.to_thread(file.write, piece)
+                await run_write(catalog, file.write, piece)
         if not path.stat().st_size:
             raise InvalidError("the body is empty; send the file as the body")
-        job = await asyncio.to_thread(start_import, catalog, target, path, options)
+        job = await run_write(catalog, start_import, catalog, target, path, options)
     except BaseException:
         path.unlink(missing_ok=True)
         raise
     job.ended.add_done_callback(lambda _ended: path.unlink(missing_ok=True))
-    return await started(job, options.wait)
+    return await started(catalog, job, options.wait)

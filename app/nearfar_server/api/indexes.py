@@ -1,6 +1,5 @@
 """Vector indexes and their items."""
 
-import asyncio
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -12,6 +11,7 @@ from nearfar_server.api.matrices import Vectors
 from nearfar_server.api.replies import Json
 from nearfar_server.api.resources import CollectionFacts, Count, Deleted, Ids, add_resource_routes
 from nearfar_server.api.routing import TheCatalog, new_router
+from nearfar_server.api.waiting import run_write
 from nearfar_server.catalog.finding import find_items
 from nearfar_server.catalog.index import Index, IndexConfig, Methods
 from nearfar_server.catalog.resource import Schema
@@ -90,8 +90,8 @@ def delete_items(catalog: TheCatalog, name: str, body: Ids) -> Json:
 @router.post("/{name}/build", **STARTS_JOB)
 async def build_index(catalog: TheCatalog, name: str, body: Build, wait: Wait = 0) -> Json:
     """Build now what would be built in the background. Queries and writes go on meanwhile."""
-    job = await asyncio.to_thread(catalog.start_build, catalog.get(Index, name), body.methods)
-    return await started(job, wait)
+    job = await run_write(catalog, catalog.start_build, catalog.get(Index, name), body.methods)
+    return await started(catalog, job, wait)
 
 
 add_resource_routes(router, Index, IndexFacts)

@@ -3,11 +3,13 @@
 import asyncio
 import codecs
 import io
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 from starlette.requests import ClientDisconnect
 from starlette.types import Receive
 
+from nearfar_server.api.large_json import parse_in_pieces
 from nearfar_server.catalog.resource import Context
 from nearfar_server.errors import BusyError, TooLargeError, UnreadableError
 
@@ -15,6 +17,8 @@ _SMALL_BODY = 64 << 10
 _BODIES_AT_ONCE = 2
 """The bytes of large bodies that are held at a time, in units of the limit on one."""
 _BYTES_A_VALUE = 100
+_VALUES_AT_ONCE = 100_000
+"""Up to about this many, one call parses a body within a few milliseconds."""
 _IDLE_SECONDS = 60
 
 
@@ -34,11 +38,11 @@ class Intake:
         self._load.requests -= self._slots
         self._load.bytes -= self._bytes
 
-    async def parse(self, schema: Any) -> Any:
+    async def parse(self, schema: Any, in_thread: Callable[..., Awaitable[Any]]) -> Any:
         body = await self._body()
         if len(body) < _SMALL_BODY:
             return schema.model_validate_json(body or b"{}")
-        return await asyncio.to_thread(_parse_large, schema, body, self._load.context)
+        return await in_thread(_parse_large, schema, body, self._load.context)
 
     async def _body(self) -> bytes:
         limit, body = self._load.context.settings.max_body, io.BytesIO()
@@ -65,7 +69,10 @@ def _parse_large(schema: Any, body: bytes, context: Context) -> Any:
     """Two bytes of JSON can become a Python object, so the objects are counted first."""
     values = body.count(b",")
     context.reserve_passing(values * _BYTES_A_VALUE, "parsing this body")
-    return schema.model_validate_json(body)
+    if values <= _VALUES_AT_ONCE:
+        return schema.model_validate_json(body)
+    # Strict validation makes no dataclass or tuple from Python objects, so bulk schemas have none.
+    return schema.model_validate(parse_in_pieces(body))
 
 
 class Incoming:
@@ -91,6 +98,8 @@ class Incoming:
         self._size, self.has_more = self._size + len(piece), message.get("more_body", False)
         if self._size > self._limit:
             raise self._too_long()
+        if not self.has_more and self._size < self._declared:
+            raise UnreadableError(f"the body ended after {self._size} of {self._declared} bytes")
         return piece
 
     def _too_long(self) -> TooLargeError:

@@ -8,6 +8,8 @@ from pydantic import BaseModel, Field
 from nearfar_server.api.problems import Problem
 from nearfar_server.api.replies import Json
 from nearfar_server.api.routing import TheCatalog, new_router
+from nearfar_server.api.waiting import run_write, while_connected
+from nearfar_server.catalog.registry import Catalog
 from nearfar_server.jobs import Job, State
 
 Wait = Annotated[float, Field(ge=0, le=3600, description="Seconds to wait for the job to end.")]
@@ -19,6 +21,7 @@ class JobFacts(BaseModel):
     id: str
     kind: str
     resource: str = Field(description="The name of what it works on.")
+    settings: dict[str, Any] | None = Field(description="Of a join: what it was asked for.")
     state: State
     progress: float = Field(ge=0, le=1)
     result: dict[str, Any] | None
@@ -40,10 +43,11 @@ STARTS_JOB: dict[str, Any] = {
 router = new_router("/v1/jobs", "jobs")
 
 
-async def started(job: Job, wait: float) -> Json:
+async def started(catalog: Catalog, job: Job, wait: float) -> Json:
     await _ending(job, wait)
     status = 200 if wait and job.ended.done() else 202
-    return Json(job.describe(), status, {"Location": f"/v1/jobs/{job.id}"})
+    location = f"{catalog.settings.root_path}/v1/jobs/{job.id}"
+    return Json(job.describe(), status, {"Location": location})
 
 
 @router.get("", response_model=JobList)
@@ -63,11 +67,11 @@ async def describe_job(catalog: TheCatalog, job_id: str, wait: Wait = 0) -> Json
 async def delete_job(catalog: TheCatalog, job_id: str) -> Json:
     """Cancel a job or, if it has ended, drop it and its result."""
     job = catalog.jobs.get(job_id)
-    await asyncio.to_thread(catalog.jobs.drop if job.ended.done() else catalog.jobs.cancel, job)
+    await run_write(catalog, catalog.jobs.drop if job.ended.done() else catalog.jobs.cancel, job)
     await _ending(job, _CANCEL_WAIT)
     return Json(job.describe())
 
 
 async def _ending(job: Job, seconds: float) -> None:
     if seconds and not job.ended.done():
-        await asyncio.wait([asyncio.wrap_future(job.ended)], timeout=seconds)
+        await while_connected(asyncio.wait([asyncio.wrap_future(job.ended)], timeout=seconds))

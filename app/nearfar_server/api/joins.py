@@ -1,19 +1,18 @@
 """Similarity joins and their results."""
 
-import asyncio
 from typing import Annotated, Any, Literal
 
 from fastapi import Response
-from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, Field
 
 from nearfar_engine import Join
 from nearfar_engine.sets.request import JoinMethod
 from nearfar_server.api.fields import Id
 from nearfar_server.api.jobs import STARTS_JOB, Wait, started
-from nearfar_server.api.replies import Json
+from nearfar_server.api.replies import Download, Json
 from nearfar_server.api.routing import TheCatalog, new_router
 from nearfar_server.api.sets import Threshold
+from nearfar_server.api.waiting import run_write
 from nearfar_server.catalog.join_results import JoinResult
 from nearfar_server.catalog.joins import start_join
 from nearfar_server.catalog.resource import Seed
@@ -66,8 +65,8 @@ router = new_router("/v1/joins", "joins")
 async def join(catalog: TheCatalog, body: JoinRequest, wait: Wait = 0) -> Json:
     """Find all similar pairs. The result is kept until its job is deleted or expires."""
     options = Join(**body.model_dump(exclude={"left", "right"}, exclude_none=True))
-    job = await asyncio.to_thread(start_join, catalog, body.left, body.right, options)
-    return await started(job, wait)
+    job = await run_write(catalog, start_join, catalog, body.left, body.right, options)
+    return await started(catalog, job, wait)
 
 
 @router.get("/{job_id}/pairs", response_model=Pairs, responses=_FILES)
@@ -103,5 +102,4 @@ def _reply(result: JoinResult, limit: int | None, cursor: str, form: Format | No
         )
     if not form:
         return Json(result.page(cursor, limit or _PAGE))
-    headers = {"Content-Disposition": f'attachment; filename="{result.what}.{form}"'}
-    return StreamingResponse(WRITERS[form](result), headers=headers, media_type=MEDIA_TYPES[form])
+    return Download(WRITERS[form](result), f"{result.what}.{form}", MEDIA_TYPES[form])

@@ -66,5 +66,5 @@ class Observer(Collector):
         budget = catalog.settings.memory_budget
         yield GaugeMetricFamily("nearfar_memory_budget_bytes", "The memory budget.", budget)
         yield GaugeMetricFamily(
-            "nearfar_damaged", "Resources that cannot be read.", len(catalog.damage)
+            "nearfar_damaged", "Resources that cannot be read.", len(catalog.unreadable)
         )

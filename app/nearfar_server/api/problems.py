@@ -5,17 +5,12 @@ from typing import Any
 
 from pydantic import BaseModel, Field, Tag, ValidationError
 from pydantic_core import ErrorDetails
-from starlette.exceptions import HTTPException
-from starlette.requests import Request
-from starlette.routing import Match
 
 from nearfar_server.api.replies import Json
 from nearfar_server.errors import (
     InvalidError,
-    NotFoundError,
     ProblemError,
     UnreadableError,
-    WrongMethodError,
     quoted,
 )
 
@@ -47,15 +42,6 @@ def reply_to(problem: ProblemError, headers: dict[str, str] | None = None) -> Js
     elif problem.status == 401:
         headers = {"WWW-Authenticate": "Bearer"}
     return Json(problem.document(), problem.status, headers, MEDIA_TYPE)
-
-
-async def no_such_route(request: Request, error: HTTPException) -> Json:
-    path = quoted(request.scope["path"])
-    if error.status_code != WrongMethodError.status:
-        return reply_to(NotFoundError(f"there is no route {path}; /docs lists them all"))
-    alike = (route for route in request.app.routes if route.matches(request.scope)[0] != Match.NONE)
-    allowed = ", ".join(sorted(method for route in alike for method in route.methods))
-    return reply_to(WrongMethodError(f"{path} takes {allowed}"), {"Allow": allowed})
 
 
 def explain(error: ValidationError) -> ProblemError:

@@ -1,6 +1,5 @@
 """What all queries on a vector index share: their fields, their results and their answering."""
 
-import asyncio
 import time
 from abc import abstractmethod
 from functools import lru_cache
@@ -14,7 +13,7 @@ from nearfar_engine.vectors.query import Order
 from nearfar_server.api.fields import Id, Rows, Where, one_of
 from nearfar_server.api.matrices import SparseVector, Vector, Vectors, decode_sparse, decode_vector
 from nearfar_server.api.replies import Json
-from nearfar_server.api.routing import compute
+from nearfar_server.api.waiting import Check, run_query, run_read
 from nearfar_server.catalog.index import Index
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.catalog.resource import Schema
@@ -127,13 +126,13 @@ class FurthestResults(BaseModel):
 async def answer(catalog: Catalog, name: str, body: Options, query: Query) -> Json:
     start, index = time.perf_counter_ns(), catalog.get(Index, name)
     is_slow = body.is_batch or index.needs
-    search = await asyncio.to_thread(body.search, index) if is_slow else body.search(index)
+    search = await run_read(body.search, index) if is_slow else body.search(index)
 
-    def work() -> Json:
-        results = search.results(query, body.with_attributes)
+    def work(check: Check) -> Json:
+        results = search.results(query, body.with_attributes, check)
         micros = (time.perf_counter_ns() - start) // 1000
         for result in results:
             result["took_ms"] = micros // len(results) / 1000
         return Json({"results": results, "took_ms": micros / 1000} if body.is_batch else results[0])
 
-    return await compute(search.pool, search.cost(query), work)
+    return await run_query(search.pool, index, search.cost(query), work)

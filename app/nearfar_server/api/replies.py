@@ -1,9 +1,13 @@
-"""JSON replies, written by orjson."""
+"""Replies: JSON written by orjson, and files that are made as they are sent."""
 
+import asyncio
+from collections.abc import Generator
+from itertools import chain
 from typing import Any
 
 import orjson
-from starlette.responses import Response
+from starlette.responses import Response, StreamingResponse
+from starlette.types import Receive, Scope, Send
 
 
 class Json(Response):
@@ -24,3 +28,23 @@ class Json(Response):
         ]
         if headers:
             self.headers.update(headers)
+
+
+class Download(StreamingResponse):
+    """Make it in a thread: it takes the first piece at once, so that a failure can be the reply.
+
+    `pieces` is closed however the reply ends, and so frees what it holds.
+    """
+
+    def __init__(self, pieces: Generator[bytes], filename: str, media_type: str) -> None:
+        self._pieces = pieces
+        headers = {"Content-Disposition": f'attachment; filename="{filename}"'}
+        super().__init__(chain([next(pieces, b"")], pieces), 200, headers, media_type)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        try:
+            if scope["method"] == "HEAD":
+                await asyncio.to_thread(self._pieces.close)
+            await super().__call__(scope, receive, send)
+        finally:
+            await asyncio.to_thread(self._pieces.close)

@@ -5,34 +5,33 @@ the raw body in one pass and orjson writes the reply, which is several times fas
 
 An endpoint may take path and query parameters, the latter also as one model of `options`; a `body`;
 the `request`; and the `catalog`.
-A plain function runs in a thread, as in FastAPI.
+A plain function runs in a thread, as in FastAPI; `waiting` says in which.
 """
 
 import asyncio
 import inspect
 import time
 from collections.abc import Callable
-from typing import Annotated, Any, TypeVar, get_type_hints
+from functools import partial
+from typing import Annotated, Any, get_type_hints
 
-from fastapi import APIRouter, Depends, HTTPException, Request, Response
+from fastapi import APIRouter, Depends, Request, Response
 from fastapi.routing import APIRoute
 from pydantic import ConfigDict, ValidationError, create_model
 from starlette.datastructures import QueryParams
 from starlette.requests import ClientDisconnect
 from starlette.types import Receive, Scope, Send
 
-from nearfar_engine import Pool
 from nearfar_server.api.intake import Intake
 from nearfar_server.api.problems import PROBLEMS, explain, reply_to
 from nearfar_server.api.replies import Json
+from nearfar_server.api.waiting import caller, run_read, run_write
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.errors import NotReadyError, as_problem
 from nearfar_server.logs import request_id
 
-Result = TypeVar("Result")
-
-_CHEAP = 4 << 20
-"""Work that reads fewer bytes than this takes about as long as handing it to a thread."""
+_CALLER_LEFT = 499
+"""The status in logs and metrics, as nginx has it. No reply is sent."""
 _START_WAIT, _START_POLL = 30.0, 0.05
 
 
@@ -52,11 +51,6 @@ def new_router(prefix: str, tag: str) -> APIRouter:
         responses=PROBLEMS,
         generate_unique_id_function=lambda route: route.name,
     )
-
-
-async def compute(pool: Pool, cost: float, work: Callable[[], Result]) -> Result:
-    """Do cheap work on the event loop, and the rest in the pool."""
-    return work() if cost < _CHEAP else await asyncio.wrap_future(pool.submit(work))
 
 
 class Route(APIRoute):
@@ -80,17 +74,16 @@ class Route(APIRoute):
         self.access = (self.openapi_extra or {}).get("x-access", default)
 
     async def handle(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["method"] not in (self.methods or ()):
-            raise HTTPException(405)
         start, state, headers = time.perf_counter(), scope["app"].state, dict(scope["headers"])
         observer = state.observer
         request_id.set(own_id := observer.request_id(headers.get(b"x-request-id")))
+        caller.set(receive)
         intake = Intake(state.load, receive, int(headers.get(b"content-length", 0)))
         try:
             state.access.check(headers, self.access)
             response = await self._respond(state.catalog, scope, receive, intake)
         except ClientDisconnect:
-            return
+            response = Response(status_code=_CALLER_LEFT)
         except Exception as error:
             response = reply_to(as_problem(error))
         finally:
@@ -104,23 +97,25 @@ class Route(APIRoute):
         self, catalog: Catalog, scope: Scope, receive: Receive, intake: Intake
     ) -> Response:
         arguments = {**scope["path_params"]}
+        in_thread = partial(run_write, catalog) if self.access == "write" else run_read
         if self._takes_request:
             arguments["request"] = Request(scope, receive)
         try:
-            if self._takes_options or self._takes_query or scope["query_string"]:
+            has_query = scope["query_string"] and self.include_in_schema
+            if self._takes_options or self._takes_query or has_query:
                 given = self._query.model_validate(dict(QueryParams(scope["query_string"])))
                 arguments.update({"options": given} if self._takes_options else given)
             if self._takes_catalog and not catalog.ready.is_set():
                 await _await_start(catalog)
             if self._body:
-                arguments["body"] = await intake.parse(self._body)
+                arguments["body"] = await intake.parse(self._body, in_thread)
         except ValidationError as error:
             raise explain(error) from None
         if self._takes_catalog:
             intake.admit()
             arguments["catalog"] = catalog
         if self._blocks:
-            return await asyncio.to_thread(lambda: _as_response(self.endpoint(**arguments)))
+            return await in_thread(lambda: _as_response(self.endpoint(**arguments)))
         return _as_response(await self.endpoint(**arguments))
 
 

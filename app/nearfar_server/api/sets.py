@@ -10,7 +10,8 @@ from nearfar_server.api.access import READS
 from nearfar_server.api.fields import Id, Rows, one_of
 from nearfar_server.api.replies import Json
 from nearfar_server.api.resources import CollectionFacts, Count, Deleted, Ids, add_resource_routes
-from nearfar_server.api.routing import TheCatalog, compute, new_router
+from nearfar_server.api.routing import TheCatalog, new_router
+from nearfar_server.api.waiting import run_query
 from nearfar_server.catalog.resource import Schema
 from nearfar_server.catalog.sets import SetCollection, SetsConfig
 
@@ -66,8 +67,11 @@ async def search_sets(catalog: TheCatalog, name: str, body: SetQuery) -> Json:
     """The k most similar sets that reach the threshold. Always exact."""
     sets, field = catalog.get(SetCollection, name), one_of(body, "set", "text", "id")
     rule = rule_of(body.measure, body.threshold, body.max_similarity or 1.0)
-    hits = await compute(
-        catalog.pool, math.inf, lambda: sets.search(field, getattr(body, field), rule, body.k)
+    hits = await run_query(
+        catalog.pool,
+        sets,
+        math.inf,
+        lambda _: sets.search(field, getattr(body, field), rule, body.k),
     )
     return Json({"hits": hits})
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from nearfar_engine import MemoryBudgetError, Task
-from nearfar_engine.arrays import flatten
-from nearfar_server.catalog.collection import Collection, built_label, missing
+from nearfar_engine.arrays import flatten, size_of
+from nearfar_server.catalog.collection import Collection, Outcome, built_label, missing
 from nearfar_server.catalog.columns import gather
 from nearfar_server.catalog.merging import Run, live_bytes, runs_to_rewrite
 from nearfar_server.catalog.parts import Built, Part, Recipe
@@ -16,18 +16,34 @@ from nearfar_server.catalog.resource import Schema
 from nearfar_server.storage import Arrays
 
 
-def build(collection: Collection[Any, Any], task: Task, config: Schema | None = None) -> None:
+def build(
+    collection: Collection[Any, Any],
+    task: Task,
+    config: Schema | None = None,
+    outcome: Outcome | None = None,
+) -> None:
     """Seal the tail, merge what is due, and give every part its structures.
 
-    A new `config` takes effect together with its structures, or not at all.
+    A new `config` takes effect together with its structures, or not at all. Past the memory
+    budget the build fails, and every part keeps the structures that it had. The tail is sealed
+    even then, since a restart would have to replay it.
     """
     config = config or collection.config
     recipes, present = collection.recipes(config), collection.recipes(collection.config)
     kept = [recipe for recipe in present if recipe[:2] in [other[:2] for other in recipes]]
     runs, shares = _plan(collection.freeze().parts, kept, recipes)
+    refusal = None
     for run, share in zip(runs, shares, strict=True):
-        _rewrite(collection, run, kept, task.part(share))
-    _equip_all(collection, config, task.part(1 - sum(shares)))
+        try:
+            _rewrite(collection, run, kept, task.part(share))
+            continue
+        except MemoryBudgetError as error:
+            refusal = str(error)  # The error itself would keep the merged rows in memory.
+        if fresh := [part for part in run if not part.sealed]:
+            _rewrite(collection, fresh, kept, task.part(0))
+    if refusal:
+        raise MemoryBudgetError(refusal)
+    _equip_all(collection, config, task.part(1 - sum(shares)), outcome)
 
 
 def _plan(
@@ -63,12 +79,17 @@ def _rewrite(collection: Collection[Any, Any], run: Run, recipes: list[Recipe], 
         columns = gather([(part.columns, part.alive) for part in run])
         part = replace(collection.new_part(run[0].key, columns), sealed=True)
         bundles[f"part/{part.key}/columns"] = columns.arrays
+        # The new part may take what the old ones give up, even where the budget is spent.
+        room = max(collection.context.free_memory(), 0)
+        room += sum(old.memory_bytes + old.mapped_bytes for old in run)
         for recipe in recipes:
+            step = task.part(recipe.weight / _weight(recipes))
             try:
-                step = task.part(recipe.weight / _weight(recipes))
-                part = _equip(collection, part, recipe, step, bundles)
+                part = _equip(collection, part, recipe, step, room - part.memory_bytes, bundles)
             except MemoryBudgetError:
-                continue  # The rows are sealed all the same, and `_equip_all` reports it.
+                if any(recipe.name in old.structures for old in run):
+                    raise
+                # Nothing is lost by sealing the rows without it, and `_equip_all` reports it.
         merged.append(part)
 
     with collection.context.store.stage(bundles) as staged, collection.writing():
@@ -83,16 +104,18 @@ def _rewrite(collection: Collection[Any, Any], run: Run, recipes: list[Recipe], 
     run.clear()  # Free the old parts now, and not at the end of the whole build.
 
 
-def _equip_all(collection: Collection[Any, Any], config: Schema, task: Task) -> None:
+def _equip_all(
+    collection: Collection[Any, Any], config: Schema, task: Task, outcome: Outcome | None
+) -> None:
     recipes, bundles, equipped = collection.recipes(config), dict[str, Arrays](), {}
     sealed = [part for part in collection.snapshot.parts if part.sealed]
     total = sum(len(part.columns) * _lack(part, recipes) for part in sealed)
+    room = collection.context.free_memory()
     for part in sealed:
         for recipe in missing(part, recipes):
             step = task.part(len(part.columns) * recipe.weight / total)
-            before, part = part, _equip(collection, part, recipe, step, bundles)
-            spent = part.memory_bytes - before.memory_bytes
-            task = replace(task, memory_budget=task.memory_budget - spent)
+            before, part = part, _equip(collection, part, recipe, step, room, bundles)
+            room -= part.memory_bytes - before.memory_bytes
         equipped[part.key] = {recipe.name: part.structures[recipe.name] for recipe in recipes}
 
     changed = {p.key for p in sealed if missing(p, recipes) or len(p.structures) > len(recipes)}
@@ -103,7 +126,7 @@ def _equip_all(collection: Collection[Any, Any], config: Schema, task: Task) -> 
             collection.equipped(part, equipped[part.key]) if part.key in changed else part
             for part in collection.snapshot.parts
         ]
-        collection.checkpoint(parts, staged, collection.record._replace(document=document))
+        collection.checkpoint(parts, staged, collection.record._replace(document=document), outcome)
         collection.config, collection.build_error = config, None
 
 
@@ -112,10 +135,14 @@ def _equip(
     part: Part[Any],
     recipe: Recipe,
     task: Task,
+    room: int,
     bundles: dict[str, Arrays],
 ) -> Part[Any]:
-    """The part with one more structure, whose arrays are added to `bundles`."""
+    """The part with one more structure of at most `room` bytes. Its arrays go into `bundles`."""
+    task = replace(task, memory_budget=room)
     structure = recipe.build(part, task)
+    # A build refuses early what is sure to be too large. Only now is the exact size known.
+    task.reserve(size_of(structure), f"the structure `{recipe.name}`", "raise the memory budget")
     bundles[built_label(part.key, recipe.name, recipe.edition)] = flatten(structure)
     return collection.equipped(
         part, {**part.structures, recipe.name: Built(recipe.edition, structure)}

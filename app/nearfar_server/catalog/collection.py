@@ -6,7 +6,7 @@ Its bundles are labelled `log/N` for write number N, and for the sealed part wit
 
 import time
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import lru_cache, partial
@@ -26,11 +26,14 @@ from nearfar_server.catalog.ids import (
 )
 from nearfar_server.catalog.parts import Body, Built, Part, Recipe, Snapshot
 from nearfar_server.catalog.resource import FIXED, Config, Context, Resource
-from nearfar_server.errors import DamagedError, logger
+from nearfar_server.errors import DamagedError, StorageError, logger
 from nearfar_server.storage import Record, Staged
 
 _SMALL_ROWS, _SMALL_BYTES = 512, 1 << 20
 """Small writes join the last fresh part up to this size, so that a query meets few parts."""
+
+Outcome = Callable[[Snapshot[Any]], Record]
+"""Given the collection as a job leaves it, the job's record. The two are committed together."""
 
 
 def built_label(key: int, name: str, edition: str) -> str:
@@ -90,10 +93,10 @@ class Collection(Resource[Config], Generic[Config, Body]):
 
     def append(self, columns: Columns) -> int:
         """Add rows, in place of any with the same ids. Returns the number of items now held."""
-        return self.append_all([columns])[0]
+        return self.append_all([columns])
 
-    def append_all(self, writes: Iterable[Columns]) -> tuple[int, int]:
-        """All of them or none. Returns the number of items now held, and how many are new."""
+    def append_all(self, writes: Iterable[Columns], outcome: Outcome | None = None) -> int:
+        """All of them or none. Returns the number of items now held."""
         keys_in = lru_cache(1)(_keys)  # Keys are bulky, and most calls have one write.
         store, task, size = self.context.store, self.context.task(), 0
         entries: list[tuple[Columns, Staged]] = []
@@ -105,12 +108,12 @@ class Collection(Resource[Config], Generic[Config, Body]):
                 task.reserve(size, "these items", "delete items, or raise NEARFAR_MEMORY_BUDGET")
                 entries.append((columns, stack.enter_context(store.stage({"": columns.arrays}))))
             with self.writing():
-                before = after = self.snapshot
+                after = self.snapshot
                 for key, (columns, _) in enumerate(entries, self._next_write):
                     after = self._appended(after.without(keys_in(columns)), key, columns)
-                if entries:
-                    self._log([staged for _, staged in entries], after)
-                return after.count, after.count - before.count
+                if entries or outcome:
+                    self._log([staged for _, staged in entries], after, outcome)
+                return after.count
 
     def remove(self, ids: Sequence[Id]) -> int:
         """Delete items. Returns how many there were."""
@@ -129,10 +132,12 @@ class Collection(Resource[Config], Generic[Config, Body]):
         self._growing = key
         return Snapshot([*parts, self.new_part(key, columns)])
 
-    def _log(self, entries: Sequence[Staged], after: Snapshot[Body]) -> None:
+    def _log(
+        self, entries: Sequence[Staged], after: Snapshot[Body], outcome: Outcome | None = None
+    ) -> None:
         for number, staged in enumerate(entries, self._next_write):
             staged.bundles = {f"log/{number}": staged.bundles[""]}
-        self.context.store.commit(self.record, *entries)
+        self.context.store.commit(self.record, *entries, also=outcome(after) if outcome else None)
         self._advance(after, len(entries))
 
     def _advance(self, after: Snapshot[Body], writes: int = 1) -> None:
@@ -147,7 +152,11 @@ class Collection(Resource[Config], Generic[Config, Body]):
             return self.snapshot
 
     def checkpoint(
-        self, parts: Sequence[Part[Body]], staged: Staged, record: Record | None = None
+        self,
+        parts: Sequence[Part[Body]],
+        staged: Staged,
+        record: Record | None = None,
+        outcome: Outcome | None = None,
     ) -> None:
         """Within `writing`: make `parts` the collection, given the bundles that they add.
 
@@ -165,7 +174,8 @@ class Collection(Resource[Config], Generic[Config, Body]):
         }
         with store.stage(masks) as staged_masks:
             drop = set(store.labels(self.record.id)) - kept - {FIXED}
-            store.commit(record or self.record, staged, staged_masks, drop=drop)
+            job = outcome(Snapshot(parts)) if outcome else None
+            store.commit(record or self.record, staged, staged_masks, drop=drop, also=job)
         parts = [self.stored(part, is_new=True) if part.sealed else part for part in parts]
         self.snapshot, self.log, self.record = Snapshot(parts), log, record or self.record
         self._stored_masks = {part.key: part.alive for part in sealed}
@@ -194,7 +204,7 @@ class Collection(Resource[Config], Generic[Config, Body]):
             if (label := built_label(key, name, edition)) in labels:
                 try:
                     structures[name] = Built(edition, restore(kind, read(owner, label)))
-                except DamagedError as error:
+                except (DamagedError, StorageError) as error:
                     logger.warning("%s: %s. It will be built again.", self.name, error)
         part = replace(self.new_part(key, columns), sealed=True, alive=alive)
         return self.stored(self.equipped(part, structures), is_new=False)

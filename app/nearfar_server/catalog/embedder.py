@@ -12,6 +12,7 @@ from nearfar_engine.embedding.quality import MOST_POINTS, Sample
 from nearfar_engine.vectors.matrices import check_finite
 from nearfar_server.catalog.resource import FIXED, Resource, Schema, Seed
 from nearfar_server.errors import InvalidError
+from nearfar_server.storage import Arrays
 
 Share = Annotated[float, Field(ge=1e-6, lt=1)]
 
@@ -42,7 +43,7 @@ class Embedder(Resource[EmbedderConfig]):
     kind, noun, schema = "embedders", "embedder", EmbedderConfig
     fjlt: Fjlt
 
-    def create(self, draw_sample: Callable[[], Array] | None = None) -> None:
+    def prepare(self, draw_sample: Callable[[], Array] | None = None) -> Arrays:
         config, limits, task = self.config, self.context.settings, self.context.task()
         if config.input_dim > limits.max_input_dim:
             raise InvalidError(f"input_dim: expected at most {limits.max_input_dim}")
@@ -64,7 +65,8 @@ class Embedder(Resource[EmbedderConfig]):
         self.fjlt = Fjlt.of(
             config.input_dim, derived["output_dim"], config.sparsity, config.seed, task
         )
-        self.save_new(derived | {"sparsity": self.fjlt.sparsity}, flatten(self.fjlt))
+        self.keep(derived=derived | {"sparsity": self.fjlt.sparsity})
+        return flatten(self.fjlt)
 
     def load(self) -> None:
         self.fjlt = restore(Fjlt, self.context.store.read(self.record.id, FIXED))

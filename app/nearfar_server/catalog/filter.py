@@ -1,6 +1,6 @@
 """A distance-sensitive filter: it keeps signatures, and never the codes."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import fields
 from typing import Annotated, Any, Literal
 
@@ -20,6 +20,7 @@ from nearfar_server.catalog.columns import Columns
 from nearfar_server.catalog.parts import Part, Recipe
 from nearfar_server.catalog.resource import FIXED, Schema, Seed
 from nearfar_server.errors import InvalidError
+from nearfar_server.storage import Arrays
 
 _BYTES_AT_ONCE = 4 << 20
 _QUERIES_AT_ONCE = 512
@@ -48,7 +49,7 @@ class Filter(Collection[FilterConfig, Signatures]):
     kind, noun, schema = "filters", "filter", FilterConfig
     signer: Signer
 
-    def create(self) -> None:
+    def prepare(self) -> Arrays:
         config = self.config
         if config.bits > (limit := self.context.settings.max_bits):
             raise InvalidError(f"bits: expected at most {limit}")
@@ -61,7 +62,8 @@ class Filter(Collection[FilterConfig, Signatures]):
             lookup = "tables" if tables_pay(self.signer.shape, config.capacity) else "scan"
         if lookup == "tables" and self.signer.shape.scheme == COUNTING:
             raise InvalidError("lookup: `counting` signatures are not bit strings; use `scan`")
-        self.save_new({"lookup": lookup}, flatten(self.signer))
+        self.keep(derived={"lookup": lookup})
+        return flatten(self.signer)
 
     def load(self) -> None:
         self.signer = restore(Signer, self.context.store.read(self.record.id, FIXED))
@@ -116,17 +118,20 @@ class Filter(Collection[FilterConfig, Signatures]):
         each = sum(min(run.cost(shape, queries)) for run in self.snapshot.bodies)
         return queries * (each + 1500 + shape.bits * shape.delta) * _BYTES_A_NANOSECOND
 
-    def check(self, codes: Sequence[Any], encoding: str) -> Mask:
+    def check(self, codes: Sequence[Any], encoding: str, stop: Callable[[], None]) -> Mask:
+        """`stop` is called between groups of codes, and raises if they are no longer wanted."""
         if len(codes) > (limit := self.context.settings.max_batch):
             raise InvalidError(f"codes: expected at most {limit} a batch")
         runs, queries = self.snapshot.bodies, self.sign(codes, encoding)
-        batches = slices(len(queries), _QUERIES_AT_ONCE) or [slice(0)]
-        parts = self.context.pool.spread(
-            lambda at: check(self.signer.shape, runs, queries[at]), batches
-        )
-        return np.concatenate(parts)
 
-    def export(self) -> Iterator[bytes]:
+        def check_group(some: slice) -> Mask:
+            stop()
+            return check(self.signer.shape, runs, queries[some])
+
+        groups = slices(len(queries), _QUERIES_AT_ONCE) or [slice(0)]
+        return np.concatenate(self.context.pool.spread(check_group, groups))
+
+    def export(self) -> Generator[bytes]:
         snapshot, shape = self.snapshot, self.signer.shape
         header = shape._asdict() | {"scheme": SCHEMES[shape.scheme], "words": shape.words}
         header |= {"radius": self.config.radius, "count": snapshot.count}

@@ -9,6 +9,7 @@ from nearfar_server.catalog.collection import Collection
 from nearfar_server.catalog.columns import Columns, gather
 from nearfar_server.catalog.filter import Filter
 from nearfar_server.catalog.index import Index
+from nearfar_server.catalog.parts import Snapshot
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.catalog.sets import SetCollection
 from nearfar_server.errors import ConflictError, InvalidError
@@ -19,13 +20,14 @@ from nearfar_server.files.source import Source, opened
 from nearfar_server.files.vectors import VectorReader
 from nearfar_server.jobs import Job
 from nearfar_server.memory import release_memory
+from nearfar_server.storage import Record
 
 _WRITE_BYTES, _WRITE_ROWS = 32 << 20, 1 << 17
 
 
 def start_import(catalog: Catalog, target: Collection[Any, Any], path: Path, options: Any) -> Job:
     def work(job: Job) -> dict[str, Any]:
-        start, rows = time.perf_counter(), 0
+        start, rows, result = time.perf_counter(), 0, dict[str, Any]()
         task = catalog.context.task(cancelled=job.cancelled)
 
         def counted(pieces: Iterable[Columns]) -> Iterator[Columns]:
@@ -35,14 +37,19 @@ def start_import(catalog: Catalog, target: Collection[Any, Any], path: Path, opt
                 task.check()
                 yield piece
 
+        def outcome(after: Snapshot[Any]) -> Record:
+            added, seconds = after.count - target.snapshot.count, time.perf_counter() - start
+            result.update(count=after.count, rows=rows, replaced=rows - added)
+            result.update(read_as=source.facts, seconds=round(seconds, 3))
+            return job.record_as_done(result)
+
         try:
             with opened(path, options, catalog.settings.max_import, task.check) as source:
                 pieces = _READERS[type(target)](target, source, options)
-                count, added = target.append_all(_joined(counted(pieces)))
+                target.append_all(_joined(counted(pieces)), outcome)
         finally:
             release_memory()
-        facts = {"count": count, "rows": rows, "replaced": rows - added, "read_as": source.facts}
-        return facts | {"seconds": round(time.perf_counter() - start, 3)}
+        return result
 
     return catalog.jobs.start("import", target.name, work)
 

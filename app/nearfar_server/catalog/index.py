@@ -21,6 +21,7 @@ from nearfar_server.catalog.collection import Collection, built_label
 from nearfar_server.catalog.columns import Columns, Ragged
 from nearfar_server.catalog.embedder import Embedder
 from nearfar_server.catalog.ids import Id, check_parallel, encode_ids
+from nearfar_server.catalog.once import computed_once
 from nearfar_server.catalog.parts import Built, Part, Recipe
 from nearfar_server.catalog.resource import Context, Schema, Seed
 from nearfar_server.catalog.terms import TERMS_VERSION, Terms, index_terms
@@ -65,7 +66,7 @@ class IndexBody:
     built_terms: Terms | None
     remote: RemoteSegment | None = None
 
-    @cached_property
+    @computed_once
     def terms(self) -> Terms:
         return self.built_terms or index_terms(self.attributes, Task())
 
@@ -159,13 +160,12 @@ class Index(Collection[IndexConfig, IndexBody]):
         picks = [p.body.segment.vectors[np.flatnonzero(p.mask())[::step]] for p in snapshot.parts]
         return np.concatenate([np.zeros((0, self.dim), np.float32), *picks])
 
-    def create(self) -> None:
+    def prepare(self) -> None:
         if self.dim > (limit := self.context.settings.max_dim):
             raise InvalidError(f"dim: expected at most {limit}")
         self.changed(self.config.methods)
         if self.config.placement == "cluster":
             self.cluster.connection.require()
-        super().create()
 
     def changed(self, changes: Methods | None) -> IndexConfig:
         named = (

@@ -1,7 +1,7 @@
 """Starting a join of two collections, or of one with itself."""
 
 import time
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -38,24 +38,29 @@ def start_join(catalog: Catalog, left: str, right: str | None, join: Join) -> Jo
             task = replace(task, farm=farm, spill=catalog.context.store.spill)
             start = time.perf_counter()
             joined, ids = _join(sides, join, task.part(0.9))
-            seconds = round(time.perf_counter() - start, 4)
+            result = _result_of(joined, time.perf_counter() - start)
             with catalog.context.store.stage(bundles_of(joined, ids, task.part(0.1))) as staged:
                 task.check()
-                catalog.context.store.commit(job.record(), staged)
+                catalog.context.store.commit(job.record_as_done(result), staged)
         finally:
             release_memory()
-        return {
-            "pairs": joined.pair_count,
-            "groups": len(joined.groups.starts) - 1,
-            "method": joined.method,
-            "exact": joined.method == "allpairs",
-            "estimated_recall": joined.estimated_recall,
-            "repetitions": joined.repetitions,
-            "candidates": joined.candidates,
-            "seconds": seconds,
-        }
+        return result
 
-    return catalog.jobs.start("join", " × ".join(named.values()), work)
+    settings = {"left": left, "right": right, **asdict(join)}
+    return catalog.jobs.start("join", " × ".join(named.values()), work, settings)
+
+
+def _result_of(joined: Joined, seconds: float) -> dict[str, Any]:
+    return {
+        "pairs": joined.pair_count,
+        "groups": len(joined.groups.starts) - 1,
+        "method": joined.method,
+        "exact": joined.method == "allpairs",
+        "estimated_recall": joined.estimated_recall,
+        "repetitions": joined.repetitions,
+        "candidates": joined.candidates,
+        "seconds": round(seconds, 4),
+    }
 
 
 def _joinable(catalog: Catalog, field: str, name: str) -> Collection[Any, Any]:

@@ -4,6 +4,7 @@ import re
 import threading
 import time
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from nearfar_engine import Pool
@@ -13,7 +14,8 @@ from nearfar_server.catalog.collection import Collection
 from nearfar_server.catalog.embedder import Embedder
 from nearfar_server.catalog.filter import Filter
 from nearfar_server.catalog.index import Index
-from nearfar_server.catalog.resource import Context, Resource, Schema
+from nearfar_server.catalog.parts import Snapshot
+from nearfar_server.catalog.resource import FIXED, Context, Resource, Schema
 from nearfar_server.catalog.sets import SetCollection
 from nearfar_server.catalog.upkeep import Upkeep
 from nearfar_server.cluster import Placement
@@ -22,6 +24,7 @@ from nearfar_server.errors import (
     DamagedError,
     InvalidError,
     NotFoundError,
+    StorageError,
     logger,
     quoted,
 )
@@ -43,13 +46,17 @@ class Catalog:
 
     def __init__(self, settings: Settings, cluster: Placement | None = None) -> None:
         self.settings, self.pool = settings, Pool(settings.threads)
+        store, task_pool = Store(settings.data_dir), Pool(settings.threads)
         self.context = Context(
-            settings, Store(settings.data_dir), self.pool, self._free_memory, self.get, cluster
+            settings, store, self.pool, task_pool, self._free_memory, self.get, cluster
         )
+        self.writers = ThreadPoolExecutor(thread_name_prefix="nearfar-write")
+        """Requests that write run here, so that reads never queue behind them."""
         self.ready = threading.Event()
         self.jobs = Jobs(self.context.store, settings.max_jobs)
         self._resources: dict[str, Resource[Any]] = {}
-        self.damage: dict[str, str] = {}
+        self.unreadable: dict[str, DamagedError | StorageError] = {}
+        """By name, why a resource could not be loaded."""
         self._lock = threading.RLock()
         self._upkeep = Upkeep(self.jobs, self._collections)
 
@@ -60,9 +67,9 @@ class Catalog:
                 self._resources[resource.name] = resource
                 try:
                     resource.load()
-                except DamagedError as error:
-                    self.damage[resource.name] = str(error)
-                    logger.error("The %s %s is damaged: %s", resource.noun, resource.name, error)
+                except (DamagedError, StorageError) as error:
+                    self.unreadable[resource.name] = _with_advice(resource, error)
+                    logger.error("%s", self.unreadable[resource.name])
         self.jobs.load()
         release_memory()
 
@@ -73,23 +80,22 @@ class Catalog:
 
     def close(self) -> None:
         self._upkeep.stop()
+        self.writers.shutdown()
         self.jobs.close()
         self.pool.shutdown()
+        self.context.task_pool.shutdown()
         self.context.store.close()
 
     def all(self, kind: type[Kind]) -> list[Kind]:
         """Those that are sound, by name."""
         named = sorted(self._resources.copy().items())
-        return [one for name, one in named if isinstance(one, kind) and name not in self.damage]
+        return [one for name, one in named if isinstance(one, kind) and name not in self.unreadable]
 
     def get(self, kind: type[Kind], name: str) -> Kind:
         name = name if kind is Alias else self._target_of(name)
         resource = self._find(kind, name)
-        if name in self.damage:
-            raise DamagedError(
-                f"the {kind.noun} {quoted(name)} is damaged: {self.damage[name]}. "
-                "Restore the data folder, or delete it and upload it again"
-            )
+        if error := self.unreadable.get(name):
+            raise type(error)(error)  # A new one, since each raise lengthens the traceback.
         return resource
 
     def kind_of(self, name: str) -> type[Resource[Any]] | None:
@@ -97,20 +103,26 @@ class Catalog:
         return type(resource) if resource else None
 
     def put(self, kind: type[Kind], name: str, config: Schema, *extras: Any) -> tuple[Kind, bool]:
-        """The resource, and whether it is new. `extras` go to its `create`."""
+        """The resource, and whether it is new. `extras` go to its `prepare`."""
         if not re.fullmatch(NAME, name):
             raise InvalidError(
                 f"name: {quoted(name)} is not 1 to 128 letters, digits, dots, underscores and "
                 "hyphens that start with a letter or digit"
             )
-        with self._lock:
-            wanted = kind.settled(config, self.context).model_dump(mode="json")
-            if existing := self._resources.get(name):
-                _check_same(existing, kind, wanted)
-                return self.get(kind, name), False
-            record = Record(uuid.uuid4().hex, kind.kind, name, {"config": wanted, "first": wanted})
-            resource = kind(self.context, record)
-            resource.create(*extras)
+        settled, store = kind.settled(config, self.context), self.context.store
+        wanted = settled.model_dump(mode="json")
+        if existing := self._existing(kind, name, wanted):
+            return existing, False
+        record = Record(uuid.uuid4().hex, kind.kind, name, {"config": wanted, "first": wanted})
+        resource = kind(self.context, record)
+        fixed = resource.prepare(*extras)
+        with store.stage({FIXED: fixed} if fixed else {}) as staged, self._lock:
+            # Meanwhile another request may have taken the name, or replaced what this one needs.
+            if existing := self._existing(kind, name, wanted):
+                return existing, False
+            if kind.settled(config, self.context) != settled:
+                raise ConflictError(f"{quoted(resource.needs)} was replaced just now; try again")
+            store.commit(resource.record, staged)
             self._resources[name] = resource
         return resource, True
 
@@ -135,7 +147,7 @@ class Catalog:
                 )
             resource.delete()
             del self._resources[name]
-            self.damage.pop(name, None)
+            self.unreadable.pop(name, None)
         for job in self.jobs.all():
             if job.kind in ("build", "import") and job.resource == name:
                 self.jobs.cancel(job)
@@ -145,17 +157,28 @@ class Catalog:
         collection.changed(changes)
 
         def work(job: Job) -> dict[str, Any]:
-            start = time.perf_counter()
+            start, result = time.perf_counter(), dict[str, Any]()
             task = self.context.task(advance=job.advance, cancelled=job.cancelled)
+
+            def outcome(after: Snapshot[Any]) -> Record:
+                result.update(count=after.count, segments=sum(part.sealed for part in after.parts))
+                result.update(seconds=round(time.perf_counter() - start, 3))
+                return job.record_as_done(result)
+
             try:
-                build(collection, task, collection.changed(changes))
+                build(collection, task, collection.changed(changes), outcome)
             finally:
                 release_memory()
-            facts = collection.describe()
-            seconds = round(time.perf_counter() - start, 3)
-            return {"count": facts["count"], "segments": facts["segments"], "seconds": seconds}
+            return result
 
         return self.jobs.start("build", collection.name, work)
+
+    def _existing(self, kind: type[Kind], name: str, wanted: dict[str, Any]) -> Kind | None:
+        """The resource of that name, if there is one. It must have the configuration wanted."""
+        if (existing := self._resources.get(name)) is None:
+            return None
+        _check_same(existing, kind, wanted)
+        return self.get(kind, name)
 
     def _target_of(self, name: str) -> str:
         resource = self._resources.get(name)
@@ -174,6 +197,17 @@ class Catalog:
     def _free_memory(self) -> int:
         held = sum(resource.memory_bytes for resource in self._resources.copy().values())
         return self.settings.memory_budget - held
+
+
+def _with_advice(
+    resource: Resource[Any], error: DamagedError | StorageError
+) -> DamagedError | StorageError:
+    subject = f"the {resource.noun} {quoted(resource.name)}"
+    if isinstance(error, StorageError):
+        return StorageError(f"{subject} is not loaded: {error}. Fix that, and restart the server")
+    return DamagedError(
+        f"{subject} is damaged: {error}. Restore the data folder, or delete it and upload it again"
+    )
 
 
 def _check_same(existing: Resource[Any], kind: type[Resource[Any]], wanted: dict[str, Any]) -> None:

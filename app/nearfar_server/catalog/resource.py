@@ -41,13 +41,16 @@ class Context:
     settings: Settings
     store: Store
     pool: Pool
+    """For queries."""
+    task_pool: Pool
+    """For jobs and other long work, which so never take a thread that a query needs."""
     free_memory: Callable[[], int]
     find: Callable[[type[Any], str], Any]
     """Gives another resource by its kind and name."""
     cluster: Placement | None = None
 
     def task(self, **reporting: Any) -> Task:
-        return Task(self.pool, self.free_memory(), **reporting)
+        return Task(self.task_pool, self.free_memory(), **reporting)
 
     def reserve_reply(self, size: int) -> None:
         self.reserve_passing(size, "the reply")
@@ -79,15 +82,16 @@ class Resource(ABC, Generic[Config]):
     def parse(self, config: Mapping[str, Any]) -> Config:
         return self.schema.model_validate_json(orjson.dumps(config))
 
-    def create(self) -> None:
-        """Check the configuration, and store the resource for the first time."""
-        self.context.store.commit(self.record)
+    def prepare(self) -> Arrays | None:
+        """Check a new resource's configuration, and give any arrays that it keeps for life.
 
-    def save_new(self, derived: Mapping[str, Any], fixed: Arrays) -> None:
-        """Store it with what was worked out for it, which is never worked out again."""
-        self.record = self.record._replace(document={**self.record.document, "derived": derived})
-        with self.context.store.stage({FIXED: fixed}) as staged:
-            self.context.store.commit(self.record, staged)
+        This may be slow. It stores nothing, and runs outside the catalog's lock.
+        """
+        return None
+
+    def keep(self, **entries: Any) -> None:
+        """Within `prepare`: add to the record what is never worked out again."""
+        self.record = self.record._replace(document={**self.record.document, **entries})
 
     @property
     def derived(self) -> dict[str, Any]:

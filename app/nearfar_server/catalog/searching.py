@@ -1,7 +1,7 @@
 """Queries on a vector index: from ids and conditions to rows and masks, and back."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -52,12 +52,22 @@ class Search:
             cost += len(self._exclude) * _COST_OF_A_VALUE + snapshot.starts[-1]
         return math.inf if self._where or self._visit else cost
 
-    def results(self, query: Query, with_attributes: bool) -> list[dict[str, Any]]:
+    def results(
+        self, query: Query, with_attributes: bool, stop: Callable[[], None] = lambda: None
+    ) -> list[dict[str, Any]]:
+        """`stop` is called between groups of queries, and raises if they are no longer wanted."""
         self._check(query, with_attributes)
         segments, masks = self.segments()
         vectors, skip = self.vectors()
         hits = search(
-            segments, vectors, query, allowed=masks, skip=skip, pool=self.pool, visit=self._visit
+            segments,
+            vectors,
+            query,
+            allowed=masks,
+            skip=skip,
+            pool=self.pool,
+            visit=self._visit,
+            check=stop,
         )
         return self._describe(hits, query, with_attributes)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 from typing import Annotated, Any
 
 import numpy as np
@@ -15,9 +15,10 @@ from nearfar_engine.sets.postings import POSTINGS_VERSION, Postings
 from nearfar_server.catalog.collection import Collection
 from nearfar_server.catalog.columns import Columns
 from nearfar_server.catalog.ids import Id, check_parallel, encode_ids, json_column, keys_of
+from nearfar_server.catalog.once import computed_once
 from nearfar_server.catalog.parts import Part, Recipe
 from nearfar_server.catalog.resource import Schema
-from nearfar_server.catalog.tokens import Qgrams, Words, number_sets
+from nearfar_server.catalog.tokens import TOKENS_VERSION, Qgrams, Split, Words, number_sets
 from nearfar_server.errors import InvalidError, ItemNotFoundError, quoted
 
 Content = Sequence[Id] | str
@@ -34,13 +35,21 @@ class SetsBody:
     sets: Sets
     built_postings: Postings | None
 
-    @cached_property
+    @computed_once
     def postings(self) -> Postings:
         return self.built_postings or Postings.of(self.sets)
 
 
 class SetCollection(Collection[SetsConfig, SetsBody]):
     kind, noun, schema = "sets", "set collection", SetsConfig
+
+    def prepare(self) -> None:
+        self.keep(tokens_version=TOKENS_VERSION)
+
+    @property
+    def split(self) -> Split | None:
+        tokenizer, version = self.config.tokenizer, self.record.document.get("tokens_version", 1)
+        return partial(tokenizer.split, version=version) if tokenizer else None
 
     def recipes(self, config: SetsConfig) -> list[Recipe]:
         return [Recipe("postings", f"{POSTINGS_VERSION}", Postings, _build_postings)]
@@ -52,14 +61,14 @@ class SetCollection(Collection[SetsConfig, SetsBody]):
     def columns_of(self, ids: Sequence[Id], contents: Sequence[Content], field: str) -> Columns:
         check_parallel(ids, **{field: contents})
         limits = self.context.settings
-        tokens = number_sets(contents, self.config.tokenizer, limits, field)
+        tokens = number_sets(contents, self.split, limits, field)
         sources = json_column(contents)
         return Columns.of(
             {"ids": encode_ids(ids, limits.max_id), "tokens": tokens, "sent": sources}
         )
 
     def get(self, ids: Sequence[Id]) -> dict[str, Any]:
-        snapshot, tokenizer = self.snapshot, self.config.tokenizer
+        snapshot, split = self.snapshot, self.split
         rows, missing = snapshot.held(ids)
         sent = [part.columns.ragged["sent"][row] for part, row in map(snapshot.locate, rows[:1000])]
         self.context.reserve_reply(30 * sum(map(len, sent)) * (len(rows) // 1000 + 1))
@@ -67,7 +76,7 @@ class SetCollection(Collection[SetsConfig, SetsBody]):
         for part, row in map(snapshot.locate, rows):
             content = orjson.loads(part.columns.ragged["sent"][row])
             texts.append(content if isinstance(content, str) else None)
-            tokens = tokenizer.split(content) if tokenizer and isinstance(content, str) else content
+            tokens = split(content) if split and isinstance(content, str) else content
             sets.append(list({str(token): token for token in tokens}.values()))
         return {
             "ids": snapshot.json_at("ids", rows),
@@ -88,7 +97,7 @@ class SetCollection(Collection[SetsConfig, SetsBody]):
             part, row = snapshot.locate(own_row)
             tokens = np.frombuffer(part.columns.ragged["tokens"][row], np.int64)
         else:
-            tokens = number_sets([subject], self.config.tokenizer, limits, field).values
+            tokens = number_sets([subject], self.split, limits, field).values
         parts = [
             part.body.postings.similarities(tokens, rule) * part.mask() for part in snapshot.parts
         ]

@@ -4,7 +4,7 @@ import hashlib
 import math
 import unicodedata
 from array import array
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated, Literal
 
 import numpy as np
@@ -17,11 +17,23 @@ from nearfar_server.catalog.resource import Schema
 from nearfar_server.errors import InvalidError
 from nearfar_server.settings import Settings
 
+Split = Callable[[str], list[str]]
+
+TOKENS_VERSION = 2
+"""Stored tokens depend on the rules, so a collection keeps the version that it was created with.
+
+Version 1 kept variation selectors, and let a word start with a mark or a joiner. It so made a
+word of the invisible characters in an emoji.
+"""
+
 # Unlike that of `re`, this \w takes in combining marks, without which many scripts fall apart.
-_WORD = regex.compile(r"\w+")
+_WORD = {1: regex.compile(r"\w+"), 2: regex.compile(r"[^\W\p{M}\p{Join_Control}]\w*")}
+_VARIATION_SELECTOR = regex.compile(r"\p{Variation_Selector}")
 
 
-def _folded(text: str) -> str:
+def _folded(text: str, version: int) -> str:
+    if version > 1 and not text.isascii():
+        text = _VARIATION_SELECTOR.sub("", text)
     return unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", text).casefold())
 
 
@@ -30,8 +42,8 @@ class Words(Schema):
 
     kind: Literal["words"]
 
-    def split(self, text: str) -> list[str]:
-        return _WORD.findall(_folded(text))
+    def split(self, text: str, version: int) -> list[str]:
+        return _WORD[version].findall(_folded(text, version))
 
 
 class Qgrams(Schema):
@@ -40,8 +52,8 @@ class Qgrams(Schema):
     kind: Literal["qgrams"]
     q: Annotated[int, Field(ge=1, le=64)] = 3
 
-    def split(self, text: str) -> list[str]:
-        text, q = " ".join(_folded(text).split()), self.q
+    def split(self, text: str, version: int) -> list[str]:
+        text, q = " ".join(_folded(text, version).split()), self.q
         return [text[at : at + q] for at in range(len(text) - q + 1)] or [text][: len(text)]
 
 
@@ -63,13 +75,13 @@ class _Numbers(dict[Id, int]):
 
 def number_sets(
     rows: Sequence[Sequence[Id] | str],
-    tokenizer: Words | Qgrams | None,
+    split: Split | None,
     limits: Settings,
     field: str,
 ) -> Ragged:
     """Each row's distinct tokens as numbers. A row that is a text is split first."""
     from_text = bool(rows) and isinstance(rows[0], str)
-    if from_text and tokenizer is None:
+    if from_text and split is None:
         raise InvalidError(
             f"{field}: this collection has no `tokenizer`; send tokens, or create one that has"
         )
@@ -77,7 +89,7 @@ def number_sets(
     numbers, lengths = array("q"), np.zeros(len(rows), np.int64)
     for row, content in enumerate(rows):
         try:
-            tokens = tokenizer.split(content) if tokenizer and isinstance(content, str) else content
+            tokens = split(content) if split and isinstance(content, str) else content
             distinct = set(map(number, tokens))
             if len(distinct) > limits.max_tokens:
                 raise ValueError(f"has {len(distinct)} tokens; the limit is {limits.max_tokens}")

@@ -7,12 +7,14 @@ from typing import Annotated
 
 import typer
 
-from nearfar_server.cli.output import fail, replacing
+from nearfar_server.cli.output import fail, printable, replacing
 from nearfar_server.cli.remote import DEFAULT_URL, Url, connection
 
 
 def backup(file: Annotated[Path, typer.Argument(dir_okay=False)], url: Url = DEFAULT_URL) -> None:
     """Save all of a running server's data in one file."""
+    import httpx
+
     from nearfar_server.errors import StartError
     from nearfar_server.storage.backup import verify
 
@@ -20,7 +22,8 @@ def backup(file: Annotated[Path, typer.Argument(dir_okay=False)], url: Url = DEF
         fail(f"{file} exists, and is no backup; name the file to save into")
     with connection(url) as http, replacing(file) as output:
         os.fchmod(output.fileno(), 0o600)
-        with http.stream("GET", "/v1/backup") as response:
+        # The server reads and checks all of its data before it sends any.
+        with http.stream("GET", "/v1/backup", timeout=httpx.Timeout(None, connect=5)) as response:
             output.writelines(response.iter_bytes())
         output.flush()
         try:
@@ -35,13 +38,18 @@ def restore(
     data_dir: Annotated[
         Path, typer.Option(envvar="NEARFAR_DATA_DIR", help="An empty or new folder.")
     ] = Path("nearfar-data"),
+    allow_damaged: Annotated[
+        bool, typer.Option("--allow-damaged", help="Restore a backup that holds damaged files.")
+    ] = False,
 ) -> None:
     """Turn a backup into a data folder, for `nearfar serve`."""
-    from nearfar_server.errors import StartError
+    from nearfar_server.errors import ProblemError, StartError
     from nearfar_server.storage.backup import restore as unpack
 
     try:
-        unpack(file, data_dir)
-    except (StartError, OSError) as error:
+        damage = unpack(file, data_dir, allow_damaged)
+    except (StartError, ProblemError, OSError) as error:
         fail(error)
+    for finding in damage:
+        typer.secho(f"Damaged: {printable(finding)}", err=True, fg="yellow")
     typer.echo(f"Restored into {data_dir}.")

@@ -1,6 +1,5 @@
 """What commands print: tables for people, JSON for programs, progress, and one-line errors."""
 
-import os
 import re
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -9,6 +8,8 @@ from pathlib import Path
 from typing import IO, Annotated, Any, NoReturn
 
 import typer
+
+from nearfar_server.syncing import sync_file, sync_folder
 
 FAILED, MISUSED = 1, 2
 
@@ -92,9 +93,9 @@ def replacing(file: Path) -> Iterator[IO[bytes]]:
         with tempfile.TemporaryDirectory(dir=file.parent, prefix=".nearfar-") as folder:
             with (partial := Path(folder, file.name)).open("wb") as stream:
                 yield stream
-                stream.flush()
-                os.fsync(stream.fileno())
+                sync_file(stream)
             partial.replace(file)
+        sync_folder(file.parent)
     except OSError as error:
         fail(f"{file} cannot be written: {error.strerror}")
 

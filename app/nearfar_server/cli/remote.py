@@ -64,6 +64,8 @@ def connection(url: str) -> Iterator["httpx.Client"]:
     """For what the SDK has no call for. A refusal or a failure ends the command with one line."""
     import httpx
 
+    from nearfar._pools import proxy_options
+
     if not url.startswith(("http://", "https://")):
         fail(f"--url: expected one like {DEFAULT_URL}, got {url!r}", MISUSED)
 
@@ -76,9 +78,9 @@ def connection(url: str) -> Iterator["httpx.Client"]:
     headers = [(b"authorization", f"Bearer {key()}".encode())] if key() else []
     timeout = httpx.Timeout(600, connect=5)
     try:
-        with httpx.Client(
-            base_url=url, headers=headers, timeout=timeout, event_hooks={"response": [check]}
-        ) as http:
+        options = proxy_options(httpx.URL(url))
+        with httpx.Client(base_url=url, headers=headers, timeout=timeout, **options) as http:
+            http.event_hooks["response"].append(check)
             yield http
     except (httpx.RequestError, httpx.InvalidURL) as error:
         fail(f"no reply from {url} ({type(error).__name__}); start `nearfar serve`, or set --url")

@@ -5,10 +5,9 @@ import logging
 import os
 import signal
 import tempfile
-import threading
 import time
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -22,7 +21,12 @@ def _option(name: str, text: str, default: str) -> Any:
 
 
 Host = Annotated[str | None, _option("HOST", "The address to listen on.", "127.0.0.1")]
-Port = Annotated[int | None, _option("PORT", "The port; 0 takes a free one.", "8000")]
+# `Settings` reads NEARFAR_PORT, since that may hold something other than a number.
+Port = Annotated[
+    int | None,
+    typer.Option(help="The port; 0 takes a free one.", show_default="NEARFAR_PORT, or 8000"),
+]
+RootPath = Annotated[str | None, _option("ROOT_PATH", "The prefix that a proxy adds.", "none")]
 Threads = Annotated[int | None, _option("THREADS", "Threads for one piece of work.", "all cores")]
 DataDir = Annotated[Path | None, _option("DATA_DIR", "Where data is kept.", "./nearfar-data")]
 DemoDir = Annotated[Path | None, _option("DATA_DIR", "Where data is kept.", "a temporary folder")]
@@ -44,6 +48,7 @@ def serve(
     threads: Threads = None,
     cluster: Cluster = None,
     allow_no_key: NoKey = False,
+    root_path: RootPath = None,
 ) -> None:
     """Run the server."""
     _run(lambda _url: True, **locals())
@@ -91,10 +96,10 @@ def _run(when_ready: Callable[[str], bool], **options: Any) -> None:
     gc.set_threshold(200_000)
     from pydantic import ValidationError
 
-    from nearfar_server.errors import StartError
+    from nearfar_server.errors import StartError, logger
     from nearfar_server.logs import start_logging
     from nearfar_server.serving import running
-    from nearfar_server.settings import Settings
+    from nearfar_server.settings import Settings, is_service_address
 
     try:
         settings = Settings(**{name: value for name, value in options.items() if value is not None})
@@ -104,21 +109,47 @@ def _run(when_ready: Callable[[str], bool], **options: Any) -> None:
         flag = f"--{name.replace('_', '-')} or " if name in options else ""
         fail(f"{flag}NEARFAR_{name.upper()}: {finding['msg']}", MISUSED)
     start_logging(settings.log_format)
-    stopping = threading.Event()
-
-    def stop(_signal: int, _frame: object) -> None:
-        # Numba's callbacks can swallow the exception, and then the event still tells.
-        if not stopping.is_set():
-            stopping.set()
-            raise KeyboardInterrupt
-
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, stop)
+    if is_service_address(address := os.environ.get("NEARFAR_PORT")):
+        logger.warning("NEARFAR_PORT is ignored: %s is an address, and not a port", address)
+    signals = _StopSignals()
     try:
-        with suppress(KeyboardInterrupt), running(settings) as url:
+        with suppress(KeyboardInterrupt), running(settings, signals.check) as url:
             gc.set_threshold(*usual)
-            if when_ready(url):
-                while not stopping.is_set():
+            with signals.interrupting():
+                keeps_serving = when_ready(url)
+                while keeps_serving:
                     time.sleep(0.2)
     except StartError as error:
         fail(error)
+
+
+class _StopSignals:
+    """Turns SIGINT and SIGTERM into `KeyboardInterrupt`, but only where that is safe.
+
+    Raised inside a callback from LLVM, it would be printed and lost. Raised during the stop, it
+    would cut that short.
+    """
+
+    def __init__(self) -> None:
+        self._has_come = self._interrupts = False
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, self._receive)
+
+    def check(self) -> None:
+        if self._has_come:
+            raise KeyboardInterrupt
+
+    @contextmanager
+    def interrupting(self) -> Iterator[None]:
+        """Within the block, a signal raises at once."""
+        try:
+            self._interrupts = True
+            self.check()
+            yield
+        finally:
+            self._interrupts = False
+
+    def _receive(self, _number: int, _frame: object) -> None:
+        self._has_come = True
+        if self._interrupts:
+            raise KeyboardInterrupt

@@ -23,6 +23,8 @@ _SILENCE = 20.0
 """A worker or a scheduler that has not been heard of for so many seconds counts as lost."""
 _FIRST_START = 120.0
 """How long a job waits for workers that are compiling."""
+_RETRY = 5.0
+"""Seconds after which a worker that failed to prepare is asked again."""
 
 
 @dataclass
@@ -30,15 +32,23 @@ class Worker:
     address: str
     threads: int
     memory: float
-    preparing: Future[str] | None
+    preparing: Future[str] | None = None
+    prepare_at: float = 0.0
+    version: str | None = None
+    """Of its nearfar. Known once it has prepared its kernels."""
+    error: str | None = None
+    """Why its last attempt to prepare failed."""
     beat: float = 0.0
     heard_at: float = 0.0
     is_running: bool = False
-    fault: str | None = None
+
+    @property
+    def has_other_version(self) -> bool:
+        return self.version not in (None, __version__)
 
     @property
     def is_fit(self) -> bool:
-        is_usable = self.is_running and not (self.preparing or self.fault)
+        is_usable = self.is_running and self.version == __version__
         return is_usable and time.monotonic() - self.heard_at < _SILENCE
 
 
@@ -78,10 +88,16 @@ class Connection:
         if not self._is_connected:
             return f"the Dask scheduler at {self.address} does not answer"
         for worker in self._workers.values():
-            if worker.fault:
-                return f"the worker {worker.address} {worker.fault}; upgrade it or remove it"
+            if worker.has_other_version:
+                return (
+                    f"the worker {worker.address} has nearfar {worker.version}, and not "
+                    f"{__version__}; upgrade it or remove it"
+                )
         if self.fit():
             return None
+        for worker in self._workers.values():
+            if worker.error:
+                return f"the worker {worker.address} cannot run nearfar ({worker.error})"
         state = "is ready and has memory to spare" if self._workers else "has joined it"
         return f"the Dask scheduler at {self.address} answers, but no worker {state}"
 
@@ -139,7 +155,8 @@ class Connection:
 
     def _is_preparing(self) -> bool:
         workers = self._workers.values()
-        return not any(one.fault for one in workers) and any(one.preparing for one in workers)
+        is_mixed = any(one.has_other_version for one in workers)
+        return not is_mixed and any(one.preparing for one in workers)
 
     def _connect(self) -> Any:
         from distributed import Client
@@ -176,22 +193,28 @@ class Connection:
 
     def _updated(self, address: str, facts: dict[str, Any]) -> Worker:
         if (worker := self._workers.get(address)) is None:
+            worker = Worker(address, facts["nthreads"], facts["memory_limit"] or math.inf)
+        if not (worker.version or worker.preparing) and time.monotonic() >= worker.prepare_at:
             task = self.client.submit(work.prepare, __version__, workers=[address], pure=False)
-            memory = facts["memory_limit"] or math.inf
-            worker = Worker(address, facts["nthreads"], memory, self.start(task.result))
+            worker.preparing = self.start(task.result)
         # A worker that is short of memory pauses, but its heart goes on beating.
         worker.is_running = facts["status"] == "running"
         if facts["last_seen"] != worker.beat:
             worker.beat, worker.heard_at = facts["last_seen"], time.monotonic()
         if worker.preparing and worker.preparing.done():
-            worker.fault, worker.preparing = _fault(worker.preparing), None
-            logger.info("The worker %s %s", address, worker.fault or "is ready")
+            _note_prepared(worker, worker.preparing)
         return worker
 
 
-def _fault(preparing: Future[str]) -> str | None:
+def _note_prepared(worker: Worker, preparing: Future[str]) -> None:
     try:
-        version = preparing.result()
+        worker.version, worker.error = preparing.result(), None
+        logger.info("The worker %s has nearfar %s", worker.address, worker.version)
     except Exception as error:
-        return f"cannot run nearfar {__version__} ({type(error).__name__}: {error})"
-    return None if version == __version__ else f"has nearfar {version}, and not {__version__}"
+        cause = f"{type(error).__name__}: {error}"
+        if cause != worker.error:
+            logger.warning(
+                "The worker %s failed, and will be tried again: %s", worker.address, cause
+            )
+        worker.error, worker.prepare_at = cause, time.monotonic() + _RETRY
+    worker.preparing = None

@@ -6,9 +6,10 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
-from weakref import WeakSet
+from weakref import WeakSet, finalize
 
 from nearfar_engine import Pool, Segment
+from nearfar_engine.arrays import Array, Mask
 from nearfar_engine.vectors.search import Placed
 from nearfar_server.cluster import work as on_worker
 from nearfar_server.cluster.connection import TICK, Connection
@@ -49,7 +50,7 @@ class Placement:
         self.connection, self.pool = connection, Pool(2, _QUERIES_AT_ONCE)
         """Queries wait for workers here, and so hold up no others."""
         self._segments, self._lock = WeakSet[RemoteSegment](), threading.Lock()
-        self._lacks_room = False
+        self._lacks_room, self._masks = False, dict[int, Array]()
         threading.Thread(target=self._keep, name="nearfar-placement", daemon=True).start()
 
     def close(self) -> None:
@@ -106,7 +107,7 @@ class Placement:
         return [work(here), *(self.connection.finish(*fetch).value for fetch in fetches)]
 
     def _submit(self, work: Any, worker: str, held: list[tuple[Placed, Copy]]) -> Any:
-        masks = [(packed_mask(place.allowed), place.offset) for place, _ in held]
+        masks = [(self._packed(place.allowed), place.offset) for place, _ in held]
         return self.connection.client.submit(
             on_worker.run,
             Parcel(partial(on_worker.visit, work, masks)),
@@ -115,6 +116,15 @@ class Placement:
             priority=_AHEAD_OF_JOINS,
             pure=False,
         )
+
+    def _packed(self, mask: Mask | None) -> Array | None:
+        """Masks never change, so each is packed once. That of live rows serves many queries."""
+        if mask is None:
+            return None
+        if id(mask) not in self._masks:
+            self._masks[id(mask)] = packed_mask(mask)
+            finalize(mask, self._masks.pop, id(mask), None)
+        return self._masks[id(mask)]
 
     def _why(self) -> str:
         lack = "no worker has room for it; add workers or memory"

@@ -53,10 +53,8 @@ def visit(
     return work([Placed(one, _unpacked_mask(bits, len(one)), at) for one, (bits, at) in pairs])
 
 
-def packed_mask(mask: Mask | None) -> Array | None:
+def packed_mask(mask: Mask) -> Array:
     """As bits; or as the rows that are out, where those are few."""
-    if mask is None:
-        return None
     is_sparse = 32 * (len(mask) - np.count_nonzero(mask)) < len(mask)
     return np.flatnonzero(~mask).astype(np.int32) if is_sparse else np.packbits(mask)
 

@@ -10,8 +10,12 @@ const ITSELF = "(itself)";
 
 export async function setsView({ name, tokenizer, ...facts }, held) {
   const share = (value) => el("input", { type: "number", min: 0, max: 1, step: "any", required: "", value });
-  const [threshold, recall] = [share(0.5), share(1)];
-  const measure = choice(["jaccard", "cosine", "dice", "braun_blanquet"]);
+  const inputs = {
+    threshold: share(0.5),
+    max_similarity: share(1),
+    measure: choice(["jaccard", "cosine", "dice", "braun_blanquet"]),
+    recall: share(1),
+  };
   const other = choice([ITSELF, ...held.sets.map((one) => one.name).filter((one) => one !== name)]);
   const [outcome, call] = [el("div", { "aria-live": "polite" }), el("div")];
 
@@ -29,16 +33,31 @@ export async function setsView({ name, tokenizer, ...facts }, held) {
 
   function start() {
     const right = other.value === ITSELF ? undefined : other.value;
-    const options = { threshold: threshold.valueAsNumber, measure: measure.value, recall: recall.valueAsNumber };
-    const sides = [name, right].filter(Boolean).map((side) => JSON.stringify(side));
+    const options = Object.fromEntries(Object.entries(inputs).map(([key, input]) => [key, input.valueAsNumber ?? input.value]));
+    if (options.max_similarity === 1) delete options.max_similarity;
+    const names = [name, right].filter(Boolean).map((side) => JSON.stringify(side));
     const body = { left: name, right, ...options };
-    fill(call, calls("joins", body, `join(${sides.join(", ")}, ${keywords(options)}).pairs()`));
+    fill(call, calls("joins", body, `join(${names.join(", ")}, ${keywords(options)}).pairs()`));
     watch(post("joins", body));
   }
 
-  const joins = (await get("jobs")).jobs.filter((job) => job.kind === "join" && job.resource.split(" × ")[0] === name);
-  if (joins.length) watch(joins[0]);
-  const controls = [field("With", other), field("Least similarity", threshold), field("Measure", measure), field("Recall", recall)];
+  // The last join is shown only if the form can say what it was asked for.
+  const sides = (job) => job.resource.split(" × ");
+  const fitsForm = (job) =>
+    job.settings?.output === "pairs" && sides(job)[0] === name && sides(job).every((side) => held.sets.some((one) => one.name === side));
+  const last = (await get("jobs")).jobs.find(fitsForm);
+  if (last) {
+    for (const [key, input] of Object.entries(inputs)) input.value = last.settings[key];
+    other.value = sides(last).find((side) => side !== name) ?? ITSELF;
+    watch(last);
+  }
+  const controls = [
+    field("With", other),
+    field("Least similarity", inputs.threshold),
+    field("Most similarity", inputs.max_similarity),
+    field("Measure", inputs.measure),
+    field("Recall", inputs.recall),
+  ];
   return [
     heading(name, counted(facts.count, "set"), tokenizer && `texts, by ${tokenizer.kind}`, size(facts.memory_bytes)),
     el("section.card", {}, el("h2", {}, "Find all similar pairs"), form(start, controls, el("button.primary", {}, "Join"))),
@@ -47,7 +66,7 @@ export async function setsView({ name, tokenizer, ...facts }, held) {
   ];
 }
 
-async function pairsView({ id, resource, result }) {
+async function pairsView({ id, resource, settings, result }) {
   const [left, right = left] = resource.split(" × ");
   const [rows, place] = [el("div"), el("span.quiet")];
   let cursor = 0;
@@ -71,7 +90,7 @@ async function pairsView({ id, resource, result }) {
   const save = el("button", { type: "button", onclick: () => download().catch((error) => fill(rows, problem(error.message))) }, "Save as CSV");
   await show();
   const quality = result.exact ? "exact" : `recall about ${result.estimated_recall.toFixed(2)}`;
-  const note = el("small", {}, `${resource} · ${quality} · ${result.method} · ${result.seconds.toFixed(2)} s`);
+  const note = el("small", {}, `${resource} · ${settings.measure} ≥ ${settings.threshold} · ${quality} · ${result.method} · ${result.seconds.toFixed(2)} s`);
   const pager = result.pairs > 0 && el("div.row", {}, turn("Previous", -PAGE), turn("Next", PAGE), place, save);
   return el("section.card.pairs", {}, el("h2", {}, counted(result.pairs, "pair"), note), rows, pager);
 }

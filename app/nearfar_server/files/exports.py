@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from typing import Any, Literal, Protocol
 
 import orjson
@@ -36,7 +36,7 @@ def _tables(result: JoinResult) -> Iterator[list[Any]]:
         number += len(chunk)
 
 
-def _ndjson(result: JoinResult) -> Iterator[bytes]:
+def _ndjson(result: JoinResult) -> Generator[bytes]:
     for chunk in result.chunks():
         lines = bytearray()
         for entry in chunk:
@@ -44,7 +44,7 @@ def _ndjson(result: JoinResult) -> Iterator[bytes]:
         yield bytes(lines)
 
 
-def _csv(result: JoinResult) -> Iterator[bytes]:
+def _csv(result: JoinResult) -> Generator[bytes]:
     yield f"{','.join(_COLUMNS[result.what])}\r\n".encode()
     for rows in _tables(result):
         text = io.StringIO()
@@ -61,7 +61,7 @@ def inert(value: object) -> object:
     return value
 
 
-def _parquet(result: JoinResult) -> Iterator[bytes]:
+def _parquet(result: JoinResult) -> Generator[bytes]:
     import pyarrow
     import pyarrow.parquet
 

@@ -21,6 +21,7 @@ class Job:
     resource: str
     id: str = field(default_factory=lambda: uuid.uuid4().hex)
     state: State = "queued"
+    settings: Mapping[str, Any] | None = None
     progress: float = 0.0
     result: Mapping[str, Any] | None = None
     error: Mapping[str, Any] | None = None
@@ -42,5 +43,9 @@ class Job:
         fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
         return fields | {"progress": round(self.progress, 3)}
 
-    def record(self) -> Record:
-        return Record(self.id, KIND, None, self.describe())
+    def record(self, **changes: Any) -> Record:
+        return Record(self.id, KIND, None, self.describe() | changes)
+
+    def record_as_done(self, result: Mapping[str, Any]) -> Record:
+        """To commit together with the job's last change, so that no kill can come between them."""
+        return self.record(state="done", progress=1.0, result=result, ended_at=time.time())

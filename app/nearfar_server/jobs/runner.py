@@ -47,8 +47,10 @@ class Jobs:
                 self._lanes[kind] = ThreadPoolExecutor(1, f"nearfar-{kind}")
             return self._lanes[kind]
 
-    def start(self, kind: str, resource: str, work: Work) -> Job:
-        job = Job(kind, resource)
+    def start(
+        self, kind: str, resource: str, work: Work, settings: Mapping[str, Any] | None = None
+    ) -> Job:
+        job = Job(kind, resource, settings=settings)
         with self._lock:
             if sum(other.state == "queued" for other in self.all()) >= self._most_waiting:
                 raise BusyError(
@@ -125,7 +127,7 @@ class Jobs:
         with self._lock:
             outcome = {"state": state, "ended_at": time.time()}
             try:
-                self._store.commit(job.record()._replace(document=job.describe() | outcome))
+                self._store.commit(job.record(**outcome))
             except Exception:
                 logger.exception("The outcome of job %s will not outlast a restart", job.id)
             vars(job).update(outcome)

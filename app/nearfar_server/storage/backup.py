@@ -5,29 +5,34 @@ import os
 import re
 import tarfile
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Generator
+from contextlib import closing
 from pathlib import Path
 
-from nearfar_server.errors import StartError
-from nearfar_server.storage.bundles import sync_folder
+from nearfar_server.errors import DamagedError, StartError
 from nearfar_server.storage.database import DATABASE, lock_folder
-from nearfar_server.storage.store import Store
+from nearfar_server.storage.store import DELETED, Store
+from nearfar_server.syncing import sync_file, sync_folder
 
 _CHECKSUM = "SHA256"
 _MEMBER = re.compile(rf"{re.escape(DATABASE)}|arrays/[0-9a-f]{{32}}\.npz")
 _PIECE = 1 << 20
+_MOST_LISTED = 5
+_DATA = (DATABASE, f"{DATABASE}-wal", f"{DATABASE}-journal", f"{DELETED}*", "arrays/*")
+"""What an earlier server leaves. Its logs and deletions would be applied to the restored data."""
 
 
-def archive(store: Store) -> Iterator[bytes]:
-    """The snapshot is taken before this returns, so a failure comes before any byte is sent."""
-    held = tempfile.TemporaryDirectory(dir=store.scratch)
-    store.snapshot(Path(held.name))
-    return _pieces(held)
-
-
-def _pieces(held: tempfile.TemporaryDirectory[str]) -> Iterator[bytes]:
-    with held as name:
+def archive(store: Store) -> Generator[bytes]:
+    """Every bundle is checked before the first piece is given. Closing this frees the snapshot."""
+    with tempfile.TemporaryDirectory(dir=store.scratch) as name:
         folder, digest = Path(name), hashlib.sha256()
+        store.snapshot(folder)
+        if damage := _damage_in(folder):
+            raise DamagedError(
+                f"no backup was made, since stored data is damaged. {_listed(damage)}. "
+                "A restart builds a damaged structure again; other damage needs an earlier "
+                "backup, or the resource deleted and uploaded again"
+            )
         for path in [folder / DATABASE, *sorted(folder.glob("arrays/*"))]:
             yield _header(path.relative_to(folder).as_posix(), size := path.stat().st_size)
             with path.open("rb") as file:
@@ -39,6 +44,17 @@ def _pieces(held: tempfile.TemporaryDirectory[str]) -> Iterator[bytes]:
         yield _header(_CHECKSUM, len(text)) + text.ljust(3 * tarfile.BLOCKSIZE, b"\0")
 
 
+def _damage_in(folder: Path) -> list[str]:
+    """Opening the folder also refuses a format that this version cannot read."""
+    with closing(Store(folder)) as store:
+        return store.damage()
+
+
+def _listed(damage: list[str]) -> str:
+    more = [f"and {len(damage) - _MOST_LISTED} more"] if len(damage) > _MOST_LISTED else []
+    return "; ".join(damage[:_MOST_LISTED] + more)
+
+
 def _header(name: str, size: int) -> bytes:
     member = tarfile.TarInfo(name)
     member.size = size
@@ -46,7 +62,10 @@ def _header(name: str, size: int) -> bytes:
 
 
 def verify(source: Path, into: Path | None = None) -> None:
-    """Check a backup, and with `into` unpack it there. Only names that a backup has are written."""
+    """Check a backup's own checksum, and with `into` unpack it there.
+
+    Only names that a backup has are written.
+    """
     digest = hashlib.sha256()
     try:
         with tarfile.open(source, "r|*") as members:
@@ -63,24 +82,35 @@ def verify(source: Path, into: Path | None = None) -> None:
                         digest.update(piece)
                         file.write(piece)
                     if into:
-                        file.flush()
-                        os.fsync(file.fileno())
+                        sync_file(file)
     except (tarfile.TarError, EOFError) as error:
         raise StartError(f"{source} is not a whole nearfar backup: {error}") from error
     raise StartError(f"{source} is damaged or cut short: its checksum does not match")
 
 
-def restore(source: Path, folder: Path) -> None:
-    """Into a folder that holds no data. The database comes last, and only once all is checked."""
+def restore(source: Path, folder: Path, allow_damaged: bool = False) -> list[str]:
+    """Into a folder that holds no data. The database comes last, and only once all is checked.
+
+    Returns the damage that was allowed.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     with lock_folder(folder), tempfile.TemporaryDirectory(dir=folder) as name:
-        if (folder / DATABASE).exists() or any(folder.glob("arrays/*")):
-            raise StartError(f"{folder} already holds data; restore into an empty folder")
+        if found := [path for pattern in _DATA for path in folder.glob(pattern)]:
+            raise StartError(
+                f"{folder} already holds data ({found[0].name}); restore into an empty folder"
+            )
         staging = Path(name)
         (staging / "arrays").mkdir()
         verify(source, staging)
-        Store(staging).close()  # Refuses a format that this version cannot read.
+        if not (staging / DATABASE).exists():
+            raise StartError(f"{source} is not a nearfar backup: it has no {DATABASE}")
+        if (damage := _damage_in(staging)) and not allow_damaged:
+            raise StartError(
+                f"{source} holds damaged data. {_listed(damage)}. "
+                "Use another backup, or pass --allow-damaged to restore all else that it holds"
+            )
         sync_folder(staging / "arrays")
         (staging / "arrays").replace(folder / "arrays")
         (staging / DATABASE).replace(folder / DATABASE)
         sync_folder(folder)
+    return damage

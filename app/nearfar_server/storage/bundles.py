@@ -8,7 +8,8 @@ import struct
 import uuid
 import zipfile
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import IO, NamedTuple
@@ -16,12 +17,14 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from nearfar_engine.arrays import CACHE_LINE, Array, aligned_empty
+from nearfar_server.syncing import sync_file, sync_folder
 
 Arrays = Mapping[str, Array]
 
 _ZIP_HEADER, _ZIP64_FIELD, _PADDING_FIELD = 30, 20, 0xD935
 _LARGEST_INLINE = 256 << 10
 """Up to here an archive goes into the database, where it costs no sync of its own."""
+_PIECE = 1 << 20
 
 
 class Bundle(NamedTuple):
@@ -42,8 +45,7 @@ def write(arrays: Arrays, folder: Path) -> Bundle:
     try:
         with draft.open("wb") as file:
             checksum = _pack(arrays, file)
-            file.flush()
-            os.fsync(file.fileno())
+            sync_file(file)
         draft.rename(path)
     finally:
         draft.unlink(missing_ok=True)
@@ -57,22 +59,48 @@ def read(bundle: Bundle, folder: Path) -> dict[str, Array]:
     Each is read in one call and in place. `zipfile` would copy it piece by piece, and wait for the
     interpreter's lock after each.
     """
-    file = (folder / bundle.file).open("rb") if bundle.file else io.BytesIO(bundle.data or b"")
     arrays = {}
+    with _opened(bundle, folder) as (file, members):
+        for member in members:
+            start = _seek(file, member)
+            content = aligned_empty((member.file_size,), np.uint8).data
+            file.readinto(content)
+            _compare(member, zlib.crc32(content))
+            file.seek(start)
+            arrays[member.filename.removesuffix(".npy")] = _array(file, content, start)
+    return arrays
+
+
+def check(bundle: Bundle, folder: Path) -> None:
+    """Raise what `read` would, with little memory."""
+    with _opened(bundle, folder) as (file, members):
+        for member in members:
+            _seek(file, member)
+            checksum = 0
+            for left in range(member.file_size, 0, -_PIECE):
+                checksum = zlib.crc32(file.read(min(left, _PIECE)), checksum)
+            _compare(member, checksum)
+
+
+@contextmanager
+def _opened(
+    bundle: Bundle, folder: Path
+) -> Iterator[tuple[io.BufferedReader | io.BytesIO, list[zipfile.ZipInfo]]]:
+    """The archive and its members, once their listing is known to be the one on record."""
+    file = (folder / bundle.file).open("rb") if bundle.file else io.BytesIO(bundle.data or b"")
     with file, zipfile.ZipFile(file) as archive:
         if _checksum(archive) != bundle.checksum:
             raise ValueError("its checksum is not the one on record")
         end = file.seek(0, os.SEEK_END)
         for member in archive.infolist():
-            start = _seek(file, member)
-            if start + member.file_size > end:
+            if _seek(file, member) + member.file_size > end:
                 raise ValueError(f"{member.filename} is cut short")
-            content = aligned_empty((member.file_size,), np.uint8).data
-            if file.readinto(content) < member.file_size or zlib.crc32(content) != member.CRC:
-                raise ValueError(f"{member.filename} does not match its checksum")
-            file.seek(start)
-            arrays[member.filename.removesuffix(".npy")] = _array(file, content, start)
-    return arrays
+        yield file, archive.infolist()
+
+
+def _compare(member: zipfile.ZipInfo, checksum: int) -> None:
+    if checksum != member.CRC:
+        raise ValueError(f"{member.filename} does not match its checksum")
 
 
 class Mapped(NamedTuple):
@@ -105,14 +133,6 @@ def _array(file: IO[bytes], held: memoryview | mmap.mmap, start: int) -> Array:
     shape, by_column, dtype = np.lib.format.read_array_header_1_0(file)
     values: Array = np.frombuffer(held, dtype, math.prod(shape), file.tell() - start)
     return values.reshape(shape, order="F" if by_column else "C")
-
-
-def sync_folder(folder: Path) -> None:
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def _pack(arrays: Arrays, file: IO[bytes]) -> int:

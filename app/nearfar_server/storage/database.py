@@ -1,16 +1,22 @@
 """Opening a data folder's database: its lock, its format version and its tables."""
 
+import os
 import sqlite3
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from nearfar_server.errors import StartError
+from nearfar_server.errors import DamagedError, DiskFullError, StartError, StorageError, as_problem
 
 FORMAT = 1
 DATABASE = "nearfar.sqlite"
+WRITE_AHEAD_LOG = f"{DATABASE}-wal"
+
+_OLDEST_SQLITE = (3, 27)
+"""The first with `VACUUM INTO`. No statement of ours may need a later one."""
 
 _TABLES = f"""
 BEGIN;
@@ -49,6 +55,10 @@ def lock_folder(folder: Path) -> Iterator[None]:
 
 
 def connect(folder: Path) -> sqlite3.Connection:
+    if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
+        raise StartError(
+            f"this Python has SQLite {sqlite3.sqlite_version}, and nearfar needs 3.27 or later"
+        )
     connection = sqlite3.connect(folder / DATABASE, check_same_thread=False)
     try:
         (version,) = connection.execute("PRAGMA user_version").fetchone()
@@ -58,8 +68,10 @@ def connect(folder: Path) -> sqlite3.Connection:
                 "upgrade nearfar"
             )
         # `auto_vacuum` hands the pages of a sealed log back to the file system.
+        # `fullfsync` matters on macOS alone, where a plain sync stops at the drive's cache.
         connection.executescript(
-            "PRAGMA auto_vacuum = FULL; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;"
+            "PRAGMA fullfsync = ON; PRAGMA synchronous = FULL;"
+            "PRAGMA auto_vacuum = FULL; PRAGMA journal_mode = WAL;"
             "PRAGMA foreign_keys = ON; PRAGMA journal_size_limit = 8000000;"
         )
         if version == 0:
@@ -68,3 +80,32 @@ def connect(folder: Path) -> sqlite3.Connection:
         connection.close()
         raise
     return connection
+
+
+@contextmanager
+def explaining_errors(folder: Path) -> Iterator[None]:
+    """Turns SQLite's errors about its files into ones that name the cause."""
+    try:
+        yield
+    except sqlite3.DatabaseError as error:
+        kind = getattr(error, "sqlite_errorcode", 0) & 0xFF  # The higher bits are details.
+        if kind == sqlite3.SQLITE_FULL:
+            raise DiskFullError from error
+        if kind in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+            raise DamagedError(f"{DATABASE} cannot be read: {error}") from error
+        if kind not in (sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY):
+            raise
+        if cause := _try_writing(folder):
+            raise as_problem(cause) from error
+        raise StorageError(f"{DATABASE}: {error} ({error.sqlite_errorname})") from error
+
+
+def _try_writing(folder: Path) -> OSError | None:
+    """SQLite keeps the system's error to itself. A write like its own meets the same one."""
+    log = folder / WRITE_AHEAD_LOG
+    try:
+        with tempfile.TemporaryFile(dir=folder) as file:
+            os.pwrite(file.fileno(), b"\0", log.stat().st_size if log.exists() else 0)
+    except OSError as error:
+        return error
+    return None

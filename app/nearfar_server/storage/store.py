@@ -7,19 +7,38 @@ import sqlite3
 import tempfile
 import threading
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
+from zipfile import BadZipFile
 
 import numpy as np
 import orjson
 
 from nearfar_engine.arrays import Array
-from nearfar_server.errors import DamagedError, DiskFullError, StartError
+from nearfar_server.errors import (
+    SYSTEM_REFUSALS,
+    DamagedError,
+    DiskFullError,
+    ProblemError,
+    StartError,
+    StorageError,
+)
 from nearfar_server.storage import bundles
 from nearfar_server.storage.bundles import Arrays, Bundle, Mapped
-from nearfar_server.storage.database import DATABASE, connect, lock_folder
+from nearfar_server.storage.database import (
+    DATABASE,
+    WRITE_AHEAD_LOG,
+    connect,
+    explaining_errors,
+    lock_folder,
+)
+from nearfar_server.syncing import sync_folder
+
+DELETED = "deleted-"
+"""An empty file with this prefix and a record's id says that the record is deleted. It takes the
+place of the database's own deletion for as long as the disk is too full for that."""
 
 _LEAST_SPILL = 16 << 20
 
@@ -46,11 +65,11 @@ class Store:
         self.folder, self._files = folder, folder / "arrays"
         self.scratch = folder / "nearfar-scratch"
         """For files that need not outlast the server. Each start empties it."""
-        self._lock = threading.Lock()
+        self._writing, self._reading = threading.RLock(), threading.Lock()
         with ExitStack() as opened:
             try:
                 self._open(opened)
-            except (OSError, sqlite3.Error) as error:
+            except (OSError, sqlite3.Error, ProblemError) as error:
                 raise StartError(f"the data folder {folder} cannot be used: {error}") from error
             self._opened = opened.pop_all()
 
@@ -60,54 +79,67 @@ class Store:
         shutil.rmtree(self.scratch, ignore_errors=True)
         self.scratch.mkdir()
         database = self.folder / DATABASE
-        if any(self._files.iterdir()) and not (database.exists() and database.stat().st_size):
-            raise StartError(f"{self._files} holds files, but {database} is missing or empty")
-        self._database = connect(self.folder)
-        opened.callback(self._database.close)
-        bundles.sync_folder(self.folder)
+        has_data = any(self._files.iterdir()) or _has_content(self.folder / WRITE_AHEAD_LOG)
+        if has_data and not _has_content(database):
+            raise StartError(f"{self.folder} holds data, but {database} is missing or empty")
+        with explaining_errors(self.folder):
+            # Reads have a connection of their own, so that they never wait for a commit.
+            self._writer = opened.enter_context(closing(connect(self.folder)))
+            self._reader = opened.enter_context(closing(connect(self.folder)))
+        sync_folder(self.folder)
+        self._deleted = {path.name[len(DELETED) :] for path in self.folder.glob(f"{DELETED}*")}
         # A stop between writing a file and recording it leaves the file behind.
-        recorded = {file for (file,) in self._select("SELECT file FROM bundles")}
+        files = self._select("SELECT record, file FROM bundles")
+        recorded = {file for record, file in files if record not in self._deleted}
         found = (path.name for kind in ("npz", "part") for path in self._files.glob(f"*.{kind}"))
         self._unlink(set(found) - recorded)
 
     def close(self) -> None:
-        with self._lock:
+        with self._writing, self._reading:
             self._opened.close()
 
     def snapshot(self, folder: Path) -> None:
         """A copy of the database, and links to the files that it names, as of one moment."""
         (folder / "arrays").mkdir()
-        with self._transaction(()) as run:
+        with self._transaction() as run:
             run("VACUUM INTO ?", (str(folder / DATABASE),))
             for (file,) in run("SELECT file FROM bundles WHERE file IS NOT NULL").fetchall():
                 try:
                     os.link(self._files / file, folder / "arrays" / file)
                 except FileNotFoundError:
-                    continue  # Its resource is damaged, and stays so in the copy.
+                    continue  # The copy lacks it too, and `damage` names it.
                 except OSError:
                     shutil.copyfile(self._files / file, folder / "arrays" / file)
 
     def records(self) -> list[Record]:
         rows = self._select("SELECT id, kind, name, document FROM records ORDER BY rowid")
-        return [Record(key, kind, name, orjson.loads(text)) for key, kind, name, text in rows]
+        records = (Record(key, kind, name, orjson.loads(text)) for key, kind, name, text in rows)
+        return [record for record in records if record.id not in self._deleted]
 
     def labels(self, record: str) -> list[str]:
         return [label for (label,) in self._select(_LABELS, record)]
 
     def read(self, record: str, label: str) -> dict[str, Array]:
-        bundle = None
-        try:
-            bundle = Bundle(*self._select(_BUNDLE, record, label)[0])
+        bundle = self._bundle(record, label)
+        with _naming_failures(label, bundle):
             return bundles.read(bundle, self._files)
-        except MemoryError:
-            raise
-        except Exception as error:  # Damaged bytes can make a parser raise nearly anything.
-            place = f"arrays/{bundle.file}" if bundle and bundle.file else DATABASE
-            raise DamagedError(f"{label} in {place} cannot be read: {error}") from error
 
     def map(self, record: str, label: str) -> Mapped:
         """Like `read`, but lazily and with no check. The arrays outlast their bundle."""
-        return bundles.mapped(Bundle(*self._select(_BUNDLE, record, label)[0]), self._files)
+        return bundles.mapped(self._bundle(record, label), self._files)
+
+    def damage(self) -> list[str]:
+        """What is wrong with each bundle that is missing or does not match its checksums."""
+        found = []
+        for record in self.records():
+            for label in self.labels(record.id):
+                bundle = self._bundle(record.id, label)
+                try:
+                    with _naming_failures(label, bundle):
+                        bundles.check(bundle, self._files)
+                except DamagedError as error:
+                    found.append(f"{record.name or f'job {record.id}'}: {error}")
+        return found
 
     def spill(self, count: int, dtype: Any) -> Array:
         """An empty array that, if it is large, lies in a file with no name."""
@@ -134,53 +166,103 @@ class Store:
             if not staged.recorded:
                 self._unlink(bundle.file for bundle in staged.bundles.values())
 
-    def commit(self, record: Record, *staged: Staged, drop: Iterable[str] = ()) -> None:
-        """In one step: save the record, drop some of its bundles, and add or replace others."""
+    def commit(
+        self, record: Record, *staged: Staged, drop: Iterable[str] = (), also: Record | None = None
+    ) -> None:
+        """In one step: save the record, drop some of its bundles, and add or replace others.
+
+        `also` is saved in the same step: the job that is done once this change is stored.
+        """
         added = {label: bundle for some in staged for label, bundle in some.bundles.items()}
         freed = []
-        with self._transaction(staged) as run:
-            run(_SAVE, (*record[:3], orjson.dumps(record.document).decode()))
+        with self._transaction(*staged) as run:
+            for saved in filter(None, (record, also)):
+                run(_SAVE, (*saved[:3], orjson.dumps(saved.document).decode()))
             for label in {*drop, *added}:
-                freed += run(_DROP, (record.id, label)).fetchall()
+                freed += run(_FILE, (record.id, label)).fetchall()
+                run(_DROP, (record.id, label))
             for label, bundle in added.items():
                 run(_ADD, (record.id, label, *bundle))
         self._unlink(file for (file,) in freed)
 
     def delete(self, record: str) -> None:
-        with self._transaction(()) as run:
-            freed = run("SELECT file FROM bundles WHERE record = ?", (record,)).fetchall()
-            run("DELETE FROM records WHERE id = ?", (record,))
+        """This works on a full disk too, since it is the way to make room."""
+        with self._writing:
+            freed = self._select("SELECT file FROM bundles WHERE record = ?", record)
+            try:
+                with self._transaction() as run:
+                    run(_DELETE, (record,))
+            except DiskFullError:
+                (self.folder / f"{DELETED}{record}").touch()
+                sync_folder(self.folder)
+                self._deleted.add(record)
         self._unlink(file for (file,) in freed)
 
+    def _finish_deletions(self) -> None:
+        for record in list(self._deleted):
+            with self._writer:
+                self._writer.execute(_DELETE, (record,))
+            (self.folder / f"{DELETED}{record}").unlink(missing_ok=True)
+            self._deleted.remove(record)
+
     @contextmanager
-    def _transaction(self, staged: tuple[Staged, ...]) -> Iterator[Any]:
+    def _transaction(self, *staged: Staged) -> Iterator[Any]:
         # After an I/O error the commit may yet be on disk, so its files stay until the next start.
         recorded = True
         try:
-            with self._lock, self._database:
-                yield self._database.execute
-        except sqlite3.OperationalError as error:
-            if error.sqlite_errorcode not in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR_WRITE):
-                raise
-            recorded = False
-            raise DiskFullError from error
+            with self._writing, explaining_errors(self.folder):
+                self._finish_deletions()
+                with self._writer:
+                    yield self._writer.execute
+        except ProblemError as error:
+            recorded = getattr(error.__cause__, "sqlite_errorcode", None) not in _NOT_COMMITTED
+            raise
         finally:
             for some in staged:
                 some.recorded = recorded
 
     def _select(self, statement: str, *values: str) -> list[Any]:
-        with self._lock:
-            return self._database.execute(statement, values).fetchall()
+        with self._reading, explaining_errors(self.folder):
+            return self._reader.execute(statement, values).fetchall()
+
+    def _bundle(self, record: str, label: str) -> Bundle:
+        if rows := self._select(_BUNDLE, record, label):
+            return Bundle(*rows[0])
+        raise DamagedError(f"{label} is missing from {DATABASE}")
 
     def _unlink(self, files: Iterable[str | None]) -> None:
         for file in filter(None, files):
             (self._files / file).unlink(missing_ok=True)
 
 
+def _has_content(path: Path) -> bool:
+    return path.exists() and path.stat().st_size > 0
+
+
+@contextmanager
+def _naming_failures(label: str, bundle: Bundle) -> Iterator[None]:
+    """Tells a bundle that is damaged from one that the system will not read just now."""
+    place = f"{label} in arrays/{bundle.file}" if bundle.file else f"{label} in {DATABASE}"
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:  # Damaged bytes can make a parser raise nearly anything.
+        # `zipfile` reports some of the system's errors as a bad archive.
+        cause = error.__context__ if isinstance(error, BadZipFile) else error
+        if isinstance(cause, OSError):
+            kind = StorageError if cause.errno in SYSTEM_REFUSALS else DamagedError
+            raise kind(f"{place} cannot be read: {cause.strerror}") from error
+        raise DamagedError(f"{place} cannot be read: {error}") from error
+
+
+_NOT_COMMITTED = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR_WRITE)
 _LABELS = "SELECT label FROM bundles WHERE record = ?"
 _BUNDLE = "SELECT checksum, data, file FROM bundles WHERE record = ? AND label = ?"
 _SAVE = """INSERT INTO records (id, kind, name, document) VALUES (?, ?, ?, ?)
     ON CONFLICT (id) DO UPDATE SET document = excluded.document
     WHERE document != excluded.document"""
-_DROP = "DELETE FROM bundles WHERE record = ? AND label = ? RETURNING file"
+_FILE = "SELECT file FROM bundles WHERE record = ? AND label = ?"
+_DROP = "DELETE FROM bundles WHERE record = ? AND label = ?"
+_DELETE = "DELETE FROM records WHERE id = ?"
 _ADD = "INSERT INTO bundles (record, label, checksum, data, file) VALUES (?, ?, ?, ?, ?)"

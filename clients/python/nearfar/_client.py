@@ -15,19 +15,17 @@ from nearfar._jobs import Job
 from nearfar._joins import JoinJob, JoinOptions
 from nearfar._matrices import Rows
 from nearfar._operations import Async, Driven, Mode, Steps, Sync, operation
+from nearfar._pools import Server
 from nearfar._results import EmbedderInfo, FilterInfo, IndexInfo, SetsInfo
 from nearfar._session import Session, path_of
 from nearfar._sets import SetCollection
 from nearfar._version import __version__
 
 _CONNECT_SECONDS = 5.0
-_POOL = httpx.Limits(max_connections=100, max_keepalive_connections=100)
-"""With fewer kept alive, httpx may close a spare connection just as another thread takes it."""
 
 
 class _Client(Driven[Mode]):
     _driver: type[Any]
-    _http_client: type[Any]
 
     def __init__(
         self,
@@ -50,12 +48,10 @@ class _Client(Driven[Mode]):
             timeout, connect=min(timeout or _CONNECT_SECONDS, _CONNECT_SECONDS)
         )
         try:
-            http = self._http_client(
-                base_url=url, headers=headers, timeout=patience, limits=_POOL, transport=transport
-            )
+            server = Server(httpx.URL(url), headers, patience, transport)
         except httpx.InvalidURL as error:
             raise InvalidRequestError(f"url: {error}") from None
-        self._mode = self._driver(http)
+        self._mode = self._driver(server)
         self._session = Session(self._mode, retries)
 
     def index(self, name: str) -> Index[Mode]:
@@ -196,12 +192,12 @@ class _Client(Driven[Mode]):
 
 
 class Client(_Client[Sync]):
-    """A connection pool to one server. Threads may share it."""
+    """A connection pool to one server. Threads may share it, and it survives a fork or a pickle."""
 
-    _driver, _http_client = Sync, httpx.Client
+    _driver = Sync
 
     def close(self) -> None:
-        self._mode._http.close()
+        self._mode._pool.get().close()
 
     def __enter__(self) -> Self:
         return self
@@ -213,10 +209,10 @@ class Client(_Client[Sync]):
 class AsyncClient(_Client[Async]):
     """`Client` for asyncio: every method that talks to the server is awaited."""
 
-    _driver, _http_client = Async, httpx.AsyncClient
+    _driver = Async
 
     async def close(self) -> None:
-        await self._mode._http.aclose()
+        await self._mode._pool.close()
 
     async def __aenter__(self) -> Self:
         return self

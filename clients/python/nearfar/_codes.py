@@ -11,10 +11,12 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from nearfar._encoding import listed
+from nearfar._columns import listed
 from nearfar._errors import InvalidRequestError
 
 Encoding = Literal["hex", "base64", "bits", "int", "positions"]
+LocalEncoding = Encoding | Literal["bytes", "packbits"]
+"""The SDK also takes packed bytes: right-aligned, or left-aligned as `np.packbits` gives them."""
 Codes = Iterable[Any] | NDArray[Any]
 
 
@@ -50,6 +52,17 @@ def _from_positions(code: Iterable[int], bits: int) -> bytes:
     return bytes(packed)
 
 
+def _from_bytes(code: Any, _bits: int) -> bytes:
+    return bytes(code if isinstance(code, list) else memoryview(code))
+
+
+def _from_packbits(code: Any, bits: int) -> bytes:
+    number, padding = divmod(int.from_bytes(data := _from_bytes(code, bits)), 1 << -bits % 8)
+    if padding:
+        raise ValueError
+    return number.to_bytes(len(data))
+
+
 def _is_integer(value: object) -> bool:
     return type(value) is int or (isinstance(value, Integral) and not isinstance(value, bool))
 
@@ -60,7 +73,8 @@ _DECODERS: dict[str, Callable[[Any, int], bytes]] = {
     "bits": _from_bits,
     "int": _from_int,
     "positions": _from_positions,
-    "bytes": lambda code, _bits: bytes(memoryview(code)),
+    "bytes": _from_bytes,
+    "packbits": _from_packbits,
 }
 
 
@@ -76,6 +90,7 @@ def _form(encoding: str, bits: int) -> str:
         "int": f"an integer from -2^{bits - 1} to 2^{bits} - 1",
         "positions": f"a list of positions from 0 to {bits - 1}",
         "bytes": f"{width_of(bits)} bytes",
+        "packbits": f"{width_of(bits)} bytes whose last {-bits % 8} bits are 0",
     }[encoding]
 
 
@@ -91,26 +106,52 @@ def decode(codes: Sequence[Any], encoding: str, bits: int, first_row: int = 0) -
             raise InvalidRequestError(f"codes: row {row}: expected {_form(encoding, bits)}")
         if bits % 8 and data[0] >> bits % 8:
             raise InvalidRequestError(
-                f"codes: row {row} has a bit set outside the {bits} right-aligned bits"
+                f"codes: row {row} has a bit set outside the {bits} right-aligned bits; "
+                "the padding goes on the left. np.packbits puts it on the right, so for its "
+                'bytes pass encoding="packbits" to the SDK'
             )
         packed += data
     return np.frombuffer(packed, np.uint8).reshape(-1, width)
 
 
-def as_bytes(codes: Codes, encoding: Encoding | None, bits: int) -> NDArray[np.uint8]:
-    """Without an encoding, the type tells: bytes, hex strings, integers, or a NumPy matrix of bits
-    or of packed bytes."""
+def readings_of(codes: Codes, encoding: LocalEncoding | None, bits: int) -> NDArray[np.uint8]:
+    """[reading, code, byte]. Codes have one reading, or two if their padding is unclear.
+
+    Without an encoding, the type tells: bytes, hex strings, integers, or NumPy rows of bits or of
+    packed bytes.
+    """
     if encoding not in (None, *_DECODERS):
-        raise InvalidRequestError("encoding: expected hex, base64, bits, int or positions")
-    if encoding is None and isinstance(codes, np.ndarray) and codes.ndim == 2:
-        if codes.shape[1] == bits and np.isin(codes, (0, 1)).all():
-            return np.packbits(np.pad(codes.astype(np.uint8), ((0, 0), (-bits % 8, 0))), axis=1)
-        if codes.dtype == np.uint8 and codes.shape[1] == width_of(bits):
-            return decode([row.tobytes() for row in codes], "bytes", bits)
+        raise InvalidRequestError(f"encoding: expected one of {', '.join(_DECODERS)}")
+    if encoding is None and isinstance(codes, np.ndarray):
+        if codes.ndim == 2:
+            return _from_matrix(codes, bits)
+        if codes.dtype == np.uint8 and bits > 8:
+            raise InvalidRequestError(
+                "codes: this looks like the bytes or bits of one code; put it in a list, "
+                'or pass encoding="int" if each number is a code'
+            )
+    rows = listed(codes, "codes")
+    first = rows[0] if rows else ""
+    is_matrix = isinstance(first, np.ndarray) and (first.dtype == np.uint8 or first.size == bits)
+    if encoding is None and is_matrix:
+        if any(np.shape(row) != np.shape(first) for row in rows):
+            raise InvalidRequestError("codes: expected rows of equal length")
+        return _from_matrix(np.array(rows), bits)
+    guess = "hex" if isinstance(first, str) else "int" if _is_integer(first) else "bytes"
+    return decode(rows, encoding or guess, bits)[None]
+
+
+def _from_matrix(codes: NDArray[Any], bits: int) -> NDArray[np.uint8]:
+    padding = -bits % 8
+    if codes.shape[1:] == (bits,) and np.isin(codes, (0, 1)).all():
+        return np.packbits(np.pad(codes.astype(np.uint8), ((0, 0), (padding, 0))), axis=1)[None]
+    if codes.dtype != np.uint8 or codes.shape[1:] != (width_of(bits),):
         raise InvalidRequestError(
             f"codes: expected rows of {bits} zeros and ones, or of {width_of(bits)} uint8 bytes"
         )
-    rows = listed(codes, "codes")
-    first = rows[0] if rows else ""
-    guess = "hex" if isinstance(first, str) else "int" if _is_integer(first) else "bytes"
-    return decode(rows, encoding or guess, bits)
+    rows = [row.tobytes() for row in codes]
+    # With zeros at both ends, the rows may be padded on the left, as documented, or may come from
+    # `np.packbits`. Taking both readings keeps a filter's no certain.
+    is_unclear = padding and codes.any() and not (codes[:, -1] % (1 << padding)).any()
+    encodings = ("bytes", "packbits") if is_unclear else ("bytes",)
+    return np.stack([decode(rows, encoding, bits) for encoding in encodings])

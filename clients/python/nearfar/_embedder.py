@@ -8,7 +8,7 @@ from nearfar._matrices import Rows, Vectors, unpacked
 from nearfar._operations import Mode, Steps, operation
 from nearfar._results import EmbedderInfo, Evaluation
 from nearfar._session import Handle
-from nearfar._upload import chunks
+from nearfar._upload import chunks, send_chunks
 
 _ROW_BYTES = 1024
 """An allowance for each row's output, which also keeps a chunk within a batch's limit."""
@@ -24,12 +24,16 @@ class Embedder(Handle[Mode]):
     @operation
     def embed(self, vectors: Vectors) -> Steps[NDArray[np.float32]]:
         """Embed the rows of a dense or a SciPy sparse matrix."""
-        rows, parts = Rows(vectors), []
-        for run in chunks(rows.sizes() + _ROW_BYTES):
-            rows.check(run)
+        rows = Rows(vectors)
+
+        def send(run: slice) -> Steps[NDArray[np.float32]]:
             reply = yield from self._post("embed", rows.fields(run) | {"output": "base64"})
-            parts.append(unpacked(reply["vectors"]))
-        return np.concatenate(parts)
+            return unpacked(reply["vectors"])
+
+        runs = chunks(rows.sizes() + _ROW_BYTES)
+        for run in runs:
+            rows.check(run)
+        return np.concatenate((yield from send_chunks(send, runs)))
 
     @operation
     def evaluate(

@@ -7,12 +7,12 @@ from typing import Any, Literal, TypedDict
 import numpy as np
 from numpy.typing import NDArray
 
-from nearfar._codes import Codes, Encoding, as_bytes
+from nearfar._codes import Codes, LocalEncoding, readings_of
 from nearfar._importing import Importer
 from nearfar._operations import Mode, Steps, operation
 from nearfar._progress import Progress
 from nearfar._results import FilterInfo
-from nearfar._upload import chunks, upload
+from nearfar._upload import chunks, send_chunks, upload
 
 _CHECKS_AT_ONCE = 10_000
 
@@ -42,13 +42,13 @@ class Filter(Importer[Mode]):
     def add(
         self,
         codes: Codes,
-        encoding: Encoding | None = None,
+        encoding: LocalEncoding | None = None,
         *,
         batch_size: int | None = None,
         progress: Progress = False,
     ) -> Steps[int]:
         """Add codes, in chunks. Returns the number now held, in which repeats count."""
-        rows = yield from self._decoded(codes, encoding)
+        rows = np.concatenate((yield from self._readings(codes, encoding)))
         runs = chunks(np.full(len(rows), rows.shape[1]), batch_size)
 
         def send(run: slice) -> Steps[Any]:
@@ -57,13 +57,15 @@ class Filter(Importer[Mode]):
         return (yield from upload(send, runs, progress, self.name))
 
     @operation
-    def check(self, codes: Codes, encoding: Encoding | None = None) -> Steps[list[bool]]:
+    def check(self, codes: Codes, encoding: LocalEncoding | None = None) -> Steps[list[bool]]:
         """For each code, whether one like it is held. False is certain."""
-        rows, near = (yield from self._decoded(codes, encoding)), []
+        readings = yield from self._readings(codes, encoding)
+        rows = np.concatenate(readings)
         step = min(_CHECKS_AT_ONCE, (16 << 20) // rows.shape[1])
-        for run in chunks(np.zeros(len(rows)), step):
-            near += (yield from self._post("check", _body(rows[run])))["near"]
-        return near
+        runs = chunks(np.zeros(len(rows)), step)
+        replies = yield from send_chunks(lambda run: self._post("check", _body(rows[run])), runs)
+        near = np.array([flag for reply in replies for flag in reply["near"]], bool)
+        return [any(flags) for flags in near.reshape(readings.shape[:2]).T.tolist()]
 
     @operation
     def export(self) -> Steps[bytes]:
@@ -71,9 +73,9 @@ class Filter(Importer[Mode]):
         request = self._session.request("GET", f"{self._path}/export", {})
         return (yield from self._session.send(request)).content
 
-    def _decoded(self, codes: Codes, encoding: Encoding | None) -> Steps[NDArray[np.uint8]]:
+    def _readings(self, codes: Codes, encoding: LocalEncoding | None) -> Steps[NDArray[np.uint8]]:
         bits = self._bits = self._bits or (yield from self._session.call("GET", self._path))["bits"]
-        return as_bytes(codes, encoding, bits)
+        return readings_of(codes, encoding, bits)
 
 
 def _body(rows: NDArray[np.uint8]) -> dict[str, Any]:

@@ -4,15 +4,10 @@ from collections.abc import Iterable, Mapping
 from typing import Any, Literal, TypedDict, Unpack
 
 import numpy as np
+import orjson
 
-from nearfar._encoding import (
-    Id,
-    Ids,
-    check_finite,
-    given,
-    listed,
-    to_json,
-)
+from nearfar._columns import attributes_of, id_of, ids_of
+from nearfar._encoding import Id, Ids, check_finite, given
 from nearfar._errors import InvalidRequestError
 from nearfar._importing import Importer
 from nearfar._jobs import Job
@@ -21,7 +16,7 @@ from nearfar._operations import Mode, Steps, operation
 from nearfar._progress import Progress
 from nearfar._results import IndexInfo, Items, Profile, Result, profile_of, result_of
 from nearfar._session import ItemsHandle
-from nearfar._upload import chunks, upload
+from nearfar._upload import chunks, send_chunks, upload
 
 Methods = Mapping[str, Mapping[str, Any] | None]
 
@@ -67,31 +62,32 @@ class Index(ItemsHandle[Mode], Importer[Mode]):
         batch_size: int | None = None,
         progress: Progress = False,
     ) -> Steps[int]:
-        """Add or replace items, in chunks. Returns the number of items now held."""
-        ids, rows = listed(ids, "ids"), Rows(vectors)
-        sizes, facts = (
-            rows.sizes(),
-            None if attributes is None else listed(attributes, "attributes"),
-        )
-        for name, column in given(vectors=sizes, attributes=facts).items():
+        """Add or replace items, in chunks. Returns the number of items now held.
+
+        `attributes` is a mapping for each item, or a data frame whose columns are the keys.
+        """
+        ids, rows = ids_of(ids, "ids"), Rows(vectors)
+        sizes, as_json = rows.sizes(), None if attributes is None else attributes_of(attributes)
+        for name, column in given(vectors=sizes, attributes=as_json).items():
             if len(column) != len(ids):
                 raise InvalidRequestError(f"{name}: expected {len(ids)} rows, got {len(column)}")
-        if facts:
-            sizes += np.fromiter((len(to_json(row)) for row in facts), np.int64)
+        if as_json:
+            sizes += np.fromiter(map(len, as_json), np.int64)
         runs = chunks(sizes, batch_size)
         for run in runs:
             rows.check(run)
 
         def send(run: slice) -> Steps[Any]:
-            return self._post(
-                "items", given(ids=ids[run], attributes=facts and facts[run]) | rows.fields(run)
-            )
+            body = {"ids": ids[run]} | rows.fields(run)
+            if as_json:
+                body["attributes"] = orjson.Fragment(b"[%b]" % b",".join(as_json[run]))
+            return self._post("items", body)
 
         return (yield from upload(send, runs, progress, self.name))
 
     @operation
     def get(self, ids: Ids) -> Steps[Items]:
-        reply = yield from self._post("items/get", {"ids": listed(ids, "ids")})
+        reply = yield from self._post("items/get", {"ids": ids_of(ids, "ids")})
         return Items._of(reply, vectors=np.array(reply["vectors"], np.float32))
 
     @operation
@@ -175,21 +171,27 @@ class Index(ItemsHandle[Mode], Importer[Mode]):
     def _single(
         self, route: str, vector: Vectors | None, item: Id | None, options: Mapping[str, Any]
     ) -> Steps[Any]:
-        subject = given(id=item) | ({} if vector is None else single(vector))
+        subject = given(id=id_of(item)) | ({} if vector is None else single(vector))
         return self._post(route, subject | _fields(options))
 
     def _batch(
         self, route: str, vectors: Vectors | None, ids: Ids | None, options: Mapping[str, Any]
     ) -> Steps[list[Result]]:
-        subjects = {} if vectors is None else Rows(vectors).fields()
-        subjects |= {} if ids is None else {"ids": listed(ids, "ids")}
-        reply = yield from self._post(f"{route}/batch", subjects | _fields(options))
-        return [result_of(result) for result in reply["results"]]
+        rows = None if vectors is None else Rows(vectors)
+        items = None if ids is None else ids_of(ids, "ids")
+        count, fields = max(len(rows.sizes()) if rows else 0, len(items or ())), _fields(options)
+
+        def send(run: slice) -> Steps[Any]:
+            subjects = (rows.fields(run) if rows else {}) | given(ids=items and items[run])
+            return self._post(f"{route}/batch", subjects | fields)
+
+        replies = yield from send_chunks(send, [slice(0, count)])
+        return [result_of(result) for reply in replies for result in reply["results"]]
 
 
 def _fields(options: Mapping[str, Any]) -> dict[str, Any]:
     fields = given(**options)
     check_finite(fields, "")
     if "exclude" in fields:
-        fields["exclude"] = listed(fields["exclude"], "exclude")
+        fields["exclude"] = ids_of(fields["exclude"], "exclude")
     return fields

@@ -1,6 +1,9 @@
 """Vectors on their way to the server: dense, or sparse as SciPy holds them."""
 
+from collections.abc import Sized
+from decimal import Decimal
 from itertools import pairwise
+from numbers import Real
 from typing import Any, Protocol
 
 import numpy as np
@@ -85,16 +88,48 @@ def unpacked(matrix: dict[str, Any]) -> NDArray[np.float32]:
 
 
 def _numbers(values: Any, name: str, axes: int) -> NDArray[Any]:
-    try:
-        array = np.asarray(values)
-    except ValueError:
-        raise InvalidRequestError(f"{name}: expected rows of equal length") from None
+    """A matrix if `axes` is 2, and one vector if it is 1."""
+    array = _as_array(values)
+    if array.dtype == object and axes == 2 and array.ndim > 0:
+        array = _stacked(array, name)
+    elif array.dtype == object and array.ndim == 1:
+        for at, value in enumerate(array):
+            if not isinstance(value, Real | Decimal):
+                raise InvalidRequestError(f"{name}: value {at} is {value!r:.40}, and not a number")
+        array = array.astype(np.float64)
     if array.dtype.kind not in "fiub" or (array.ndim != axes and array.shape != (0,)):
         wanted = "a matrix" if axes == 2 else "one vector"
         raise InvalidRequestError(
             f"{name}: expected {wanted} of numbers, got shape {array.shape} of {array.dtype}"
         )
     return array
+
+
+def _as_array(values: Any) -> NDArray[Any]:
+    """Rows that NumPy cannot put together are left as objects."""
+    if hasattr(type(values), "detach"):  # A PyTorch tensor may be bfloat16, or on a GPU.
+        values = values.detach().cpu().float()
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.where(np.ma.getmaskarray(values), np.nan, values.data)
+    try:
+        array = np.asarray(values)
+    except (ValueError, TypeError, RuntimeError):
+        return np.fromiter(values, object)
+    is_bfloat = array.dtype.kind == "V" and np.can_cast(array.dtype, np.float32)
+    return array.astype(np.float32) if is_bfloat else array
+
+
+def _stacked(rows: NDArray[Any], name: str) -> NDArray[Any]:
+    """From a column that holds a vector in each cell, or from rows of Python objects."""
+    if rows.shape[1:] == (1,) and len(rows) and isinstance(rows[0, 0], Sized):
+        rows = rows[:, 0]
+    vectors = [_numbers(row, f"{name}: row {at}", 1) for at, row in enumerate(rows)]
+    for at, vector in enumerate(vectors):
+        if len(vector) != len(vectors[0]):
+            raise InvalidRequestError(
+                f"{name}: row {at} has {len(vector)} values, and row 0 has {len(vectors[0])}"
+            )
+    return np.array(vectors)
 
 
 def _narrowed(array: NDArray[Any]) -> NDArray[Any]:

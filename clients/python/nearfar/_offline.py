@@ -3,7 +3,7 @@
 import hashlib
 import os
 import struct
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Generator, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
-from nearfar._codes import Codes, Encoding, as_bytes
+from nearfar._codes import Codes, LocalEncoding, readings_of
 from nearfar._errors import InvalidRequestError
 
 _MAGIC, _VERSION = b"NEARFARF", 1
@@ -21,7 +21,7 @@ _DIGEST_SIZE = 32
 _AT_ONCE = 1 << 18
 
 
-def exported(header: Mapping[str, Any], arrays: Iterable[NDArray[np.int32]]) -> Iterator[bytes]:
+def exported(header: Mapping[str, Any], arrays: Iterable[NDArray[np.int32]]) -> Generator[bytes]:
     """The file, in pieces. The arrays are the filter's matrix, and then its signatures."""
     text, digest = orjson.dumps(header), hashlib.sha256()
     text += b" " * (-len(text) % 8)
@@ -59,9 +59,10 @@ class OfflineFilter:
         self._updates = words[:cut].reshape(-1, header["delta"]).astype(np.int64)
         self._signatures = words[cut:].reshape(self.count, header["words"])
 
-    def check(self, codes: Codes, encoding: Encoding | None = None) -> list[bool]:
+    def check(self, codes: Codes, encoding: LocalEncoding | None = None) -> list[bool]:
         """False is certain: no stored code is within the radius."""
-        return [self._is_near(self._sign(code)) for code in as_bytes(codes, encoding, self.bits)]
+        by_code = readings_of(codes, encoding, self.bits).swapaxes(0, 1)
+        return [any(self._is_near(self._sign(one)) for one in readings) for readings in by_code]
 
     def _sign(self, code: NDArray[np.uint8]) -> NDArray[np.uint8]:
         header, packed = self._header, code[::-1]

@@ -8,9 +8,12 @@ import asyncio
 import functools
 from collections.abc import Callable, Coroutine, Generator
 from time import sleep
+from types import MethodType
 from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec, TypeVar, overload
 
 import httpx
+
+from nearfar._pools import LoopPools, ProcessPool, Server
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
@@ -20,14 +23,15 @@ Steps = Generator[httpx.Request | float, Any, Value]
 class Sync:
     """Marks the handles of a `Client`, as in `Index[Sync]`. This is the default."""
 
-    def __init__(self, http: httpx.Client) -> None:
-        self._http = http
+    def __init__(self, server: Server) -> None:
+        self._pool = ProcessPool(server)
 
     def _drive(self, steps: Steps[Value]) -> Value:
+        http = self._pool.get()
         outcome: object = None
         while not isinstance(step := _resume(steps, outcome), StopIteration):
             try:
-                outcome = (sleep if isinstance(step, float) else self._http.send)(step)  # type: ignore[arg-type]
+                outcome = (sleep if isinstance(step, float) else http.send)(step)  # type: ignore[arg-type]
             except httpx.RequestError as error:
                 outcome = error
         return step.value  # type: ignore[no-any-return]
@@ -36,14 +40,16 @@ class Sync:
 class Async:
     """Marks the handles of an `AsyncClient`, as in `Index[Async]`: their methods are awaited."""
 
-    def __init__(self, http: httpx.AsyncClient) -> None:
-        self._http = http
+    def __init__(self, server: Server) -> None:
+        self._pool = LoopPools(server)
 
     async def _drive(self, steps: Steps[Value]) -> Value:
+        await self._pool.open()
+        http = self._pool.get()
         outcome: object = None
         while not isinstance(step := _resume(steps, outcome), StopIteration):
             try:
-                waiting = asyncio.sleep(step) if isinstance(step, float) else self._http.send(step)
+                waiting = asyncio.sleep(step) if isinstance(step, float) else http.send(step)
                 outcome = await waiting
             except httpx.RequestError as error:
                 outcome = error
@@ -75,7 +81,11 @@ class Operation(Generic[Arguments, Value]):
     """Turns a generator method into a blocking or an awaitable one, as its owner requires."""
 
     def __init__(self, steps: Callable[Concatenate[Any, Arguments], Steps[Value]]) -> None:
-        self._steps = steps
+        @functools.wraps(steps)
+        def run(owner: Any, /, *arguments: Any, **options: Any) -> Any:
+            return owner._mode._drive(steps(owner, *arguments, **options))
+
+        self._steps, self._run = steps, run
         functools.update_wrapper(self, steps)  # type: ignore[arg-type]
 
     @overload
@@ -87,15 +97,8 @@ class Operation(Generic[Arguments, Value]):
     ) -> Callable[Arguments, Coroutine[Any, Any, Value]]: ...
 
     def __get__(self, owner: Any, kind: Any = None) -> Any:
-        if owner is None:
-            return self._steps
-        steps = self._steps.__get__(owner)
-
-        @functools.wraps(steps)
-        def run(*arguments: Any, **options: Any) -> Any:
-            return owner._mode._drive(steps(*arguments, **options))
-
-        return run
+        # A bound method pickles, so `pool.map(index.nearest, vectors)` works.
+        return self._steps if owner is None else MethodType(self._run, owner)
 
 
 operation = Operation

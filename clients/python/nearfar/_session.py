@@ -9,13 +9,14 @@ from urllib.parse import quote
 import httpx
 import orjson
 
-from nearfar._encoding import Ids, listed, to_json
+from nearfar._columns import ids_of
+from nearfar._encoding import Ids, to_json
 from nearfar._errors import ApiError, InvalidRequestError, TransportError, error_of
 from nearfar._operations import Driven, Mode, Steps, operation
 
 _NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout)
 _TURNED_AWAY = (429, 503)
-_LOST_BY_A_PROXY = (502, 504)
+_LOST_BY_A_PROXY, _TIMED_OUT_AT_A_PROXY = 502, 504
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 30.0
 
 
@@ -37,7 +38,7 @@ class Session(Generic[Mode]):
         self, method: str, path: str, query: Mapping[str, Any], **parts: Any
     ) -> httpx.Request:
         given = {name: value for name, value in query.items() if value is not None}
-        return self.mode._http.build_request(method, f"/v1/{path}", params=given, **parts)
+        return self.mode._pool.get().build_request(method, f"/v1/{path}", params=given, **parts)
 
     def send(self, request: httpx.Request, repeatable: bool = True) -> Steps[httpx.Response]:
         attempt = 0
@@ -46,14 +47,12 @@ class Session(Generic[Mode]):
             try:
                 response: httpx.Response = yield request
             except httpx.RequestError as error:
-                if attempt >= self.retries or not (repeatable or isinstance(error, _NEVER_SENT)):
-                    cause = str(error) or type(error).__name__
-                    raise TransportError(f"no reply from {_origin(request)}: {cause}") from error
+                if attempt >= self.retries or not _may_resend(request, repeatable, error):
+                    raise TransportError(_no_reply(request, error)) from error
             else:
                 if response.is_success:
                     return response
-                passing = _TURNED_AWAY + _LOST_BY_A_PROXY * repeatable
-                if attempt >= self.retries or response.status_code not in passing:
+                if attempt >= self.retries or not _may_resend(request, repeatable, response):
                     raise _refusal(response)
                 if (asked := response.headers.get("Retry-After", "")).isdecimal():
                     pause = max(pause, float(asked))
@@ -88,7 +87,7 @@ class ItemsHandle(Handle[Mode]):
     @operation
     def delete(self, ids: Ids) -> Steps[int]:
         """Delete items. Returns how many of them were held."""
-        reply = yield from self._post("items/delete", {"ids": listed(ids, "ids")}, repeatable=False)
+        reply = yield from self._post("items/delete", {"ids": ids_of(ids, "ids")}, repeatable=False)
         return int(reply["deleted"])
 
 
@@ -105,6 +104,24 @@ def path_of(kind: str, name: str) -> str:
     return f"{kind}/{quote(name, safe='')}"
 
 
+def _may_resend(
+    request: httpx.Request, repeatable: bool, outcome: httpx.RequestError | httpx.Response
+) -> bool:
+    status = outcome.status_code if isinstance(outcome, httpx.Response) else None
+    if isinstance(outcome, _NEVER_SENT) or status in _TURNED_AWAY:
+        return True
+    if isinstance(outcome, httpx.ReadTimeout) or status == _TIMED_OUT_AT_A_PROXY:
+        return request.method == "GET"  # Other work would take as long again, and add to the load.
+    return repeatable and status in (None, _LOST_BY_A_PROXY)
+
+
+def _no_reply(request: httpx.Request, error: httpx.RequestError) -> str:
+    message = f"no reply from {_origin(request)}: {str(error) or type(error).__name__}"
+    if isinstance(error, httpx.ReadTimeout):
+        return f"{message}; ask for less at a time, or raise the client's `timeout`"
+    return message
+
+
 def _origin(request: httpx.Request) -> str:
     return f"{request.url.scheme}://{request.url.netloc.decode()}"
 
@@ -119,4 +136,6 @@ def _refusal(response: httpx.Response) -> ApiError:
 def _foreign(response: httpx.Response) -> ApiError:
     status, origin = response.status_code, _origin(response.request)
     detail = f"{origin} replied {status}, but not as nearfar does: {response.text[:200]!r}"
+    if status == 413:
+        detail = f"a proxy at {origin} refused the body as too large; raise its limit"
     return error_of({"status": status, "code": "unexpected_reply", "detail": detail})

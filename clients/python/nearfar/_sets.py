@@ -5,9 +5,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from nearfar._encoding import Id, Ids, check_finite, given, listed
+from nearfar._columns import id_of, ids_of, listed, sets_of, tokens_of
+from nearfar._encoding import Id, Ids, check_finite, given
 from nearfar._errors import InvalidRequestError
 from nearfar._importing import Importer
+from nearfar._matrices import Sparse
 from nearfar._operations import Mode, Steps, operation
 from nearfar._progress import Progress
 from nearfar._results import Match, Matches, SetItems, SetsInfo
@@ -30,21 +32,23 @@ class SetCollection(ItemsHandle[Mode], Importer[Mode]):
     def upsert(
         self,
         ids: Ids,
-        sets: Iterable[Ids] | None = None,
+        sets: Iterable[Ids] | Sparse | None = None,
         *,
         texts: Iterable[str] | None = None,
         batch_size: int | None = None,
         progress: Progress = False,
     ) -> Steps[int]:
-        """Add or replace items, in chunks. Returns the number of items now held."""
+        """Add or replace items, in chunks. Returns the number of items now held.
+
+        In a SciPy sparse matrix, the tokens of a row are the numbers of its non-zero columns.
+        """
         if len(contents := given(sets=sets, texts=texts)) != 1:
             raise InvalidRequestError("give exactly one of `sets` and `texts`")
         ((field, content),) = contents.items()
-        ids, rows = listed(ids, "ids"), listed(content, field)
+        ids = ids_of(ids, "ids")
+        rows = sets_of(content) if field == "sets" else listed(content, field)
         if len(rows) != len(ids):
             raise InvalidRequestError(f"{field}: expected {len(ids)} rows, got {len(rows)}")
-        if field == "sets":
-            rows = [listed(tokens, f"sets: row {row}") for row, tokens in enumerate(rows)]
         lengths = (len(row) if isinstance(row, str | list) else 0 for row in rows)
         runs = chunks(_BYTES_A_TOKEN * np.fromiter(lengths, np.int64), batch_size)
 
@@ -55,7 +59,7 @@ class SetCollection(ItemsHandle[Mode], Importer[Mode]):
 
     @operation
     def get(self, ids: Ids) -> Steps[SetItems]:
-        return SetItems._of((yield from self._post("items/get", {"ids": listed(ids, "ids")})))
+        return SetItems._of((yield from self._post("items/get", {"ids": ids_of(ids, "ids")})))
 
     @operation
     def search(
@@ -70,7 +74,7 @@ class SetCollection(ItemsHandle[Mode], Importer[Mode]):
         k: int = 10,
     ) -> Steps[Matches]:
         """The items most similar to a set, a text, or the stored item `id`. Always exact."""
-        subject = given(set=None if set is None else listed(set, "set"), text=text, id=id)
+        subject = given(set=None if set is None else tokens_of(set, "set"), text=text, id=id_of(id))
         options = given(threshold=threshold, max_similarity=max_similarity, measure=measure, k=k)
         check_finite(options, "")
         reply = yield from self._post("search", subject | options)

@@ -1,5 +1,6 @@
 """Sending many rows in chunks."""
 
+import math
 import re
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,6 +14,7 @@ from nearfar._progress import Progress, reporter
 
 _CHUNK_BYTES = 4 << 20
 _ROW_OVERHEAD = 128
+_TOO_LARGE = 413
 _ROW = re.compile(r"^([\w.]+: row )(\d+)")
 
 
@@ -31,24 +33,58 @@ def chunks(sizes: NDArray[Any], batch_size: int | None = None) -> list[slice]:
     return list(runs()) or [slice(0, 0)]
 
 
+def send_chunks(
+    send: Callable[[slice], Steps[Any]],
+    runs: list[slice],
+    on_answer: Callable[[slice], object] = lambda _rows: None,
+) -> Steps[list[Any]]:
+    """The replies, in order. A chunk that the server or a proxy finds too large is halved."""
+    waiting, longest, replies = runs[::-1], math.inf, []
+    while waiting:
+        rows = waiting.pop()
+        if (length := rows.stop - rows.start) > longest:
+            middle = rows.start + length // 2
+            waiting += [slice(middle, rows.stop), slice(rows.start, middle)]
+            continue
+        try:
+            replies.append((yield from send(rows)))
+            on_answer(rows)
+        except ApiError as error:
+            if error.status != _TOO_LARGE or length <= 1:
+                _reword(error, _renumbered(str(error), rows.start))
+                raise
+            waiting.append(rows)
+            longest = (length + 1) // 2
+    return replies
+
+
 def upload(
     send: Callable[[slice], Steps[Any]], runs: list[slice], progress: Progress, name: str
 ) -> Steps[int]:
     """Returns the number of items held at the end. Each chunk is stored whole or not at all."""
+    stored = 0
+
+    def note(rows: slice) -> None:
+        nonlocal stored
+        stored = rows.stop
+        report(stored / runs[-1].stop if stored else 1.0)
+
     with reporter(progress, f"Uploading to {name}") as report:
-        for rows in runs:
-            try:
-                count: int = (yield from send(rows))["count"]
-            except NearfarError as error:
-                if rows.start:
-                    _place_in_whole(error, rows.start)
-                raise
-            report(rows.stop / runs[-1].stop if rows.stop else 1.0)
-    return count
+        try:
+            replies = yield from send_chunks(send, runs, note)
+        except NearfarError as error:
+            if stored:
+                _reword(error, f"{error} (the first {stored} rows are stored)")
+            raise
+    return int(replies[-1]["count"])
 
 
-def _place_in_whole(error: NearfarError, start: int) -> None:
-    message = _ROW.sub(lambda found: f"{found[1]}{start + int(found[2])}", str(error))
-    error.args = (f"{message} (the first {start} rows are stored)",)
+def _renumbered(message: str, start: int) -> str:
+    """The server counts rows from the start of the chunk, and the caller from that of the whole."""
+    return _ROW.sub(lambda found: f"{found[1]}{start + int(found[2])}", message)
+
+
+def _reword(error: NearfarError, message: str) -> None:
+    error.args = (message,)
     if isinstance(error, ApiError):
-        error.detail = str(error)
+        error.detail = message

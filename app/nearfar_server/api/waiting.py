@@ -1,0 +1,107 @@
+"""Where a request's work runs, and how the request waits for it.
+
+Queries run in the engine's pool, other reads in the event loop's own threads, and writes in the
+catalog's, so a read never queues behind a write. A read stops when its caller leaves. A write
+that has arrived whole is carried out.
+"""
+
+import asyncio
+import contextvars
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+from starlette.requests import ClientDisconnect
+from starlette.types import Receive
+
+from nearfar_engine import CancelledError, Pool
+from nearfar_server.catalog.registry import Catalog
+from nearfar_server.catalog.resource import Resource
+
+Result = TypeVar("Result")
+Check = Callable[[], None]
+"""Raises if the result is no longer wanted."""
+
+caller = contextvars.ContextVar[Receive]("caller")
+"""The connection of the request that is being answered."""
+
+_CHEAP = 4 << 20
+"""Work that reads fewer bytes than this takes about as long as handing it to a thread."""
+_WATCH_AFTER = 0.05
+"""Seconds. Most work ends sooner, and is spared the cost of watching the connection."""
+_SHARE_OF_POOL = 2 / 3
+"""The most that queries on one resource may take, since all of them may wait for one thing."""
+
+_turns = WeakKeyDictionary[Resource[Any], asyncio.Semaphore]()
+
+
+async def run_write(catalog: Catalog, work: Callable[..., Result], *arguments: Any) -> Result:
+    context = contextvars.copy_context()  # It carries the request's id to the log.
+    return await asyncio.wrap_future(catalog.writers.submit(context.run, work, *arguments))
+
+
+async def run_read(work: Callable[..., Result], *arguments: Any) -> Result:
+    return await while_connected(asyncio.to_thread(work, *arguments))
+
+
+async def run_query(
+    pool: Pool, resource: Resource[Any], cost: float, work: Callable[[Check], Result]
+) -> Result:
+    """Cheap work is done on the event loop. `cost` is the bytes that could be read meanwhile."""
+    if cost < _CHEAP:
+        return work(lambda: None)
+    return await while_connected(_run_in_turn(pool, resource, work))
+
+
+async def _run_in_turn(
+    pool: Pool, resource: Resource[Any], work: Callable[[Check], Result]
+) -> Result:
+    if (turns := _turns.get(resource)) is None:
+        turns = _turns[resource] = asyncio.Semaphore(round(_SHARE_OF_POOL * pool.size))
+    loop, is_wanted = asyncio.get_running_loop(), True
+
+    def check() -> None:
+        if not is_wanted:
+            raise CancelledError
+
+    def end_turn(_ended: object) -> None:
+        """A turn lasts until its thread is free again, even if the caller has left."""
+        with suppress(RuntimeError):  # The server has stopped.
+            loop.call_soon_threadsafe(turns.release)
+
+    await turns.acquire()
+    running = pool.submit(work, check)
+    running.add_done_callback(end_turn)
+    try:
+        return await asyncio.wrap_future(running)
+    finally:
+        is_wanted = False
+
+
+async def while_connected(work: Awaitable[Result]) -> Result:
+    """If the caller leaves first, this cancels `work` and raises `ClientDisconnect`.
+
+    The request's body must have been read.
+    """
+    receive, limit, watchers = caller.get(), asyncio.timeout(None), []
+
+    async def expire_when_gone() -> None:
+        while (await receive())["type"] != "http.disconnect":
+            pass
+        limit.reschedule(0)
+
+    timer = asyncio.get_running_loop().call_later(
+        _WATCH_AFTER, lambda: watchers.append(asyncio.create_task(expire_when_gone()))
+    )
+    try:
+        async with limit:
+            return await work
+    except TimeoutError:
+        if limit.expired():
+            raise ClientDisconnect from None
+        raise
+    finally:
+        timer.cancel()
+        for watcher in watchers:
+            watcher.cancel()
