@@ -1,10 +1,11 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: install demo test lint crash-test bench soak
+.PHONY: install demo test quick-test lint crash-test bench soak
 
-install: .venv/.installed
+install: $(VENV)/.installed
 
 demo: install
 	$(BIN)/nearfar demo $(ARGS)
@@ -13,30 +14,35 @@ test: lint
 	$(BIN)/python -c 'import nearfar_engine; nearfar_engine.warm_up()'
 	$(BIN)/pytest -n 2 $(ARGS)
 
-lint: .venv/.dev
+# The server and the SDK, without the slow tests of the engine and of whole processes.
+quick-test: $(VENV)/.dev
+	$(BIN)/python -c 'import nearfar_engine; nearfar_engine.warm_up()'
+	$(BIN)/pytest -n 2 tests/server tests/sdk tests/test_pins.py $(ARGS)
+
+lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-crash-test: .venv/.dev
+crash-test: $(VENV)/.dev
 	CRASH_ROUNDS=200 $(BIN)/pytest tests/end_to_end/test_crashes.py
 
-soak: .venv/.bench
+soak: $(VENV)/.bench
 	$(BIN)/python -m benchmarks soak $(ARGS)
 
-bench: .venv/.bench
+bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
 		"nearfar needs Python 3.11 or later; name one, as in: make PYTHON=python3.12")'
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 
-.venv/.installed: pyproject.toml constraints.txt | $(BIN)/pip
+$(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/pip
 	$(PIP) -e .
 	@touch $@
 
-.venv/.dev .venv/.bench: .venv/.%: pyproject.toml constraints.txt | $(BIN)/pip
+$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/pip
 	$(PIP) -e '.[$*]'
-	@touch $@ .venv/.installed
+	@touch $@ $(VENV)/.installed
