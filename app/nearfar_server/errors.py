@@ -85,7 +85,7 @@ class DamagedError(ProblemError):
 
 
 class StorageError(ProblemError):
-    """The system refuses to read or write. Unlike damage, this may pass."""
+    """The system refuses to read or write. Unlike damage, this may be temporary."""
 
     status, code, title = 500, "storage_error", "The data folder cannot be read or written"
 
@@ -111,7 +111,7 @@ class DiskFullError(ProblemError):
 
     def __init__(self, number: int = errno.ENOSPC) -> None:
         super().__init__(
-            f"the data folder takes no more ({os.strerror(number)}); "
+            f"the data folder is full ({os.strerror(number)}); "
             f"{_TO_MAKE_ROOM[number]}, and send this again"
         )
 

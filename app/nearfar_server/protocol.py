@@ -54,8 +54,8 @@ class HttpProtocol(HttpToolsProtocol):
     def data_received(self, data: bytes) -> None:
         """Java's HttpClient and `curl --http2` offer `Upgrade: h2c` with an ordinary request.
 
-        The parser stops at the end of such a head, and would skip the body. So the request goes
-        to a new parser, without the offer.
+        The parser stops after such headers, and would skip the body. So the request goes to a
+        new parser, without its `Upgrade` header.
         """
         self._unset_keepalive_if_required()
         while data:
@@ -66,7 +66,7 @@ class HttpProtocol(HttpToolsProtocol):
                 if self.parser.get_method() == b"CONNECT":
                     self.send_400_response("This server is not a proxy.")
                     return
-                data = self._head_without_offer() + data[offer.args[0] :]
+                data = self._head_without_upgrade() + data[offer.args[0] :]
                 self.parser = HttpRequestParser(self)
                 self.parser.set_dangerous_leniencies(lenient_data_after_close=True)
             except HttpParserError:
@@ -75,10 +75,10 @@ class HttpProtocol(HttpToolsProtocol):
                 return
 
     def _should_upgrade(self) -> bool:
-        """Asked about a head that has an offer. True keeps Uvicorn from answering that head."""
+        """True makes Uvicorn skip a request with `Upgrade`. `data_received` parses it again."""
         return True
 
-    def _head_without_offer(self) -> bytes:
+    def _head_without_upgrade(self) -> bytes:
         version = self.parser.get_http_version().encode()
         lines = [b"%b %b HTTP/%b" % (self.parser.get_method(), self.url, version)]
         lines += [b"%b: %b" % header for header in self.headers if header[0] != b"upgrade"]

@@ -58,6 +58,9 @@ def test_a_column_stands_for_its_values(index, column):
         ([3, 0.5], "ids: row 1: .* got 0.5"),
         ([2.0**53], "ids: row 0: .* too large"),
         (np.float32([1, 2**24]), "ids: row 1: .* too large"),
+        (pd.DataFrame({"id": np.float32([2**24])}), "too large"),
+        (pl.DataFrame({"id": np.float32([2**24])}), "too large"),
+        (np.array([0.0, 0.0, 1.0]), "weights or flags"),
         (np.array(3), "ids: expected a list"),
         (scipy.sparse.eye_array(2), "one sparse row, got 2"),
     ],
@@ -113,6 +116,19 @@ def test_values_of_attributes(index, value, stored):
     assert index.get([0]).attributes == [{"a": stored}]
 
 
+@FRAMES
+def test_a_float32_column_in_a_condition_equals_what_it_stored(index, frame):
+    table = frame({"stars": np.float32([4.7, 0.1])})
+    index.upsert([0, 1], ROWS[:2], table)
+    assert index.nearest(ROWS[0], where={"stars": {"in": table["stars"]}}).ids == [0, 1]
+
+
+@pytest.mark.parametrize("missing", [pd.NaT, pd.NA, np.datetime64("NaT", "ns")], ids=repr)
+def test_a_missing_value_is_refused_in_a_condition(index, missing):
+    with pytest.raises(InvalidRequestError, match=r"where\.sold"):
+        index.nearest(ROWS[0], where={"sold": missing})
+
+
 def test_a_frame_with_gaps_in_typed_columns(index):
     table = pd.DataFrame(
         {
@@ -159,6 +175,7 @@ def test_bfloat16_vectors(index):
         (ROWS[:2], [{}, {"a": 1, "b": [object()]}], "attributes: row 1, key 'b'"),
         (ROWS[:2], pd.DataFrame({"a": [None, 1j]}, dtype=object), "row 1, key 'a'"),
         (ROWS[:2], pd.DataFrame([[1, 2]] * 2, columns=["a", "a"]), "two columns are named 'a'"),
+        (ROWS[:2], pa.table({"t": pa.array([0, 10**12], pa.timestamp("s"))}), "key 't'"),
         (pd.Series([[1, 2], None]), None, "vectors: row 1"),
         (pd.Series([[1, 2], [3]]), None, "vectors: row 1 has 1 values"),
         (pd.DataFrame([[1, 2], [3, None]], dtype="Float64"), None, "vectors: row 1"),
@@ -195,7 +212,12 @@ def test_a_stored_zero_is_no_token_and_a_dense_matrix_is_refused(client, name):
     matrix.data[0] = 0
     sets.upsert([1], matrix)
     assert (sets.get([1]).sets, matrix.nnz) == ([[3]], 2)
-    for dense in (matrix.toarray(), list(matrix.toarray()), np.array([[0, 1, 1]])):
+    for dense in (
+        matrix.toarray(),
+        list(matrix.toarray()),
+        np.array([[0, 1, 1]]),
+        [np.array([0, 1, 1])],
+    ):
         with pytest.raises(InvalidRequestError, match="sparse matrix"):
             sets.upsert([1], dense)
 

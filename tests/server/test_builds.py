@@ -143,3 +143,13 @@ def test_a_merge_past_the_budget_loses_no_built_method(tmp_path, monkeypatch):
             index.build().wait()
         assert (index.describe().count, index.describe().unbuilt) == (1800, 900)
         assert not index.furthest(ROWS[0], method="ordering").exact
+
+
+def test_a_failed_change_of_methods_keeps_the_one_that_it_would_have_removed(client, name):
+    index = client.create_index(name, 8, methods={"ordering": {}})
+    index.upsert(range(900), ROWS[:900])
+    index.build().wait()
+    index.upsert(range(900, 1500), ROWS[900:1500])
+    with pytest.raises(JobError):
+        index.build({"ordering": None, "projections": {"projections": 2**31 - 1}}).wait()
+    assert index.describe().unbuilt <= 600

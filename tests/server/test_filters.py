@@ -142,5 +142,8 @@ def test_np_packbits_never_gives_a_false_no(client, name, bits):
         assert checker.check(unclear, "bytes") == [False]
 
     other = client.create_filter(f"{name}-other", bits=bits, radius=0, capacity=9)
-    other.add(unclear)
-    assert other.check(codes) == [True, False]
+    with pytest.warns(UserWarning, match="np.packbits") as warned:
+        assert other.add(unclear) == 1
+    assert (warned[0].filename, other.check(unclear, "bytes")) == (__file__, [True])
+    with pytest.raises(InvalidRequestError, match="for lists, pass encoding"):
+        other.check(unclear.tolist())

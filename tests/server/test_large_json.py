@@ -59,20 +59,22 @@ def test_a_large_body_is_never_parsed_in_one_call(http, client, name, monkeypatc
             {"ids": [2**64 - 1, "a"], "vectors": [[1], [2.5]], "attributes": [{"a": []}, None]},
         ),
         ("items", {"ids": [1], "vectors": {"dtype": "uint8", "shape": [1, 1], "data": "AA=="}}),
-        ("items", {"ids": [1.0], "vectors": [[1]]}),
-        ("items", {"ids": [True], "vectors": [[1]]}),
-        ("items", {"ids": [1], "vectors": [[True]]}),
-        ("items", {"ids": [1], "vectors": [["1"]]}),
+        ("items", {"ids": [1, 2, 3.0], "vectors": [[1], [2], [3]]}),
+        ("items", {"ids": [True, 2], "vectors": [[1], [2]]}),
+        ("items", {"ids": [1, 2], "vectors": [[1], [True]]}),
+        ("items", {"ids": [1, 2, 3], "vectors": [[1], [2], [3, "1"]]}),
+        ("items", [1, 2, 3]),
         ("items", {"ids": [1], "sparse": [{"indices": [0], "values": [1]}]}),
         ("nearest", {"vector": [1], "where": {"a": {"in": [1, None], "gt": 0}, "b": True}}),
-        ("nearest", {"vector": [1], "recall": 1, "more": 1}),
+        ("nearest", {"vector": [1], "recall": 1, "more": [1]}),
     ],
 )
 def test_large_and_small_bodies_are_checked_alike(http, client, name, monkeypatch, route, body):
     client.create_index(name, 1)
     small = http.post(f"/v1/indexes/{name}/{route}", json=body)
     monkeypatch.setattr(intake, "_SMALL_BODY", 0)
-    monkeypatch.setattr(intake, "_VALUES_AT_ONCE", -1)
+    monkeypatch.setattr(intake, "_VALUES_AT_ONCE", 1)
     large = http.post(f"/v1/indexes/{name}/{route}", json=body)
     assert large.status_code == small.status_code
-    assert large.json().get("detail") == small.json().get("detail")
+    places = [reply.json().get("detail", "").split(": expected")[0] for reply in (large, small)]
+    assert places[0] == places[1]

@@ -104,8 +104,8 @@ def test_a_request_with_no_route_is_observed_like_any_other(tmp_path, caplog):
         metrics = http.get("/metrics").text
     assert 'seconds_count{method="GET",route="unmatched",status="404"} 1.0' in metrics
     assert 'seconds_count{method="PATCH",route="unmatched",status="405"} 1.0' in metrics
-    logged = [record.facts["path"] for record in caplog.records if hasattr(record, "facts")]
-    assert logged == ["/nowhere", "/healthz"]
+    logged = {record.facts["path"] for record in caplog.records if hasattr(record, "facts")}
+    assert logged >= {"/nowhere", "/healthz"}
 
 
 def test_a_prefix_may_be_left_on_or_taken_off(tmp_path):

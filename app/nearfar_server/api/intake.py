@@ -9,7 +9,7 @@ from typing import Any
 from starlette.requests import ClientDisconnect
 from starlette.types import Receive
 
-from nearfar_server.api.large_json import parse_in_pieces
+from nearfar_server.api.large_json import parse_in_pieces, validate_in_pieces
 from nearfar_server.catalog.resource import Context
 from nearfar_server.errors import BusyError, TooLargeError, UnreadableError
 
@@ -71,8 +71,7 @@ def _parse_large(schema: Any, body: bytes, context: Context) -> Any:
     context.reserve_passing(values * _BYTES_A_VALUE, "parsing this body")
     if values <= _VALUES_AT_ONCE:
         return schema.model_validate_json(body)
-    # Strict validation makes no dataclass or tuple from Python objects, so bulk schemas have none.
-    return schema.model_validate(parse_in_pieces(body))
+    return validate_in_pieces(schema, parse_in_pieces(body), values // _VALUES_AT_ONCE)
 
 
 class Incoming:

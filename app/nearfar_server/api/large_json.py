@@ -1,4 +1,4 @@
-"""Parsing a large JSON text in pieces.
+"""Parsing and validating a large JSON body in pieces.
 
 A parser holds the interpreter's lock for a whole call, so one call on 100 MB would stop all other
 requests for seconds. Here a long array or object is cut at its own commas. Each run of short
@@ -6,12 +6,15 @@ members is parsed in one call, and a long member is cut in the same way.
 """
 
 import re
+from functools import cache
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
 from pydantic_core import from_json
 
+from nearfar_server.api.problems import explain
 from nearfar_server.errors import UnreadableError
 
 _PIECE = 256 << 10
@@ -31,6 +34,32 @@ _DEPTH_STEP[list(b"[{")], _DEPTH_STEP[list(b"]}")] = 1, -1
 
 def parse_in_pieces(text: bytes) -> Any:
     return _Parser(text).value(0, len(text), 0)
+
+
+def validate_in_pieces(schema: type[BaseModel], body: Any, pieces: int) -> BaseModel:
+    """The model is validated with the first row of each list, and the rest a slice at a time.
+
+    Strict validation makes no dataclass from a dict, so schemas for bulk data must have none.
+    """
+    if not isinstance(body, dict):
+        return schema.model_validate(body)
+    lists = {name: rows for name, rows in body.items() if isinstance(rows, list)}
+    model = schema.model_validate(body | {name: rows[:1] for name, rows in lists.items()})
+    for name, rows in lists.items():
+        step = len(rows) // pieces + 1
+        for start in range(0, len(rows), step):
+            some = slice(start, start + step)
+            try:
+                rows[some] = _validator(schema, name).validate_python(rows[some])
+            except ValidationError as error:
+                raise explain(error, name, start) from None
+    return model.model_copy(update=lists)
+
+
+@cache
+def _validator(schema: type[BaseModel], field: str) -> TypeAdapter[Any]:
+    annotation = schema.model_fields[field].rebuild_annotation()
+    return TypeAdapter(annotation, config=ConfigDict(strict=True))
 
 
 class _Parser:

@@ -44,8 +44,12 @@ def reply_to(problem: ProblemError, headers: dict[str, str] | None = None) -> Js
     return Json(problem.document(), problem.status, headers, MEDIA_TYPE)
 
 
-def explain(error: ValidationError) -> ProblemError:
+def explain(error: ValidationError, field: str = "", first_row: int = 0) -> ProblemError:
+    """`field` is given if only that field's rows from `first_row` on were validated."""
     findings = error.errors(include_url=False, include_input=False)
+    for finding in findings if field else ():
+        row, *rest = _path(finding) or [None]
+        finding["loc"] = (field, first_row + row, *rest) if isinstance(row, int) else (field,)
     if findings[0]["type"] == "json_invalid":
         return UnreadableError(f"the body is not JSON: {findings[0]['ctx']['error']}")
     by_field = islice(groupby(findings, lambda finding: finding["loc"][:1]), _MOST_FIELDS)

@@ -25,7 +25,7 @@ from starlette.types import Receive, Scope, Send
 from nearfar_server.api.intake import Intake
 from nearfar_server.api.problems import PROBLEMS, explain, reply_to
 from nearfar_server.api.replies import Json
-from nearfar_server.api.waiting import caller, run_read, run_write
+from nearfar_server.api.waiting import current_receive, run_read, run_write
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.errors import NotReadyError, as_problem
 from nearfar_server.logs import request_id
@@ -77,7 +77,7 @@ class Route(APIRoute):
         start, state, headers = time.perf_counter(), scope["app"].state, dict(scope["headers"])
         observer = state.observer
         request_id.set(own_id := observer.request_id(headers.get(b"x-request-id")))
-        caller.set(receive)
+        current_receive.set(receive)
         intake = Intake(state.load, receive, int(headers.get(b"content-length", 0)))
         try:
             state.access.check(headers, self.access)

@@ -1,8 +1,8 @@
 """Where a request's work runs, and how the request waits for it.
 
 Queries run in the engine's pool, other reads in the event loop's own threads, and writes in the
-catalog's, so a read never queues behind a write. A read stops when its caller leaves. A write
-that has arrived whole is carried out.
+catalog's, so a read never queues behind a write. When its caller leaves, a read is dropped if it
+has not begun, and a batch stops between groups. A write that has arrived whole is carried out.
 """
 
 import asyncio
@@ -23,17 +23,17 @@ Result = TypeVar("Result")
 Check = Callable[[], None]
 """Raises if the result is no longer wanted."""
 
-caller = contextvars.ContextVar[Receive]("caller")
-"""The connection of the request that is being answered."""
+current_receive = contextvars.ContextVar[Receive]("current_receive")
+"""Of the request that is being answered. It tells when the caller disconnects."""
 
 _CHEAP = 4 << 20
 """Work that reads fewer bytes than this takes about as long as handing it to a thread."""
 _WATCH_AFTER = 0.05
 """Seconds. Most work ends sooner, and is spared the cost of watching the connection."""
 _SHARE_OF_POOL = 2 / 3
-"""The most that queries on one resource may take, since all of them may wait for one thing."""
+"""The most that queries on one resource may take, so that a blocked index cannot fill the pool."""
 
-_turns = WeakKeyDictionary[Resource[Any], asyncio.Semaphore]()
+_semaphores = WeakKeyDictionary[Resource[Any], asyncio.Semaphore]()
 
 
 async def run_write(catalog: Catalog, work: Callable[..., Result], *arguments: Any) -> Result:
@@ -48,31 +48,31 @@ async def run_read(work: Callable[..., Result], *arguments: Any) -> Result:
 async def run_query(
     pool: Pool, resource: Resource[Any], cost: float, work: Callable[[Check], Result]
 ) -> Result:
-    """Cheap work is done on the event loop. `cost` is the bytes that could be read meanwhile."""
+    """Cheap work is done on the event loop. `cost` is the estimated work, in bytes read."""
     if cost < _CHEAP:
         return work(lambda: None)
-    return await while_connected(_run_in_turn(pool, resource, work))
+    return await while_connected(_run_limited(pool, resource, work))
 
 
-async def _run_in_turn(
+async def _run_limited(
     pool: Pool, resource: Resource[Any], work: Callable[[Check], Result]
 ) -> Result:
-    if (turns := _turns.get(resource)) is None:
-        turns = _turns[resource] = asyncio.Semaphore(round(_SHARE_OF_POOL * pool.size))
+    if (slots := _semaphores.get(resource)) is None:
+        slots = _semaphores[resource] = asyncio.Semaphore(round(_SHARE_OF_POOL * pool.size))
     loop, is_wanted = asyncio.get_running_loop(), True
 
     def check() -> None:
         if not is_wanted:
             raise CancelledError
 
-    def end_turn(_ended: object) -> None:
-        """A turn lasts until its thread is free again, even if the caller has left."""
+    def release_slot(_ended: object) -> None:
+        """A slot is held until its thread is free again, even if the caller has left."""
         with suppress(RuntimeError):  # The server has stopped.
-            loop.call_soon_threadsafe(turns.release)
+            loop.call_soon_threadsafe(slots.release)
 
-    await turns.acquire()
+    await slots.acquire()
     running = pool.submit(work, check)
-    running.add_done_callback(end_turn)
+    running.add_done_callback(release_slot)
     try:
         return await asyncio.wrap_future(running)
     finally:
@@ -84,7 +84,7 @@ async def while_connected(work: Awaitable[Result]) -> Result:
 
     The request's body must have been read.
     """
-    receive, limit, watchers = caller.get(), asyncio.timeout(None), []
+    receive, limit, watchers = current_receive.get(), asyncio.timeout(None), []
 
     async def expire_when_gone() -> None:
         while (await receive())["type"] != "http.disconnect":

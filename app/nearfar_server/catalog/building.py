@@ -8,7 +8,7 @@ import numpy as np
 
 from nearfar_engine import MemoryBudgetError, Task
 from nearfar_engine.arrays import flatten, size_of
-from nearfar_server.catalog.collection import Collection, Outcome, built_label, missing
+from nearfar_server.catalog.collection import Collection, MakeJobRecord, built_label, missing
 from nearfar_server.catalog.columns import gather
 from nearfar_server.catalog.merging import Run, live_bytes, runs_to_rewrite
 from nearfar_server.catalog.parts import Built, Part, Recipe
@@ -20,7 +20,7 @@ def build(
     collection: Collection[Any, Any],
     task: Task,
     config: Schema | None = None,
-    outcome: Outcome | None = None,
+    job_record: MakeJobRecord | None = None,
 ) -> None:
     """Seal the tail, merge what is due, and give every part its structures.
 
@@ -31,7 +31,7 @@ def build(
     config = config or collection.config
     recipes, present = collection.recipes(config), collection.recipes(collection.config)
     kept = [recipe for recipe in present if recipe[:2] in [other[:2] for other in recipes]]
-    runs, shares = _plan(collection.freeze().parts, kept, recipes)
+    runs, shares = _plan(collection.freeze().parts, present, kept, recipes)
     refusal = None
     for run, share in zip(runs, shares, strict=True):
         try:
@@ -39,18 +39,18 @@ def build(
             continue
         except MemoryBudgetError as error:
             refusal = str(error)  # The error itself would keep the merged rows in memory.
-        if fresh := [part for part in run if not part.sealed]:
+        if fresh := _fresh(run):
             _rewrite(collection, fresh, kept, task.part(0))
     if refusal:
         raise MemoryBudgetError(refusal)
-    _equip_all(collection, config, task.part(1 - sum(shares)), outcome)
+    _equip_all(collection, config, task.part(1 - sum(shares)), job_record)
 
 
 def _plan(
-    parts: Sequence[Part[Any]], kept: list[Recipe], recipes: list[Recipe]
+    parts: Sequence[Part[Any]], present: list[Recipe], kept: list[Recipe], recipes: list[Recipe]
 ) -> tuple[list[Run], list[float]]:
     """The runs to rewrite, and each one's share of the whole build."""
-    runs = runs_to_rewrite(parts)
+    runs = list(filter(None, (_without_loss(run, kept, present) for run in runs_to_rewrite(parts))))
     rewritten = {part.key for run in runs for part in run}
     to_seal = [live_bytes(run) * (0.1 + _weight(kept)) for run in runs]
     to_equip = sum(
@@ -60,6 +60,16 @@ def _plan(
     )
     total = sum(to_seal) + to_equip or 1.0
     return runs, [work / total for work in to_seal]
+
+
+def _without_loss(run: Run, kept: list[Recipe], present: list[Recipe]) -> Run:
+    """A merge builds only what is kept. The rest must stay until the new `config` takes effect."""
+    going = {recipe.name for recipe in present} - {recipe.name for recipe in kept}
+    return _fresh(run) if any(going & part.structures.keys() for part in run) else run
+
+
+def _fresh(run: Run) -> Run:
+    return [part for part in run if not part.sealed]
 
 
 def _weight(recipes: list[Recipe]) -> float:
@@ -105,7 +115,7 @@ def _rewrite(collection: Collection[Any, Any], run: Run, recipes: list[Recipe], 
 
 
 def _equip_all(
-    collection: Collection[Any, Any], config: Schema, task: Task, outcome: Outcome | None
+    collection: Collection[Any, Any], config: Schema, task: Task, job_record: MakeJobRecord | None
 ) -> None:
     recipes, bundles, equipped = collection.recipes(config), dict[str, Arrays](), {}
     sealed = [part for part in collection.snapshot.parts if part.sealed]
@@ -126,7 +136,9 @@ def _equip_all(
             collection.equipped(part, equipped[part.key]) if part.key in changed else part
             for part in collection.snapshot.parts
         ]
-        collection.checkpoint(parts, staged, collection.record._replace(document=document), outcome)
+        collection.checkpoint(
+            parts, staged, collection.record._replace(document=document), job_record
+        )
         collection.config, collection.build_error = config, None
 
 

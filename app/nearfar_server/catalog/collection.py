@@ -32,7 +32,7 @@ from nearfar_server.storage import Record, Staged
 _SMALL_ROWS, _SMALL_BYTES = 512, 1 << 20
 """Small writes join the last fresh part up to this size, so that a query meets few parts."""
 
-Outcome = Callable[[Snapshot[Any]], Record]
+MakeJobRecord = Callable[[Snapshot[Any]], Record]
 """Given the collection as a job leaves it, the job's record. The two are committed together."""
 
 
@@ -95,7 +95,7 @@ class Collection(Resource[Config], Generic[Config, Body]):
         """Add rows, in place of any with the same ids. Returns the number of items now held."""
         return self.append_all([columns])
 
-    def append_all(self, writes: Iterable[Columns], outcome: Outcome | None = None) -> int:
+    def append_all(self, writes: Iterable[Columns], job_record: MakeJobRecord | None = None) -> int:
         """All of them or none. Returns the number of items now held."""
         keys_in = lru_cache(1)(_keys)  # Keys are bulky, and most calls have one write.
         store, task, size = self.context.store, self.context.task(), 0
@@ -111,8 +111,8 @@ class Collection(Resource[Config], Generic[Config, Body]):
                 after = self.snapshot
                 for key, (columns, _) in enumerate(entries, self._next_write):
                     after = self._appended(after.without(keys_in(columns)), key, columns)
-                if entries or outcome:
-                    self._log([staged for _, staged in entries], after, outcome)
+                if entries or job_record:
+                    self._log([staged for _, staged in entries], after, job_record)
                 return after.count
 
     def remove(self, ids: Sequence[Id]) -> int:
@@ -133,11 +133,16 @@ class Collection(Resource[Config], Generic[Config, Body]):
         return Snapshot([*parts, self.new_part(key, columns)])
 
     def _log(
-        self, entries: Sequence[Staged], after: Snapshot[Body], outcome: Outcome | None = None
+        self,
+        entries: Sequence[Staged],
+        after: Snapshot[Body],
+        job_record: MakeJobRecord | None = None,
     ) -> None:
         for number, staged in enumerate(entries, self._next_write):
             staged.bundles = {f"log/{number}": staged.bundles[""]}
-        self.context.store.commit(self.record, *entries, also=outcome(after) if outcome else None)
+        self.context.store.commit(
+            self.record, *entries, job=job_record(after) if job_record else None
+        )
         self._advance(after, len(entries))
 
     def _advance(self, after: Snapshot[Body], writes: int = 1) -> None:
@@ -156,7 +161,7 @@ class Collection(Resource[Config], Generic[Config, Body]):
         parts: Sequence[Part[Body]],
         staged: Staged,
         record: Record | None = None,
-        outcome: Outcome | None = None,
+        job_record: MakeJobRecord | None = None,
     ) -> None:
         """Within `writing`: make `parts` the collection, given the bundles that they add.
 
@@ -174,8 +179,8 @@ class Collection(Resource[Config], Generic[Config, Body]):
         }
         with store.stage(masks) as staged_masks:
             drop = set(store.labels(self.record.id)) - kept - {FIXED}
-            job = outcome(Snapshot(parts)) if outcome else None
-            store.commit(record or self.record, staged, staged_masks, drop=drop, also=job)
+            job = job_record(Snapshot(parts)) if job_record else None
+            store.commit(record or self.record, staged, staged_masks, drop=drop, job=job)
         parts = [self.stored(part, is_new=True) if part.sealed else part for part in parts]
         self.snapshot, self.log, self.record = Snapshot(parts), log, record or self.record
         self._stored_masks = {part.key: part.alive for part in sealed}

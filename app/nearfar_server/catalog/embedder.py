@@ -65,7 +65,7 @@ class Embedder(Resource[EmbedderConfig]):
         self.fjlt = Fjlt.of(
             config.input_dim, derived["output_dim"], config.sparsity, config.seed, task
         )
-        self.keep(derived=derived | {"sparsity": self.fjlt.sparsity})
+        self.add_to_record(derived=derived | {"sparsity": self.fjlt.sparsity})
         return flatten(self.fjlt)
 
     def load(self) -> None:

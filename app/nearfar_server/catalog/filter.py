@@ -62,7 +62,7 @@ class Filter(Collection[FilterConfig, Signatures]):
             lookup = "tables" if tables_pay(self.signer.shape, config.capacity) else "scan"
         if lookup == "tables" and self.signer.shape.scheme == COUNTING:
             raise InvalidError("lookup: `counting` signatures are not bit strings; use `scan`")
-        self.keep(derived={"lookup": lookup})
+        self.add_to_record(derived={"lookup": lookup})
         return flatten(self.signer)
 
     def load(self) -> None:
@@ -118,14 +118,14 @@ class Filter(Collection[FilterConfig, Signatures]):
         each = sum(min(run.cost(shape, queries)) for run in self.snapshot.bodies)
         return queries * (each + 1500 + shape.bits * shape.delta) * _BYTES_A_NANOSECOND
 
-    def check(self, codes: Sequence[Any], encoding: str, stop: Callable[[], None]) -> Mask:
-        """`stop` is called between groups of codes, and raises if they are no longer wanted."""
+    def check(self, codes: Sequence[Any], encoding: str, check_wanted: Callable[[], None]) -> Mask:
+        """`check_wanted` is called between groups of codes, and raises to cancel the rest."""
         if len(codes) > (limit := self.context.settings.max_batch):
             raise InvalidError(f"codes: expected at most {limit} a batch")
         runs, queries = self.snapshot.bodies, self.sign(codes, encoding)
 
         def check_group(some: slice) -> Mask:
-            stop()
+            check_wanted()
             return check(self.signer.shape, runs, queries[some])
 
         groups = slices(len(queries), _QUERIES_AT_ONCE) or [slice(0)]

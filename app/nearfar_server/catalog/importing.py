@@ -37,7 +37,7 @@ def start_import(catalog: Catalog, target: Collection[Any, Any], path: Path, opt
                 task.check()
                 yield piece
 
-        def outcome(after: Snapshot[Any]) -> Record:
+        def job_record(after: Snapshot[Any]) -> Record:
             added, seconds = after.count - target.snapshot.count, time.perf_counter() - start
             result.update(count=after.count, rows=rows, replaced=rows - added)
             result.update(read_as=source.facts, seconds=round(seconds, 3))
@@ -46,7 +46,7 @@ def start_import(catalog: Catalog, target: Collection[Any, Any], path: Path, opt
         try:
             with opened(path, options, catalog.settings.max_import, task.check) as source:
                 pieces = _READERS[type(target)](target, source, options)
-                target.append_all(_joined(counted(pieces)), outcome)
+                target.append_all(_joined(counted(pieces)), job_record)
         finally:
             release_memory()
         return result

@@ -160,13 +160,13 @@ class Catalog:
             start, result = time.perf_counter(), dict[str, Any]()
             task = self.context.task(advance=job.advance, cancelled=job.cancelled)
 
-            def outcome(after: Snapshot[Any]) -> Record:
+            def job_record(after: Snapshot[Any]) -> Record:
                 result.update(count=after.count, segments=sum(part.sealed for part in after.parts))
                 result.update(seconds=round(time.perf_counter() - start, 3))
                 return job.record_as_done(result)
 
             try:
-                build(collection, task, collection.changed(changes), outcome)
+                build(collection, task, collection.changed(changes), job_record)
             finally:
                 release_memory()
             return result

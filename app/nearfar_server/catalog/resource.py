@@ -43,7 +43,7 @@ class Context:
     pool: Pool
     """For queries."""
     task_pool: Pool
-    """For jobs and other long work, which so never take a thread that a query needs."""
+    """For jobs and other long work. It is separate, so that they never take a query's thread."""
     free_memory: Callable[[], int]
     find: Callable[[type[Any], str], Any]
     """Gives another resource by its kind and name."""
@@ -89,8 +89,8 @@ class Resource(ABC, Generic[Config]):
         """
         return None
 
-    def keep(self, **entries: Any) -> None:
-        """Within `prepare`: add to the record what is never worked out again."""
+    def add_to_record(self, **entries: Any) -> None:
+        """Within `prepare`: values to store with the resource, so that a restart gets the same."""
         self.record = self.record._replace(document={**self.record.document, **entries})
 
     @property

@@ -44,7 +44,7 @@ class SetCollection(Collection[SetsConfig, SetsBody]):
     kind, noun, schema = "sets", "set collection", SetsConfig
 
     def prepare(self) -> None:
-        self.keep(tokens_version=TOKENS_VERSION)
+        self.add_to_record(tokens_version=TOKENS_VERSION)
 
     @property
     def split(self) -> Split | None:

@@ -22,8 +22,8 @@ Split = Callable[[str], list[str]]
 TOKENS_VERSION = 2
 """Stored tokens depend on the rules, so a collection keeps the version that it was created with.
 
-Version 1 kept variation selectors, and let a word start with a mark or a joiner. It so made a
-word of the invisible characters in an emoji.
+Version 1 kept variation selectors, and let a word start with a mark or a joiner. As a result,
+the invisible characters in an emoji became a token.
 """
 
 # Unlike that of `re`, this \w takes in combining marks, without which many scripts fall apart.

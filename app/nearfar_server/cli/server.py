@@ -131,25 +131,25 @@ class _StopSignals:
     """
 
     def __init__(self) -> None:
-        self._has_come = self._interrupts = False
+        self._received = self._raises_at_once = False
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, self._receive)
 
     def check(self) -> None:
-        if self._has_come:
+        if self._received:
             raise KeyboardInterrupt
 
     @contextmanager
     def interrupting(self) -> Iterator[None]:
         """Within the block, a signal raises at once."""
         try:
-            self._interrupts = True
+            self._raises_at_once = True
             self.check()
             yield
         finally:
-            self._interrupts = False
+            self._raises_at_once = False
 
     def _receive(self, _number: int, _frame: object) -> None:
-        self._has_come = True
-        if self._interrupts:
+        self._received = True
+        if self._raises_at_once:
             raise KeyboardInterrupt

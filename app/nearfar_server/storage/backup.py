@@ -9,7 +9,7 @@ from collections.abc import Generator
 from contextlib import closing
 from pathlib import Path
 
-from nearfar_server.errors import DamagedError, StartError
+from nearfar_server.errors import DamagedError, StartError, logger
 from nearfar_server.storage.database import DATABASE, lock_folder
 from nearfar_server.storage.store import DELETED, Store
 from nearfar_server.syncing import sync_file, sync_folder
@@ -28,6 +28,7 @@ def archive(store: Store) -> Generator[bytes]:
         folder, digest = Path(name), hashlib.sha256()
         store.snapshot(folder)
         if damage := _damage_in(folder):
+            logger.error("A backup found damaged data: %s", _listed(damage))
             raise DamagedError(
                 f"no backup was made, since stored data is damaged. {_listed(damage)}. "
                 "A restart builds a damaged structure again; other damage needs an earlier "

@@ -167,16 +167,16 @@ class Store:
                 self._unlink(bundle.file for bundle in staged.bundles.values())
 
     def commit(
-        self, record: Record, *staged: Staged, drop: Iterable[str] = (), also: Record | None = None
+        self, record: Record, *staged: Staged, drop: Iterable[str] = (), job: Record | None = None
     ) -> None:
         """In one step: save the record, drop some of its bundles, and add or replace others.
 
-        `also` is saved in the same step: the job that is done once this change is stored.
+        `job` is the record of a job that is done once this is stored. It is saved in the same step.
         """
         added = {label: bundle for some in staged for label, bundle in some.bundles.items()}
         freed = []
         with self._transaction(*staged) as run:
-            for saved in filter(None, (record, also)):
+            for saved in filter(None, (record, job)):
                 run(_SAVE, (*saved[:3], orjson.dumps(saved.document).decode()))
             for label in {*drop, *added}:
                 freed += run(_FILE, (record.id, label)).fetchall()

@@ -15,7 +15,7 @@ from nearfar._jobs import Job
 from nearfar._joins import JoinJob, JoinOptions
 from nearfar._matrices import Rows
 from nearfar._operations import Async, Driven, Mode, Steps, Sync, operation
-from nearfar._pools import Server
+from nearfar._pools import PoolConfig
 from nearfar._results import EmbedderInfo, FilterInfo, IndexInfo, SetsInfo
 from nearfar._session import Session, path_of
 from nearfar._sets import SetCollection
@@ -48,10 +48,10 @@ class _Client(Driven[Mode]):
             timeout, connect=min(timeout or _CONNECT_SECONDS, _CONNECT_SECONDS)
         )
         try:
-            server = Server(httpx.URL(url), headers, patience, transport)
+            config = PoolConfig(httpx.URL(url), headers, patience, transport)
         except httpx.InvalidURL as error:
             raise InvalidRequestError(f"url: {error}") from None
-        self._mode = self._driver(server)
+        self._mode = self._driver(config)
         self._session = Session(self._mode, retries)
 
     def index(self, name: str) -> Index[Mode]:

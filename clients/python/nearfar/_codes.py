@@ -114,8 +114,10 @@ def decode(codes: Sequence[Any], encoding: str, bits: int, first_row: int = 0) -
     return np.frombuffer(packed, np.uint8).reshape(-1, width)
 
 
-def readings_of(codes: Codes, encoding: LocalEncoding | None, bits: int) -> NDArray[np.uint8]:
-    """[reading, code, byte]. Codes have one reading, or two if their padding is unclear.
+def alignments_of(codes: Codes, encoding: LocalEncoding | None, bits: int) -> NDArray[np.uint8]:
+    """The codes as bytes, in the shape (alignments, codes, bytes).
+
+    The first alignment is the documented one. There is a second if the padding is unclear.
 
     Without an encoding, the type tells: bytes, hex strings, integers, or NumPy rows of bits or of
     packed bytes.
@@ -125,7 +127,7 @@ def readings_of(codes: Codes, encoding: LocalEncoding | None, bits: int) -> NDAr
     if encoding is None and isinstance(codes, np.ndarray):
         if codes.ndim == 2:
             return _from_matrix(codes, bits)
-        if codes.dtype == np.uint8 and bits > 8:
+        if codes.dtype == np.uint8 and bits > 8 and codes.size in (bits, width_of(bits)):
             raise InvalidRequestError(
                 "codes: this looks like the bytes or bits of one code; put it in a list, "
                 'or pass encoding="int" if each number is a code'
@@ -137,6 +139,11 @@ def readings_of(codes: Codes, encoding: LocalEncoding | None, bits: int) -> NDAr
         if any(np.shape(row) != np.shape(first) for row in rows):
             raise InvalidRequestError("codes: expected rows of equal length")
         return _from_matrix(np.array(rows), bits)
+    if encoding is None and isinstance(first, list):
+        raise InvalidRequestError(
+            'codes: for lists, pass encoding="positions", "bytes" or "packbits"; '
+            "or give a NumPy matrix of bits"
+        )
     guess = "hex" if isinstance(first, str) else "int" if _is_integer(first) else "bytes"
     return decode(rows, encoding or guess, bits)[None]
 
@@ -151,7 +158,7 @@ def _from_matrix(codes: NDArray[Any], bits: int) -> NDArray[np.uint8]:
         )
     rows = [row.tobytes() for row in codes]
     # With zeros at both ends, the rows may be padded on the left, as documented, or may come from
-    # `np.packbits`. Taking both readings keeps a filter's no certain.
+    # `np.packbits`. Checking both keeps a filter's no certain.
     is_unclear = padding and codes.any() and not (codes[:, -1] % (1 << padding)).any()
     encodings = ("bytes", "packbits") if is_unclear else ("bytes",)
     return np.stack([decode(rows, encoding, bits) for encoding in encodings])

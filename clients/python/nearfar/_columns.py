@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from nearfar._encoding import Id, converter_of, to_json
+from nearfar._encoding import Id, to_json, to_python
 from nearfar._errors import InvalidRequestError
+
+_FRACTIONAL = (float, np.floating, Decimal)
 
 
 def listed(values: Any, name: str) -> list[Any]:
@@ -24,32 +26,33 @@ def listed(values: Any, name: str) -> list[Any]:
     is_scalar = isinstance(values, str | bytes) or getattr(values, "shape", None) == ()
     if is_scalar or isinstance(values, Mapping) or not isinstance(values, Iterable):
         raise InvalidRequestError(f"{name}: expected a list, got {type(values).__name__}")
-    convert = converter_of(values)
-    return convert() if convert else list(values)
+    try:
+        converted = to_python(values)
+    except (ValueError, OverflowError) as error:  # Such as a timestamp past the year 9999.
+        raise InvalidRequestError(f"{name}: {error}") from None
+    return list(converted)
 
 
 def ids_of(values: Any, name: str, unit: str = ": row") -> list[Id]:
     """One row of a sparse matrix stands for the numbers of its columns that are not zero."""
-    if type(values) is not list:
-        values = _listed_ids(values, name)
-    if set(map(type, values)) <= {int, str}:
-        return values  # type: ignore[no-any-return]
-    return [id_of(value, f"{name}{unit} {at}") for at, value in enumerate(values)]
-
-
-def _listed_ids(values: Any, name: str) -> list[Any]:
     if hasattr(values, "tocsr"):
         if len(rows := _sparse_rows(values)) != 1:
             raise InvalidRequestError(f"{name}: expected one sparse row, got {len(rows)}")
         return rows[0]
     if isinstance(values, np.ndarray) and values.shape[1:] == (1,):
         values = np.ravel(values)
-    return _with_precision(values, name)
+    ids = values if type(values) is list else listed(values, name)
+    if not any(issubclass(kind, _FRACTIONAL) for kind in set(map(type, ids))):
+        return ids
+    ids = [id_of(value, f"{name}{unit} {at}") for at, value in enumerate(ids)]
+    if ids.count(0) > 1:
+        raise _dense(name)
+    return ids
 
 
 def id_of(value: Any, name: str = "id") -> Any:
     """A whole number such as 1.0 is the id 1. pandas makes those of a column that had a gap."""
-    if not isinstance(value, float | np.floating | Decimal):
+    if not isinstance(value, _FRACTIONAL):
         return value
     if not (np.isfinite(float(value)) and value == int(value)):
         raise InvalidRequestError(f"{name}: expected a string or a whole number, got {value}")
@@ -61,21 +64,27 @@ def id_of(value: Any, name: str = "id") -> Any:
 
 
 def tokens_of(values: Any, name: str) -> list[Id]:
-    tokens = ids_of(values, name, ", column")
-    if isinstance(values, np.ndarray) and values.dtype.kind == "f" and tokens.count(0) > 1:
+    if isinstance(values, np.ndarray) and _are_flags([values]):
         raise _dense(name)
-    return tokens
+    return ids_of(values, name)
 
 
 def sets_of(values: Any) -> list[list[Id]]:
     """The tokens of a sparse matrix's row are the numbers of its columns that are not zero."""
     if hasattr(values, "tocsr"):
         return _sparse_rows(values)
-    if isinstance(values, np.ndarray) and values.ndim == 2:
-        is_flags = values.shape[1] > 2 and values.size and np.isin(values, (0, 1)).all()
-        if is_flags or values.dtype.kind == "f":
-            raise _dense("sets")
-    return [tokens_of(row, f"sets: row {at}") for at, row in enumerate(listed(values, "sets"))]
+    is_matrix = isinstance(values, np.ndarray) and values.ndim == 2
+    rows = list(np.asarray(values)) if is_matrix else listed(values, "sets")
+    if _are_flags(rows) or (is_matrix and values.dtype.kind == "f"):
+        raise _dense("sets")
+    return [ids_of(row, f"sets: row {at}", ", column") for at, row in enumerate(rows)]
+
+
+def _are_flags(rows: list[Any]) -> bool:
+    """Arrays that hold only zeros and ones, and more of them than a set of tokens would."""
+    return bool(rows) and all(
+        isinstance(row, np.ndarray) and row.size > 2 and np.isin(row, (0, 1)).all() for row in rows
+    )
 
 
 def attributes_of(values: Any) -> list[bytes]:
@@ -83,7 +92,9 @@ def attributes_of(values: Any) -> list[bytes]:
     if not _is_frame(values):
         rows = listed(values, "attributes")
     elif columns := _columns_of(values, "attributes"):
-        cells = zip(*(_with_precision(one, key) for key, one in columns.items()), strict=True)
+        cells = zip(
+            *(listed(one, f"attributes: key {key!r}") for key, one in columns.items()), strict=True
+        )
         rows = [dict(zip(columns, row, strict=True)) for row in cells]
     else:
         rows = [None] * len(values)
@@ -92,7 +103,8 @@ def attributes_of(values: Any) -> list[bytes]:
 
 def _row_as_json(row: Any, at: int) -> bytes:
     try:
-        return to_json(row, f"attributes: row {at}")
+        # The copy drops orjson's spare buffer, which is kilobytes for each row.
+        return bytes(memoryview(to_json(row, f"attributes: row {at}")))
     except InvalidRequestError:
         for key, value in row.items() if isinstance(row, Mapping) else ():
             to_json({key: value}, f"attributes: row {at}, key {key!r}")
@@ -100,7 +112,7 @@ def _row_as_json(row: Any, at: int) -> bytes:
 
 
 def _is_frame(values: Any) -> bool:
-    return hasattr(values, "columns") and len(getattr(values, "shape", ())) == 2
+    return len(getattr(values, "shape", ())) == 2 and hasattr(values, "columns")
 
 
 def _columns_of(frame: Any, name: str) -> dict[str, Any]:
@@ -108,13 +120,6 @@ def _columns_of(frame: Any, name: str) -> dict[str, Any]:
     if len(set(keys := list(map(str, labels)))) < len(keys):
         raise InvalidRequestError(f"{name}: two columns are named {max(keys, key=keys.count)!r}")
     return {key: frame[label] for key, label in zip(keys, labels, strict=True)}
-
-
-def _with_precision(column: Any, name: str) -> list[Any]:
-    """Like `listed`, but float32 stays so. As a Python float, its 0.1 would be 0.10000000149."""
-    kind = getattr(column, "dtype" if hasattr(type(column), "dtype") else "type", None)
-    is_narrow = str(kind).lower() in ("float32", "float16", "float")  # Arrow says "float".
-    return list(np.ravel(column)) if is_narrow and np.ndim(column) == 1 else listed(column, name)
 
 
 def _sparse_rows(matrix: Any) -> list[list[Id]]:
@@ -127,6 +132,6 @@ def _sparse_rows(matrix: Any) -> list[list[Id]]:
 
 def _dense(name: str) -> InvalidRequestError:
     return InvalidRequestError(
-        f"{name}: these look like weights or flags, and not like tokens; "
-        "give a SciPy sparse matrix, whose column numbers are the tokens, or lists of tokens"
+        f"{name}: these look like weights or flags, and not like ids or tokens; "
+        "give a SciPy sparse matrix, whose column numbers count, or the values themselves"
     )

@@ -1,7 +1,8 @@
 """From Python and NumPy values to what the API takes."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from datetime import date
 from decimal import Decimal
 from typing import Any
@@ -15,6 +16,8 @@ from nearfar._errors import InvalidRequestError
 Id = int | str
 Ids = Iterable[Id] | NDArray[Any]
 
+_CONVERTERS = ("tolist", "to_list", "to_pylist", "as_py")
+
 
 def to_json(body: object, name: str = "the request") -> bytes:
     try:
@@ -25,20 +28,17 @@ def to_json(body: object, name: str = "the request") -> bytes:
 
 def _plain(value: Any) -> Any:
     """What to write for a value that orjson does not know. A missing value of any kind is null."""
+    if isinstance(value, np.integer):
+        return value.item()
     if isinstance(value, np.ndarray) and value.dtype.kind in "MO":
         return list(value) if value.ndim else value[()]
-    if isinstance(value, np.datetime64) and np.isnat(value):
-        return None  # orjson would write it as a day in 1677.
+    if _is_missing(value):
+        return None  # orjson would write NumPy's NaT as a day in 1677.
     if isinstance(value, np.ndarray | np.generic):
         # orjson gives a float32 its shortest digits, which `tolist` would lose.
         numpy = orjson.OPT_SERIALIZE_NUMPY
-        return orjson.Fragment(orjson.dumps(value, default=_converted, option=numpy))
-    return _converted(value)
-
-
-def _converted(value: Any) -> Any:
-    if type(value).__name__ in ("NAType", "NaTType"):  # Of pandas, which need not be installed.
-        return None
+        text = orjson.dumps(value, default=lambda other: other.tolist(), option=numpy)
+        return orjson.Fragment(bytes(memoryview(text)))  # The copy drops a spare buffer.
     if isinstance(value, date):
         return value.isoformat()
     if isinstance(value, Decimal):
@@ -48,17 +48,33 @@ def _converted(value: Any) -> Any:
         return dict(value)
     if isinstance(value, set | frozenset | range):
         return list(value)
-    if convert := converter_of(value):
-        return convert()
-    raise TypeError
+    if (converted := to_python(value)) is value:
+        raise TypeError
+    return converted
 
 
-def converter_of(value: object) -> Callable[[], Any] | None:
-    """The method that turns a value of NumPy, pandas, PyTorch, Arrow or Polars into Python's."""
-    names = (
-        name for name in ("tolist", "to_list", "to_pylist", "as_py") if hasattr(type(value), name)
-    )
-    return next((getattr(value, name) for name in names), None)
+def to_python(value: Any) -> Any:
+    """Python's own form of a value of NumPy, pandas, PyTorch, Arrow or Polars; else the value.
+
+    A column of float32 keeps that type, since as a Python float its 0.1 would be 0.10000000149.
+    """
+    method = next((name for name in _CONVERTERS if hasattr(type(value), name)), None)
+    if method is None:
+        return value
+    converted = getattr(value, method)()
+    is_list = isinstance(converted, list) and not isinstance(value, np.ma.MaskedArray)
+    if is_list and type(next((one for one in converted if one is not None), None)) is float:
+        with suppress(TypeError, RuntimeError):  # NumPy cannot read every tensor.
+            if (array := np.asarray(value)).dtype in (np.float32, np.float16):
+                return list(array)
+    return converted
+
+
+def _is_missing(value: object) -> bool:
+    """NaT or NA. pandas need not be installed, so its types are known by name."""
+    if isinstance(value, np.datetime64):
+        return bool(np.isnat(value))
+    return type(value).__name__ in ("NAType", "NaTType")
 
 
 def given(**fields: Any) -> dict[str, Any]:
@@ -69,6 +85,8 @@ def check_finite(value: object, name: str) -> None:
     """JSON would turn such a number into null, which means something else."""
     if isinstance(value, float | np.floating | Decimal) and not math.isfinite(value):
         raise InvalidRequestError(f"{name}: expected a finite number, got {value}")
+    if _is_missing(value):
+        raise InvalidRequestError(f"{name}: expected a value, got {value}; None matches null")
     if isinstance(value, Mapping):
         for key, member in value.items():
             check_finite(member, f"{name}.{key}" if name else key)

@@ -1,13 +1,14 @@
 """A distance-sensitive filter."""
 
 import base64
+import warnings
 from collections.abc import Mapping
 from typing import Any, Literal, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nearfar._codes import Codes, LocalEncoding, readings_of
+from nearfar._codes import Codes, LocalEncoding, alignments_of
 from nearfar._importing import Importer
 from nearfar._operations import Mode, Steps, operation
 from nearfar._progress import Progress
@@ -48,7 +49,13 @@ class Filter(Importer[Mode]):
         progress: Progress = False,
     ) -> Steps[int]:
         """Add codes, in chunks. Returns the number now held, in which repeats count."""
-        rows = np.concatenate((yield from self._readings(codes, encoding)))
+        rows, *others = yield from self._alignments(codes, encoding)
+        if others:
+            warnings.warn(
+                "codes: these bytes are taken as padded on the left. If np.packbits made them, "
+                'add them with encoding="packbits"; encoding="bytes" silences this warning',
+                stacklevel=5,
+            )
         runs = chunks(np.full(len(rows), rows.shape[1]), batch_size)
 
         def send(run: slice) -> Steps[Any]:
@@ -59,13 +66,13 @@ class Filter(Importer[Mode]):
     @operation
     def check(self, codes: Codes, encoding: LocalEncoding | None = None) -> Steps[list[bool]]:
         """For each code, whether one like it is held. False is certain."""
-        readings = yield from self._readings(codes, encoding)
-        rows = np.concatenate(readings)
+        alignments = yield from self._alignments(codes, encoding)
+        rows = np.concatenate(alignments)
         step = min(_CHECKS_AT_ONCE, (16 << 20) // rows.shape[1])
         runs = chunks(np.zeros(len(rows)), step)
         replies = yield from send_chunks(lambda run: self._post("check", _body(rows[run])), runs)
         near = np.array([flag for reply in replies for flag in reply["near"]], bool)
-        return [any(flags) for flags in near.reshape(readings.shape[:2]).T.tolist()]
+        return [any(flags) for flags in near.reshape(alignments.shape[:2]).T.tolist()]
 
     @operation
     def export(self) -> Steps[bytes]:
@@ -73,9 +80,9 @@ class Filter(Importer[Mode]):
         request = self._session.request("GET", f"{self._path}/export", {})
         return (yield from self._session.send(request)).content
 
-    def _readings(self, codes: Codes, encoding: LocalEncoding | None) -> Steps[NDArray[np.uint8]]:
+    def _alignments(self, codes: Codes, encoding: LocalEncoding | None) -> Steps[NDArray[np.uint8]]:
         bits = self._bits = self._bits or (yield from self._session.call("GET", self._path))["bits"]
-        return readings_of(codes, encoding, bits)
+        return alignments_of(codes, encoding, bits)
 
 
 def _body(rows: NDArray[np.uint8]) -> dict[str, Any]:

@@ -52,7 +52,7 @@ class Job(Driven[Mode]):
 
     def _wait(self, timeout: float | None, progress: Progress) -> Steps[None]:
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
-        patience = (self._mode._pool.server.timeout.read or math.inf) / 2
+        patience = (self._mode._pool.config.timeout.read or math.inf) / 2
         poll = min(_POLL_WITH_PROGRESS if progress else _POLL, patience)
         with reporter(progress, f"{self.kind.capitalize()} of {self.resource}") as report:
             while self._is_active():

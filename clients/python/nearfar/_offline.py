@@ -11,7 +11,7 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
-from nearfar._codes import Codes, LocalEncoding, readings_of
+from nearfar._codes import Codes, LocalEncoding, alignments_of
 from nearfar._errors import InvalidRequestError
 
 _MAGIC, _VERSION = b"NEARFARF", 1
@@ -61,8 +61,8 @@ class OfflineFilter:
 
     def check(self, codes: Codes, encoding: LocalEncoding | None = None) -> list[bool]:
         """False is certain: no stored code is within the radius."""
-        by_code = readings_of(codes, encoding, self.bits).swapaxes(0, 1)
-        return [any(self._is_near(self._sign(one)) for one in readings) for readings in by_code]
+        by_code = alignments_of(codes, encoding, self.bits).swapaxes(0, 1)
+        return [any(self._is_near(self._sign(one)) for one in alignments) for alignments in by_code]
 
     def _sign(self, code: NDArray[np.uint8]) -> NDArray[np.uint8]:
         header, packed = self._header, code[::-1]

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec, TypeVar,
 
 import httpx
 
-from nearfar._pools import LoopPools, ProcessPool, Server
+from nearfar._pools import LoopPools, PoolConfig, ProcessPool
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
@@ -23,8 +23,8 @@ Steps = Generator[httpx.Request | float, Any, Value]
 class Sync:
     """Marks the handles of a `Client`, as in `Index[Sync]`. This is the default."""
 
-    def __init__(self, server: Server) -> None:
-        self._pool = ProcessPool(server)
+    def __init__(self, config: PoolConfig) -> None:
+        self._pool = ProcessPool(config)
 
     def _drive(self, steps: Steps[Value]) -> Value:
         http = self._pool.get()
@@ -40,8 +40,8 @@ class Sync:
 class Async:
     """Marks the handles of an `AsyncClient`, as in `Index[Async]`: their methods are awaited."""
 
-    def __init__(self, server: Server) -> None:
-        self._pool = LoopPools(server)
+    def __init__(self, config: PoolConfig) -> None:
+        self._pool = LoopPools(config)
 
     async def _drive(self, steps: Steps[Value]) -> Value:
         await self._pool.open()

@@ -19,7 +19,7 @@ _LIMITS = httpx.Limits(max_connections=100, max_keepalive_connections=100)
 
 
 @dataclass(frozen=True, repr=False)
-class Server:
+class PoolConfig:
     """All that it takes to open a pool. A pickled client holds this, and no connection."""
 
     url: httpx.URL
@@ -46,30 +46,30 @@ def proxy_options(url: httpx.URL) -> dict[str, Any]:
 class ProcessPool:
     """The pool of the present process. After a fork, the first call opens a new one."""
 
-    def __init__(self, server: Server) -> None:
-        self.server, self._process = server, os.getpid()
-        self._http = httpx.Client(**server.options())
+    def __init__(self, config: PoolConfig) -> None:
+        self.config, self._process = config, os.getpid()
+        self._http = httpx.Client(**config.options())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.server,)
+        return type(self), (self.config,)
 
     def get(self) -> httpx.Client:
         if self._process != os.getpid():
-            if isinstance(self.server.transport, httpx.BaseTransport):
-                self.server.transport.close()  # This closes only the child's copy of each socket.
-            self._http, self._process = httpx.Client(**self.server.options()), os.getpid()
+            if isinstance(self.config.transport, httpx.BaseTransport):
+                self.config.transport.close()  # This closes only the child's copy of each socket.
+            self._http, self._process = httpx.Client(**self.config.options()), os.getpid()
         return self._http
 
 
 class LoopPools:
     """A pool for each event loop. It is closed when its loop ends, if not before."""
 
-    def __init__(self, server: Server) -> None:
-        self.server = server
+    def __init__(self, config: PoolConfig) -> None:
+        self.config = config
         self._open: dict[_Owner, tuple[httpx.AsyncClient, AsyncGenerator[None]]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.server,)
+        return type(self), (self.config,)
 
     def get(self) -> httpx.AsyncClient:
         if (opened := self._open.get(_owner())) is None:
@@ -79,14 +79,14 @@ class LoopPools:
     async def open(self) -> None:
         if (owner := _owner()) in self._open:
             return
-        if self._open and isinstance(self.server.transport, httpx.AsyncHTTPTransport):
+        if self._open and isinstance(self.config.transport, httpx.AsyncHTTPTransport):
             raise NearfarError(
                 "the `transport` of this client holds connections of another event loop or "
                 "process; make an AsyncClient and a transport for each"
             )
         for ended in [other for other in list(self._open) if other[1].is_closed()]:
             self._open.pop(ended, None)
-        http = httpx.AsyncClient(**self.server.options())
+        http = httpx.AsyncClient(**self.config.options())
         self._open[owner] = http, (closer := self._closer(owner, http))
         await anext(closer)
 
