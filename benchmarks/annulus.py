@@ -1,22 +1,25 @@
-"""Annulus queries on one thread, beside FAISS range search."""
+"""Annulus queries on one thread, beside FAISS."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 
 import faiss
 import numpy as np
 
-from benchmarks import datasets, truth
+from benchmarks import datasets, faiss_peers, truth
 from benchmarks.datasets import Dataset, Matrix
 from benchmarks.furthest import built, distances, flat_peers
-from benchmarks.harness import Row, duration, race, speed_row
+from benchmarks.harness import BATCH, WAYS, Row, duration, race, speed_row
 from nearfar_engine import Band, Lsh, Query, Segment, search
 
 K = 10
 RANKS = (50, 250)
 IVF_CELLS = (256, 512, 1024)
+FETCHED = RANKS[0] + K
+"""A nearest-neighbour index must fetch what is too near as well. It is told just how many."""
 
 
+@cache
 def bands(data: Dataset) -> list[Band]:
     """For each query, from its 50th nearest row to its 250th."""
     ranked = np.sort(distances(data), axis=1)
@@ -44,39 +47,57 @@ def by_range(index: faiss.Index, data: Dataset, count: int) -> Callable[[], list
     return lambda: [ask(query, *edge) for query, edge in pairs]
 
 
-def band_recall(data: Dataset, answers: list) -> float:
-    keys = distances(data)[: len(answers)].copy()
+def band_recall(data: Dataset, reported: np.ndarray) -> float:
+    """The share of each query's K nearest in the band that are among its `reported` rows."""
+    keys = distances(data)[: len(reported)].copy()
     keys[keys < [[band.min_distance * (1 - 1e-9)] for band in bands(data)[: len(keys)]]] = np.inf
-    reported = np.concatenate([hits.rows for hits in answers])
     # The edge row is in or out by the last bit of two different sums, so one more rank counts.
     worst = np.partition(keys, K, axis=1)[:, K : K + 1]
-    return float(np.mean(np.take_along_axis(keys, reported, axis=1) <= worst))
+    right = (np.take_along_axis(keys, reported, axis=1) <= worst) & (reported >= 0)
+    return float(np.mean(right.sum(axis=1).clip(max=K)) / K)
 
 
-def exact(data: Dataset, count: int = 32) -> Iterator[Row]:
+def share_full(data: Dataset, reported: np.ndarray) -> float:
+    """The share of queries with K or more of their `reported` rows in the band."""
+    edges = np.array([(band.min_distance, band.max_distance) for band in bands(data)])
+    low, high = edges[: len(reported)].T[:, :, None]
+    found = np.take_along_axis(distances(data)[: len(reported)], reported, axis=1)
+    return float(np.mean(((low <= found) & (found <= high) & (reported >= 0)).sum(axis=1) >= K))
+
+
+def by_neighbours(data: Dataset, quality: Callable[..., float], least: float) -> dict:
+    """FAISS's approximate indexes, one query at a time. Dropping what is too near is not timed."""
+    queries = data.queries[:BATCH]
+    peers = faiss_peers.tuned(data, queries, FETCHED, lambda found: quality(data, found[1]), least)
+    return {name: partial(WAYS["one query"], ask, queries) for name, ask in peers.items()}
+
+
+def nearest(data: Dataset, recall: float, peers: dict, count: int, target: float | None) -> Row:
+    reported = np.concatenate([hits.rows for hits in ours(data, "nearest", BATCH, recall)()])
+    label = "exact" if recall == 1 else f"recall {recall}"
+    work = f"Nearest 10 in the band from rank 50 to 250, {label}, one query, {data.name}"
+    quality = f"recall {band_recall(data, reported):.3f}"
+    return speed_row(work, ours(data, "nearest", count, recall), peers, count, target, quality)
+
+
+def exact(data: Dataset, count: int = 32) -> Row:
     index = faiss.IndexFlatIP(data.rows.shape[1])
     index.add(data.rows)
-    peers = flat_peers(by_range(index, data, count))
-    for label, recall, target in (("exact", 1, 4), ("recall 0.9", 0.9, None)):
-        quality = f"recall {band_recall(data, ours(data, 'nearest', 256, recall)()):.3f}"
-        work = f"Nearest 10 in the band from rank 50 to 250, {label}, one query, {data.name}"
-        yield speed_row(work, ours(data, "nearest", count, recall), peers, count, target, quality)
+    return nearest(data, 1, flat_peers(by_range(index, data, count)), count, 4)
 
 
 def first_found(data: Dataset) -> Row:
-    count, dim, peers = len(data.queries), data.rows.shape[1], {}
+    peers = by_neighbours(data, share_full, 0.99)
     for cells in IVF_CELLS:
-        index = faiss.index_factory(dim, f"IVF{cells},Flat", faiss.METRIC_INNER_PRODUCT)
-        index.train(data.rows)
-        index.add(data.rows)
-        ask = by_range(index, data, count)
+        index = faiss.clone_index(faiss_peers.built(data, f"IVF{cells},Flat"))
+        index.nprobe, ask = 1, by_range(index, data, BATCH)
         while (full := np.mean([len(rows) >= K for rows in ask()])) < 0.99:
             index.nprobe += 1
-        peers[f"FAISS IVF ({cells} cells, nprobe {index.nprobe}, {full:.1%} full)"] = ask
-    answer = ours(data, "any", count)
+        peers[f"FAISS `IVF{cells},Flat` by range, `nprobe={index.nprobe}` ({full:.3f})"] = ask
+    answer = ours(data, "any", BATCH)
     quality = f"{np.mean([hits.counts[0] == K for hits in answer()]):.1%} full"
     return speed_row(
-        f"Any 10 in that band, one query, {data.name}", answer, peers, count, 1.5, quality
+        f"Any 10 in that band, one query, {data.name}", answer, peers, BATCH, 1.5, quality
     )
 
 
@@ -130,8 +151,10 @@ def growth(compact: bool, seeds: int = 3) -> Iterator[Row]:
 
 def run() -> Iterator[Row]:
     faiss.omp_set_num_threads(1)
-    yield from exact(datasets.wordnet())
-    yield first_found(datasets.wordnet())
-    yield diversity(datasets.wordnet())
+    wordnet = datasets.wordnet()
+    yield exact(wordnet)
+    yield nearest(wordnet, 0.9, by_neighbours(wordnet, band_recall, 0.9), BATCH, None)
+    yield first_found(wordnet)
+    yield diversity(wordnet)
     for compact in (False, True):
         yield from growth(compact)

@@ -23,9 +23,7 @@ def rows() -> Iterator[Row]:
     yield furthest.exact_single(wordnet, None)
     yield furthest.exact_single(datasets.fashion(), None)
     yield furthest.exact_batch(wordnet, None)
-    yield from chain(
-        filters.against_faiss(8, None, ()), filters.against_faiss(31, None, filters.MULTI_HASHES)
-    )
+    yield from chain(filters.against_faiss(8, None), filters.against_faiss(31, None))
     yield from islice(embedding.run(), 3)
     yield joins.against_rensa("WordNet trigrams", datasets.trigrams(), None)
 

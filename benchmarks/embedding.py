@@ -1,5 +1,6 @@
-"""The FJLT on one thread beside a dense product, and what it preserves. Writes a plot."""
+"""The FJLT on one thread beside random projections, and what it preserves. Writes a plot."""
 
+import operator
 from collections.abc import Iterator
 from functools import partial
 
@@ -18,18 +19,25 @@ BATCH = 1024
 
 
 def speed(inputs: int, outputs: int, target: float) -> Row:
+    """The sparse matrix has the density 1/√inputs, as in scikit-learn's SparseRandomProjection."""
     rng, fjlt = np.random.default_rng(0), Fjlt.of(inputs, outputs)
     vectors = rng.standard_normal((BATCH, inputs), np.float32)
     dense = rng.standard_normal((inputs, outputs), np.float32) / outputs**0.5
-    ours, theirs = partial(fjlt.embed, vectors), partial(np.matmul, vectors, dense)
-    spreads = [
-        (np.linalg.norm(run(), axis=1) / np.linalg.norm(vectors, axis=1)).std()
-        for run in (ours, theirs)
-    ]
-    quality = "norms spread by {:.3f}; the peer's by {:.3f}".format(*spreads)
-    return speed_row(
-        f"Embed {inputs:,} → {outputs}", ours, {"dense product": theirs}, BATCH, target, quality
+    density = inputs**-0.5
+    signs = np.sign(dense) * (rng.random(dense.shape) < density) / (density * outputs) ** 0.5
+    ours, peers = (
+        partial(fjlt.embed, vectors),
+        {"dense product": partial(np.matmul, vectors, dense)},
     )
+    for form in (scipy.sparse.csr_array, scipy.sparse.csc_array):
+        matrix = form(signs.astype(np.float32))
+        peers[f"sparse projection, {matrix.format}"] = partial(operator.matmul, vectors, matrix)
+    own, *others = (
+        (np.linalg.norm(run(), axis=1) / np.linalg.norm(vectors, axis=1)).std()
+        for run in (ours, *peers.values())
+    )
+    quality = f"norms spread by {own:.3f}; the peers' by {min(others):.3f} or more"
+    return speed_row(f"Embed {inputs:,} → {outputs}", ours, peers, BATCH, target, quality)
 
 
 def derived(sample: Sample, unseen: Sample, epsilon: float, delta: float) -> Row:

@@ -9,14 +9,17 @@ import faiss
 import numpy as np
 
 from benchmarks import datasets
-from benchmarks.harness import Row, duration, seconds, speed_row
+from benchmarks.harness import BATCH, WAYS, Row, duration, seconds, speed_row
 from benchmarks.server import serving
 from nearfar import Client
 from nearfar_engine import FilterSpec, Signatures, Signer, Task, build_tables, check
 
-COUNT, BATCH = 1_000_000, 256
-MULTI_HASHES = ((16, 16, 1), (11, 23, 2))
-"""Tables, bits and flips at which FAISS misses nothing within 31 bits."""
+COUNT = 1_000_000
+MULTI_HASHES = {
+    8: ((9, 28, 0), (9, 24, 0), (9, 20, 0), (5, 32, 1)),
+    31: ((16, 16, 1), (11, 23, 2), (8, 32, 3)),
+}
+"""Tables, bits and flips. FAISS misses nothing while tables × (flips + 1) exceeds the radius."""
 
 
 def random_codes(count: int, bits: int, seed: int) -> np.ndarray:
@@ -36,16 +39,10 @@ def by_faiss(index: faiss.IndexBinary, radius: int, queries: np.ndarray) -> np.n
     return np.diff(index.range_search(queries, radius + 1)[0]) > 0
 
 
-def singly(ask: Callable[[np.ndarray], np.ndarray], queries: np.ndarray) -> list:
-    return [ask(query) for query in queries[:, None]]
-
-
-def against_faiss(
-    radius: int, target: float, multi_hashes: tuple[tuple[int, int, int], ...]
-) -> Iterator[Row]:
+def against_faiss(radius: int, target: float | None) -> Iterator[Row]:
     codes, queries = random_codes(COUNT, 256, 0), random_codes(BATCH, 256, 1)
     indexes = {"FAISS binary flat": faiss.IndexBinaryFlat(256)}
-    for tables, bits, flips in multi_hashes:
+    for tables, bits, flips in MULTI_HASHES[radius]:
         index = indexes[f"FAISS multi-hash {tables} × {bits}"] = faiss.IndexBinaryMultiHash(
             256, tables, bits
         )
@@ -61,8 +58,9 @@ def against_faiss(
         < radius + np.arange(BATCH)[:, None] % 2
     )
     edge = codes[:BATCH] ^ np.packbits(flips, axis=1)
-    quality = f"{np.mean(ours(edge) == peers['FAISS binary flat'](edge)):.0%} agree at r and r + 1"
-    for way, run in (("one query", singly), (f"batches of {BATCH}", lambda ask, some: ask(some))):
+    agreeing = min(np.mean(ours(edge) == ask(edge)) for ask in peers.values())
+    quality = f"{agreeing:.0%} agree at r and r + 1"
+    for way, run in WAYS.items():
         others = {name: partial(run, ask, queries) for name, ask in peers.items()}
         work = f"10⁶ × 256 bits, r = {radius}, {way}"
         yield speed_row(work, partial(run, ours, queries), others, BATCH, target, quality)
@@ -105,8 +103,8 @@ def clustered(radius: int) -> Row:
 
 def run() -> Iterator[Row]:
     faiss.omp_set_num_threads(1)
-    yield from against_faiss(8, 100, ())
-    yield from against_faiss(31, 8, MULTI_HASHES)
+    yield from against_faiss(8, 2)
+    yield from against_faiss(31, 8)
     yield from map(clustered, (8, 31))
     yield from footprints()
     specs = [

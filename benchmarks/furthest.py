@@ -7,14 +7,12 @@ import faiss
 import mlpack
 import numpy as np
 
-from benchmarks import datasets, truth
+from benchmarks import datasets, faiss_peers, truth
 from benchmarks.datasets import Dataset, Matrix
-from benchmarks.harness import Contender, Row, speed_row
+from benchmarks.harness import BATCH, WAYS, Contender, Row, speed_row
 from nearfar_engine import Ordering, Query, Segment, search
 
 K = 10
-BATCH = 256
-HNSW_LINKS = (32, 64)
 MLPACK_SIZES = (5, 10)
 """Its numbers of tables and of projections: the default, and a more careful setting."""
 
@@ -91,34 +89,16 @@ def exact_batch(data: Dataset, target: float) -> Row:
     )
 
 
-def hnsw(data: Dataset, links: int) -> faiss.Index:
-    path = datasets.CACHE / f"{data.name}-hnsw-{links}.faiss"
-    if not path.exists():
-        index = faiss.IndexHNSWFlat(data.rows.shape[1], links, faiss.METRIC_INNER_PRODUCT)
-        index.hnsw.efConstruction = 200
-        faiss.omp_set_num_threads(2)
-        index.add(data.rows)
-        faiss.omp_set_num_threads(1)
-        faiss.write_index(index, str(path))
-    return faiss.read_index(str(path))
-
-
 def approximate(data: Dataset, recall: float, target: float) -> Iterator[Row]:
+    """The rows have unit length, so FAISS looks for the largest product with the negated query."""
     keys, queries = -distances(data)[:BATCH], data.queries[:BATCH]
-    peers = {}
-    for links in HNSW_LINKS:
-        index, reached, effort = hnsw(data, links), 0.0, 100
-        while reached < recall:
-            index.hnsw.efSearch = effort = round(effort * 1.1)
-            reached = truth.recall(keys, faiss_rows(index, -queries))
-        name = f"FAISS HNSW (M {links}, ef {effort}, recall {reached:.3f})"
-        peers[name] = partial(faiss_rows, index, -queries)
+    peers = faiss_peers.tuned(data, -queries, K, lambda found: truth.recall(keys, found[1]), recall)
     answer = partial(ours, data, Query("furthest", K, recall=recall))
     quality = f"recall {truth.recall(keys, answer(queries)):.3f}"
-    ways = {"one query": partial(one_by_one, answer), f"batches of {BATCH}": answer}
-    for way, ask in ways.items():
+    for way, run in WAYS.items():
         work = f"Furthest 10 at recall {recall}, {way}, {data.name}"
-        yield speed_row(work, partial(ask, queries), peers, BATCH, target, quality)
+        others = {name: partial(run, ask, -queries) for name, ask in peers.items()}
+        yield speed_row(work, partial(run, answer, queries), others, BATCH, target, quality)
 
 
 def top_one(data: Dataset, size: int, target: float) -> Row:
@@ -157,7 +137,7 @@ def run() -> Iterator[Row]:
     yield exact_single(wordnet, 4)
     yield exact_single(fashion, 25)
     yield exact_batch(wordnet, 2.5)
-    yield from approximate(wordnet, 0.95, 15)
+    yield from approximate(wordnet, 0.95, 1.5)
     for data in (fashion, wordnet):
         for size in MLPACK_SIZES:
             yield top_one(data, size, 5)

@@ -11,6 +11,12 @@ Contender = Callable[[], object]
 HEADER = "| Work | nearfar | Peer | Ratio | Target | Quality |\n|---|---|---|---|---|---|"
 MANUAL = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 
+BATCH = 256
+WAYS = {
+    "one query": lambda ask, queries: [ask(query) for query in queries[:, None]],
+    f"batches of {BATCH}": lambda ask, queries: ask(queries),
+}
+
 
 @dataclass(frozen=True)
 class Row:
@@ -44,7 +50,12 @@ def race(*contenders: Contender, rounds: int = 7) -> list[float]:
 
 
 def speed_row(
-    work: str, ours: Contender, peers: dict[str, Contender], count: int, target: float, quality: str
+    work: str,
+    ours: Contender,
+    peers: dict[str, Contender],
+    count: int,
+    target: float | None,
+    quality: str,
 ) -> Row:
     """Race against the fastest of `peers`, where each call does `count` operations."""
     own, *others = race(ours, *peers.values())

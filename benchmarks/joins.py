@@ -65,7 +65,7 @@ def seeded(sets: Sets, join: Join) -> Callable[[], Joined]:
 
 
 def against(
-    work: str, sets: Sets, join: Join, peer: str, run: Callable[[], int], target: float
+    work: str, sets: Sets, join: Join, peer: str, run: Callable[[], int], target: float | None
 ) -> Row:
     true = join_sets(sets, None, Join(join.threshold)).pair_count
     ours, joins = seeded(sets, join), []
@@ -74,6 +74,8 @@ def against(
         joins.append(ours()._replace(pairs=None))
 
     before, (theirs, found), after = race(record, rounds=5), timed(run), race(record, rounds=5)
+    if theirs < 1:  # One short run would be mostly noise.
+        (theirs,) = race(run, rounds=5)
     own, recall = (before[0] + after[0]) / 2, min(joined.pair_count for joined in joins) / true
     least = " at least" if recall < 1 else ""
     quality = f"`{joins[0].method}`, recall{least} {recall:.3f} of {true:,} pairs"
@@ -100,6 +102,18 @@ def against_rensa(name: str, lists: list[tuple[int, ...]], target: float) -> Row
     return against(
         f"Join at 0.5, recall 0.9, {name}", sets, Join(0.5, recall=0.9), peer, run, target
     )
+
+
+def exact(name: str, lists: list[tuple[int, ...]]) -> Row:
+    """Against the faster of a library and the textbook algorithm, compiled."""
+    sets, just_below = Sets.of(lists), math.nextafter(0.8, 0)
+    plain_allpairs(Sets.of(lists[:10]), 4, 5)
+    peers = {
+        "SetSimilaritySearch": lambda: sum(1 for _ in all_pairs(lists, "jaccard", just_below)),
+        "plain AllPairs in Numba": partial(plain_allpairs, sets, 4, 5),
+    }
+    peer = min(peers, key=lambda one: timed(peers[one]))
+    return against(f"Join at 0.8, exact, {name}", sets, Join(0.8), peer, peers[peer], None)
 
 
 def entity_resolution() -> Row:
@@ -132,20 +146,5 @@ def run() -> Iterator[Row]:
     trigrams, retail = datasets.trigrams(), datasets.retail()
     yield against_rensa("WordNet trigrams", trigrams, 8)
     yield against_rensa("TOKENS10K", datasets.tokens10k(), 25)
-    sets = Sets.of(trigrams)
-    plain_allpairs(Sets.of(trigrams[:10]), 1, 2)
-    work, peer = "Join at 0.5, recall 0.9, WordNet trigrams", partial(plain_allpairs, sets, 1, 2)
-    yield against(work, sets, Join(0.5, recall=0.9), "plain AllPairs in Numba", peer, 100)
-
-    def by_library() -> int:
-        return sum(1 for _ in all_pairs(retail, "jaccard", math.nextafter(0.8, 0)))
-
-    yield against(
-        "Join at 0.8, exact, retail",
-        Sets.of(retail),
-        Join(0.8),
-        "SetSimilaritySearch",
-        by_library,
-        100,
-    )
+    yield exact("retail", retail)
     yield entity_resolution()

@@ -1,17 +1,21 @@
-"""Through HTTP: requests a second, and a published ground truth."""
+"""Through HTTP: requests a second, a published ground truth, and probes beside a large body."""
 
 import json
+import os
 import re
 import shutil
 import statistics
 import subprocess
 import tempfile
+import time
 from collections.abc import Iterator
 
+import httpx
 import numpy as np
+import orjson
 
 from benchmarks import datasets, truth
-from benchmarks.harness import Row
+from benchmarks.harness import Row, duration, seconds
 from benchmarks.server import process, serving
 from nearfar import Client
 
@@ -72,7 +76,35 @@ def sift(client: Client) -> Row:
     )
 
 
+def probes_beside(url: str, what: str, route: str, body: object) -> Row:
+    """The slowest health check while curl sends one large body, and the server stores it."""
+    with tempfile.NamedTemporaryFile() as file, httpx.Client(base_url=url, timeout=60) as http:
+        size, times = file.write(orjson.dumps(body, option=orjson.OPT_SERIALIZE_NUMPY)), []
+        file.flush()
+        command = ["curl", "-sSfo", os.devnull, "--data-binary", f"@{file.name}", url + route]
+        with subprocess.Popen(command) as sending:
+            while sending.poll() is None:
+                times.append(seconds(lambda: http.get("/healthz")))
+                time.sleep(0.005)
+    if sending.returncode:
+        raise RuntimeError(f"the upload of {what} failed")
+    work = f"Slowest `/healthz` beside {size >> 20} MiB of {what} as JSON"
+    return Row(work, duration(max(times)), "an allowance of 1 s", max(times), 1, at_most=True)
+
+
+def large_bodies(client: Client, url: str) -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    client.create_index("large", 128)
+    vectors = {"ids": np.arange(36_000), "vectors": rng.standard_normal((36_000, 128))}
+    yield probes_beside(url, "vectors", "/v1/indexes/large/items", vectors)
+    client.index("large").drop()
+    client.create_sets("large")
+    sets = {"ids": np.arange(650_000), "sets": rng.integers(10**5, size=(650_000, 22))}
+    yield probes_beside(url, "sets", "/v1/sets/large/items", sets)
+
+
 def run() -> Iterator[Row]:
     with serving() as server, Client(server.url) as client:
         yield throughput(client, server.url)
         yield sift(client)
+        yield from large_bodies(client, server.url)

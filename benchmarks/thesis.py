@@ -13,8 +13,7 @@ from nearfar_engine import Ordering, Projections, Query, Segment, search
 SIZES = (1, 2, 3, 5, 7, 10, 15, 20, 30)
 PRODUCT = 48
 SEEDS = 20
-PRINTED = {"normal": {5: 1.17, 10: 1.12, 30: 1.06}, "uniform": {5: 1.19, 10: 1.14, 30: 1.08}}
-"""What the algorithm gives as printed, where it may examine one row twice."""
+KINDS, TABULATED = ("normal", "uniform"), (5, 10, 30)
 METHODS = {
     "query-dependent": lambda lines, m: Projections(projections=lines, candidates=m),
     "independent, by projection": lambda lines, m: Ordering("projection", lines, m),
@@ -31,7 +30,7 @@ def mean_ratio(segment: Segment, queries: datasets.Matrix, furthest: np.ndarray,
 def run() -> Iterator[Row]:
     splits = [lines for lines in range(1, PRODUCT + 1) if PRODUCT % lines == 0]
     with figure("furthest-thesis", rows=2, columns=2) as panels:
-        for kind, (equal, traded) in zip(PRINTED, panels, strict=True):
+        for kind, (equal, traded) in zip(KINDS, panels, strict=True):
             data = datasets.synthetic(kind, 100_000, 10)
             furthest = truth.euclidean(data.queries[:256], data.rows).max(axis=1)
             ratio = partial(mean_ratio, Segment.of(data.rows).build(), data.queries[:256], furthest)
@@ -41,7 +40,7 @@ def run() -> Iterator[Row]:
             equal.set(title=data.name, xlabel="ℓ = m", ylabel="mean ratio")
             traded.set(title=data.name, xlabel=f"ℓ, with ℓ × m = {PRODUCT}", xscale="log")
             equal.legend()
-            for size, printed in PRINTED[kind].items():
+            for size in TABULATED:
                 ours = ratio(METHODS["query-dependent"](size, size))
                 work = f"Mean ratio of `projections`, ℓ = m = {size}, {data.name}"
-                yield Row(work, f"{ours:.3f}", f"as printed, {printed}", printed / ours, None)
+                yield Row(work, f"{ours:.3f}", "the true furthest, 1", ours, None, at_most=True)
