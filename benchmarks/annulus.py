@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks import datasets, faiss_peers, truth
 from benchmarks.datasets import Dataset, Matrix
 from benchmarks.furthest import built, distances, flat_peers
-from benchmarks.harness import BATCH, WAYS, Row, duration, race, speed_row
+from benchmarks.harness import BATCH, Row, duration, one_by_one, race, speed_row
 from nearfar_engine import Band, Lsh, Query, Segment, search
 
 K = 10
@@ -69,7 +69,7 @@ def by_neighbours(data: Dataset, quality: Callable[..., float], least: float) ->
     """FAISS's approximate indexes, one query at a time. Dropping what is too near is not timed."""
     queries = data.queries[:BATCH]
     peers = faiss_peers.tuned(data, queries, FETCHED, lambda found: quality(data, found[1]), least)
-    return {name: partial(WAYS["one query"], ask, queries) for name, ask in peers.items()}
+    return {name: partial(one_by_one, ask, queries) for name, ask in peers.items()}
 
 
 def nearest(data: Dataset, recall: float, peers: dict, count: int, target: float | None) -> Row:

@@ -76,8 +76,11 @@ def _searcher(index: faiss.Index, k: int, settings: str) -> Search:
 
 
 def _least_settings(name: str, reached: Callable[[str], float], least: float) -> Iterator[str]:
-    """For each amount of re-ranking, the least effort that suffices, while that effort falls."""
-    effort = {"IVF": "nprobe", "HNS": "efSearch"}.get(name[:3])
+    """For each `k_factor_rf`, the least `nprobe` or `efSearch` that reaches the quality.
+
+    More re-ranking costs time, so it is tried only with a smaller value than the last.
+    """
+    effort = "nprobe" if "IVF" in name else "efSearch" if "HNSW" in name else None
     efforts = [f"{effort}={value}" for value in _EFFORTS] if effort else [""]
     for reranked in [f"k_factor_rf={one}" for one in _RERANKED] if "RFlat" in name else [""]:
         ladder = [",".join(filter(None, (one, reranked))) for one in efforts]

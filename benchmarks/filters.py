@@ -9,7 +9,7 @@ import faiss
 import numpy as np
 
 from benchmarks import datasets
-from benchmarks.harness import BATCH, WAYS, Row, duration, seconds, speed_row
+from benchmarks.harness import BATCH, QUERY_MODES, Row, duration, seconds, speed_row
 from benchmarks.server import serving
 from nearfar import Client
 from nearfar_engine import FilterSpec, Signatures, Signer, Task, build_tables, check
@@ -60,7 +60,7 @@ def against_faiss(radius: int, target: float | None) -> Iterator[Row]:
     edge = codes[:BATCH] ^ np.packbits(flips, axis=1)
     agreeing = min(np.mean(ours(edge) == ask(edge)) for ask in peers.values())
     quality = f"{agreeing:.0%} agree at r and r + 1"
-    for way, run in WAYS.items():
+    for way, run in QUERY_MODES.items():
         others = {name: partial(run, ask, queries) for name, ask in peers.items()}
         work = f"10⁶ × 256 bits, r = {radius}, {way}"
         yield speed_row(work, partial(run, ours, queries), others, BATCH, target, quality)

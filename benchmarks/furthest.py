@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks import datasets, faiss_peers, truth
 from benchmarks.datasets import Dataset, Matrix
-from benchmarks.harness import BATCH, WAYS, Contender, Row, speed_row
+from benchmarks.harness import BATCH, QUERY_MODES, Contender, Row, one_by_one, speed_row
 from nearfar_engine import Ordering, Query, Segment, search
 
 K = 10
@@ -25,10 +25,6 @@ def built(data: Dataset) -> Segment:
 @cache
 def distances(data: Dataset) -> truth.Distances:
     return truth.euclidean(data.queries, data.rows)
-
-
-def one_by_one(answer, queries: Matrix) -> np.ndarray:
-    return np.concatenate([answer(queries[at : at + 1]) for at in range(len(queries))])
 
 
 def ours(data: Dataset, query: Query, queries: Matrix) -> np.ndarray:
@@ -65,13 +61,14 @@ def as_inner_product(data: Dataset) -> tuple[faiss.Index, Matrix]:
 def exact_single(data: Dataset, target: float, count: int = 32) -> Row:
     index, negated = as_inner_product(data)
     answer = partial(ours, data, Query("furthest", K))
+    found = np.concatenate(one_by_one(answer, data.queries))
     return speed_row(
         f"Exact furthest 10, one query, {data.name}",
         partial(one_by_one, answer, data.queries[:count]),
         flat_peers(partial(one_by_one, partial(faiss_rows, index), negated[:count])),
         count,
         target,
-        f"recall {truth.recall(-distances(data), one_by_one(answer, data.queries)):.3f}",
+        f"recall {truth.recall(-distances(data), found):.3f}",
     )
 
 
@@ -95,7 +92,7 @@ def approximate(data: Dataset, recall: float, target: float) -> Iterator[Row]:
     peers = faiss_peers.tuned(data, -queries, K, lambda found: truth.recall(keys, found[1]), recall)
     answer = partial(ours, data, Query("furthest", K, recall=recall))
     quality = f"recall {truth.recall(keys, answer(queries)):.3f}"
-    for way, run in WAYS.items():
+    for way, run in QUERY_MODES.items():
         work = f"Furthest 10 at recall {recall}, {way}, {data.name}"
         others = {name: partial(run, ask, -queries) for name, ask in peers.items()}
         yield speed_row(work, partial(run, answer, queries), others, BATCH, target, quality)

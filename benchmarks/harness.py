@@ -6,16 +6,21 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 Contender = Callable[[], object]
 
 HEADER = "| Work | nearfar | Peer | Ratio | Target | Quality |\n|---|---|---|---|---|---|"
 MANUAL = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 
 BATCH = 256
-WAYS = {
-    "one query": lambda ask, queries: [ask(query) for query in queries[:, None]],
-    f"batches of {BATCH}": lambda ask, queries: ask(queries),
-}
+
+
+def one_by_one(ask: Callable, queries: np.ndarray) -> list:
+    return [ask(query) for query in queries[:, None]]
+
+
+QUERY_MODES = {"one query": one_by_one, f"batches of {BATCH}": lambda ask, queries: ask(queries)}
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numba
 import numpy as np
 
 from benchmarks import datasets, furthest
-from benchmarks.harness import Row, speed_row
+from benchmarks.harness import Row, one_by_one, speed_row
 from nearfar_engine import Query, Task
 from nearfar_engine.arrays import aligned_zeros
 from nearfar_engine.kernels.bits import total_bits
@@ -63,7 +63,7 @@ def run() -> Iterator[Row]:
         partial(furthest.ours, data, Query("furthest")),
     )
     words = np.concatenate([sketch.codes.ravel(), sketch.terms.view(np.int32).ravel()])
-    ours = partial(furthest.one_by_one, ask, data.queries[:32])
+    ours = partial(one_by_one, ask, data.queries[:32])
     peer = {f"reading its {words.nbytes / 1e6:.0f} MB": lambda: [read(words) for _ in range(32)]}
     yield speed_row("Exact furthest 10, one query, WordNet", ours, peer, 32, None, "")
     peer = {

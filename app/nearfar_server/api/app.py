@@ -67,8 +67,9 @@ class _App(FastAPI):
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         """Every request goes to a `Route`, which needs none of FastAPI's middleware."""
         # Some proxies take their prefix off, and some leave it on.
-        if (root := self.state.root_path) and scope["path"].startswith(f"{root}/"):
-            scope["path"] = scope["path"].removeprefix(root)
+        prefix = self.state.catalog.settings.root_path
+        if prefix and scope["path"].startswith(f"{prefix}/"):
+            scope["path"] = scope["path"].removeprefix(prefix)
         method = "GET" if scope["method"] == "HEAD" else scope["method"]
         scope["app"], scope["path_params"] = self, {}
         for route in _ROUTES:
@@ -79,11 +80,13 @@ class _App(FastAPI):
 
 
 def create_app(catalog: Catalog) -> FastAPI:
+    root_path = catalog.settings.root_path
     app = _App(
         title="nearfar",
         summary="Similarity search for recommender backends.",
         version=__version__,
         routes=[*_ROUTES],
+        servers=[{"url": root_path}] if root_path else None,
         openapi_url=None,
         separate_input_output_schemas=False,
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
@@ -91,18 +94,15 @@ def create_app(catalog: Catalog) -> FastAPI:
     # Plain attributes, which are quicker to reach than those of Starlette's own `State`.
     app.state = SimpleNamespace(  # type: ignore[assignment]
         catalog=catalog,
-        root_path=catalog.settings.root_path,
         access=Access(catalog.settings),
         load=Load(catalog.context),
         observer=Observer(catalog),
     )
-    app.openapi = cache(partial(_document, app.openapi, catalog.settings.root_path))  # type: ignore[method-assign]
+    app.openapi = cache(partial(_document, app.openapi))  # type: ignore[method-assign]
     return app
 
 
-def _document(generate: Callable[[], dict[str, Any]], root_path: str) -> dict[str, Any]:
+def _document(generate: Callable[[], dict[str, Any]]) -> dict[str, Any]:
     document = generate()
     document["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
-    if root_path:
-        document["servers"] = [{"url": root_path}]
     return document | {"security": [{"key": []}, {}]}

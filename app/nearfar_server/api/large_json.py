@@ -1,8 +1,8 @@
 """Parsing and validating a large JSON body in pieces.
 
-A parser holds the interpreter's lock for a whole call, so one call on 100 MB would stop all other
-requests for seconds. Here a long array or object is cut at its own commas. Each run of short
-members is parsed in one call, and a long member is cut in the same way.
+A parser holds the GIL for a whole call, so one call on 100 MB would stop all other requests for
+seconds. Here a long array or object is cut at its top-level commas. Each run of short members is
+parsed in one call, and a long member is cut in the same way.
 """
 
 import re
@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
-from pydantic_core import from_json
+from pydantic_core import ErrorDetails, from_json
 
-from nearfar_server.api.problems import explain
+from nearfar_server.api.problems import explain_findings, path_of
 from nearfar_server.errors import UnreadableError
 
 _PIECE = 256 << 10
@@ -39,7 +39,7 @@ def parse_in_pieces(text: bytes) -> Any:
 def validate_in_pieces(schema: type[BaseModel], body: Any, pieces: int) -> BaseModel:
     """The model is validated with the first row of each list, and the rest a slice at a time.
 
-    Strict validation makes no dataclass from a dict, so schemas for bulk data must have none.
+    Strict mode does not turn a dict into a dataclass, so a schema for large bodies must use none.
     """
     if not isinstance(body, dict):
         return schema.model_validate(body)
@@ -52,8 +52,17 @@ def validate_in_pieces(schema: type[BaseModel], body: Any, pieces: int) -> BaseM
             try:
                 rows[some] = _validator(schema, name).validate_python(rows[some])
             except ValidationError as error:
-                raise explain(error, name, start) from None
+                findings = error.errors(include_url=False, include_input=False)
+                raise explain_findings([_in_body(one, name, start) for one in findings]) from None
     return model.model_copy(update=lists)
+
+
+def _in_body(finding: ErrorDetails, field: str, first_row: int) -> ErrorDetails:
+    """A finding about a slice of a list, with its location counted from the whole body."""
+    match path_of(finding):
+        case (int(row), *rest):
+            return finding | {"loc": (field, first_row + row, *rest)}
+    return finding | {"loc": (field,)}
 
 
 @cache

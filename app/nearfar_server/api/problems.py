@@ -44,12 +44,11 @@ def reply_to(problem: ProblemError, headers: dict[str, str] | None = None) -> Js
     return Json(problem.document(), problem.status, headers, MEDIA_TYPE)
 
 
-def explain(error: ValidationError, field: str = "", first_row: int = 0) -> ProblemError:
-    """`field` is given if only that field's rows from `first_row` on were validated."""
-    findings = error.errors(include_url=False, include_input=False)
-    for finding in findings if field else ():
-        row, *rest = _path(finding) or [None]
-        finding["loc"] = (field, first_row + row, *rest) if isinstance(row, int) else (field,)
+def explain(error: ValidationError) -> ProblemError:
+    return explain_findings(error.errors(include_url=False, include_input=False))
+
+
+def explain_findings(findings: list[ErrorDetails]) -> ProblemError:
     if findings[0]["type"] == "json_invalid":
         return UnreadableError(f"the body is not JSON: {findings[0]['ctx']['error']}")
     by_field = islice(groupby(findings, lambda finding: finding["loc"][:1]), _MOST_FIELDS)
@@ -58,8 +57,8 @@ def explain(error: ValidationError, field: str = "", first_row: int = 0) -> Prob
 
 def _explain_field(findings: list[ErrorDetails]) -> str:
     """Of a union's members, the one that got furthest into the value is the one that was meant."""
-    path = max(map(_path, findings), key=len)
-    reasons = dict.fromkeys(_reason(finding) for finding in findings if _path(finding) == path)
+    path = max(map(path_of, findings), key=len)
+    reasons = dict.fromkeys(_reason(finding) for finding in findings if path_of(finding) == path)
     names = ".".join(_name(step) for step in path if isinstance(step, str))
     numbers = (step for step in path if isinstance(step, int))
     position = ", ".join(f"{a} {n}" for a, n in zip(("row", "column"), numbers, strict=False))
@@ -67,7 +66,7 @@ def _explain_field(findings: list[ErrorDetails]) -> str:
     return ": ".join(filter(None, [names or "body", position, reason]))
 
 
-def _path(finding: ErrorDetails) -> tuple[int | str, ...]:
+def path_of(finding: ErrorDetails) -> tuple[int | str, ...]:
     return tuple(step for step in finding["loc"] if step != CHOICE.tag)
 
 

@@ -31,9 +31,10 @@ class Json(Response):
 
 
 class Download(StreamingResponse):
-    """Make it in a thread: it takes the first piece at once, so that a failure can be the reply.
+    """A streamed file. `pieces` is closed however the reply ends, and so frees what it holds.
 
-    `pieces` is closed however the reply ends, and so frees what it holds.
+    The constructor takes the first piece, so that an early failure still gets an error reply.
+    That may block, so call it from a thread.
     """
 
     def __init__(self, pieces: Generator[bytes], filename: str, media_type: str) -> None:
@@ -43,7 +44,7 @@ class Download(StreamingResponse):
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         try:
-            if scope["method"] == "HEAD":
+            if scope["method"] == "HEAD":  # No body is sent, so the rest need not be made.
                 await asyncio.to_thread(self._pieces.close)
             await super().__call__(scope, receive, send)
         finally:

@@ -31,7 +31,7 @@ from nearfar_server.errors import NotReadyError, as_problem
 from nearfar_server.logs import request_id
 
 _CALLER_LEFT = 499
-"""The status in logs and metrics, as nginx has it. No reply is sent."""
+"""nginx's status for a caller who disconnected. It appears only in logs and metrics."""
 _START_WAIT, _START_POLL = 30.0, 0.05
 
 
@@ -101,6 +101,7 @@ class Route(APIRoute):
         if self._takes_request:
             arguments["request"] = Request(scope, receive)
         try:
+            # The console's pages and unknown routes ignore a query string.
             has_query = scope["query_string"] and self.include_in_schema
             if self._takes_options or self._takes_query or has_query:
                 given = self._query.model_validate(dict(QueryParams(scope["query_string"])))

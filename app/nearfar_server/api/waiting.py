@@ -24,7 +24,7 @@ Check = Callable[[], None]
 """Raises if the result is no longer wanted."""
 
 current_receive = contextvars.ContextVar[Receive]("current_receive")
-"""Of the request that is being answered. It tells when the caller disconnects."""
+"""The ASGI `receive` of the present request, which tells when the caller disconnects."""
 
 _CHEAP = 4 << 20
 """Work that reads fewer bytes than this takes about as long as handing it to a thread."""

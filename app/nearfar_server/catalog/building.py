@@ -31,7 +31,8 @@ def build(
     config = config or collection.config
     recipes, present = collection.recipes(config), collection.recipes(collection.config)
     kept = [recipe for recipe in present if recipe[:2] in [other[:2] for other in recipes]]
-    runs, shares = _plan(collection.freeze().parts, present, kept, recipes)
+    replaced = {recipe.name for recipe in present} - {recipe.name for recipe in kept}
+    runs, shares = _plan(collection.freeze().parts, replaced, kept, recipes)
     refusal = None
     for run, share in zip(runs, shares, strict=True):
         try:
@@ -47,10 +48,18 @@ def build(
 
 
 def _plan(
-    parts: Sequence[Part[Any]], present: list[Recipe], kept: list[Recipe], recipes: list[Recipe]
+    parts: Sequence[Part[Any]], replaced: set[str], kept: list[Recipe], recipes: list[Recipe]
 ) -> tuple[list[Run], list[float]]:
-    """The runs to rewrite, and each one's share of the whole build."""
-    runs = list(filter(None, (_without_loss(run, kept, present) for run in runs_to_rewrite(parts))))
+    """The runs to rewrite, and each one's share of the whole build.
+
+    A merge would drop the `replaced` structures, which must stay until the new `config` takes
+    effect. So where a run has one, only its fresh parts are rewritten.
+    """
+    runs = [
+        _fresh(run) if any(replaced & part.structures.keys() for part in run) else run
+        for run in runs_to_rewrite(parts)
+    ]
+    runs = [run for run in runs if run]
     rewritten = {part.key for run in runs for part in run}
     to_seal = [live_bytes(run) * (0.1 + _weight(kept)) for run in runs]
     to_equip = sum(
@@ -60,12 +69,6 @@ def _plan(
     )
     total = sum(to_seal) + to_equip or 1.0
     return runs, [work / total for work in to_seal]
-
-
-def _without_loss(run: Run, kept: list[Recipe], present: list[Recipe]) -> Run:
-    """A merge builds only what is kept. The rest must stay until the new `config` takes effect."""
-    going = {recipe.name for recipe in present} - {recipe.name for recipe in kept}
-    return _fresh(run) if any(going & part.structures.keys() for part in run) else run
 
 
 def _fresh(run: Run) -> Run:

@@ -118,14 +118,16 @@ class Filter(Collection[FilterConfig, Signatures]):
         each = sum(min(run.cost(shape, queries)) for run in self.snapshot.bodies)
         return queries * (each + 1500 + shape.bits * shape.delta) * _BYTES_A_NANOSECOND
 
-    def check(self, codes: Sequence[Any], encoding: str, check_wanted: Callable[[], None]) -> Mask:
-        """`check_wanted` is called between groups of codes, and raises to cancel the rest."""
+    def check(
+        self, codes: Sequence[Any], encoding: str, check_cancelled: Callable[[], None]
+    ) -> Mask:
+        """`check_cancelled` is called between groups of codes, and raises to cancel the rest."""
         if len(codes) > (limit := self.context.settings.max_batch):
             raise InvalidError(f"codes: expected at most {limit} a batch")
         runs, queries = self.snapshot.bodies, self.sign(codes, encoding)
 
         def check_group(some: slice) -> Mask:
-            check_wanted()
+            check_cancelled()
             return check(self.signer.shape, runs, queries[some])
 
         groups = slices(len(queries), _QUERIES_AT_ONCE) or [slice(0)]

@@ -35,7 +35,7 @@ class Worker:
     preparing: Future[str] | None = None
     prepare_at: float = 0.0
     version: str | None = None
-    """Of its nearfar. Known once it has prepared its kernels."""
+    """The version of nearfar on it. None until it has prepared its kernels."""
     error: str | None = None
     """Why its last attempt to prepare failed."""
     beat: float = 0.0

@@ -118,7 +118,7 @@ class Placement:
         )
 
     def _packed(self, mask: Mask | None) -> Array | None:
-        """Masks never change, so each is packed once. That of live rows serves many queries."""
+        """Masks never change, so each is packed once. Many queries share a segment's live mask."""
         if mask is None:
             return None
         if id(mask) not in self._masks:

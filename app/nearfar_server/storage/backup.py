@@ -10,7 +10,7 @@ from contextlib import closing
 from pathlib import Path
 
 from nearfar_server.errors import DamagedError, StartError, logger
-from nearfar_server.storage.database import DATABASE, lock_folder
+from nearfar_server.storage.database import DATABASE, WRITE_AHEAD_LOG, lock_folder
 from nearfar_server.storage.store import DELETED, Store
 from nearfar_server.syncing import sync_file, sync_folder
 
@@ -18,7 +18,7 @@ _CHECKSUM = "SHA256"
 _MEMBER = re.compile(rf"{re.escape(DATABASE)}|arrays/[0-9a-f]{{32}}\.npz")
 _PIECE = 1 << 20
 _MOST_LISTED = 5
-_DATA = (DATABASE, f"{DATABASE}-wal", f"{DATABASE}-journal", f"{DELETED}*", "arrays/*")
+_DATA = (DATABASE, WRITE_AHEAD_LOG, f"{DATABASE}-journal", f"{DELETED}*", "arrays/*")
 """What an earlier server leaves. Its logs and deletions would be applied to the restored data."""
 
 

@@ -158,7 +158,7 @@ def _from_matrix(codes: NDArray[Any], bits: int) -> NDArray[np.uint8]:
         )
     rows = [row.tobytes() for row in codes]
     # With zeros at both ends, the rows may be padded on the left, as documented, or may come from
-    # `np.packbits`. Checking both keeps a filter's no certain.
+    # `np.packbits`. Checking both rules out a false negative.
     is_unclear = padding and codes.any() and not (codes[:, -1] % (1 << padding)).any()
     encodings = ("bytes", "packbits") if is_unclear else ("bytes",)
     return np.stack([decode(rows, encoding, bits) for encoding in encodings])

@@ -34,7 +34,10 @@ def listed(values: Any, name: str) -> list[Any]:
 
 
 def ids_of(values: Any, name: str, unit: str = ": row") -> list[Id]:
-    """One row of a sparse matrix stands for the numbers of its columns that are not zero."""
+    """One row of a sparse matrix stands for the numbers of its columns that are not zero.
+
+    An error gives the place of a value as `name`, then `unit`, then its number.
+    """
     if hasattr(values, "tocsr"):
         if len(rows := _sparse_rows(values)) != 1:
             raise InvalidRequestError(f"{name}: expected one sparse row, got {len(rows)}")
@@ -46,7 +49,7 @@ def ids_of(values: Any, name: str, unit: str = ": row") -> list[Id]:
         return ids
     ids = [id_of(value, f"{name}{unit} {at}") for at, value in enumerate(ids)]
     if ids.count(0) > 1:
-        raise _dense(name)
+        raise _dense_row_error(name)
     return ids
 
 
@@ -64,8 +67,8 @@ def id_of(value: Any, name: str = "id") -> Any:
 
 
 def tokens_of(values: Any, name: str) -> list[Id]:
-    if isinstance(values, np.ndarray) and _are_flags([values]):
-        raise _dense(name)
+    if isinstance(values, np.ndarray) and _is_indicator_matrix([values]):
+        raise _dense_row_error(name)
     return ids_of(values, name)
 
 
@@ -75,13 +78,13 @@ def sets_of(values: Any) -> list[list[Id]]:
         return _sparse_rows(values)
     is_matrix = isinstance(values, np.ndarray) and values.ndim == 2
     rows = list(np.asarray(values)) if is_matrix else listed(values, "sets")
-    if _are_flags(rows) or (is_matrix and values.dtype.kind == "f"):
-        raise _dense("sets")
+    if _is_indicator_matrix(rows) or (is_matrix and values.dtype.kind == "f"):
+        raise _dense_row_error("sets")
     return [ids_of(row, f"sets: row {at}", ", column") for at, row in enumerate(rows)]
 
 
-def _are_flags(rows: list[Any]) -> bool:
-    """Arrays that hold only zeros and ones, and more of them than a set of tokens would."""
+def _is_indicator_matrix(rows: list[Any]) -> bool:
+    """Whether these are the rows of a dense 0/1 matrix. A set has at most two such tokens."""
     return bool(rows) and all(
         isinstance(row, np.ndarray) and row.size > 2 and np.isin(row, (0, 1)).all() for row in rows
     )
@@ -130,7 +133,7 @@ def _sparse_rows(matrix: Any) -> list[list[Id]]:
     return [columns[start:end] for start, end in pairwise(rows.indptr.tolist())]
 
 
-def _dense(name: str) -> InvalidRequestError:
+def _dense_row_error(name: str) -> InvalidRequestError:
     return InvalidRequestError(
         f"{name}: these look like weights or flags, and not like ids or tokens; "
         "give a SciPy sparse matrix, whose column numbers count, or the values themselves"

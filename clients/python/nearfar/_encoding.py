@@ -38,7 +38,8 @@ def _plain(value: Any) -> Any:
         # orjson gives a float32 its shortest digits, which `tolist` would lose.
         numpy = orjson.OPT_SERIALIZE_NUMPY
         text = orjson.dumps(value, default=lambda other: other.tolist(), option=numpy)
-        return orjson.Fragment(bytes(memoryview(text)))  # The copy drops a spare buffer.
+        # orjson's result holds 4 KB however short it is. A copy holds only its own length.
+        return orjson.Fragment(bytes(memoryview(text)))
     if isinstance(value, date):
         return value.isoformat()
     if isinstance(value, Decimal):
