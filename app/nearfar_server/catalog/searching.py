@@ -53,9 +53,12 @@ class Search:
         return math.inf if self._where or self._visit else cost
 
     def results(
-        self, query: Query, with_attributes: bool, check: Callable[[], None] = lambda: None
+        self,
+        query: Query,
+        with_attributes: bool,
+        check_cancelled: Callable[[], None] = lambda: None,
     ) -> list[dict[str, Any]]:
-        """`check` is called between groups of queries, and raises if they are no longer wanted."""
+        """`check_cancelled` is called between groups of queries, and raises to cancel the rest."""
         self._check(query, with_attributes)
         segments, masks = self.segments()
         vectors, skip = self.vectors()
@@ -67,7 +70,7 @@ class Search:
             skip=skip,
             pool=self.pool,
             visit=self._visit,
-            check=check,
+            check=check_cancelled,
         )
         return self._describe(hits, query, with_attributes)
 

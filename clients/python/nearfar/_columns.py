@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from nearfar._encoding import Id, to_json, to_python
+from nearfar._encoding import Id, compact_copy, to_json, to_python
 from nearfar._errors import InvalidRequestError
 
 _FRACTIONAL = (float, np.floating, Decimal)
@@ -106,8 +106,7 @@ def attributes_of(values: Any) -> list[bytes]:
 
 def _row_as_json(row: Any, at: int) -> bytes:
     try:
-        # The copy drops orjson's spare buffer, which is kilobytes for each row.
-        return bytes(memoryview(to_json(row, f"attributes: row {at}")))
+        return compact_copy(to_json(row, f"attributes: row {at}"))
     except InvalidRequestError:
         for key, value in row.items() if isinstance(row, Mapping) else ():
             to_json({key: value}, f"attributes: row {at}, key {key!r}")

@@ -26,6 +26,11 @@ def to_json(body: object, name: str = "the request") -> bytes:
         raise InvalidRequestError(f"{name} cannot be written as JSON: {error}") from None
 
 
+def compact_copy(text: bytes) -> bytes:
+    """orjson's result holds 4 KB however short it is. A copy holds only its own length."""
+    return bytes(memoryview(text))
+
+
 def _plain(value: Any) -> Any:
     """What to write for a value that orjson does not know. A missing value of any kind is null."""
     if isinstance(value, np.integer):
@@ -38,8 +43,7 @@ def _plain(value: Any) -> Any:
         # orjson gives a float32 its shortest digits, which `tolist` would lose.
         numpy = orjson.OPT_SERIALIZE_NUMPY
         text = orjson.dumps(value, default=lambda other: other.tolist(), option=numpy)
-        # orjson's result holds 4 KB however short it is. A copy holds only its own length.
-        return orjson.Fragment(bytes(memoryview(text)))
+        return orjson.Fragment(compact_copy(text))
     if isinstance(value, date):
         return value.isoformat()
     if isinstance(value, Decimal):

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec, TypeVar,
 
 import httpx
 
-from nearfar._pools import LoopPools, PoolConfig, ProcessPool
+from nearfar._pools import PoolConfig, PoolPerLoop, PoolPerProcess
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
@@ -24,7 +24,7 @@ class Sync:
     """Marks the handles of a `Client`, as in `Index[Sync]`. This is the default."""
 
     def __init__(self, config: PoolConfig) -> None:
-        self._pool = ProcessPool(config)
+        self._pool = PoolPerProcess(config)
 
     def _drive(self, steps: Steps[Value]) -> Value:
         http = self._pool.get()
@@ -41,7 +41,7 @@ class Async:
     """Marks the handles of an `AsyncClient`, as in `Index[Async]`: their methods are awaited."""
 
     def __init__(self, config: PoolConfig) -> None:
-        self._pool = LoopPools(config)
+        self._pool = PoolPerLoop(config)
 
     async def _drive(self, steps: Steps[Value]) -> Value:
         await self._pool.open()

@@ -43,7 +43,7 @@ def proxy_options(url: httpx.URL) -> dict[str, Any]:
     return {"trust_env": False, "verify": httpx.create_ssl_context()} if is_local else {}
 
 
-class ProcessPool:
+class PoolPerProcess:
     """The pool of the present process. After a fork, the first call opens a new one."""
 
     def __init__(self, config: PoolConfig) -> None:
@@ -61,7 +61,7 @@ class ProcessPool:
         return self._http
 
 
-class LoopPools:
+class PoolPerLoop:
     """A pool for each event loop. It is closed when its loop ends, if not before."""
 
     def __init__(self, config: PoolConfig) -> None:
