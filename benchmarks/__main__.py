@@ -19,6 +19,7 @@ from benchmarks.harness import HEADER, markdown, publish  # noqa: E402
 
 SUITES = (
     "furthest",
+    "ordering",
     "annulus",
     "joins",
     "planner",

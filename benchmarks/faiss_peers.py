@@ -1,7 +1,8 @@
 """FAISS's approximate indexes, each at its fastest settings that reach a given quality."""
 
+import re
 from bisect import bisect_left
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 
 import faiss
@@ -52,11 +53,16 @@ def built(data: Dataset, name: str) -> faiss.Index:
 
 
 def tuned(
-    data: Dataset, queries: Matrix, k: int, quality: Callable[[Found], float], least: float
+    data: Dataset,
+    queries: Matrix,
+    k: int,
+    quality: Callable[[Found], float],
+    least: float,
+    indexes: Sequence[str] = INDEXES,
 ) -> dict[str, Search]:
     """Each index that can reach `least`, by a label that gives its settings."""
     peers = {}
-    for name in INDEXES:
+    for name in indexes:
         with_settings = partial(_searcher, built(data, name), k)
         reached = cache(lambda settings, given=with_settings: quality(given(settings)(queries)))
         times = {
@@ -81,7 +87,10 @@ def _least_settings(name: str, reached: Callable[[str], float], least: float) ->
     More re-ranking costs time, so it is tried only with a smaller value than the last.
     """
     effort = "nprobe" if "IVF" in name else "efSearch" if "HNSW" in name else None
-    efforts = [f"{effort}={value}" for value in _EFFORTS] if effort else [""]
+    # FAISS's RaBitQ fast scan crashes if `nprobe` exceeds the number of cells.
+    most = int(cells[1]) if (cells := re.match(r"IVF(\d+)", name)) else _EFFORTS[-1]
+    values = sorted({min(value, most) for value in _EFFORTS})
+    efforts = [f"{effort}={value}" for value in values] if effort else [""]
     for reranked in [f"k_factor_rf={one}" for one in _RERANKED] if "RFlat" in name else [""]:
         ladder = [",".join(filter(None, (one, reranked))) for one in efforts]
         if ladder and reached(ladder[-1]) >= least:

@@ -1,10 +1,9 @@
-"""Furthest neighbours on one thread, beside FAISS, NumPy and mlpack."""
+"""Furthest neighbours on one thread, beside FAISS and NumPy."""
 
 from collections.abc import Iterator
 from functools import cache, partial
 
 import faiss
-import mlpack
 import numpy as np
 
 from benchmarks import datasets, faiss_peers, truth
@@ -13,8 +12,6 @@ from benchmarks.harness import BATCH, QUERY_MODES, Contender, Row, one_by_one, s
 from nearfar_engine import Ordering, Query, Segment, search
 
 K = 10
-MLPACK_SIZES = (5, 10)
-"""Its numbers of tables and of projections: the default, and a more careful setting."""
 
 
 @cache
@@ -98,36 +95,6 @@ def approximate(data: Dataset, recall: float, target: float) -> Iterator[Row]:
         yield speed_row(work, partial(run, answer, queries), others, BATCH, target, quality)
 
 
-def top_one(data: Dataset, size: int, target: float) -> Row:
-    """Against whichever of mlpack's methods finds the better ratio at this size."""
-    rows, queries = data.rows.astype(np.float64), data.queries.astype(np.float64)
-
-    def ask(model: object) -> np.ndarray:
-        return mlpack.approx_kfn(input_model=model, query=queries, k=1)["neighbors"][:, 0]
-
-    models = {
-        name: mlpack.approx_kfn(
-            reference=rows, algorithm=name, num_tables=size, num_projections=size
-        )["output_model"]
-        for name in ("ds", "qdafn")
-    }
-    theirs, name = min((truth.mean_ratio(distances(data), ask(m)), n) for n, m in models.items())
-    for candidates in range(1, len(rows)):
-        answer = partial(
-            ours, data, Query("furthest", 1, "ordering", candidates=candidates), data.queries
-        )
-        if (ratio := truth.mean_ratio(distances(data), answer()[:, 0])) <= theirs:
-            break
-    return speed_row(
-        f"Furthest 1 by `ordering`, batch, {data.name}",
-        answer,
-        {f"mlpack `{name}` {size} × {size}": partial(ask, models[name])},
-        len(queries),
-        target,
-        f"mean ratio {ratio:.4f} with {candidates} candidates; the peer's {theirs:.4f}",
-    )
-
-
 def run() -> Iterator[Row]:
     faiss.omp_set_num_threads(1)
     wordnet, fashion = datasets.wordnet(), datasets.fashion()
@@ -135,6 +102,3 @@ def run() -> Iterator[Row]:
     yield exact_single(fashion, 25)
     yield exact_batch(wordnet, 2.5)
     yield from approximate(wordnet, 0.95, 1.5)
-    for data in (fashion, wordnet):
-        for size in MLPACK_SIZES:
-            yield top_one(data, size, 5)
