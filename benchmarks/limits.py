@@ -13,8 +13,8 @@ from nearfar_engine.arrays import aligned_zeros
 from nearfar_engine.kernels.bits import total_bits
 from nearfar_engine.kernels.bytewise import add_products
 from nearfar_engine.kernels.lanes import LANES, Lanes, at_most, load, splat
-from nearfar_engine.sets.nodes import between, compare
-from nearfar_engine.sets.screens import IN_BITS, Screen
+from nearfar_engine.sets.compare.buckets import between, compare
+from nearfar_engine.sets.compare.sketch_filter import IN_BITS, Screen
 
 WORDS, ROWS = 8, 40_000
 

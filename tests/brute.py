@@ -6,9 +6,9 @@ import numpy as np
 from hypothesis import strategies as st
 
 from nearfar_engine import Segment, Task
-from nearfar_engine.vectors.frame import place
-from nearfar_engine.vectors.sketch import encode
-from nearfar_engine.vectors.turn import turn_to
+from nearfar_engine.vectors.exact.codes import encode
+from nearfar_engine.vectors.exact.turn import turn_to
+from nearfar_engine.vectors.ivf.transform import place
 
 METRICS = ("euclidean", "cosine", "dot", "manhattan")
 SHAPES = ("normal", "clustered", "grid", "flat", "outliers", "identical")

@@ -13,7 +13,7 @@ import uvicorn
 from threadpoolctl import threadpool_limits
 
 from nearfar_engine import warm_up
-from nearfar_engine.kernels.jit import cache_folder
+from nearfar_engine.kernels import cache_folder
 from nearfar_server.api import create_app
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.cluster import Connection, Placement

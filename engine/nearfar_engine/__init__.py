@@ -13,18 +13,18 @@ from nearfar_engine.hamming.signatures import Signer
 from nearfar_engine.hamming.sizing import Counting, FilterSpec
 from nearfar_engine.hamming.tables import build_tables
 from nearfar_engine.kernels.pool import Pool
-from nearfar_engine.sets.corpus import Sets
+from nearfar_engine.sets.corpus.prepared import Sets
 from nearfar_engine.sets.join import join_sets, join_vectors
 from nearfar_engine.sets.output import Joined
 from nearfar_engine.sets.request import Join
 from nearfar_engine.task import Task
-from nearfar_engine.vectors.band import Band
-from nearfar_engine.vectors.methods.ball import Ball
-from nearfar_engine.vectors.methods.extremes import Extremes
-from nearfar_engine.vectors.methods.lsh import Lsh
-from nearfar_engine.vectors.methods.ordering import Ordering
-from nearfar_engine.vectors.methods.pivots import Pivots
-from nearfar_engine.vectors.methods.projections import Projections
+from nearfar_engine.vectors.core.band import Band
+from nearfar_engine.vectors.methods.furthest.ball import Ball
+from nearfar_engine.vectors.methods.furthest.extremes import Extremes
+from nearfar_engine.vectors.methods.furthest.ordering import Ordering
+from nearfar_engine.vectors.methods.furthest.pivots import Pivots
+from nearfar_engine.vectors.methods.furthest.projections import Projections
+from nearfar_engine.vectors.methods.lsh.method import Lsh
 from nearfar_engine.vectors.query import Hits, Query
 from nearfar_engine.vectors.search import search
 from nearfar_engine.vectors.segment import Segment

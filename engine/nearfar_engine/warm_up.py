@@ -16,24 +16,25 @@ from nearfar_engine.hamming.sizing import Counting, FilterSpec
 from nearfar_engine.hamming.tables import build_tables
 from nearfar_engine.kernels.jit import warm_marker
 from nearfar_engine.machine import available_cpus
-from nearfar_engine.sets.corpus import Sets
+from nearfar_engine.sets.approximate.cpsjoin import LIMIT, chosen_path
+from nearfar_engine.sets.approximate.minhash import embed_vectors
+from nearfar_engine.sets.corpus.postings import Postings
+from nearfar_engine.sets.corpus.prepared import Sets
 from nearfar_engine.sets.inputs import VectorInput
 from nearfar_engine.sets.join import join_sets
-from nearfar_engine.sets.postings import Postings
 from nearfar_engine.sets.request import Join
-from nearfar_engine.sets.sketches import embed_vectors
-from nearfar_engine.sets.trees import LIMIT, chosen_path
 from nearfar_engine.task import Task
-from nearfar_engine.vectors.band import Band
-from nearfar_engine.vectors.calibration import DEPTH
+from nearfar_engine.vectors.approximate.calibration import DEPTH
+from nearfar_engine.vectors.approximate.outline import draw_outline
+from nearfar_engine.vectors.approximate.tuning import tune
+from nearfar_engine.vectors.core.band import Band
+from nearfar_engine.vectors.core.metrics import EUCLIDEAN
+from nearfar_engine.vectors.core.topk import NEAREST
 from nearfar_engine.vectors.methods import Ball, Extremes, Lsh, Ordering, Pivots, Projections
-from nearfar_engine.vectors.metrics import EUCLIDEAN
-from nearfar_engine.vectors.outline import draw_outline
 from nearfar_engine.vectors.query import Query
-from nearfar_engine.vectors.scanner import NEAREST, build_scanner
+from nearfar_engine.vectors.scanner import build_scanner
 from nearfar_engine.vectors.search import search
 from nearfar_engine.vectors.segment import Segment
-from nearfar_engine.vectors.tuning import tune
 
 
 def _vectors() -> None:

@@ -19,7 +19,7 @@ from nearfar_engine import (
     Task,
     search,
 )
-from nearfar_engine.vectors.frame import place
+from nearfar_engine.vectors.ivf.transform import place
 from tests import brute
 
 SMALL = [

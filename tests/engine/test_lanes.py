@@ -8,10 +8,10 @@ from nearfar_engine import Segment
 from nearfar_engine.kernels.bits import block_distances
 from nearfar_engine.kernels.bytewise import look_up
 from nearfar_engine.kernels.lanes import LANES, load, store, store_where
-from nearfar_engine.vectors.probes import aim
-from nearfar_engine.vectors.products import TILE, byte_products, shared_products, unpack
-from nearfar_engine.vectors.sketch import pack_six_bits
-from nearfar_engine.vectors.turn import no_turn
+from nearfar_engine.vectors.exact.codes import pack_six_bits
+from nearfar_engine.vectors.exact.products import TILE, byte_products, shared_products, unpack
+from nearfar_engine.vectors.exact.queries import aim
+from nearfar_engine.vectors.exact.turn import no_turn
 
 
 @numba.njit

@@ -11,9 +11,9 @@ from nearfar_engine import (
     Task,
     search,
 )
-from nearfar_engine.vectors.frame import fit_frame, place
-from nearfar_engine.vectors.methods.hashes import collision, draw_hashes
-from nearfar_engine.vectors.metrics import METRICS
+from nearfar_engine.vectors.core.metrics import METRICS
+from nearfar_engine.vectors.ivf.transform import fit_frame, place
+from nearfar_engine.vectors.methods.lsh.hashes import collision, draw_hashes
 from tests import brute
 
 RADIUS = 0.1

@@ -6,13 +6,19 @@ import numpy as np
 import pytest
 
 from nearfar_engine import Query, Segment, Task, search
-from nearfar_engine.vectors.estimates import outline_bounds
-from nearfar_engine.vectors.outline import draw_outline
-from nearfar_engine.vectors.probes import aim
-from nearfar_engine.vectors.scanner import FURTHEST, NEAREST
-from nearfar_engine.vectors.shortlist import Caps, search_outline
-from nearfar_engine.vectors.tally import NO_MASK, Source, new_tally, sort_hits
-from nearfar_engine.vectors.turn import no_turn
+from nearfar_engine.vectors.approximate.estimates import outline_bounds
+from nearfar_engine.vectors.approximate.outline import draw_outline
+from nearfar_engine.vectors.approximate.shortlist import Caps, search_outline
+from nearfar_engine.vectors.core.topk import (
+    FURTHEST,
+    NEAREST,
+    NO_MASK,
+    Source,
+    new_tally,
+    sort_hits,
+)
+from nearfar_engine.vectors.exact.queries import aim
+from nearfar_engine.vectors.exact.turn import no_turn
 from tests import brute
 from tests.engine.test_recall import recall
 
@@ -61,7 +67,7 @@ def test_each_stage_errs_by_about_its_margin(metric, dim):
 
 def test_a_block_whose_biases_lie_too_far_apart_widens_its_margins(monkeypatch):
     queries, rows, layout, usual = outlined("euclidean", 70)
-    monkeypatch.setattr("nearfar_engine.vectors.outline._GRAINS_A_DEVIATION", 2**14)
+    monkeypatch.setattr("nearfar_engine.vectors.approximate.outline._GRAINS_A_DEVIATION", 2**14)
     outline = draw_outline(layout, rows, np.random.default_rng(0), Task())
     assert (outline.spreads > 2 * usual.spreads).any()
     assert (errors_and_widths("euclidean", queries, rows, layout, outline)[0] < 1.4).all()

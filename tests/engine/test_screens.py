@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from nearfar_engine import Task
-from nearfar_engine.sets.nodes import across, compare, within
-from nearfar_engine.sets.screens import IN_BITS, Screen
+from nearfar_engine.sets.compare.buckets import across, compare, within
+from nearfar_engine.sets.compare.sketch_filter import IN_BITS, Screen
 
 SIZES = [2, 3, 127, 1, 128, 255, 5, 256, 257, 90, 90, 90, 90, 90, 90, 512, 513, 1100, 7]
 

@@ -6,7 +6,7 @@ import httpx
 import pytest
 
 from nearfar import BusyError, Client, ConflictError, NotFoundError
-from nearfar_server.catalog import joins
+from nearfar_server.catalog.joins import starting as joins
 from nearfar_server.errors import StartError
 from tests.processes import eventually, local
 

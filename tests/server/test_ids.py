@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nearfar_server.catalog.ids import (
+from nearfar_server.catalog.collection.ids import (
     IdLookup,
     encode_ids,
     json_column,
@@ -17,7 +17,7 @@ IDS = st.integers(-(2**63), 2**64 - 1) | st.integers(0, 9) | st.text('"\\\n\r7é
 @given(st.lists(IDS))
 def test_a_column_gives_the_keys_of_its_ids(ids):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("nearfar_server.catalog.ids._RUN", 3)
+        patch.setattr("nearfar_server.catalog.collection.ids._RUN", 3)
         assert list(keys_of_column(json_column(ids))) == keys_of(ids)
 
 

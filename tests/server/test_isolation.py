@@ -12,8 +12,8 @@ import pytest
 from nearfar import Client, TransportError
 from nearfar_engine import Fjlt
 from nearfar_engine.vectors import search
-from nearfar_server.catalog import index as indexes
-from nearfar_server.catalog import joins
+from nearfar_server.catalog.joins import starting as joins
+from nearfar_server.catalog.resources import index as indexes
 from nearfar_server.storage import Store
 from tests.processes import eventually, local
 

@@ -8,7 +8,7 @@ import pyarrow.parquet
 import pytest
 
 from nearfar import ConflictError, JobError, Pair
-from nearfar_server.catalog import joins
+from nearfar_server.catalog.joins import starting as joins
 
 METHODS = [{}, {"recall": 0.99, "method": "cpsjoin"}, {"recall": 0.99, "method": "minhash"}]
 
@@ -142,6 +142,6 @@ def test_a_result_that_lies_on_disk_comes_in_the_same_order(client, name, monkey
     wanted = client.join(name, threshold=0.3).pairs()
     assert wanted == sorted(wanted, key=lambda pair: (-pair.similarity, pair.left, pair.right))
     monkeypatch.setattr("nearfar_server.storage.store._LEAST_SPILL", 1024)
-    monkeypatch.setattr("nearfar_server.catalog.pair_order._BUCKET", 512)
+    monkeypatch.setattr("nearfar_server.catalog.joins.pair_order._BUCKET", 512)
     assert len(wanted) > 10 * 512
     assert client.join(name, threshold=0.3).pairs() == wanted

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
 from nearfar_engine import Query, Task
-from nearfar_server.catalog.building import build
-from nearfar_server.catalog.index import Index, IndexConfig
+from nearfar_server.catalog.collection.building import build
 from nearfar_server.catalog.registry import Catalog
+from nearfar_server.catalog.resources.index import Index, IndexConfig
 from nearfar_server.catalog.searching import Search
 from nearfar_server.settings import Settings
 from tests import brute

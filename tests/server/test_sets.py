@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from nearfar import Client, InvalidRequestError, NotFoundError
-from nearfar_server.catalog.sets import SetCollection
+from nearfar_server.catalog.resources.sets import SetCollection
 from tests import brute_sets
 from tests.processes import eventually, local
 

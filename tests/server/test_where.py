@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nearfar_engine import Task
-from nearfar_server.catalog.columns import Ragged
-from nearfar_server.catalog.terms import clauses_of, index_terms
+from nearfar_server.catalog.attributes.terms import clauses_of, index_terms
+from nearfar_server.catalog.collection.columns import Ragged
 
 COMPARISONS = {"gt": operator.gt, "gte": operator.ge, "lt": operator.lt, "lte": operator.le}
 

@@ -9,7 +9,7 @@ from nearfar_server.api.access import WRITES
 from nearfar_server.api.replies import Download, Json
 from nearfar_server.api.resources import add_resource_routes, creation
 from nearfar_server.api.routing import TheCatalog, new_router
-from nearfar_server.catalog.alias import Alias, AliasConfig
+from nearfar_server.catalog.resources.alias import Alias, AliasConfig
 from nearfar_server.storage.backup import archive
 
 _TAR = "application/x-tar"

@@ -6,13 +6,13 @@ from typing import Annotated
 from pydantic import BaseModel, Field, FiniteFloat
 
 from nearfar_engine import Band, Query
-from nearfar_engine.vectors.query import Order
+from nearfar_engine.vectors import Order
 from nearfar_server.api.access import READS
 from nearfar_server.api.queries import Batch, Options, Result, Results, Single, answer
 from nearfar_server.api.replies import Json
 from nearfar_server.api.routing import TheCatalog, new_router
 from nearfar_server.api.waiting import run_query, run_read
-from nearfar_server.catalog.index import Index
+from nearfar_server.catalog.resources.index import Index
 from nearfar_server.errors import InvalidError
 
 

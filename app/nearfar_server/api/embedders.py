@@ -8,7 +8,7 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from nearfar_engine.arrays import Array
-from nearfar_engine.embedding.quality import MOST_POINTS
+from nearfar_engine.embedding import MOST_POINTS
 from nearfar_server.api.access import READS
 from nearfar_server.api.fields import one_of
 from nearfar_server.api.matrices import Matrix, PackedMatrix, Vectors, decode_matrix, pack
@@ -16,10 +16,15 @@ from nearfar_server.api.replies import Json
 from nearfar_server.api.resources import add_resource_routes, creation
 from nearfar_server.api.routing import TheCatalog, new_router
 from nearfar_server.api.waiting import Check, run_query
-from nearfar_server.catalog.embedder import Embedder, EmbedderConfig, EmbedderOptions, Share
-from nearfar_server.catalog.index import Index
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.catalog.resource import Schema
+from nearfar_server.catalog.resources.embedder import (
+    Embedder,
+    EmbedderConfig,
+    EmbedderOptions,
+    Share,
+)
+from nearfar_server.catalog.resources.index import Index
 from nearfar_server.errors import InvalidError
 
 

@@ -13,8 +13,8 @@ from nearfar_server.api.replies import Download, Json
 from nearfar_server.api.resources import CollectionFacts, Count, add_resource_routes
 from nearfar_server.api.routing import TheCatalog, new_router
 from nearfar_server.api.waiting import run_query
-from nearfar_server.catalog.filter import Filter, FilterConfig
 from nearfar_server.catalog.resource import Schema
+from nearfar_server.catalog.resources.filter import Filter, FilterConfig
 
 Code = Annotated[
     str | Integer | Rows[int], expected("a string, a 64-bit integer or a list of positions")

@@ -10,12 +10,12 @@ from nearfar_server.api.jobs import STARTS_JOB, Wait, started
 from nearfar_server.api.replies import Json
 from nearfar_server.api.routing import TheCatalog, new_router
 from nearfar_server.api.waiting import run_write
-from nearfar_server.catalog.collection import Collection
-from nearfar_server.catalog.filter import Filter
+from nearfar_server.catalog.collection.base import Collection
 from nearfar_server.catalog.importing import start_import
-from nearfar_server.catalog.index import Index
 from nearfar_server.catalog.registry import Catalog
-from nearfar_server.catalog.sets import SetCollection
+from nearfar_server.catalog.resources.filter import Filter
+from nearfar_server.catalog.resources.index import Index
+from nearfar_server.catalog.resources.sets import SetCollection
 from nearfar_server.errors import InvalidError, UnreadableError
 from nearfar_server.files.options import CodeOptions, SetOptions, VectorOptions
 

@@ -13,8 +13,8 @@ from nearfar_server.api.resources import CollectionFacts, Count, Deleted, Ids, a
 from nearfar_server.api.routing import TheCatalog, new_router
 from nearfar_server.api.waiting import run_write
 from nearfar_server.catalog.finding import find_items
-from nearfar_server.catalog.index import Index, IndexConfig, Methods
 from nearfar_server.catalog.resource import Schema
+from nearfar_server.catalog.resources.index import Index, IndexConfig, Methods
 
 
 class IndexFacts(CollectionFacts, IndexConfig):

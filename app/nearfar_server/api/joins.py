@@ -6,15 +6,15 @@ from fastapi import Response
 from pydantic import BaseModel, Field
 
 from nearfar_engine import Join
-from nearfar_engine.sets.request import JoinMethod
+from nearfar_engine.sets import JoinMethod
 from nearfar_server.api.fields import Id
 from nearfar_server.api.jobs import STARTS_JOB, Wait, started
 from nearfar_server.api.replies import Download, Json
 from nearfar_server.api.routing import TheCatalog, new_router
 from nearfar_server.api.sets import Threshold
 from nearfar_server.api.waiting import run_write
-from nearfar_server.catalog.join_results import JoinResult
-from nearfar_server.catalog.joins import start_join
+from nearfar_server.catalog.joins.results import JoinResult
+from nearfar_server.catalog.joins.starting import start_join
 from nearfar_server.catalog.resource import Seed
 from nearfar_server.errors import InvalidError
 from nearfar_server.files.exports import MEDIA_TYPES, WRITERS, Format

@@ -9,14 +9,14 @@ from pydantic import BaseModel, Field
 
 from nearfar_engine import Band, Query
 from nearfar_engine.arrays import Array
-from nearfar_engine.vectors.query import Order
+from nearfar_engine.vectors import Order
 from nearfar_server.api.fields import Id, Rows, Where, one_of
 from nearfar_server.api.matrices import SparseVector, Vector, Vectors, decode_sparse, decode_vector
 from nearfar_server.api.replies import Json
 from nearfar_server.api.waiting import Check, run_query, run_read
-from nearfar_server.catalog.index import Index
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.catalog.resource import Schema
+from nearfar_server.catalog.resources.index import Index
 from nearfar_server.catalog.searching import Search
 
 _query = lru_cache(Query)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from nearfar_engine.sets.measures import Measure, rule_of
+from nearfar_engine.sets import Measure, rule_of
 from nearfar_server.api.access import READS
 from nearfar_server.api.fields import Id, Rows, one_of
 from nearfar_server.api.replies import Json
@@ -13,7 +13,7 @@ from nearfar_server.api.resources import CollectionFacts, Count, Deleted, Ids, a
 from nearfar_server.api.routing import TheCatalog, new_router
 from nearfar_server.api.waiting import run_query
 from nearfar_server.catalog.resource import Schema
-from nearfar_server.catalog.sets import SetCollection, SetsConfig
+from nearfar_server.catalog.resources.sets import SetCollection, SetsConfig
 
 
 class SetsFacts(CollectionFacts, SetsConfig):

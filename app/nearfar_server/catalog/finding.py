@@ -9,9 +9,9 @@ import numpy as np
 import orjson
 
 from nearfar_engine.task import slices
-from nearfar_server.catalog.columns import Ragged
-from nearfar_server.catalog.ids import keys_of
-from nearfar_server.catalog.parts import Snapshot
+from nearfar_server.catalog.collection.columns import Ragged
+from nearfar_server.catalog.collection.ids import keys_of
+from nearfar_server.catalog.collection.parts import Snapshot
 
 _ROWS_AT_ONCE = 2048
 """One search holds the interpreter, so each covers few rows."""

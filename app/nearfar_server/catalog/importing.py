@@ -5,13 +5,13 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from nearfar_server.catalog.collection import Collection
-from nearfar_server.catalog.columns import Columns, gather
-from nearfar_server.catalog.filter import Filter
-from nearfar_server.catalog.index import Index
-from nearfar_server.catalog.parts import Snapshot
+from nearfar_server.catalog.collection.base import Collection
+from nearfar_server.catalog.collection.columns import Columns, gather
+from nearfar_server.catalog.collection.parts import Snapshot
 from nearfar_server.catalog.registry import Catalog
-from nearfar_server.catalog.sets import SetCollection
+from nearfar_server.catalog.resources.filter import Filter
+from nearfar_server.catalog.resources.index import Index
+from nearfar_server.catalog.resources.sets import SetCollection
 from nearfar_server.errors import ConflictError, InvalidError
 from nearfar_server.files.codes import CodeReader
 from nearfar_server.files.options import CodeOptions, ItemOptions, SetOptions, VectorOptions

@@ -8,16 +8,16 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from nearfar_engine import Pool
-from nearfar_server.catalog.alias import Alias, AliasConfig
-from nearfar_server.catalog.building import build
-from nearfar_server.catalog.collection import Collection
-from nearfar_server.catalog.embedder import Embedder
-from nearfar_server.catalog.filter import Filter
-from nearfar_server.catalog.index import Index
-from nearfar_server.catalog.parts import Snapshot
+from nearfar_server.catalog.collection.base import Collection
+from nearfar_server.catalog.collection.building import build
+from nearfar_server.catalog.collection.parts import Snapshot
+from nearfar_server.catalog.collection.upkeep import Upkeep
 from nearfar_server.catalog.resource import FIXED, Context, Resource, Schema
-from nearfar_server.catalog.sets import SetCollection
-from nearfar_server.catalog.upkeep import Upkeep
+from nearfar_server.catalog.resources.alias import Alias, AliasConfig
+from nearfar_server.catalog.resources.embedder import Embedder
+from nearfar_server.catalog.resources.filter import Filter
+from nearfar_server.catalog.resources.index import Index
+from nearfar_server.catalog.resources.sets import SetCollection
 from nearfar_server.cluster import Placement
 from nearfar_server.errors import (
     ConflictError,

@@ -9,14 +9,10 @@ import numpy as np
 
 from nearfar_engine import Hits, Query, Segment, search
 from nearfar_engine.arrays import Array, Mask
-from nearfar_engine.vectors.matrices import as_matrix
-from nearfar_engine.vectors.methods import check_method
-from nearfar_engine.vectors.profile import profile
-from nearfar_engine.vectors.query import SCANS
-from nearfar_engine.vectors.search import placed
-from nearfar_server.catalog.ids import Id, keys_of
-from nearfar_server.catalog.index import Index
-from nearfar_server.catalog.terms import Where, clauses_of
+from nearfar_engine.vectors import SCANS, as_matrix, check_method, distance_profile, placed
+from nearfar_server.catalog.attributes.terms import Where, clauses_of
+from nearfar_server.catalog.collection.ids import Id, keys_of
+from nearfar_server.catalog.resources.index import Index
 from nearfar_server.errors import InvalidError, ItemNotFoundError, quoted
 
 _COST_OF_A_VALUE, _COST_OF_A_HIT = 10_000.0, 5_000.0
@@ -77,7 +73,9 @@ class Search:
     def profile(self, bins: int) -> dict[str, Any]:
         (segments, masks), (vectors, skip) = self.segments(), self.vectors()
         self._index.context.reserve_passing(_BYTES_A_DISTANCE * self._snapshot.count, "a profile")
-        return profile(placed(segments, masks), vectors, skip[0] if skip else -1, bins, self._visit)
+        return distance_profile(
+            placed(segments, masks), vectors, skip[0] if skip else -1, bins, self._visit
+        )
 
     def _check(self, query: Query, with_attributes: bool) -> None:
         limits, count = self._index.context.settings, len(self._subjects)

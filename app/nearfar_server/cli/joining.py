@@ -112,11 +112,11 @@ def _locally(
             out.fail(f"there is no file {file}; {mend}", out.MISUSED)
     from nearfar_engine import Join
     from nearfar_server.catalog.importing import start_import
-    from nearfar_server.catalog.index import Index
-    from nearfar_server.catalog.join_results import JoinResult
-    from nearfar_server.catalog.joins import start_join
+    from nearfar_server.catalog.joins.results import JoinResult
+    from nearfar_server.catalog.joins.starting import start_join
     from nearfar_server.catalog.registry import Catalog
-    from nearfar_server.catalog.sets import SetCollection
+    from nearfar_server.catalog.resources.index import Index
+    from nearfar_server.catalog.resources.sets import SetCollection
     from nearfar_server.cli.peeking import config_for, kind_to_join, options_for
     from nearfar_server.files.exports import WRITERS
     from nearfar_server.settings import Settings

@@ -9,7 +9,7 @@ import numpy as np
 import nearfar
 from nearfar_engine import warm_up
 from nearfar_engine.arrays import Array, Mask, aligned
-from nearfar_engine.vectors.search import Placed
+from nearfar_engine.vectors import Placed
 
 
 class Parcel:

@@ -7,7 +7,7 @@ import numpy as np
 
 from nearfar_engine import CancelledError
 from nearfar_engine.arrays import Array
-from nearfar_engine.vectors.matrices import MAX_DIM
+from nearfar_engine.vectors import MAX_DIM
 from nearfar_server.errors import InvalidError, ProblemError
 from nearfar_server.files.source import Source
 from nearfar_server.files.table import BATCH_ROWS, Batch

@@ -17,8 +17,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nearfar_engine.arrays import Array, Floats, Ints, Longs, aligned, aligned_zeros
-from nearfar_engine.embedding.hadamard import GROUP, flip_and_transform
 from nearfar_engine.errors import InvalidInputError
+from nearfar_engine.kernels.hadamard import GROUP, flip_and_transform
 from nearfar_engine.kernels.jit import helper, kernel
 from nearfar_engine.kernels.lanes import (
     LANES,

@@ -6,8 +6,8 @@ from itertools import combinations_with_replacement, pairwise, product
 import numpy as np
 
 from nearfar_engine.arrays import Doubles, Longs
-from nearfar_engine.sets.corpus import Copies
-from nearfar_engine.sets.nodes import Found
+from nearfar_engine.sets.compare.buckets import Found
+from nearfar_engine.sets.corpus.prepared import Copies
 from nearfar_engine.sets.output import Collector, Joined
 from nearfar_engine.sets.request import Join
 from nearfar_engine.task import Task, slices

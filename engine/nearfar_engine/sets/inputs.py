@@ -9,17 +9,22 @@ import numpy as np
 from nearfar_engine.arrays import Doubles, Floats, Ints
 from nearfar_engine.kernels.bits import wide
 from nearfar_engine.kernels.jit import kernel
-from nearfar_engine.sets.allpairs import all_rows, plan, prefixes
-from nearfar_engine.sets.bitmaps import bitmap_screen, draw_bitmaps, lowest_partners
-from nearfar_engine.sets.corpus import Copies, Sets, prepare
+from nearfar_engine.sets.approximate.minhash import (
+    Embedding,
+    embed_sets,
+    embed_vectors,
+    may_be_lean,
+)
+from nearfar_engine.sets.compare.buckets import Found, across, compare
+from nearfar_engine.sets.compare.verification import verify
+from nearfar_engine.sets.corpus.prepared import Copies, Sets, prepare
+from nearfar_engine.sets.corpus.ranking import ranked
+from nearfar_engine.sets.exact.allpairs import all_rows, plan, prefixes
+from nearfar_engine.sets.exact.bitmaps import bitmap_screen, draw_bitmaps, lowest_partners
 from nearfar_engine.sets.measures import Rule
-from nearfar_engine.sets.nodes import Found, across, compare
-from nearfar_engine.sets.ranking import ranked
-from nearfar_engine.sets.sketches import Embedding, embed_sets, embed_vectors, may_be_lean
-from nearfar_engine.sets.verification import verify
 from nearfar_engine.task import Backlog, Step, Task, slices
-from nearfar_engine.vectors.band import Band
-from nearfar_engine.vectors.metrics import DOT, distance
+from nearfar_engine.vectors.core.band import Band
+from nearfar_engine.vectors.core.metrics import DOT, distance
 from nearfar_engine.vectors.query import Query
 from nearfar_engine.vectors.search import search
 from nearfar_engine.vectors.segment import Segment

@@ -10,10 +10,17 @@ from numpy.typing import ArrayLike
 
 from nearfar_engine.arrays import Doubles, Longs
 from nearfar_engine.errors import InvalidInputError
+from nearfar_engine.sets.approximate.cpsjoin import Repetition, best_width, chosen_path, min_hash
+from nearfar_engine.sets.approximate.minhash import Embedding
+from nearfar_engine.sets.approximate.recall import (
+    SAMPLE,
+    Monitor,
+    draw_sample,
+    sample_miss,
+    sketch_miss,
+)
 from nearfar_engine.sets.blocks import join_in_blocks
-from nearfar_engine.sets.corpus import Sets
-from nearfar_engine.sets.inputs import SetInput, VectorInput
-from nearfar_engine.sets.nodes import (
+from nearfar_engine.sets.compare.buckets import (
     Found,
     Nodes,
     across,
@@ -23,14 +30,13 @@ from nearfar_engine.sets.nodes import (
     cost_of,
     halves,
 )
+from nearfar_engine.sets.compare.sketch_filter import Screen
+from nearfar_engine.sets.corpus.prepared import Sets
+from nearfar_engine.sets.inputs import SetInput, VectorInput
 from nearfar_engine.sets.output import Collector, Joined
-from nearfar_engine.sets.recall import SAMPLE, Monitor, draw_sample, sample_miss, sketch_miss
 from nearfar_engine.sets.request import Join
-from nearfar_engine.sets.screens import Screen
-from nearfar_engine.sets.sketches import Embedding
-from nearfar_engine.sets.trees import Repetition, best_width, chosen_path, min_hash
 from nearfar_engine.task import Task
-from nearfar_engine.vectors.matrices import as_matrix
+from nearfar_engine.vectors.core.checks import as_matrix
 
 _BYTES_A_TOKEN, _BYTES_A_ROW = 16.0, 400
 """Of what is shared with a farm."""

@@ -10,8 +10,8 @@ from nearfar_engine.errors import TooManyPairsError
 from nearfar_engine.kernels.bits import mix
 from nearfar_engine.kernels.jit import bare_kernel, helper, kernel
 from nearfar_engine.kernels.lanes import prefetch
-from nearfar_engine.sets.corpus import Copies
-from nearfar_engine.sets.nodes import Found
+from nearfar_engine.sets.compare.buckets import Found
+from nearfar_engine.sets.corpus.prepared import Copies
 from nearfar_engine.task import Task
 
 _BYTES_A_PAIR = 64

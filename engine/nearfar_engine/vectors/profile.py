@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from nearfar_engine.arrays import Doubles, Floats
-from nearfar_engine.vectors.metrics import METRICS, all_distances
+from nearfar_engine.vectors.core.metrics import METRICS, all_distances
 from nearfar_engine.vectors.search import Placed, Visit
 
 _SHARES = (0, 0.001, 0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99, 0.999, 1)
 _RANKS = (1, 5, 10, 25, 50, 100, 250, 500, 1000, 10_000)
 
 
-def profile(
+def distance_profile(
     places: Sequence[Placed], query: Floats, skip: int, bins: int, visit: Visit | None = None
 ) -> dict[str, Any]:
     """Each quantile is the distance of an actual row, so as a bound it takes that row in."""

@@ -6,14 +6,17 @@ from typing import Literal, NamedTuple, get_args
 
 from nearfar_engine.arrays import Doubles, Longs, Mask
 from nearfar_engine.errors import InvalidInputError
-from nearfar_engine.vectors.band import Band
-from nearfar_engine.vectors.diversity import pool_size
-from nearfar_engine.vectors.scanner import FURTHEST, NEAREST
-from nearfar_engine.vectors.tally import BEST, FIRST, SAMPLE, Goal
+from nearfar_engine.vectors.core.band import Band
+from nearfar_engine.vectors.core.topk import BEST, FIRST, FURTHEST, NEAREST, SAMPLE, Goal
 
 Order = Literal["nearest", "furthest", "any", "diverse"]
 SCANS = ("auto", "exact")
 """The methods that need no structure of their own."""
+
+
+def pool_size(k: int) -> int:
+    """How many rows `diverse` chooses from. A band that holds more is sampled evenly."""
+    return min(max(256, 8 * k), k + 2048)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """All that a segment builds for the bounded scan, and the choice of a plan for a query."""
 
-import math
 from collections.abc import Callable
 from operator import call
 from typing import Any, NamedTuple
@@ -10,16 +9,16 @@ import numpy as np
 from nearfar_engine.arrays import Doubles, Floats, Longs
 from nearfar_engine.kernels.jit import trusting
 from nearfar_engine.task import Task, slices
-from nearfar_engine.vectors.calibration import DEPTH, look_up, look_up_band
-from nearfar_engine.vectors.cells import Layout, lay_out
-from nearfar_engine.vectors.metrics import MANHATTAN
-from nearfar_engine.vectors.outline import Outline, draw_outline
-from nearfar_engine.vectors.scan import LEADING, Plan, scan
-from nearfar_engine.vectors.shortlist import Caps, search_outline
-from nearfar_engine.vectors.sketch import Sketch, encode, least_size
-from nearfar_engine.vectors.tally import (
+from nearfar_engine.vectors.approximate.calibration import DEPTH, look_up, look_up_band
+from nearfar_engine.vectors.approximate.outline import Outline, draw_outline
+from nearfar_engine.vectors.approximate.shortlist import Caps, search_outline
+from nearfar_engine.vectors.approximate.tuning import tune
+from nearfar_engine.vectors.core.metrics import MANHATTAN
+from nearfar_engine.vectors.core.topk import (
     BEST,
     FIRST,
+    FURTHEST,
+    NEAREST,
     NO_MASK,
     Goal,
     Source,
@@ -27,10 +26,11 @@ from nearfar_engine.vectors.tally import (
     new_tally,
     sort_hits,
 )
-from nearfar_engine.vectors.tuning import tune
-from nearfar_engine.vectors.turn import choose_turn
+from nearfar_engine.vectors.exact.codes import Sketch, encode, least_size
+from nearfar_engine.vectors.exact.scan import LEADING, Plan, scan
+from nearfar_engine.vectors.exact.turn import choose_turn
+from nearfar_engine.vectors.ivf.partition import Layout, lay_out
 
-NEAREST, FURTHEST = Goal(1.0, -math.inf, math.inf), Goal(-1.0, -math.inf, math.inf)
 _search_outline = trusting(search_outline)
 
 _HELD_OUT = (512, 1024)

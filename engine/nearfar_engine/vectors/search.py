@@ -13,13 +13,13 @@ from nearfar_engine.arrays import Floats, Longs, Mask
 from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.kernels.jit import bare_kernel, trusting
 from nearfar_engine.kernels.pool import Pool
-from nearfar_engine.vectors.diversity import diversify
-from nearfar_engine.vectors.matrices import as_matrix
+from nearfar_engine.vectors.core.checks import as_matrix
+from nearfar_engine.vectors.core.metrics import METRICS
+from nearfar_engine.vectors.core.topk import Tally, merged, new_tally, sort_hits
 from nearfar_engine.vectors.methods import check_method
-from nearfar_engine.vectors.metrics import METRICS
 from nearfar_engine.vectors.query import SCANS, Hits, Query
+from nearfar_engine.vectors.ranking.diversity import diversify
 from nearfar_engine.vectors.segment import Segment
-from nearfar_engine.vectors.tally import Tally, merged, new_tally, sort_hits
 
 _GROUP = 256
 """Queries that sweep together in a scan. Their state should stay in a core's own cache."""

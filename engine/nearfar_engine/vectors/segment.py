@@ -10,16 +10,16 @@ from numpy.typing import ArrayLike
 from nearfar_engine.arrays import Array, Floats, Mask, size_of
 from nearfar_engine.kernels.jit import bare_kernel, trusting
 from nearfar_engine.task import Task, slices
-from nearfar_engine.vectors.costs import examine_cost
-from nearfar_engine.vectors.frame import Frame, reach_of
-from nearfar_engine.vectors.lists import examine_lists
-from nearfar_engine.vectors.matrices import as_matrix
+from nearfar_engine.vectors.core.checks import as_matrix
+from nearfar_engine.vectors.core.costs import examine_cost
+from nearfar_engine.vectors.core.metrics import METRICS, Metric
+from nearfar_engine.vectors.core.rerank import examine_lists
+from nearfar_engine.vectors.core.topk import NO_MASK, Source, Tally
+from nearfar_engine.vectors.ivf.transform import Frame, reach_of
 from nearfar_engine.vectors.methods import Method, Proposer
-from nearfar_engine.vectors.methods.tables import Tables
-from nearfar_engine.vectors.metrics import METRICS, Metric
+from nearfar_engine.vectors.methods.lsh.tables import Tables
 from nearfar_engine.vectors.query import SCANS, Query
 from nearfar_engine.vectors.scanner import Scanner, build_scanner
-from nearfar_engine.vectors.tally import NO_MASK, Source, Tally
 
 STRUCTURE_VERSION = 5
 """Changes whenever built arrays change their meaning; stored ones are then to be built anew."""

@@ -1,14 +1,14 @@
 """The named methods. Each only proposes rows; `tally` examines them and keeps the best."""
 
 from nearfar_engine.errors import InvalidInputError
-from nearfar_engine.vectors.methods.ball import Ball
+from nearfar_engine.vectors.core.metrics import Metric
 from nearfar_engine.vectors.methods.base import Method, Proposer
-from nearfar_engine.vectors.methods.extremes import Extremes
-from nearfar_engine.vectors.methods.lsh import Lsh
-from nearfar_engine.vectors.methods.ordering import Ordering
-from nearfar_engine.vectors.methods.pivots import Pivots
-from nearfar_engine.vectors.methods.projections import Projections
-from nearfar_engine.vectors.metrics import Metric
+from nearfar_engine.vectors.methods.furthest.ball import Ball
+from nearfar_engine.vectors.methods.furthest.extremes import Extremes
+from nearfar_engine.vectors.methods.furthest.ordering import Ordering
+from nearfar_engine.vectors.methods.furthest.pivots import Pivots
+from nearfar_engine.vectors.methods.furthest.projections import Projections
+from nearfar_engine.vectors.methods.lsh.method import Lsh
 from nearfar_engine.vectors.query import SCANS
 
 __all__ = [

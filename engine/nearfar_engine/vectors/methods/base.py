@@ -9,8 +9,8 @@ import numpy as np
 from nearfar_engine.arrays import Floats, Ints, Longs, Mask
 from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.task import Task
-from nearfar_engine.vectors.frame import Frame
-from nearfar_engine.vectors.metrics import Metric
+from nearfar_engine.vectors.core.metrics import Metric
+from nearfar_engine.vectors.ivf.transform import Frame
 from nearfar_engine.vectors.query import Query
 from nearfar_engine.vectors.scanner import Scanner
 

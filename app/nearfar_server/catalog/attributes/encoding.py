@@ -1,0 +1,55 @@
+"""Items' attributes, checked and held as one JSON text an item."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import orjson
+
+from nearfar_server.catalog.collection.columns import Ragged
+from nearfar_server.errors import InvalidError
+from nearfar_server.settings import Settings
+
+Attributes = Mapping[str, Any] | None
+
+_ENVELOPE = 2
+"""A body's own object and its list of attributes count towards the nesting limit."""
+
+
+def encode_attributes(rows: Sequence[Attributes] | None, count: int, limits: Settings) -> Ragged:
+    if rows is None:
+        return Ragged(np.zeros(0, np.uint8), np.zeros(count + 1, np.int64))
+    texts, lengths = bytearray(), np.zeros(count, np.int64)
+    for row, attributes in enumerate(rows):
+        if attributes:
+            try:
+                text = _encode(attributes, limits)
+            except ValueError as error:
+                raise InvalidError(f"attributes: row {row} {error}") from None
+            texts += text
+            lengths[row] = len(text)
+    return Ragged.of_lengths(np.frombuffer(texts, np.uint8), lengths)
+
+
+def _encode(attributes: Mapping[str, Any], limits: Settings) -> bytes:
+    try:
+        text = orjson.dumps(attributes)
+    except orjson.JSONEncodeError as error:
+        raise ValueError(f"cannot be stored: {error}") from None
+    if len(text) > limits.max_attributes:
+        raise ValueError(f"takes {len(text)} bytes; the limit is {limits.max_attributes:d}")
+    # orjson writes NaN and infinity as null. Most rows need no walk to be sure of either rule.
+    if b"null" in text or text.count(b"[") + text.count(b"{") > limits.max_nesting - _ENVELOPE:
+        _check(attributes, _ENVELOPE, limits.max_nesting)
+    return text
+
+
+def _check(value: object, depth: int, deepest: int) -> None:
+    if isinstance(value, float) and not math.isfinite(value):
+        raise ValueError("holds a number that is not finite; send null in its place")
+    if isinstance(value, dict | list):
+        if depth == deepest:
+            raise ValueError(f"is nested too deeply; a body may have {deepest} levels")
+        for member in value.values() if isinstance(value, dict) else value:
+            _check(member, depth + 1, deepest)

@@ -1,0 +1,1 @@
+"""What indexes, set collections and filters share: parts, ids, building and merging."""

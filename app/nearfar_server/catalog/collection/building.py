@@ -1,0 +1,164 @@
+"""Sealing, merging and building. Builds run one at a time, and neither reads nor writes wait."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from nearfar_engine import MemoryBudgetError, Task
+from nearfar_engine.arrays import flatten, size_of
+from nearfar_server.catalog.collection.base import Collection, MakeJobRecord, built_label, missing
+from nearfar_server.catalog.collection.columns import gather
+from nearfar_server.catalog.collection.merging import Run, live_bytes, runs_to_rewrite
+from nearfar_server.catalog.collection.parts import Built, Part, Recipe
+from nearfar_server.catalog.resource import Schema
+from nearfar_server.storage import Arrays
+
+
+def build(
+    collection: Collection[Any, Any],
+    task: Task,
+    config: Schema | None = None,
+    job_record: MakeJobRecord | None = None,
+) -> None:
+    """Seal the tail, merge what is due, and give every part its structures.
+
+    A new `config` takes effect together with its structures, or not at all. Past the memory
+    budget the build fails, and every part keeps the structures that it had. The tail is sealed
+    even then, since a restart would have to replay it.
+    """
+    config = config or collection.config
+    recipes, present = collection.recipes(config), collection.recipes(collection.config)
+    kept = [recipe for recipe in present if recipe[:2] in [other[:2] for other in recipes]]
+    replaced = {recipe.name for recipe in present} - {recipe.name for recipe in kept}
+    runs, shares = _plan(collection.freeze().parts, replaced, kept, recipes)
+    refusal = None
+    for run, share in zip(runs, shares, strict=True):
+        try:
+            _rewrite(collection, run, kept, task.part(share))
+            continue
+        except MemoryBudgetError as error:
+            refusal = str(error)  # The error itself would keep the merged rows in memory.
+        if fresh := _fresh(run):
+            _rewrite(collection, fresh, kept, task.part(0))
+    if refusal:
+        raise MemoryBudgetError(refusal)
+    _equip_all(collection, config, task.part(1 - sum(shares)), job_record)
+
+
+def _plan(
+    parts: Sequence[Part[Any]], replaced: set[str], kept: list[Recipe], recipes: list[Recipe]
+) -> tuple[list[Run], list[float]]:
+    """The runs to rewrite, and each one's share of the whole build.
+
+    A merge would drop the `replaced` structures, which must stay until the new `config` takes
+    effect. So where a run has one, only its fresh parts are rewritten.
+    """
+    runs = [
+        _fresh(run) if any(replaced & part.structures.keys() for part in run) else run
+        for run in runs_to_rewrite(parts)
+    ]
+    runs = [run for run in runs if run]
+    rewritten = {part.key for run in runs for part in run}
+    to_seal = [live_bytes(run) * (0.1 + _weight(kept)) for run in runs]
+    to_equip = sum(
+        live_bytes([part])
+        * (_weight(recipes) - _weight(kept) if part.key in rewritten else _lack(part, recipes))
+        for part in parts
+    )
+    total = sum(to_seal) + to_equip or 1.0
+    return runs, [work / total for work in to_seal]
+
+
+def _fresh(run: Run) -> Run:
+    return [part for part in run if not part.sealed]
+
+
+def _weight(recipes: list[Recipe]) -> float:
+    return sum(recipe.weight for recipe in recipes)
+
+
+def _lack(part: Part[Any], recipes: list[Recipe]) -> float:
+    return _weight(missing(part, recipes))
+
+
+def _rewrite(collection: Collection[Any, Any], run: Run, recipes: list[Recipe], task: Task) -> None:
+    """Replace a run by one sealed part that has its live rows, or by nothing."""
+    task.check()
+    merged: list[Part[Any]] = []
+    bundles: dict[str, Arrays] = {}
+    if any(part.count for part in run):
+        columns = gather([(part.columns, part.alive) for part in run])
+        part = replace(collection.new_part(run[0].key, columns), sealed=True)
+        bundles[f"part/{part.key}/columns"] = columns.arrays
+        # The new part may take what the old ones give up, even where the budget is spent.
+        room = max(collection.context.free_memory(), 0)
+        room += sum(old.memory_bytes + old.mapped_bytes for old in run)
+        for recipe in recipes:
+            step = task.part(recipe.weight / _weight(recipes))
+            try:
+                part = _equip(collection, part, recipe, step, room - part.memory_bytes, bundles)
+            except MemoryBudgetError:
+                if any(recipe.name in old.structures for old in run):
+                    raise
+                # Nothing is lost by sealing the rows without it, and `_equip_all` reports it.
+        merged.append(part)
+
+    with collection.context.store.stage(bundles) as staged, collection.writing():
+        parts = list(collection.snapshot.parts)
+        start = [part.key for part in parts].index(run[0].key)
+        place = slice(start, start + len(run))
+        # Rows that died while this ran are dead in the new part too.
+        pairs = zip(run, parts[place], strict=True)
+        alive = np.concatenate([now.mask()[then.mask()] for then, now in pairs])
+        parts[place] = [replace(part, alive=None if alive.all() else alive) for part in merged]
+        collection.checkpoint(parts, staged)
+    run.clear()  # Free the old parts now, and not at the end of the whole build.
+
+
+def _equip_all(
+    collection: Collection[Any, Any], config: Schema, task: Task, job_record: MakeJobRecord | None
+) -> None:
+    recipes, bundles, equipped = collection.recipes(config), dict[str, Arrays](), {}
+    sealed = [part for part in collection.snapshot.parts if part.sealed]
+    total = sum(len(part.columns) * _lack(part, recipes) for part in sealed)
+    room = collection.context.free_memory()
+    for part in sealed:
+        for recipe in missing(part, recipes):
+            step = task.part(len(part.columns) * recipe.weight / total)
+            before, part = part, _equip(collection, part, recipe, step, room, bundles)
+            room -= part.memory_bytes - before.memory_bytes
+        equipped[part.key] = {recipe.name: part.structures[recipe.name] for recipe in recipes}
+
+    changed = {p.key for p in sealed if missing(p, recipes) or len(p.structures) > len(recipes)}
+    document = {**collection.record.document, "config": config.model_dump(mode="json")}
+    with collection.context.store.stage(bundles) as staged, collection.writing():
+        task.check()
+        parts = [
+            collection.equipped(part, equipped[part.key]) if part.key in changed else part
+            for part in collection.snapshot.parts
+        ]
+        collection.checkpoint(
+            parts, staged, collection.record._replace(document=document), job_record
+        )
+        collection.config, collection.build_error = config, None
+
+
+def _equip(
+    collection: Collection[Any, Any],
+    part: Part[Any],
+    recipe: Recipe,
+    task: Task,
+    room: int,
+    bundles: dict[str, Arrays],
+) -> Part[Any]:
+    """The part with one more structure of at most `room` bytes. Its arrays go into `bundles`."""
+    task = replace(task, memory_budget=room)
+    structure = recipe.build(part, task)
+    # A build refuses early what is sure to be too large. Only now is the exact size known.
+    task.reserve(size_of(structure), f"the structure `{recipe.name}`", "raise the memory budget")
+    bundles[built_label(part.key, recipe.name, recipe.edition)] = flatten(structure)
+    return collection.equipped(
+        part, {**part.structures, recipe.name: Built(recipe.edition, structure)}
+    )

@@ -1,0 +1,55 @@
+"""Which parts to rewrite, and when."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from nearfar_server.catalog.collection.parts import Part
+
+Run = list[Part[Any]]
+
+LARGEST_BYTES, LARGEST_ROWS = 256 << 20, 1 << 20
+"""Parts stop merging here, which bounds the memory and the time that one rewrite takes."""
+
+_TAIL_ROWS, _TAIL_BYTES, _TAIL_WRITES = 1024, 4 << 20, 1024
+"""A tail below all of these is quick to scan and to replay, and not worth sealing."""
+_GROWTH = 3
+"""A part absorbs its successors once they are a third of its size. So there are O(log n) parts,
+and a row is rewritten O(log n) times."""
+_MOST_DEAD = 0.25
+
+
+def is_due(parts: Sequence[Part[Any]], writes: int) -> bool:
+    fresh = [part.columns for part in parts if not part.sealed]
+    return (
+        writes >= _TAIL_WRITES
+        or sum(map(len, fresh)) >= _TAIL_ROWS
+        or sum(columns.nbytes for columns in fresh) >= _TAIL_BYTES
+        or any(part.sealed and _is_wasteful(part) for part in parts)
+    )
+
+
+def runs_to_rewrite(parts: Sequence[Part[Any]]) -> list[Run]:
+    """Runs of adjacent parts, in order, each to become one. They cover all fresh parts."""
+    runs: list[Run] = []
+    for part in parts:
+        run = [part]
+        while runs and _should_join(runs[-1], run):
+            run = runs.pop() + run
+        runs.append(run)
+    return [run for run in runs if len(run) > 1 or not run[0].sealed or _is_wasteful(run[0])]
+
+
+def live_bytes(run: Run) -> float:
+    return sum(part.columns.nbytes * part.count / len(part.columns) for part in run)
+
+
+def _should_join(earlier: Run, later: Run) -> bool:
+    both = earlier + later
+    if live_bytes(both) > LARGEST_BYTES or sum(part.count for part in both) > LARGEST_ROWS:
+        return False
+    rewritten_anyway = not earlier[-1].sealed
+    return rewritten_anyway or live_bytes(earlier) <= _GROWTH * live_bytes(later)
+
+
+def _is_wasteful(part: Part[Any]) -> bool:
+    return part.count < (1 - _MOST_DEAD) * len(part.columns)

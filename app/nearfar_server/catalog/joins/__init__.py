@@ -1,0 +1,1 @@
+"""Join jobs and their stored results."""

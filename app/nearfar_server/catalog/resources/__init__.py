@@ -1,0 +1,1 @@
+"""The kinds of resource: indexes, set collections, filters, embedders and aliases."""

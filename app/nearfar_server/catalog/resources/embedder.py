@@ -1,0 +1,100 @@
+"""An embedder: its matrices are stored, so a vector embeds the same for good."""
+
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from nearfar_engine import Fjlt, SparseRows
+from nearfar_engine.arrays import Array, Floats, flatten, restore, size_of
+from nearfar_engine.embedding import MOST_POINTS, Sample
+from nearfar_engine.vectors import check_finite
+from nearfar_server.catalog.resource import FIXED, Resource, Schema, Seed
+from nearfar_server.errors import InvalidError
+from nearfar_server.storage import Arrays
+
+Share = Annotated[float, Field(ge=1e-6, lt=1)]
+
+_SHARES = (0, 0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99, 1)
+_DEFAULT_EPSILON = 0.1
+_SAMPLE_WORKSPACE = 26_000
+"""Bytes for each point of a sample, apart from its values."""
+
+
+class EmbedderOptions(Schema):
+    input_dim: Annotated[int, Field(ge=1, examples=[1024])]
+    output_dim: Annotated[int, Field(ge=1)] | None = Field(None, examples=[128])
+    sparsity: Annotated[float, Field(gt=0, le=1)] | None = None
+    """The share of the final matrix that is not zero. By default it follows the dimension."""
+    epsilon: Share | None = None
+    """With `delta` and a sample, in place of `output_dim`: the slack on a neighbour's distance."""
+    delta: Share | None = None
+    """The share of points whose nearest neighbour may be lost."""
+    seed: Seed = 0
+
+
+class EmbedderConfig(EmbedderOptions):
+    sample: str | None = None
+    """A digest of the sample, or the name of the index that it came from."""
+
+
+class Embedder(Resource[EmbedderConfig]):
+    kind, noun, schema = "embedders", "embedder", EmbedderConfig
+    fjlt: Fjlt
+
+    def prepare(self, draw_sample: Callable[[], Array] | None = None) -> Arrays:
+        config, limits, task = self.config, self.context.settings, self.context.task()
+        if config.input_dim > limits.max_input_dim:
+            raise InvalidError(f"input_dim: expected at most {limits.max_input_dim}")
+        derived: dict[str, Any] = dict.fromkeys(
+            ("preserved", "doubling_dimension", "classical_dim")
+        )
+        asked = (config.epsilon, config.delta, draw_sample)
+        if config.output_dim and not any(asked):
+            derived["output_dim"] = config.output_dim
+        elif config.epsilon and config.delta and draw_sample and not config.output_dim:
+            options = config.epsilon, config.delta, config.sparsity, config.seed
+            derived = self._sample(draw_sample()).derive(*options, task)._asdict()
+        else:
+            raise InvalidError(
+                "give `output_dim`; or else `epsilon`, `delta`, and `sample` or `sample_index`"
+            )
+        if derived["output_dim"] > limits.max_dim:
+            raise InvalidError(f"output_dim: expected at most {limits.max_dim}")
+        self.fjlt = Fjlt.of(
+            config.input_dim, derived["output_dim"], config.sparsity, config.seed, task
+        )
+        self.add_to_record(derived=derived | {"sparsity": self.fjlt.sparsity})
+        return flatten(self.fjlt)
+
+    def load(self) -> None:
+        self.fjlt = restore(Fjlt, self.context.store.read(self.record.id, FIXED))
+
+    @property
+    def memory_bytes(self) -> int:
+        return size_of(getattr(self, "fjlt", ()))
+
+    def describe(self) -> dict[str, Any]:
+        facts = super().describe() | {"count": 0, "memory_bytes": self.memory_bytes}
+        del facts["sample"]
+        return facts
+
+    def embed(self, vectors: Array | SparseRows, name: str = "vectors") -> Floats:
+        count = len(vectors.offsets) - 1 if isinstance(vectors, SparseRows) else len(vectors)
+        self.context.reserve_reply(16 * count * self.fjlt.output_dim)
+        if isinstance(vectors, SparseRows):
+            return self.fjlt.embed_sparse(vectors, self.context.pool)
+        return self.fjlt.embed(vectors, self.context.pool, name)
+
+    def evaluate(self, vectors: Array, epsilon: float | None) -> dict[str, Any]:
+        epsilon = epsilon or self.config.epsilon or _DEFAULT_EPSILON
+        facts = self._sample(vectors).measure(self.fjlt, epsilon)._asdict()
+        ratios = facts.pop("distortions")
+        quantiles = {f"{share:g}": np.quantile(ratios, share) for share in _SHARES if len(ratios)}
+        return facts | {"epsilon": epsilon, "distortion": quantiles}
+
+    def _sample(self, vectors: Array) -> Sample:
+        size = min(len(vectors), MOST_POINTS) * (20 * vectors.shape[1] + _SAMPLE_WORKSPACE)
+        self.context.task().reserve(size, "measuring this sample", "send a smaller one")
+        return Sample(check_finite(vectors, "sample"), self.config.seed)

@@ -1,0 +1,138 @@
+"""A distance-sensitive filter: it keeps signatures, and never the codes."""
+
+from collections.abc import Callable, Generator, Mapping, Sequence
+from dataclasses import fields
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field, FiniteFloat
+
+from nearfar._codes import decode, width_of
+from nearfar._offline import exported
+from nearfar_engine import Counting, FilterSpec, Signatures, Signer, Task, build_tables, check
+from nearfar_engine.arrays import Ints, Mask, flatten, restore
+from nearfar_engine.hamming import COUNTING, SCHEMES, TABLES_VERSION, BlockTables, tables_pay
+from nearfar_engine.task import slices
+from nearfar_server.catalog.collection.base import Collection
+from nearfar_server.catalog.collection.columns import Columns
+from nearfar_server.catalog.collection.parts import Part, Recipe
+from nearfar_server.catalog.resource import FIXED, Schema, Seed
+from nearfar_server.errors import InvalidError
+from nearfar_server.storage import Arrays
+
+_BYTES_AT_ONCE = 4 << 20
+_QUERIES_AT_ONCE = 512
+_BYTES_A_NANOSECOND = 20
+
+
+class FilterConfig(Schema):
+    bits: Annotated[int, Field(ge=1, examples=[64])]
+    radius: Annotated[int, Field(ge=0, examples=[3])]
+    """A code within this Hamming distance of a stored one always gets a yes."""
+    capacity: Annotated[int, Field(ge=1, le=10**15, examples=[1_000_000])]
+    """The number of codes up to which `epsilon` holds."""
+    c: Annotated[FiniteFloat, Field(ge=1, le=2**20)] = 2.0
+    """A code beyond `c` times the radius from all stored ones is promised a no."""
+    epsilon: Annotated[float, Field(ge=1e-30, lt=1)] = 0.01
+    """The probability that such a code gets a yes all the same."""
+    guarantee: Literal["pointwise", "average"] = "pointwise"
+    """For every code, or only for uniformly random ones."""
+    scheme: Literal["auto", "parity", "counting", "raw"] = "auto"
+    lookup: Literal["auto", "scan", "tables"] = "auto"
+    counting: Counting | None = None
+    seed: Seed = 0
+
+
+class Filter(Collection[FilterConfig, Signatures]):
+    kind, noun, schema = "filters", "filter", FilterConfig
+    signer: Signer
+
+    def prepare(self) -> Arrays:
+        config = self.config
+        if config.bits > (limit := self.context.settings.max_bits):
+            raise InvalidError(f"bits: expected at most {limit}")
+        spec = FilterSpec(
+            **{field.name: getattr(config, field.name) for field in fields(FilterSpec)}
+        )
+        self.signer = Signer.of(spec, config.seed, self.context.task())
+        lookup = config.lookup
+        if lookup == "auto":
+            lookup = "tables" if tables_pay(self.signer.shape, config.capacity) else "scan"
+        if lookup == "tables" and self.signer.shape.scheme == COUNTING:
+            raise InvalidError("lookup: `counting` signatures are not bit strings; use `scan`")
+        self.add_to_record(derived={"lookup": lookup})
+        return flatten(self.signer)
+
+    def load(self) -> None:
+        self.signer = restore(Signer, self.context.store.read(self.record.id, FIXED))
+        super().load()
+
+    def recipes(self, config: FilterConfig) -> list[Recipe]:
+        def build(part: Part[Signatures], task: Task) -> BlockTables:
+            return build_tables(self.signer.shape, part.body.stored, task)
+
+        wanted = self.derived["lookup"] == "tables"
+        return [Recipe("tables", f"{TABLES_VERSION}", BlockTables, build)] if wanted else []
+
+    def assemble(self, columns: Columns, structures: Mapping[str, Any]) -> Signatures:
+        return Signatures(columns.arrays["signatures"], structures.get("tables"))
+
+    @property
+    def memory_bytes(self) -> int:
+        return super().memory_bytes + (self.signer.updates.nbytes if hasattr(self, "signer") else 0)
+
+    def describe(self) -> dict[str, Any]:
+        facts, shape = super().describe(), self.signer.shape
+        counting = (
+            Counting(shape.size, shape.c_mod, shape.c_div, shape.delta)
+            if shape.scheme == COUNTING
+            else None
+        )
+        return facts | {
+            "scheme": SCHEMES[shape.scheme],
+            "counting": counting,
+            "signature_bits": shape.signature_bits,
+            "false_positive_bound": min(facts["count"] * shape.odds, 1.0),
+        }
+
+    def sign(self, codes: Sequence[Any], encoding: str) -> Ints:
+        """A few positions can stand for a megabit, so codes are decoded some at a time."""
+        bits, words = self.config.bits, self.signer.shape.words
+        if encoding == "int" and bits > 64:
+            raise InvalidError(f"encoding: `int` holds up to 64 bits, and these codes have {bits}")
+        self.context.reserve_reply(4 * words * len(codes))
+        signatures = np.empty((len(codes), words), np.int32)
+
+        for some in slices(len(codes), _BYTES_AT_ONCE // width_of(bits)):
+            signatures[some] = self.signer.sign(decode(codes[some], encoding, bits, some.start))
+        return signatures
+
+    def add(self, signatures: Ints) -> int:
+        return self.append(Columns.of({"signatures": signatures}))
+
+    def cost(self, queries: int) -> float:
+        """Of a check, in the bytes that could be read meanwhile."""
+        shape = self.signer.shape
+        each = sum(min(run.cost(shape, queries)) for run in self.snapshot.bodies)
+        return queries * (each + 1500 + shape.bits * shape.delta) * _BYTES_A_NANOSECOND
+
+    def check(
+        self, codes: Sequence[Any], encoding: str, check_cancelled: Callable[[], None]
+    ) -> Mask:
+        """`check_cancelled` is called between groups of codes, and raises to cancel the rest."""
+        if len(codes) > (limit := self.context.settings.max_batch):
+            raise InvalidError(f"codes: expected at most {limit} a batch")
+        runs, queries = self.snapshot.bodies, self.sign(codes, encoding)
+
+        def check_group(some: slice) -> Mask:
+            check_cancelled()
+            return check(self.signer.shape, runs, queries[some])
+
+        groups = slices(len(queries), _QUERIES_AT_ONCE) or [slice(0)]
+        return np.concatenate(self.context.pool.spread(check_group, groups))
+
+    def export(self) -> Generator[bytes]:
+        snapshot, shape = self.snapshot, self.signer.shape
+        header = shape._asdict() | {"scheme": SCHEMES[shape.scheme], "words": shape.words}
+        header |= {"radius": self.config.radius, "count": snapshot.count}
+        return exported(header, [self.signer.updates, *(run.stored for run in snapshot.bodies)])

@@ -1,0 +1,229 @@
+"""A vector index: its configuration, its items and its structures."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import numpy as np
+import orjson
+from pydantic import Field, create_model, field_serializer
+
+from nearfar_engine import Segment, SparseRows, Task
+from nearfar_engine.arrays import Array, Floats, restore
+from nearfar_engine.vectors import METHODS, STRUCTURE_VERSION, Method, Metric, Scanner, as_matrix
+from nearfar_server.catalog.attributes.encoding import Attributes, encode_attributes
+from nearfar_server.catalog.attributes.terms import TERMS_VERSION, Terms, index_terms
+from nearfar_server.catalog.collection.base import Collection, built_label
+from nearfar_server.catalog.collection.columns import Columns, Ragged
+from nearfar_server.catalog.collection.ids import Id, check_parallel, encode_ids
+from nearfar_server.catalog.collection.parts import Built, Part, Recipe
+from nearfar_server.catalog.once import computed_once
+from nearfar_server.catalog.resource import Context, Schema, Seed
+from nearfar_server.catalog.resources.embedder import Embedder
+from nearfar_server.cluster import Placement, RemoteSegment
+from nearfar_server.errors import ClusterError, InvalidError, logger
+
+if TYPE_CHECKING:
+    Methods = Schema
+else:
+    Methods = create_model(
+        "Methods",
+        __base__=Schema,
+        __doc__="Further structures to build, each with its options. `{}` takes the defaults.",
+        **{name: (options | None, None) for name, options in METHODS.items()},
+    )
+
+
+class IndexConfig(Schema):
+    dim: Annotated[int, Field(ge=1)] | None = Field(None, examples=[3])
+    """The number of values in a stored vector. An embedder settles it."""
+    metric: Metric = "euclidean"
+    methods: Methods = Methods()
+    embedder: str | None = None
+    """Embeds every upload and query. Distances are then those between the embedded vectors."""
+    placement: Literal["server", "cluster"] = "server"
+    """With `cluster`, sealed segments are held and searched by the workers of a Dask cluster."""
+    seed: Seed = 0
+
+    @property
+    def named_methods(self) -> dict[str, Method]:
+        return {name: method for name, method in vars(self.methods).items() if method}
+
+    @field_serializer("methods")
+    def _only_those_named(self, _methods: Methods) -> dict[str, dict[str, Any]]:
+        return {name: asdict(method) for name, method in self.named_methods.items()}
+
+
+@dataclass(frozen=True)
+class IndexBody:
+    segment: Segment
+    attributes: Ragged
+    built_terms: Terms | None
+    remote: RemoteSegment | None = None
+
+    @computed_once
+    def terms(self) -> Terms:
+        return self.built_terms or index_terms(self.attributes, Task())
+
+
+class Index(Collection[IndexConfig, IndexBody]):
+    kind, noun, schema = "indexes", "index", IndexConfig
+
+    @classmethod
+    def settled(cls, config: IndexConfig, context: Context) -> IndexConfig:
+        if config.embedder is None:
+            if config.dim is None:
+                raise InvalidError("dim: this field is required")
+            return config
+        embedder = context.find(Embedder, config.embedder)
+        if config.metric == "manhattan":
+            raise InvalidError("metric: an embedder does not preserve `manhattan` distances")
+        dim = embedder.fjlt.output_dim
+        if config.dim not in (None, dim, embedder.fjlt.input_dim):
+            raise InvalidError(f"dim: the embedder gives {dim} values; say so, or leave `dim` out")
+        return config.model_copy(update={"dim": dim, "embedder": embedder.name})
+
+    @cached_property
+    def dim(self) -> int:
+        return self.config.dim or 0
+
+    @property
+    def needs(self) -> str | None:
+        return self.config.embedder
+
+    @property
+    def input_dim(self) -> int:
+        return self.context.find(Embedder, self.needs).config.input_dim if self.needs else self.dim
+
+    def describe(self) -> dict[str, Any]:
+        cluster, is_away = self.context.cluster, self.config.placement == "cluster"
+        remotes = [part.body.remote for part in self.snapshot.parts if part.sealed and is_away]
+        lost = [one for one in remotes if not (one and cluster and cluster.reachable(one))]
+        return super().describe() | {
+            "space": "embedded" if self.needs else "original",
+            "cluster_bytes": sum(part.mapped_bytes for part in self.snapshot.parts),
+            "unplaced": len(lost),
+        }
+
+    @property
+    def cluster(self) -> Placement:
+        if self.context.cluster is None:
+            raise ClusterError(
+                '"placement": "cluster" needs a server that is started with --cluster'
+            )
+        return self.context.cluster
+
+    def stored(self, part: Part[IndexBody], is_new: bool) -> Part[IndexBody]:
+        """On a cluster, the server maps a segment's files: to send it, and to fetch single rows."""
+        if self.config.placement == "server" or part.body.remote:
+            return part
+        labels = {n: built_label(part.key, n, b.edition) for n, b in part.structures.items()}
+        labels.pop("terms", None)
+        try:
+            columns = self.context.store.map(self.record.id, f"part/{part.key}/columns")
+            maps = {name: self.context.store.map(self.record.id, labels[name]) for name in labels}
+        except OSError as error:
+            logger.warning("A segment of %s stays on the server: %s", self.name, error)
+            return part
+        structures = dict(part.structures)
+        for name, (arrays, _) in maps.items():
+            edition, structure = structures[name]
+            structures[name] = Built(edition, restore(type(structure), arrays))
+        held = Columns({**part.columns.arrays, "vectors": columns.arrays["vectors"]})
+        part = self.equipped(replace(part, columns=held), structures)
+        remote = RemoteSegment(
+            part.body.segment, is_new, [m.forget for m in (columns, *maps.values())]
+        )
+        if self.context.cluster:
+            self.context.cluster.add(remote)
+        body = replace(part.body, remote=remote)
+        return replace(part, body=body, mapped_bytes=remote.segment.memory_bytes)
+
+    def admit(self, vectors: Array | SparseRows, name: str = "vectors") -> Array:
+        """Vectors as they were sent, turned into vectors as they are held."""
+        if self.needs:
+            embedder: Embedder = self.context.find(Embedder, self.needs)
+            return embedder.embed(vectors, name)
+        if isinstance(vectors, SparseRows):
+            raise InvalidError("sparse: only an index with an `embedder` takes sparse vectors")
+        return vectors
+
+    def sample(self, most: int) -> Floats:
+        """Vectors at even steps through the items."""
+        snapshot = self.snapshot
+        step = snapshot.count // most + 1
+        picks = [p.body.segment.vectors[np.flatnonzero(p.mask())[::step]] for p in snapshot.parts]
+        return np.concatenate([np.zeros((0, self.dim), np.float32), *picks])
+
+    def prepare(self) -> None:
+        if self.dim > (limit := self.context.settings.max_dim):
+            raise InvalidError(f"dim: expected at most {limit}")
+        self.changed(self.config.methods)
+        if self.config.placement == "cluster":
+            self.cluster.connection.require()
+
+    def changed(self, changes: Methods | None) -> IndexConfig:
+        named = (
+            {name: getattr(changes, name) for name in changes.model_fields_set} if changes else {}
+        )
+        for method in filter(None, named.values()):
+            method.check(self.config.metric)
+        return self.config.model_copy(
+            update={"methods": self.config.methods.model_copy(update=named)}
+        )
+
+    def recipes(self, config: IndexConfig) -> list[Recipe]:
+        recipes = [
+            Recipe("terms", f"{TERMS_VERSION}", Terms, _build_terms, weight=0.2),
+            Recipe("scan", f"{STRUCTURE_VERSION}", Scanner, partial(_build, None, config.seed)),
+        ]
+        for name, method in config.named_methods.items():
+            edition = f"{STRUCTURE_VERSION} {orjson.dumps(method).decode()}"
+            recipes.append(
+                Recipe(name, edition, method.structure, partial(_build, method, config.seed))
+            )
+        return recipes
+
+    def assemble(self, columns: Columns, structures: Mapping[str, Any]) -> IndexBody:
+        proposers = {name: structures[name] for name in structures if name in METHODS}
+        vectors, scanner = columns.arrays["vectors"], structures.get("scan")
+        segment = Segment(self.config.metric, vectors, scanner, proposers)
+        return IndexBody(segment, columns.ragged["attributes"], structures.get("terms"))
+
+    def columns_of(
+        self, ids: Sequence[Id], vectors: Array, attributes: Sequence[Attributes] | None = None
+    ) -> Columns:
+        check_parallel(ids, vectors=vectors, attributes=attributes)
+        limits = self.context.settings
+        columns = {
+            "ids": encode_ids(ids, limits.max_id),
+            "vectors": as_matrix(vectors, self.config.metric, "vectors", self.dim),
+            "attributes": encode_attributes(attributes, len(ids), limits),
+        }
+        return Columns.of(columns)  # type: ignore[arg-type]
+
+    def get(self, ids: Sequence[Id]) -> dict[str, Any]:
+        snapshot = self.snapshot
+        rows, missing = snapshot.held(ids)
+        self.context.reserve_reply(len(rows) * self.dim * _BYTES_A_VALUE)
+        places = map(snapshot.locate, rows)
+        return {
+            "ids": snapshot.json_at("ids", rows),
+            "vectors": [part.body.segment.vectors[row] for part, row in places],
+            "attributes": snapshot.json_at("attributes", rows),
+            "missing": missing,
+        }
+
+
+_BYTES_A_VALUE = 16
+
+
+def _build_terms(part: Part[IndexBody], task: Task) -> Terms:
+    return index_terms(part.body.attributes, task)
+
+
+def _build(method: Method | None, seed: int, part: Part[IndexBody], task: Task) -> Any:
+    """The structure of a method or, with none, that of the bounded scan."""
+    built = part.body.segment.build(*filter(None, [method]), seed=seed, task=task)
+    return built.proposers[method.name] if method else built.scanner

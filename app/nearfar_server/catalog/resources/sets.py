@@ -1,0 +1,124 @@
+"""A collection of sets: its items, and the search for one set's matches."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Annotated, Any
+
+import numpy as np
+import orjson
+from pydantic import Field
+
+from nearfar_engine import Sets, Task
+from nearfar_engine.sets import POSTINGS_VERSION, Postings, Rule
+from nearfar_server.catalog.collection.base import Collection
+from nearfar_server.catalog.collection.columns import Columns
+from nearfar_server.catalog.collection.ids import (
+    Id,
+    check_parallel,
+    encode_ids,
+    json_column,
+    keys_of,
+)
+from nearfar_server.catalog.collection.parts import Part, Recipe
+from nearfar_server.catalog.once import computed_once
+from nearfar_server.catalog.resource import Schema
+from nearfar_server.catalog.resources.tokens import (
+    TOKENS_VERSION,
+    Qgrams,
+    Split,
+    Words,
+    number_sets,
+)
+from nearfar_server.errors import InvalidError, ItemNotFoundError, quoted
+
+Content = Sequence[Id] | str
+"""A set's tokens, or a text."""
+
+
+class SetsConfig(Schema):
+    tokenizer: Annotated[Words | Qgrams, Field(discriminator="kind")] | None = None
+    """Turns texts into sets, after Unicode normalisation (NFKC) and case folding."""
+
+
+@dataclass(frozen=True)
+class SetsBody:
+    sets: Sets
+    built_postings: Postings | None
+
+    @computed_once
+    def postings(self) -> Postings:
+        return self.built_postings or Postings.of(self.sets)
+
+
+class SetCollection(Collection[SetsConfig, SetsBody]):
+    kind, noun, schema = "sets", "set collection", SetsConfig
+
+    def prepare(self) -> None:
+        self.add_to_record(tokens_version=TOKENS_VERSION)
+
+    @property
+    def split(self) -> Split | None:
+        tokenizer, version = self.config.tokenizer, self.record.document.get("tokens_version", 1)
+        return partial(tokenizer.split, version=version) if tokenizer else None
+
+    def recipes(self, config: SetsConfig) -> list[Recipe]:
+        return [Recipe("postings", f"{POSTINGS_VERSION}", Postings, _build_postings)]
+
+    def assemble(self, columns: Columns, structures: Mapping[str, Any]) -> SetsBody:
+        tokens = columns.ragged["tokens"]
+        return SetsBody(Sets(tokens.values, tokens.offsets), structures.get("postings"))
+
+    def columns_of(self, ids: Sequence[Id], contents: Sequence[Content], field: str) -> Columns:
+        check_parallel(ids, **{field: contents})
+        limits = self.context.settings
+        tokens = number_sets(contents, self.split, limits, field)
+        sources = json_column(contents)
+        return Columns.of(
+            {"ids": encode_ids(ids, limits.max_id), "tokens": tokens, "sent": sources}
+        )
+
+    def get(self, ids: Sequence[Id]) -> dict[str, Any]:
+        snapshot, split = self.snapshot, self.split
+        rows, missing = snapshot.held(ids)
+        sent = [part.columns.ragged["sent"][row] for part, row in map(snapshot.locate, rows[:1000])]
+        self.context.reserve_reply(30 * sum(map(len, sent)) * (len(rows) // 1000 + 1))
+        sets, texts = [], []
+        for part, row in map(snapshot.locate, rows):
+            content = orjson.loads(part.columns.ragged["sent"][row])
+            texts.append(content if isinstance(content, str) else None)
+            tokens = split(content) if split and isinstance(content, str) else content
+            sets.append(list({str(token): token for token in tokens}.values()))
+        return {
+            "ids": snapshot.json_at("ids", rows),
+            "sets": sets,
+            "texts": texts,
+            "missing": missing,
+        }
+
+    def search(self, field: str, subject: Any, rule: Rule, k: int) -> list[dict[str, Any]]:
+        """`field` says whether the subject is a `set`, a `text`, or the `id` of an item."""
+        snapshot, limits, own_row = self.snapshot, self.context.settings, -1
+        if k > limits.max_k:
+            raise InvalidError(f"k: expected at most {limits.max_k}")
+        if field == "id":
+            (own_row,) = snapshot.find(keys_of([subject]))
+            if own_row < 0:
+                raise ItemNotFoundError(f"id: {quoted(self.name)} has no item {quoted(subject)}")
+            part, row = snapshot.locate(own_row)
+            tokens = np.frombuffer(part.columns.ragged["tokens"][row], np.int64)
+        else:
+            tokens = number_sets([subject], self.split, limits, field).values
+        parts = [
+            part.body.postings.similarities(tokens, rule) * part.mask() for part in snapshot.parts
+        ]
+        scores = np.concatenate([[], *parts])
+        rows = np.setdiff1d(np.flatnonzero(scores), [own_row])
+        rows = rows[np.argsort(-scores[rows], kind="stable")[:k]]
+        pairs = zip(snapshot.json_at("ids", rows.tolist()), scores[rows].tolist(), strict=True)
+        return [{"id": item, "similarity": similarity} for item, similarity in pairs]
+
+
+def _build_postings(part: Part[SetsBody], task: Task) -> Postings:
+    task.reserve(24 * len(part.body.sets.tokens), "the inverted index", "raise the budget")
+    return Postings.of(part.body.sets)

@@ -1,0 +1,100 @@
+"""From texts to tokens, and from tokens to the 64-bit numbers that are compared."""
+
+import hashlib
+import math
+import unicodedata
+from array import array
+from collections.abc import Callable, Sequence
+from typing import Annotated, Literal
+
+import numpy as np
+import regex
+from pydantic import Field
+
+from nearfar_server.catalog.collection.columns import Ragged
+from nearfar_server.catalog.collection.ids import Id
+from nearfar_server.catalog.resource import Schema
+from nearfar_server.errors import InvalidError
+from nearfar_server.settings import Settings
+
+Split = Callable[[str], list[str]]
+
+TOKENS_VERSION = 2
+"""Stored tokens depend on the rules, so a collection keeps the version that it was created with.
+
+Version 1 kept variation selectors, and let a word start with a mark or a joiner. As a result,
+the invisible characters in an emoji became a token.
+"""
+
+# Unlike that of `re`, this \w takes in combining marks, without which many scripts fall apart.
+_WORD = {1: regex.compile(r"\w+"), 2: regex.compile(r"[^\W\p{M}\p{Join_Control}]\w*")}
+_VARIATION_SELECTOR = regex.compile(r"\p{Variation_Selector}")
+
+
+def _folded(text: str, version: int) -> str:
+    if version > 1 and not text.isascii():
+        text = _VARIATION_SELECTOR.sub("", text)
+    return unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", text).casefold())
+
+
+class Words(Schema):
+    """Runs of letters, marks, digits and underscores."""
+
+    kind: Literal["words"]
+
+    def split(self, text: str, version: int) -> list[str]:
+        return _WORD[version].findall(_folded(text, version))
+
+
+class Qgrams(Schema):
+    """Every run of `q` characters, with white space as single spaces. A shorter text is one."""
+
+    kind: Literal["qgrams"]
+    q: Annotated[int, Field(ge=1, le=64)] = 3
+
+    def split(self, text: str, version: int) -> list[str]:
+        text, q = " ".join(_folded(text, version).split()), self.q
+        return [text[at : at + q] for at in range(len(text) - q + 1)] or [text][: len(text)]
+
+
+class _Numbers(dict[Id, int]):
+    """Remembers the number of each token in a batch, since most tokens recur."""
+
+    def __init__(self, longest: float) -> None:
+        self._longest = longest
+
+    def __missing__(self, token: Id) -> int:
+        text = str(token).encode()
+        if len(text) > self._longest:
+            raise ValueError(f"has a token of {len(text)} bytes; the limit is {self._longest:d}")
+        # These numbers are stored, so this hash can never change.
+        digest = hashlib.blake2b(text, digest_size=8).digest()
+        self[token] = number = int.from_bytes(digest, "little", signed=True)
+        return number
+
+
+def number_sets(
+    rows: Sequence[Sequence[Id] | str],
+    split: Split | None,
+    limits: Settings,
+    field: str,
+) -> Ragged:
+    """Each row's distinct tokens as numbers. A row that is a text is split first."""
+    from_text = bool(rows) and isinstance(rows[0], str)
+    if from_text and split is None:
+        raise InvalidError(
+            f"{field}: this collection has no `tokenizer`; send tokens, or create one that has"
+        )
+    number = _Numbers(math.inf if from_text else limits.max_id).__getitem__
+    numbers, lengths = array("q"), np.zeros(len(rows), np.int64)
+    for row, content in enumerate(rows):
+        try:
+            tokens = split(content) if split and isinstance(content, str) else content
+            distinct = set(map(number, tokens))
+            if len(distinct) > limits.max_tokens:
+                raise ValueError(f"has {len(distinct)} tokens; the limit is {limits.max_tokens}")
+        except ValueError as error:
+            raise InvalidError(f"{field}: row {row} {error}") from None
+        numbers.extend(distinct)
+        lengths[row] = len(distinct)
+    return Ragged.of_lengths(np.array(numbers, np.int64), lengths)

@@ -1,0 +1,1 @@
+"""Approximate joins: MinHash, b-bit sketches, CPSJoin and the estimate of recall."""

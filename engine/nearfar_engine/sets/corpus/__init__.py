@@ -1,0 +1,1 @@
+"""Sets in the form that kernels read: numbered tokens, sorted rows and postings."""

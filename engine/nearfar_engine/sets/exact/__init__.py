@@ -1,0 +1,1 @@
+"""The exact join: AllPairs with a bitmap filter."""

@@ -1,0 +1,1 @@
+"""What every search shares: metrics, bands, top-k heaps, re-ranking and input checks."""

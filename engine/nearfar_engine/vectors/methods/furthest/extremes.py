@@ -1,0 +1,41 @@
+"""Query-independent furthest neighbours: the extreme row in each of several directions.
+
+Pagh, Silvestri, Sivertsen and Skala, "Approximate Furthest Neighbor with Application to
+Annulus Query". Enough directions to cover the sphere give any factor c, for every query.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nearfar_engine.arrays import Floats
+from nearfar_engine.task import Task
+from nearfar_engine.vectors.methods.base import Method
+from nearfar_engine.vectors.methods.furthest.fixed_order import FixedOrder
+from nearfar_engine.vectors.methods.furthest.lines import gaussian_lines, measure_rows, project
+from nearfar_engine.vectors.scanner import Scanner
+
+
+@dataclass(frozen=True)
+class Extremes(Method):
+    """The most extreme row along each of `projections` random directions."""
+
+    name = "extremes"
+    metrics = ("euclidean", "cosine")
+    structure = FixedOrder
+
+    projections: int = 256
+
+    def __post_init__(self) -> None:
+        self.check_sizes("projections")
+
+    def build(
+        self, scanner: Scanner, vectors: Floats, rng: np.random.Generator, task: Task
+    ) -> FixedOrder:
+        frame = scanner.layout.frame
+        # A Gaussian line has a uniform direction, and its length does not change the winner.
+        lines = gaussian_lines(self.projections, vectors.shape[1], rng, task)
+        groups = measure_rows(project, lines, frame, vectors, task)
+        winners = np.concatenate([values.argmax(axis=1) for _, values in groups])
+        rows, wins = np.unique(winners, return_counts=True)
+        return FixedOrder(frame, len(rows), rows[np.argsort(-wins, kind="stable")].astype(np.int32))

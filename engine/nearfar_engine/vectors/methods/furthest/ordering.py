@@ -1,0 +1,112 @@
+"""Query-independent furthest neighbours: one order of all rows, outliers first.
+
+The keys `projection` and `depth` are from the experiments in Pagh, Silvestri, Sivertsen and
+Skala, "Approximate Furthest Neighbor with Application to Annulus Query". `votes` is ours.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from nearfar_engine.arrays import Doubles, Floats, Longs
+from nearfar_engine.errors import InvalidInputError
+from nearfar_engine.kernels.lanes import LANES
+from nearfar_engine.task import Task
+from nearfar_engine.vectors.core.metrics import METRICS, all_distances
+from nearfar_engine.vectors.core.topk import FURTHEST
+from nearfar_engine.vectors.methods.base import Method
+from nearfar_engine.vectors.methods.furthest.fixed_order import FixedOrder
+from nearfar_engine.vectors.methods.furthest.lines import gaussian_lines, measure_rows, project
+from nearfar_engine.vectors.scanner import Scanner
+
+_VOTERS = 2048
+_BALLOT = 32
+_LEADERS, _COMPLEMENTARY = 128, 32
+
+
+@dataclass(frozen=True)
+class Ordering(Method):
+    """One fixed order, of which a query reads the first `candidates` rows.
+
+    `votes` puts first the rows that are most often among the furthest from sample rows.
+    `projection` sorts by the largest value on `projections` Gaussian lines (32 by default),
+    and `depth` by the least rank from either end of them.
+    """
+
+    name = "ordering"
+    metrics = METRICS
+    structure = FixedOrder
+
+    key: Literal["votes", "projection", "depth"] = "votes"
+    projections: int | None = None
+    candidates: int = 100
+
+    def __post_init__(self) -> None:
+        self.check_sizes("projections", "candidates")
+        if self.key not in ("votes", "projection", "depth"):
+            raise InvalidInputError("`key` must be votes, projection or depth")
+        if self.key == "votes" and self.projections:
+            raise InvalidInputError("`projections` needs the `key` projection or depth")
+
+    def build(
+        self, scanner: Scanner, vectors: Floats, rng: np.random.Generator, task: Task
+    ) -> FixedOrder:
+        frame = scanner.layout.frame
+        if self.key == "votes":
+            order = _by_votes(scanner, vectors, rng, task)
+        else:
+            lines = gaussian_lines(self.projections or 32, vectors.shape[1], rng, task)
+            groups = measure_rows(project, lines, frame, vectors, task)
+            sort = _by_projection if self.key == "projection" else _by_depth
+            order = sort((line for _, values in groups for line in values), len(vectors))
+        return FixedOrder(frame, self.candidates, order.astype(np.int32))
+
+
+def _by_projection(lines: Iterable[Floats], count: int) -> Longs:
+    largest = np.full(count, -np.inf, np.float32)
+    for values in lines:
+        np.maximum(largest, values, out=largest)
+    return np.argsort(-largest, kind="stable")
+
+
+def _by_depth(lines: Iterable[Floats], count: int) -> Longs:
+    """Least depth first, and at equal depth the row that reached it most often."""
+    from_an_end = np.minimum(np.arange(count), np.arange(count)[::-1])
+    least, times, depths = (
+        np.full(count, count),
+        np.zeros(count, np.int64),
+        np.empty(count, np.int64),
+    )
+    for values in lines:
+        depths[np.argsort(values)] = from_an_end
+        times = np.where(depths < least, 1, times + (depths == least))
+        np.minimum(least, depths, out=least)
+    return np.lexsort((-times, least))
+
+
+def _by_votes(scanner: Scanner, vectors: Floats, rng: np.random.Generator, task: Task) -> Longs:
+    """A voter's i-th furthest row gets 1/i of a vote. Rows with none follow, outer shells first."""
+    count, layout = len(vectors), scanner.layout
+    voters = rng.choice(count, min(_VOTERS, count), replace=False)
+    places = min(_BALLOT, count - 1)
+    ballots = scanner.exact_hits(vectors, voters, max(places, 1), FURTHEST, task).rows[:, :places]
+    votes = np.bincount(ballots.ravel(), np.tile(1 / np.arange(1, places + 1), len(voters)), count)
+    radii, used = np.empty(count, np.float32), layout.rows >= 0
+    radii[layout.rows[used]] = np.repeat(layout.shells[:, 1], LANES)[used]
+    order = np.lexsort((-radii, -votes))
+    leaders = order[:_LEADERS]
+    reach = all_distances(layout.frame.metric, vectors[voters], vectors[leaders])
+    order[:_LEADERS] = leaders[_complementary_first(reach)]
+    return order
+
+
+def _complementary_first(reach: Doubles) -> list[int]:
+    """Rows with many votes often serve the same voters, so each of the first few is the one that
+    adds most to the voters' furthest distance so far. `reach` is [voter, row]."""
+    waiting, chosen, best = list(range(reach.shape[1])), [], reach.min(axis=1, keepdims=True)
+    for _ in range(min(_COMPLEMENTARY, len(waiting))):
+        chosen.append(waiting.pop(np.maximum(reach[:, waiting], best).sum(axis=0).argmax()))
+        best = np.maximum(best, reach[:, chosen[-1:]])
+    return chosen + waiting

@@ -1,0 +1,63 @@
+"""Query-dependent furthest neighbours in a general metric: pivots in place of projections.
+
+The closing idea of chapter 2 in Sivertsen, "Similarity Problems in High Dimensions". By the
+triangle inequality d(pivot, x) - d(pivot, q) is a lower bound on d(q, x).
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from nearfar_engine.arrays import Doubles, Floats, Ints, Longs, Mask
+from nearfar_engine.task import Task
+from nearfar_engine.vectors.core.metrics import all_distances
+from nearfar_engine.vectors.ivf.transform import Frame, place
+from nearfar_engine.vectors.methods.base import Method
+from nearfar_engine.vectors.methods.furthest.ranked_lists import (
+    RankedLists,
+    rank_rows,
+    reserve_lists,
+)
+from nearfar_engine.vectors.scanner import Scanner
+
+
+class PivotLists(NamedTuple):
+    frame: Frame
+    budget: int
+    pivots: Floats
+    """In working coordinates, as the lists' values are."""
+    lists: RankedLists
+
+    def propose(self, queries: Floats, allowed: Mask, budget: int) -> tuple[Ints, Longs]:
+        points = place(self.frame, queries).clip(-1e30, 1e30).astype(np.float32)
+        to_pivots: Doubles = all_distances(self.frame.metric, points, self.pivots)
+        return self.lists.merge(to_pivots, allowed, budget)
+
+
+@dataclass(frozen=True)
+class Pivots(Method):
+    """The `candidates` rows furthest from each of `pivots` random rows."""
+
+    name = "pivots"
+    metrics = ("manhattan", "euclidean")
+    structure = PivotLists
+
+    pivots: int = 32
+    candidates: int = 256
+
+    def __post_init__(self) -> None:
+        self.check_sizes("pivots", "candidates")
+
+    def build(
+        self, scanner: Scanner, vectors: Floats, rng: np.random.Generator, task: Task
+    ) -> PivotLists:
+        frame, (count, dim) = scanner.layout.frame, vectors.shape
+        wanted, candidates = min(self.pivots, count), min(self.candidates, count)
+        reserve_lists(wanted, candidates, dim, "lower `pivots` or `candidates`", task)
+        pivots = place(frame, vectors[rng.choice(count, wanted, replace=False)]).astype(np.float32)
+        lists = rank_rows(
+            partial(all_distances, frame.metric), pivots, candidates, frame, vectors, task
+        )
+        return PivotLists(frame, candidates, pivots, lists)

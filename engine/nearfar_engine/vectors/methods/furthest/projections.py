@@ -1,0 +1,79 @@
+"""Query-dependent furthest neighbours by random projections.
+
+Pagh, Silvestri, Sivertsen and Skala, "Approximate Furthest Neighbor in High Dimensions".
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from nearfar_engine.arrays import Floats, Ints, Longs, Mask
+from nearfar_engine.errors import InvalidInputError
+from nearfar_engine.task import Task
+from nearfar_engine.vectors.core.metrics import COSINE
+from nearfar_engine.vectors.ivf.transform import Frame, place
+from nearfar_engine.vectors.methods.base import Method
+from nearfar_engine.vectors.methods.furthest.lines import gaussian_lines, project
+from nearfar_engine.vectors.methods.furthest.ranked_lists import (
+    RankedLists,
+    rank_rows,
+    reserve_lists,
+)
+from nearfar_engine.vectors.scanner import Scanner
+
+
+class ProjectionLists(NamedTuple):
+    frame: Frame
+    budget: int
+    lines: Floats
+    lists: RankedLists
+
+    def propose(self, queries: Floats, allowed: Mask, budget: int) -> tuple[Ints, Longs]:
+        return self.lists.merge(place(self.frame, queries) @ self.lines.T, allowed, budget)
+
+
+@dataclass(frozen=True)
+class Projections(Method):
+    """The top `candidates` rows on each of `projections` Gaussian lines (256 and 32 by default).
+
+    Given `c` instead, the sizes follow the theorem: with probability 0.72 or more, the first
+    hit is within a factor c of the furthest distance.
+    """
+
+    name = "projections"
+    metrics = ("euclidean", "cosine")
+    structure = ProjectionLists
+
+    c: float | None = None
+    projections: int | None = None
+    candidates: int | None = None
+
+    def __post_init__(self) -> None:
+        self.check_sizes("projections", "candidates")
+        if self.c is not None and not 1 < self.c <= 16:
+            raise InvalidInputError("`c` must be above 1 and at most 16; `exact` gives c = 1")
+        if self.c and (self.projections or self.candidates):
+            raise InvalidInputError("give `c`, or `projections` and `candidates`, but not both")
+
+    def sizes(self, count: int, metric: int) -> tuple[int, int]:
+        """The number of lines and of candidates, for a segment of `count` rows."""
+        if self.c is None:
+            return self.projections or 32, min(self.candidates or 256, count)
+        # A cosine distance is already the square of a Euclidean one.
+        c_squared = self.c if metric == COSINE else self.c**2
+        lines = math.ceil(2 * count ** (1 / c_squared))
+        candidates = 1 + math.e**2 * lines * max(math.log(count), 1) ** (c_squared / 2 - 1 / 3)
+        return lines, math.ceil(min(candidates, count))
+
+    def build(
+        self, scanner: Scanner, vectors: Floats, rng: np.random.Generator, task: Task
+    ) -> ProjectionLists:
+        frame, (count, dim) = scanner.layout.frame, vectors.shape
+        projections, candidates = self.sizes(count, frame.metric)
+        mend = "raise `c`" if self.c else "lower `projections` or `candidates`"
+        reserve_lists(projections, candidates, dim, mend, task)
+        lines = gaussian_lines(projections, dim, rng, task)
+        lists = rank_rows(project, lines, candidates, frame, vectors, task)
+        return ProjectionLists(frame, candidates, lines, lists)

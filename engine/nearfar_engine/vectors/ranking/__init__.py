@@ -1,0 +1,1 @@
+"""Choosing the final hits among the rows that a search has found."""

@@ -1,0 +1,53 @@
+"""Hits that are far from one another, by greedy max-min.
+
+In a metric, the least distance between the rows chosen is at least half of the best that the
+pool allows.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from nearfar_engine.arrays import Doubles, Floats, Longs
+from nearfar_engine.kernels.jit import kernel
+from nearfar_engine.vectors.core.metrics import distance
+from nearfar_engine.vectors.core.topk import Tally, new_tally
+from nearfar_engine.vectors.query import pool_size
+
+
+def diversify(pools: Tally, k: int, metric: int, parts: Sequence[Floats]) -> Tally:
+    """For each query, the nearest row of its pool and then the rest in the order of choosing.
+
+    The answer is exact only if the pool is the whole band.
+    """
+    chosen = new_tally(pools.queries, min(k, pools.keys.shape[1]))
+    chosen.states[:] = pools.states
+    for query, size in enumerate(pools.states["count"].tolist()):
+        sample = pools.rows[query, pools.keys[query, :size].argsort()[: pool_size(k)]]
+        chosen.states["exact"][query] &= len(sample) == size
+        rows, count = np.sort(sample), min(k, size)
+        picks = np.empty(count, np.int64)
+        _choose(metric, pools.queries, query, _vectors_at(parts, rows), picks, chosen.keys[query])
+        chosen.rows[query, :count], chosen.states["count"][query] = rows[picks], count
+    return chosen
+
+
+def _vectors_at(parts: Sequence[Floats], rows: Longs) -> Floats:
+    starts = np.cumsum([0, *map(len, parts)])
+    owned = np.split(rows, rows.searchsorted(starts[1:-1]))
+    pieces = zip(parts, owned, starts, strict=False)
+    return np.concatenate([vectors[some - start] for vectors, some, start in pieces])
+
+
+@kernel
+def _choose(
+    metric: int, queries: Floats, query: int, pool: Floats, picks: Longs, distances: Doubles
+) -> None:
+    to_query, to_chosen = np.empty(len(pool)), np.full(len(pool), np.inf)
+    for row in range(len(pool)):
+        to_query[row] = distance(metric, queries, query, pool, row)
+    for turn in range(len(picks)):
+        pick = int(to_chosen.argmax() if turn else to_query.argmin())
+        picks[turn], distances[turn], to_chosen[pick] = pick, to_query[pick], -np.inf
+        for row in range(len(pool)):
+            to_chosen[row] = min(to_chosen[row], distance(metric, pool, pick, pool, row))
