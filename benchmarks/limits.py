@@ -14,7 +14,7 @@ from nearfar_engine.kernels.bits import total_bits
 from nearfar_engine.kernels.bytewise import add_products
 from nearfar_engine.kernels.lanes import LANES, Lanes, at_most, load, splat
 from nearfar_engine.sets.compare.buckets import between, compare
-from nearfar_engine.sets.compare.sketch_filter import IN_BITS, Screen
+from nearfar_engine.sets.compare.sketch_filter import IN_BITS, SketchFilter
 
 WORDS, ROWS = 8, 40_000
 
@@ -77,13 +77,15 @@ def run() -> Iterator[Row]:
 
     rows, pairs = np.arange(ROWS, dtype=np.int32), ROWS * (ROWS - 1) // 2
     peer = {"counting 256 bits alone": partial(count_bits, words, pairs * WORDS // LANES)}
-    kinds = {"256-bit codes": (WORDS, 78, IN_BITS), "digit sketches": (2 * WORDS, 72, 38)}
+    kinds = {"256-bit codes": (WORDS, 78, IN_BITS), "b-bit sketches": (2 * WORDS, 72, 38)}
     for name, (length, limit, leading) in kinds.items():
         codes = aligned_zeros((ROWS, length), np.int32)
         codes[:] = rng.integers(-(2**31), 2**31, codes.shape)
-        screen = Screen(codes, 0 * rows, np.tile(np.float32([limit, 0]), (ROWS, 1)), rows, leading)
-        ours = partial(
-            compare, between(rows, rows), screen, lambda found: found[:, 0] * 0.0, id, Task()
+        sketch_filter = SketchFilter(
+            codes, 0 * rows, np.tile(np.float32([limit, 0]), (ROWS, 1)), rows, leading
         )
-        work = f"A join's screening of a million pairs, by {name}"
+        ours = partial(
+            compare, between(rows, rows), sketch_filter, lambda found: found[:, 0] * 0.0, id, Task()
+        )
+        work = f"A join's filtering of a million pairs, by {name}"
         yield speed_row(work, ours, peer, pairs / 1e6, None, "")

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from nearfar_engine import Segment, Task
 from nearfar_engine.vectors.exact.codes import encode
 from nearfar_engine.vectors.exact.turn import turn_to
-from nearfar_engine.vectors.ivf.transform import place
+from nearfar_engine.vectors.ivf.transform import apply_transform
 
 METRICS = ("euclidean", "cosine", "dot", "manhattan")
 SHAPES = ("normal", "clustered", "grid", "flat", "outliers", "identical")
@@ -51,11 +51,13 @@ def points(rng, shape, count, dim):
 def turned(segment, rng):
     """The segment with a turn, where one is possible, however little it would gain."""
     scanner, vectors = segment.scanner, segment.vectors
-    if not scanner or len(scanner.layout.basis) or vectors.shape[1] <= 32:
+    if not scanner or len(scanner.partition.basis) or vectors.shape[1] <= 32:
         return segment
-    turn = turn_to(np.linalg.svd(place(scanner.layout.frame, vectors[:200]))[2], 32, rng)
-    sketch = encode(scanner.layout, turn, vectors, Task())
-    return replace(segment, scanner=scanner._replace(sketch=sketch))
+    turn = turn_to(
+        np.linalg.svd(apply_transform(scanner.partition.transform, vectors[:200]))[2], 32, rng
+    )
+    codes = encode(scanner.partition, turn, vectors, Task())
+    return replace(segment, scanner=scanner._replace(codes=codes))
 
 
 @st.composite

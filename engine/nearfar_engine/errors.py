@@ -6,7 +6,7 @@ class EngineError(Exception):
 
 
 class InvalidInputError(EngineError, ValueError):
-    """An argument cannot be used; the message names it and the mend."""
+    """An argument cannot be used; the message names it and says how to fix it."""
 
 
 class MemoryBudgetError(EngineError):

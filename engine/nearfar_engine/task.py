@@ -16,7 +16,7 @@ from nearfar_engine.kernels.pool import Item, Pool, Result
 
 # Large enough to dwarf the interpreter's share of a slice, small enough to stay in cache.
 _SLICE_VALUES = 1 << 18
-_GRAINS, _FARM_GRAINS = (5e5, 8e6), (2.5e7, 2e8)
+_GRAINS, _EXECUTOR_GRAINS = (5e5, 8e6), (2.5e7, 2e8)
 
 
 class Step(NamedTuple):
@@ -25,7 +25,7 @@ class Step(NamedTuple):
     """What is left of the portion, if the work stopped to keep its result small."""
 
 
-class Farm(Protocol):
+class Executor(Protocol):
     """Other processes that take portions of a task."""
 
     threads: int
@@ -51,7 +51,7 @@ class Task:
     advance: Callable[[float], None] = lambda _share: None
     """Called with each further share of the whole that has been done."""
     cancelled: threading.Event = field(default_factory=threading.Event)
-    farm: Farm | None = None
+    executor: Executor | None = None
     spill: Callable[[int, Any], Array] | None = None
     """Makes an array of a length and a type that lies on disk, for results that may be huge."""
 
@@ -63,12 +63,12 @@ class Task:
         if self.cancelled.is_set():
             raise CancelledError("the task was cancelled")
 
-    def reserve(self, size: float, what: str, mend: str) -> None:
+    def reserve(self, size: float, what: str, advice: str) -> None:
         """Refuse an allocation of `size` bytes that is past the budget."""
         if size > self.memory_budget:
             raise MemoryBudgetError(
                 f"{what} would take about {size / 2**20:,.0f} MiB, but the memory budget leaves "
-                f"{max(self.memory_budget, 0) / 2**20:,.0f} MiB; {mend}"
+                f"{max(self.memory_budget, 0) / 2**20:,.0f} MiB; {advice}"
             )
 
     def allocate(self, count: int, dtype: Any) -> Array:
@@ -76,8 +76,10 @@ class Task:
 
     def grain(self, total: float) -> float:
         """The nanoseconds that one portion of so much work should take."""
-        if self.farm:
-            return min(max(total / (8 * self.farm.threads), _FARM_GRAINS[0]), _FARM_GRAINS[1])
+        if self.executor:
+            return min(
+                max(total / (8 * self.executor.threads), _EXECUTOR_GRAINS[0]), _EXECUTOR_GRAINS[1]
+            )
         return min(max(total / (2 * self.pool.threads - 1), _GRAINS[0]), _GRAINS[1])
 
     def portions(self, costs: Array) -> list[slice]:
@@ -96,7 +98,7 @@ class Task:
         portions: Sequence[Any],
         receive: Callable[[Any], object],
     ) -> None:
-        """The whole of this task, as `work(*shared, portion)` here or on the farm.
+        """The whole of this task, as `work(*shared, portion)` here or on the executor.
 
         Each result is received once, on any thread.
         """
@@ -107,8 +109,8 @@ class Task:
                 result, portion = work(*shared, portion)
                 receive(result)
 
-        if self.farm:
-            self.farm.run(work, shared, portions, receive, self)
+        if self.executor:
+            self.executor.run(work, shared, portions, receive, self)
         else:
             self.map(finish, portions)
 

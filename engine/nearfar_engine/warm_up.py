@@ -42,8 +42,8 @@ def _vectors() -> None:
     vectors = rng.standard_normal((2 * DEPTH, 2), np.float32)
     scanner = build_scanner(EUCLIDEAN, vectors, rng, Task())
     truth = scanner.exact_hits(vectors, np.arange(2), DEPTH, NEAREST, Task())
-    outline = draw_outline(scanner.layout, vectors, rng, Task())
-    tune(scanner.layout, scanner.sketch, outline, vectors, truth, NEAREST, Task())
+    outline = draw_outline(scanner.partition, vectors, rng, Task())
+    tune(scanner.partition, scanner.codes, outline, vectors, truth, NEAREST, Task())
     segment = Segment("euclidean", vectors, scanner)
     for method in (Projections(), Ordering(), Extremes(), Ball(), Pivots()):
         query = Query("furthest", 1, method.name, candidates=2)
@@ -59,7 +59,7 @@ def _joins() -> None:
     Postings.of(sets).similarities(sets.tokens[:2], Join(0.5).rule())
     many = rng.standard_normal((LIMIT + 1, 16), np.float32)
     chosen_path(embed_vectors(many, 0.99, rng, Task()), rng, Task())
-    VectorInput(many, None, 0.5, 1).judge(np.zeros((1, 3), np.int32))
+    VectorInput(many, None, 0.5, 1).verifier(np.zeros((1, 3), np.int32))
 
 
 def _filters() -> None:

@@ -17,7 +17,7 @@ import pytest
 from benchmarks.dask_processes import cluster
 from nearfar import BusyError, Client, JobError
 from nearfar_engine.task import Step, Task
-from nearfar_server.cluster import connection, farm, segments
+from nearfar_server.cluster import connection, executor, segments
 from nearfar_server.errors import StartError
 from tests.processes import eventually, local
 
@@ -123,7 +123,7 @@ def test_merges_and_new_methods_reach_the_workers(spread):
 
 @pytest.mark.parametrize("room", [0.15, 0.001], ids=["whole", "in blocks"])
 def test_joins_equal_those_of_one_machine(client, alone, spread, monkeypatch, room):
-    monkeypatch.setattr(farm, "_SHARE_OF_MEMORY", room)
+    monkeypatch.setattr(executor, "_SHARE_OF_MEMORY", room)
     for sides, options in (
         (["cluster-sets"], {"threshold": 0.5}),
         (["cluster-some", "cluster-sets"], {"threshold": 0.6, "measure": "dice"}),
@@ -148,7 +148,7 @@ def test_a_worker_that_lacks_the_input_takes_its_share(processes, monkeypatch):
         eventually(lambda: len(link.fit()) == 2)
         send, takers = link.send, []
         monkeypatch.setattr(link, "send", lambda value, to, check: send(value, to[:1], check))
-        whole = farm.DaskFarm(link, Task())
+        whole = executor.DaskExecutor(link, Task())
         whole.run(process_id, [np.zeros(2**21)], range(6), takers.append, Task())
     assert Counter(takers) == {worker.pid: 3 for worker in processes.workers}
 
@@ -156,7 +156,7 @@ def test_a_worker_that_lacks_the_input_takes_its_share(processes, monkeypatch):
 @pytest.fixture
 def slowly(monkeypatch):
     """Joins are cut into many small tasks."""
-    monkeypatch.setattr("nearfar_engine.task._FARM_GRAINS", (2e4, 2e4))
+    monkeypatch.setattr("nearfar_engine.task._EXECUTOR_GRAINS", (2e4, 2e4))
 
 
 def running_join(client):

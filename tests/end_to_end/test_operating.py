@@ -36,7 +36,7 @@ def spoil(folder, name, label):
     return file
 
 
-def test_damage_is_mended_or_named_and_spreads_no_further(tmp_path):
+def test_damage_is_repaired_or_named_and_spreads_no_further(tmp_path):
     with local(tmp_path) as url, Client(url) as client:
         hits = [fill(client, name).furthest(id=1).hits for name in ("structure", "data")]
     spoil(tmp_path, "structure", "%/scan/%")

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nearfar_engine import Band, InvalidInputError, Pool, Query, Segment, search
-from nearfar_engine.vectors.exact.candidates import MOST_WAITING
+from nearfar_engine.vectors.exact.candidates import MOST_DEFERRED
 from tests import brute
 
 
@@ -63,7 +63,7 @@ def test_a_slowly_falling_spectrum_is_turned_and_nothing_is_missed(metric):
     queries, rows = np.split(values @ np.linalg.qr(rng.standard_normal((dim, dim)))[0], [40])
     queries[20:] = rng.standard_normal((20, dim))
     segment = Segment.of(rows, metric).build()
-    assert segment.scanner.sketch.turn.lead < dim
+    assert segment.scanner.codes.turn.lead < dim
     for order, sign in (("nearest", 1), ("furthest", -1)):
         hits = search([segment], queries, Query(order, 10))
         truth = [np.argsort(sign * brute.distances(metric, q, rows))[:10] for q in queries]
@@ -75,7 +75,7 @@ def test_a_slowly_falling_spectrum_is_turned_and_nothing_is_missed(metric):
 def test_more_doubtful_rows_than_can_wait_are_all_examined(with_turn):
     rng = np.random.default_rng(4)
     # The queries are at the pole of a sphere, and the rows on its equator.
-    rows = np.pad(rng.standard_normal((4 * MOST_WAITING, 39)), ((0, 0), (1, 0)))
+    rows = np.pad(rng.standard_normal((4 * MOST_DEFERRED, 39)), ((0, 0), (1, 0)))
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
     segment = Segment.of(rows).build()
     segment = brute.turned(segment, rng) if with_turn else segment
@@ -83,7 +83,7 @@ def test_more_doubtful_rows_than_can_wait_are_all_examined(with_turn):
     hits = search([segment], queries, Query("furthest"))
     truth = [np.argsort(-brute.distances("euclidean", q, rows))[:10] for q in queries]
     assert hits.rows.tolist() == np.array(truth).tolist()
-    assert (hits.examined > 3 * MOST_WAITING).all()
+    assert (hits.examined > 3 * MOST_DEFERRED).all()
 
 
 def test_answers_depend_on_neither_threads_nor_batching():
@@ -120,7 +120,7 @@ def test_a_query_next_to_the_centre_is_answered_though_its_coordinates_are_subno
     half = rng.integers(-3, 4, (1000, 8)) @ rng.integers(-3, 4, (8, 64))
     plain = Segment.of(np.vstack([half, -half]))
     built, queries = plain.build(), half[:100] * 1e-43
-    assert len(built.scanner.layout.basis)
+    assert len(built.scanner.partition.basis)
     for query in (Query("nearest"), Query("furthest")):
         hits, truth = (search([segment], queries, query) for segment in (built, plain))
         assert hits.counts.tolist() == truth.counts.tolist()

@@ -19,7 +19,7 @@ from nearfar_engine import (
     Task,
     search,
 )
-from nearfar_engine.vectors.ivf.transform import place
+from nearfar_engine.vectors.ivf.transform import apply_transform
 from tests import brute
 
 SMALL = [
@@ -60,9 +60,9 @@ def test_projections_reads_rows_in_the_order_of_the_paper():
     rows = np.random.default_rng(0).standard_normal((2000, 9)).astype(np.float32)
     built = Segment.of(rows).build(Projections(projections=7, candidates=25))
     lists = built.proposers["projections"]
-    values = place(lists.frame, rows) @ lists.lines.T
+    values = apply_transform(lists.transform, rows) @ lists.lines.T
     for query in rows[:20]:
-        shifts = (place(lists.frame, query[None]) @ lists.lines.T)[0]
+        shifts = (apply_transform(lists.transform, query[None]) @ lists.lines.T)[0]
         tops = [(line, row) for line in range(7) for row in np.argsort(-values[:, line])[:25]]
         tops.sort(key=lambda entry: shifts[entry[0]] - values[entry[1], entry[0]])
         expected = list(dict.fromkeys(row for _, row in tops))[:25]

@@ -17,7 +17,7 @@ OWN_CODE = [
 ]
 """Tests of what has code of its own for each target. Other kernels leave that to LLVM."""
 SHARED_CODE = [
-    "test_screens.py",
+    "test_sketch_filter.py",
     "test_filters.py::test_lookups_equal_brute_force",
     "test_fjlt.py::test_the_kernel_equals_the_matrix_product",
     "test_joins.py::test_joins_against_brute_force",

@@ -167,8 +167,8 @@ def test_a_large_exact_join_on_any_number_of_threads(large):
 
 @pytest.fixture
 def never_exact(monkeypatch):
-    """`auto` then takes its lean sketches, and grows trees, even for a small input."""
-    monkeypatch.setattr("nearfar_engine.sets.approximate.cpsjoin._LEAN_LIMIT", 2000)
+    """`auto` then takes its b-bit sketches, and grows trees, even for a small input."""
+    monkeypatch.setattr("nearfar_engine.sets.approximate.cpsjoin._BBIT_LIMIT", 2000)
     monkeypatch.setattr("nearfar_engine.sets.join._PREFER_EXACT", 1e-9)
 
 
@@ -195,12 +195,12 @@ def test_recall_is_met_on_average_with_a_few_pairs_at_the_threshold(never_exact,
     assert np.mean([join_sets(sets, None, join).pair_count for join in joins]) >= recall * 36
 
 
-@pytest.mark.parametrize("lean", [False, True])
-def test_sketches_agree_as_the_jaccard_similarity_says_for_every_seed(lean):
+@pytest.mark.parametrize("bbit", [False, True])
+def test_sketches_agree_as_the_jaccard_similarity_says_for_every_seed(bbit):
     """Sets that nearly fill the universe would show a token that wins under every hash."""
     corpus, _ = prepare(Sets.of([range(750), range(250, 1000)]), None, Task())
     embeddings = (
-        embed_sets(corpus, 0.5, lean, np.random.default_rng(n), Task()) for n in range(300)
+        embed_sets(corpus, 0.5, bbit, np.random.default_rng(n), Task()) for n in range(300)
     )
     apart = [
         np.unpackbits(np.bitwise_xor(*one.sketches).view(np.uint8)).mean() for one in embeddings
@@ -210,12 +210,12 @@ def test_sketches_agree_as_the_jaccard_similarity_says_for_every_seed(lean):
 
 
 class Blocks:
-    """A farm with so little room that the input is split."""
+    """An executor with so little room that the input is split."""
 
     threads, room = 1, 20_000
 
     def run(self, work, shared, portions, receive, task):
-        replace(task, farm=None).run(work, shared, portions, receive)
+        replace(task, executor=None).run(work, shared, portions, receive)
 
 
 @pytest.mark.parametrize("cut", [None, 0, 70])
@@ -223,7 +223,7 @@ class Blocks:
 def test_a_join_in_blocks_equals_one_in_a_piece(cut, seed):
     sets = brute_sets.baskets(np.random.default_rng(seed), 200, 60, 12)
     sides = Sets.of(sets[:cut]), None if cut is None else Sets.of(sets[cut:])
-    whole, task = join_sets(*sides, Join(0.5)), Task(farm=Blocks())
+    whole, task = join_sets(*sides, Join(0.5)), Task(executor=Blocks())
     assert listed(join_sets(*sides, Join(0.5), task)) == listed(whole)
     for output in ("pairs", "groups"):
         joined = join_sets(*sides, Join(0.5, output=output), task)

@@ -12,7 +12,7 @@ from nearfar_engine import (
     search,
 )
 from nearfar_engine.vectors.core.metrics import METRICS
-from nearfar_engine.vectors.ivf.transform import fit_frame, place
+from nearfar_engine.vectors.ivf.transform import apply_transform, choose_transform
 from nearfar_engine.vectors.methods.lsh.hashes import collision, draw_hashes
 from tests import brute
 
@@ -30,8 +30,8 @@ def decoys_and_one_hit(metric):
 def test_the_collision_formula_matches_the_hashes(metric):
     rng, code, radii = np.random.default_rng(0), METRICS.index(metric), np.array([0.05, 0.1, 0.6])
     rows = np.vstack(brute.planted(rng, metric, 9, radii)).astype(np.float32)
-    frame = fit_frame(code, rows, Task())
-    keys = draw_hashes(frame, RADIUS, 20_000, 1, rng).keys(place(frame, rows))
+    transform = choose_transform(code, rows, Task())
+    keys = draw_hashes(transform, RADIUS, 20_000, 1, rng).keys(apply_transform(transform, rows))
     measured = (keys[:, 1:] == keys[:, :1]).mean(axis=0)
     assert measured == pytest.approx(collision(code, radii, RADIUS), abs=0.012)
 
@@ -58,7 +58,7 @@ def test_the_queue_runs_dry_only_after_every_row_of_the_buckets(compact):
     rows, allowed = rng.standard_normal((3000, 6)).astype(np.float32), rng.random(3000) < 0.8
     segment = Segment.of(rows).build(Lsh(1.0, 0.5, compact))
     tables = segment.proposers["lsh"]
-    keys = tables.hashes.keys(place(tables.frame, rows))
+    keys = tables.hashes.keys(apply_transform(tables.transform, rows))
     ask = Query("furthest", 3000, "lsh", band=Band(0.5, 1))
     hits = search([segment], rows[:30], ask, allowed=[allowed])
     for query in range(30):

@@ -13,11 +13,11 @@ from nearfar_engine.vectors.core.topk import (
     FURTHEST,
     NEAREST,
     NO_MASK,
-    Source,
-    new_tally,
+    SegmentView,
+    new_topk,
     sort_hits,
 )
-from nearfar_engine.vectors.exact.queries import aim
+from nearfar_engine.vectors.exact.queries import prepare_queries
 from nearfar_engine.vectors.exact.turn import no_turn
 from tests import brute
 from tests.engine.test_recall import recall
@@ -36,19 +36,19 @@ def texts(rng, count, dim):
 def outlined(metric, dim):
     rng = np.random.default_rng(dim)
     queries, rows = np.split(texts(rng, 1523, dim), [20])
-    layout = Segment.of(rows, metric).build().scanner.layout
-    return queries, rows, layout, draw_outline(layout, rows, rng, Task())
+    partition = Segment.of(rows, metric).build().scanner.partition
+    return queries, rows, partition, draw_outline(partition, rows, rng, Task())
 
 
-def errors_and_widths(metric, queries, rows, layout, outline):
+def errors_and_widths(metric, queries, rows, partition, outline):
     """For each stage; errors are in margins."""
     slots = np.flatnonzero(outline.rows >= 0)
     assert sorted(outline.rows[slots]) == list(range(len(rows)))
     distances = np.stack([brute.distances(metric, q, rows[outline.rows[slots]]) for q in queries])
     scores, centres, widths = outline_bounds(
-        layout,
+        partition,
         outline,
-        aim(layout, no_turn(layout), queries),
+        prepare_queries(partition, no_turn(partition), queries),
         np.tile(slots, (len(queries), 1)),
         distances,
     )
@@ -66,26 +66,26 @@ def test_each_stage_errs_by_about_its_margin(metric, dim):
 
 
 def test_a_block_whose_biases_lie_too_far_apart_widens_its_margins(monkeypatch):
-    queries, rows, layout, usual = outlined("euclidean", 70)
+    queries, rows, partition, usual = outlined("euclidean", 70)
     monkeypatch.setattr("nearfar_engine.vectors.approximate.outline._GRAINS_A_DEVIATION", 2**14)
-    outline = draw_outline(layout, rows, np.random.default_rng(0), Task())
+    outline = draw_outline(partition, rows, np.random.default_rng(0), Task())
     assert (outline.spreads > 2 * usual.spreads).any()
-    assert (errors_and_widths("euclidean", queries, rows, layout, outline)[0] < 1.4).all()
+    assert (errors_and_widths("euclidean", queries, rows, partition, outline)[0] < 1.4).all()
 
 
 @pytest.mark.parametrize(("metric", "dim"), SHAPES)
 @pytest.mark.parametrize(("k", "share"), [(1, 1), (10, 0.3), (400, 1), (40, 0.01)])
 def test_with_caps_of_one_it_equals_brute_force(metric, dim, k, share):
-    queries, rows, layout, outline = outlined(metric, dim)
+    queries, rows, partition, outline = outlined(metric, dim)
     outline = outline._replace(axes=outline.axes._replace(usual=2.0))
     allowed = np.random.default_rng(k).random(len(rows)) < share
-    source = Source(layout.frame.metric, rows, NO_MASK if share == 1 else allowed, 0)
-    for goal in (NEAREST, FURTHEST):
-        tally = new_tally(queries, k)
-        search_outline(layout, outline, Caps(1.0, 1.0, 1.0), tally, goal, source)
-        sort_hits(tally, goal.sign)
-        for query, found, count in zip(queries, tally.rows, tally.states["count"], strict=True):
-            order = np.argsort(goal.sign * brute.distances(metric, query, rows))
+    view = SegmentView(partition.transform.metric, rows, NO_MASK if share == 1 else allowed, 0)
+    for params in (NEAREST, FURTHEST):
+        topk = new_topk(queries, k)
+        search_outline(partition, outline, Caps(1.0, 1.0, 1.0), topk, params, view)
+        sort_hits(topk, params.sign)
+        for query, found, count in zip(queries, topk.rows, topk.states["count"], strict=True):
+            order = np.argsort(params.sign * brute.distances(metric, query, rows))
             assert found[:count].tolist() == order[allowed[order]][:k].tolist()
 
 
@@ -121,5 +121,5 @@ def test_awkward_rows_and_far_queries_still_get_full_answers(kind):
         truth = search(segments, queries, Query(order))
         assert (found.counts == 10).all()
         assert all(len(set(hits)) == 10 for hits in found.rows.tolist())
-        worse = (found.distances - truth.distances[:, -1:]) * Query(order).goal.sign > 0
+        worse = (found.distances - truth.distances[:, -1:]) * Query(order).params.sign > 0
         assert worse.mean() <= 0.1

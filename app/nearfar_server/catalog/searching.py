@@ -9,7 +9,7 @@ import numpy as np
 
 from nearfar_engine import Hits, Query, Segment, search
 from nearfar_engine.arrays import Array, Mask
-from nearfar_engine.vectors import SCANS, as_matrix, check_method, distance_profile, placed
+from nearfar_engine.vectors import SCANS, as_matrix, check_method, distance_profile, with_masks
 from nearfar_server.catalog.attributes.terms import Where, clauses_of
 from nearfar_server.catalog.collection.ids import Id, keys_of
 from nearfar_server.catalog.resources.index import Index
@@ -74,7 +74,7 @@ class Search:
         (segments, masks), (vectors, skip) = self.segments(), self.vectors()
         self._index.context.reserve_passing(_BYTES_A_DISTANCE * self._snapshot.count, "a profile")
         return distance_profile(
-            placed(segments, masks), vectors, skip[0] if skip else -1, bins, self._visit
+            with_masks(segments, masks), vectors, skip[0] if skip else -1, bins, self._visit
         )
 
     def _check(self, query: Query, with_attributes: bool) -> None:

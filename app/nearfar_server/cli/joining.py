@@ -108,8 +108,8 @@ def _locally(
     """What a server would do, in a folder that is thrown away."""
     for file in files:
         if not file.is_file():
-            mend = f"to join what a server holds, add --url {DEFAULT_URL}"
-            out.fail(f"there is no file {file}; {mend}", out.MISUSED)
+            advice = f"to join what a server holds, add --url {DEFAULT_URL}"
+            out.fail(f"there is no file {file}; {advice}", out.MISUSED)
     from nearfar_engine import Join
     from nearfar_server.catalog.importing import start_import
     from nearfar_server.catalog.joins.results import JoinResult

@@ -15,13 +15,13 @@ FAILED, MISUSED = 1, 2
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")]
 
-_MEND = re.compile(r"`([a-z_]+)=([^`]+)`")
+_OPTION = re.compile(r"`([a-z_]+)=([^`]+)`")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 
 
 def fail(message: object, code: int = FAILED) -> NoReturn:
-    """A mend that names an option of the API names the flag instead."""
-    text = _MEND.sub(lambda mend: f"`{_flag(*mend.groups())}`", str(message))
+    """Advice that names an option of the API names the flag instead."""
+    text = _OPTION.sub(lambda option: f"`{_flag(*option.groups())}`", str(message))
     text = re.sub(r"see GET /v1/\w+$", "see `nearfar list`", text)
     typer.secho(f"Error: {printable(text)}", err=True, fg="red")
     raise typer.Exit(code)

@@ -10,7 +10,7 @@ from weakref import WeakSet, finalize
 
 from nearfar_engine import Pool, Segment
 from nearfar_engine.arrays import Array, Mask
-from nearfar_engine.vectors import Placed
+from nearfar_engine.vectors import MaskedSegment
 from nearfar_server.cluster import work as on_worker
 from nearfar_server.cluster.connection import TICK, Connection
 from nearfar_server.cluster.work import Parcel, packed_mask
@@ -68,16 +68,16 @@ class Placement:
 
     def ask(
         self,
-        work: Callable[[Sequence[Placed]], Result],
-        places: Sequence[Placed],
+        work: Callable[[Sequence[MaskedSegment]], Result],
+        parts: Sequence[MaskedSegment],
         remotes: Sequence[RemoteSegment | None],
     ) -> list[Result]:
-        """`work` on groups that together are all of the places; or else a `ClusterError`."""
+        """`work` on groups that together are all of the parts; or else a `ClusterError`."""
         deadline = None
         while True:
             try:
                 with self.connection.losses():
-                    return self._ask(work, places, remotes)
+                    return self._ask(work, parts, remotes)
             except ClusterError:
                 if time.monotonic() > (deadline := deadline or time.monotonic() + _BRIEFLY):
                     raise ClusterError(f"a segment cannot be reached: {self._why()}") from None
@@ -85,16 +85,16 @@ class Placement:
 
     def _ask(
         self,
-        work: Callable[[Sequence[Placed]], Result],
-        places: Sequence[Placed],
+        work: Callable[[Sequence[MaskedSegment]], Result],
+        parts: Sequence[MaskedSegment],
         remotes: Sequence[RemoteSegment | None],
     ) -> list[Result]:
-        here, away = [], defaultdict[str, list[tuple[Placed, Copy]]](list)
-        for place, remote in zip(places, remotes, strict=True):
+        here, away = [], defaultdict[str, list[tuple[MaskedSegment, Copy]]](list)
+        for part, remote in zip(parts, remotes, strict=True):
             if remote is None or remote.is_new:
-                here.append(place)
+                here.append(part)
             elif copy := self.reachable(remote):
-                away[copy.worker].append((place, copy))
+                away[copy.worker].append((part, copy))
             else:
                 raise ClusterError
         tasks, fit = [], self.connection.fit()
@@ -106,8 +106,8 @@ class Placement:
         fetches = [(self.connection.start(task.result), [worker]) for worker, task in tasks]
         return [work(here), *(self.connection.finish(*fetch).value for fetch in fetches)]
 
-    def _submit(self, work: Any, worker: str, held: list[tuple[Placed, Copy]]) -> Any:
-        masks = [(self._packed(place.allowed), place.offset) for place, _ in held]
+    def _submit(self, work: Any, worker: str, held: list[tuple[MaskedSegment, Copy]]) -> Any:
+        masks = [(self._packed(part.allowed), part.offset) for part, _ in held]
         return self.connection.client.submit(
             on_worker.run,
             Parcel(partial(on_worker.visit, work, masks)),

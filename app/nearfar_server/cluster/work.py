@@ -9,7 +9,7 @@ import numpy as np
 import nearfar
 from nearfar_engine import warm_up
 from nearfar_engine.arrays import Array, Mask, aligned
-from nearfar_engine.vectors import Placed
+from nearfar_engine.vectors import MaskedSegment
 
 
 class Parcel:
@@ -46,11 +46,15 @@ def run(work: Parcel, *arguments: Parcel) -> Parcel:
 
 
 def visit(
-    work: Callable[[Sequence[Placed]], Any], places: list[tuple[Array | None, int]], *segments: Any
+    work: Callable[[Sequence[MaskedSegment]], Any],
+    masks: list[tuple[Array | None, int]],
+    *segments: Any,
 ) -> Any:
-    """`places` has each segment's packed mask and its offset."""
-    pairs = zip(segments, places, strict=True)
-    return work([Placed(one, _unpacked_mask(bits, len(one)), at) for one, (bits, at) in pairs])
+    """`masks` has each segment's packed mask and its offset."""
+    pairs = zip(segments, masks, strict=True)
+    return work(
+        [MaskedSegment(one, _unpacked_mask(bits, len(one)), at) for one, (bits, at) in pairs]
+    )
 
 
 def packed_mask(mask: Mask) -> Array:

@@ -102,7 +102,7 @@ class Layout:
             if len(cells) < width or any(cells[width:]):
                 raise InvalidError(
                     f"line {line} has {len(_trimmed(cells))} cells, and line {first.line} has "
-                    f"{width}; mend the row, quote cells that hold the delimiter, or set "
+                    f"{width}; fix the row, quote cells that hold the delimiter, or set "
                     "`delimiter` or `skip_lines`"
                 )
             yield line, cells[:width], sum(map(len, cells)) + width

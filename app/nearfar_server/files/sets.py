@@ -78,7 +78,7 @@ class SetReader:
         is_plain = is_guess and isinstance(cell, str) and not is_list(cell)
         if is_plain and (marks := [mark for mark in "|;," if mark in cell]):
             raise ValueError(
-                f"earlier sets are parted by spaces, and this one has {marks[0]!r}; "
+                f"earlier sets are separated by spaces, and this one has {marks[0]!r}; "
                 "say `separator=space`, name the character, or read texts with a `tokenizer`"
             )
         return cells.tokens_of(cell, self._separator)

@@ -123,7 +123,7 @@ class Source:
                     yield number, line.lstrip("\ufeff")
         except UnicodeError:
             raise InvalidError(
-                f"line {number or 1} is not {charset} text; mend it, or name the encoding, as in "
+                f"line {number or 1} is not {charset} text; fix it, or name the encoding, as in "
                 f"`charset={guess}`; a binary file needs `format`"
             ) from None
 

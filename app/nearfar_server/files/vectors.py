@@ -105,8 +105,8 @@ class VectorReader:
                 try:
                     self._numbers([value])
                 except ValueError:
-                    mend = "; set `decimal`, and save without digit groups" * is_number(value)
-                    cause = f"expected a number, got {cells.shown(value)}{mend}"
+                    advice = "; set `decimal`, and save without digit groups" * is_number(value)
+                    cause = f"expected a number, got {cells.shown(value)}{advice}"
                     return batch.error(row, self._vector[0 if self._is_lists else place], cause)
         return batch.error(0, self._vector[0], "from here on, decimal points and commas are mixed")
 

@@ -41,7 +41,7 @@ def scan_cost(shape: Shape, count: int, queries: int) -> float:
 
 
 def scan(shape: Shape, stored: Ints, queries: Ints, near: Mask) -> None:
-    """Set the flag of each query that has a near signature. Flagged queries are passed over."""
+    """Set the flag of each query that has a near signature. Flagged queries are skipped."""
     if shape.scheme == COUNTING:
         levels, limit = shape.c_mod // shape.c_div, shape.threshold // shape.c_div
         _scan_counters(stored.view(np.uint16), queries.view(np.uint16), levels, limit, near)

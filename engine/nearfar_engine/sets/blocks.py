@@ -21,14 +21,14 @@ _PAIRS_AT_ONCE = 1 << 20
 def join_in_blocks(
     join_blocks: JoinBlocks, left: Doubles, right: Doubles | None, join: Join, task: Task
 ) -> Joined:
-    """`left` and `right` hold the bytes that each item takes. Blocks fit the farm two at a time.
+    """`left` and `right` hold the bytes that each item takes. Two blocks fit on one worker.
 
     Each pair of blocks keeps the promise of recall, and so the whole does.
     """
     whole, total = slice(0, len(left)), left.sum() + (0 if right is None else right.sum())
-    if task.farm is None or total <= task.farm.room:
+    if task.executor is None or total <= task.executor.room:
         return join_blocks(whole, None if right is None else slice(0, len(right)), task)
-    lefts, size = _blocks(left, task.farm.room / 2), task.farm.room / 2
+    lefts, size = _blocks(left, task.executor.room / 2), task.executor.room / 2
     both = (
         combinations_with_replacement(lefts, 2)
         if right is None

@@ -13,14 +13,14 @@ from nearfar_engine.sets.approximate.minhash import (
     Embedding,
     embed_sets,
     embed_vectors,
-    may_be_lean,
+    suits_bbit,
 )
 from nearfar_engine.sets.compare.buckets import Found, across, compare
 from nearfar_engine.sets.compare.verification import verify
 from nearfar_engine.sets.corpus.prepared import Copies, Sets, prepare
 from nearfar_engine.sets.corpus.ranking import ranked
 from nearfar_engine.sets.exact.allpairs import all_rows, plan, prefixes
-from nearfar_engine.sets.exact.bitmaps import bitmap_screen, draw_bitmaps, lowest_partners
+from nearfar_engine.sets.exact.bitmaps import bitmap_filter, draw_bitmaps, lowest_partners
 from nearfar_engine.sets.measures import Rule
 from nearfar_engine.task import Backlog, Step, Task, slices
 from nearfar_engine.vectors.core.band import Band
@@ -35,35 +35,35 @@ _QUERIES, _FIRST_K, _MOST_HITS = 256, 32, 1 << 22
 
 
 class SetInput:
-    """Costs are about nanoseconds on one thread. No pair is judged until `backlog` is finished."""
+    """Costs are about nanoseconds on one thread. Finish `backlog` before verifying pairs."""
 
     def __init__(
-        self, left: Sets, right: Sets | None, rule: Rule, thrifty: bool, task: Task
+        self, left: Sets, right: Sets | None, rule: Rule, allow_bbit: bool, task: Task
     ) -> None:
-        """Unless `thrifty`, sketches are as the thesis has them."""
+        """Unless `allow_bbit`, sketches are as the thesis has them."""
         corpus, self.copies = prepare(left, right, task)
         self._corpus, self._rule, self.first_right = corpus, rule, len(left.offsets) - 1
         self.lowest = lowest_partners(corpus.sizes, rule)
         planning = partial(plan, corpus, rule, self.lowest, self.copies.on_right)
         self._bitmaps, self.backlog = draw_bitmaps(corpus, task)
         self.exact_cost, self._by_token = self.backlog.during(planning)
-        self.judge = partial(verify, corpus, rule, self._bitmaps, False)
-        self._is_lean = thrifty and may_be_lean(corpus, rule.jaccard)
-        self.embedding_cost = (0.15 if self._is_lean else 1) * (
+        self.verifier = partial(verify, corpus, rule, self._bitmaps, False)
+        self._is_bbit = allow_bbit and suits_bbit(corpus, rule.jaccard)
+        self.embedding_cost = (0.15 if self._is_bbit else 1) * (
             15.0 * corpus.total + 400 * len(self.lowest)
         )
 
     def embed(self, rng: np.random.Generator, task: Task) -> Embedding:
-        return embed_sets(self._corpus, self._rule.jaccard, self._is_lean, rng, task)
+        return embed_sets(self._corpus, self._rule.jaccard, self._is_bbit, rng, task)
 
     def join_exactly(self, receive: Receiver, task: Task) -> None:
         corpus, rule = self._corpus, self._rule
         if self._by_token:
             corpus = ranked(corpus, 1, task.part(0))
-        nodes = prefixes(corpus, rule, 1, task.part(0)) if self._by_token else all_rows(corpus)
-        screen = bitmap_screen(corpus, rule, self._bitmaps, self.lowest)
-        judge = partial(verify, corpus, rule, self._bitmaps, self._by_token)
-        compare(across(nodes, self.copies.on_right), screen, judge, receive, task)
+        buckets = prefixes(corpus, rule, 1, task.part(0)) if self._by_token else all_rows(corpus)
+        sketch_filter = bitmap_filter(corpus, rule, self._bitmaps, self.lowest)
+        verifier = partial(verify, corpus, rule, self._bitmaps, self._by_token)
+        compare(across(buckets, self.copies.on_right), sketch_filter, verifier, receive, task)
 
 
 class VectorInput:
@@ -75,7 +75,7 @@ class VectorInput:
         (count, dim), rows = self._vectors.shape, np.arange(len(self._vectors) + 1)
         self.copies = Copies(rows[:-1], rows, None if right is None else rows[:-1] >= len(left))
         self.lowest, self.backlog = np.zeros(count, np.int32), Backlog([], Task())
-        self.judge = partial(_cosines, self._vectors, self._least, self._most)
+        self.verifier = partial(_cosines, self._vectors, self._least, self._most)
         self.embedding_cost = count * (12.0 * dim + 2000)
         pairs = len(left) * len(left if right is None else right)
         self.exact_cost = pairs * (0.2 + dim / 160) + len(left) * 60.0 * dim + 1

@@ -21,8 +21,8 @@ from nearfar_engine.sets.approximate.recall import (
 )
 from nearfar_engine.sets.blocks import join_in_blocks
 from nearfar_engine.sets.compare.buckets import (
+    Buckets,
     Found,
-    Nodes,
     across,
     between,
     combined,
@@ -30,7 +30,7 @@ from nearfar_engine.sets.compare.buckets import (
     cost_of,
     halves,
 )
-from nearfar_engine.sets.compare.sketch_filter import Screen
+from nearfar_engine.sets.compare.sketch_filter import SketchFilter
 from nearfar_engine.sets.corpus.prepared import Sets
 from nearfar_engine.sets.inputs import SetInput, VectorInput
 from nearfar_engine.sets.output import Collector, Joined
@@ -39,7 +39,7 @@ from nearfar_engine.task import Task
 from nearfar_engine.vectors.core.checks import as_matrix
 
 _BYTES_A_TOKEN, _BYTES_A_ROW = 16.0, 400
-"""Of what is shared with a farm."""
+"""Of what is shared with an executor."""
 _PREFER_EXACT = 1.15
 _USUAL_SHARE = 0.6
 """Of the repetitions that pairs at the threshold would take: most pairs lie above it."""
@@ -120,23 +120,25 @@ class _Run:
             return self._exactly()
 
         embedding = source.embed(self._rng, self._task.part(0.2))
-        screen = embedding.screen(source.lowest, sketch_miss(join.recall))
+        sketch_filter = embedding.sketch_filter(source.lowest, sketch_miss(join.recall))
         (rng,) = self._rng.spawn(1)
         if join.method == "minhash":
-            draw = partial(min_hash, embedding, best_width(embedding, screen, rng), rng)
+            draw = partial(min_hash, embedding, best_width(embedding, sketch_filter, rng), rng)
         else:
             draw = partial(chosen_path, embedding, rng, self._task)
 
         def begin() -> tuple[Repetition, float]:
             first = draw()
-            cost = first.cost + cost_of(self._across(first.nodes), screen.lowest, screen.pace)
+            cost = first.cost + cost_of(
+                self._across(first.buckets), sketch_filter.lowest, sketch_filter.cost_model
+            )
             return first, cost * max(needed / first.success, 1)
 
         first, cost = source.backlog.during(begin)
         if exact_cost <= sample_cost + cost:
             return self._exactly()
         source.backlog.finish()
-        return self._repeat(first, draw, embedding, screen)
+        return self._repeat(first, draw, embedding, sketch_filter)
 
     def _exactly(self) -> Joined:
         self._source.backlog.finish()
@@ -148,16 +150,22 @@ class _Run:
         repetition: Repetition,
         draw: Callable[[], Repetition],
         embedding: Embedding,
-        screen: Screen,
+        sketch_filter: SketchFilter,
     ) -> Joined:
-        def search(nodes: Nodes, note: Callable[[Longs], None]) -> None:
+        def search(buckets: Buckets, note: Callable[[Longs], None]) -> None:
             def receive(found: Found) -> None:
                 note(self._output.receive(found))
 
-            compare(self._across(nodes), screen, self._source.judge, receive, self._task.part(0))
+            compare(
+                self._across(buckets),
+                sketch_filter,
+                self._source.verifier,
+                receive,
+                self._task.part(0),
+            )
 
         self._output.may_repeat = True
-        search(repetition.nodes, lambda _keys: None)
+        search(repetition.buckets, lambda _keys: None)
         with ExitStack() as ahead:
             coming = ahead.enter_context(self._task.pool.meanwhile(draw))
             monitor = self._monitor(embedding)
@@ -166,11 +174,13 @@ class _Run:
                 self._task.part(0).map_rows(lambda some: monitor.saw(keys[some]), len(keys), 16)
             else:
                 # No pairs were kept, so they are found again for the sample to see.
-                search(repetition.nodes, monitor.saw)
+                search(repetition.buckets, monitor.saw)
             monitor.repeated(repetition.success)
             miss, repetitions, done = sketch_miss(self._join.recall), 1, 0.0
-            screen = embedding.screen(screen.lowest, miss, monitor.needed_limit)
-            waiting: list[Nodes] = []
+            sketch_filter = embedding.sketch_filter(
+                sketch_filter.lowest, miss, monitor.needed_limit
+            )
+            waiting: list[Buckets] = []
             while (progress := monitor.progress()) < 1:
                 self._task.advance(0.7 * max(progress - done, 0))
                 done = max(progress, done)
@@ -179,9 +189,9 @@ class _Run:
                     ahead.close()
                     # One that is likely to be the last may not be needed whole.
                     if progress * repetitions > repetitions - 1:
-                        waiting, coming = halves(repetition.nodes), draw
+                        waiting, coming = halves(repetition.buckets), draw
                     else:
-                        waiting = [repetition.nodes]
+                        waiting = [repetition.buckets]
                         coming = ahead.enter_context(self._task.pool.meanwhile(draw))
                 search(waiting.pop(0), monitor.saw)
                 if not waiting:
@@ -194,19 +204,21 @@ class _Run:
         source, wanted, truth = self._source, self._join.recall, _Keys(self._task)
         counts, rows = source.copies.counts, np.arange(self._count, dtype=np.int32)
         sample, chances = draw_sample(counts, self._output.degrees, self._rng)
-        nodes = combined([between(rows, sample), between(sample, np.delete(rows, sample))])
-        screen = embedding.screen(source.lowest, sample_miss(wanted))
+        buckets = combined([between(rows, sample), between(sample, np.delete(rows, sample))])
+        sketch_filter = embedding.sketch_filter(source.lowest, sample_miss(wanted))
 
         def receive(found: Found) -> None:
             truth.add(found.keys)
 
-        compare(self._across(nodes), screen, source.judge, receive, self._task.part(0.1))
+        compare(
+            self._across(buckets), sketch_filter, source.verifier, receive, self._task.part(0.1)
+        )
         return Monitor(
             wanted, np.sort(truth.all()), sample, chances, counts, self._output.among_copies
         )
 
-    def _across(self, nodes: Nodes) -> Nodes:
-        return across(nodes, self._source.copies.on_right)
+    def _across(self, buckets: Buckets) -> Buckets:
+        return across(buckets, self._source.copies.on_right)
 
     def _result(self, method: str, estimate: float, repetitions: int) -> Joined:
         output, lists_pairs = self._output, self._join.output == "pairs"

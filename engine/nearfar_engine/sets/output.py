@@ -123,13 +123,13 @@ class Collector:
     def _check(self) -> None:
         if self._max_pairs is None:
             return
-        mend = 'raise `threshold`, set `max_similarity`, or ask for "output": "groups"'
+        advice = 'raise `threshold`, set `max_similarity`, or ask for "output": "groups"'
         if self.count > self._max_pairs:
             raise TooManyPairsError(
-                f"the join has more than `max_pairs` ({self._max_pairs:,}) pairs; {mend}"
+                f"the join has more than `max_pairs` ({self._max_pairs:,}) pairs; {advice}"
             )
         size = self._held * self.may_repeat / 2 if self._task.spill else self.count
-        self._task.reserve(size * _BYTES_A_PAIR, f"{self.count:,} pairs", mend)
+        self._task.reserve(size * _BYTES_A_PAIR, f"{self.count:,} pairs", advice)
 
 
 @bare_kernel

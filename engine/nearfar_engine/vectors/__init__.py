@@ -6,7 +6,7 @@ from nearfar_engine.vectors.methods import METHODS, Method, check_method
 from nearfar_engine.vectors.profile import distance_profile
 from nearfar_engine.vectors.query import SCANS, Order
 from nearfar_engine.vectors.scanner import Scanner
-from nearfar_engine.vectors.search import Placed, placed
+from nearfar_engine.vectors.search import MaskedSegment, with_masks
 from nearfar_engine.vectors.segment import STRUCTURE_VERSION
 
 __all__ = [
@@ -14,14 +14,14 @@ __all__ = [
     "METHODS",
     "SCANS",
     "STRUCTURE_VERSION",
+    "MaskedSegment",
     "Method",
     "Metric",
     "Order",
-    "Placed",
     "Scanner",
     "as_matrix",
     "check_finite",
     "check_method",
     "distance_profile",
-    "placed",
+    "with_masks",
 ]

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, get_args
 from nearfar_engine.arrays import Doubles, Longs, Mask
 from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.vectors.core.band import Band
-from nearfar_engine.vectors.core.topk import BEST, FIRST, FURTHEST, NEAREST, SAMPLE, Goal
+from nearfar_engine.vectors.core.topk import BEST, FIRST, FURTHEST, NEAREST, SAMPLE, SearchParams
 
 Order = Literal["nearest", "furthest", "any", "diverse"]
 SCANS = ("auto", "exact")
@@ -56,13 +56,15 @@ class Query:
         return "annulus" if self.band else self.order
 
     @cached_property
-    def goal(self) -> Goal:
-        goal = FURTHEST if self.order == "furthest" else NEAREST
+    def params(self) -> SearchParams:
+        params = FURTHEST if self.order == "furthest" else NEAREST
         if self.band is None:
-            return goal
+            return params
         if self.order == "any" or self.method not in SCANS:
-            return Goal(goal.sign, *self.band.widened(), FIRST)
-        return Goal(goal.sign, *self.band.widened(), SAMPLE if self.order == "diverse" else BEST)
+            return SearchParams(params.sign, *self.band.widened(), FIRST)
+        return SearchParams(
+            params.sign, *self.band.widened(), SAMPLE if self.order == "diverse" else BEST
+        )
 
     @cached_property
     def collected(self) -> int:

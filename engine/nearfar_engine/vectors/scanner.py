@@ -20,16 +20,16 @@ from nearfar_engine.vectors.core.topk import (
     FURTHEST,
     NEAREST,
     NO_MASK,
-    Goal,
-    Source,
-    Tally,
-    new_tally,
+    SearchParams,
+    SegmentView,
+    TopK,
+    new_topk,
     sort_hits,
 )
-from nearfar_engine.vectors.exact.codes import Sketch, encode, least_size
+from nearfar_engine.vectors.exact.codes import ScalarCodes, encode, least_size
 from nearfar_engine.vectors.exact.scan import LEADING, Plan, scan
 from nearfar_engine.vectors.exact.turn import choose_turn
-from nearfar_engine.vectors.ivf.partition import Layout, lay_out
+from nearfar_engine.vectors.ivf.partition import Partition, build_partition
 
 _search_outline = trusting(search_outline)
 
@@ -51,78 +51,84 @@ class Tuning(NamedTuple):
 
 
 class Scanner(NamedTuple):
-    layout: Layout
-    sketch: Sketch
+    partition: Partition
+    codes: ScalarCodes
     tuning: Tuning | None
 
-    def search(self, tally: Tally, goal: Goal, source: Source, k: float, recall: float) -> bool:
+    def search(
+        self, topk: TopK, params: SearchParams, view: SegmentView, k: float, recall: float
+    ) -> bool:
         """Add hits, of which `k` are expected here. Returns whether none can have been missed."""
-        if recall == 1 or self.tuning is None or goal.keep != BEST:
-            return self._scan(tally, goal, source, 1.0, 1.0)
+        if recall == 1 or self.tuning is None or params.keep != BEST:
+            return self._scan(topk, params, view, 1.0, 1.0)
         caps, outline, outline_caps = self.tuning
-        if goal not in (NEAREST, FURTHEST):
-            return self._scan(tally, goal, source, *look_up_band(caps, recall))
-        side = int(goal.sign < 0)
+        if params not in (NEAREST, FURTHEST):
+            return self._scan(topk, params, view, *look_up_band(caps, recall))
+        side = int(params.sign < 0)
         quick = Caps(*look_up(outline_caps[side], k, recall))
         if outline is None or max(quick) == 1:
-            return self._scan(tally, goal, source, *look_up(caps[side], k, recall))
-        for query in _search_outline(self.layout, outline, quick, tally, goal, source)[0]:
-            alone = tally.part(slice(query, query + 1))
-            self._scan(alone, goal, source, *look_up(caps[side], k, recall))
+            return self._scan(topk, params, view, *look_up(caps[side], k, recall))
+        for query in _search_outline(self.partition, outline, quick, topk, params, view)[0]:
+            alone = topk.part(slice(query, query + 1))
+            self._scan(alone, params, view, *look_up(caps[side], k, recall))
         return False
 
     def _scan(
-        self, tally: Tally, goal: Goal, source: Source, cell_cap: float, row_cap: float
+        self, topk: TopK, params: SearchParams, view: SegmentView, cell_cap: float, row_cap: float
     ) -> bool:
         is_exact = cell_cap == row_cap == 1
         # A batch saves most by sweeping together. An approximate search leads alike in any
         # batch, so that its answer is the same too.
-        leading = 3 if is_exact and len(tally.queries) > 1 else LEADING
-        plan = Plan(cell_cap, row_cap, len(self.layout.cells) if goal.keep == FIRST else leading)
-        scan(self.layout, self.sketch, plan, tally, goal, source)
+        leading = 3 if is_exact and len(topk.queries) > 1 else LEADING
+        plan = Plan(
+            cell_cap, row_cap, len(self.partition.cells) if params.keep == FIRST else leading
+        )
+        scan(self.partition, self.codes, plan, topk, params, view)
         return is_exact
 
-    def exact_hits(self, vectors: Floats, rows: Longs, k: int, goal: Goal, task: Task) -> Tally:
+    def exact_hits(
+        self, vectors: Floats, rows: Longs, k: int, params: SearchParams, task: Task
+    ) -> TopK:
         """The sorted hits of some of the segment's own rows, each leaving itself out."""
-        tally = new_tally(vectors[rows], k, skip=rows)
-        source = Source(self.layout.frame.metric, vectors, NO_MASK, 0)
+        topk = new_topk(vectors[rows], k, skip=rows)
+        view = SegmentView(self.partition.transform.metric, vectors, NO_MASK, 0)
         task.map(
-            lambda some: self.search(tally.part(some), goal, source, k, 1), slices(len(rows), 64)
+            lambda some: self.search(topk.part(some), params, view, k, 1), slices(len(rows), 64)
         )
-        sort_hits(tally, goal.sign)
-        return tally
+        sort_hits(topk, params.sign)
+        return topk
 
 
 def build_scanner(metric: int, vectors: Floats, rng: np.random.Generator, task: Task) -> Scanner:
     shuffled = rng.permutation(len(vectors))
     count = np.clip(len(vectors) // 100, *_HELD_OUT) if len(vectors) >= _CALIBRATED_FROM else 0
     held_out, training = np.split(shuffled, [count])
-    layout = lay_out(metric, vectors, training, task.part(0.5))
-    task.reserve(least_size(layout), "the quantised codes", "raise the memory budget")
+    partition = build_partition(metric, vectors, training, task.part(0.5))
+    task.reserve(least_size(partition), "the quantised codes", "raise the memory budget")
     (own_rng,) = rng.spawn(1)
 
     def make_outline() -> Outline | None:
-        is_wide = len(layout.basis) == 0 and layout.width >= _OUTLINED_FROM
+        is_wide = len(partition.basis) == 0 and partition.width >= _OUTLINED_FROM
         if len(held_out) and metric != MANHATTAN and is_wide:
-            return draw_outline(layout, vectors, own_rng, task.part(0.15))
+            return draw_outline(partition, vectors, own_rng, task.part(0.15))
         task.advance(0.15)
         return None
 
-    def make_sketch() -> Sketch:
-        turn = choose_turn(layout, vectors, training, rng, task.part(0))
-        return encode(layout, turn, vectors, task.part(0.15))
+    def make_codes() -> ScalarCodes:
+        turn = choose_turn(partition, vectors, training, rng, task.part(0))
+        return encode(partition, turn, vectors, task.part(0.15))
 
     # Side by side, since each has steps that only one thread can take.
-    makers: list[Callable[[], Any]] = [make_sketch, make_outline]
-    sketch, outline = task.part(0).map(call, makers)
-    scanner = Scanner(layout, sketch, None)
+    makers: list[Callable[[], Any]] = [make_codes, make_outline]
+    codes, outline = task.part(0).map(call, makers)
+    scanner = Scanner(partition, codes, None)
     if len(held_out) == 0:
         task.advance(0.2)
         return scanner
 
-    def tune_for(goal: Goal) -> tuple[Doubles, Doubles]:
-        truth = scanner.exact_hits(vectors, held_out, DEPTH, goal, task.part(0.1))
-        return tune(layout, scanner.sketch, outline, vectors, truth, goal, task.part(0))
+    def tune_for(params: SearchParams) -> tuple[Doubles, Doubles]:
+        truth = scanner.exact_hits(vectors, held_out, DEPTH, params, task.part(0.1))
+        return tune(partition, scanner.codes, outline, vectors, truth, params, task.part(0))
 
     caps, quick = map(np.stack, zip(*task.part(0).map(tune_for, (NEAREST, FURTHEST)), strict=True))
     return scanner._replace(tuning=Tuning(caps, outline if quick.min() < 1 else None, quick))

@@ -15,7 +15,7 @@ from nearfar_engine.kernels.jit import bare_kernel, trusting
 from nearfar_engine.kernels.pool import Pool
 from nearfar_engine.vectors.core.checks import as_matrix
 from nearfar_engine.vectors.core.metrics import METRICS
-from nearfar_engine.vectors.core.topk import Tally, merged, new_tally, sort_hits
+from nearfar_engine.vectors.core.topk import TopK, merged, new_topk, sort_hits
 from nearfar_engine.vectors.methods import check_method
 from nearfar_engine.vectors.query import SCANS, Hits, Query
 from nearfar_engine.vectors.ranking.diversity import diversify
@@ -27,7 +27,7 @@ _GROUP = 256
 Masks = Sequence[Mask | None]
 
 
-class Placed(NamedTuple):
+class MaskedSegment(NamedTuple):
     """A segment as one search sees it."""
 
     segment: Segment
@@ -35,25 +35,25 @@ class Placed(NamedTuple):
     offset: int
 
 
-Visit = Callable[[Callable[[Sequence[Placed]], Any], Sequence[Placed]], list[Any]]
-"""Runs a function on groups of the places, wherever each is held, and gives the results."""
+Visit = Callable[[Callable[[Sequence[MaskedSegment]], Any], Sequence[MaskedSegment]], list[Any]]
+"""Runs a function on groups of the segments, wherever each is held, and gives the results."""
 
 
-def placed(segments: Sequence[Segment], allowed: Masks | None) -> list[Placed]:
+def with_masks(segments: Sequence[Segment], allowed: Masks | None) -> list[MaskedSegment]:
     if len(segments) != 1 and len({(s.metric, s.vectors.shape[1]) for s in segments}) != 1:
         raise InvalidInputError("segments: expected one or more, of one metric and dimension")
     if allowed is not None and len(allowed) != len(segments):
         raise InvalidInputError("allowed: expected a mask for each segment")
-    places: list[Placed] = []
+    parts: list[MaskedSegment] = []
     offset = 0
     for segment in segments:
-        if (mask := None if allowed is None else allowed[len(places)]) is not None:
+        if (mask := None if allowed is None else allowed[len(parts)]) is not None:
             if mask.shape != (len(segment),):
                 raise InvalidInputError("allowed: expected each mask to have a flag a row")
             mask = np.require(mask, np.bool_, ["C", "W"])
-        places.append(Placed(segment, mask, offset))
+        parts.append(MaskedSegment(segment, mask, offset))
         offset += len(segment.vectors)
-    return places
+    return parts
 
 
 def search(
@@ -74,7 +74,7 @@ def search(
     query's method is not built is scanned. `visit` is for segments held elsewhere. `check` is
     called before each group of queries in a batch, and may raise to stop it.
     """
-    places = placed(segments, allowed)
+    parts = with_masks(segments, allowed)
     metric, dim = segments[0].metric, segments[0].vectors.shape[1]
     if query.band:
         query.band.check(metric)
@@ -82,19 +82,19 @@ def search(
         check_method(query.method, metric, query.kind)
     matrix = as_matrix(queries, metric, "queries", dim)
     skipped = None if skip is None else np.asarray(skip, np.int64)
-    total = places[-1].offset + len(segments[-1].vectors)
-    tally = new_tally(matrix, min(query.collected, total) or 1, skipped)
+    total = parts[-1].offset + len(segments[-1].vectors)
+    topk = new_topk(matrix, min(query.collected, total) or 1, skipped)
     group = _GROUP if query.method in SCANS else 8 * _GROUP
     if len(matrix) <= (1 if pool else group):
-        return _answer(places, total, visit, query, tally)
+        return _answer(parts, total, visit, query, topk)
 
     def answer_group(some: slice) -> Hits:
         check()
-        return _answer(places, total, visit, query, tally.part(some))
+        return _answer(parts, total, visit, query, topk.part(some))
 
     groups = _groups(len(matrix), group, pool.threads if pool else 1)
-    parts = (pool.spread if pool else map)(answer_group, groups)
-    return Hits(*map(np.concatenate, zip(*parts, strict=True)))
+    answers = (pool.spread if pool else map)(answer_group, groups)
+    return Hits(*map(np.concatenate, zip(*answers, strict=True)))
 
 
 def _groups(count: int, most: int, threads: int) -> Iterator[slice]:
@@ -105,62 +105,64 @@ def _groups(count: int, most: int, threads: int) -> Iterator[slice]:
         yield slice(done, done := done + size)
 
 
-def _sweep(places: Sequence[Placed], query: Query, tally: Tally, total: int) -> Tally:
-    for segment, mask, offset in places:
-        segment.search(tally, query, mask, offset, len(segment.vectors) / (total or 1))
-    return tally
+def _sweep(parts: Sequence[MaskedSegment], query: Query, topk: TopK, total: int) -> TopK:
+    for segment, mask, offset in parts:
+        segment.search(topk, query, mask, offset, len(segment.vectors) / (total or 1))
+    return topk
 
 
 def _sweep_apart(
-    query: Query, queries: Floats, k: int, skip: Longs, total: int, places: Sequence[Placed]
-) -> list[Tally]:
+    query: Query, queries: Floats, k: int, skip: Longs, total: int, parts: Sequence[MaskedSegment]
+) -> list[TopK]:
     """Only an exact search may share a tally among segments: its answer alone does not depend on
     which of them lie together."""
     is_exact = query.method in SCANS and query.recall == 1 and query.order != "any"
-    groups = [places] if is_exact else [[place] for place in places]
-    return [_sweep(some, query, new_tally(np.array(queries), k, skip), total) for some in groups]
+    groups = [parts] if is_exact else [[part] for part in parts]
+    return [_sweep(some, query, new_topk(np.array(queries), k, skip), total) for some in groups]
 
 
 def _answer(
-    places: Sequence[Placed], total: int, visit: Visit | None, query: Query, tally: Tally
+    parts: Sequence[MaskedSegment], total: int, visit: Visit | None, query: Query, topk: TopK
 ) -> Hits:
     if visit is None:
-        _sweep(places, query, tally, total)
+        _sweep(parts, query, topk, total)
     else:
-        asked = query, tally.queries, tally.keys.shape[1], tally.states["skip"].copy(), total
-        tally = merged([tally, *chain.from_iterable(visit(partial(_sweep_apart, *asked), places))])
-    sign = query.goal.sign
+        asked = query, topk.queries, topk.keys.shape[1], topk.states["skip"].copy(), total
+        topk = merged([topk, *chain.from_iterable(visit(partial(_sweep_apart, *asked), parts))])
+    sign = query.params.sign
     if query.order == "diverse":
-        metric = METRICS.index(places[0].segment.metric)
-        parts = [place.segment.vectors for place in places]
-        tally, sign = diversify(tally, query.k, metric, parts), 0.0
-    queries, keys, rows, states = tally
-    hits = Hits(rows, keys, states["count"], states["examined"], states["exact"], states["reach"])
-    if _conclude(tally, sign, query.kind == "furthest"):
+        metric = METRICS.index(parts[0].segment.metric)
+        vectors = [part.segment.vectors for part in parts]
+        topk, sign = diversify(topk, query.k, metric, vectors), 0.0
+    queries, keys, rows, states = topk
+    hits = Hits(
+        rows, keys, states["count"], states["examined"], states["exact"], states["furthest_missed"]
+    )
+    if _conclude(topk, sign, query.kind == "furthest"):
         short = states["short"]
-        again = new_tally(queries[short], keys.shape[1], states["skip"][short])
+        again = new_topk(queries[short], keys.shape[1], states["skip"][short])
         again.states["examined"] = hits.examined[short]
         exact = replace(query, method="exact", candidates=None)
-        for column, better in zip(hits, _answer(places, total, visit, exact, again), strict=True):
+        for column, better in zip(hits, _answer(parts, total, visit, exact, again), strict=True):
             column[short] = better
     return hits
 
 
 @trusting
 @bare_kernel
-def _conclude(tally: Tally, sign: float, has_ratio: bool) -> bool:
-    """Sort the hits, unless `sign` is 0, and turn each reach into a bound on the ratio.
+def _conclude(topk: TopK, sign: float, has_ratio: bool) -> bool:
+    """Sort the hits, unless `sign` is 0, and turn each furthest_missed into a bound on the ratio.
 
     Returns whether any query is short.
     """
     if sign:
-        sort_hits(tally, sign)
+        sort_hits(topk, sign)
     is_short = False
-    for query in range(len(tally.states)):
-        state, first = tally.states[query], tally.keys[query, 0]
+    for query in range(len(topk.states)):
+        state, first = topk.states[query], topk.keys[query, 0]
         if not (has_ratio and state.count and (state.exact or first)):
-            state.reach = np.nan
+            state.furthest_missed = np.nan
         else:
-            state.reach = 1.0 if state.exact else max(state.reach / first, 1.0)
+            state.furthest_missed = 1.0 if state.exact else max(state.furthest_missed / first, 1.0)
         is_short |= state.short
     return is_short

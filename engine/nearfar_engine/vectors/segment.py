@@ -11,17 +11,17 @@ from nearfar_engine.arrays import Array, Floats, Mask, size_of
 from nearfar_engine.kernels.jit import bare_kernel, trusting
 from nearfar_engine.task import Task, slices
 from nearfar_engine.vectors.core.checks import as_matrix
-from nearfar_engine.vectors.core.costs import examine_cost
+from nearfar_engine.vectors.core.costs import rerank_cost
 from nearfar_engine.vectors.core.metrics import METRICS, Metric
-from nearfar_engine.vectors.core.rerank import examine_lists
-from nearfar_engine.vectors.core.topk import NO_MASK, Source, Tally
-from nearfar_engine.vectors.ivf.transform import Frame, reach_of
+from nearfar_engine.vectors.core.rerank import rerank_lists
+from nearfar_engine.vectors.core.topk import NO_MASK, SegmentView, TopK
+from nearfar_engine.vectors.ivf.transform import Transform, furthest_possible
 from nearfar_engine.vectors.methods import Method, Proposer
 from nearfar_engine.vectors.methods.lsh.tables import Tables
 from nearfar_engine.vectors.query import SCANS, Query
 from nearfar_engine.vectors.scanner import Scanner, build_scanner
 
-STRUCTURE_VERSION = 5
+STRUCTURE_VERSION = 6
 """Changes whenever built arrays change their meaning; stored ones are then to be built anew."""
 
 _MOST_PROPOSALS = 1 << 22
@@ -67,7 +67,7 @@ class Segment:
 
     def cost(self, query: Query) -> float:
         """About how many bytes one unmasked query reads."""
-        per_row = examine_cost(self.vectors.shape[1])
+        per_row = rerank_cost(self.vectors.shape[1])
         if self.scanner is None:
             return len(self) * per_row / 2
         proposer = self.proposers.get(query.method)
@@ -75,13 +75,13 @@ class Segment:
             return min(_budget(query, proposer), len(self)) * per_row
         if query.order == "diverse":
             per_row *= 1 + query.k / 8
-        return len(self) * self.scanner.sketch.cost + min(4 * query.collected, len(self)) * per_row
+        return len(self) * self.scanner.codes.cost + min(4 * query.collected, len(self)) * per_row
 
     def search(
-        self, tally: Tally, query: Query, allowed: Mask | None, offset: int, share: float
+        self, topk: TopK, query: Query, allowed: Mask | None, offset: int, share: float
     ) -> None:
         """Add this segment's hits to the tally, given that it holds `share` of all rows."""
-        source = Source(
+        view = SegmentView(
             METRICS.index(self.metric),
             self.vectors,
             NO_MASK if allowed is None else allowed,
@@ -90,50 +90,53 @@ class Segment:
         count = len(self.vectors) if allowed is None else int(np.count_nonzero(allowed))
         proposer = None if query.method in SCANS else self.proposers.get(query.method)
         if query.band and query.method not in SCANS:
-            tally.states["exact"] = False  # With tables or without, it stops at the first k.
+            topk.states["exact"] = False  # With tables or without, it stops at the first k.
         if isinstance(proposer, Tables):
-            proposer.probe(tally, query, source)
+            proposer.probe(topk, query, view)
         elif proposer and (budget := _budget(query, proposer)) < count:
-            _examine_proposals(proposer, budget, tally, query, source)
-            _allow_for_misses(proposer.frame, tally.queries, tally.states)
+            _rerank_proposals(proposer, budget, topk, query, view)
+            _allow_for_misses(proposer.transform, topk.queries, topk.states)
         elif self.scanner is None or (allowed is not None and self._few(count, self.scanner)):
             rows = np.arange(count) if allowed is None else np.flatnonzero(allowed)
-            examine_lists(tally, query.goal, source, rows.astype(np.int32)[None], np.array([count]))
+            rerank_lists(topk, query.params, view, rows.astype(np.int32)[None], np.array([count]))
         else:
             recall = query.recall if query.method == "auto" else 1.0
-            if not self.scanner.search(tally, query.goal, source, query.k * share, recall):
-                _allow_for_misses(self.scanner.layout.frame, tally.queries, tally.states)
+            if not self.scanner.search(topk, query.params, view, query.k * share, recall):
+                _allow_for_misses(self.scanner.partition.transform, topk.queries, topk.states)
 
     def _few(self, count: int, scanner: Scanner) -> bool:
         """Whether examining `count` rows outright is cheaper than bounding all of them."""
-        return count * examine_cost(self.vectors.shape[1]) < len(self) * scanner.sketch.cost
+        return count * rerank_cost(self.vectors.shape[1]) < len(self) * scanner.codes.cost
 
 
 @trusting
 @bare_kernel
-def _allow_for_misses(frame: Frame, queries: Floats, states: Array) -> None:
+def _allow_for_misses(transform: Transform, queries: Floats, states: Array) -> None:
     for query in range(len(queries)):
         state = states[query]
-        state.exact, state.reach = False, max(reach_of(frame, queries[query]), state.reach)
+        state.exact, state.furthest_missed = (
+            False,
+            max(furthest_possible(transform, queries[query]), state.furthest_missed),
+        )
 
 
 def _budget(query: Query, proposer: Proposer) -> int:
     return max(query.candidates or proposer.budget, query.k)
 
 
-def _examine_proposals(
-    proposer: Proposer, budget: int, tally: Tally, query: Query, source: Source
+def _rerank_proposals(
+    proposer: Proposer, budget: int, topk: TopK, query: Query, view: SegmentView
 ) -> None:
     most = max(_MOST_PROPOSALS // budget, 1)
-    if not 0 < len(tally.queries) <= most:
-        for some in slices(len(tally.queries), most):
-            _examine_proposals(proposer, budget, tally.part(some), query, source)
+    if not 0 < len(topk.queries) <= most:
+        for some in slices(len(topk.queries), most):
+            _rerank_proposals(proposer, budget, topk.part(some), query, view)
         return
-    lists, sizes = proposer.propose(tally.queries, source.allowed, budget)
-    examine_lists(tally, query.goal, source, lists, sizes)
+    lists, sizes = proposer.propose(topk.queries, view.allowed, budget)
+    rerank_lists(topk, query.params, view, lists, sizes)
     if min(sizes.tolist()) <= query.k:
-        skipped = _holds(lists, sizes, tally.states["skip"] - source.offset)
-        tally.states["short"] |= sizes - skipped < query.k
+        skipped = _holds(lists, sizes, topk.states["skip"] - view.offset)
+        topk.states["short"] |= sizes - skipped < query.k
 
 
 def _holds(lists: Array, sizes: Array, rows: Array) -> Mask:

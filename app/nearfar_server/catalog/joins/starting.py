@@ -14,7 +14,7 @@ from nearfar_server.catalog.joins.results import bundles_of
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.catalog.resources.index import Index
 from nearfar_server.catalog.resources.sets import SetCollection
-from nearfar_server.cluster import DaskFarm
+from nearfar_server.cluster import DaskExecutor
 from nearfar_server.errors import InvalidError, NotFoundError, quoted
 from nearfar_server.jobs import Job
 from nearfar_server.memory import release_memory
@@ -34,8 +34,8 @@ def start_join(catalog: Catalog, left: str, right: str | None, join: Join) -> Jo
     def work(job: Job) -> dict[str, Any]:
         task = catalog.context.task(advance=job.advance, cancelled=job.cancelled)
         try:
-            farm = DaskFarm(cluster.connection, task) if cluster else None
-            task = replace(task, farm=farm, spill=catalog.context.store.spill)
+            executor = DaskExecutor(cluster.connection, task) if cluster else None
+            task = replace(task, executor=executor, spill=catalog.context.store.spill)
             start = time.perf_counter()
             joined, ids = _join(sides, join, task.part(0.9))
             result = _result_of(joined, time.perf_counter() - start)

@@ -16,11 +16,11 @@ from nearfar_engine.kernels.lanes import prefetch
 from nearfar_engine.sets.approximate.grouping import split
 from nearfar_engine.sets.approximate.minhash import HASHES, Embedding, apart
 from nearfar_engine.sets.compare.bit_slices import WORDS
-from nearfar_engine.sets.compare.buckets import Nodes, between, combined, cost_of, within
-from nearfar_engine.sets.compare.sketch_filter import Screen
+from nearfar_engine.sets.compare.buckets import Buckets, between, combined, cost_of, within
+from nearfar_engine.sets.compare.sketch_filter import SketchFilter
 from nearfar_engine.task import Task
 
-LIMIT, _LEAN_LIMIT = 2000, 4500
+LIMIT, _BBIT_LIMIT = 2000, 4500
 """Nodes up to this size are compared outright. The thesis has 250, without SIMD."""
 _EPSILON = 0.1
 _DEEPEST = 48
@@ -32,7 +32,7 @@ _SPLIT_COST = 15
 
 
 class Repetition(NamedTuple):
-    nodes: Nodes
+    buckets: Buckets
     success: float
     """At least the probability that a given pair at the threshold meets in a node."""
     cost: float
@@ -49,35 +49,35 @@ class _Branch(NamedTuple):
 def chosen_path(embedding: Embedding, rng: np.random.Generator, task: Task) -> Repetition:
     """The tree is grown level by level, so that threads share its branches.
 
-    A lean embedding's tree is one branch of the root, so that a join can stop closer to its recall.
+    With b-bit sketches a tree is one branch of the root, so a join can stop closer to its recall.
     """
-    rows, is_lean = np.arange(len(embedding.sketches), dtype=np.int32), embedding.width > 1
-    most = _LEAN_LIMIT if is_lean else LIMIT
+    rows, is_bbit = np.arange(len(embedding.sketches), dtype=np.int32), embedding.width > 1
+    most = _BBIT_LIMIT if is_bbit else LIMIT
     if len(rows) <= most or embedding.collision < _LEAST_COLLISION:
         return Repetition(between(rows, rows), 1.0, 0.0)
     limit = embedding.distance_at((1 - _EPSILON) * embedding.collision)
 
-    def grow(branch: _Branch) -> tuple[Nodes, list[_Branch]]:
+    def grow(branch: _Branch) -> tuple[Buckets, list[_Branch]]:
         members, spans, forks = _grow(embedding, branch, limit, most)
         branches = [
             _Branch(members[start:stop], np.array([position]), seed)
             for start, stop, position, seed in forks.tolist()
         ]
-        return Nodes(members, members, spans), branches
+        return Buckets(members, members, spans), branches
 
     seed, depth, cost = int(rng.integers(2**63)), 0, 0.0
     leaves, level = [], [_Branch(rows, np.array([seed % HASHES]), seed)]
-    if not is_lean:
+    if not is_bbit:
         root, level = grow(_Branch(rows, np.zeros(0, np.int64), seed))
         leaves.append(root)
     while level and depth < _DEEPEST:
         cost += sum(2 * _SPLIT_COST * len(branch.members) for branch in level)
         grown = task.part(0).map(grow, level)
-        leaves += [nodes for nodes, _ in grown]
+        leaves += [buckets for buckets, _ in grown]
         level, depth = [branch for _, branches in grown for branch in branches], depth + 1
     leaves += [between(branch.members, branch.members) for branch in level]
     success = _survival(embedding.collision, depth)
-    if is_lean:
+    if is_bbit:
         success = embedding.collision * _survival(embedding.collision, depth - 1)
     return Repetition(combined(leaves), success, cost)
 
@@ -95,20 +95,21 @@ def min_hash(embedding: Embedding, width: int, rng: np.random.Generator) -> Repe
     """Buckets by `width` hash values at once."""
     rows = np.arange(len(embedding.sketches), dtype=np.int32)
     members, bounds = split(embedding.values, rows, rng.choice(HASHES, width, replace=False))
-    nodes, cost = (
+    buckets, cost = (
         within(members, bounds[:-1], bounds[1:]),
         _SPLIT_COST * len(rows) * (1 + width / 3),
     )
-    return Repetition(nodes, embedding.collision**width, cost)
+    return Repetition(buckets, embedding.collision**width, cost)
 
 
-def best_width(embedding: Embedding, screen: Screen, rng: np.random.Generator) -> int:
+def best_width(embedding: Embedding, sketch_filter: SketchFilter, rng: np.random.Generator) -> int:
     """The number of hash values a bucket at which finding a pair is cheapest."""
     best, least = 0, math.inf
     for width in range(HASHES // 4 if embedding.collision >= _LEAST_COLLISION else 1):
         trials = [min_hash(embedding, width, rng) for _ in range(2)]
         cost = sum(
-            (one.cost + cost_of(one.nodes, screen.lowest, screen.pace)) / one.success
+            (one.cost + cost_of(one.buckets, sketch_filter.lowest, sketch_filter.cost_model))
+            / one.success
             for one in trials
         )
         if cost < least:
@@ -129,7 +130,7 @@ def _grow(
     """
     grouped, bounds = split(embedding.values, branch.members, branch.hashes)
     large, fanout = len(grouped) // most, 1 / embedding.collision
-    members, node = (
+    members, node_sketch = (
         np.empty(2 * len(grouped), np.int32),
         np.empty(embedding.sketches.shape[1], np.int32),
     )
@@ -142,8 +143,8 @@ def _grow(
         start, stop, seed = bounds[bucket], bounds[bucket + 1], mix(branch.seed + bucket)
         rest = 0
         if stop - start > most:
-            _sketch_node(embedding, grouped[start:stop], seed, node)
-            rest = _set_apart(embedding, grouped[start:stop], node, limit, members[free:])
+            _sketch_node(embedding, grouped[start:stop], seed, node_sketch)
+            rest = _set_apart(embedding, grouped[start:stop], node_sketch, limit, members[free:])
         if rest <= most:
             spans[leaves], leaves = (start, stop, start, stop), leaves + 1
             continue
@@ -155,32 +156,34 @@ def _grow(
                 (central, end, free, central),
             )
             free, leaves = end, leaves + 2
-        luck = mix(seed - 1) & 0x7FFFFFFFFFFF
-        for fork in range(int(fanout + (luck >> 16) / 2**31)):
+        random_bits = mix(seed - 1) & 0x7FFFFFFFFFFF
+        for fork in range(int(fanout + (random_bits >> 16) / 2**31)):
             # An odd stride makes the hashes distinct.
-            position = (luck + fork * (luck >> 8 | 1)) % HASHES
+            position = (random_bits + fork * (random_bits >> 8 | 1)) % HASHES
             forks[branches], branches = (*further, position, mix(seed - 2 - fork)), branches + 1
     return members[:free], spans[:leaves], forks[:branches]
 
 
 @helper
-def _sketch_node(embedding: Embedding, members: Ints, seed: int, node: Ints) -> None:
+def _sketch_node(embedding: Embedding, members: Ints, seed: int, node_sketch: Ints) -> None:
     """A node's own sketch takes each place from a random member."""
     sketches, width = embedding.sketches, embedding.width
-    for word in range(len(node)):
-        node[word] = 0
+    for word in range(len(node_sketch)):
+        node_sketch[word] = 0
         for bit in range(0, WORD, width):
             donor = (mix(seed + word * WORD + bit) & 0x7FFFFFFF) * len(members) >> 31
-            node[word] |= sketches[members[donor], word] & (1 << width) - 1 << bit
+            node_sketch[word] |= sketches[members[donor], word] & (1 << width) - 1 << bit
 
 
 @helper
-def _set_apart(embedding: Embedding, members: Ints, node: Ints, limit: float, into: Ints) -> int:
+def _set_apart(
+    embedding: Embedding, members: Ints, node_sketch: Ints, limit: float, into: Ints
+) -> int:
     """Copy the members that are not near the node, and give their number; the others follow."""
     sketches, rest, last = embedding.sketches, 0, len(members) - 1
     for slot in range(len(members)):
-        prefetch(sketches, members[min(slot + _AHEAD, last)] * len(node))
-        is_far = apart(embedding, node, sketches[members[slot]], WORDS) >= limit
+        prefetch(sketches, members[min(slot + _AHEAD, last)] * len(node_sketch))
+        is_far = apart(embedding, node_sketch, sketches[members[slot]], WORDS) >= limit
         into[rest if is_far else last - slot + rest] = members[slot]
         rest += is_far
     for low in range(rest, (rest + last + 1) // 2):

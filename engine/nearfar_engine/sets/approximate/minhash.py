@@ -23,18 +23,18 @@ from nearfar_engine.kernels.lanes import (
     splat,
     store,
 )
-from nearfar_engine.sets.compare.bit_slices import DIGIT, LEADING_WORDS, WORDS, digits_apart
-from nearfar_engine.sets.compare.sketch_filter import IN_BITS, Screen
+from nearfar_engine.sets.compare.bit_slices import HASH_BITS, LEADING_WORDS, WORDS, hashes_apart
+from nearfar_engine.sets.compare.sketch_filter import IN_BITS, SketchFilter
 from nearfar_engine.sets.corpus.prepared import ROWS_AHEAD, Corpus, fetch_row
 from nearfar_engine.task import Task
 
 HASHES, BITS = 128, 512
 
 _SCRAMBLE, _UPPER_HALF = 0x2545F491, -(1 << 16)
-_LEAN_FROM, _LEAN_UP_TO = 0.45, 2000
-"""Below this similarity a lean sketch passes too much. Above this size, 16 bits tie too often."""
+_BBIT_FROM, _BBIT_UP_TO = 0.45, 2000
+"""Below this similarity a b-bit sketch passes too much. Above this size, 16 bits tie too often."""
 _LEADING_SHARE = 0.85
-"""Of a lean screen's misses, those that are left to its first stage."""
+"""Of a b-bit sketch filter's misses, those that are left to its first stage."""
 
 Needed = Callable[[Callable[[Longs], Longs], float], int]
 """From a measure of pairs' distances and a share to miss, to the limit that evidence calls for."""
@@ -55,7 +55,9 @@ class Embedding(NamedTuple):
         """The expected number of places in which sketches differ."""
         return BITS // self.width * (1 - collision) * (1 - self.chance)
 
-    def screen(self, lowest: Ints, miss: float, needed: Needed | None = None) -> Screen:
+    def sketch_filter(
+        self, lowest: Ints, miss: float, needed: Needed | None = None
+    ) -> SketchFilter:
         """One that loses a pair at the threshold with probability at most `miss`."""
 
         def limit(words: int, miss: float) -> int:
@@ -63,11 +65,11 @@ class Embedding(NamedTuple):
             enough = bisect_left(_binomial(places, p), 1 - miss)
             return max(enough, needed(partial(_distances, self, words), miss) if needed else 0)
 
-        share = _LEADING_SHARE if self.width == DIGIT else 0
+        share = _LEADING_SHARE if self.width == HASH_BITS else 0
         limits = np.zeros((len(lowest), 2), np.float32)
         limits[:, 0] = limit(WORDS, miss * (1 - share))
         leading = limit(LEADING_WORDS, miss * share) if share else IN_BITS
-        return Screen(self.sketches, lowest, limits, lowest, leading)
+        return SketchFilter(self.sketches, lowest, limits, lowest, leading)
 
 
 @lru_cache(16)
@@ -80,8 +82,8 @@ def _binomial(trials: int, p: float) -> list[float]:
 @helper
 def apart(embedding: Embedding, one: Ints, other: Ints, words: int) -> int:
     """The places in which the first `words` of two sketches differ."""
-    if embedding.width == DIGIT:
-        return digits_apart(one, other, words)
+    if embedding.width == HASH_BITS:
+        return hashes_apart(one, other, words)
     return bits_apart(one[:words], other)
 
 
@@ -97,19 +99,19 @@ def _empty(count: int) -> tuple[Ints, Ints]:
     return np.empty((count, HASHES // 2), np.int32), aligned_empty((count, WORDS), np.int32)
 
 
-def may_be_lean(corpus: Corpus, jaccard: float) -> bool:
-    return jaccard >= _LEAN_FROM and corpus.typical_size <= _LEAN_UP_TO
+def suits_bbit(corpus: Corpus, jaccard: float) -> bool:
+    return jaccard >= _BBIT_FROM and corpus.typical_size <= _BBIT_UP_TO
 
 
 def embed_sets(
-    corpus: Corpus, jaccard: float, lean: bool, rng: np.random.Generator, task: Task
+    corpus: Corpus, jaccard: float, bbit: bool, rng: np.random.Generator, task: Task
 ) -> Embedding:
     """MinHashes, and one bit of each. Hash i multiplies a token's random word by an odd number of
     its own, which takes two SIMD instructions for 16 hashes and no table.
 
-    A `lean` embedding has a quarter as many hashes, of half the width, and keeps a digit of each.
+    A `bbit` embedding has a quarter as many hashes, of half the width, and keeps four bits of each.
     """
-    count, width = len(corpus.sizes), DIGIT if lean else 1
+    count, width = len(corpus.sizes), HASH_BITS if bbit else 1
     # Odd in both halves: a word such as 0x8000 would give the least product with every factor.
     words, factors = (
         rng.integers(-(2**31), 2**31, n, np.int32) | 0x10001 for n in (corpus.universe, BITS)
@@ -128,10 +130,10 @@ def embed_vectors(
 ) -> Embedding:
     """Sign hashes, which agree with probability 1 − angle/π."""
     (count, dim), (values, sketches) = vectors.shape, _empty(len(vectors))
-    planes = rng.standard_normal((dim, BITS), np.float32)
+    hyperplanes = rng.standard_normal((dim, BITS), np.float32)
 
     def embed(rows: slice) -> None:
-        signs = vectors[rows] / np.abs(vectors[rows]).max(axis=1, keepdims=True) @ planes > 0
+        signs = vectors[rows] / np.abs(vectors[rows]).max(axis=1, keepdims=True) @ hyperplanes > 0
         sketches[rows] = np.packbits(signs, axis=1).view(np.int32)
         values.view(np.int16)[rows] = signs[:, :HASHES]
 
@@ -150,9 +152,9 @@ def _min_hash(
         fetch_row(corpus, row + ROWS_AHEAD)
         for at in range(size):
             own[at] = element(words, element(corpus.tokens, first + at))
-        if embedding.width == DIGIT:
+        if embedding.width == HASH_BITS:
             _narrow_hashes(own, size, factors, halves)
-            store(sketches, row * WORDS, _digits_of(halves))
+            store(sketches, row * WORDS, _bbit_hashes(halves))
         else:
             _wide_hashes(own, size, factors, halves)
             for word in range(WORDS):
@@ -170,12 +172,12 @@ def _scrambled(halves: Ints, at: int) -> tuple[Lanes, Lanes]:
 
 
 @helper
-def _digits_of(halves: Ints) -> Lanes:
-    digits = splat(np.int32(0))
+def _bbit_hashes(halves: Ints) -> Lanes:
+    hashes = splat(np.int32(0))
     for at in range(0, HASHES // 2, LANES):
         low, high = _scrambled(halves, at)
-        digits = digits << 2 * DIGIT | low >> 24 & 0xF0 | high >> 28 & 0x0F
-    return digits
+        hashes = hashes << 2 * HASH_BITS | low >> 24 & 0xF0 | high >> 28 & 0x0F
+    return hashes
 
 
 @helper

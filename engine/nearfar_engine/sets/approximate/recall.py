@@ -75,7 +75,7 @@ class Monitor:
     def needed_limit(self, measure: Callable[[Longs], Longs], miss: float) -> int:
         """The distance, by `measure`, within which all but `miss` of the sample's pairs lie.
 
-        The pairs of one cluster share their luck with the hashes, so this can be far above what
+        The pairs of one cluster have correlated hash errors, so this can be far above what
         single pairs would need.
         """
         beyond = np.bincount(measure(self._truth), self._weights)[::-1].cumsum()

@@ -1,8 +1,9 @@
-"""Sketches of four-bit digits, compared with 256 rows at a time.
+"""b-bit MinHash sketches with b = 4, compared with 256 rows at a time through bit slices.
 
-A *plane* has one bit for each of 512 rows: whether that row has a given digit at a given place. The
-digits that those rows share with a sketch are counted by adding one plane for each place, with the
-counts spread over planes too. Each half of a plane holds a *run* of 256, in which row r is bit
+The *bit slice* for a position and a value has one bit for each of 512 rows: whether the row's hash
+at that position has that value. To count the hashes that those rows share with a sketch, add the
+slice that the sketch selects at each position. The counts are bit-sliced too: one vector holds one
+binary digit of every count. Each half of a slice holds a *run* of 256 rows, in which row r is bit
 r // 8 of lane r % 8.
 """
 
@@ -22,11 +23,11 @@ from nearfar_engine.kernels.lanes import (
     store,
 )
 
-DIGIT, VALUES = 4, 16
-"""The bits of a digit, and the number of its values."""
+HASH_BITS, VALUES = 4, 16
+"""The bits kept of each hash, and the number of its values."""
 WORDS, LEADING_WORDS = 16, 8
-"""The length of a sketch, and of the part that is turned into planes."""
-LEADING = LEADING_WORDS * WORD // DIGIT
+"""The length of a sketch, and of the part that is turned into bit slices."""
+LEADING = LEADING_WORDS * WORD // HASH_BITS
 ROWS, RUN = WORD * LANES, WORD * HALF
 
 Pair = tuple[Lanes, Lanes]
@@ -37,7 +38,7 @@ _LOW_HALVES = np.array([0x55555555, 0x33333333, 0x0F0F0F0F, 0x00FF00FF, 0x0000FF
 
 
 @helper
-def digits_apart(one: Ints, other: Ints, words: int) -> int:
+def hashes_apart(one: Ints, other: Ints, words: int) -> int:
     """In the first `words` of two sketches."""
     flips, wanted = load(one, 0) ^ load(other, 0), (1 << 2 * words << 2 * words) - 1
     low, high = nonzero_bytes(flips & 0x0F0F0F0F), nonzero_bytes(flips & ~0x0F0F0F0F)
@@ -47,23 +48,23 @@ def digits_apart(one: Ints, other: Ints, words: int) -> int:
 
 @helper
 def stage(words: Ints, row: int, sketch: Ints) -> None:
-    """Put a sketch where `fill_planes` expects that of this row."""
+    """Put a sketch where `fill_slices` expects that of this row."""
     at = (row & RUN - HALF) * 2 + (row & RUN) // WORD + (row & HALF - 1)
     for word in range(LEADING_WORDS):
         words[word, at] = element(sketch, word)
 
 
 @helper
-def fill_planes(words: Ints, planes: Ints) -> None:
-    """From staged `words`, which are overwritten, to `planes` as [place, digit, lane]."""
+def fill_slices(words: Ints, bit_slices: Ints) -> None:
+    """From staged `words`, which are overwritten, to `bit_slices` as [position, value, lane]."""
     for word in range(LEADING_WORDS):
         _transpose(words, word * ROWS)
     for place in range(LEADING):
-        at = place * DIGIT * LANES
+        at = place * HASH_BITS * LANES
         low = _choices(load(words, at), load(words, at + LANES))
         high = _choices(load(words, at + 2 * LANES), load(words, at + 3 * LANES))
-        for digit in range(VALUES):
-            store(planes, (place * VALUES + digit) * LANES, low[digit & 3] & high[digit >> 2])
+        for value in range(VALUES):
+            store(bit_slices, (place * VALUES + value) * LANES, low[value & 3] & high[value >> 2])
 
 
 @helper
@@ -99,23 +100,23 @@ def _add(sums: Lanes, left: Pair, right: Pair) -> tuple[Lanes, Pair]:
 
 
 @helper
-def select_planes(sketch: Ints, offsets: Ints) -> None:
-    """Note where the planes of a sketch's leading digits lie in a block of planes."""
-    words, places = load_half(sketch, 0), load_half(_LANE_NUMBERS, 0) * (WORD // DIGIT)
-    for turn in range(WORD // DIGIT):
-        digits = words >> DIGIT * turn & VALUES - 1
-        store(offsets, turn * HALF, ((places + turn) * VALUES + digits) * LANES)
+def select_slices(sketch: Ints, offsets: Ints) -> None:
+    """Note where the bit slices of a sketch's leading hashes lie in a block of bit slices."""
+    words, places = load_half(sketch, 0), load_half(_LANE_NUMBERS, 0) * (WORD // HASH_BITS)
+    for turn in range(WORD // HASH_BITS):
+        hashes = words >> HASH_BITS * turn & VALUES - 1
+        store(offsets, turn * HALF, ((places + turn) * VALUES + hashes) * LANES)
 
 
 @helper
 def _add_eight(
-    planes: Ints, offsets: Ints, at: int, ones: Lanes, twos: Lanes
+    bit_slices: Ints, offsets: Ints, at: int, ones: Lanes, twos: Lanes
 ) -> tuple[Lanes, Lanes, Pair]:
-    """Add eight planes to the two low bits of the counts. Also gives the carries."""
+    """Add eight bit slices to the two low bits of the counts. Also gives the carries."""
 
     def pair(turn: int) -> Pair:
-        first = load_half(planes, element(offsets, at + turn))
-        return first, first ^ load_half(planes, element(offsets, at + turn + 1))
+        first = load_half(bit_slices, element(offsets, at + turn))
+        return first, first ^ load_half(bit_slices, element(offsets, at + turn + 1))
 
     ones, left = _add(ones, pair(0), pair(2))
     ones, right = _add(ones, pair(4), pair(6))
@@ -129,8 +130,8 @@ def _splat(value: int) -> Lanes:
 
 
 @helper
-def rows_within(planes: Ints, run: int, offsets: Ints, limit: int) -> Lanes:
-    """The rows of a run that lack at most `limit` of the digits that were selected.
+def rows_within(bit_slices: Ints, run: int, offsets: Ints, limit: int) -> Lanes:
+    """The rows of a run that lack at most `limit` of the hashes that were selected.
 
     Counts start at the limit, so those that reach the number of places carry out of the top.
     """
@@ -138,7 +139,7 @@ def rows_within(planes: Ints, run: int, offsets: Ints, limit: int) -> Lanes:
     def bit(position: int) -> Lanes:
         return _splat(-(limit >> position & 1))
 
-    own = planes[(run >> 1) * LEADING, 0, (run & 1) * HALF :]
+    own = bit_slices[(run >> 1) * LEADING, 0, (run & 1) * HALF :]
     ones, twos, fours, eights = bit(0), bit(1), bit(2), bit(3)
     sixteens, top, reached = bit(4), bit(5), bit(6)
     for at in range(0, LEADING, 16):

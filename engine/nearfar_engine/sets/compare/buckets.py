@@ -1,7 +1,7 @@
 """The step that every join method ends in: comparing groups of rows by their codes.
 
-A *node* pairs each of its probers with each of its targets that is an earlier row. Methods differ
-only in the nodes that they make.
+A *bucket* pairs each of its probers with each of its targets that is an earlier row. Methods differ
+only in the buckets that they make.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,15 +13,23 @@ from nearfar_engine.arrays import Doubles, Floats, Ints, Longs, Mask
 from nearfar_engine.kernels.bits import popcount, rank_of, wide
 from nearfar_engine.kernels.jit import bare_kernel, helper, kernel
 from nearfar_engine.kernels.lanes import LANES, at_most, element, load
-from nearfar_engine.sets.compare.sketch_filter import AHEAD, Pace, Screen, Tile, fetch, gather, sift
+from nearfar_engine.sets.compare.sketch_filter import (
+    AHEAD,
+    CostModel,
+    SketchFilter,
+    Tile,
+    fetch,
+    gather,
+    prune,
+)
 from nearfar_engine.task import Step, Task
 
 _COST_OF_A_PAIR = 50
-"""Nanoseconds to judge one."""
+"""Nanoseconds to verify one."""
 _SAMPLED_PROBERS = 4096
 
-Judge = Callable[[Ints], Doubles]
-"""From [(later row, earlier row, node)] to their similarities, of which 0 means no pair."""
+Verifier = Callable[[Ints], Doubles]
+"""From [(later row, earlier row, bucket)] to their similarities, of which 0 means no pair."""
 
 
 class Found(NamedTuple):
@@ -38,74 +46,80 @@ class Found(NamedTuple):
         return cls(keys[:count].copy(), similarities[:count].copy(), len(pairs))
 
 
-class Nodes(NamedTuple):
+class Buckets(NamedTuple):
     members: Ints
     """Rows, rising within each span."""
     ends: Ints
     """For each member as a prober, the row before which its targets end: at most its own."""
     spans: Longs
-    """[node, (first prober, end of probers, first target, end of targets)] in `members`."""
+    """[bucket, (first prober, end of probers, first target, end of targets)] in `members`."""
 
 
-def between(probers: Ints, targets: Ints) -> Nodes:
+def between(probers: Ints, targets: Ints) -> Buckets:
     members = np.concatenate([probers, targets])
-    return Nodes(members, members, np.array([[0, len(probers), len(probers), len(members)]]))
+    return Buckets(members, members, np.array([[0, len(probers), len(probers), len(members)]]))
 
 
-def within(members: Ints, starts: Longs, stops: Longs) -> Nodes:
-    return Nodes(members, members, np.column_stack([starts, stops, starts, stops]))
+def within(members: Ints, starts: Longs, stops: Longs) -> Buckets:
+    return Buckets(members, members, np.column_stack([starts, stops, starts, stops]))
 
 
-def combined(parts: Sequence[Nodes]) -> Nodes:
+def combined(parts: Sequence[Buckets]) -> Buckets:
     """The parts' probers must end at their own rows."""
     shifts = np.cumsum([0, *(len(part.members) for part in parts)])
     members = np.concatenate([part.members for part in parts])
     spans = [part.spans + shift for part, shift in zip(parts, shifts, strict=False)]
-    return Nodes(members, members, np.concatenate(spans))
+    return Buckets(members, members, np.concatenate(spans))
 
 
-def halves(nodes: Nodes) -> list[Nodes]:
+def halves(buckets: Buckets) -> list[Buckets]:
     """With about as many probers in each."""
-    probers = np.cumsum(nodes.spans[:, 1] - nodes.spans[:, 0])
+    probers = np.cumsum(buckets.spans[:, 1] - buckets.spans[:, 0])
     cut = probers.searchsorted(probers.max(initial=0) / 2) + 1
-    return [nodes._replace(spans=spans) for spans in np.split(nodes.spans, [cut])]
+    return [buckets._replace(spans=spans) for spans in np.split(buckets.spans, [cut])]
 
 
-def across(nodes: Nodes, on_right: Mask | None) -> Nodes:
+def across(buckets: Buckets, on_right: Mask | None) -> Buckets:
     """In a two-sided join, only the pairs that have a row on each side."""
     if on_right is None:
-        return nodes
-    flags = on_right[nodes.members]
-    rights = np.concatenate([[0], np.cumsum(flags)])[nodes.spans]
-    lefts, rights = nodes.spans - rights, rights + np.count_nonzero(~flags)
+        return buckets
+    flags = on_right[buckets.members]
+    rights = np.concatenate([[0], np.cumsum(flags)])[buckets.spans]
+    lefts, rights = buckets.spans - rights, rights + np.count_nonzero(~flags)
     spans = [
         np.hstack([one[:, :2], other[:, 2:]]) for one, other in ((lefts, rights), (rights, lefts))
     ]
-    members, ends = (np.concatenate([rows[~flags], rows[flags]]) for rows in nodes[:2])
-    return Nodes(members, ends, np.concatenate(spans))
+    members, ends = (np.concatenate([rows[~flags], rows[flags]]) for rows in buckets[:2])
+    return Buckets(members, ends, np.concatenate(spans))
 
 
-def cost_of(nodes: Nodes, lowest: Ints, pace: Pace, scale: int = 1) -> float:
+def cost_of(buckets: Buckets, lowest: Ints, cost_model: CostModel, scale: int = 1) -> float:
     """About the nanoseconds that `compare` takes on one thread, with `scale` times the rows."""
-    probers, targets = np.diff(nodes.spans)[:, ::2].T
+    probers, targets = np.diff(buckets.spans)[:, ::2].T
     stride = max(int(probers.sum()) // _SAMPLED_PROBERS, 1)
-    pairs = stride * _count_pairs(nodes, lowest, stride)
-    visits = (probers * (1 + scale * targets / pace.tile / 2)).sum()
-    return float(pace.cost(scale**2 * pairs, scale * visits, scale * targets.sum()))
+    pairs = stride * _count_pairs(buckets, lowest, stride)
+    visits = (probers * (1 + scale * targets / cost_model.tile / 2)).sum()
+    return float(cost_model.cost(scale**2 * pairs, scale * visits, scale * targets.sum()))
 
 
 def compare(
-    nodes: Nodes, screen: Screen, judge: Judge, receive: Callable[[Found], object], task: Task
+    buckets: Buckets,
+    sketch_filter: SketchFilter,
+    verifier: Verifier,
+    receive: Callable[[Found], object],
+    task: Task,
 ) -> None:
-    """Have the pairs that pass the screen judged, and hand over the true ones in slices."""
-    spans, pace = nodes.spans, screen.pace
+    """Verify the pairs that pass the sketch filter, and hand over the true ones in slices."""
+    spans, cost_model = buckets.spans, sketch_filter.cost_model
     tiles = np.column_stack([spans, np.arange(len(spans))])
-    tiles = _cut(tiles[spans[:, 0] < spans[:, 1]], 2, pace.tile)
-    grain = task.grain(_costs(tiles, pace).sum())
-    tiles = _cut(tiles, 0, max(int(grain / pace.cost(pace.tile // 2, 1, 0)), 4 * pace.tile))
-    most_pairs, runs = int(grain / _COST_OF_A_PAIR), task.portions(_costs(tiles, pace))
+    tiles = _cut(tiles[spans[:, 0] < spans[:, 1]], 2, cost_model.tile)
+    grain = task.grain(_costs(tiles, cost_model).sum())
+    tiles = _cut(
+        tiles, 0, max(int(grain / cost_model.cost(cost_model.tile // 2, 1, 0)), 4 * cost_model.tile)
+    )
+    most_pairs, runs = int(grain / _COST_OF_A_PAIR), task.portions(_costs(tiles, cost_model))
     portions = [_Portion(tiles[run], 0, most_pairs) for run in runs or [slice(0)]]
-    task.run(_compare_portion, (nodes, screen, judge), portions, receive)
+    task.run(_compare_portion, (buckets, sketch_filter, verifier), portions, receive)
 
 
 def _cut(tiles: Longs, column: int, most: int) -> Longs:
@@ -119,9 +133,9 @@ def _cut(tiles: Longs, column: int, most: int) -> Longs:
     return cut
 
 
-def _costs(tiles: Longs, pace: Pace) -> Floats:
+def _costs(tiles: Longs, cost_model: CostModel) -> Floats:
     probers, targets = tiles[:, 1] - tiles[:, 0], tiles[:, 3] - tiles[:, 2]
-    return pace.cost(probers * targets // 2, probers, targets)
+    return cost_model.cost(probers * targets // 2, probers, targets)
 
 
 class _Portion(NamedTuple):
@@ -130,42 +144,53 @@ class _Portion(NamedTuple):
     most_pairs: int
 
 
-def _compare_portion(nodes: Nodes, screen: Screen, judge: Judge, portion: _Portion) -> Step:
-    tiles, size, tile = np.array(portion.tiles), screen.pace.tile, screen.new_tile()
+def _compare_portion(
+    buckets: Buckets, sketch_filter: SketchFilter, verifier: Verifier, portion: _Portion
+) -> Step:
+    tiles, size, tile = (
+        np.array(portion.tiles),
+        sketch_filter.cost_model.tile,
+        sketch_filter.new_tile(),
+    )
     place = np.array([0, portion.first_prober])
     pairs = np.empty((portion.most_pairs + size + LANES, 3), np.int32)
-    pairs = pairs[: _compare(nodes, tiles, screen, tile, place, pairs)]
+    pairs = pairs[: _compare(buckets, tiles, sketch_filter, tile, place, pairs)]
     rest = _Portion(tiles[place[0] :], int(place[1]), portion.most_pairs)
-    return Step(Found.among(pairs, judge(pairs)), rest if len(rest.tiles) else None)
+    return Step(Found.among(pairs, verifier(pairs)), rest if len(rest.tiles) else None)
 
 
 @bare_kernel
 def _compare(
-    nodes: Nodes, tiles: Longs, screen: Screen, tile: Tile, place: Longs, found: Ints
+    buckets: Buckets,
+    tiles: Longs,
+    sketch_filter: SketchFilter,
+    tile: Tile,
+    place: Longs,
+    found: Ints,
 ) -> int:
     """Goes on from `place`, a tile and a prober, until the end or until `found` is nearly full."""
-    members, count = nodes.members, 0
+    members, count = buckets.members, 0
     for number in range(place[0], len(tiles)):
         first, last = tiles[number, 2], tiles[number, 3]
         start = rank_of(members, tiles[number, 0], tiles[number, 1], members[first] + 1)
         low = own = first
         start = max(start, place[1])
-        if start < tiles[number, 1] and screen.lowest[members[start]] <= members[last - 1]:
-            gather(screen, members, first, last, tile)
+        if start < tiles[number, 1] and sketch_filter.lowest[members[start]] <= members[last - 1]:
+            gather(sketch_filter, members, first, last, tile)
         for slot in range(start, tiles[number, 1]):
             row = element(members, slot)
-            lowest, end = element(screen.lowest, row), element(nodes.ends, slot)
+            lowest, end = element(sketch_filter.lowest, row), element(buckets.ends, slot)
             if lowest > element(members, last - 1):
                 break
             if count + last - first + LANES > len(found):
                 place[0], place[1] = number, slot
                 return count
-            fetch(screen, members, slot + AHEAD)
+            fetch(sketch_filter, members, slot + AHEAD)
             # Both ends of the window only move forwards, but for the cut that `ends` makes.
             low, own = _advance(tile, first, low, lowest), _advance(tile, first, own, row)
             high = own if end == row else rank_of(members, low, own, end)
             if low < high:
-                for at in range(sift(screen, tile, row, low - first, high - first)):
+                for at in range(prune(sketch_filter, tile, row, low - first, high - first)):
                     found[count, 0], found[count, 1] = row, element(tile.passed, at)
                     found[count, 2] = tiles[number, 4]
                     count += 1
@@ -195,14 +220,14 @@ def _keep_true(pairs: Ints, similarities: Doubles, keys: Longs) -> int:
 
 
 @kernel
-def _count_pairs(nodes: Nodes, lowest: Ints, stride: int) -> int:
+def _count_pairs(buckets: Buckets, lowest: Ints, stride: int) -> int:
     pairs, slot = 0, stride // 2
-    for node in range(len(nodes.spans)):
-        first, last = nodes.spans[node, 2], nodes.spans[node, 3]
-        slot += nodes.spans[node, 0]
-        while slot < nodes.spans[node, 1]:
-            low = rank_of(nodes.members, first, last, lowest[nodes.members[slot]])
-            pairs += rank_of(nodes.members, low, last, nodes.ends[slot]) - low
+    for bucket in range(len(buckets.spans)):
+        first, last = buckets.spans[bucket, 2], buckets.spans[bucket, 3]
+        slot += buckets.spans[bucket, 0]
+        while slot < buckets.spans[bucket, 1]:
+            low = rank_of(buckets.members, first, last, lowest[buckets.members[slot]])
+            pairs += rank_of(buckets.members, low, last, buckets.ends[slot]) - low
             slot += stride
-        slot -= nodes.spans[node, 1]
+        slot -= buckets.spans[bucket, 1]
     return pairs

@@ -38,11 +38,11 @@ from nearfar_engine.sets.compare.bit_slices import (
     RUN,
     VALUES,
     WORDS,
-    digits_apart,
-    fill_planes,
+    fill_slices,
+    hashes_apart,
     rows_before,
     rows_within,
-    select_planes,
+    select_slices,
     stage,
 )
 
@@ -53,10 +53,10 @@ _TILE_WORDS = 8192
 """The bit strings that are compared at a time fit in the first-level cache."""
 _WORD_COST = 0.03 if has("avx512vpopcntdq") else 0.08
 _FEW = 128
-"""With fewer targets than this, a tile of digits also takes in those that follow."""
+"""With fewer targets than this, a tile of b-bit hashes also takes in those that follow."""
 
 
-class Pace(NamedTuple):
+class CostModel(NamedTuple):
     """The targets in a tile, and about the nanoseconds that each part of the work takes."""
 
     tile: int
@@ -68,12 +68,12 @@ class Pace(NamedTuple):
         return np.asarray(pairs * self.pair + visits * self.visit + gathered * self.gather)
 
 
-def pace_of_bits(words: int) -> Pace:
+def cost_model_of_bits(words: int) -> CostModel:
     tile = min(max(_TILE_WORDS // words // LANES, 1) * LANES, 2048)
-    return Pace(tile, 0.15 + _WORD_COST * words, 45 + words, 15 + 2 * words)
+    return CostModel(tile, 0.15 + _WORD_COST * words, 45 + words, 15 + 2 * words)
 
 
-class Screen(NamedTuple):
+class SketchFilter(NamedTuple):
     """Row x keeps an earlier row y if y ≥ `lowest[x]`, and their codes differ in at most
     `limits[x, 0] + limits[x, 1] * sizes[y]` places."""
 
@@ -82,17 +82,17 @@ class Screen(NamedTuple):
     limits: Floats
     sizes: Ints
     leading_limit: int = IN_BITS
-    """If the places are digits, the most that may differ among the leading ones. Such a screen
+    """For b-bit sketches, the most hashes that may differ among the leading ones. Such a filter
     takes no account of sizes."""
 
     @property
-    def pace(self) -> Pace:
+    def cost_model(self) -> CostModel:
         if self.leading_limit == IN_BITS:
-            return pace_of_bits(self.codes.shape[1])
-        return Pace(2 * ROWS, 2.5 * _WORD_COST, 100, 30)
+            return cost_model_of_bits(self.codes.shape[1])
+        return CostModel(2 * ROWS, 2.5 * _WORD_COST, 100, 30)
 
     def new_tile(self) -> "Tile":
-        size, words = self.pace.tile, self.codes.shape[1]
+        size, words = self.cost_model.tile, self.codes.shape[1]
         shape = size // LANES, words, LANES
         if self.leading_limit != IN_BITS:
             shape = size // ROWS * LEADING, VALUES, LANES
@@ -106,63 +106,67 @@ class Screen(NamedTuple):
 
 class Tile(NamedTuple):
     blocks: Ints
-    """Bit strings word by word, or the planes of digits."""
+    """Bit strings word by word, or the bit slices of b-bit hashes."""
     rows: Ints
     """The targets, and then a row that comes after all."""
     sizes: Floats
     passed: Ints
     scratch: Ints
     held: Longs
-    """The slots from and to which the planes reach, and the place of the first target in them."""
+    """The first and last slot that the bit slices cover, and where in them the targets start."""
 
 
 @helper
-def fetch(screen: Screen, members: Ints, slot: int) -> None:
+def fetch(sketch_filter: SketchFilter, members: Ints, slot: int) -> None:
     row = element(members, min(slot, len(members) - 1))
-    prefetch(screen.codes, row * screen.codes.shape[1])
-    prefetch(screen.limits, 2 * row)
-    prefetch(screen.lowest, row)
+    prefetch(sketch_filter.codes, row * sketch_filter.codes.shape[1])
+    prefetch(sketch_filter.limits, 2 * row)
+    prefetch(sketch_filter.lowest, row)
 
 
 @helper
-def gather(screen: Screen, members: Ints, first: int, last: int, tile: Tile) -> None:
+def gather(sketch_filter: SketchFilter, members: Ints, first: int, last: int, tile: Tile) -> None:
     """Make these members the tile's targets."""
     for slot in range(last - first):
         tile.rows[slot] = element(members, first + slot)
     store(tile.rows, last - first, splat(np.int32(2**31 - 1)))
-    if screen.leading_limit == IN_BITS:
-        _gather_bits(screen, members, first, last, tile)
+    if sketch_filter.leading_limit == IN_BITS:
+        _gather_bits(sketch_filter, members, first, last, tile)
         return
     if first < tile.held[0] or last > tile.held[1]:
         end = min(first + ROWS, len(members)) if last - first < _FEW else last
-        _gather_digits(screen, members, first, end, tile)
+        _gather_bbit(sketch_filter, members, first, end, tile)
         tile.held[0], tile.held[1] = first, end
     tile.held[2] = first - tile.held[0]
 
 
 @helper
-def sift(screen: Screen, tile: Tile, row: int, low: int, high: int) -> int:
+def prune(sketch_filter: SketchFilter, tile: Tile, row: int, low: int, high: int) -> int:
     """Note which of the targets from `low` to `high` have `passed`, and give their number."""
-    if screen.leading_limit == IN_BITS:
-        return _sift_bits(screen, tile, row, low, high)
-    return _sift_digits(screen, tile, row, low, high)
+    if sketch_filter.leading_limit == IN_BITS:
+        return _prune_bits(sketch_filter, tile, row, low, high)
+    return _prune_bbit(sketch_filter, tile, row, low, high)
 
 
 @helper
-def _gather_bits(screen: Screen, members: Ints, first: int, last: int, tile: Tile) -> None:
-    words = screen.codes.shape[1]
+def _gather_bits(
+    sketch_filter: SketchFilter, members: Ints, first: int, last: int, tile: Tile
+) -> None:
+    words = sketch_filter.codes.shape[1]
     for slot in range(last - first):
         row = element(members, first + slot)
-        fetch(screen, members, first + slot + 2 * AHEAD)
-        tile.sizes[slot] = element(screen.sizes, row)
+        fetch(sketch_filter, members, first + slot + 2 * AHEAD)
+        tile.sizes[slot] = element(sketch_filter.sizes, row)
         for word in range(words):
-            tile.blocks[slot >> 4, word, slot & 15] = element(screen.codes, row * words + word)
+            tile.blocks[slot >> 4, word, slot & 15] = element(
+                sketch_filter.codes, row * words + word
+            )
 
 
 @helper
-def _sift_bits(screen: Screen, tile: Tile, row: int, low: int, high: int) -> int:
-    code, count = screen.codes[np.uint32(row)], 0
-    base, slope = element(screen.limits, 2 * row), element(screen.limits, 2 * row + 1)
+def _prune_bits(sketch_filter: SketchFilter, tile: Tile, row: int, low: int, high: int) -> int:
+    code, count = sketch_filter.codes[np.uint32(row)], 0
+    base, slope = element(sketch_filter.limits, 2 * row), element(sketch_filter.limits, 2 * row + 1)
     wanted, last = -1 << (low & 15), (high - 1) >> 4
     short, flat = short_code(code), math.floor(base)
     for block in range(low >> 4, last + 1):
@@ -184,30 +188,34 @@ def _sift_bits(screen: Screen, tile: Tile, row: int, low: int, high: int) -> int
 
 
 @helper
-def _gather_digits(screen: Screen, members: Ints, first: int, last: int, tile: Tile) -> None:
+def _gather_bbit(
+    sketch_filter: SketchFilter, members: Ints, first: int, last: int, tile: Tile
+) -> None:
     for block, start in enumerate(range(first, last, ROWS)):
         for slot in range(min(ROWS, last - start)):
-            fetch(screen, members, start + slot + 2 * AHEAD)
-            stage(tile.scratch, slot, screen.codes[np.uint32(element(members, start + slot))])
-        fill_planes(tile.scratch, tile.blocks[block * LEADING :])
+            fetch(sketch_filter, members, start + slot + 2 * AHEAD)
+            stage(
+                tile.scratch, slot, sketch_filter.codes[np.uint32(element(members, start + slot))]
+            )
+        fill_slices(tile.scratch, tile.blocks[block * LEADING :])
 
 
 @helper
-def _sift_digits(screen: Screen, tile: Tile, row: int, low: int, high: int) -> int:
-    """By the leading digits of all, and then by the whole sketches of those that are left."""
-    code, count = screen.codes[np.uint32(row)], 0
-    left = _by_planes(tile, code, screen.leading_limit, low, high)
-    limit = int(element(screen.limits, 2 * row))
+def _prune_bbit(sketch_filter: SketchFilter, tile: Tile, row: int, low: int, high: int) -> int:
+    """By the leading b-bit hashes of all, and then by the whole sketches of those that are left."""
+    code, count = sketch_filter.codes[np.uint32(row)], 0
+    left = _by_slices(tile, code, sketch_filter.leading_limit, low, high)
+    limit = int(element(sketch_filter.limits, 2 * row))
     for at in range(left):
         tile.passed[count] = other = element(tile.passed, at)
-        count += digits_apart(code, screen.codes[np.uint32(other)], WORDS) <= limit
+        count += hashes_apart(code, sketch_filter.codes[np.uint32(other)], WORDS) <= limit
     return count
 
 
 @helper
-def _by_planes(tile: Tile, code: Ints, limit: int, low: int, high: int) -> int:
+def _by_slices(tile: Tile, code: Ints, limit: int, low: int, high: int) -> int:
     shift, left = tile.held[2], 0
-    select_planes(code, tile.scratch)
+    select_slices(code, tile.scratch)
     for run in range((low + shift) // RUN, (high + shift - 1) // RUN + 1):
         first = run * RUN - shift
         near = rows_within(tile.blocks, run, tile.scratch, limit)

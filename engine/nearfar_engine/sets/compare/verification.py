@@ -83,7 +83,7 @@ def _by_tokens(
             for at in one:
                 marks[np.uint32(element(tokens, at))] = mark
         if only_at_first:
-            # Two sides make two nodes of each token.
+            # Two sides make two buckets of each token.
             at, token = other.start, pairs[pair, 2] % len(marks)
             while element(marks, element(tokens, at)) != mark:
                 at += 1

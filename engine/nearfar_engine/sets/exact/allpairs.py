@@ -2,7 +2,7 @@
 
 Bayardo, Ma and Srikant's AllPairs, as chapter 6 of Sivertsen, "Similarity Problems in High
 Dimensions", uses it. Two sets with overlap o share a token among the first |x| − o + 1 of each,
-so each token is a node that holds the sets with it in their prefix.
+so each token is a bucket that holds the sets with it in their prefix.
 """
 
 import math
@@ -13,11 +13,11 @@ from nearfar_engine.arrays import Ints, Longs, Mask
 from nearfar_engine.kernels.bits import rank_of, wide
 from nearfar_engine.kernels.jit import kernel
 from nearfar_engine.kernels.lanes import element
-from nearfar_engine.sets.compare.buckets import Nodes, across, cost_of, within
-from nearfar_engine.sets.compare.sketch_filter import pace_of_bits
+from nearfar_engine.sets.compare.buckets import Buckets, across, cost_of, within
+from nearfar_engine.sets.compare.sketch_filter import cost_model_of_bits
 from nearfar_engine.sets.corpus.prepared import Corpus
 from nearfar_engine.sets.corpus.ranking import ranked
-from nearfar_engine.sets.exact.bitmaps import is_sharp, screen_words
+from nearfar_engine.sets.exact.bitmaps import filter_words, is_sharp
 from nearfar_engine.sets.measures import Rule, least_overlap, least_size, reaches
 from nearfar_engine.task import Task
 
@@ -26,15 +26,15 @@ _PLANNING_ROWS, _PLANNING_TOKENS = 5000, 200_000
 _TOKENS_A_COUNTER, _TOKENS_A_RUN = 16, 1 << 18
 
 
-def all_rows(corpus: Corpus, stride: int = 1) -> Nodes:
+def all_rows(corpus: Corpus, stride: int = 1) -> Buckets:
     rows = np.arange(0, len(corpus.sizes), stride, dtype=np.int32)
     return within(rows, np.array([0]), np.array([len(rows)]))
 
 
-def prefixes(corpus: Corpus, rule: Rule, stride: int, task: Task) -> Nodes:
-    """A node for each token of a corpus that was `ranked` with this stride.
+def prefixes(corpus: Corpus, rule: Rule, stride: int, task: Task) -> Buckets:
+    """A bucket for each token of a corpus that was `ranked` with this stride.
 
-    This is a counting sort, in which each run of rows has places of its own in every node.
+    This is a counting sort, in which each run of rows has places of its own in every bucket.
     """
     rows = np.arange(0, len(corpus.sizes), stride)
     worth = len(corpus.tokens) // (_TOKENS_A_COUNTER * corpus.universe + _TOKENS_A_RUN)
@@ -55,16 +55,16 @@ def prefixes(corpus: Corpus, rule: Rule, stride: int, task: Task) -> Nodes:
     spans = np.stack([counts[:, :, 0], stops[:, :, -1]], axis=2).reshape(-1, 4)
     members, ends = np.zeros((2, spans[-1:, -1].sum()), np.int32)
     place(members, ends)
-    return Nodes(members, ends, spans)
+    return Buckets(members, ends, spans)
 
 
 def plan(corpus: Corpus, rule: Rule, lowest: Ints, on_right: Mask | None) -> tuple[float, bool]:
     """The cost, and whether to go by token: yes, unless comparing all bitmaps is cheaper."""
-    count, pace = len(corpus.sizes), pace_of_bits(screen_words(corpus))
+    count, cost_model = len(corpus.sizes), cost_model_of_bits(filter_words(corpus))
     stride = max(count // _PLANNING_ROWS, min(corpus.total // _PLANNING_TOKENS, count // 1000)) + 1
 
-    def cost(nodes: Nodes) -> float:
-        return cost_of(across(nodes, on_right), lowest, pace, stride)
+    def cost(buckets: Buckets) -> float:
+        return cost_of(across(buckets, on_right), lowest, cost_model, stride)
 
     by_token = cost(prefixes(ranked(corpus, stride, Task()), rule, stride, Task()))
     outright = cost(all_rows(corpus, stride)) if is_sharp(corpus, rule) else math.inf

@@ -1,7 +1,7 @@
 """Parity bitmaps, which never differ in more bits than their sets differ in tokens.
 
-The exact join screens its candidates with them. Verification looks at bitmaps of twice that width,
-of which the screen's are the two halves folded together.
+The exact join filters its candidates with them. Verification looks at bitmaps of twice that width,
+of which the sketch filter's are the two halves folded together.
 """
 
 from functools import partial
@@ -12,7 +12,7 @@ from nearfar_engine.arrays import Floats, Ints, aligned_empty, round_up
 from nearfar_engine.kernels.bits import WORD, rank_of, wide
 from nearfar_engine.kernels.jit import bare_kernel, kernel
 from nearfar_engine.kernels.lanes import element
-from nearfar_engine.sets.compare.sketch_filter import Screen
+from nearfar_engine.sets.compare.sketch_filter import SketchFilter
 from nearfar_engine.sets.corpus.prepared import ROWS_AHEAD, Corpus, fetch_row
 from nearfar_engine.sets.measures import Rule, least_size, rough_overlap
 from nearfar_engine.task import Backlog, Task, row_slices
@@ -22,7 +22,7 @@ _LEAST_BITS, _MOST_BITS = 128, 2048
 _SUFFICE_FROM = 0.45
 
 
-def screen_words(corpus: Corpus) -> int:
+def filter_words(corpus: Corpus) -> int:
     bits = min(max(_useful_bits(corpus), _LEAST_BITS), _MOST_BITS, corpus.universe + 1)
     return round_up(bits, 2 * WORD) // WORD
 
@@ -32,8 +32,8 @@ def _useful_bits(corpus: Corpus) -> int:
 
 
 def is_sharp(corpus: Corpus, rule: Rule) -> bool:
-    """Whether the screen alone rules out nearly all pairs that it should."""
-    bits = screen_words(corpus) * WORD
+    """Whether the sketch filter alone rules out nearly all pairs that it should."""
+    bits = filter_words(corpus) * WORD
     return bits >= corpus.universe or (
         bits >= _useful_bits(corpus) and rule.jaccard >= _SUFFICE_FROM
     )
@@ -41,7 +41,7 @@ def is_sharp(corpus: Corpus, rule: Rule) -> bool:
 
 def draw_bitmaps(corpus: Corpus, task: Task) -> tuple[Ints, Backlog]:
     """They are ready once the backlog is finished."""
-    words = screen_words(corpus)
+    words = filter_words(corpus)
     words *= 1 + (words * WORD < corpus.universe)
     bitmaps = aligned_empty((len(corpus.sizes), words), np.int32)
     fill = partial(_fill, corpus, corpus.ranks % (words * WORD), bitmaps)
@@ -49,13 +49,13 @@ def draw_bitmaps(corpus: Corpus, task: Task) -> tuple[Ints, Backlog]:
     return bitmaps, Backlog((partial(fill, rows.start, rows.stop) for rows in runs), task)
 
 
-def bitmap_screen(corpus: Corpus, rule: Rule, bitmaps: Ints, lowest: Ints) -> Screen:
-    """A screen that loses no pair."""
-    words = screen_words(corpus)
+def bitmap_filter(corpus: Corpus, rule: Rule, bitmaps: Ints, lowest: Ints) -> SketchFilter:
+    """A sketch filter that loses no pair."""
+    words = filter_words(corpus)
     if words < bitmaps.shape[1]:
         folded = aligned_empty((len(bitmaps), words), np.int32)
         bitmaps = np.bitwise_xor(bitmaps[:, :words], bitmaps[:, words:], out=folded)
-    return Screen(bitmaps, lowest, _limits(corpus.sizes, rule), corpus.sizes)
+    return SketchFilter(bitmaps, lowest, _limits(corpus.sizes, rule), corpus.sizes)
 
 
 @kernel

@@ -31,8 +31,8 @@ from nearfar_engine.vectors.approximate.outline import (
 )
 from nearfar_engine.vectors.exact.bounds import scores_of
 from nearfar_engine.vectors.exact.products import TABLE_RUN, Two, four_bit_product, table_sums
-from nearfar_engine.vectors.exact.queries import Probes, product
-from nearfar_engine.vectors.ivf.partition import Layout
+from nearfar_engine.vectors.exact.queries import PreparedQueries, product
+from nearfar_engine.vectors.ivf.partition import Partition
 
 SETTLED = 2**15 - 1
 """A mark that no limit reaches."""
@@ -88,14 +88,16 @@ def new_lens(outline: Outline) -> Lens:
 
 
 @helper
-def view_of(outline: Outline, probes: Probes, query: int, sign: float, lens: Lens) -> View:
-    axes, fact, weights = outline.axes, probes.facts[query], probes.weights[query]
+def view_of(
+    outline: Outline, prepared: PreparedQueries, query: int, sign: float, lens: Lens
+) -> View:
+    axes, own, weights = outline.axes, prepared.scalars[query], prepared.weights[query]
     levels = weights.view(np.int8)
     for word in range(len(weights)):
         lens.detail_weights[word] = weights[word]
     for column in range(len(levels)):
-        lens.point[column] = levels[column] * fact.step
-    left_out, kept = fact.length**2, 0.0
+        lens.point[column] = levels[column] * own.step
+    left_out, kept = own.length**2, 0.0
     for axis in range(len(axes.units)):
         coordinate = product(axes.directions[axis], lens.point) * axes.units[axis]
         lens.along[axis] = scaled = -sign * coordinate * axes.deviations[axis]
@@ -109,12 +111,12 @@ def view_of(outline: Outline, probes: Probes, query: int, sign: float, lens: Len
         2 * step,
         zero - 0.5,
         round(sign * 2**15 * axes.grain / step),
-        -2 * sign * fact.step,
-        DETAIL_ZERO * fact.offset,
+        -2 * sign * own.step,
+        DETAIL_ZERO * own.offset,
         2 * math.sqrt(dim * (kept + unseen)),
         2 * math.sqrt(dim * (ROUNDING_LOSS * kept + rounding + unseen)),
-        2 * math.sqrt(dim * (fact.length**2 / 12 + (DETAIL_ZERO * fact.error) ** 2)),
-        left_out > axes.usual * fact.length**2,
+        2 * math.sqrt(dim * (own.length**2 / 12 + (DETAIL_ZERO * own.error) ** 2)),
+        left_out > axes.usual * own.length**2,
     )
 
 
@@ -145,14 +147,14 @@ def _fill_tables(along: Floats, least: float, tables: Ints) -> tuple[float, floa
 
 @helper
 def rate_blocks(
-    layout: Layout, outline: Outline, centres: Floats, view: View, cap: float, lens: Lens
+    partition: Partition, outline: Outline, centres: Floats, scales: View, cap: float, lens: Lens
 ) -> None:
     """From the scores of the cells' `centres`. A store that runs into the next cell is redone."""
-    margin = cap * view.block_margin
-    for cell in range(len(layout.cells)):
-        base = splat(centres[cell]) * view.sign
-        for block in range(layout.cells[cell].first, layout.cells[cell].last, LANES):
-            typical = base + load(outline.means, block) * view.sign
+    margin = cap * scales.block_margin
+    for cell in range(len(partition.cells)):
+        base = splat(centres[cell]) * scales.sign
+        for block in range(partition.cells[cell].first, partition.cells[cell].last, LANES):
+            typical = base + load(outline.means, block) * scales.sign
             store(lens.typical, block, typical)
             store(lens.hopes, block, typical - load(outline.spreads, block) * margin)
     store(lens.hopes, len(outline.codes), splat(np.float32(np.nan)))
@@ -160,30 +162,30 @@ def rate_blocks(
 
 @helper
 def row_marks(
-    outline: Outline, view: View, lens: Lens, blocks: Two, coming: Two
+    outline: Outline, scales: View, lens: Lens, blocks: Two, coming: Two
 ) -> tuple[Lanes, Lanes]:
     """Of two blocks' rows. Meanwhile the blocks `coming` are fetched."""
     prefetch(outline.offsets, coming[0] * LANES)
     prefetch(outline.offsets, coming[1] * LANES)
     one, other = table_sums(outline.codes, blocks, lens.tables, coming)
     return (
-        one + upper_product(load(outline.offsets, blocks[0] * LANES), view.gearing),
-        other + upper_product(load(outline.offsets, blocks[1] * LANES), view.gearing),
+        one + upper_product(load(outline.offsets, blocks[0] * LANES), scales.gearing),
+        other + upper_product(load(outline.offsets, blocks[1] * LANES), scales.gearing),
     )
 
 
 @helper
-def key_at(outline: Outline, view: View, lens: Lens, block: int, mark: float) -> float:
-    gap = (mark - view.zero) * view.unit * element(outline.spreads, block)
+def key_at(outline: Outline, scales: View, lens: Lens, block: int, mark: float) -> float:
+    gap = (mark - scales.zero) * scales.unit * element(outline.spreads, block)
     key: float = element(lens.typical, block) + gap
     return key
 
 
 @helper
-def mark_at(outline: Outline, view: View, lens: Lens, block: int, key: float, luck: float) -> int:
+def mark_at(outline: Outline, scales: View, lens: Lens, block: int, key: float, luck: float) -> int:
     """The highest mark with which a row reaches `key`, given `luck` times its block's spread."""
     gap = (np.float32(key) - element(lens.typical, block)) / element(outline.spreads, block)
-    mark = gap * np.float32(1 / view.unit) + np.float32(view.zero + luck / view.unit)
+    mark = gap * np.float32(1 / scales.unit) + np.float32(scales.zero + luck / scales.unit)
     return int(max(np.float32(-SETTLED), min(np.float32(SETTLED - 1), mark)))
 
 
@@ -197,11 +199,11 @@ def prefetch_details(outline: Outline, slot: int) -> None:
 
 
 @helper
-def detailed_hope(outline: Outline, view: View, lens: Lens, slot: int, cap: float) -> float:
+def detailed_hope(outline: Outline, scales: View, lens: Lens, slot: int, cap: float) -> float:
     """The best key that a row is likely to have, by its details."""
-    levels = four_bit_product(outline.details, slot, lens.detail_weights) - view.detail_zero
-    steps = levels * view.detail_weight - cap * view.detail_margin
-    block, grains = slot // LANES, view.sign * element(outline.offsets, slot) - 0.5
+    levels = four_bit_product(outline.details, slot, lens.detail_weights) - scales.detail_zero
+    steps = levels * scales.detail_weight - cap * scales.detail_margin
+    block, grains = slot // LANES, scales.sign * element(outline.offsets, slot) - 0.5
     bias = grains * outline.axes.grain * element(outline.spreads, block)
     hope: float = element(lens.typical, block) + bias + steps * element(outline.steps, slot)
     return hope
@@ -209,25 +211,29 @@ def detailed_hope(outline: Outline, view: View, lens: Lens, slot: int, cap: floa
 
 @kernel
 def outline_bounds(
-    layout: Layout, outline: Outline, probes: Probes, slots: Longs, distances: Doubles
+    partition: Partition,
+    outline: Outline,
+    prepared: PreparedQueries,
+    slots: Longs,
+    distances: Doubles,
 ) -> Doubles:
     """For calibration: [(true score, centre, width), (block, row, detail), query, hit]"""
     found = np.empty((3, 3, *slots.shape))
     lens, lanes = new_lens(outline), np.empty(LANES, np.int16)
     for query in range(len(slots)):
-        view = view_of(outline, probes, query, 1.0, lens)
-        rate_blocks(layout, outline, probes.bases[query], view, 0.0, lens)
+        scales = view_of(outline, prepared, query, 1.0, lens)
+        rate_blocks(partition, outline, prepared.bases[query], scales, 0.0, lens)
         for hit in range(slots.shape[1]):
             slot, distance, out = slots[query, hit], distances[query, hit], found[:, :, query, hit]
             block, lane = divmod(slot, LANES)
-            score = scores_of(layout, probes, query, (distance, distance))[0]
+            score = scores_of(partition, prepared, query, (distance, distance))[0]
             out[0, 0] = out[0, 1] = out[0, 2] = score
-            store(lanes, 0, row_marks(outline, view, lens, (block, block), (block, block))[0])
-            out[1, 0], out[2, 0] = lens.hopes[block], view.block_margin * outline.spreads[block]
-            out[1, 1] = key_at(outline, view, lens, block, lanes[lane])
-            out[2, 1] = view.row_margin * outline.spreads[block]
+            store(lanes, 0, row_marks(outline, scales, lens, (block, block), (block, block))[0])
+            out[1, 0], out[2, 0] = lens.hopes[block], scales.block_margin * outline.spreads[block]
+            out[1, 1] = key_at(outline, scales, lens, block, lanes[lane])
+            out[2, 1] = scales.row_margin * outline.spreads[block]
             out[1, 2], out[2, 2] = score, 1.0
             if len(outline.steps):
-                out[1, 2] = detailed_hope(outline, view, lens, slot, 0.0)
-                out[2, 2] = view.detail_margin * outline.steps[slot]
+                out[1, 2] = detailed_hope(outline, scales, lens, slot, 0.0)
+                out[2, 2] = scales.detail_margin * outline.steps[slot]
     return found

@@ -26,9 +26,9 @@ from nearfar_engine.arrays import (
 from nearfar_engine.kernels.lanes import LANES
 from nearfar_engine.task import Task
 from nearfar_engine.vectors.exact.codes import LEAST_STEP, LEVELS, residuals_of
-from nearfar_engine.vectors.ivf.partition import Layout
+from nearfar_engine.vectors.ivf.partition import Partition
 from nearfar_engine.vectors.ivf.pca import STRIDE, padded, principal_directions
-from nearfar_engine.vectors.ivf.transform import place
+from nearfar_engine.vectors.ivf.transform import apply_transform
 
 CODE_ZERO, DETAIL_ZERO = 1.5, 7.5
 """The codes that stand for 0."""
@@ -82,11 +82,13 @@ class Outline(NamedTuple):
     """The unit of each slot's details."""
 
 
-def draw_outline(layout: Layout, vectors: Floats, rng: np.random.Generator, task: Task) -> Outline:
+def draw_outline(
+    partition: Partition, vectors: Floats, rng: np.random.Generator, task: Task
+) -> Outline:
     """For a layout with no basis of its own, and a metric other than Manhattan."""
-    dim, blocks = vectors.shape[1], len(layout.shells)
+    dim, blocks = vectors.shape[1], len(partition.block_radii)
     detailed = dim >= _DETAILED_FROM
-    axes, variances = _fit_axes(layout, vectors, _DROPPED[detailed], rng, task.part(0.2))
+    axes, variances = _fit_axes(partition, vectors, _DROPPED[detailed], rng, task.part(0.2))
     whitening = (axes.directions[:, :dim] * (axes.units / axes.deviations)[:, None]).T
     outline = Outline(
         axes,
@@ -103,12 +105,12 @@ def draw_outline(layout: Layout, vectors: Floats, rng: np.random.Generator, task
     def draw(some: slice) -> None:
         slots = slice(some.start * LANES, some.stop * LANES)
         numbers = np.arange(slots.start, slots.stop)
-        residuals, biases, _ = residuals_of(layout, vectors, numbers)
-        residuals[layout.rows[slots] < 0] = 0
+        residuals, biases, _ = residuals_of(partition, vectors, numbers)
+        residuals[partition.rows[slots] < 0] = 0
         whitened = residuals.astype(np.float32) @ whitening
         swings = np.square(whitened, dtype=np.float64) @ variances
-        order = np.lexsort((biases + 2 * _LUCK * np.sqrt(swings), layout.cells_of(numbers)))
-        outline.rows[slots] = layout.rows[slots][order]
+        order = np.lexsort((biases + 2 * _LUCK * np.sqrt(swings), partition.cells_of(numbers)))
+        outline.rows[slots] = partition.rows[slots][order]
         used = (outline.rows[slots] >= 0).reshape(-1, LANES)
         biases, swings = biases[order].reshape(-1, LANES), swings[order].reshape(-1, LANES)
         outline.means[some] = biases.mean(axis=1, where=used)
@@ -127,14 +129,14 @@ def draw_outline(layout: Layout, vectors: Floats, rng: np.random.Generator, task
 
 
 def _fit_axes(
-    layout: Layout, vectors: Floats, dropped: float, rng: np.random.Generator, task: Task
+    partition: Partition, vectors: Floats, dropped: float, rng: np.random.Generator, task: Task
 ) -> tuple[Axes, Doubles]:
     """Also gives the variance of the product along each axis."""
     dim = vectors.shape[1]
     size = min(len(vectors), _SAMPLE_ROWS, _SAMPLE_VALUES // dim)
-    slots: Longs = rng.choice(np.flatnonzero(layout.rows >= 0), size, replace=False)
-    points = place(layout.frame, vectors[layout.rows[slots]]).astype(np.float32)
-    residuals = residuals_of(layout, vectors, slots)[0].astype(np.float32)
+    slots: Longs = rng.choice(np.flatnonzero(partition.rows >= 0), size, replace=False)
+    points = apply_transform(partition.transform, vectors[partition.rows[slots]]).astype(np.float32)
+    residuals = residuals_of(partition, vectors, slots)[0].astype(np.float32)
     unseen, points = np.split(points, [size // 16])
     most = min(dim, len(points), _MOST_AXES)
     directions = principal_directions(points, most, task).astype(np.float32)

@@ -81,11 +81,11 @@ def choose(outline: Outline, lens: Lens, reading: Reading, low: float, high: flo
 
 
 @helper
-def mark_rows(outline: Outline, view: View, lens: Lens, reading: Reading, chosen: range) -> None:
+def mark_rows(outline: Outline, scales: View, lens: Lens, reading: Reading, chosen: range) -> None:
     blocks = reading.blocks
     blocks[chosen.stop] = 0  # An odd one out needs a partner.
     for at in range(chosen.start, chosen.stop, 2):
-        one, other = row_marks(outline, view, lens, _two(blocks, at), _two(blocks, at + _AHEAD))
+        one, other = row_marks(outline, scales, lens, _two(blocks, at), _two(blocks, at + _AHEAD))
         store(reading.marks, at * LANES, one)
         store(reading.marks, (at + 1) * LANES, other)
 
@@ -97,22 +97,28 @@ def _two(blocks: Ints, at: int) -> Two:
 
 @helper
 def reaching(
-    outline: Outline, view: View, lens: Lens, reading: Reading, at: int, key: float, luck: float
+    outline: Outline, scales: View, lens: Lens, reading: Reading, at: int, key: float, luck: float
 ) -> int:
     """The lanes of a block that was read whose rows reach `key`, given so much luck."""
-    bar = mark_at(outline, view, lens, wide(element(reading.blocks, at)), key, luck)
+    bar = mark_at(outline, scales, lens, wide(element(reading.blocks, at)), key, luck)
     lanes: int = at_most(load(reading.marks, at * LANES), bar)
     return lanes
 
 
 @helper
 def keep_hopeful(
-    outline: Outline, view: View, lens: Lens, reading: Reading, new: range, key: float, luck: float
+    outline: Outline,
+    scales: View,
+    lens: Lens,
+    reading: Reading,
+    new: range,
+    key: float,
+    luck: float,
 ) -> int:
     """Drop the new blocks in which no row reaches `key`, and give the end of the rest."""
     blocks, marks, flags, kept = reading.blocks, reading.marks, reading.flags, new.start
     for at in new:
-        flags[np.uint64(at)] = reaching(outline, view, lens, reading, at, key, luck) != 0
+        flags[np.uint64(at)] = reaching(outline, scales, lens, reading, at, key, luck) != 0
     for at in new:
         store(marks, kept * LANES, load(marks, at * LANES))
         blocks[np.uint64(kept)] = element(blocks, at)
@@ -122,14 +128,14 @@ def keep_hopeful(
 
 @helper
 def opening_key(
-    outline: Outline, view: View, lens: Lens, reading: Reading, read: int, scratch: Doubles
+    outline: Outline, scales: View, lens: Lens, reading: Reading, read: int, scratch: Doubles
 ) -> float:
     """One that only a few dozen of the rows read so far reach: the worst of each lane's best."""
     best = splat(np.float32(np.inf))
     for at in range(read):
         block = wide(element(reading.blocks, at))
-        marks, unit = load(reading.marks, at * LANES), view.unit * element(outline.spreads, block)
-        best = minimum(best, to_float(marks) * unit + key_at(outline, view, lens, block, 0.0))
+        marks, unit = load(reading.marks, at * LANES), scales.unit * element(outline.spreads, block)
+        best = minimum(best, to_float(marks) * unit + key_at(outline, scales, lens, block, 0.0))
     store(scratch, 0, to_double(best))
     worst = -math.inf
     for lane in range(LANES):

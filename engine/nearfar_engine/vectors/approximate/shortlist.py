@@ -39,11 +39,18 @@ from nearfar_engine.vectors.approximate.rounds import (
     slot_at,
 )
 from nearfar_engine.vectors.core.metrics import prefetch_row
-from nearfar_engine.vectors.core.topk import Goal, Source, Tally, examine, is_allowed, window
+from nearfar_engine.vectors.core.topk import (
+    SearchParams,
+    SegmentView,
+    TopK,
+    is_allowed,
+    rerank,
+    window,
+)
 from nearfar_engine.vectors.exact.bounds import scores_of
-from nearfar_engine.vectors.exact.queries import Probes, aim
+from nearfar_engine.vectors.exact.queries import PreparedQueries, prepare_queries
 from nearfar_engine.vectors.exact.turn import no_turn
-from nearfar_engine.vectors.ivf.partition import Layout
+from nearfar_engine.vectors.ivf.partition import Partition
 
 MISS_SHARES = (1.0, 0.6, 0.1)
 """How the three caps share the misses: the dearer a stage, the more it may lose."""
@@ -73,13 +80,18 @@ class _List(NamedTuple):
 
 @kernel
 def search_outline(
-    layout: Layout, outline: Outline, caps: Caps, tally: Tally, goal: Goal, source: Source
+    partition: Partition,
+    outline: Outline,
+    caps: Caps,
+    topk: TopK,
+    params: SearchParams,
+    view: SegmentView,
 ) -> tuple[list[int], int, int]:
     """Add likely hits to the tally.
 
     Returns the strange queries, which it skips, and the numbers of rows estimated and listed.
     """
-    probes, lens = aim(layout, no_turn(layout), tally.queries), new_lens(outline)
+    prepared, lens = prepare_queries(partition, no_turn(partition), topk.queries), new_lens(outline)
     reading = Reading(
         np.full(len(RANKS) + 1, math.inf),
         np.empty(len(outline.means), np.int32),
@@ -89,39 +101,39 @@ def search_outline(
     places, hopes = np.empty(_LONGEST, np.int64), np.empty(_LONGEST)
     rows = _List(reading, np.empty(_LONGEST, np.int32), places, hopes)
     strange, estimated, listed = [], 0, 0
-    for query in range(len(tally.queries)):
-        view = view_of(outline, probes, query, goal.sign, lens)
-        if view.is_strange:
+    for query in range(len(topk.queries)):
+        scales = view_of(outline, prepared, query, params.sign, lens)
+        if scales.is_strange:
             strange.append(query)
             continue
-        rate_blocks(layout, outline, probes.bases[query], view, caps.block, lens)
+        rate_blocks(partition, outline, prepared.bases[query], scales, caps.block, lens)
         plan_rounds(lens, len(outline.codes), reading, hopes, places)
-        read, reached, limit = 0, -math.inf, _limit(layout, probes, tally, goal, query)
-        margin = caps.row * view.row_margin
+        read, reached, limit = 0, -math.inf, _limit(partition, prepared, topk, params, query)
+        margin = caps.row * scales.row_margin
         for reach in reading.reaches:
             is_last = reach >= limit
             new = range(read, choose(outline, lens, reading, reached, min(reach, limit), read))
-            mark_rows(outline, view, lens, reading, new)
-            read = keep_hopeful(outline, view, lens, reading, new, limit, margin)
+            mark_rows(outline, scales, lens, reading, new)
+            read = keep_hopeful(outline, scales, lens, reading, new, limit, margin)
             estimated += len(new) * LANES
             for is_lucky in range(1 + is_last):
                 at, key, luck = new.start, limit, _SOME_LUCK * margin
                 if is_lucky:
                     at, luck = 0, margin
                 elif at == 0:
-                    key, luck = opening_key(outline, view, lens, reading, read, hopes), 0.0
+                    key, luck = opening_key(outline, scales, lens, reading, read, hopes), 0.0
                 while at < read:
                     key, rest = min(key, limit), range(at, read)
-                    at, count = _list_rows(outline, view, lens, source, rows, rest, key, luck)
+                    at, count = _list_rows(outline, scales, lens, view, rows, rest, key, luck)
                     listed += count
                     if len(outline.steps):
-                        count = _refine(outline, view, lens, rows, limit, caps.detail, count)
+                        count = _refine(outline, scales, lens, rows, limit, caps.detail, count)
                     heapify(hopes, places, count)
                     while count and -hopes[0] <= limit:
-                        row = _pop_row(outline, source, rows, count)
+                        row = _pop_row(outline, view, rows, count)
                         if row >= 0:
-                            examine(tally, goal, source, query, row)
-                        count, limit = count - 1, _limit(layout, probes, tally, goal, query)
+                            rerank(topk, params, view, query, row)
+                        count, limit = count - 1, _limit(partition, prepared, topk, params, query)
             if is_last:
                 break
             reached = reach
@@ -129,20 +141,22 @@ def search_outline(
 
 
 @helper
-def _limit(layout: Layout, probes: Probes, tally: Tally, goal: Goal, query: int) -> float:
+def _limit(
+    partition: Partition, prepared: PreparedQueries, topk: TopK, params: SearchParams, query: int
+) -> float:
     """The key that a row has to beat, with room for rounding."""
-    low, high = scores_of(layout, probes, query, window(tally, goal, query))
-    fact = probes.facts[query]
-    slack: float = 4 * layout.rounding * fact.length**2 + fact.floor
-    return (high if goal.sign > 0 else -low) + slack
+    low, high = scores_of(partition, prepared, query, window(topk, params, query))
+    own = prepared.scalars[query]
+    slack: float = 4 * partition.rounding * own.length**2 + own.floor
+    return (high if params.sign > 0 else -low) + slack
 
 
 @helper
 def _list_rows(
     outline: Outline,
-    view: View,
+    scales: View,
     lens: Lens,
-    source: Source,
+    view: SegmentView,
     rows: _List,
     blocks: range,
     key: float,
@@ -153,20 +167,20 @@ def _list_rows(
     while at < blocks.stop and found < _ENOUGH:
         run = range(at, min(at + _RUN, blocks.stop))
         for one in run:
-            reading.flags[np.uint64(one)] = reaching(outline, view, lens, reading, one, key, luck)
+            reading.flags[np.uint64(one)] = reaching(outline, scales, lens, reading, one, key, luck)
         at, found = run.stop, append_flagged(rows.found, found, reading.flags, run)
     for entry in range(found):
         place = wide(element(rows.found, entry))
-        slot, mark = slot_at(reading, place), element(reading.marks, place) - luck / view.unit
+        slot, mark = slot_at(reading, place), element(reading.marks, place) - luck / scales.unit
         rows.places[count] = place
-        rows.hopes[count] = -key_at(outline, view, lens, slot // LANES, mark)
-        count += is_allowed(source.allowed, outline.rows[slot])
+        rows.hopes[count] = -key_at(outline, scales, lens, slot // LANES, mark)
+        count += is_allowed(view.allowed, outline.rows[slot])
     return at, count
 
 
 @helper
 def _refine(
-    outline: Outline, view: View, lens: Lens, rows: _List, limit: float, cap: float, count: int
+    outline: Outline, scales: View, lens: Lens, rows: _List, limit: float, cap: float, count: int
 ) -> int:
     """Settle the listed rows by their details, and return the number that stay on the list."""
     reading, places, hopes, kept = rows.reading, rows.places, rows.hopes, 0
@@ -174,7 +188,9 @@ def _refine(
         if entry + _AHEAD < count:
             prefetch_details(outline, slot_at(reading, places[entry + _AHEAD]))
         if entry >= 0:
-            hopes[entry] = -detailed_hope(outline, view, lens, slot_at(reading, places[entry]), cap)
+            hopes[entry] = -detailed_hope(
+                outline, scales, lens, slot_at(reading, places[entry]), cap
+            )
     for entry in range(count):
         place, hope = element(places, entry), element(hopes, entry)
         hopes[kept], places[kept], reading.marks[place] = hope, place, SETTLED
@@ -183,10 +199,10 @@ def _refine(
 
 
 @helper
-def _pop_row(outline: Outline, source: Source, rows: _List, count: int) -> int:
+def _pop_row(outline: Outline, view: SegmentView, rows: _List, count: int) -> int:
     """Take the best row off the list, and start to fetch the next. Padding gives -1."""
     pop(rows.hopes, rows.places, count)
-    prefetch_row(source.vectors, outline.rows[slot_at(rows.reading, rows.places[0])])
+    prefetch_row(view.vectors, outline.rows[slot_at(rows.reading, rows.places[0])])
     place = rows.places[count - 1]
     rows.reading.marks[place] = SETTLED
     row: int = outline.rows[slot_at(rows.reading, place)]

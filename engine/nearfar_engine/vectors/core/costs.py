@@ -6,7 +6,7 @@ def scan_cost(code_bytes: int) -> float:
     return code_bytes + 16
 
 
-def examine_cost(dim: int) -> float:
+def rerank_cost(dim: int) -> float:
     """One true distance. The row is a random read, which goes at about half the speed."""
     return 2 * 4 * dim + 512
 

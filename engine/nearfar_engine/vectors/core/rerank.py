@@ -9,7 +9,15 @@ from nearfar_engine.kernels.heaps import heapify, pop
 from nearfar_engine.kernels.jit import helper, kernel
 from nearfar_engine.task import slices
 from nearfar_engine.vectors.core.metrics import COSINE, DOT, MANHATTAN, length_of, prefetch_row
-from nearfar_engine.vectors.core.topk import BEST, Goal, Source, Tally, examine, is_done, window
+from nearfar_engine.vectors.core.topk import (
+    BEST,
+    SearchParams,
+    SegmentView,
+    TopK,
+    is_done,
+    rerank,
+    window,
+)
 
 _PRODUCT_FROM = 8
 """The least number of queries for which the product pays."""
@@ -18,53 +26,63 @@ _SHORTEST, _LONGEST = 1e-12, 1e18
 """A float32 product of vectors with such lengths neither overflows nor suffers from underflow."""
 
 
-def examine_lists(tally: Tally, goal: Goal, source: Source, lists: Ints, sizes: Longs) -> None:
+def rerank_lists(
+    topk: TopK, params: SearchParams, view: SegmentView, lists: Ints, sizes: Longs
+) -> None:
     """Examine distinct, allowed rows: one list for each query, or a single list for all."""
-    is_shared = len(lists) == 1 and len(tally.queries) >= _PRODUCT_FROM
-    if not is_shared or goal.keep != BEST or source.metric == MANHATTAN:
-        _examine_each(tally, goal, source, lists, sizes)
+    is_shared = len(lists) == 1 and len(topk.queries) >= _PRODUCT_FROM
+    if not is_shared or params.keep != BEST or view.metric == MANHATTAN:
+        _rerank_each(topk, params, view, lists, sizes)
         return
-    for some in slices(sizes[0], min(_RUN_VALUES // tally.queries.shape[1], _LONGEST_RUN)):
+    for some in slices(sizes[0], min(_RUN_VALUES // topk.queries.shape[1], _LONGEST_RUN)):
         with np.errstate(all="ignore"):
-            products = tally.queries @ source.vectors[lists[0, some]].T
-        _examine_likely(tally, goal, source, lists[0, some], products)
+            products = topk.queries @ view.vectors[lists[0, some]].T
+        _rerank_by_products(topk, params, view, lists[0, some], products)
 
 
 @kernel
-def _examine_each(tally: Tally, goal: Goal, source: Source, lists: Ints, sizes: Longs) -> None:
-    for query in range(len(tally.queries)):
+def _rerank_each(
+    topk: TopK, params: SearchParams, view: SegmentView, lists: Ints, sizes: Longs
+) -> None:
+    for query in range(len(topk.queries)):
         own = min(query, len(lists) - 1)
         for position in range(sizes[own]):
-            if is_done(tally, goal, query):
+            if is_done(topk, params, query):
                 break
             # A shared list is in cache after its first query.
             if own == query and position + 1 < sizes[own]:
-                prefetch_row(source.vectors, lists[own, position + 1])
-            examine(tally, goal, source, query, lists[own, position])
+                prefetch_row(view.vectors, lists[own, position + 1])
+            rerank(topk, params, view, query, lists[own, position])
 
 
 @kernel
-def _examine_likely(tally: Tally, goal: Goal, source: Source, rows: Ints, products: Floats) -> None:
+def _rerank_by_products(
+    topk: TopK, params: SearchParams, view: SegmentView, rows: Ints, products: Floats
+) -> None:
     """A row that its product settles counts as examined too."""
-    lengths, hopes, listed = np.empty(len(rows)), np.empty(len(rows)), np.empty(len(rows), np.int64)
+    lengths, optimistic_bounds, listed = (
+        np.empty(len(rows)),
+        np.empty(len(rows)),
+        np.empty(len(rows), np.int64),
+    )
     for at, row in enumerate(rows):
-        lengths[at] = length_of(source.vectors[row])
+        lengths[at] = length_of(view.vectors[row])
     # In whatever order a product is summed, it is off by under half of this times the lengths.
-    error = (tally.queries.shape[1] + 4) * 2.0**-23
-    for query in range(len(tally.queries)):
-        state, length, count = tally.states[query], length_of(tally.queries[query]), 0
-        (low, high), examined = window(tally, goal, query), state.examined
+    error = (topk.queries.shape[1] + 4) * 2.0**-23
+    for query in range(len(topk.queries)):
+        state, length, count = topk.states[query], length_of(topk.queries[query]), 0
+        (low, high), examined = window(topk, params, query), state.examined
         for at, row in enumerate(rows):
-            least, most = _range(source.metric, products[query, at], length, lengths[at], error)
-            hopes[count], listed[count] = -least if goal.sign > 0 else most, row
+            least, most = _range(view.metric, products[query, at], length, lengths[at], error)
+            optimistic_bounds[count], listed[count] = -least if params.sign > 0 else most, row
             count += (least <= high) & (most >= low)
-            examined += source.offset + row != state.skip
-        heapify(hopes, listed, count)
-        while count and hopes[0] >= (-high if goal.sign > 0 else low):
-            pop(hopes, listed, count)
+            examined += view.offset + row != state.skip
+        heapify(optimistic_bounds, listed, count)
+        while count and optimistic_bounds[0] >= (-high if params.sign > 0 else low):
+            pop(optimistic_bounds, listed, count)
             count -= 1
-            examine(tally, goal, source, query, listed[count])
-            low, high = window(tally, goal, query)
+            rerank(topk, params, view, query, listed[count])
+            low, high = window(topk, params, query)
         state.examined = examined
 
 

@@ -16,7 +16,10 @@ STATE = np.dtype(
         ("count", np.int64),
         ("examined", np.int64),
         ("skip", np.int64),  # a row that the query leaves out, or -1
-        ("reach", np.float64),  # no missed row is further; 0 if there is none, NaN if unknown
+        (
+            "furthest_missed",
+            np.float64,
+        ),  # no missed row is further; 0 if there is none, NaN if unknown
         ("exact", np.bool_),
         ("short", np.bool_),  # a method proposed too few rows
     ],
@@ -28,7 +31,7 @@ BEST, FIRST, SAMPLE = range(3)
 """Which k rows to keep: those with the least sign * distance, the first found, or a sample."""
 
 
-class Goal(NamedTuple):
+class SearchParams(NamedTuple):
     """Which rows are wanted, among those in the band [low, high]."""
 
     sign: float
@@ -37,10 +40,10 @@ class Goal(NamedTuple):
     keep: int = BEST
 
 
-NEAREST, FURTHEST = Goal(1.0, -np.inf, np.inf), Goal(-1.0, -np.inf, np.inf)
+NEAREST, FURTHEST = SearchParams(1.0, -np.inf, np.inf), SearchParams(-1.0, -np.inf, np.inf)
 
 
-class Source(NamedTuple):
+class SegmentView(NamedTuple):
     """A segment's rows as one search sees them."""
 
     metric: int
@@ -51,7 +54,7 @@ class Source(NamedTuple):
     """The number, within the search, of the first row."""
 
 
-class Tally(NamedTuple):
+class TopK(NamedTuple):
     """For each query, its k best (key, row) pairs: a heap once there are k."""
 
     queries: Floats
@@ -60,59 +63,59 @@ class Tally(NamedTuple):
     states: Array
     """One `STATE` record a query."""
 
-    def part(self, queries: slice) -> "Tally":
+    def part(self, queries: slice) -> "TopK":
         """A view of some of the queries."""
         vectors, keys, rows, states = self
-        return Tally(vectors[queries], keys[queries], rows[queries], states[queries])
+        return TopK(vectors[queries], keys[queries], rows[queries], states[queries])
 
 
-def new_tally(queries: Floats, k: int, skip: Longs | None = None) -> Tally:
+def new_topk(queries: Floats, k: int, skip: Longs | None = None) -> TopK:
     shape, states = (len(queries), k), _START.repeat(len(queries))
     if skip is not None:
         states["skip"] = skip
-    return Tally(queries, np.zeros(shape), np.zeros(shape, np.int64), states)
+    return TopK(queries, np.zeros(shape), np.zeros(shape, np.int64), states)
 
 
-def merged(tallies: Sequence[Tally]) -> Tally:
+def merged(tallies: Sequence[TopK]) -> TopK:
     """The best of tallies that were kept over different rows. It is fit to sort, not to add to."""
     first, k = tallies[0], tallies[0].keys.shape[1]
     keys, rows = np.hstack([t.keys for t in tallies]), np.hstack([t.rows for t in tallies])
-    unused = np.hstack([np.arange(k) >= tally.states["count"][:, None] for tally in tallies])
+    unused = np.hstack([np.arange(k) >= topk.states["count"][:, None] for topk in tallies])
     best, states = np.lexsort((rows, keys, unused))[:, :k], first.states.copy()
     states["count"] = np.minimum((~unused).sum(axis=1), k)
     for name, fold in (
         ("examined", np.sum),
-        ("reach", np.max),
+        ("furthest_missed", np.max),
         ("exact", np.all),
         ("short", np.any),
     ):
-        states[name] = fold([tally.states[name] for tally in tallies], axis=0)
+        states[name] = fold([topk.states[name] for topk in tallies], axis=0)
     keys, rows = np.take_along_axis(keys, best, 1), np.take_along_axis(rows, best, 1)
-    return Tally(first.queries, keys, rows, states)
+    return TopK(first.queries, keys, rows, states)
 
 
 @helper
-def is_full(tally: Tally, query: int) -> bool:
-    return bool(tally.states[query].count == tally.keys.shape[1])
+def is_full(topk: TopK, query: int) -> bool:
+    return bool(topk.states[query].count == topk.keys.shape[1])
 
 
 @helper
-def is_done(tally: Tally, goal: Goal, query: int) -> bool:
-    return goal.keep == FIRST and is_full(tally, query)
+def is_done(topk: TopK, params: SearchParams, query: int) -> bool:
+    return params.keep == FIRST and is_full(topk, query)
 
 
 @helper
-def _lot(item: int) -> float:
+def _sample_key(item: int) -> float:
     """A row's key in a sample. Golden-ratio multiples spread evenly over any run of rows."""
     return float(item * 0x9E3779B1 & 0xFFFFFFFF)
 
 
 @helper
-def is_wanted(tally: Tally, goal: Goal, query: int, item: int) -> bool:
+def is_wanted(topk: TopK, params: SearchParams, query: int, item: int) -> bool:
     """False if a row cannot become a hit, whatever its distance."""
-    if goal.keep == BEST or not is_full(tally, query):
+    if params.keep == BEST or not is_full(topk, query):
         return True
-    return goal.keep == SAMPLE and bool(_lot(item) < tally.keys[query, 0])
+    return params.keep == SAMPLE and bool(_sample_key(item) < topk.keys[query, 0])
 
 
 @helper
@@ -121,28 +124,28 @@ def is_allowed(allowed: Mask, row: int) -> bool:
 
 
 @helper
-def window(tally: Tally, goal: Goal, query: int) -> tuple[float, float]:
+def window(topk: TopK, params: SearchParams, query: int) -> tuple[float, float]:
     """The distances at which a row could still become a hit."""
-    if goal.keep == SAMPLE or not is_full(tally, query):
-        return goal.low, goal.high
-    if goal.keep == FIRST:
+    if params.keep == SAMPLE or not is_full(topk, query):
+        return params.low, params.high
+    if params.keep == FIRST:
         return np.inf, -np.inf
-    worst = tally.keys[query, 0] * goal.sign
-    return (goal.low, worst) if goal.sign > 0 else (worst, goal.high)
+    worst = topk.keys[query, 0] * params.sign
+    return (params.low, worst) if params.sign > 0 else (worst, params.high)
 
 
 @helper
-def examine(tally: Tally, goal: Goal, source: Source, query: int, row: int) -> None:
+def rerank(topk: TopK, params: SearchParams, view: SegmentView, query: int, row: int) -> None:
     """Compute a row's true distance, and keep it if it is among the best. Earlier rows win ties."""
-    state, item = tally.states[query], source.offset + row
-    if item == state.skip or not is_wanted(tally, goal, query, item):
+    state, item = topk.states[query], view.offset + row
+    if item == state.skip or not is_wanted(topk, params, query, item):
         return
     state.examined += 1
-    found = distance(source.metric, tally.queries, query, source.vectors, row)
-    if not goal.low <= found <= goal.high:
+    found = distance(view.metric, topk.queries, query, view.vectors, row)
+    if not params.low <= found <= params.high:
         return
-    key = _lot(item) if goal.keep == SAMPLE else goal.sign * found
-    keys, rows = tally.keys[query], tally.rows[query]
+    key = _sample_key(item) if params.keep == SAMPLE else params.sign * found
+    keys, rows = topk.keys[query], topk.rows[query]
     if state.count < len(keys):
         keys[state.count], rows[state.count] = key, item
         state.count += 1
@@ -153,10 +156,10 @@ def examine(tally: Tally, goal: Goal, source: Source, query: int, row: int) -> N
 
 
 @bare_kernel
-def sort_hits(tally: Tally, sign: float) -> None:
+def sort_hits(topk: TopK, sign: float) -> None:
     """Put each query's hits in order, and turn their keys back into distances."""
-    for query in range(len(tally.queries)):
-        keys, rows, count = tally.keys[query], tally.rows[query], tally.states[query].count
+    for query in range(len(topk.queries)):
+        keys, rows, count = topk.keys[query], topk.rows[query], topk.states[query].count
         heapify(keys, rows, count)
         for size in range(count, 0, -1):
             pop(keys, rows, size)

@@ -23,10 +23,10 @@ from nearfar_engine.kernels.lanes import (
     to_float,
 )
 from nearfar_engine.vectors.core.metrics import DOT, MANHATTAN
-from nearfar_engine.vectors.exact.codes import BIAS, ERROR, MIDDLE, STEP, TAIL, Sketch
+from nearfar_engine.vectors.exact.codes import BIAS, ERROR, MIDDLE, STEP, TAIL, ScalarCodes
 from nearfar_engine.vectors.exact.products import byte_distances, byte_products
-from nearfar_engine.vectors.exact.queries import Probes
-from nearfar_engine.vectors.ivf.partition import Layout
+from nearfar_engine.vectors.exact.queries import PreparedQueries
+from nearfar_engine.vectors.ivf.partition import Partition
 from nearfar_engine.vectors.ivf.transform import score_at
 
 
@@ -52,37 +52,42 @@ class RowBound(NamedTuple):
 
 @helper
 def scores_of(
-    layout: Layout, probes: Probes, query: int, distances: tuple[float, float]
+    partition: Partition, prepared: PreparedQueries, query: int, distances: tuple[float, float]
 ) -> tuple[float, float]:
-    fact, metric = probes.facts[query], layout.frame.metric
+    own, metric = prepared.scalars[query], partition.transform.metric
     return (
-        score_at(metric, distances[0], fact.gain, fact.shift),
-        score_at(metric, distances[1], fact.gain, fact.shift),
+        score_at(metric, distances[0], own.gain, own.shift),
+        score_at(metric, distances[1], own.gain, own.shift),
     )
 
 
 @helper
-def _extent(layout: Layout, probes: Probes, query: int, cell: int) -> float:
+def _extent(partition: Partition, prepared: PreparedQueries, query: int, cell: int) -> float:
     """At least |query| + |point| for every point of the cell: the scale of rounding errors."""
     extent: float = (
-        probes.facts[query].length + layout.cells[cell].length + layout.cells[cell].outer
+        prepared.scalars[query].length + partition.cells[cell].length + partition.cells[cell].outer
     )
     return extent
 
 
 @helper
-def cell_bound(layout: Layout, probes: Probes, query: int, cell: int, cap: float) -> CellBound:
+def cell_bound(
+    partition: Partition, prepared: PreparedQueries, query: int, cell: int, cap: float
+) -> CellBound:
     """With a cap of 1, the squared triangle inequality; for `dot`, Cauchy-Schwarz."""
-    base = np.float64(probes.bases[query, cell])
-    slack = layout.rounding * _extent(layout, probes, query, cell) ** 2 + probes.facts[query].floor
-    if layout.frame.metric == DOT:
+    base = np.float64(prepared.bases[query, cell])
+    slack = (
+        partition.rounding * _extent(partition, prepared, query, cell) ** 2
+        + prepared.scalars[query].floor
+    )
+    if partition.transform.metric == DOT:
         return CellBound(base, 0.0, cap, slack)
     # An infinite slack opens the bound on its own, and must not meet a radius of zero.
     return CellBound(base, 1.0, cap * math.sqrt(min(max(base, 0.0) + slack, 1e60)), slack)
 
 
 @helper
-def may_reach(bound: CellBound, inner: float, outer: float, scores: tuple[float, float]) -> bool:
+def may_overlap(bound: CellBound, inner: float, outer: float, scores: tuple[float, float]) -> bool:
     """Whether a row with a radius in [inner, outer] could have a score in `scores`."""
     base, curve, lever, slack = bound
     closest = min(max(lever, inner), outer) if curve else outer
@@ -92,47 +97,49 @@ def may_reach(bound: CellBound, inner: float, outer: float, scores: tuple[float,
 
 
 @helper
-def row_bound(layout: Layout, probes: Probes, query: int, cell: int, cap: float) -> RowBound:
-    fact, extent = probes.facts[query], _extent(layout, probes, query, cell)
-    if layout.frame.metric == MANHATTAN:
-        slack = cap * fact.error + layout.rounding * extent + fact.floor
-        return RowBound(fact.offset, 0.0, 1.0, cap, 0.0, slack)
+def row_bound(
+    partition: Partition, prepared: PreparedQueries, query: int, cell: int, cap: float
+) -> RowBound:
+    own, extent = prepared.scalars[query], _extent(partition, prepared, query, cell)
+    if partition.transform.metric == MANHATTAN:
+        slack = cap * own.error + partition.rounding * extent + own.floor
+        return RowBound(own.offset, 0.0, 1.0, cap, 0.0, slack)
     # p.u differs from its estimate by (quantised p).(u's error) + (p's error).u + the tails.
-    slack = 2 * cap * fact.error * layout.cells[cell].outer + layout.rounding * extent**2
-    zero, weight = fact.offset * MIDDLE, -2 * fact.step
-    base = np.float64(probes.bases[query, cell])
-    return RowBound(
-        base, zero, weight, 2 * cap * fact.head, 2 * cap * fact.tail, slack + fact.floor
-    )
+    slack = 2 * cap * own.error * partition.cells[cell].outer + partition.rounding * extent**2
+    zero, weight = own.offset * MIDDLE, -2 * own.step
+    base = np.float64(prepared.bases[query, cell])
+    return RowBound(base, zero, weight, 2 * cap * own.head, 2 * cap * own.tail, slack + own.floor)
 
 
 @helper
-def row_scores(layout: Layout, scores: tuple[float, float]) -> tuple[float, float]:
+def row_scores(partition: Partition, scores: tuple[float, float]) -> tuple[float, float]:
     """Scores in the units of `estimate_block`, which for Manhattan are not squared."""
-    if layout.frame.metric != MANHATTAN:
+    if partition.transform.metric != MANHATTAN:
         return scores
     return math.sqrt(max(scores[0], 0.0)), math.sqrt(max(scores[1], 0.0))
 
 
 @helper
 def multiply(
-    layout: Layout, sketch: Sketch, first: int, last: int, weights: Ints, sums: Ints
+    partition: Partition, codes: ScalarCodes, first: int, last: int, weights: Ints, sums: Ints
 ) -> None:
     """Their terms are fetched meanwhile: that run is too short for the hardware to notice."""
     for block in range(first, last):
         for term in range(4):
-            prefetch(sketch.terms, (4 * block + term) * LANES)
-        if layout.frame.metric == MANHATTAN:
-            products = byte_distances(sketch.codes, block, weights)
+            prefetch(codes.terms, (4 * block + term) * LANES)
+        if partition.transform.metric == MANHATTAN:
+            products = byte_distances(codes.words, block, weights)
         else:
-            products = byte_products(sketch.codes, block, weights)
+            products = byte_products(codes.words, block, weights)
         store(sums, (block - first) * LANES, products)
 
 
 @helper
-def estimate_block(bound: RowBound, sketch: Sketch, block: int, sums: Lanes) -> tuple[Lanes, Lanes]:
+def estimate_block(
+    bound: RowBound, codes: ScalarCodes, block: int, sums: Lanes
+) -> tuple[Lanes, Lanes]:
     """The estimated scores of a block's rows, and how far off each can be."""
-    terms, at = sketch.terms, block * 4 * LANES
+    terms, at = codes.terms, block * 4 * LANES
     products = (to_float(sums) - bound.zero) * bound.weight * load(terms, at + STEP * LANES)
     errors = load(terms, at + ERROR * LANES) * bound.per_error + bound.slack
     return (
@@ -142,9 +149,9 @@ def estimate_block(bound: RowBound, sketch: Sketch, block: int, sums: Lanes) -> 
 
 
 @helper
-def hopeful_blocks(
+def candidate_blocks(
     bound: RowBound,
-    sketch: Sketch,
+    codes: ScalarCodes,
     blocks: range,
     sums: Ints,
     sign: float,
@@ -155,15 +162,21 @@ def hopeful_blocks(
 
     This is one side of `estimate_block`, in fewer operations and with no branch.
     """
-    terms, count = sketch.terms, 0
+    terms, count = codes.terms, 0
     limit, weight = least + sign * bound.base - bound.slack, -sign * bound.weight
     for block in blocks:
         at = block * 4 * LANES
-        hopes = load(terms, at + BIAS * LANES) * -sign
-        hopes = multiply_add(load(terms, at + ERROR * LANES), bound.per_error, hopes)
-        hopes = multiply_add(load(terms, at + TAIL * LANES), bound.per_tail, hopes)
+        optimistic_bounds = load(terms, at + BIAS * LANES) * -sign
+        optimistic_bounds = multiply_add(
+            load(terms, at + ERROR * LANES), bound.per_error, optimistic_bounds
+        )
+        optimistic_bounds = multiply_add(
+            load(terms, at + TAIL * LANES), bound.per_tail, optimistic_bounds
+        )
         levels = to_float(load(sums, (block - blocks.start) * LANES)) - bound.zero
-        hopes = multiply_add(levels, load(terms, at + STEP * LANES) * weight, hopes)
+        optimistic_bounds = multiply_add(
+            levels, load(terms, at + STEP * LANES) * weight, optimistic_bounds
+        )
         found[np.uint64(count)] = block
-        count += at_least(hopes, limit) != 0
+        count += at_least(optimistic_bounds, limit) != 0
     return count

@@ -22,9 +22,9 @@ from nearfar_engine.task import Task
 from nearfar_engine.vectors.core.costs import scan_cost
 from nearfar_engine.vectors.core.metrics import DOT, MANHATTAN
 from nearfar_engine.vectors.exact.turn import Turn
-from nearfar_engine.vectors.ivf.partition import Layout
+from nearfar_engine.vectors.ivf.partition import Partition
 from nearfar_engine.vectors.ivf.pca import split
-from nearfar_engine.vectors.ivf.transform import lengths, place, squares
+from nearfar_engine.vectors.ivf.transform import apply_transform, lengths, squares
 
 BIAS, STEP, ERROR, TAIL = range(4)
 LEVELS = 127
@@ -36,8 +36,8 @@ LEAST_STEP = 1e-18
 """Keeps steps, and the product of two, clear of float32 underflow."""
 
 
-class Sketch(NamedTuple):
-    codes: Ints
+class ScalarCodes(NamedTuple):
+    words: Ints
     """[block, word, lane]"""
     terms: Floats
     """[block, term, lane]. `BIAS` is the part of the score that needs no query; NaN in padding."""
@@ -48,31 +48,33 @@ class Sketch(NamedTuple):
     @property
     def cost(self) -> float:
         """Of bounding one row."""
-        return scan_cost(4 * self.codes.shape[1])
+        return scan_cost(4 * self.words.shape[1])
 
 
-def least_size(layout: Layout) -> float:
+def least_size(partition: Partition) -> float:
     """A lower bound on a sketch's bytes: six bits a coordinate, and four float32 terms a row."""
-    return len(layout.rows) * (layout.width * 6 / 8 + 16)
+    return len(partition.rows) * (partition.width * 6 / 8 + 16)
 
 
-def residuals_of(layout: Layout, vectors: Floats, slots: Longs) -> tuple[Doubles, Doubles, Doubles]:
+def residuals_of(
+    partition: Partition, vectors: Floats, slots: Longs
+) -> tuple[Doubles, Doubles, Doubles]:
     """The heads of slots' rows less their cells' centres, their biases and their tails."""
-    metric, rows = layout.frame.metric, layout.rows[slots]
-    heads, tails = split(layout.basis, place(layout.frame, vectors[rows]))
+    metric, rows = partition.transform.metric, partition.rows[slots]
+    heads, tails = split(partition.basis, apply_transform(partition.transform, vectors[rows]))
     biases = np.where(rows < 0, np.nan, 0.0)
     if metric != MANHATTAN:
-        cells, of_slot = np.unique(layout.cells_of(slots), return_inverse=True)
-        centres = layout.centres[cells, : layout.width] * layout.cells["step"][cells, None]
+        cells, of_slot = np.unique(partition.cells_of(slots), return_inverse=True)
+        centres = partition.centres[cells, : partition.width] * partition.cells["step"][cells, None]
         centres = centres.astype(np.float64)
         biases += (metric != DOT) * (squares(heads) + tails**2 - squares(centres)[of_slot])
         heads -= centres[of_slot]
     return heads, biases, tails
 
 
-def encode(layout: Layout, turn: Turn, vectors: Floats, task: Task) -> Sketch:
-    metric, blocks = layout.frame.metric, len(layout.shells)
-    coded = turn.lead if len(turn.directions) else layout.width
+def encode(partition: Partition, turn: Turn, vectors: Floats, task: Task) -> ScalarCodes:
+    metric, blocks = partition.transform.metric, len(partition.block_radii)
+    coded = turn.lead if len(turn.directions) else partition.width
     width = round_up(coded, 16)
     words = width * (8 if metric == MANHATTAN else 6) // 32
     codes = aligned_zeros((blocks, words, LANES), np.int32)
@@ -81,7 +83,7 @@ def encode(layout: Layout, turn: Turn, vectors: Floats, task: Task) -> Sketch:
 
     def encode_blocks(some: slice) -> None:
         slots = np.arange(some.start * LANES, some.stop * LANES)
-        heads, biases, tails = residuals_of(layout, vectors, slots)
+        heads, biases, tails = residuals_of(partition, vectors, slots)
         if len(turn.directions):
             turned, _ = split(turn.directions, heads)
             heads, rest = turned[:, :coded], turned[:, coded:]
@@ -106,7 +108,7 @@ def encode(layout: Layout, turn: Turn, vectors: Floats, task: Task) -> Sketch:
         terms[some] = columns.reshape(4, -1, LANES).transpose(1, 0, 2)
 
     task.map_rows(encode_blocks, blocks, LANES * vectors.shape[1])
-    return Sketch(codes, terms, turn, rests)
+    return ScalarCodes(codes, terms, turn, rests)
 
 
 def pack_six_bits(words: Ints) -> Ints:

@@ -22,11 +22,11 @@ from nearfar_engine.vectors.core.metrics import COSINE, DOT, MANHATTAN, length_o
 from nearfar_engine.vectors.exact.codes import LEAST_STEP, LEVELS, ZERO
 from nearfar_engine.vectors.exact.products import RUN
 from nearfar_engine.vectors.exact.turn import Turn
-from nearfar_engine.vectors.ivf.partition import Layout
+from nearfar_engine.vectors.ivf.partition import Partition
 from nearfar_engine.vectors.ivf.pca import STRIDE
-from nearfar_engine.vectors.ivf.transform import Frame, place_one
+from nearfar_engine.vectors.ivf.transform import Transform, transform_vector
 
-PROBE = np.dtype(
+SCALARS = np.dtype(
     [
         ("gain", np.float64),  # with `shift`, turns a distance into a score
         ("shift", np.float64),
@@ -47,9 +47,9 @@ _OUT_OF_RANGE = 1e9
 """A query this many working units away could overflow float32 scores."""
 
 
-class Probes(NamedTuple):
-    facts: Array
-    """One `PROBE` record a query."""
+class PreparedQueries(NamedTuple):
+    scalars: Array
+    """One `SCALARS` record a query."""
     weights: Ints
     """[query, word]: the quantised head, four bytes a word."""
     rests: Floats
@@ -59,9 +59,9 @@ class Probes(NamedTuple):
 
 
 @kernel
-def aim(layout: Layout, turn: Turn, queries: Floats) -> Probes:
-    metric, basis, centres = layout.frame.metric, layout.basis, layout.centres
-    facts = np.empty(len(queries), PROBE)
+def prepare_queries(partition: Partition, turn: Turn, queries: Floats) -> PreparedQueries:
+    metric, basis, centres = partition.transform.metric, partition.basis, partition.centres
+    scalars = np.empty(len(queries), SCALARS)
     weights = np.empty((len(queries), turn.lead // 4), np.int32)
     rests = np.zeros((len(queries), turn.rest), np.float32)
     bases = np.empty((len(queries), len(centres)), np.float32)
@@ -71,54 +71,56 @@ def aim(layout: Layout, turn: Turn, queries: Floats) -> Probes:
     turned = scratch[2]
     coded = turned[: turn.lead] if turn.rest else head
     for query in range(len(queries)):
-        fact = facts[query]
-        _locate(layout.frame, queries[query], exact, point, fact)
+        own = scalars[query]
+        _locate(partition.transform, queries[query], exact, point, own)
         for axis in range(len(basis)):
             head[axis] = product(basis[axis], point)
-        fact.head, fact.tail = fact.length, 0.0
+        own.head, own.tail = own.length, 0.0
         if len(basis):
-            fact.head = length_of(head)
+            own.head = length_of(head)
             # A subnormal point rounds so coarsely that its head can come out the longer.
-            fact.tail = math.sqrt(max(fact.length**2 * (1 + layout.rounding) - fact.head**2, 0.0))
+            own.tail = math.sqrt(max(own.length**2 * (1 + partition.rounding) - own.head**2, 0.0))
         if turn.rest:
-            _turn(turn, point, turned, rests[query], fact)
+            _turn(turn, point, turned, rests[query], own)
         if metric == MANHATTAN:
-            _snap_to_grid(head, weights[query], fact)
+            _snap_to_grid(head, weights[query], own)
         else:
-            _quantise(coded, weights[query], fact)
-            fact.error += turn.error * fact.length
-            fact.head += fact.error
+            _quantise(coded, weights[query], own)
+            own.error += turn.error * own.length
+            own.head += own.error
         for cell in range(len(centres)):
             if metric == MANHATTAN:
-                base = _gap(centres[cell], layout.cells[cell].step, head) ** 2
+                base = _gap(centres[cell], partition.cells[cell].step, head) ** 2
             else:
-                base = -2 * layout.cells[cell].step * product(centres[cell], head)
+                base = -2 * partition.cells[cell].step * product(centres[cell], head)
                 if metric != DOT:
-                    base += fact.length**2 + np.float64(layout.cells[cell].length) ** 2
+                    base += own.length**2 + np.float64(partition.cells[cell].length) ** 2
             bases[query, cell] = base
-    return Probes(facts, weights, rests, bases)
+    return PreparedQueries(scalars, weights, rests, bases)
 
 
 @helper
-def _locate(frame: Frame, vector: Floats, exact: Doubles, point: Floats, fact: Record) -> None:
+def _locate(
+    transform: Transform, vector: Floats, exact: Doubles, point: Floats, own: Record
+) -> None:
     """Fill in the working point, and what it takes to compare scores with distances."""
-    fact.shift, fact.floor = 0.0, _FLOAT32_FLOOR
-    if frame.metric == DOT:
+    own.shift, own.floor = 0.0, _FLOAT32_FLOOR
+    if transform.metric == DOT:
         size = length_of(vector) or 1.0
         for column in range(len(vector)):
             exact[column] = vector[column] / size
-            fact.shift += vector[column] * frame.centre[column]
-        fact.gain = 2 / (size * frame.scale)
-        fact.floor += _FLOAT64_ERROR * (1 + length_of(frame.centre) / frame.scale)
+            own.shift += vector[column] * transform.centre[column]
+        own.gain = 2 / (size * transform.scale)
+        own.floor += _FLOAT64_ERROR * (1 + length_of(transform.centre) / transform.scale)
     else:
-        place_one(frame, vector, exact)
-        fact.gain = (2 if frame.metric == COSINE else 1) / frame.scale**2
-        if frame.metric == COSINE:
-            fact.floor += _FLOAT64_ERROR * fact.gain
-    fact.length = length_of(exact)
+        transform_vector(transform, vector, exact)
+        own.gain = (2 if transform.metric == COSINE else 1) / transform.scale**2
+        if transform.metric == COSINE:
+            own.floor += _FLOAT64_ERROR * own.gain
+    own.length = length_of(exact)
     used = len(exact)
-    if fact.length > _OUT_OF_RANGE:
-        used, fact.length, fact.floor = 0, 0.0, math.inf
+    if own.length > _OUT_OF_RANGE:
+        used, own.length, own.floor = 0, 0.0, math.inf
     for column in range(used):
         point[column] = exact[column]
     for column in range(used, len(point)):
@@ -126,13 +128,13 @@ def _locate(frame: Frame, vector: Floats, exact: Doubles, point: Floats, fact: R
 
 
 @helper
-def _turn(turn: Turn, point: Floats, turned: Floats, rest: Floats, fact: Record) -> None:
+def _turn(turn: Turn, point: Floats, turned: Floats, rest: Floats, own: Record) -> None:
     for axis in range(len(turn.directions)):
         turned[axis] = product(turn.directions[axis], point)
-    fact.head = length_of(turned[: turn.lead])
-    fact.tail = max(length_of(turned[turn.lead :]), LEAST_STEP)
+    own.head = length_of(turned[: turn.lead])
+    own.tail = max(length_of(turned[turn.lead :]), LEAST_STEP)
     for column in range(len(rest)):
-        rest[column] = turned[turn.lead + column] / fact.tail
+        rest[column] = turned[turn.lead + column] / own.tail
 
 
 @helper
@@ -154,7 +156,7 @@ def _narrow_step(head: Floats) -> float:
 
 
 @helper
-def _quantise(head: Floats, weights: Ints, fact: Record) -> None:
+def _quantise(head: Floats, weights: Ints, own: Record) -> None:
     largest = np.float32(0)
     for value in head:
         largest = max(largest, abs(value))
@@ -167,21 +169,21 @@ def _quantise(head: Floats, weights: Ints, fact: Record) -> None:
         levels[column] = level
         lost += (head[column] - level * step) ** 2
         offset += level
-    fact.step, fact.error, fact.offset = step, math.sqrt(lost), offset
+    own.step, own.error, own.offset = step, math.sqrt(lost), offset
 
 
 @helper
-def _snap_to_grid(point: Floats, weights: Ints, fact: Record) -> None:
+def _snap_to_grid(point: Floats, weights: Ints, own: Record) -> None:
     """Rows lie in [-1, 1], so a coordinate beyond adds the same amount to every distance."""
     levels = weights.view(np.uint8)
-    fact.length = fact.error = fact.offset = 0.0
+    own.length = own.error = own.offset = 0.0
     for column in range(len(point)):
         inside = min(max(np.float64(point[column]), -1.0), 1.0)
         level = math.floor(inside * LEVELS + 0.5)
         levels[column] = level + ZERO
-        fact.length += abs(point[column])
-        fact.error += abs(inside - level / LEVELS)
-        fact.offset += abs(point[column] - inside)
+        own.length += abs(point[column])
+        own.error += abs(inside - level / LEVELS)
+        own.offset += abs(point[column] - inside)
 
 
 @helper

@@ -13,9 +13,9 @@ from nearfar_engine.arrays import Doubles, Floats, Longs
 from nearfar_engine.kernels.jit import kernel
 from nearfar_engine.task import Task
 from nearfar_engine.vectors.core.metrics import EUCLIDEAN, MANHATTAN
-from nearfar_engine.vectors.ivf.partition import Layout
+from nearfar_engine.vectors.ivf.partition import Partition
 from nearfar_engine.vectors.ivf.pca import STRIDE, Trial, padded, rounding_error
-from nearfar_engine.vectors.ivf.transform import lengths, place
+from nearfar_engine.vectors.ivf.transform import apply_transform, lengths
 
 _DIMS = range(192, 1025)
 """Below, little can be saved. Above, turning every row takes longer than the rest of a build."""
@@ -39,25 +39,25 @@ class Turn(NamedTuple):
 
 
 @kernel
-def no_turn(layout: Layout) -> Turn:
-    return Turn(layout.basis[:0], layout.centres.shape[1], 0, 0.0)
+def no_turn(partition: Partition) -> Turn:
+    return Turn(partition.basis[:0], partition.centres.shape[1], 0, 0.0)
 
 
 def choose_turn(
-    layout: Layout, vectors: Floats, training: Longs, rng: np.random.Generator, task: Task
+    partition: Partition, vectors: Floats, training: Longs, rng: np.random.Generator, task: Task
 ) -> Turn:
     """The turn that makes a scan cheapest. `training` lists rows in random order."""
-    count, dim, metric = len(vectors), len(layout.frame.centre), layout.frame.metric
+    count, dim, metric = len(vectors), len(partition.transform.centre), partition.transform.metric
     size = _ROWS_PER_DIM * dim
-    if metric == MANHATTAN or len(layout.basis) or dim not in _DIMS or count < 4 * size:
-        return no_turn(layout)
+    if metric == MANHATTAN or len(partition.basis) or dim not in _DIMS or count < 4 * size:
+        return no_turn(partition)
 
     def covariance(some: slice) -> Doubles:
-        points = place(layout.frame, vectors[training[some]])
+        points = apply_transform(partition.transform, vectors[training[some]])
         return points.T @ points
 
     directions = np.linalg.eigh(sum(task.map_rows(covariance, size, dim)))[1].T[::-1]
-    trial = Trial(metric, place(layout.frame, vectors[training[-size:]]), count)
+    trial = Trial(metric, apply_transform(partition.transform, vectors[training[-size:]]), count)
     points = trial.sample @ directions.T
 
     def cost(lead: int) -> float:
@@ -69,7 +69,7 @@ def choose_turn(
     leads = range(dim // 2 // STRIDE * STRIDE, dim, STRIDE)
     least, lead = min(zip(task.part(0).map(cost, leads), leads, strict=True))
     if least > 0.9 * dim:
-        return no_turn(layout)
+        return no_turn(partition)
     return turn_to(directions, lead, rng)
 
 

@@ -16,7 +16,13 @@ from nearfar_engine.task import Task
 from nearfar_engine.vectors.core.metrics import MANHATTAN
 from nearfar_engine.vectors.ivf.kmeans import assign, fit_centres
 from nearfar_engine.vectors.ivf.pca import choose_basis, padded, rounding_error, split
-from nearfar_engine.vectors.ivf.transform import Frame, fit_frame, lengths, place, squares
+from nearfar_engine.vectors.ivf.transform import (
+    Transform,
+    apply_transform,
+    choose_transform,
+    lengths,
+    squares,
+)
 
 _TRAINING_ROWS_PER_CELL = 48
 _BASIS_SAMPLE_VALUES = 1 << 21
@@ -34,14 +40,14 @@ CELL = np.dtype(
 )
 
 
-class Layout(NamedTuple):
-    frame: Frame
+class Partition(NamedTuple):
+    transform: Transform
     basis: Floats
     rounding: float
     centres: Array
     """In head coordinates, as 16-bit integers: every query reads them all."""
     cells: np.ndarray[tuple[int], np.dtype[np.void]]
-    shells: Floats
+    block_radii: Floats
     """The least and the greatest radius in each block."""
     rows: Ints
     """The row in each lane of each block; -1 pads a cell's last block."""
@@ -51,22 +57,24 @@ class Layout(NamedTuple):
     @property
     def width(self) -> int:
         """The number of head coordinates."""
-        return len(self.basis) or len(self.frame.centre)
+        return len(self.basis) or len(self.transform.centre)
 
     def cells_of(self, slots: Longs) -> Longs:
         """A slot is a position in `rows`."""
         return np.searchsorted(self.cells["last"], slots // LANES, side="right")
 
 
-def lay_out(metric: int, vectors: Floats, training: Longs, task: Task) -> Layout:
+def build_partition(metric: int, vectors: Floats, training: Longs, task: Task) -> Partition:
     """Fit the frame, the basis and the cells. `training` lists rows in random order."""
     count, dim = vectors.shape
-    frame = fit_frame(metric, vectors, task.part(0.1))
+    transform = choose_transform(metric, vectors, task.part(0.1))
     sample = training[: 0 if metric == MANHATTAN else min(_BASIS_SAMPLE_VALUES // dim + 512, 8192)]
-    basis = choose_basis(metric, place(frame, vectors[sample]), count, task.part(0.1))
+    basis = choose_basis(metric, apply_transform(transform, vectors[sample]), count, task.part(0.1))
 
     def training_heads(rows: slice) -> Floats:
-        return split(basis, place(frame, vectors[training[rows]]))[0].astype(np.float32)
+        return split(basis, apply_transform(transform, vectors[training[rows]]))[0].astype(
+            np.float32
+        )
 
     wanted = max(1, min(math.isqrt(count), count // (4 * LANES)))
     size = min(len(training), wanted * _TRAINING_ROWS_PER_CELL)
@@ -78,7 +86,7 @@ def lay_out(metric: int, vectors: Floats, training: Longs, task: Task) -> Layout
     centres = levels * steps[:, None]
 
     def locate(rows: slice) -> tuple[Longs, Doubles]:
-        heads, tails = split(basis, place(frame, vectors[rows]))
+        heads, tails = split(basis, apply_transform(transform, vectors[rows]))
         labels = assign(heads.astype(np.float32), centres)
         return labels, np.hypot(lengths(metric, heads - centres[labels]), tails)
 
@@ -95,25 +103,25 @@ def lay_out(metric: int, vectors: Floats, training: Longs, task: Task) -> Layout
     cells["step"] = steps[used]
     cells["length"] = lengths(metric, centres[used].astype(np.float64))
     rows = np.full(blocks.sum() * LANES, -1, np.int32)
-    shells = np.empty((blocks.sum(), 2), np.float32)
+    block_radii = np.empty((blocks.sum(), 2), np.float32)
     for cell, members in zip(cells, map(by_cell.__getitem__, order), strict=True):
-        _fill(cell, members[np.argsort(radii[members])], radii, rows, shells)
-    return Layout(
-        frame,
+        _fill(cell, members[np.argsort(radii[members])], radii, rows, block_radii)
+    return Partition(
+        transform,
         basis,
         rounding_error(basis),
         aligned(padded(levels[used]).astype(np.int16)),
         cells,
-        shells,
+        block_radii,
         rows,
         int(blocks.max()),
     )
 
 
-def _fill(cell: np.void, members: Longs, radii: Doubles, rows: Ints, shells: Floats) -> None:
+def _fill(cell: np.void, members: Longs, radii: Doubles, rows: Ints, block_radii: Floats) -> None:
     """Put a cell's members, innermost first, into its blocks."""
     first, last, radii = cell["first"], cell["last"], radii[members]
     rows[first * LANES :][: len(members)] = members
-    shells[first:last, 0] = radii[::LANES]
-    shells[first:last, 1] = np.append(radii[LANES - 1 : -1 : LANES], radii[-1])
+    block_radii[first:last, 0] = radii[::LANES]
+    block_radii[first:last, 1] = np.append(radii[LANES - 1 : -1 : LANES], radii[-1])
     cell["inner"], cell["typical"], cell["outer"] = radii[0], radii[len(radii) // 2], radii[-1]

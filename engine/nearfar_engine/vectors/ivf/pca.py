@@ -12,7 +12,7 @@ import numpy as np
 from nearfar_engine.arrays import Doubles, Floats, aligned_zeros, round_up
 from nearfar_engine.kernels.lanes import LANES
 from nearfar_engine.task import Task
-from nearfar_engine.vectors.core.costs import examine_cost, scan_cost
+from nearfar_engine.vectors.core.costs import rerank_cost, scan_cost
 from nearfar_engine.vectors.core.metrics import DOT
 from nearfar_engine.vectors.ivf.transform import squares
 
@@ -79,7 +79,7 @@ def choose_basis(metric: int, sample: Doubles, count: int, task: Task) -> Floats
 
     def cost(width: int) -> float:
         undecided = trial.undecided(*split(padded(directions[:width]), sample))
-        return scan_cost(width) + undecided * examine_cost(dim)
+        return scan_cost(width) + undecided * rerank_cost(dim)
 
     costs = {0: scan_cost(dim)} | dict(zip(widths, task.part(0).map(cost, widths), strict=True))
     return padded(directions[: min(costs, key=costs.__getitem__)])

@@ -19,7 +19,7 @@ from nearfar_engine.task import Task
 from nearfar_engine.vectors.core.metrics import COSINE, DOT, MANHATTAN, length_of
 
 
-class Frame(NamedTuple):
+class Transform(NamedTuple):
     metric: int
     centre: Doubles
     scale: float
@@ -28,16 +28,16 @@ class Frame(NamedTuple):
     """No point is further from the centre than this, before scaling."""
 
 
-def fit_frame(metric: int, vectors: Floats, task: Task) -> Frame:
+def choose_transform(metric: int, vectors: Floats, task: Task) -> Transform:
     count, dim = vectors.shape
-    origin = Frame(metric, np.zeros(dim), 1.0, math.inf)
+    origin = Transform(metric, np.zeros(dim), 1.0, math.inf)
     sums = task.part(0.5).map_rows(
-        lambda rows: place(origin, vectors[rows]).sum(axis=0), count, dim
+        lambda rows: apply_transform(origin, vectors[rows]).sum(axis=0), count, dim
     )
     centred = origin._replace(centre=np.sum(sums, axis=0) / count)
 
     def measure(rows: slice) -> tuple[float, float]:
-        points = place(centred, vectors[rows])
+        points = apply_transform(centred, vectors[rows])
         radius = lengths(metric, points).max()
         # Manhattan codes lie on one grid, which has to span every coordinate.
         return (np.abs(points).max() if metric == MANHATTAN else radius), radius
@@ -57,23 +57,23 @@ def squares(points: Doubles) -> Doubles:
 
 
 @helper
-def place_one(frame: Frame, vector: Floats, point: Doubles) -> None:
-    stretch = 1 / length_of(vector) if frame.metric == COSINE else 1.0
-    centre, shrink = frame.centre, 1 / frame.scale
+def transform_vector(transform: Transform, vector: Floats, point: Doubles) -> None:
+    stretch = 1 / length_of(vector) if transform.metric == COSINE else 1.0
+    centre, shrink = transform.centre, 1 / transform.scale
     for column in range(len(vector)):
         point[column] = (vector[column] * stretch - centre[column]) * shrink
 
 
 @kernel
-def _place_all(frame: Frame, vectors: Floats, points: Doubles) -> None:
+def _transform_all(transform: Transform, vectors: Floats, points: Doubles) -> None:
     for row in range(len(vectors)):
-        place_one(frame, vectors[row], points[row])
+        transform_vector(transform, vectors[row], points[row])
 
 
-def place(frame: Frame, vectors: Floats) -> Doubles:
+def apply_transform(transform: Transform, vectors: Floats) -> Doubles:
     """Vectors in working coordinates."""
     points = np.empty(vectors.shape)
-    _place_all(frame, vectors, points)
+    _transform_all(transform, vectors, points)
     return points
 
 
@@ -86,20 +86,20 @@ def score_at(metric: int, distance: float, gain: float, shift: float) -> float:
 
 
 @helper
-def reach_of(frame: Frame, query: Floats) -> float:
+def furthest_possible(transform: Transform, query: Floats) -> float:
     """The furthest that a point in the frame can be, by the triangle inequality."""
-    if frame.metric == DOT:
+    if transform.metric == DOT:
         return math.nan
-    stretch, centre = 1 / length_of(query) if frame.metric == COSINE else 1.0, frame.centre
+    stretch, centre = 1 / length_of(query) if transform.metric == COSINE else 1.0, transform.centre
     sums, whole = splat(0.0), len(query) - len(query) % LANES
     for at in range(0, whole, LANES):
         gaps = to_double(load(query, at)) * stretch - load(centre, at)
-        sums += magnitude(gaps) if frame.metric == MANHATTAN else gaps * gaps
+        sums += magnitude(gaps) if transform.metric == MANHATTAN else gaps * gaps
     apart = total(sums)
     for at in range(whole, len(query)):
         gap = query[at] * stretch - centre[at]
-        apart += abs(gap) if frame.metric == MANHATTAN else gap * gap
+        apart += abs(gap) if transform.metric == MANHATTAN else gap * gap
     # With margins for this rounding and that of distances.
-    reach: float = (apart if frame.metric == MANHATTAN else math.sqrt(apart)) + frame.radius
-    reach *= 1 + 1e-9
-    return min(reach * reach / 2 + 1e-11, 2.0) if frame.metric == COSINE else reach
+    bound: float = (apart if transform.metric == MANHATTAN else math.sqrt(apart)) + transform.radius
+    bound *= 1 + 1e-9
+    return min(bound * bound / 2 + 1e-11, 2.0) if transform.metric == COSINE else bound

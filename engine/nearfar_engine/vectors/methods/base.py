@@ -10,7 +10,7 @@ from nearfar_engine.arrays import Floats, Ints, Longs, Mask
 from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.task import Task
 from nearfar_engine.vectors.core.metrics import Metric
-from nearfar_engine.vectors.ivf.transform import Frame
+from nearfar_engine.vectors.ivf.transform import Transform
 from nearfar_engine.vectors.query import Query
 from nearfar_engine.vectors.scanner import Scanner
 
@@ -21,7 +21,7 @@ class Proposer(Protocol):
     """A named tuple of arrays."""
 
     @property
-    def frame(self) -> Frame:
+    def transform(self) -> Transform:
         """A ball around the segment's rows, from which `ratio_bound` follows."""
 
     @property

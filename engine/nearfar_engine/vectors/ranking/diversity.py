@@ -11,16 +11,16 @@ import numpy as np
 from nearfar_engine.arrays import Doubles, Floats, Longs
 from nearfar_engine.kernels.jit import kernel
 from nearfar_engine.vectors.core.metrics import distance
-from nearfar_engine.vectors.core.topk import Tally, new_tally
+from nearfar_engine.vectors.core.topk import TopK, new_topk
 from nearfar_engine.vectors.query import pool_size
 
 
-def diversify(pools: Tally, k: int, metric: int, parts: Sequence[Floats]) -> Tally:
+def diversify(pools: TopK, k: int, metric: int, parts: Sequence[Floats]) -> TopK:
     """For each query, the nearest row of its pool and then the rest in the order of choosing.
 
     The answer is exact only if the pool is the whole band.
     """
-    chosen = new_tally(pools.queries, min(k, pools.keys.shape[1]))
+    chosen = new_topk(pools.queries, min(k, pools.keys.shape[1]))
     chosen.states[:] = pools.states
     for query, size in enumerate(pools.states["count"].tolist()):
         sample = pools.rows[query, pools.keys[query, :size].argsort()[: pool_size(k)]]

@@ -17,7 +17,7 @@ import numpy as np
 from nearfar_engine.arrays import Doubles, Floats
 from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.task import Task
-from nearfar_engine.vectors.ivf.transform import Frame, place, squares
+from nearfar_engine.vectors.ivf.transform import Transform, apply_transform, squares
 from nearfar_engine.vectors.methods.base import Method
 from nearfar_engine.vectors.methods.furthest.fixed_order import FixedOrder
 from nearfar_engine.vectors.scanner import Scanner
@@ -46,29 +46,34 @@ class Ball(Method):
     def build(
         self, scanner: Scanner, vectors: Floats, rng: np.random.Generator, task: Task
     ) -> FixedOrder:
-        frame = scanner.layout.frame
+        transform = scanner.partition.transform
         rows, weights = np.zeros(1, np.int64), np.ones(1)
         while True:
-            points = place(frame, vectors[rows])
+            points = apply_transform(transform, vectors[rows])
             centre, spread = _tighten(points, weights, self.epsilon / 2, task)
             rows, weights = rows[weights > 0], weights[weights > 0]
-            reach = _squared_distances(frame, vectors, centre, task.part(0))
-            if reach.max() <= (1 + self.epsilon) ** 2 * spread:
+            from_centre = _squared_distances(transform, vectors, centre, task.part(0))
+            if from_centre.max() <= (1 + self.epsilon) ** 2 * spread:
                 break
-            outside = np.setdiff1d(np.argsort(reach)[-_ROWS_PER_PASS:], rows)
+            outside = np.setdiff1d(np.argsort(from_centre)[-_ROWS_PER_PASS:], rows)
             rows, weights = np.append(rows, outside), np.append(weights, np.zeros(len(outside)))
         task.advance(1)
-        ball = frame._replace(
-            centre=frame.centre + centre * frame.scale,
+        ball = transform._replace(
+            centre=transform.centre + centre * transform.scale,
             # The second term covers the rounding of the centre as it leaves working coordinates.
-            radius=float(np.sqrt(reach.max()) * frame.scale + 1e-15 * np.linalg.norm(frame.centre)),
+            radius=float(
+                np.sqrt(from_centre.max()) * transform.scale
+                + 1e-15 * np.linalg.norm(transform.centre)
+            ),
         )
         return FixedOrder(ball, len(rows), rows[np.argsort(-weights)].astype(np.int32))
 
 
-def _squared_distances(frame: Frame, vectors: Floats, centre: Doubles, task: Task) -> Doubles:
+def _squared_distances(
+    transform: Transform, vectors: Floats, centre: Doubles, task: Task
+) -> Doubles:
     parts = task.map_rows(
-        lambda rows: squares(place(frame, vectors[rows]) - centre), *vectors.shape
+        lambda rows: squares(apply_transform(transform, vectors[rows]) - centre), *vectors.shape
     )
     return np.concatenate(parts)
 
@@ -80,10 +85,10 @@ def _tighten(
     while True:
         task.check()
         centre = weights @ points
-        reach = squares(points - centre)
-        spread, furthest = float(weights @ reach), reach.argmax()
-        if reach[furthest] <= (1 + epsilon) ** 2 * spread:
+        from_centre = squares(points - centre)
+        spread, furthest = float(weights @ from_centre), from_centre.argmax()
+        if from_centre[furthest] <= (1 + epsilon) ** 2 * spread:
             return centre, spread
-        step = (1 - spread / reach[furthest]) / 2
+        step = (1 - spread / from_centre[furthest]) / 2
         weights *= 1 - step
         weights[furthest] += step

@@ -32,10 +32,12 @@ class Extremes(Method):
     def build(
         self, scanner: Scanner, vectors: Floats, rng: np.random.Generator, task: Task
     ) -> FixedOrder:
-        frame = scanner.layout.frame
+        transform = scanner.partition.transform
         # A Gaussian line has a uniform direction, and its length does not change the winner.
         lines = gaussian_lines(self.projections, vectors.shape[1], rng, task)
-        groups = measure_rows(project, lines, frame, vectors, task)
+        groups = measure_rows(project, lines, transform, vectors, task)
         winners = np.concatenate([values.argmax(axis=1) for _, values in groups])
         rows, wins = np.unique(winners, return_counts=True)
-        return FixedOrder(frame, len(rows), rows[np.argsort(-wins, kind="stable")].astype(np.int32))
+        return FixedOrder(
+            transform, len(rows), rows[np.argsort(-wins, kind="stable")].astype(np.int32)
+        )

@@ -7,11 +7,11 @@ import numpy as np
 from nearfar_engine.arrays import Floats, Ints, Longs, Mask
 from nearfar_engine.kernels.jit import kernel
 from nearfar_engine.vectors.core.topk import is_allowed
-from nearfar_engine.vectors.ivf.transform import Frame
+from nearfar_engine.vectors.ivf.transform import Transform
 
 
 class FixedOrder(NamedTuple):
-    frame: Frame
+    transform: Transform
     budget: int
     rows: Ints
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from nearfar_engine.arrays import Doubles, Floats
 from nearfar_engine.task import Task, slices
-from nearfar_engine.vectors.ivf.transform import Frame, place
+from nearfar_engine.vectors.ivf.transform import Transform, apply_transform
 
 _VALUES_AT_ONCE = 1 << 24
 
@@ -24,7 +24,7 @@ def project(lines: Floats, points: Floats) -> Floats:
 
 
 def measure_rows(
-    measure: Measure, anchors: Floats, frame: Frame, vectors: Floats, task: Task
+    measure: Measure, anchors: Floats, transform: Transform, vectors: Floats, task: Task
 ) -> Iterator[tuple[slice, Floats]]:
     """The values of all rows in working coordinates, for a few anchors at a time."""
 
@@ -32,7 +32,9 @@ def measure_rows(
         values = np.empty((some.stop - some.start, len(vectors)), np.float32)
 
         def fill(rows: slice) -> None:
-            values[:, rows] = measure(anchors[some], place(frame, vectors[rows]).astype(np.float32))
+            values[:, rows] = measure(
+                anchors[some], apply_transform(transform, vectors[rows]).astype(np.float32)
+            )
 
         task.part(len(values) / len(anchors)).map_rows(fill, *vectors.shape)
         return values

@@ -53,15 +53,15 @@ class Ordering(Method):
     def build(
         self, scanner: Scanner, vectors: Floats, rng: np.random.Generator, task: Task
     ) -> FixedOrder:
-        frame = scanner.layout.frame
+        transform = scanner.partition.transform
         if self.key == "votes":
             order = _by_votes(scanner, vectors, rng, task)
         else:
             lines = gaussian_lines(self.projections or 32, vectors.shape[1], rng, task)
-            groups = measure_rows(project, lines, frame, vectors, task)
+            groups = measure_rows(project, lines, transform, vectors, task)
             sort = _by_projection if self.key == "projection" else _by_depth
             order = sort((line for _, values in groups for line in values), len(vectors))
-        return FixedOrder(frame, self.candidates, order.astype(np.int32))
+        return FixedOrder(transform, self.candidates, order.astype(np.int32))
 
 
 def _by_projection(lines: Iterable[Floats], count: int) -> Longs:
@@ -88,25 +88,29 @@ def _by_depth(lines: Iterable[Floats], count: int) -> Longs:
 
 def _by_votes(scanner: Scanner, vectors: Floats, rng: np.random.Generator, task: Task) -> Longs:
     """A voter's i-th furthest row gets 1/i of a vote. Rows with none follow, outer shells first."""
-    count, layout = len(vectors), scanner.layout
+    count, partition = len(vectors), scanner.partition
     voters = rng.choice(count, min(_VOTERS, count), replace=False)
-    places = min(_BALLOT, count - 1)
-    ballots = scanner.exact_hits(vectors, voters, max(places, 1), FURTHEST, task).rows[:, :places]
-    votes = np.bincount(ballots.ravel(), np.tile(1 / np.arange(1, places + 1), len(voters)), count)
-    radii, used = np.empty(count, np.float32), layout.rows >= 0
-    radii[layout.rows[used]] = np.repeat(layout.shells[:, 1], LANES)[used]
+    ranks = min(_BALLOT, count - 1)
+    ballots = scanner.exact_hits(vectors, voters, max(ranks, 1), FURTHEST, task).rows[:, :ranks]
+    votes = np.bincount(ballots.ravel(), np.tile(1 / np.arange(1, ranks + 1), len(voters)), count)
+    radii, used = np.empty(count, np.float32), partition.rows >= 0
+    radii[partition.rows[used]] = np.repeat(partition.block_radii[:, 1], LANES)[used]
     order = np.lexsort((-radii, -votes))
     leaders = order[:_LEADERS]
-    reach = all_distances(layout.frame.metric, vectors[voters], vectors[leaders])
-    order[:_LEADERS] = leaders[_complementary_first(reach)]
+    distances = all_distances(partition.transform.metric, vectors[voters], vectors[leaders])
+    order[:_LEADERS] = leaders[_complementary_first(distances)]
     return order
 
 
-def _complementary_first(reach: Doubles) -> list[int]:
+def _complementary_first(distances: Doubles) -> list[int]:
     """Rows with many votes often serve the same voters, so each of the first few is the one that
-    adds most to the voters' furthest distance so far. `reach` is [voter, row]."""
-    waiting, chosen, best = list(range(reach.shape[1])), [], reach.min(axis=1, keepdims=True)
+    adds most to the voters' furthest distance so far. `distances` is [voter, row]."""
+    waiting, chosen, best = (
+        list(range(distances.shape[1])),
+        [],
+        distances.min(axis=1, keepdims=True),
+    )
     for _ in range(min(_COMPLEMENTARY, len(waiting))):
-        chosen.append(waiting.pop(np.maximum(reach[:, waiting], best).sum(axis=0).argmax()))
-        best = np.maximum(best, reach[:, chosen[-1:]])
+        chosen.append(waiting.pop(np.maximum(distances[:, waiting], best).sum(axis=0).argmax()))
+        best = np.maximum(best, distances[:, chosen[-1:]])
     return chosen + waiting

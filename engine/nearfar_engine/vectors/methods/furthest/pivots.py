@@ -13,7 +13,7 @@ import numpy as np
 from nearfar_engine.arrays import Doubles, Floats, Ints, Longs, Mask
 from nearfar_engine.task import Task
 from nearfar_engine.vectors.core.metrics import all_distances
-from nearfar_engine.vectors.ivf.transform import Frame, place
+from nearfar_engine.vectors.ivf.transform import Transform, apply_transform
 from nearfar_engine.vectors.methods.base import Method
 from nearfar_engine.vectors.methods.furthest.ranked_lists import (
     RankedLists,
@@ -24,15 +24,15 @@ from nearfar_engine.vectors.scanner import Scanner
 
 
 class PivotLists(NamedTuple):
-    frame: Frame
+    transform: Transform
     budget: int
     pivots: Floats
     """In working coordinates, as the lists' values are."""
     lists: RankedLists
 
     def propose(self, queries: Floats, allowed: Mask, budget: int) -> tuple[Ints, Longs]:
-        points = place(self.frame, queries).clip(-1e30, 1e30).astype(np.float32)
-        to_pivots: Doubles = all_distances(self.frame.metric, points, self.pivots)
+        points = apply_transform(self.transform, queries).clip(-1e30, 1e30).astype(np.float32)
+        to_pivots: Doubles = all_distances(self.transform.metric, points, self.pivots)
         return self.lists.merge(to_pivots, allowed, budget)
 
 
@@ -53,11 +53,13 @@ class Pivots(Method):
     def build(
         self, scanner: Scanner, vectors: Floats, rng: np.random.Generator, task: Task
     ) -> PivotLists:
-        frame, (count, dim) = scanner.layout.frame, vectors.shape
+        transform, (count, dim) = scanner.partition.transform, vectors.shape
         wanted, candidates = min(self.pivots, count), min(self.candidates, count)
         reserve_lists(wanted, candidates, dim, "lower `pivots` or `candidates`", task)
-        pivots = place(frame, vectors[rng.choice(count, wanted, replace=False)]).astype(np.float32)
+        pivots = apply_transform(
+            transform, vectors[rng.choice(count, wanted, replace=False)]
+        ).astype(np.float32)
         lists = rank_rows(
-            partial(all_distances, frame.metric), pivots, candidates, frame, vectors, task
+            partial(all_distances, transform.metric), pivots, candidates, transform, vectors, task
         )
-        return PivotLists(frame, candidates, pivots, lists)
+        return PivotLists(transform, candidates, pivots, lists)

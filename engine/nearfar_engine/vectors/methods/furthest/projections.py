@@ -13,7 +13,7 @@ from nearfar_engine.arrays import Floats, Ints, Longs, Mask
 from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.task import Task
 from nearfar_engine.vectors.core.metrics import COSINE
-from nearfar_engine.vectors.ivf.transform import Frame, place
+from nearfar_engine.vectors.ivf.transform import Transform, apply_transform
 from nearfar_engine.vectors.methods.base import Method
 from nearfar_engine.vectors.methods.furthest.lines import gaussian_lines, project
 from nearfar_engine.vectors.methods.furthest.ranked_lists import (
@@ -25,13 +25,15 @@ from nearfar_engine.vectors.scanner import Scanner
 
 
 class ProjectionLists(NamedTuple):
-    frame: Frame
+    transform: Transform
     budget: int
     lines: Floats
     lists: RankedLists
 
     def propose(self, queries: Floats, allowed: Mask, budget: int) -> tuple[Ints, Longs]:
-        return self.lists.merge(place(self.frame, queries) @ self.lines.T, allowed, budget)
+        return self.lists.merge(
+            apply_transform(self.transform, queries) @ self.lines.T, allowed, budget
+        )
 
 
 @dataclass(frozen=True)
@@ -70,10 +72,10 @@ class Projections(Method):
     def build(
         self, scanner: Scanner, vectors: Floats, rng: np.random.Generator, task: Task
     ) -> ProjectionLists:
-        frame, (count, dim) = scanner.layout.frame, vectors.shape
-        projections, candidates = self.sizes(count, frame.metric)
-        mend = "raise `c`" if self.c else "lower `projections` or `candidates`"
-        reserve_lists(projections, candidates, dim, mend, task)
+        transform, (count, dim) = scanner.partition.transform, vectors.shape
+        projections, candidates = self.sizes(count, transform.metric)
+        advice = "raise `c`" if self.c else "lower `projections` or `candidates`"
+        reserve_lists(projections, candidates, dim, advice, task)
         lines = gaussian_lines(projections, dim, rng, task)
-        lists = rank_rows(project, lines, candidates, frame, vectors, task)
-        return ProjectionLists(frame, candidates, lines, lists)
+        lists = rank_rows(project, lines, candidates, transform, vectors, task)
+        return ProjectionLists(transform, candidates, lines, lists)

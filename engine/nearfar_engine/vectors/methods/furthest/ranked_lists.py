@@ -14,7 +14,7 @@ from nearfar_engine.kernels.jit import kernel
 from nearfar_engine.kernels.seen import first_sight, table_size
 from nearfar_engine.task import Task
 from nearfar_engine.vectors.core.topk import is_allowed
-from nearfar_engine.vectors.ivf.transform import Frame
+from nearfar_engine.vectors.ivf.transform import Transform
 from nearfar_engine.vectors.methods.furthest.lines import Measure, measure_rows
 
 
@@ -31,12 +31,17 @@ class RankedLists(NamedTuple):
         return proposals, sizes
 
 
-def reserve_lists(anchors: int, length: int, dim: int, mend: str, task: Task) -> None:
-    task.reserve(anchors * (8 * length + 4 * dim), f"{anchors:,} lists of {length:,} rows", mend)
+def reserve_lists(anchors: int, length: int, dim: int, advice: str, task: Task) -> None:
+    task.reserve(anchors * (8 * length + 4 * dim), f"{anchors:,} lists of {length:,} rows", advice)
 
 
 def rank_rows(
-    measure: Measure, anchors: Floats, length: int, frame: Frame, vectors: Floats, task: Task
+    measure: Measure,
+    anchors: Floats,
+    length: int,
+    transform: Transform,
+    vectors: Floats,
+    task: Task,
 ) -> RankedLists:
     shape = (len(anchors), length)
     lists = RankedLists(np.empty(shape, np.float32), np.empty(shape, np.int32))
@@ -47,7 +52,7 @@ def rank_rows(
         lists.rows[anchor] = top = top[np.argsort(-values[top])]
         lists.values[anchor] = values[top]
 
-    for some, values in measure_rows(measure, anchors, frame, vectors, task):
+    for some, values in measure_rows(measure, anchors, transform, vectors, task):
         task.part(0).map(keep_top, list(enumerate(values, some.start)))
     return lists
 

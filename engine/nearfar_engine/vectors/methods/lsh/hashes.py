@@ -8,7 +8,7 @@ import numpy as np
 from nearfar_engine.arrays import Doubles, Ints
 from nearfar_engine.kernels.jit import kernel
 from nearfar_engine.vectors.core.metrics import COSINE, MANHATTAN
-from nearfar_engine.vectors.ivf.transform import Frame
+from nearfar_engine.vectors.ivf.transform import Transform
 
 _WIDTH = 4.0
 """Of a p-stable hash's slots, in units of the outer radius."""
@@ -48,14 +48,16 @@ class Hashes(NamedTuple):
 
 
 def draw_hashes(
-    frame: Frame, radius: float, tables: int, hashes: int, rng: np.random.Generator
+    transform: Transform, radius: float, tables: int, hashes: int, rng: np.random.Generator
 ) -> Hashes:
-    shape = (tables, hashes, len(frame.centre))
-    stable = rng.standard_cauchy(shape) if frame.metric == MANHATTAN else rng.standard_normal(shape)
-    if frame.metric == COSINE:
+    shape = (tables, hashes, len(transform.centre))
+    stable = (
+        rng.standard_cauchy(shape) if transform.metric == MANHATTAN else rng.standard_normal(shape)
+    )
+    if transform.metric == COSINE:
         # The offsets move the planes back through the origin, which the frame has shifted.
-        return Hashes(True, stable, stable @ frame.centre / frame.scale)
-    return Hashes(False, stable * (frame.scale / (_WIDTH * radius)), rng.random(shape[:2]))
+        return Hashes(True, stable, stable @ transform.centre / transform.scale)
+    return Hashes(False, stable * (transform.scale / (_WIDTH * radius)), rng.random(shape[:2]))
 
 
 @kernel

@@ -12,9 +12,9 @@ import numpy as np
 from nearfar_engine.arrays import Doubles, Floats, Ints, Longs
 from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.task import Task
-from nearfar_engine.vectors.core.costs import examine_cost
+from nearfar_engine.vectors.core.costs import rerank_cost
 from nearfar_engine.vectors.core.metrics import all_distances
-from nearfar_engine.vectors.ivf.transform import place
+from nearfar_engine.vectors.ivf.transform import apply_transform
 from nearfar_engine.vectors.methods.base import Method
 from nearfar_engine.vectors.methods.lsh.hashes import collision, draw_hashes
 from nearfar_engine.vectors.methods.lsh.tables import Buckets, Tables, check_radius
@@ -65,22 +65,22 @@ class Lsh(Method):
         too_far = collision(metric, apart[apart > radius], radius)
         at_edge = collision(metric, np.array([radius]), radius).item()
         # With no hashes there is one bucket, which cannot miss.
-        costs = {(1, 0): count * len(too_far) / len(apart) * examine_cost(dim)}
+        costs = {(1, 0): count * len(too_far) / len(apart) * rerank_cost(dim)}
         for hashes in range(1, _MOST_HASHES + 1):
             if not 1e-12 < at_edge**hashes < 1:
                 break
             tables = math.ceil(math.log1p(-self.success) / math.log1p(-(at_edge**hashes)))
             if tables <= self.max_tables:
                 strays = count * np.sum(too_far**hashes) / len(apart)
-                per_table = _LOOKUP_COST + 8 * hashes * dim + strays * examine_cost(dim)
+                per_table = _LOOKUP_COST + 8 * hashes * dim + strays * rerank_cost(dim)
                 costs[tables, hashes] = tables * per_table
         return min(costs, key=costs.__getitem__)
 
     def build(
         self, scanner: Scanner, vectors: Floats, rng: np.random.Generator, task: Task
     ) -> Tables:
-        frame, (count, dim) = scanner.layout.frame, vectors.shape
-        tables, depth = self.sizes(frame.metric, vectors, rng)
+        transform, (count, dim) = scanner.partition.transform, vectors.shape
+        tables, depth = self.sizes(transform.metric, vectors, rng)
         lists = 1 if self.compact else self.projections
         size = 4 * count * tables * (lists + 1) + 8 * dim * tables * depth
         task.reserve(
@@ -88,7 +88,7 @@ class Lsh(Method):
             f"{tables} tables of {lists} lists of {count:,} rows",
             "set `compact`, or lower `projections` or `max_tables`",
         )
-        hashes = draw_hashes(frame, self.max_distance, tables, depth, rng)
+        hashes = draw_hashes(transform, self.max_distance, tables, depth, rng)
         lines = rng.standard_normal((self.projections, dim))
         keys, values = (
             np.empty((tables, count), np.int32),
@@ -96,7 +96,7 @@ class Lsh(Method):
         )
 
         def measure(some: slice) -> None:
-            points = place(frame, vectors[some])
+            points = apply_transform(transform, vectors[some])
             keys[:, some], values[some] = hashes.keys(points), points @ lines.T
 
         task.part(0.4).map_rows(measure, count, max(dim, tables * depth, len(lines)))
@@ -111,7 +111,7 @@ class Lsh(Method):
         task.part(0.6).map(sort_table, range(tables))
         if self.compact:
             lines, values = np.empty((0, dim)), np.empty((count, 0), np.float32)
-        return Tables(frame, self.max_distance, hashes, lines, Buckets(keys, rows, values))
+        return Tables(transform, self.max_distance, hashes, lines, Buckets(keys, rows, values))
 
 
 def _by_bucket(keys: Ints, order: Longs) -> Longs:

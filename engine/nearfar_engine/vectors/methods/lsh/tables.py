@@ -9,8 +9,15 @@ from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.kernels.bits import rank_of
 from nearfar_engine.kernels.heaps import heapify, pop, sink
 from nearfar_engine.kernels.jit import helper, kernel
-from nearfar_engine.vectors.core.topk import Goal, Source, Tally, examine, is_allowed, is_done
-from nearfar_engine.vectors.ivf.transform import Frame, place
+from nearfar_engine.vectors.core.topk import (
+    SearchParams,
+    SegmentView,
+    TopK,
+    is_allowed,
+    is_done,
+    rerank,
+)
+from nearfar_engine.vectors.ivf.transform import Transform, apply_transform
 from nearfar_engine.vectors.methods.lsh.hashes import Hashes
 from nearfar_engine.vectors.query import Query
 
@@ -28,18 +35,18 @@ class Buckets(NamedTuple):
 
 
 class Tables(NamedTuple):
-    frame: Frame
+    transform: Transform
     radius: float
     hashes: Hashes
     lines: Doubles
     buckets: Buckets
 
-    def probe(self, tally: Tally, query: Query, source: Source) -> None:
+    def probe(self, topk: TopK, query: Query, view: SegmentView) -> None:
         check_radius(query, self.radius)
-        points = place(self.frame, tally.queries)
+        points = apply_transform(self.transform, topk.queries)
         keys, values = self.hashes.keys(points), points @ self.lines.T
-        budget = query.candidates or len(source.vectors)
-        _probe(self.buckets, keys, values, budget, tally, query.goal, source)
+        budget = query.candidates or len(view.vectors)
+        _probe(self.buckets, keys, values, budget, topk, query.params, view)
 
 
 def check_radius(query: Query, radius: float) -> None:
@@ -56,26 +63,26 @@ def _probe(
     keys: Ints,
     values: Doubles,
     budget: int,
-    tally: Tally,
-    goal: Goal,
-    source: Source,
+    topk: TopK,
+    params: SearchParams,
+    view: SegmentView,
 ) -> None:
     """Rows that project furthest from the query come first, so too-near ones are seldom read."""
     tables, lists, count = buckets.rows.shape
     cursors = np.empty((2 * tables * lists, 6), np.int64)
     priorities, queue = np.empty(len(cursors)), np.empty(len(cursors), np.int64)
-    for query in range(len(tally.queries)):
+    for query in range(len(topk.queries)):
         waiting = _open(buckets, keys[:, query], cursors)
         for slot in range(waiting):
             priorities[slot], queue[slot] = _priority(buckets, values[query], cursors[slot]), slot
         heapify(priorities, queue, waiting)
         seen, left = np.zeros(count // 64 + 1, np.int64), budget
-        while waiting and left and not is_done(tally, goal, query):
+        while waiting and left and not is_done(topk, params, query):
             cursor = cursors[queue[0]]
             row = buckets.rows[cursor[_TABLE], cursor[_LIST], cursor[_POSITION]]
-            if not seen[row >> 6] >> (row & 63) & 1 and is_allowed(source.allowed, row):
+            if not seen[row >> 6] >> (row & 63) & 1 and is_allowed(view.allowed, row):
                 seen[row >> 6] |= 1 << (row & 63)
-                examine(tally, goal, source, query, row)
+                rerank(topk, params, view, query, row)
                 left -= 1
             cursor[_POSITION] += cursor[_STEP]
             cursor[_READ] += 1

@@ -1,11 +1,11 @@
-"""Which pairs pass a screen, against counting every place of every pair."""
+"""Which pairs pass a sketch filter, against counting every place of every pair."""
 
 import numpy as np
 import pytest
 
 from nearfar_engine import Task
 from nearfar_engine.sets.compare.buckets import across, compare, within
-from nearfar_engine.sets.compare.sketch_filter import IN_BITS, Screen
+from nearfar_engine.sets.compare.sketch_filter import IN_BITS, SketchFilter
 
 SIZES = [2, 3, 127, 1, 128, 255, 5, 256, 257, 90, 90, 90, 90, 90, 90, 512, 513, 1100, 7]
 
@@ -15,15 +15,15 @@ SIZES = [2, 3, 127, 1, 128, 255, 5, 256, 257, 90, 90, 90, 90, 90, 90, 512, 513, 
     ("width", "limit", "leading"),
     [(1, 60, IN_BITS), (4, 56, 28), (4, 128, 0), (4, 128, 27), (4, 50, 63), (4, 50, 64)],
 )
-def test_a_screen_passes_exactly_the_pairs_within_its_limits(width, limit, leading, two_sided):
+def test_a_sketch_filter_passes_just_the_pairs_in_its_limits(width, limit, leading, two_sided):
     rng, count = np.random.default_rng(limit + leading), 1200
-    digits = np.where(
+    hashes = np.where(
         rng.random((count, 128)) < rng.choice([0.0, 0.2, 0.3, 1], (count, 1)),
         rng.integers(16, size=(count, 128)),
         rng.integers(16, size=128),
     ).astype(np.uint8)
-    codes = (digits[:, ::2] | digits[:, 1::2] << 4).view(np.int32)
-    places = digits if width == 4 else np.unpackbits(codes.view(np.uint8), axis=1)
+    codes = (hashes[:, ::2] | hashes[:, 1::2] << 4).view(np.int32)
+    places = hashes if width == 4 else np.unpackbits(codes.view(np.uint8), axis=1)
     lowest = np.sort(rng.integers(count // 2, size=count)).astype(np.int32)
     groups = [np.sort(rng.choice(count, size, replace=False)) for size in SIZES]
     on_right = rng.random(count) < 0.4 if two_sided else None
@@ -39,8 +39,12 @@ def test_a_screen_passes_exactly_the_pairs_within_its_limits(width, limit, leadi
             expected += (row << 32 | others[near]).tolist()
 
     stops, found = np.cumsum(SIZES), []
-    nodes = within(np.concatenate(groups).astype(np.int32), stops - SIZES, stops)
-    screen = Screen(codes, lowest, np.tile(np.float32([limit, 0]), (count, 1)), lowest, leading)
-    compare(across(nodes, on_right), screen, lambda p: np.ones(len(p)), found.append, Task())
+    buckets = within(np.concatenate(groups).astype(np.int32), stops - SIZES, stops)
+    sketch_filter = SketchFilter(
+        codes, lowest, np.tile(np.float32([limit, 0]), (count, 1)), lowest, leading
+    )
+    compare(
+        across(buckets, on_right), sketch_filter, lambda p: np.ones(len(p)), found.append, Task()
+    )
     assert len(expected) > 1000
     assert sorted(np.concatenate([some.keys for some in found]).tolist()) == sorted(expected)

@@ -35,7 +35,7 @@ def _least_busy(workers: Iterable[Worker], running: Iterable[_Running]) -> str |
     return address if load < _AHEAD else None
 
 
-class DaskFarm:
+class DaskExecutor:
     """For one join. Dask cannot bring back data that we sent, and takes minutes to give up on a
     silent worker. So after a loss the input is sent again, with the portions that are left."""
 
