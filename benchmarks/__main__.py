@@ -18,6 +18,7 @@ from benchmarks import datasets  # noqa: E402
 from benchmarks.harness import HEADER, markdown, publish  # noqa: E402
 
 SUITES = (
+    "nearest",
     "furthest",
     "ordering",
     "annulus",

@@ -1,20 +1,14 @@
 """FAISS's approximate indexes, each at its fastest settings that reach a given quality."""
 
 import re
-from bisect import bisect_left
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 
 import faiss
-import numpy as np
 
 from benchmarks import datasets
 from benchmarks.datasets import Dataset, Matrix
-from benchmarks.harness import race
-
-Found = tuple[Matrix, np.ndarray]
-"""Inner products and rows, as FAISS gives them."""
-Search = Callable[[Matrix], Found]
+from benchmarks.sweep import RERANKED, Found, Peer, Search, choices, fastest, rising
 
 INDEXES = (
     "PQ96x4fs,RFlat",
@@ -31,10 +25,6 @@ INDEXES = (
     "HNSW64",
 )
 """As `index_factory` names them. `x4fs` is fast scan, and `RFlat` re-ranks by true distances."""
-_RERANKED = (1, 1.5, 2, 3, 4, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64, 96, 128, 192, 256)
-"""Multiples of k."""
-_EFFORTS = sorted({round(1.1**power) for power in range(73)})
-"""Values of `nprobe` or `efSearch`, from 1 to about 1,000."""
 
 
 @cache
@@ -52,6 +42,18 @@ def built(data: Dataset, name: str) -> faiss.Index:
     return faiss.read_index(str(path))
 
 
+def peer(data: Dataset, name: str, k: int) -> Peer:
+    # FAISS's RaBitQ fast scan crashes if `nprobe` exceeds the number of cells.
+    cells = re.match(r"IVF(\d+)", name)
+    efforts = rising("efSearch") if "HNSW" in name else [()]
+    return Peer(
+        f"FAISS `{name}`",
+        partial(_searcher, built(data, name), k),
+        rising("nprobe", most=int(cells[1])) if cells else efforts,
+        choices("k_factor_rf", RERANKED) if "RFlat" in name else [()],
+    )
+
+
 def tuned(
     data: Dataset,
     queries: Matrix,
@@ -60,40 +62,11 @@ def tuned(
     least: float,
     indexes: Sequence[str] = INDEXES,
 ) -> dict[str, Search]:
-    """Each index that can reach `least`, by a label that gives its settings."""
-    peers = {}
-    for name in indexes:
-        with_settings = partial(_searcher, built(data, name), k)
-        reached = cache(lambda settings, given=with_settings: quality(given(settings)(queries)))
-        times = {
-            settings: race(partial(with_settings(settings), queries), rounds=3)[0]
-            for settings in _least_settings(name, reached, least)
-        }
-        if times:
-            best = min(times, key=times.__getitem__)
-            peers[f"FAISS `{name}`, `{best}` ({reached(best):.3f})"] = with_settings(best)
-    return peers
+    return fastest((peer(data, name, k) for name in indexes), queries, quality, least)
 
 
-def _searcher(index: faiss.Index, k: int, settings: str) -> Search:
+def _searcher(index: faiss.Index, k: int, **settings: float) -> Search:
     """The settings stay on the index until the next call of this."""
-    faiss.ParameterSpace().set_index_parameters(index, settings)
+    for name, value in settings.items():
+        faiss.ParameterSpace().set_index_parameter(index, name, value)
     return partial(index.search, k=k)
-
-
-def _least_settings(name: str, reached: Callable[[str], float], least: float) -> Iterator[str]:
-    """For each `k_factor_rf`, the least `nprobe` or `efSearch` that reaches the quality.
-
-    More re-ranking costs time, so it is tried only with a smaller value than the last.
-    """
-    effort = "nprobe" if "IVF" in name else "efSearch" if "HNSW" in name else None
-    # FAISS's RaBitQ fast scan crashes if `nprobe` exceeds the number of cells.
-    most = int(cells[1]) if (cells := re.match(r"IVF(\d+)", name)) else _EFFORTS[-1]
-    values = sorted({min(value, most) for value in _EFFORTS})
-    efforts = [f"{effort}={value}" for value in values] if effort else [""]
-    for reranked in [f"k_factor_rf={one}" for one in _RERANKED] if "RFlat" in name else [""]:
-        ladder = [",".join(filter(None, (one, reranked))) for one in efforts]
-        if ladder and reached(ladder[-1]) >= least:
-            first = bisect_left(ladder, least, key=reached)
-            yield ladder[first]
-            efforts = efforts[:first]

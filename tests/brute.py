@@ -1,13 +1,14 @@
 """Plain twins of the fast paths, and data that strains them."""
 
 from dataclasses import replace
+from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 from hypothesis import strategies as st
 
-from nearfar_engine import Segment, Task
-from nearfar_engine.vectors.exact.codes import encode
-from nearfar_engine.vectors.exact.turn import turn_to
+from nearfar_engine import Segment
+from nearfar_engine.vectors.ivf.pca import Pca
 from nearfar_engine.vectors.ivf.transform import apply_transform
 
 METRICS = ("euclidean", "cosine", "dot", "manhattan")
@@ -48,16 +49,20 @@ def points(rng, shape, count, dim):
     return values
 
 
-def turned(segment, rng):
-    """The segment with a turn, where one is possible, however little it would gain."""
-    scanner, vectors = segment.scanner, segment.vectors
-    if not scanner or len(scanner.partition.basis) or vectors.shape[1] <= 32:
-        return segment
-    turn = turn_to(
-        np.linalg.svd(apply_transform(scanner.partition.transform, vectors[:200]))[2], 32, rng
-    )
-    codes = encode(scanner.partition, turn, vectors, Task())
-    return replace(segment, scanner=scanner._replace(codes=codes))
+def built_with_pca(segment, complete):
+    """Built with 32 leading dimensions, where that is possible, however little it would gain."""
+    if segment.metric == "manhattan" or segment.vectors.shape[1] <= 32:
+        return segment.build()
+
+    def choose(transform, vectors, _training, rng, _task):
+        directions = np.linalg.svd(apply_transform(transform, vectors[:200]))[2]
+        return Pca.of(directions if complete else directions[:32], 32, rng)
+
+    with patch("nearfar_engine.vectors.ivf.partition.choose_pca", choose):
+        return segment.build()
+
+
+BUILDS = (Segment.build, *(partial(built_with_pca, complete=flag) for flag in (False, True)))
 
 
 @st.composite
@@ -76,9 +81,8 @@ def instances(draw):
     queries, rows = values[:6], values[6:]
     cuts = np.sort(rng.integers(count + 1, size=draw(st.integers(0, 2))))
     segments = [Segment.of(part, metric) for part in np.split(rows, cuts)]
-    segments = [segment.build() if rng.random() < 0.85 else segment for segment in segments]
-    if metric != "manhattan" and draw(st.booleans()):
-        segments = [turned(segment, rng) for segment in segments]
+    build = draw(st.sampled_from(BUILDS))
+    segments = [build(segment) if rng.random() < 0.85 else segment for segment in segments]
     allowed = rng.random(count) < draw(st.sampled_from([1, 1, 0.9, 0.5, 0.02]))
     masks = [None if mask.all() else mask for mask in np.split(allowed, cuts)]
     return metric, rows, queries, segments, masks, allowed
@@ -95,3 +99,10 @@ def planted(rng, metric, dim, radii):
     if metric == "cosine":
         return query, (1 - radii) * query + np.sqrt(1 - (1 - radii) ** 2) * ways
     return query, query + radii * ways
+
+
+def looking_up(segment):
+    """The built segment, with an exact scan so dear that the look-up scan takes all that it can."""
+    scanner = segment.scanner
+    assert scanner.rabitq.signs.size
+    return replace(segment, scanner=scanner._replace(codes=scanner.codes._replace(cost=1e12)))

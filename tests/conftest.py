@@ -1,4 +1,5 @@
 import uuid
+from unittest.mock import patch
 
 import httpx
 import pytest
@@ -6,6 +7,7 @@ from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 from nearfar import Client
+from nearfar_engine.vectors import Scanner
 from tests.processes import local
 
 settings.register_profile(
@@ -37,3 +39,10 @@ def http(url):
 @pytest.fixture
 def name():
     return uuid.uuid4().hex
+
+
+@pytest.fixture(scope="module")
+def always_scanning():
+    """Keeps built segments from going to brute force, as they would on the small data of tests."""
+    with patch.object(Scanner, "beats_brute_force", return_value=True):
+        yield

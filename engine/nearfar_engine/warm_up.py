@@ -24,27 +24,19 @@ from nearfar_engine.sets.inputs import VectorInput
 from nearfar_engine.sets.join import join_sets
 from nearfar_engine.sets.request import Join
 from nearfar_engine.task import Task
-from nearfar_engine.vectors.approximate.calibration import DEPTH
-from nearfar_engine.vectors.approximate.outline import draw_outline
-from nearfar_engine.vectors.approximate.tuning import tune
+from nearfar_engine.vectors.approximate.rotation import Rotation, rotate_all
 from nearfar_engine.vectors.core.band import Band
-from nearfar_engine.vectors.core.metrics import EUCLIDEAN
-from nearfar_engine.vectors.core.topk import NEAREST
 from nearfar_engine.vectors.methods import Ball, Extremes, Lsh, Ordering, Pivots, Projections
 from nearfar_engine.vectors.query import Query
-from nearfar_engine.vectors.scanner import build_scanner
 from nearfar_engine.vectors.search import search
 from nearfar_engine.vectors.segment import Segment
 
 
 def _vectors() -> None:
     rng = np.random.default_rng(0)
-    vectors = rng.standard_normal((2 * DEPTH, 2), np.float32)
-    scanner = build_scanner(EUCLIDEAN, vectors, rng, Task())
-    truth = scanner.exact_hits(vectors, np.arange(2), DEPTH, NEAREST, Task())
-    outline = draw_outline(scanner.partition, vectors, rng, Task())
-    tune(scanner.partition, scanner.codes, outline, vectors, truth, NEAREST, Task())
-    segment = Segment("euclidean", vectors, scanner)
+    vectors = rng.standard_normal((256, 2), np.float32)
+    segment = Segment.of(vectors).build()
+    rotate_all(Rotation.random(2, rng), vectors)
     for method in (Projections(), Ordering(), Extremes(), Ball(), Pivots()):
         query = Query("furthest", 1, method.name, candidates=2)
         search([segment.build(method)], vectors[:1], query)

@@ -7,6 +7,8 @@ from nearfar_engine import Band, InvalidInputError, Pool, Query, Segment, search
 from nearfar_engine.vectors.exact.candidates import MOST_DEFERRED
 from tests import brute
 
+pytestmark = pytest.mark.usefixtures("always_scanning")
+
 
 @settings(max_examples=400)
 @given(brute.instances(), st.sampled_from(["nearest", "furthest"]), st.sampled_from([1, 10, 150]))
@@ -57,13 +59,13 @@ def test_large_segments_skip_most_rows_and_miss_none(metric, shape):
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine", "dot"])
-def test_a_slowly_falling_spectrum_is_turned_and_nothing_is_missed(metric):
+def test_a_slowly_falling_spectrum_is_rotated_and_nothing_is_missed(metric):
     rng, dim = np.random.default_rng(3), 200
     values = rng.standard_normal((24_040, dim)) * np.where(np.arange(dim) < 120, 1, 0.12)
     queries, rows = np.split(values @ np.linalg.qr(rng.standard_normal((dim, dim)))[0], [40])
     queries[20:] = rng.standard_normal((20, dim))
     segment = Segment.of(rows, metric).build()
-    assert segment.scanner.codes.turn.lead < dim
+    assert segment.scanner.partition.pca.leading < segment.scanner.partition.pca.coordinates
     for order, sign in (("nearest", 1), ("furthest", -1)):
         hits = search([segment], queries, Query(order, 10))
         truth = [np.argsort(sign * brute.distances(metric, q, rows))[:10] for q in queries]
@@ -71,14 +73,13 @@ def test_a_slowly_falling_spectrum_is_turned_and_nothing_is_missed(metric):
         assert hits.examined.mean() < len(rows) / 50
 
 
-@pytest.mark.parametrize("with_turn", [False, True])
-def test_more_doubtful_rows_than_can_wait_are_all_examined(with_turn):
+@pytest.mark.parametrize("with_pca", [False, True])
+def test_more_doubtful_rows_than_can_be_deferred_are_all_examined(with_pca):
     rng = np.random.default_rng(4)
     # The queries are at the pole of a sphere, and the rows on its equator.
     rows = np.pad(rng.standard_normal((4 * MOST_DEFERRED, 39)), ((0, 0), (1, 0)))
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-    segment = Segment.of(rows).build()
-    segment = brute.turned(segment, rng) if with_turn else segment
+    segment = brute.built_with_pca(Segment.of(rows), True) if with_pca else Segment.of(rows).build()
     queries = np.eye(1, 40) + 0.002 * rng.standard_normal((5, 40))
     hits = search([segment], queries, Query("furthest"))
     truth = [np.argsort(-brute.distances("euclidean", q, rows))[:10] for q in queries]
@@ -117,10 +118,10 @@ def test_unusable_queries_are_named(queries, message):
 
 def test_a_query_next_to_the_centre_is_answered_though_its_coordinates_are_subnormal():
     rng = np.random.default_rng(0)
-    half = rng.integers(-3, 4, (1000, 8)) @ rng.integers(-3, 4, (8, 64))
+    half = rng.integers(-3, 4, (1000, 8)) @ rng.integers(-3, 4, (8, 128))
     plain = Segment.of(np.vstack([half, -half]))
     built, queries = plain.build(), half[:100] * 1e-43
-    assert len(built.scanner.partition.basis)
+    assert len(built.scanner.partition.pca.directions)
     for query in (Query("nearest"), Query("furthest")):
         hits, truth = (search([segment], queries, query) for segment in (built, plain))
         assert hits.counts.tolist() == truth.counts.tolist()

@@ -13,7 +13,7 @@ from nearfar_engine.kernels.bytewise import INSTRUCTION_SET
 OWN_CODE = [
     "test_lanes.py",
     "test_exact.py",
-    "test_outline.py::test_each_stage_errs_by_about_its_margin",
+    "test_rabitq.py",
 ]
 """Tests of what has code of its own for each target. Other kernels leave that to LLVM."""
 SHARED_CODE = [

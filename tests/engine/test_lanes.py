@@ -11,7 +11,6 @@ from nearfar_engine.kernels.lanes import LANES, load, store, store_where
 from nearfar_engine.vectors.exact.codes import pack_six_bits
 from nearfar_engine.vectors.exact.products import TILE, byte_products, shared_products, unpack
 from nearfar_engine.vectors.exact.queries import prepare_queries
-from nearfar_engine.vectors.exact.turn import no_turn
 
 
 @numba.njit
@@ -78,7 +77,7 @@ def test_byte_products_do_not_overflow_on_the_largest_codes(signs, dim):
     queries = np.resize(signs, dim) * (
         1 + rng.random((12 * TILE, dim)) * rng.random((12 * TILE, 1))
     )
-    weights = prepare_queries(partition, no_turn(partition), queries.astype(np.float32)).weights
+    weights = prepare_queries(partition, queries.astype(np.float32)).weights
     for tile in np.split(weights, 12):
         levels = tile.view(np.int8).astype(np.int64)
         assert np.abs(levels).max() >= 10

@@ -30,7 +30,7 @@ def decoys_and_one_hit(metric):
 def test_the_collision_formula_matches_the_hashes(metric):
     rng, code, radii = np.random.default_rng(0), METRICS.index(metric), np.array([0.05, 0.1, 0.6])
     rows = np.vstack(brute.planted(rng, metric, 9, radii)).astype(np.float32)
-    transform = choose_transform(code, rows, Task())
+    transform, _ = choose_transform(code, rows, rows, Task())
     keys = draw_hashes(transform, RADIUS, 20_000, 1, rng).keys(apply_transform(transform, rows))
     measured = (keys[:, 1:] == keys[:, :1]).mean(axis=0)
     assert measured == pytest.approx(collision(code, radii, RADIUS), abs=0.012)

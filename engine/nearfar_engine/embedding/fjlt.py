@@ -31,6 +31,7 @@ from nearfar_engine.kernels.lanes import (
     store,
 )
 from nearfar_engine.kernels.pool import Pool
+from nearfar_engine.kernels.scratch import aligned_words
 from nearfar_engine.task import Task, slices
 
 MAX_INPUT_DIM = 1 << 22
@@ -162,11 +163,8 @@ def _embed_sparse(fjlt: Fjlt, rows: SparseRows, start: int, stop: int, outputs: 
 @kernel
 def _scratch(fjlt: Fjlt) -> tuple[Floats, Floats]:
     """Room for the transform, starting on a cache line, and for whole blocks of outputs."""
-    buffer = np.empty(len(fjlt.signs) + 2 * LANES, np.float32)
-    start = -np.int64(buffer.ctypes.data) // 4 % LANES
-    return buffer[start : start + len(fjlt.signs) + LANES], np.empty(
-        len(fjlt.columns) * LANES, np.float32
-    )
+    values = aligned_words(len(fjlt.signs) + LANES).view(np.float32)
+    return values, np.empty(len(fjlt.columns) * LANES, np.float32)
 
 
 @kernel

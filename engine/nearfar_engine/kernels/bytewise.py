@@ -171,6 +171,17 @@ def _look_up_each(builder: Any, tables: Any, indices: Any) -> Any:
 
 
 @primitive
+def high_nibbles(_typing: Any, lanes: Any) -> Any:
+    """The upper four bits of each byte, moved down. Some CPUs need one instruction for it."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        octets = builder.lshr(builder.bitcast(arguments[0], BYTES), BYTES([4] * BYTES.count))
+        return builder.bitcast(octets, arguments[0].type)
+
+    return lanes(lanes), generate
+
+
+@primitive
 def add_quarters(_typing: Any, lanes: Any) -> Any:
     """16-bit lanes: for each of a quarter's unsigned bytes, its total over the four quarters."""
 
@@ -183,18 +194,6 @@ def add_quarters(_typing: Any, lanes: Any) -> Any:
         return sums
 
     return LanesType(types.int16)(lanes), generate
-
-
-@primitive
-def upper_product(_typing: Any, shorts: Any, _factor: Any) -> Any:
-    """16-bit lanes times `factor` / 65,536, rounded down."""
-
-    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        wide, factors = ir.VectorType(INT32, LANES), spread(builder, arguments[1])
-        product = builder.mul(builder.sext(arguments[0], wide), builder.sext(factors, wide))
-        return builder.trunc(builder.ashr(product, ir.Constant(wide, [16] * LANES)), factors.type)
-
-    return shorts(shorts, types.int16), generate
 
 
 @primitive

@@ -285,10 +285,11 @@ def lowest_bit(_typing: Any, bits: Any) -> Any:
 
 @primitive
 def store_where(_typing: Any, array: Any, _offset: Any, _lanes: Any, _flags: Any) -> Any:
-    """Write side by side the lanes whose bits are set in `flags`. All 16 places may change."""
+    """Write side by side the 32-bit lanes whose bits are set in `flags`. All 16 may change."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address, (vector, bits) = _address(context, builder, signature, arguments), arguments[2:]
+        vector = builder.bitcast(vector, ir.VectorType(INT32, LANES))
         if has("avx2") and not has("avx512f"):
             _store_by_table(context, builder, address, vector, bits)
             return
@@ -297,7 +298,7 @@ def store_where(_typing: Any, array: Any, _offset: Any, _lanes: Any, _flags: Any
         name = f"llvm.experimental.vector.compress.v{LANES}i32"
         _store(builder, address, call(builder, name, vector.type, vector, flags, vector))
 
-    return types.void(array, types.intp, LanesType(types.int32), types.int64), generate
+    return types.void(array, types.intp, LanesType(array.dtype), types.int64), generate
 
 
 def _store_by_table(context: Any, builder: Any, address: Any, vector: Any, bits: Any) -> None:

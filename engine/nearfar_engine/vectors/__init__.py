@@ -1,4 +1,18 @@
-"""Furthest, nearest and annulus search over dense vectors."""
+"""Nearest, furthest and annulus search over dense vectors: an IVF index with proven bounds.
+
+The path of one query:
+
+1. `search.py` checks it, and gives it a top-k heap (`core/topk.py`) that all segments share.
+2. `segment.py` picks the scan, brute force (`core/rerank.py`) or a named method (`methods/`).
+3. `scan.py` prepares it (`exact/queries.py`), and visits the cells of the IVF partition (`ivf/`),
+   the most promising first (`exact/order.py`). The triangle inequality skips some.
+4. `exact/scan.py` bounds a cell's rows by their 6-bit codes. For a `recall` below 1,
+   `approximate/scan.py` does so by 1-bit RaBitQ codes, wherever that is cheaper.
+5. The rows that are left are re-ranked by their true distance, into the heap.
+6. `search.py` sorts the hits, or has `ranking/` choose among them.
+
+`scanner.py` builds the partition and the codes.
+"""
 
 from nearfar_engine.vectors.core.checks import MAX_DIM, as_matrix, check_finite
 from nearfar_engine.vectors.core.metrics import Metric

@@ -86,11 +86,11 @@ def search(
     topk = new_topk(matrix, min(query.collected, total) or 1, skipped)
     group = _GROUP if query.method in SCANS else 8 * _GROUP
     if len(matrix) <= (1 if pool else group):
-        return _answer(parts, total, visit, query, topk)
+        return _answer(parts, visit, query, topk)
 
     def answer_group(some: slice) -> Hits:
         check()
-        return _answer(parts, total, visit, query, topk.part(some))
+        return _answer(parts, visit, query, topk.part(some))
 
     groups = _groups(len(matrix), group, pool.threads if pool else 1)
     answers = (pool.spread if pool else map)(answer_group, groups)
@@ -105,29 +105,27 @@ def _groups(count: int, most: int, threads: int) -> Iterator[slice]:
         yield slice(done, done := done + size)
 
 
-def _sweep(parts: Sequence[MaskedSegment], query: Query, topk: TopK, total: int) -> TopK:
+def _sweep(parts: Sequence[MaskedSegment], query: Query, topk: TopK) -> TopK:
     for segment, mask, offset in parts:
-        segment.search(topk, query, mask, offset, len(segment.vectors) / (total or 1))
+        segment.search(topk, query, mask, offset)
     return topk
 
 
 def _sweep_apart(
-    query: Query, queries: Floats, k: int, skip: Longs, total: int, parts: Sequence[MaskedSegment]
+    query: Query, queries: Floats, k: int, skip: Longs, parts: Sequence[MaskedSegment]
 ) -> list[TopK]:
-    """Only an exact search may share a tally among segments: its answer alone does not depend on
+    """Only an exact search may share a heap among segments: its answer alone does not depend on
     which of them lie together."""
     is_exact = query.method in SCANS and query.recall == 1 and query.order != "any"
     groups = [parts] if is_exact else [[part] for part in parts]
-    return [_sweep(some, query, new_topk(np.array(queries), k, skip), total) for some in groups]
+    return [_sweep(some, query, new_topk(np.array(queries), k, skip)) for some in groups]
 
 
-def _answer(
-    parts: Sequence[MaskedSegment], total: int, visit: Visit | None, query: Query, topk: TopK
-) -> Hits:
+def _answer(parts: Sequence[MaskedSegment], visit: Visit | None, query: Query, topk: TopK) -> Hits:
     if visit is None:
-        _sweep(parts, query, topk, total)
+        _sweep(parts, query, topk)
     else:
-        asked = query, topk.queries, topk.keys.shape[1], topk.states["skip"].copy(), total
+        asked = query, topk.queries, topk.keys.shape[1], topk.states["skip"].copy()
         topk = merged([topk, *chain.from_iterable(visit(partial(_sweep_apart, *asked), parts))])
     sign = query.params.sign
     if query.order == "diverse":
@@ -136,14 +134,14 @@ def _answer(
         topk, sign = diversify(topk, query.k, metric, vectors), 0.0
     queries, keys, rows, states = topk
     hits = Hits(
-        rows, keys, states["count"], states["examined"], states["exact"], states["furthest_missed"]
+        rows, keys, states["count"], states["examined"], states["exact"], states["missed_within"]
     )
     if _conclude(topk, sign, query.kind == "furthest"):
         short = states["short"]
         again = new_topk(queries[short], keys.shape[1], states["skip"][short])
         again.states["examined"] = hits.examined[short]
         exact = replace(query, method="exact", candidates=None)
-        for column, better in zip(hits, _answer(parts, total, visit, exact, again), strict=True):
+        for column, better in zip(hits, _answer(parts, visit, exact, again), strict=True):
             column[short] = better
     return hits
 
@@ -151,7 +149,7 @@ def _answer(
 @trusting
 @bare_kernel
 def _conclude(topk: TopK, sign: float, has_ratio: bool) -> bool:
-    """Sort the hits, unless `sign` is 0, and turn each furthest_missed into a bound on the ratio.
+    """Sort the hits, unless `sign` is 0, and turn each missed_within into a bound on the ratio.
 
     Returns whether any query is short.
     """
@@ -161,8 +159,8 @@ def _conclude(topk: TopK, sign: float, has_ratio: bool) -> bool:
     for query in range(len(topk.states)):
         state, first = topk.states[query], topk.keys[query, 0]
         if not (has_ratio and state.count and (state.exact or first)):
-            state.furthest_missed = np.nan
+            state.missed_within = np.nan
         else:
-            state.furthest_missed = 1.0 if state.exact else max(state.furthest_missed / first, 1.0)
+            state.missed_within = 1.0 if state.exact else max(state.missed_within / first, 1.0)
         is_short |= state.short
     return is_short

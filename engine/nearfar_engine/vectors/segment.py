@@ -13,8 +13,14 @@ from nearfar_engine.task import Task, slices
 from nearfar_engine.vectors.core.checks import as_matrix
 from nearfar_engine.vectors.core.costs import rerank_cost
 from nearfar_engine.vectors.core.metrics import METRICS, Metric
-from nearfar_engine.vectors.core.rerank import rerank_lists
-from nearfar_engine.vectors.core.topk import NO_MASK, SegmentView, TopK
+from nearfar_engine.vectors.core.rerank import brute_force, rerank_lists
+from nearfar_engine.vectors.core.topk import (
+    NO_MASK,
+    SearchParams,
+    SegmentView,
+    TopK,
+    mark_approximate,
+)
 from nearfar_engine.vectors.ivf.transform import Transform, furthest_possible
 from nearfar_engine.vectors.methods import Method, Proposer
 from nearfar_engine.vectors.methods.lsh.tables import Tables
@@ -49,7 +55,7 @@ class Segment:
         return size_of((self.vectors, self.scanner, *self.proposers.values()))
 
     def build(self, *methods: Method, seed: int = 0, task: Task | None = None) -> "Segment":
-        """This segment with the bounded scan, if it lacks that, and with `methods`."""
+        """This segment with the structures of the scan, if it lacks them, and with `methods`."""
         for method in methods:
             method.check(self.metric)
         if len(self) == 0:
@@ -77,16 +83,10 @@ class Segment:
             per_row *= 1 + query.k / 8
         return len(self) * self.scanner.codes.cost + min(4 * query.collected, len(self)) * per_row
 
-    def search(
-        self, topk: TopK, query: Query, allowed: Mask | None, offset: int, share: float
-    ) -> None:
-        """Add this segment's hits to the tally, given that it holds `share` of all rows."""
-        view = SegmentView(
-            METRICS.index(self.metric),
-            self.vectors,
-            NO_MASK if allowed is None else allowed,
-            offset,
-        )
+    def search(self, topk: TopK, query: Query, allowed: Mask | None, offset: int) -> None:
+        """Add this segment's hits to the heaps: by a named method, brute force or the scan."""
+        mask = NO_MASK if allowed is None else allowed
+        view = SegmentView(METRICS.index(self.metric), self.vectors, mask, offset)
         count = len(self.vectors) if allowed is None else int(np.count_nonzero(allowed))
         proposer = None if query.method in SCANS else self.proposers.get(query.method)
         if query.band and query.method not in SCANS:
@@ -95,29 +95,28 @@ class Segment:
             proposer.probe(topk, query, view)
         elif proposer and (budget := _budget(query, proposer)) < count:
             _rerank_proposals(proposer, budget, topk, query, view)
-            _allow_for_misses(proposer.transform, topk.queries, topk.states)
-        elif self.scanner is None or (allowed is not None and self._few(count, self.scanner)):
-            rows = np.arange(count) if allowed is None else np.flatnonzero(allowed)
-            rerank_lists(topk, query.params, view, rows.astype(np.int32)[None], np.array([count]))
-        else:
+            _mark_all_approximate(proposer.transform, topk)
+        elif self.scanner and self.scanner.beats_brute_force(topk, query.params, count):
             recall = query.recall if query.method == "auto" else 1.0
-            if not self.scanner.search(topk, query.params, view, query.k * share, recall):
-                _allow_for_misses(self.scanner.partition.transform, topk.queries, topk.states)
+            if self.scanner.search(topk, query.params, view, recall):
+                _finish_abandoned(topk, query.params, view)
+        else:
+            brute_force(topk, query.params, view)
 
-    def _few(self, count: int, scanner: Scanner) -> bool:
-        """Whether examining `count` rows outright is cheaper than bounding all of them."""
-        return count * rerank_cost(self.vectors.shape[1]) < len(self) * scanner.codes.cost
+
+def _finish_abandoned(topk: TopK, params: SearchParams, view: SegmentView) -> None:
+    abandoned = np.flatnonzero(topk.states["abandoned"])
+    part = topk.part(abandoned)
+    brute_force(part, params, view)
+    part.states["abandoned"] = False
+    topk.keys[abandoned], topk.rows[abandoned], topk.states[abandoned] = part[1:]
 
 
 @trusting
 @bare_kernel
-def _allow_for_misses(transform: Transform, queries: Floats, states: Array) -> None:
-    for query in range(len(queries)):
-        state = states[query]
-        state.exact, state.furthest_missed = (
-            False,
-            max(furthest_possible(transform, queries[query]), state.furthest_missed),
-        )
+def _mark_all_approximate(transform: Transform, topk: TopK) -> None:
+    for query in range(len(topk.queries)):
+        mark_approximate(topk, query, furthest_possible(transform, topk.queries[query]))
 
 
 def _budget(query: Query, proposer: Proposer) -> int:

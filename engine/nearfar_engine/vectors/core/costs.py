@@ -1,16 +1,35 @@
-"""The cost of the kinds of work in a search, in bytes of a sequential read."""
+"""The cost of the kinds of work in a search, in bytes of a sequential read (about 50 a nanosecond).
+
+The figures are rough measurements. They choose between ways to the same guarantee, so an error in
+them costs only time.
+"""
+
+from nearfar_engine.vectors.core.metrics import MANHATTAN
+
+SHARED_SCAN_COST = 0.4
+"""The share of its cost that a scan takes for each query of a batch."""
+PRODUCT_FROM = 8
+"""The least number of queries for which brute force by a matrix product pays."""
 
 
 def scan_cost(code_bytes: int) -> float:
     """Bounding one row: its code and its four float terms."""
-    return code_bytes + 16
+    return code_bytes + 16.0
 
 
 def rerank_cost(dim: int) -> float:
-    """One true distance. The row is a random read, which goes at about half the speed."""
-    return 2 * 4 * dim + 512
+    """One true distance, for a row of a list."""
+    return 2 * 4 * dim + 512.0
 
 
-def listing_cost(detail_bytes: int) -> float:
-    """Putting one row on a shortlist, and a random read of its details."""
-    return 2 * detail_bytes + 128
+def scan_rerank_cost(dim: int) -> float:
+    """The same for a row that a scan comes upon, whose fetch from memory is hard to hide."""
+    return rerank_cost(dim) + 5000
+
+
+def brute_force_cost(metric: int, dim: int, queries: int, density: float) -> float:
+    """For each query and each allowed row, if that share of the rows is allowed."""
+    alone = rerank_cost(dim) * (1 - density / 3)
+    if queries < PRODUCT_FROM or metric == MANHATTAN:
+        return alone
+    return dim + 150 + 2 * alone / queries

@@ -1,4 +1,4 @@
-"""Examining lists of rows. A batch that shares a list settles most of it by one matrix product."""
+"""Re-ranking lists of rows. A batch that shares a list settles most of it by a matrix product."""
 
 import math
 
@@ -8,6 +8,7 @@ from nearfar_engine.arrays import Floats, Ints, Longs
 from nearfar_engine.kernels.heaps import heapify, pop
 from nearfar_engine.kernels.jit import helper, kernel
 from nearfar_engine.task import slices
+from nearfar_engine.vectors.core.costs import PRODUCT_FROM
 from nearfar_engine.vectors.core.metrics import COSINE, DOT, MANHATTAN, length_of, prefetch_row
 from nearfar_engine.vectors.core.topk import (
     BEST,
@@ -19,18 +20,21 @@ from nearfar_engine.vectors.core.topk import (
     window,
 )
 
-_PRODUCT_FROM = 8
-"""The least number of queries for which the product pays."""
 _RUN_VALUES, _LONGEST_RUN = 1 << 20, 512
 _SHORTEST, _LONGEST = 1e-12, 1e18
 """A float32 product of vectors with such lengths neither overflows nor suffers from underflow."""
 
 
+def brute_force(topk: TopK, params: SearchParams, view: SegmentView) -> None:
+    rows = np.flatnonzero(view.allowed) if len(view.allowed) else np.arange(len(view.vectors))
+    rerank_lists(topk, params, view, rows.astype(np.int32)[None], np.array([len(rows)]))
+
+
 def rerank_lists(
     topk: TopK, params: SearchParams, view: SegmentView, lists: Ints, sizes: Longs
 ) -> None:
-    """Examine distinct, allowed rows: one list for each query, or a single list for all."""
-    is_shared = len(lists) == 1 and len(topk.queries) >= _PRODUCT_FROM
+    """Re-rank distinct, allowed rows: one list for each query, or a single list for all."""
+    is_shared = len(lists) == 1 and len(topk.queries) >= PRODUCT_FROM
     if not is_shared or params.keep != BEST or view.metric == MANHATTAN:
         _rerank_each(topk, params, view, lists, sizes)
         return

@@ -1,4 +1,4 @@
-"""The best hits so far of each query, and the step that every candidate row goes through."""
+"""Each query's top-k heap, and the re-ranking step that every candidate row goes through."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,16 +16,14 @@ STATE = np.dtype(
         ("count", np.int64),
         ("examined", np.int64),
         ("skip", np.int64),  # a row that the query leaves out, or -1
-        (
-            "furthest_missed",
-            np.float64,
-        ),  # no missed row is further; 0 if there is none, NaN if unknown
+        ("missed_within", np.float64),  # no missed row is further; 0 if none, NaN if unknown
         ("exact", np.bool_),
         ("short", np.bool_),  # a method proposed too few rows
+        ("abandoned", np.bool_),  # the scan has left the current segment to brute force
     ],
     align=True,
 )
-_START = np.array([(0, 0, -1, 0, True, False)], STATE)
+_START = np.array([(0, 0, -1, 0, True, False, False)], STATE)
 
 BEST, FIRST, SAMPLE = range(3)
 """Which k rows to keep: those with the least sign * distance, the first found, or a sample."""
@@ -63,8 +61,8 @@ class TopK(NamedTuple):
     states: Array
     """One `STATE` record a query."""
 
-    def part(self, queries: slice) -> "TopK":
-        """A view of some of the queries."""
+    def part(self, queries: slice | Longs) -> "TopK":
+        """Some of the queries: a view for a slice, and else a copy."""
         vectors, keys, rows, states = self
         return TopK(vectors[queries], keys[queries], rows[queries], states[queries])
 
@@ -76,20 +74,20 @@ def new_topk(queries: Floats, k: int, skip: Longs | None = None) -> TopK:
     return TopK(queries, np.zeros(shape), np.zeros(shape, np.int64), states)
 
 
-def merged(tallies: Sequence[TopK]) -> TopK:
-    """The best of tallies that were kept over different rows. It is fit to sort, not to add to."""
-    first, k = tallies[0], tallies[0].keys.shape[1]
-    keys, rows = np.hstack([t.keys for t in tallies]), np.hstack([t.rows for t in tallies])
-    unused = np.hstack([np.arange(k) >= topk.states["count"][:, None] for topk in tallies])
+def merged(heaps: Sequence[TopK]) -> TopK:
+    """The best of heaps that were kept over different rows. It is fit to sort, not to add to."""
+    first, k = heaps[0], heaps[0].keys.shape[1]
+    keys, rows = np.hstack([t.keys for t in heaps]), np.hstack([t.rows for t in heaps])
+    unused = np.hstack([np.arange(k) >= topk.states["count"][:, None] for topk in heaps])
     best, states = np.lexsort((rows, keys, unused))[:, :k], first.states.copy()
     states["count"] = np.minimum((~unused).sum(axis=1), k)
     for name, fold in (
         ("examined", np.sum),
-        ("furthest_missed", np.max),
+        ("missed_within", np.max),
         ("exact", np.all),
         ("short", np.any),
     ):
-        states[name] = fold([topk.states[name] for topk in tallies], axis=0)
+        states[name] = fold([topk.states[name] for topk in heaps], axis=0)
     keys, rows = np.take_along_axis(keys, best, 1), np.take_along_axis(rows, best, 1)
     return TopK(first.queries, keys, rows, states)
 
@@ -102,6 +100,23 @@ def is_full(topk: TopK, query: int) -> bool:
 @helper
 def is_done(topk: TopK, params: SearchParams, query: int) -> bool:
     return params.keep == FIRST and is_full(topk, query)
+
+
+@helper
+def mark_approximate(topk: TopK, query: int, furthest: float) -> None:
+    """Note that rows were left out without proof, and that none is further than `furthest`."""
+    state = topk.states[query]
+    state.exact, state.missed_within = False, max(furthest, state.missed_within)
+
+
+@helper
+def forget(topk: TopK, query: int, view: SegmentView) -> None:
+    """Drop the hits from one segment, so that it can be searched again."""
+    state, keys, rows, kept = topk.states[query], topk.keys[query], topk.rows[query], 0
+    for at in range(state.count):
+        keys[kept], rows[kept] = keys[at], rows[at]
+        kept += not 0 <= rows[at] - view.offset < len(view.vectors)
+    state.count = kept
 
 
 @helper

@@ -1,10 +1,8 @@
-"""Compressed rows, each with a record of what its compression lost.
+"""Scalar-quantised codes, each with a record of what its quantisation lost.
 
-A row's head, less its cell's centre, is about `step` times a vector of six-bit levels. `error`
-is the length of the difference, so by Cauchy-Schwarz a product with a query p is off by at most
-|p| * error.
-
-After a `Turn`, only the leading coordinates are coded so, and the rest count as a tail.
+The leading dimensions of a row's residual r are stored as step · (code − 31.5), with six bits a
+code. `ERROR` is the length of the difference, so by Cauchy-Schwarz a product with a query q is
+off by at most |q| · error.
 
 Manhattan rows are bytes on one grid for the whole segment, and their error is an L1 length.
 
@@ -16,17 +14,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Array, Doubles, Floats, Ints, Longs, aligned_zeros, round_up
+from nearfar_engine.arrays import Array, Doubles, Floats, Ints, aligned_zeros, round_up
 from nearfar_engine.kernels.lanes import LANES
-from nearfar_engine.task import Task
 from nearfar_engine.vectors.core.costs import scan_cost
-from nearfar_engine.vectors.core.metrics import DOT, MANHATTAN
-from nearfar_engine.vectors.exact.turn import Turn
-from nearfar_engine.vectors.ivf.partition import Partition
-from nearfar_engine.vectors.ivf.pca import split
-from nearfar_engine.vectors.ivf.transform import apply_transform, lengths, squares
+from nearfar_engine.vectors.core.metrics import MANHATTAN
+from nearfar_engine.vectors.ivf.partition import Partition, Residuals
+from nearfar_engine.vectors.ivf.pca import STRIDE
+from nearfar_engine.vectors.ivf.transform import lengths
 
-BIAS, STEP, ERROR, TAIL = range(4)
+BIAS, STEP, ERROR, TRAILING = range(4)
+"""A row's terms. `TRAILING` is the length of its trailing dimensions."""
 LEVELS = 127
 ZERO = 128
 """The byte that stands for 0."""
@@ -40,75 +37,54 @@ class ScalarCodes(NamedTuple):
     words: Ints
     """[block, word, lane]"""
     terms: Floats
-    """[block, term, lane]. `BIAS` is the part of the score that needs no query; NaN in padding."""
-    turn: Turn
-    rests: Array
-    """[slot, coordinate]: after a turn, the tail over its length, in signed bytes."""
+    """[block, term, lane]"""
+    trailing: Array
+    """[slot, dimension]: the trailing part over its length, in signed bytes. It has no columns
+    unless the PCA rotation is complete."""
+    cost: float
+    """Of bounding one row."""
 
-    @property
-    def cost(self) -> float:
-        """Of bounding one row."""
-        return scan_cost(4 * self.words.shape[1])
+    @classmethod
+    def empty(cls, partition: Partition) -> "ScalarCodes":
+        pca, blocks = partition.pca, len(partition.block_radii)
+        bits = 8 if partition.transform.metric == MANHATTAN else 6
+        words = round_up(pca.leading, 16) * bits // 32
+        trailing = round_up(pca.coordinates - pca.leading, STRIDE)
+        return cls(
+            aligned_zeros((blocks, words, LANES), np.int32),
+            aligned_zeros((blocks, 4, LANES), np.float32),
+            aligned_zeros((blocks * LANES, trailing), np.int8),
+            scan_cost(4 * words),
+        )
 
-
-def least_size(partition: Partition) -> float:
-    """A lower bound on a sketch's bytes: six bits a coordinate, and four float32 terms a row."""
-    return len(partition.rows) * (partition.width * 6 / 8 + 16)
-
-
-def residuals_of(
-    partition: Partition, vectors: Floats, slots: Longs
-) -> tuple[Doubles, Doubles, Doubles]:
-    """The heads of slots' rows less their cells' centres, their biases and their tails."""
-    metric, rows = partition.transform.metric, partition.rows[slots]
-    heads, tails = split(partition.basis, apply_transform(partition.transform, vectors[rows]))
-    biases = np.where(rows < 0, np.nan, 0.0)
-    if metric != MANHATTAN:
-        cells, of_slot = np.unique(partition.cells_of(slots), return_inverse=True)
-        centres = partition.centres[cells, : partition.width] * partition.cells["step"][cells, None]
-        centres = centres.astype(np.float64)
-        biases += (metric != DOT) * (squares(heads) + tails**2 - squares(centres)[of_slot])
-        heads -= centres[of_slot]
-    return heads, biases, tails
-
-
-def encode(partition: Partition, turn: Turn, vectors: Floats, task: Task) -> ScalarCodes:
-    metric, blocks = partition.transform.metric, len(partition.block_radii)
-    coded = turn.lead if len(turn.directions) else partition.width
-    width = round_up(coded, 16)
-    words = width * (8 if metric == MANHATTAN else 6) // 32
-    codes = aligned_zeros((blocks, words, LANES), np.int32)
-    terms = aligned_zeros((blocks, 4, LANES), np.float32)
-    rests = aligned_zeros((blocks * LANES, turn.rest), np.int8)
-
-    def encode_blocks(some: slice) -> None:
-        slots = np.arange(some.start * LANES, some.stop * LANES)
-        heads, biases, tails = residuals_of(partition, vectors, slots)
-        if len(turn.directions):
-            turned, _ = split(turn.directions, heads)
-            heads, rest = turned[:, :coded], turned[:, coded:]
-            tails = lengths(metric, rest).clip(LEAST_STEP)
-            rests[slots, : rest.shape[1]] = np.rint(rest * (LEVELS / tails[:, None]))
+    def encode(self, partition: Partition, residuals: Residuals, blocks: slice) -> None:
+        metric, width = partition.transform.metric, partition.pca.leading
+        leading, trailing = np.hsplit(residuals.values, [width])
         if metric == MANHATTAN:
-            steps, zero = np.full(len(slots), 1 / LEVELS), float(ZERO)
+            steps, zero = np.full(len(leading), 1 / LEVELS), float(ZERO)
+            on_grid = leading.clip(-1, 1)
         else:
-            steps, zero = (
-                np.maximum(np.abs(heads).max(axis=1) / (MIDDLE + 0.49), LEAST_STEP),
-                MIDDLE,
-            )
-        octets = np.full((len(slots), width), int(zero), np.uint8)
-        octets[:, :coded] = heads * (1 / steps[:, None]) + (zero + 0.5)
-        packed = octets.view(np.int32)
-        packed = packed if metric == MANHATTAN else pack_six_bits(packed)
-        codes[some] = packed.reshape(-1, LANES, words).transpose(0, 2, 1)
-        levels: Doubles = np.subtract(octets[:, :coded], zero, dtype=np.float64)
-        levels *= steps[:, None]
-        levels -= heads
-        columns = np.stack([biases, steps, lengths(metric, levels), tails])
-        terms[some] = columns.reshape(4, -1, LANES).transpose(1, 0, 2)
+            steps = np.maximum(np.abs(leading).max(axis=1) / (MIDDLE + 0.49), LEAST_STEP)
+            on_grid, zero = leading, MIDDLE
+        octets = np.full((len(leading), round_up(width, 16)), int(zero), np.uint8)
+        octets[:, :width] = on_grid * (1 / steps[:, None]) + (zero + 0.5)
+        words = octets.view(np.int32)
+        self.words[blocks] = by_block(words if metric == MANHATTAN else pack_six_bits(words))
 
-    task.map_rows(encode_blocks, blocks, LANES * vectors.shape[1])
-    return ScalarCodes(codes, terms, turn, rests)
+        lost: Doubles = np.subtract(octets[:, :width], zero, dtype=np.float64)
+        lost *= steps[:, None]
+        lost -= leading
+        terms = [residuals.biases, steps, lengths(metric, lost), residuals.trailing]
+        self.terms[blocks] = by_block(np.column_stack(terms))
+
+        slots = slice(blocks.start * LANES, blocks.stop * LANES)
+        per_length = LEVELS / residuals.trailing.clip(1e-300)[:, None]
+        self.trailing[slots, : trailing.shape[1]] = np.rint(trailing * per_length)
+
+
+def by_block(by_slot: Array) -> Array:
+    """From [slot, column] to [block, column, lane]."""
+    return by_slot.reshape(-1, LANES, by_slot.shape[1]).transpose(0, 2, 1)
 
 
 def pack_six_bits(words: Ints) -> Ints:

@@ -8,10 +8,8 @@ import numpy as np
 from nearfar_engine.arrays import Ints, Longs
 from nearfar_engine.kernels.bytewise import (
     add_products,
-    add_quarters,
     byte_gaps,
     finish,
-    look_up,
 )
 from nearfar_engine.kernels.jit import helper
 from nearfar_engine.kernels.lanes import (
@@ -22,8 +20,6 @@ from nearfar_engine.kernels.lanes import (
     prefetch,
     splat,
     store,
-    to_float,
-    total,
 )
 
 TILE = 4
@@ -31,10 +27,6 @@ TILE = 4
 
 RUN = 24
 """The words whose products go into one partial sum."""
-TABLE_RUN = 12
-"""The words whose table entries are added up in bytes."""
-
-Two = tuple[int, int]
 
 _ONES = 0x01010101
 _AHEAD = 1024
@@ -43,7 +35,7 @@ _AHEAD = 1024
 
 @helper
 def _four_words(codes: Ints, at: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """From three. `sketch.pack_six_bits` is the inverse."""
+    """From three. `codes.pack_six_bits` is the inverse."""
     for line in range(3):
         prefetch(codes, at + _AHEAD + line * LANES)
     a, b, c = load(codes, at), load(codes, at + LANES), load(codes, at + 2 * LANES)
@@ -93,43 +85,6 @@ def shared_products(octets: Ints, weights: Ints, queries: Longs, sums: Ints) -> 
             for member, partial in enumerate((a, b, c, d)):
                 at = member * stride + block * LANES
                 store(sums, at, finish(partial) + load(sums, at) if first else finish(partial))
-
-
-@helper
-def table_sums(codes: Ints, blocks: Two, tables: Ints, coming: Two) -> tuple[Lanes, Lanes]:
-    """Each row's sum of table entries, one for every four bits. Two blocks share each table's load.
-
-    In each quarter of the lanes, a run's entries must add up to less than 256. Meanwhile the blocks
-    `coming` are fetched, which the hardware cannot foresee.
-    """
-    words, nibbles, word = codes.shape[1], _ONES * 15, 0
-    sums = other_sums = splat(np.int16(0))
-    while word < words:
-        one = other = splat(np.int32(0))
-        end = min(word + TABLE_RUN, words)
-        while word < end:
-            low, high = load(tables, 2 * word * LANES), load(tables, (2 * word + 1) * LANES)
-            prefetch(codes, (coming[0] * words + word) * LANES)
-            prefetch(codes, (coming[1] * words + word) * LANES)
-            a = load(codes, (blocks[0] * words + word) * LANES)
-            b = load(codes, (blocks[1] * words + word) * LANES)
-            one += look_up(low, a & nibbles) + look_up(high, a >> 4 & nibbles)
-            other += look_up(low, b & nibbles) + look_up(high, b >> 4 & nibbles)
-            word += 1
-        sums, other_sums = sums + add_quarters(one), other_sums + add_quarters(other)
-    return sums, other_sums
-
-
-@helper
-def four_bit_product(codes: Ints, row: int, weights: Ints) -> float:
-    """For codes that are stored by row."""
-    words = codes.shape[1]
-    sums = zero = splat(np.int32(0))
-    for word in range(0, words, LANES):
-        both = load(codes, row * words + word)
-        low = add_products(zero, both & _ONES * 15, load(weights, 2 * word))
-        sums += finish(add_products(low, both >> 4 & _ONES * 15, load(weights, 2 * word + LANES)))
-    return np.float64(total(to_float(sums)))
 
 
 @helper

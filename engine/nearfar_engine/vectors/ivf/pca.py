@@ -1,26 +1,73 @@
-"""Leading principal directions, for data whose distances mostly lie in a few of them.
+"""The PCA rotation, for data whose variance lies mostly in some directions.
 
-A point splits into its *head*, the coordinates along the basis, and its *tail*, of which only
-the length is kept. By Cauchy-Schwarz two tails add at most the product of their lengths to an
-inner product.
+A rotated point splits into its *leading* dimensions, which the cells and the codes describe, and
+its *trailing* ones. By Cauchy-Schwarz the trailing parts of q and x add at most the product of
+their lengths to ⟨q, x⟩, so a scan reads only that length.
+
+Where a few directions carry the distances, as in images, only the leading directions are stored.
+Where the variance falls off slowly, as in text embeddings, about three quarters lead, and the
+rotation is *complete*: the trailing coordinates are kept too, for the rows that their length
+cannot rule out.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Doubles, Floats, aligned_zeros, round_up
+from nearfar_engine.arrays import Doubles, Floats, Longs, aligned_zeros, round_up
 from nearfar_engine.kernels.lanes import LANES
 from nearfar_engine.task import Task
 from nearfar_engine.vectors.core.costs import rerank_cost, scan_cost
-from nearfar_engine.vectors.core.metrics import DOT
-from nearfar_engine.vectors.ivf.transform import squares
+from nearfar_engine.vectors.core.metrics import DOT, MANHATTAN
+from nearfar_engine.vectors.ivf.transform import Transform, apply_transform, squares
 
 STRIDE = 2 * LANES
 """Float rows that a query is multiplied with are padded to a multiple of this."""
 
-_WIDTHS = (32, 64, 128)
+_FEW_DIRECTIONS = (32, 64, 128)
+_COMPLETE_DIMS = range(192, 1025)
+"""Below, little can be saved. Above, rotating every row takes longer than the rest of a build."""
+_ROWS_PER_DIM = 16
+"""So many rows fit a complete rotation, and as many others try it."""
+_TRAILING_COST = 8000
+"""Of noting a row and reading its trailing coordinates, in the units of `scan_cost`."""
+_QUANTISATION_ERROR = 0.04
+"""About the bound on what the codes lose of a product, relative to the two lengths."""
 _TRIAL_QUERIES = 64
+
+
+class Pca(NamedTuple):
+    directions: Floats
+    """One a row, the leading ones first. With no rows, all coordinates lead as they are."""
+    leading: int
+    rounding: float
+    """A bound on all float32 rounding in a score, relative to (|query| + |point|)²."""
+
+    @classmethod
+    def of(cls, directions: Doubles, leading: int, rng: np.random.Generator) -> "Pca":
+        """The leading directions are mixed at random, since a row's codes all have one step."""
+        mixed = np.linalg.qr(rng.standard_normal((leading, leading)))[0] @ directions[:leading]
+        matrix = padded(np.vstack([mixed, directions[leading:]]))
+        return cls(matrix, leading, _rounding_error(*matrix.shape))
+
+    @classmethod
+    def identity(cls, dim: int) -> "Pca":
+        matrix = padded(np.zeros((0, dim)))
+        return cls(matrix, dim, _rounding_error(*matrix.shape))
+
+    @property
+    def coordinates(self) -> int:
+        """How many coordinates a rotated point has."""
+        return len(self.directions) or self.leading
+
+    def rotate(self, points: Doubles, coordinates: int) -> tuple[Doubles, Doubles]:
+        """The first coordinates of points, and the lengths of their trailing parts, rounded up."""
+        if len(self.directions) == 0:
+            return points, np.zeros(len(points))
+        rotated = points @ self.directions[:coordinates, : points.shape[1]].T.astype(np.float64)
+        whole = squares(points) * (1 + self.rounding / 4)
+        return rotated, np.sqrt(whole - squares(rotated[:, : self.leading]))
 
 
 def padded(rows: Doubles | Floats) -> Floats:
@@ -29,64 +76,95 @@ def padded(rows: Doubles | Floats) -> Floats:
     return matrix
 
 
-def rounding_error(basis: Floats) -> float:
-    """A bound on all float32 rounding in a score, relative to (|query| + |point|)^2.
-
-    A padded product sums `width / STRIDE` terms a lane, and fewer than 32 further roundings
-    follow, each of 2^-24. The errors of h head coordinates add up to sqrt(h) times one of them.
-    The factor 4 leaves room for the basis, which is orthonormal only to float32 precision.
+def _rounding_error(directions: int, width: int) -> float:
+    """A padded product sums `width / STRIDE` terms a lane, and fewer than 32 further roundings
+    follow, each of 2^-24. The errors of h rotated coordinates add up to √h times one of them.
+    The factor 4 leaves room for the directions, which are orthonormal only to float32 precision.
     """
-    head, width = len(basis), int(basis.shape[1])
-    return 4 * 2.0**-24 * (width / STRIDE + 32) * math.sqrt(max(head, 1))
+    return 4 * 2.0**-24 * (width / STRIDE + 32) * math.sqrt(max(directions, 1))
 
 
-def split(basis: Floats, points: Doubles) -> tuple[Doubles, Doubles]:
-    """The heads of points and the lengths of their tails, which are rounded up."""
-    if len(basis) == 0:
-        return points, np.zeros(len(points))
-    heads = points @ basis[:, : points.shape[1]].T.astype(np.float64)
-    return heads, np.sqrt(squares(points) * (1 + rounding_error(basis) / 4) - squares(heads))
+def sample_size(dim: int) -> int:
+    """The number of rows from which a segment's centre and a few directions are estimated."""
+    return min((1 << 21) // dim + 512, 8192)
 
 
-class Trial:
-    """Searches for 10 among `count` points, played out on a sample whose first rows ask."""
+def choose_pca(
+    transform: Transform, vectors: Floats, training: Longs, rng: np.random.Generator, task: Task
+) -> Pca:
+    """The rotation that makes searches cheapest. `training` lists rows in random order."""
+    (count, dim), metric = vectors.shape, transform.metric
+    if metric == MANHATTAN:
+        task.advance(1)
+        return Pca.identity(dim)
+    sample = apply_transform(transform, vectors[training[: sample_size(dim)]])
+    pca, size = _few_directions(metric, sample, count, rng, task), _ROWS_PER_DIM * dim
+    if pca is None and dim in _COMPLETE_DIMS and len(training) >= 4 * size:
+        sample = apply_transform(transform, vectors[training[: 2 * size]])
+        pca = _complete_rotation(metric, sample, count, rng, task.part(0))
+    return pca or Pca.identity(dim)
 
-    def __init__(self, metric: int, sample: Doubles, count: int) -> None:
+
+def _few_directions(
+    metric: int, sample: Doubles, count: int, rng: np.random.Generator, task: Task
+) -> Pca | None:
+    dim = sample.shape[1]
+    widths = [width for width in _FEW_DIRECTIONS if 2 * width <= dim and 4 * width <= len(sample)]
+    if not widths:
+        task.advance(1)
+        return None
+    directions = _principal_directions(sample[_TRIAL_QUERIES:], widths[-1], task)
+    trial = _Trial(metric, sample, directions, count)
+
+    def cost(leading: int) -> float:
+        return scan_cost(leading) + trial.undecided(leading) * rerank_cost(dim)
+
+    least, leading = min(zip(task.part(0).map(cost, widths), widths, strict=True))
+    # Real queries may lie further off these directions than rows do, so a small gain is not enough.
+    return Pca.of(directions[:leading], leading, rng) if 2 * least < scan_cost(dim) else None
+
+
+def _complete_rotation(
+    metric: int, sample: Doubles, count: int, rng: np.random.Generator, task: Task
+) -> Pca | None:
+    (fitted, held_out), dim = np.split(sample, 2), sample.shape[1]
+    directions = np.linalg.eigh(fitted.T @ fitted)[1].T[::-1]
+    trial = _Trial(metric, held_out, directions, count)
+
+    def cost(leading: int) -> float:
+        """The last term is for rotating the query."""
+        undecided = trial.undecided(leading, _QUANTISATION_ERROR)
+        return float(leading + undecided * _TRAILING_COST + 4 * dim**2 / count)
+
+    widths = range(dim // 2 // STRIDE * STRIDE, dim, STRIDE)
+    least, leading = min(zip(task.map(cost, widths), widths, strict=True))
+    return Pca.of(directions, leading, rng) if least <= 0.9 * dim else None
+
+
+class _Trial:
+    """Searches for 10 among `count` points, played out on a sample whose first rows are queries."""
+
+    def __init__(self, metric: int, sample: Doubles, directions: Doubles, count: int) -> None:
         queries, points = np.split(sample, [_TRIAL_QUERIES])
-        self.sample, self.sizes = sample, np.sqrt(squares(sample))
+        self._rotated, self._squares = sample @ directions.T, squares(sample)
         self._bias = 0.0 if metric == DOT else squares(points)
         ranked = np.sort(self._bias - 2 * queries @ points.T, axis=1)
         rank = min(10 * len(points) // count, len(points) - 1)
         self._near, self._far = ranked[:, [rank]], ranked[:, [-1 - rank]]
 
-    def undecided(self, heads: Doubles, tails: Doubles) -> float:
-        """The share of rows that the sample's heads, and the lengths of its tails, leave open."""
-        first = _TRIAL_QUERIES
-        estimates = self._bias - 2 * heads[:first] @ heads[first:].T
-        errors = 2 * np.outer(tails[:first], tails[first:])
+    def undecided(self, leading: int, quantisation_error: float = 0.0) -> float:
+        """The share of rows that so many leading dimensions cannot rule out."""
+        known, first = self._rotated[:, :leading], _TRIAL_QUERIES
+        unknown = np.sqrt((self._squares * (1 + quantisation_error) - squares(known)).clip(0))
+        estimates = self._bias - 2 * known[:first] @ known[first:].T
+        errors = 2 * np.outer(unknown[:first], unknown[first:])
         near, far = estimates - errors <= self._near, estimates + errors >= self._far
         return float(near.mean() + far.mean()) / 2
 
 
-def choose_basis(metric: int, sample: Doubles, count: int, task: Task) -> Floats:
-    """The basis that makes searches among `count` such points cheapest; it may have no rows."""
-    dim = sample.shape[1]
-    widths = [width for width in _WIDTHS if 2 * width <= dim and 4 * width <= len(sample)]
-    if not widths:
-        return padded(np.zeros((0, dim)))
-    points, trial = sample[_TRIAL_QUERIES:], Trial(metric, sample, count)
-    directions = principal_directions(points.astype(np.float32), widths[-1], task)
-
-    def cost(width: int) -> float:
-        undecided = trial.undecided(*split(padded(directions[:width]), sample))
-        return scan_cost(width) + undecided * rerank_cost(dim)
-
-    costs = {0: scan_cost(dim)} | dict(zip(widths, task.part(0).map(cost, widths), strict=True))
-    return padded(directions[: min(costs, key=costs.__getitem__)])
-
-
-def principal_directions(points: Floats, width: int, task: Task) -> Doubles:
+def _principal_directions(sample: Doubles, count: int, task: Task) -> Doubles:
     """Subspace iteration, which never forms the covariance matrix and so suits any dimension."""
+    points = (sample / (np.abs(sample).max() or 1.0)).astype(np.float32)
 
     def covariance_times(rows: Doubles) -> Doubles:
         factor = rows.astype(np.float32).T
@@ -96,7 +174,7 @@ def principal_directions(points: Floats, width: int, task: Task) -> Doubles:
         product: Doubles = np.sum(parts, axis=0, dtype=np.float64)
         return product
 
-    directions = points[:width].astype(np.float64)
+    directions = points[:count].astype(np.float64)
     for _ in range(2):
         directions = np.linalg.qr(covariance_times(directions).T)[0].T
     _, rotation = np.linalg.eigh(covariance_times(directions) @ directions.T)

@@ -1,10 +1,11 @@
-"""Working coordinates: a segment's points, centred and scaled to about unit size.
+"""Working coordinates: a segment's rows, centred and scaled to about unit size.
 
-In this frame float32 neither overflows nor loses the data to a large offset. Cosine vectors are
-first made unit length, after which their distance is half the squared Euclidean one.
+A vector v becomes the point (v − centre) / scale, so that float32 neither overflows nor loses the
+data to a large offset. Cosine vectors are first made unit length, after which their distance is
+half the squared Euclidean one.
 
 Bounds are stated on a *score* that grows with the distance: the squared working distance, or
-for `dot` the product -2 p.y of the query's direction p with the working point y.
+for `dot` the product −2⟨q, x⟩ of the query's direction q with the point x.
 """
 
 import math
@@ -18,6 +19,11 @@ from nearfar_engine.kernels.lanes import LANES, load, magnitude, splat, to_doubl
 from nearfar_engine.task import Task
 from nearfar_engine.vectors.core.metrics import COSINE, DOT, MANHATTAN, length_of
 
+OUTLIER_FACTOR = 8
+"""An outlier lies this many times further from the centre than nine in ten rows do."""
+_LARGEST_COORDINATE = 1e8
+"""In working units, so that squared distances fit in float32."""
+
 
 class Transform(NamedTuple):
     metric: int
@@ -25,25 +31,42 @@ class Transform(NamedTuple):
     scale: float
     """The length of the working unit."""
     radius: float
-    """No point is further from the centre than this, before scaling."""
+    """No row is further from the centre than this, before scaling."""
 
 
-def choose_transform(metric: int, vectors: Floats, task: Task) -> Transform:
-    count, dim = vectors.shape
-    origin = Transform(metric, np.zeros(dim), 1.0, math.inf)
-    sums = task.part(0.5).map_rows(
-        lambda rows: apply_transform(origin, vectors[rows]).sum(axis=0), count, dim
-    )
-    centred = origin._replace(centre=np.sum(sums, axis=0) / count)
+def choose_transform(
+    metric: int, vectors: Floats, sample: Floats, task: Task
+) -> tuple[Transform, Doubles]:
+    """A transform that a few outliers cannot spoil, and every row's working length.
 
-    def measure(rows: slice) -> tuple[float, float]:
+    The centre is the mean of the sample without its outliers. For Manhattan it is the median of
+    each coordinate, which also keeps the zeros of sparse data at zero.
+    """
+    identity = Transform(metric, np.zeros(vectors.shape[1]), 1.0, math.inf)
+    points = apply_transform(identity, sample)
+    centre = np.median(points, axis=0)
+    if metric != MANHATTAN:
+        from_median = lengths(metric, points - centre)
+        centre = points[from_median <= inlier_limit(from_median)].mean(axis=0)
+    centred = identity._replace(centre=centre)
+
+    def measure(rows: slice) -> Doubles:
         points = apply_transform(centred, vectors[rows])
-        radius = lengths(metric, points).max()
-        # Manhattan codes lie on one grid, which has to span every coordinate.
-        return (np.abs(points).max() if metric == MANHATTAN else radius), radius
+        radii = lengths(metric, points)
+        return np.stack([radii, np.abs(points).max(axis=1) if metric == MANHATTAN else radii])
 
-    scale, radius = np.max(task.part(0.5).map_rows(measure, count, dim), axis=0).tolist()
-    return centred._replace(scale=scale or 1.0, radius=radius)
+    radii, extents = np.hstack(task.map_rows(measure, *vectors.shape))
+    scale = extents.max()
+    if metric == MANHATTAN:
+        # Its codes lie on one grid from −1 to 1, which spans the coordinates of all but outliers.
+        scale = max(extents[extents <= inlier_limit(extents)].max(), scale / _LARGEST_COORDINATE)
+    transform = centred._replace(scale=float(scale) or 1.0, radius=float(radii.max()))
+    return transform, radii / transform.scale
+
+
+def inlier_limit(sizes: Doubles) -> float:
+    """The largest of these sizes that would not count as an outlier. Zeros set no standard."""
+    return OUTLIER_FACTOR * float(np.quantile(sizes[sizes > 0], 0.9)) if sizes.any() else math.inf
 
 
 def lengths(metric: int, points: Doubles) -> Doubles:
@@ -79,7 +102,7 @@ def apply_transform(transform: Transform, vectors: Floats) -> Doubles:
 
 @helper
 def score_at(metric: int, distance: float, gain: float, shift: float) -> float:
-    """The score that belongs to a distance. `gain` and `shift` come from the query's probe."""
+    """The score that belongs to a distance. `gain` and `shift` belong to the prepared query."""
     if metric in (DOT, COSINE):
         return (distance + shift) * gain
     return distance * abs(distance) * gain
@@ -87,7 +110,7 @@ def score_at(metric: int, distance: float, gain: float, shift: float) -> float:
 
 @helper
 def furthest_possible(transform: Transform, query: Floats) -> float:
-    """The furthest that a point in the frame can be, by the triangle inequality."""
+    """The furthest that a row can be, by the triangle inequality."""
     if transform.metric == DOT:
         return math.nan
     stretch, centre = 1 / length_of(query) if transform.metric == COSINE else 1.0, transform.centre

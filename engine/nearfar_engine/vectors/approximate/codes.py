@@ -1,0 +1,134 @@
+"""RaBitQ codes of the rows' rotated residuals, in three stages of rising precision and cost.
+
+1. The *prefix*: the first 128 signs. They rule out most blocks of a nearest query.
+2. All signs.
+3. Four bits a coordinate, stored by row, for the rows that the signs leave.
+
+Short vectors have no prefix, and the shortest have no four-bit codes either.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nearfar_engine.arrays import Array, Doubles, Floats, Ints, aligned_zeros, round_up
+from nearfar_engine.kernels.hadamard import GROUP
+from nearfar_engine.kernels.jit import helper
+from nearfar_engine.kernels.lanes import LANES
+from nearfar_engine.vectors.approximate.rotation import Rotation, rotate_all
+from nearfar_engine.vectors.core.costs import rerank_cost, scan_rerank_cost
+from nearfar_engine.vectors.core.metrics import MANHATTAN
+from nearfar_engine.vectors.exact.codes import ScalarCodes, by_block
+from nearfar_engine.vectors.ivf.partition import Partition, Residuals
+from nearfar_engine.vectors.ivf.transform import squares
+
+BIAS, FACTOR, CENTRE_ERROR = range(3)
+"""A row's terms in each stage: the bias of `Residuals`, f, and ⟨e, the centre's direction⟩."""
+TERMS = 3
+GROUP_BYTES, TERM_BYTES = GROUP // 8, 4 * TERMS
+"""What the look-up scan reads of a row."""
+ALL_SIGNS, PREFIX = range(2)
+MIDDLE = 7.5
+"""The four-bit code that stands for 0."""
+
+_LEAST_ROWS = 8192
+"""Smaller segments are always searched exactly, which is quick enough."""
+_LARGEST_FOUR_BIT_SHARE = 0.2
+"""Of a float32 vector's bytes. Larger codes would be little quicker to fetch than the vector."""
+
+
+class RabitqCodes(NamedTuple):
+    rotation: Rotation
+    signs: Ints
+    """[group of 128 signs, block, word]. As bytes, a block is [16 bytes of signs, 16 rows]."""
+    sign_terms: Floats
+    """[`ALL_SIGNS` or `PREFIX`, block, term, lane]"""
+    four_bits: Ints
+    """[slot, word]. The first half of a group's coordinates is in the low bits of its bytes."""
+    four_bit_terms: Floats
+    """[slot, term], without the error along the centre: these codes are fine enough as it is."""
+    candidate_cost: float
+    """Of a row that the signs leave, as measured when it has to come from memory."""
+
+    @classmethod
+    def empty(
+        cls, partition: Partition, exact: ScalarCodes, dim: int, rng: np.random.Generator
+    ) -> "RabitqCodes":
+        """There are no codes where they would not halve what the exact scan reads, nor where the
+        score is not a product of the stored coordinates."""
+        width, pca = round_up(dim, GROUP), partition.pca
+        groups = width // GROUP
+        is_large = len(partition.rows) >= _LEAST_ROWS
+        is_product = partition.transform.metric != MANHATTAN and pca.coordinates == dim
+        halves_reads = 2 * (groups * GROUP_BYTES + TERM_BYTES) <= exact.cost
+        blocks = len(partition.block_radii) if is_product and halves_reads and is_large else 0
+        has_four_bits = width / 2 + TERM_BYTES <= _LARGEST_FOUR_BIT_SHARE * 4 * dim
+        slots = blocks * LANES if has_four_bits else 0
+        return cls(
+            Rotation.random(dim if blocks else 0, rng),
+            aligned_zeros((groups, blocks, 4 * LANES), np.int32),
+            aligned_zeros((min(groups, 2), blocks, TERMS, LANES), np.float32),
+            aligned_zeros((slots, width // 8), np.int32),
+            aligned_zeros((slots, CENTRE_ERROR), np.float32),
+            1200 + 0.3 * rerank_cost(dim) if has_four_bits else scan_rerank_cost(dim),
+        )
+
+    def encode(self, partition: Partition, residuals: Residuals, blocks: slice) -> None:
+        if self.signs.size == 0:
+            return
+        rows, lengths = self._rotated_directions(residuals.values)
+        cells, of_row = np.unique(residuals.cells, return_inverse=True)
+        centres = self._rotated_directions(partition.centres_of(cells))[0][of_row]
+        along_centre = lengths * np.vecdot(rows, centres)
+
+        def terms(code: Floats) -> Doubles:
+            width = code.shape[1]
+            factors = lengths / np.vecdot(code, rows[:, :width]).clip(1e-30)
+            errors = factors * np.vecdot(code, centres[:, :width]) - along_centre
+            return np.column_stack([residuals.biases, factors, errors])
+
+        is_positive = rows >= 0
+        octets = np.packbits(is_positive, axis=1, bitorder="little")
+        for group, part in enumerate(np.hsplit(octets, len(self.signs))):
+            self.signs[group, blocks].view(np.uint8)[:] = by_block(part).reshape(-1, 16 * LANES)
+        signs = is_positive * np.float32(2) - 1
+        for stage, code in zip(self.sign_terms, (signs, signs[:, :GROUP]), strict=False):
+            stage[blocks] = by_block(terms(code))
+        if len(self.four_bits):
+            slots = slice(blocks.start * LANES, blocks.stop * LANES)
+            steps = np.abs(rows).max(axis=1, keepdims=True).clip(1e-30) / (MIDDLE + 0.49)
+            levels = np.floor(rows / steps + (MIDDLE + 0.5))
+            self.four_bits[slots] = _pack_four_bits(levels.astype(np.uint8))
+            self.four_bit_terms[slots] = terms(levels - MIDDLE)[:, :CENTRE_ERROR]
+
+    def _rotated_directions(self, points: Doubles) -> tuple[Floats, Doubles]:
+        """Also gives their lengths. Unit vectors keep float32 clear of underflow."""
+        lengths = np.sqrt(squares(points))
+        directions = (points * (1 / lengths.clip(1e-300))[:, None]).astype(np.float32)
+        return rotate_all(self.rotation, directions), lengths
+
+
+@helper
+def sign_variance(signs: int, width: int, square: float, step: float) -> float:
+    """Of a product's estimate from the first m signs of D, for f = 1 and a query with this square.
+
+    |e|² is m − ⟨y, r⟩² / |r|², and a coordinate's mean size is |r| √(2 / (π D)). Rounding to
+    `step` adds step² / 12 for each table.
+    """
+    return (
+        square * signs * (1 - 2 / math.pi * signs / width) / (width - 1) + signs / 4 * step**2 / 12
+    )
+
+
+@helper
+def four_bit_variance(width: int, square: float, step: float) -> float:
+    """Likewise. f is about the code's own step, so |e|² is D / 12. The query's rounding to `step`
+    meets codes of at most 7.5."""
+    return width / 12 * (square / (width - 1) + (MIDDLE * step) ** 2)
+
+
+def _pack_four_bits(levels: Array) -> Ints:
+    halves = levels.reshape(len(levels), -1, 2, GROUP // 2)
+    words: Ints = (halves[:, :, 0] | halves[:, :, 1] << 4).reshape(len(levels), -1).view(np.int32)
+    return words

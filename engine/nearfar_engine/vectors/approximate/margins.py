@@ -1,0 +1,45 @@
+"""From a requested recall to the error margin of each stage."""
+
+import math
+from functools import lru_cache
+from statistics import NormalDist
+from typing import NamedTuple
+
+from nearfar_engine.vectors.approximate.codes import RabitqCodes
+from nearfar_engine.vectors.core.topk import BEST, SearchParams
+
+_SAFETY = 0.75
+"""The share of the allowed misses that is used. The errors are only close to normal, and queries
+that are alike share them, so one index's mean recall varies around the probability."""
+_FOUR_BIT_SHARE, _PREFIX_SHARE = 0.02, 0.6
+"""Of the misses. A stage that does more of the work gains more from a narrow margin."""
+
+
+class Margins(NamedTuple):
+    """In standard deviations. A stage whose margin is 0 is left out."""
+
+    prefix: float
+    signs: float
+    four_bit: float
+
+
+EXACT = Margins(0.0, 0.0, 0.0)
+
+
+def margins_for(codes: RabitqCodes, params: SearchParams, recall: float) -> Margins:
+    if recall == 1 or params.keep != BEST or codes.signs.size == 0:
+        return EXACT
+    # A hit can be lost at the threshold and, in a band, at the edge on its other side too.
+    edges = 1 + math.isfinite(params.low if params.sign > 0 else params.high)
+    # Far rows stand out too little for the prefix to rule out whole blocks.
+    return _margins(
+        (1 - recall) / edges, len(codes.signs) > 1 and params.sign > 0, len(codes.four_bits) > 0
+    )
+
+
+@lru_cache(256)
+def _margins(miss: float, with_prefix: bool, with_four_bits: bool) -> Margins:
+    """By the union bound, the stages' chances of losing a hit add up to at most `miss`."""
+    prefix, four_bit = _PREFIX_SHARE * with_prefix, _FOUR_BIT_SHARE * with_four_bits
+    shares = prefix, 1 - prefix - four_bit, four_bit
+    return Margins(*(share and -NormalDist().inv_cdf(_SAFETY * miss * share) for share in shares))

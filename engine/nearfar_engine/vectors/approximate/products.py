@@ -1,0 +1,92 @@
+"""The inner loops: a rotated query's products with signs, by SIMD look-ups, and with four bits.
+
+One instruction looks up four tables for 16 rows. Each step is a short loop of its own over the
+blocks, since a CPU overlaps short chains of dependent instructions far better than long ones.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nearfar_engine.arrays import Floats, Ints
+from nearfar_engine.kernels.bytewise import (
+    add_products,
+    add_quarters,
+    finish,
+    high_nibbles,
+    look_up,
+)
+from nearfar_engine.kernels.jit import helper
+from nearfar_engine.kernels.lanes import (
+    LANES,
+    Lanes,
+    element,
+    load,
+    splat,
+    store,
+    to_float,
+    total,
+)
+from nearfar_engine.vectors.approximate.queries import RUN
+
+_NIBBLES = 0x0F0F0F0F
+_BLOCK_WORDS = 4 * LANES
+
+
+class Sums(NamedTuple):
+    """Sums of table entries, with a load for each block that is read."""
+
+    octets: Ints
+    """Of the last run of groups: four bytes a row, which are yet to be added up."""
+    earlier: Floats
+    """Of the runs before it."""
+
+
+@helper
+def add_up_entries(signs: Ints, groups: int, tables: Ints, blocks: Ints, sums: Sums) -> None:
+    """For the rows of `blocks`, over the first groups of signs. `sums_at` gives the results."""
+    for group in range(groups):
+        if group and group % RUN == 0:
+            for at in range(len(blocks)):
+                store(sums.earlier, at * LANES, sums_at(sums, group, at))
+        _look_up_group(signs, group, tables, blocks, sums.octets)
+
+
+@helper
+def sums_at(sums: Sums, groups: int, position: int) -> Lanes:
+    last = to_float(add_quarters(load(sums.octets, position * LANES)))
+    return last + load(sums.earlier, position * LANES) if groups > RUN else last
+
+
+@helper
+def _look_up_group(signs: Ints, group: int, tables: Ints, blocks: Ints, octets: Ints) -> None:
+    """The group's eight loads of tables stay in registers."""
+
+    def pair(part: int) -> tuple[Lanes, Lanes]:
+        at = (8 * group + 2 * part) * LANES
+        return load(tables, at), load(tables, at + LANES)
+
+    a, b, c, d = pair(0), pair(1), pair(2), pair(3)
+    for position in range(len(blocks)):
+        at = (group * signs.shape[1] + element(blocks, position)) * _BLOCK_WORDS
+        first = _entries(signs, at, a) + _entries(signs, at + LANES, b)
+        found = first + (_entries(signs, at + 2 * LANES, c) + _entries(signs, at + 3 * LANES, d))
+        if group % RUN:
+            found += load(octets, position * LANES)
+        store(octets, position * LANES, found)
+
+
+@helper
+def _entries(signs: Ints, at: int, tables: tuple[Lanes, Lanes]) -> Lanes:
+    both = load(signs, at)
+    return look_up(tables[0], both & _NIBBLES) + look_up(tables[1], high_nibbles(both))
+
+
+@helper
+def four_bit_product(words: Ints, slot: int, weights: Ints) -> float:
+    sums = zero = splat(np.int32(0))
+    for word in range(0, words.shape[1], LANES):
+        both = load(words, slot * words.shape[1] + word)
+        low = add_products(zero, both & _NIBBLES, load(weights, 2 * word))
+        sums += finish(add_products(low, high_nibbles(both), load(weights, 2 * word + LANES)))
+    return np.float64(total(to_float(sums)))

@@ -1,0 +1,124 @@
+"""Queries prepared for RaBitQ codes: rotated, and then quantised for each kind of code.
+
+Every four signs index a table of the 16 values ±q₀ ± q₁ ± q₂ ± q₃. A table is shifted so that its
+least value is 0, and rounded to bytes. Four-bit codes meet the coordinates as signed bytes. Both
+roundings add a little variance to the estimates, which the margins allow for.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nearfar_engine.arrays import Array, Floats, Ints, Record
+from nearfar_engine.kernels.hadamard import GROUP
+from nearfar_engine.kernels.jit import helper, kernel
+from nearfar_engine.kernels.scratch import aligned_words
+from nearfar_engine.vectors.approximate.codes import MIDDLE, four_bit_variance
+from nearfar_engine.vectors.approximate.rotation import Rotation, rotate
+from nearfar_engine.vectors.core.metrics import length_of
+from nearfar_engine.vectors.exact.codes import LEVELS
+
+RUN = 3
+"""The groups of 128 signs whose table entries add up in bytes, before the sums are widened."""
+
+_SCALES = np.dtype(
+    [
+        ("step", np.float64),  # a product with signs is step · (the sum of entries) − zero
+        ("zero", np.float64),
+        ("prefix_zero", np.float64),
+        ("weight_step", np.float64),  # likewise for four-bit codes and the weights
+        ("weight_zero", np.float64),
+        ("four_bit_deviation", np.float64),  # of that product
+    ]
+)
+_TABLES_A_RUN = RUN * GROUP // 4
+_LEAST_STEP = 1e-37
+_SIGNS = np.where(np.arange(16) >> np.arange(4)[:, None] & 1, 1, -1).astype(np.float32)
+
+
+class RotatedQueries(NamedTuple):
+    tables: Ints
+    """[query, word]. Each load of signs has two loads of tables: for the low and for the high
+    halves of its bytes."""
+    weights: Ints
+    """[query, word]: the coordinates, four bytes a word."""
+    scales: Array
+    """One `_SCALES` record a query. Its step is 0 until the query has been rotated."""
+    scratch: Floats
+
+
+@kernel
+def new_rotated_queries(queries: int, width: int) -> RotatedQueries:
+    return RotatedQueries(
+        aligned_words(queries * width).reshape(queries, width),
+        aligned_words(queries * width // 4).reshape(queries, width // 4),
+        np.zeros(queries, _SCALES),
+        np.empty((2, width), np.float32),
+    )
+
+
+@helper
+def rotate_query(rotation: Rotation, point: Floats, rotated: RotatedQueries, query: int) -> None:
+    rotate(rotation, point, rotated.scratch[0], rotated.scratch[1])
+    _fill_tables(rotated.scratch[0], rotated.tables[query], rotated.scales[query])
+    _fill_weights(rotated.scratch[0], rotated.weights[query], rotated.scales[query])
+
+
+@helper
+def _fill_weights(point: Floats, weights: Ints, scales: Record) -> None:
+    largest, levels, level_sum = np.float32(0), weights.view(np.int8), 0
+    for value in point:
+        largest = max(largest, abs(value))
+    scales.weight_step = max(largest / LEVELS, _LEAST_STEP)
+    per_step = np.float32(1 / scales.weight_step)
+    for column in range(len(point)):
+        levels[column] = np.rint(point[column] * per_step)
+        level_sum += levels[column]
+    scales.weight_zero = MIDDLE * level_sum * scales.weight_step
+    variance = four_bit_variance(len(point), length_of(point) ** 2, scales.weight_step)
+    scales.four_bit_deviation = math.sqrt(variance)
+
+
+@helper
+def _fill_tables(point: Floats, tables: Ints, scales: Record) -> None:
+    scales.step, zero = _table_step(point), 0.0
+    entries, per_step = tables.view(np.uint8), np.float32(1 / scales.step)
+    for table in range(len(point) // 4):
+        (load, byte), half = divmod(table >> 1, 4), table & 1
+        start, shift = ((2 * load + half) * 4 + byte) * 16, _shift(point, table)
+        a, b, c, d = _coordinates(point, table)
+        for code in range(16):
+            value = a * _SIGNS[0, code] + b * _SIGNS[1, code] + c * _SIGNS[2, code]
+            value += d * _SIGNS[3, code] + shift
+            entries[np.uint32(start + code)] = np.int32(value * per_step + np.float32(0.5))
+        zero += shift
+        if table == GROUP // 4 - 1:
+            scales.prefix_zero = zero
+    scales.zero = zero
+
+
+@helper
+def _table_step(point: Floats) -> float:
+    """The least at which no sum passes 255. Each of a load's four bytes has a sum of its own, to
+    which two tables add, and rounding adds up to a half to each entry."""
+    count, largest = len(point) // 4, 0.0
+    for run in range(0, count, _TABLES_A_RUN):
+        for byte in range(4):
+            most = 0.0
+            for table in range(run + 2 * byte, min(run + _TABLES_A_RUN, count), 8):
+                most += 2 * (_shift(point, table) + _shift(point, table + 1))
+            largest = max(largest, most)
+    return max(largest / (254 - _TABLES_A_RUN / 8), _LEAST_STEP)
+
+
+@helper
+def _coordinates(point: Floats, table: int) -> tuple[float, float, float, float]:
+    at = np.uint32(4 * table)
+    return point[at], point[at + 1], point[at + 2], point[at + 3]
+
+
+@helper
+def _shift(point: Floats, table: int) -> float:
+    a, b, c, d = _coordinates(point, table)
+    return (abs(a) + abs(b)) + (abs(c) + abs(d))
