@@ -22,6 +22,7 @@ SUITES = (
     "furthest",
     "ordering",
     "annulus",
+    "overheads",
     "joins",
     "planner",
     "filters",

@@ -11,6 +11,7 @@ from benchmarks import datasets, faiss_peers, truth
 from benchmarks.datasets import Dataset
 from benchmarks.furthest import as_inner_product, distances, ours
 from benchmarks.harness import Contender, Row, speed_row
+from benchmarks.sweep import Found
 from nearfar_engine import Query
 
 MLPACK_SIZES = (5, 10)
@@ -47,7 +48,7 @@ def by_mlpack(data: Dataset, size: int) -> tuple[float, dict[str, Contender]]:
 def by_faiss(data: Dataset, worst_ratio: float) -> dict[str, Contender]:
     """The sweep wants a quality that rises, so it gets the inverse of the mean ratio."""
 
-    def quality(found: faiss_peers.Found) -> float:
+    def quality(found: Found) -> float:
         return 1 / truth.mean_ratio(distances(data), found[1][:, 0])
 
     given = for_faiss(data)

@@ -17,7 +17,7 @@ import nearfar_engine
 from nearfar_server.cli import app
 from nearfar_server.settings import Settings
 from nearfar_server.storage.backup import restore
-from tests.processes import local
+from tests.processes import eventually, local
 
 PINS = Path(__file__).with_name("pins")
 ENGINE_MANUAL = (PINS.parents[1] / "docs" / "engine.md").read_text()
@@ -114,5 +114,6 @@ def test_a_data_folder_of_format_1_opens_whole(tmp_path, monkeypatch):
     monkeypatch.setattr("nearfar_server.jobs.runner._KEPT_SECONDS", float("inf"))
     restore(PINS / "format-1.tar.gz", tmp_path)
     with local(tmp_path) as url, nearfar.Client(url) as client:
-        client.index("current").build().wait()  # Its structures are of an older edition.
+        # Its structures are of an older edition, so the server builds them anew.
+        eventually(lambda: client.index("current").describe().unbuilt < 100)
         assert answers(client) == json.loads((PINS / "format-1.json").read_text())

@@ -89,6 +89,7 @@ def test_queries_equal_those_of_one_machine(alone, spread):
     assert facts.cluster_bytes > 11_900 * 16 * 4 > facts.memory_bytes
     assert answers(index) == answers(alone)
     assert index.profile(id=5) == alone.profile(id=5)
+    assert index.evaluate(ids=[5, 6], recall=0.9).recall == 1
     assert (index.get([7, 11_950]).vectors == VECTORS[[7, 11_950]]).all()
     hits = index.annulus(id=5, order="any", k=40, **BAND).distances
     assert len(hits) == 40

@@ -74,7 +74,7 @@ def test_a_slowly_falling_spectrum_is_rotated_and_nothing_is_missed(metric):
 
 
 @pytest.mark.parametrize("with_pca", [False, True])
-def test_more_doubtful_rows_than_can_be_deferred_are_all_examined(with_pca):
+def test_more_candidates_than_can_be_deferred_are_all_reranked(with_pca):
     rng = np.random.default_rng(4)
     # The queries are at the pole of a sphere, and the rows on its equator.
     rows = np.pad(rng.standard_normal((4 * MOST_DEFERRED, 39)), ((0, 0), (1, 0)))

@@ -23,7 +23,7 @@ def kernel_sums(codes, point):
     """Every slot's sum of table entries and its four-bit product, and the query's scales."""
     (groups, blocks, _), slots = codes.signs.shape, codes.signs.shape[1] * LANES
     rotated = new_rotated_queries(1, codes.rotation.orders.shape[1])
-    rotate_query(codes.rotation, point, rotated, 0)
+    rotate_query(codes.rotation, point, rotated, 0, 1.0)
     sums = Sums(np.empty(slots, np.int32), np.empty(slots, np.float32))
     add_up_entries(codes.signs, groups, rotated.tables[0], np.arange(blocks).astype(np.int32), sums)
     found = np.empty((2, slots), np.float32)
@@ -69,7 +69,7 @@ def test_products_equal_plain_ones_and_err_as_their_variances_say(dim, monkeypat
         ] * 3 * np.sqrt(width)
         deviations = (
             np.sqrt(variance_of_signs(width, float(query @ query), scales["step"])),
-            scales["four_bit_deviation"],
+            scales["four_bit_error"],
         )
         for estimate, factor, deviation in zip(
             (by_signs, by_four_bits), factors, deviations, strict=True

@@ -70,18 +70,21 @@ class Batch(Selection, Vectors):
         return (index.admit(self.rows(index.input_dim)) if self.ids is None else self.ids), field
 
 
-class Options(Selection):
+class SearchOptions(Selection):
     k: Annotated[int, Field(ge=1, lt=2**31)] = 10
     method: str = "auto"
     """`auto`, `exact`, or a method that the index has built."""
     recall: Annotated[float, Field(gt=0, le=1)] = 1.0
-    """The least share of the true hits that `auto` finds, on average. 1 means exact."""
+    """`auto` finds each true hit with at least this probability. 1 means exact."""
     candidates: Annotated[int, Field(ge=1, lt=2**31)] | None = None
     """How many items a named method examines in each segment."""
-    with_attributes: bool = False
 
     def query(self, order: Order, band: Band | None = None) -> Query:
         return _query(order, self.k, self.method, self.recall, self.candidates, band)
+
+
+class Options(SearchOptions):
+    with_attributes: bool = False
 
 
 class SingleQuery(Options, Single):

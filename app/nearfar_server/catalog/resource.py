@@ -111,7 +111,7 @@ class Resource(ABC, Generic[Config]):
     def memory_bytes(self) -> int: ...
 
     def describe(self) -> dict[str, Any]:
-        return {"name": self.name, **self.record.document["config"], **self.derived}
+        return {"name": self.name, **self.config.model_dump(mode="json"), **self.derived}
 
     def delete(self) -> None:
         with self.writing():

@@ -9,9 +9,16 @@ import numpy as np
 
 from nearfar_engine import Hits, Query, Segment, search
 from nearfar_engine.arrays import Array, Mask
-from nearfar_engine.vectors import SCANS, as_matrix, check_method, distance_profile, with_masks
+from nearfar_engine.vectors import (
+    SCANS,
+    as_matrix,
+    check_method,
+    distance_profile,
+    with_masks,
+)
 from nearfar_server.catalog.attributes.terms import Where, clauses_of
 from nearfar_server.catalog.collection.ids import Id, keys_of
+from nearfar_server.catalog.evaluation import measure_recall
 from nearfar_server.catalog.resources.index import Index
 from nearfar_server.errors import InvalidError, ItemNotFoundError, quoted
 
@@ -69,6 +76,24 @@ class Search:
             check=check_cancelled,
         )
         return self._describe(hits, query, with_attributes)
+
+    def evaluate(self, query: Query, check_cancelled: Callable[[], None]) -> dict[str, float]:
+        if len(self._subjects) == 0:
+            raise InvalidError(f"{self._field}: expected at least one query")
+        self._check(query, with_attributes=False)
+        (segments, masks), (vectors, skip) = self.segments(), self.vectors()
+
+        def search_one(position: int, query: Query) -> Hits:
+            check_cancelled()
+            one = slice(position, position + 1)
+            own_skip = skip and skip[one]
+            return search(
+                segments, vectors[one], query, allowed=masks, skip=own_skip, visit=self._visit
+            )
+
+        recall, seconds, exact_seconds = measure_recall(search_one, len(vectors), query)
+        took_ms, exact_ms = round(1000 * seconds, 3), round(1000 * exact_seconds, 3)
+        return {"recall": recall, "took_ms": took_ms, "exact_ms": exact_ms}
 
     def profile(self, bins: int) -> dict[str, Any]:
         (segments, masks), (vectors, skip) = self.segments(), self.vectors()

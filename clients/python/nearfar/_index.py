@@ -14,7 +14,15 @@ from nearfar._jobs import Job
 from nearfar._matrices import Rows, Vectors, single
 from nearfar._operations import Mode, Steps, operation
 from nearfar._progress import Progress
-from nearfar._results import IndexInfo, Items, Profile, Result, profile_of, result_of
+from nearfar._results import (
+    IndexInfo,
+    Items,
+    MeasuredRecall,
+    Profile,
+    Result,
+    profile_of,
+    result_of,
+)
 from nearfar._session import ItemsHandle
 from nearfar._upload import chunks, send_chunks, upload
 
@@ -26,11 +34,14 @@ class Selection(TypedDict, total=False):
     where: Mapping[str, Any] | None
 
 
-class Options(Selection, total=False):
+class SearchOptions(Selection, total=False):
     k: int
     method: str
     recall: float
     candidates: int | None
+
+
+class Options(SearchOptions, total=False):
     with_attributes: bool
 
 
@@ -167,6 +178,21 @@ class Index(ItemsHandle[Mode], Importer[Mode]):
         return profile_of(
             (yield from self._single("profile", vector, id, {**selection, "bins": bins}))
         )
+
+    @operation
+    def evaluate(
+        self,
+        vectors: Vectors | None = None,
+        *,
+        ids: Ids | None = None,
+        order: Literal["nearest", "furthest"] = "nearest",
+        **options: Unpack[SearchOptions],
+    ) -> Steps[MeasuredRecall]:
+        """The recall and the time that a `recall` or a `method` gives on these queries."""
+        subjects = {} if vectors is None else Rows(vectors).fields()
+        subjects |= {} if ids is None else {"ids": ids_of(ids, "ids")}
+        reply = yield from self._post("evaluate", subjects | _fields({**options, "order": order}))
+        return MeasuredRecall._of(reply)
 
     def _single(
         self, route: str, vector: Vectors | None, item: Id | None, options: Mapping[str, Any]

@@ -63,6 +63,15 @@ class Profile:
     """The histogram: `counts[i]` items lie from `edges[i]` up to `edges[i + 1]`."""
 
 
+@dataclass(frozen=True, slots=True)
+class MeasuredRecall(Reply):
+    recall: float
+    """The share of the exact hits that were found."""
+    took_ms: float
+    """The mean time of one search, as it was asked for."""
+    exact_ms: float
+
+
 def profile_of(fields: Mapping[str, Any]) -> Profile:
     quantiles = {float(share): distance for share, distance in fields["quantiles"].items()}
     ranks = {int(rank): distance for rank, distance in fields["ranks"].items()}

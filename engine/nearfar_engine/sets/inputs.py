@@ -9,12 +9,7 @@ import numpy as np
 from nearfar_engine.arrays import Doubles, Floats, Ints
 from nearfar_engine.kernels.bits import wide
 from nearfar_engine.kernels.jit import kernel
-from nearfar_engine.sets.approximate.minhash import (
-    Embedding,
-    embed_sets,
-    embed_vectors,
-    suits_bbit,
-)
+from nearfar_engine.sets.approximate.minhash import Embedding, embed_sets, embed_vectors, suits_bbit
 from nearfar_engine.sets.compare.buckets import Found, across, compare
 from nearfar_engine.sets.compare.verification import verify
 from nearfar_engine.sets.corpus.prepared import Copies, Sets, prepare

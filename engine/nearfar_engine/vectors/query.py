@@ -25,7 +25,7 @@ class Query:
     k: int = 10
     method: str = "auto"
     recall: float = 1.0
-    """The least share of the true hits to find, on average; 1 means exact."""
+    """Each true hit is found with at least this probability; 1 means exact."""
     candidates: int | None = None
     """How many rows a named method examines in each segment, in place of its own default."""
     band: Band | None = None
@@ -48,7 +48,7 @@ class Query:
             )
         if self.method not in SCANS and self.recall < 1:
             raise InvalidInputError(
-                f"recall: `{self.method}` is not calibrated; set `candidates`, or use `auto`"
+                f"recall: `{self.method}` has no recall guarantee; set `candidates`, or use `auto`"
             )
 
     @cached_property

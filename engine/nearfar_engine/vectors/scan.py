@@ -7,9 +7,8 @@ from nearfar_engine.kernels.jit import kernel
 from nearfar_engine.vectors.approximate.codes import RabitqCodes
 from nearfar_engine.vectors.approximate.margins import Margins
 from nearfar_engine.vectors.approximate.scan import (
-    MOST_LIKELY,
     new_look_up_scan,
-    rerank_listed,
+    rerank_look_up_list,
     scan_by_look_up,
 )
 from nearfar_engine.vectors.core.costs import SHARED_SCAN_COST
@@ -22,13 +21,14 @@ from nearfar_engine.vectors.core.topk import (
     mark_approximate,
     window,
 )
-from nearfar_engine.vectors.exact.bounds import cell_bound, scores_of, unpruned_blocks
-from nearfar_engine.vectors.exact.candidates import MOST_DEFERRED, rerank_deferred
+from nearfar_engine.vectors.exact.bounds import unpruned_blocks
+from nearfar_engine.vectors.exact.candidates import MOST_DEFERRED, MOST_LIKELY
 from nearfar_engine.vectors.exact.codes import ScalarCodes
+from nearfar_engine.vectors.exact.context import Context, scores_of
 from nearfar_engine.vectors.exact.order import new_visit_order, next_visit
 from nearfar_engine.vectors.exact.products import TILE
 from nearfar_engine.vectors.exact.queries import prepare_queries
-from nearfar_engine.vectors.exact.scan import add_visit, new_exact_scan, scan_exactly
+from nearfar_engine.vectors.exact.scan import new_exact_scan, rerank_exact_list, scan_exactly
 from nearfar_engine.vectors.ivf.partition import Partition
 from nearfar_engine.vectors.ivf.transform import furthest_possible
 
@@ -52,8 +52,8 @@ def scan(
     This is one function because every further level of calls would compile all of it again.
     """
     queries = len(topk.queries)
-    prepared, order = prepare_queries(partition, topk.queries), new_visit_order(partition, queries)
-    exact = new_exact_scan(partition, codes, queries)
+    context = Context(partition, prepare_queries(partition, topk.queries), topk, params, view)
+    order, exact = new_visit_order(partition, queries), new_exact_scan(partition, codes, queries)
     exact_row_cost = codes.cost * (SHARED_SCAN_COST if queries >= TILE else 1.0)
     look_up = new_look_up_scan(partition, rabitq, margins, queries, exact_row_cost)
     limits = np.empty(queries, np.int64)
@@ -61,12 +61,10 @@ def scan(
         limits[query] = topk.states[query].examined + most_reranks
 
     while True:
-        cell, group, is_sweep = next_visit(
-            partition, prepared, topk, params, order, look_up.is_used
-        )
+        cell, group, is_sweep = next_visit(context, order, look_up.is_used)
         if cell < 0:
             break
-        exact_visits = 0
+        exact_visits, most_likely = 0, MOST_LIKELY if is_sweep else 0
         for query in group:
             if order.visited[query, cell]:
                 continue
@@ -74,32 +72,27 @@ def scan(
             if topk.states[query].examined > limits[query]:
                 topk.states[query].abandoned = True
                 continue
-            centre = cell_bound(partition, prepared, query, cell)
-            scores = scores_of(prepared, view.metric, query, window(topk, params, query))
-            blocks = unpruned_blocks(partition, cell, centre, scores)
+            scores = scores_of(context, query, window(topk, params, query))
+            blocks = unpruned_blocks(context, query, cell, scores)
             if len(blocks) == 0:
                 continue
             # The first k hits come from the exact scan, so that an answer is never short.
-            may_look_up = margins.signs > 0 and is_full(topk, query)
-            if may_look_up and scan_by_look_up(
-                partition, prepared, params, view, look_up, query, cell, centre, blocks, scores
-            ):
-                most = MOST_LIKELY * is_sweep, MOST_DEFERRED
-                rerank_listed(partition, prepared, topk, params, view, look_up, query, most)
+            may_try = margins.signs > 0 and is_full(topk, query)
+            if may_try and scan_by_look_up(context, look_up, query, cell, blocks, scores):
+                rerank_look_up_list(context, look_up, query, most_likely, wide(MOST_DEFERRED))
             else:
-                exact_visits = add_visit(exact, exact_visits, query, blocks)
+                exact.visits[:, exact_visits] = query, blocks.start, blocks.stop
+                exact_visits += 1
         if exact_visits:
-            scan_exactly(partition, prepared, topk, params, view, exact, cell, exact_visits)
+            scan_exactly(context, exact, cell, exact_visits, most_likely)
 
-    rerank_deferred(partition, codes, prepared, topk, params, view, exact.candidates)
-    is_any_abandoned = False
+    is_any_abandoned, none = False, wide(0)
     for query in range(queries):
         if look_up.is_used[query]:
-            rerank_listed(
-                partition, prepared, topk, params, view, look_up, query, (wide(0), wide(0))
-            )
+            rerank_look_up_list(context, look_up, query, none, none)
             furthest = furthest_possible(partition.transform, topk.queries[query])
             mark_approximate(topk, query, furthest)
+        rerank_exact_list(context, exact, query, none, none)
         if topk.states[query].abandoned:
             forget(topk, query, view)
             is_any_abandoned = True

@@ -149,7 +149,7 @@ def _answer(parts: Sequence[MaskedSegment], visit: Visit | None, query: Query, t
 @trusting
 @bare_kernel
 def _conclude(topk: TopK, sign: float, has_ratio: bool) -> bool:
-    """Sort the hits, unless `sign` is 0, and turn each missed_within into a bound on the ratio.
+    """Sort the hits, unless `sign` is 0, and turn each `missed_within` into a bound on the ratio.
 
     Returns whether any query is short.
     """

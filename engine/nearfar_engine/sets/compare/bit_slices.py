@@ -13,15 +13,7 @@ from nearfar_engine.arrays import Ints
 from nearfar_engine.kernels.bits import WORD, popcount
 from nearfar_engine.kernels.bytewise import nonzero_bytes
 from nearfar_engine.kernels.jit import helper
-from nearfar_engine.kernels.lanes import (
-    HALF,
-    LANES,
-    Lanes,
-    element,
-    load,
-    load_half,
-    store,
-)
+from nearfar_engine.kernels.lanes import HALF, LANES, Lanes, element, load, load_half, store
 
 HASH_BITS, VALUES = 4, 16
 """The bits kept of each hash, and the number of its values."""

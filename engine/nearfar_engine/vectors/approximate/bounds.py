@@ -1,4 +1,4 @@
-"""The bounds that signs give: a row's estimated score, plus or minus its error margin.
+"""The bounds that RaBitQ codes give: a row's estimated score, plus or minus its error margin.
 
 With the symbols of this package, and of `ivf.partition.Residuals`, the estimate is
 
@@ -13,9 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from nearfar_engine.arrays import Floats, Record
+from nearfar_engine.kernels.bits import wide
 from nearfar_engine.kernels.hadamard import GROUP
 from nearfar_engine.kernels.jit import helper
-from nearfar_engine.kernels.lanes import LANES, Lanes, load, multiply_add, splat
+from nearfar_engine.kernels.lanes import LANES, Lanes, element, load, multiply_add, prefetch, splat
 from nearfar_engine.vectors.approximate.codes import (
     BIAS,
     CENTRE_ERROR,
@@ -24,14 +25,21 @@ from nearfar_engine.vectors.approximate.codes import (
     RabitqCodes,
     sign_variance,
 )
-from nearfar_engine.vectors.exact.queries import PreparedQueries
-from nearfar_engine.vectors.ivf.partition import Partition
+from nearfar_engine.vectors.approximate.products import four_bit_product
+from nearfar_engine.vectors.approximate.queries import RotatedQueries
+from nearfar_engine.vectors.exact.bounds import cell_bound
+from nearfar_engine.vectors.exact.candidates import Candidates
+from nearfar_engine.vectors.exact.context import Context, open_scores
+
+_CODES_AHEAD = 16
 
 
 class SignBound(NamedTuple):
-    """For one query and one cell. With `sum` the row's sum of table entries, a row is likely to
-    score score(q, c) + bias + along · centre error + f · (weight · sum + offset ± error)."""
+    """For one query and one cell. A row with this sum of table entries is likely to score
+    base + bias + along · centre error + f · (weight · sum + offset) ± (f · error + slack)."""
 
+    base: float
+    slack: float
     along: float
     weight: float
     offset: float
@@ -39,31 +47,64 @@ class SignBound(NamedTuple):
 
 
 @helper
-def split_query(
-    partition: Partition, prepared: PreparedQueries, query: int, cell: int
-) -> tuple[float, float]:
-    """The query's component in the direction of the centre, and the squared length of its rest."""
+def sign_bound(
+    context: Context, query: int, cell: int, scales: Record, groups: int, width: int, margin: float
+) -> SignBound:
+    """For the prefix, which is one group of signs, or for all groups of a rotation's `width`."""
+    partition, prepared, centre = (
+        context.partition,
+        context.prepared,
+        cell_bound(context, query, cell),
+    )
     centre_length, square = partition.cells[cell].length, prepared.scalars[query].length ** 2
     along = np.float64(prepared.to_centres[query, cell] / centre_length) if centre_length else 0.0
-    return along, max(square - along**2, 0.0) + 4 * partition.pca.rounding * square
-
-
-@helper
-def sign_bound(
-    codes: RabitqCodes, scales: Record, split: tuple[float, float], groups: int, margin: float
-) -> SignBound:
-    """For the prefix, which is one group of signs, or for all groups."""
-    along, rest = split
-    variance = sign_variance(groups * GROUP, len(codes.signs) * GROUP, rest, scales.step)
+    across = max(square - along**2, 0.0) + 4 * partition.pca.rounding * square
+    error = 2 * margin * math.sqrt(sign_variance(groups * GROUP, width, across, scales.step))
     zero = scales.prefix_zero if groups == 1 else scales.zero
-    return SignBound(2 * along, -2 * scales.step, 2 * zero, 2 * margin * math.sqrt(variance))
+    return SignBound(centre.base, centre.slack, 2 * along, -2 * scales.step, 2 * zero, error)
 
 
 @helper
 def estimate_block(bound: SignBound, terms: Floats, block: int, sums: Lanes) -> tuple[Lanes, Lanes]:
-    """The estimated scores of a block's rows, less that of the centre, and their error margins."""
+    """The estimated scores of a block's rows, and their error margins."""
     at = block * TERMS * LANES
-    factors, biases = load(terms, at + FACTOR * LANES), load(terms, at + BIAS * LANES)
-    known = multiply_add(load(terms, at + CENTRE_ERROR * LANES), bound.along, biases)
+    factors, known = load(terms, at + FACTOR * LANES), load(terms, at + BIAS * LANES) + bound.base
+    known = multiply_add(load(terms, at + CENTRE_ERROR * LANES), bound.along, known)
     products = multiply_add(sums, bound.weight, splat(np.float32(bound.offset)))
-    return multiply_add(products, factors, known), factors * bound.error
+    errors = multiply_add(factors, bound.error, splat(np.float32(bound.slack)))
+    return multiply_add(products, factors, known), errors
+
+
+@helper
+def bound_by_four_bits(
+    context: Context,
+    codes: RabitqCodes,
+    rotated: RotatedQueries,
+    lists: Candidates,
+    query: int,
+    own: int,
+) -> None:
+    """Give the rows of list `own` finer estimates and bounds, or NaN if they cannot be hits."""
+    if len(codes.four_bits) == 0:
+        return
+    slots, words = lists.slots[own, : lists.sizes[own]], codes.four_bits.shape[1]
+    values, weights, scales = lists.estimates[own], rotated.weights[query], rotated.scales[query]
+    for at in range(-_CODES_AHEAD, len(slots)):
+        if at + _CODES_AHEAD < len(slots):
+            coming = wide(element(slots, at + _CODES_AHEAD))
+            prefetch(codes.four_bit_terms, coming * codes.four_bit_terms.shape[1])
+            for word in range(0, words, LANES):
+                prefetch(codes.four_bits, coming * words + word)
+        if at >= 0:
+            values[at] = four_bit_product(codes.four_bits, wide(element(slots, at)), weights)
+    low, high = open_scores(context, query)
+    for at in range(len(slots)):
+        slot = np.uint32(slots[at])
+        cell = wide(np.uint32(context.partition.block_cells[slot // LANES]))
+        centre, terms = cell_bound(context, query, cell), codes.four_bit_terms[slot]
+        product = terms[FACTOR] * (values[at] * scales.weight_step - scales.weight_zero)
+        estimate = centre.base + terms[BIAS] - 2 * product
+        error = 2 * terms[FACTOR] * scales.four_bit_error + centre.slack
+        is_open = (estimate - error <= high) & (estimate + error >= low)
+        values[at] = -context.params.sign * estimate if is_open else np.nan
+        lists.optimistic[own, at] = values[at] + error

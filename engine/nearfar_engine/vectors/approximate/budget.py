@@ -10,9 +10,8 @@ Costs are in the units of `core.costs`.
 from nearfar_engine.kernels.jit import helper
 from nearfar_engine.kernels.lanes import LANES
 from nearfar_engine.vectors.approximate.codes import GROUP_BYTES, TERM_BYTES, RabitqCodes
-from nearfar_engine.vectors.exact.bounds import Scores, cell_bound, unpruned_blocks
-from nearfar_engine.vectors.exact.queries import PreparedQueries
-from nearfar_engine.vectors.ivf.partition import Partition
+from nearfar_engine.vectors.exact.bounds import unpruned_blocks
+from nearfar_engine.vectors.exact.context import Context, Scores
 
 ALLOWANCE = 0.03
 """Of the exact scan's cost. It is granted once at the start, and again as cells are scanned."""
@@ -25,28 +24,16 @@ _VISIT_COST = 3000
 
 @helper
 def opening_balance(
-    partition: Partition,
-    codes: RabitqCodes,
-    prepared: PreparedQueries,
-    query: int,
-    scores: Scores,
-    exact_row_cost: float,
+    context: Context, codes: RabitqCodes, query: int, scores: Scores, exact_row_cost: float
 ) -> float:
     """The allowance on the blocks that the proven bounds leave, less the cost of the rotation."""
-    cells, blocks = len(partition.cells), 0
+    cells, blocks = len(context.partition.cells), 0
     stride = max(cells // _SAMPLED_CELLS, 1)
     for cell in range(stride // 2, cells, stride):
-        bound = cell_bound(partition, prepared, query, cell)
-        blocks += stride * len(unpruned_blocks(partition, cell, bound, scores))
+        blocks += stride * len(unpruned_blocks(context, query, cell, scores))
     return ALLOWANCE * blocks * LANES * exact_row_cost - _ROTATION_COST * len(codes.signs)
 
 
 @helper
 def look_up_cost(blocks: int, groups: int) -> float:
     return _VISIT_COST + blocks * LANES * (groups * GROUP_BYTES + TERM_BYTES)
-
-
-@helper
-def candidates_cost(codes: RabitqCodes, likely: int, deferred: int) -> float:
-    """The final threshold rules out about a third of the deferred rows for nothing."""
-    return (likely + deferred * 2 / 3) * codes.candidate_cost

@@ -49,7 +49,7 @@ class RabitqCodes(NamedTuple):
     four_bit_terms: Floats
     """[slot, term], without the error along the centre: these codes are fine enough as it is."""
     candidate_cost: float
-    """Of a row that the signs leave, as measured when it has to come from memory."""
+    """Of a row that the signs leave. The final threshold rules out about a third for nothing."""
 
     @classmethod
     def empty(
@@ -71,7 +71,7 @@ class RabitqCodes(NamedTuple):
             aligned_zeros((min(groups, 2), blocks, TERMS, LANES), np.float32),
             aligned_zeros((slots, width // 8), np.int32),
             aligned_zeros((slots, CENTRE_ERROR), np.float32),
-            1200 + 0.3 * rerank_cost(dim) if has_four_bits else scan_rerank_cost(dim),
+            900 + 0.2 * rerank_cost(dim) if has_four_bits else 0.7 * scan_rerank_cost(dim),
         )
 
     def encode(self, partition: Partition, residuals: Residuals, blocks: slice) -> None:

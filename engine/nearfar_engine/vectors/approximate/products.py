@@ -17,16 +17,7 @@ from nearfar_engine.kernels.bytewise import (
     look_up,
 )
 from nearfar_engine.kernels.jit import helper
-from nearfar_engine.kernels.lanes import (
-    LANES,
-    Lanes,
-    element,
-    load,
-    splat,
-    store,
-    to_float,
-    total,
-)
+from nearfar_engine.kernels.lanes import LANES, Lanes, element, load, splat, store, to_float, total
 from nearfar_engine.vectors.approximate.queries import RUN
 
 _NIBBLES = 0x0F0F0F0F

@@ -17,7 +17,7 @@ from nearfar_engine.kernels.scratch import aligned_words
 from nearfar_engine.vectors.approximate.codes import MIDDLE, four_bit_variance
 from nearfar_engine.vectors.approximate.rotation import Rotation, rotate
 from nearfar_engine.vectors.core.metrics import length_of
-from nearfar_engine.vectors.exact.codes import LEVELS
+from nearfar_engine.vectors.exact.queries import quantise
 
 RUN = 3
 """The groups of 128 signs whose table entries add up in bytes, before the sums are widened."""
@@ -29,7 +29,7 @@ _SCALES = np.dtype(
         ("prefix_zero", np.float64),
         ("weight_step", np.float64),  # likewise for four-bit codes and the weights
         ("weight_zero", np.float64),
-        ("four_bit_deviation", np.float64),  # of that product
+        ("four_bit_error", np.float64),  # the error margin of that product
     ]
 )
 _TABLES_A_RUN = RUN * GROUP // 4
@@ -59,25 +59,16 @@ def new_rotated_queries(queries: int, width: int) -> RotatedQueries:
 
 
 @helper
-def rotate_query(rotation: Rotation, point: Floats, rotated: RotatedQueries, query: int) -> None:
-    rotate(rotation, point, rotated.scratch[0], rotated.scratch[1])
-    _fill_tables(rotated.scratch[0], rotated.tables[query], rotated.scales[query])
-    _fill_weights(rotated.scratch[0], rotated.weights[query], rotated.scales[query])
-
-
-@helper
-def _fill_weights(point: Floats, weights: Ints, scales: Record) -> None:
-    largest, levels, level_sum = np.float32(0), weights.view(np.int8), 0
-    for value in point:
-        largest = max(largest, abs(value))
-    scales.weight_step = max(largest / LEVELS, _LEAST_STEP)
-    per_step = np.float32(1 / scales.weight_step)
-    for column in range(len(point)):
-        levels[column] = np.rint(point[column] * per_step)
-        level_sum += levels[column]
-    scales.weight_zero = MIDDLE * level_sum * scales.weight_step
-    variance = four_bit_variance(len(point), length_of(point) ** 2, scales.weight_step)
-    scales.four_bit_deviation = math.sqrt(variance)
+def rotate_query(
+    rotation: Rotation, point: Floats, rotated: RotatedQueries, query: int, four_bit_margin: float
+) -> None:
+    own, scales = rotated.scratch[0], rotated.scales[query]
+    rotate(rotation, point, own, rotated.scratch[1])
+    _fill_tables(own, rotated.tables[query], scales)
+    step, _, weight_sum = quantise(own, rotated.weights[query])
+    scales.weight_step, scales.weight_zero = step, MIDDLE * weight_sum * step
+    variance = four_bit_variance(len(own), length_of(own) ** 2, step)
+    scales.four_bit_error = four_bit_margin * math.sqrt(variance)
 
 
 @helper

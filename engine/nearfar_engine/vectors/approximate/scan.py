@@ -7,36 +7,15 @@ import numpy as np
 from nearfar_engine.arrays import Doubles, Ints, Mask
 from nearfar_engine.kernels.bits import wide
 from nearfar_engine.kernels.jit import helper, kernel
-from nearfar_engine.kernels.lanes import (
-    LANES,
-    Lanes,
-    at_least,
-    at_most,
-    element,
-    load,
-    splat,
-    store,
-)
+from nearfar_engine.kernels.lanes import LANES, element, load, store
 from nearfar_engine.kernels.scratch import aligned_words
 from nearfar_engine.vectors.approximate.bounds import (
     SignBound,
+    bound_by_four_bits,
     estimate_block,
     sign_bound,
-    split_query,
 )
-from nearfar_engine.vectors.approximate.budget import (
-    ALLOWANCE,
-    candidates_cost,
-    look_up_cost,
-    opening_balance,
-)
-from nearfar_engine.vectors.approximate.candidates import (
-    CandidateLists,
-    append,
-    keep_allowed,
-    new_candidate_lists,
-    rerank_candidates,
-)
+from nearfar_engine.vectors.approximate.budget import ALLOWANCE, look_up_cost, opening_balance
 from nearfar_engine.vectors.approximate.codes import ALL_SIGNS, PREFIX, RabitqCodes
 from nearfar_engine.vectors.approximate.margins import Margins
 from nearfar_engine.vectors.approximate.products import Sums, add_up_entries, sums_at
@@ -45,15 +24,19 @@ from nearfar_engine.vectors.approximate.queries import (
     new_rotated_queries,
     rotate_query,
 )
-from nearfar_engine.vectors.core.topk import SearchParams, SegmentView, TopK
-from nearfar_engine.vectors.exact.bounds import CellBound, Scores
-from nearfar_engine.vectors.exact.candidates import MOST_DEFERRED, threshold
-from nearfar_engine.vectors.exact.queries import PreparedQueries
+from nearfar_engine.vectors.exact.candidates import (
+    LANE_NUMBERS,
+    Candidates,
+    add_block,
+    drop_ruled_out,
+    new_candidates,
+    open_lanes,
+    rerank_all,
+    rerank_likely,
+    take_likely,
+)
+from nearfar_engine.vectors.exact.context import Context, Scores
 from nearfar_engine.vectors.ivf.partition import Partition
-
-MOST_LIKELY = 8
-"""Likely rows wait until there are more than this, so that their memory reads overlap."""
-_LANE_NUMBERS = np.arange(LANES, dtype=np.int32)
 
 
 class LookUpScan(NamedTuple):
@@ -72,83 +55,66 @@ class LookUpScan(NamedTuple):
     sums: Sums
     passed: Ints
     """The positions in `blocks` of those in which the stage leaves a row open."""
-    likely: CandidateLists
-    deferred: CandidateLists
+    lists: Candidates
 
 
 @kernel
 def new_look_up_scan(
     partition: Partition, codes: RabitqCodes, margins: Margins, queries: int, exact_row_cost: float
 ) -> LookUpScan:
-    slots = partition.most_blocks * LANES if margins.signs else 0
+    slots, queries_here = partition.most_blocks * LANES, queries if margins.signs else 0
     return LookUpScan(
         codes,
         margins,
-        new_rotated_queries(queries, codes.rotation.orders.shape[1] if slots else 0),
+        new_rotated_queries(queries_here, codes.rotation.orders.shape[1]),
         exact_row_cost,
-        np.full(queries, np.nan),
+        np.full(queries_here, np.nan),
         np.zeros(queries, np.bool_),
         np.empty(partition.most_blocks + LANES, np.int32),
         Sums(aligned_words(slots), aligned_words(slots).view(np.float32)),
         np.empty(partition.most_blocks, np.int32),
-        new_candidate_lists(queries, slots + MOST_LIKELY),
-        new_candidate_lists(queries, slots + min(MOST_DEFERRED, slots * len(partition.cells))),
+        new_candidates(partition, queries_here),
     )
 
 
 @helper
 def scan_by_look_up(
-    partition: Partition,
-    prepared: PreparedQueries,
-    params: SearchParams,
-    view: SegmentView,
-    state: LookUpScan,
-    query: int,
-    cell: int,
-    centre: CellBound,
-    blocks: range,
-    scores: Scores,
+    context: Context, state: LookUpScan, query: int, cell: int, blocks: range, scores: Scores
 ) -> bool:
     """List the candidates among a cell's blocks, or return False to leave it to the exact scan."""
-    codes, margins, balances = state.codes, state.margins, state.balances
-    count, groups = len(blocks), len(codes.signs)
+    codes, margins, balances, lists = state.codes, state.margins, state.balances, state.lists
+    count, groups, width = len(blocks), len(codes.signs), codes.rotation.orders.shape[1]
     exact_cost = state.exact_row_cost * LANES * count
     if look_up_cost(count, groups) >= exact_cost:
         return False
     if np.isnan(balances[query]):
-        balances[query] = opening_balance(
-            partition, codes, prepared, query, scores, state.exact_row_cost
-        )
+        balances[query] = opening_balance(context, codes, query, scores, state.exact_row_cost)
     if balances[query] < 0:
         balances[query] += ALLOWANCE * exact_cost
         return False
-    scales = state.rotated.scales[query]
+    point, scales = context.prepared.points[query], state.rotated.scales[query]
     if scales.step == 0:
-        rotate_query(codes.rotation, prepared.points[query], state.rotated, query)
+        rotate_query(codes.rotation, point, state.rotated, query, margins.four_bit)
 
     for at in range(0, count, LANES):
-        store(state.blocks, at, load(_LANE_NUMBERS, 0) + (blocks.start + at))
-    split = split_query(partition, prepared, query, cell)
-    relative = scores[0] - centre.base - centre.slack, scores[1] - centre.base + centre.slack
+        store(state.blocks, at, load(LANE_NUMBERS, 0) + (blocks.start + at))
     if margins.prefix:
         balances[query] -= look_up_cost(count, 1)
-        bound = sign_bound(codes, scales, split, 1, margins.prefix)
-        count = _test_blocks(state, query, PREFIX, bound, relative, count)
+        bound = sign_bound(context, query, cell, scales, 1, width, margins.prefix)
+        count = _test_blocks(state, query, PREFIX, bound, scores, count)
         for at in range(count):
             state.blocks[at] = blocks.start + state.passed[at]
     if count:
         balances[query] -= look_up_cost(count, groups)
-        bound = sign_bound(codes, scales, split, groups, margins.signs)
-        count = _test_blocks(state, query, ALL_SIGNS, bound, relative, count)
-        likely, deferred = state.likely.sizes[query], state.deferred.sizes[query]
-        _list_candidates(params, state, query, cell, centre, bound, relative, count)
-        if len(view.allowed):
-            keep_allowed(partition, view, state.likely, query, likely)
-            keep_allowed(partition, view, state.deferred, query, deferred)
-        found = state.likely.sizes[query] - likely, state.deferred.sizes[query] - deferred
-        cost = candidates_cost(codes, *found)
+        bound = sign_bound(context, query, cell, scales, groups, width, margins.signs)
+        size, likely = lists.sizes[query], lists.likely[query]
+        for at in state.passed[: _test_blocks(state, query, ALL_SIGNS, bound, scores, count)]:
+            block, sums = wide(element(state.blocks, at)), sums_at(state.sums, groups, wide(at))
+            bounds = estimate_block(bound, codes.sign_terms[ALL_SIGNS], block, sums)
+            add_block(context, lists, query, block, bounds, scores)
+        cost = (lists.sizes[query] - size) * codes.candidate_cost
         if cost > exact_cost:
-            state.likely.sizes[query], state.deferred.sizes[query] = likely, deferred
+            lists.sizes[query], lists.likely[query] = size, likely
             return False
         balances[query] -= cost
     balances[query] += exact_cost
@@ -168,59 +134,22 @@ def _test_blocks(
         sums = sums_at(state.sums, groups, at)
         estimates, errors = estimate_block(bound, terms, wide(element(blocks, at)), sums)
         state.passed[np.uint64(passed)] = at
-        passed += _open_lanes(estimates, errors, scores) != 0
+        passed += open_lanes(estimates, errors, scores) != 0
     return passed
 
 
 @helper
-def _open_lanes(estimates: Lanes, errors: Lanes, scores: Scores) -> int:
-    lanes: int = at_most(estimates - errors, scores[1]) & at_least(estimates + errors, scores[0])
-    return lanes
-
-
-@helper
-def _list_candidates(
-    params: SearchParams,
-    state: LookUpScan,
-    query: int,
-    cell: int,
-    centre: CellBound,
-    bound: SignBound,
-    scores: Scores,
-    count: int,
+def rerank_look_up_list(
+    context: Context, state: LookUpScan, query: int, most_likely: int, most_deferred: int
 ) -> None:
-    """Append the open rows of the blocks that have passed all signs."""
-    groups, terms = len(state.codes.signs), state.codes.sign_terms[ALL_SIGNS]
-    least, cells = threshold(scores, params), splat(np.int32(cell))
-    for at in state.passed[:count]:
-        block = wide(element(state.blocks, at))
-        estimates, errors = estimate_block(
-            bound, terms, block, sums_at(state.sums, groups, wide(at))
+    """Re-rank a query's likely rows, and then all, if there are more of them than this."""
+    codes, rotated, lists = state.codes, state.rotated, state.lists
+    if lists.likely[query] > most_likely:
+        bound_by_four_bits(
+            context, codes, rotated, lists, query, take_likely(context, lists, query)
         )
-        lanes, signed = _open_lanes(estimates, errors, scores), estimates * -params.sign
-        optimistic = signed + errors + (centre.slack - params.sign * centre.base)
-        slots, likely = load(_LANE_NUMBERS, 0) + block * LANES, at_least(signed, least)
-        if lanes & likely:
-            append(state.likely, query, cells, slots, optimistic, lanes & likely)
-        append(state.deferred, query, cells, slots, optimistic, lanes & ~likely)
-
-
-@helper
-def rerank_listed(
-    partition: Partition,
-    prepared: PreparedQueries,
-    topk: TopK,
-    params: SearchParams,
-    view: SegmentView,
-    state: LookUpScan,
-    query: int,
-    most: tuple[int, int],
-) -> None:
-    """Empty a query's likely list, and then its deferred one, if it holds more rows than `most`."""
-    codes, margin, rotated = state.codes, state.margins.four_bit, state.rotated
-    for kind in range(2):
-        if (state.deferred.sizes[query] if kind else state.likely.sizes[query]) > most[kind]:
-            lists = state.deferred if kind else state.likely
-            rerank_candidates(
-                partition, codes, margin, prepared, rotated, topk, params, view, lists, query
-            )
+        rerank_likely(context, lists, query)
+    if lists.sizes[query] > most_deferred:
+        drop_ruled_out(context, lists, query)
+        bound_by_four_bits(context, codes, rotated, lists, query, query)
+        rerank_all(context, lists, query)

@@ -14,19 +14,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Ints
+from nearfar_engine.arrays import Ints, Record
 from nearfar_engine.kernels.bits import wide
 from nearfar_engine.kernels.jit import helper
 from nearfar_engine.kernels.lanes import LANES, Lanes, at_least, load, multiply_add, to_float
 from nearfar_engine.vectors.core.metrics import DOT, MANHATTAN
-from nearfar_engine.vectors.core.topk import SearchParams, TopK, window
-from nearfar_engine.vectors.exact.codes import BIAS, ERROR, MIDDLE, STEP, TRAILING, ScalarCodes
-from nearfar_engine.vectors.exact.queries import PreparedQueries
-from nearfar_engine.vectors.ivf.partition import Partition
-from nearfar_engine.vectors.ivf.transform import score_at
-
-Scores = tuple[float, float]
-"""The least and the greatest score of a range."""
+from nearfar_engine.vectors.exact.codes import (
+    BIAS,
+    ERROR,
+    LEVELS,
+    MIDDLE,
+    STEP,
+    TRAILING,
+    ScalarCodes,
+)
+from nearfar_engine.vectors.exact.context import Context, Scores
+from nearfar_engine.vectors.exact.queries import product
 
 
 class CellBound(NamedTuple):
@@ -51,46 +54,24 @@ class RowBound(NamedTuple):
 
 
 @helper
-def scores_of(prepared: PreparedQueries, metric: int, query: int, distances: Scores) -> Scores:
-    own = prepared.scalars[query]
-    return (
-        score_at(metric, distances[0], own.gain, own.shift),
-        score_at(metric, distances[1], own.gain, own.shift),
-    )
-
-
-@helper
-def open_scores(
-    prepared: PreparedQueries, metric: int, topk: TopK, params: SearchParams, query: int
-) -> Scores:
-    """The scores at which a row could still become a hit. For Manhattan they are not squared,
-    unlike those of `CellBound`."""
-    low, high = scores_of(prepared, metric, query, window(topk, params, query))
-    if metric != MANHATTAN:
-        return low, high
-    return math.sqrt(max(low, 0.0)), math.sqrt(max(high, 0.0))
-
-
-@helper
-def _point_length(partition: Partition, cell: int) -> float:
+def _point_length(cell: Record) -> float:
     """At least the length of every point of the cell."""
-    length: float = np.float64(partition.cells[cell].length) + partition.cells[cell].outer
-    return length
+    return float(np.float64(cell.length) + cell.outer)
 
 
 @helper
-def cell_bound(partition: Partition, prepared: PreparedQueries, query: int, cell: int) -> CellBound:
+def cell_bound(context: Context, query: int, cell: int) -> CellBound:
     """The squared triangle inequality; for `dot`, whose query has unit length, Cauchy-Schwarz."""
+    partition, prepared, metric = context.partition, context.prepared, context.segment.metric
     own, to_centre = prepared.scalars[query], np.float64(prepared.to_centres[query, cell])
-    metric, rounding = partition.transform.metric, partition.pca.rounding
+    rounding, point_length = partition.pca.rounding, _point_length(partition.cells[cell])
     if metric == DOT:
         # The score is linear in the point, so its rounding is too.
-        slack = 4 * rounding * _point_length(partition, cell) + own.floor
-        return CellBound(-2 * to_centre, 0.0, 1.0, slack)
+        return CellBound(-2 * to_centre, 0.0, 1.0, 4 * rounding * point_length + own.floor)
     base = own.length**2 + np.float64(partition.cells[cell].length) ** 2 - 2 * to_centre
     if metric == MANHATTAN:
         base = to_centre**2
-    slack = rounding * (own.length + _point_length(partition, cell)) ** 2 + own.floor
+    slack = rounding * (own.length + point_length) ** 2 + own.floor
     # An infinite slack opens the bound on its own, and must not meet a radius of zero.
     return CellBound(base, 1.0, math.sqrt(min(max(base, 0.0) + slack, 1e60)), slack)
 
@@ -106,9 +87,10 @@ def _may_overlap(bound: CellBound, inner: float, outer: float, scores: Scores) -
 
 
 @helper
-def unpruned_blocks(partition: Partition, cell: int, bound: CellBound, scores: Scores) -> range:
+def unpruned_blocks(context: Context, query: int, cell: int, scores: Scores) -> range:
     """The run of a cell's blocks that could hold a row with a score in `scores`."""
-    own, radii = partition.cells[cell], partition.block_radii
+    own, radii = context.partition.cells[cell], context.partition.block_radii
+    bound = cell_bound(context, query, cell)
     first = last = wide(own.first)
     if _may_overlap(bound, own.inner, own.outer, scores):
         last = wide(own.last)
@@ -120,13 +102,13 @@ def unpruned_blocks(partition: Partition, cell: int, bound: CellBound, scores: S
 
 
 @helper
-def row_bound(partition: Partition, prepared: PreparedQueries, query: int, cell: int) -> RowBound:
-    own = prepared.scalars[query]
-    if partition.transform.metric == MANHATTAN:
-        rounding = partition.pca.rounding * (own.length + _point_length(partition, cell))
+def row_bound(context: Context, query: int, cell: int) -> RowBound:
+    own, partition = context.prepared.scalars[query], context.partition
+    if context.segment.metric == MANHATTAN:
+        rounding = partition.pca.rounding * (own.length + _point_length(partition.cells[cell]))
         return RowBound(own.offset, 0.0, 1.0, 1.0, 0.0, own.error + rounding + own.floor)
     # ⟨q, r⟩ − its estimate = ⟨quantised q, r's error⟩ + ⟨q's error, r⟩ + the trailing product.
-    base, _, _, slack = cell_bound(partition, prepared, query, cell)
+    base, _, _, slack = cell_bound(context, query, cell)
     slack += 2 * own.error * partition.cells[cell].outer
     zero, weight = own.offset * MIDDLE, -2 * own.step
     return RowBound(base, zero, weight, 2 * own.leading, 2 * own.trailing, slack)
@@ -172,3 +154,13 @@ def candidate_blocks(
         found[np.uint64(count)] = block
         count += at_least(best, limit) != 0
     return count
+
+
+@helper
+def trailing_gain(context: Context, codes: ScalarCodes, query: int, slot: int) -> float:
+    """How far a row's bound tightens when its trailing product replaces Cauchy-Schwarz."""
+    width, prepared = codes.trailing.shape[1], context.prepared
+    along = product(codes.trailing[slot], prepared.points[query, -width:]) / LEVELS
+    lost = (width**0.5 + 1) * 0.5 / LEVELS  # At most this much of a unit vector, in bytes.
+    per_length = prepared.scalars[query].trailing * (1 - lost) - context.params.sign * along
+    return float(2 * codes.terms[slot // LANES, TRAILING, slot % LANES] * per_length)

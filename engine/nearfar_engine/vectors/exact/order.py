@@ -11,9 +11,9 @@ import numpy as np
 from nearfar_engine.arrays import Doubles, Longs, Mask
 from nearfar_engine.kernels.heaps import heapify, pop
 from nearfar_engine.kernels.jit import helper, kernel
-from nearfar_engine.vectors.core.topk import BEST, FIRST, SearchParams, TopK, is_done
-from nearfar_engine.vectors.exact.bounds import cell_bound, scores_of
-from nearfar_engine.vectors.exact.queries import PreparedQueries
+from nearfar_engine.vectors.core.topk import BEST, FIRST, is_done
+from nearfar_engine.vectors.exact.bounds import cell_bound
+from nearfar_engine.vectors.exact.context import Context, scores_of
 from nearfar_engine.vectors.ivf.partition import Partition
 
 _FEW_ALONE, _MOST_ALONE = 3, 16
@@ -41,15 +41,11 @@ def new_visit_order(partition: Partition, queries: int) -> VisitOrder:
 
 @helper
 def next_visit(
-    partition: Partition,
-    prepared: PreparedQueries,
-    topk: TopK,
-    params: SearchParams,
-    order: VisitOrder,
-    is_approximate: Mask,
+    context: Context, order: VisitOrder, is_approximate: Mask
 ) -> tuple[int, range, bool]:
     """The next cell or else -1, the queries that visit it, and whether that is in the sweep."""
     (queries, cells), query, visits = order.visited.shape, order.progress[0], order.progress[1]
+    topk, params = context.topk, context.params
     if query < queries and visits:
         most = _MOST_ALONE if queries == 1 or is_approximate[query] else _FEW_ALONE
         is_enough = is_done(topk, params, query) if params.keep == FIRST else visits >= most
@@ -57,29 +53,24 @@ def next_visit(
             query, visits = query + 1, 0
     order.progress[0], order.progress[1] = query, visits + 1
     if query == queries:
-        return visits if visits < cells and params.keep != FIRST else -1, range(queries), True
+        return (visits if visits < cells and params.keep != FIRST else -1, range(queries), True)
     if visits == 0:
-        _rank_cells(partition, prepared, params, query, order)
+        _rank_cells(context, query, order)
     cell = order.ranked[0]
     pop(order.priorities, order.ranked, cells - visits)
     return cell, range(query, query + 1), False
 
 
 @helper
-def _rank_cells(
-    partition: Partition,
-    prepared: PreparedQueries,
-    params: SearchParams,
-    query: int,
-    order: VisitOrder,
-) -> None:
+def _rank_cells(context: Context, query: int, order: VisitOrder) -> None:
     """By how close a good row of typical radius would come to the distances that are wanted."""
-    low, high = scores_of(prepared, partition.transform.metric, query, (params.low, params.high))
+    params = context.params
+    low, high = scores_of(context, query, (params.low, params.high))
     if params.keep == BEST:
         low = high = low if params.sign > 0 else high
     for cell in range(len(order.ranked)):
-        base, curvature, slope, _ = cell_bound(partition, prepared, query, cell)
-        radius = partition.cells[cell].typical
+        base, curvature, slope, _ = cell_bound(context, query, cell)
+        radius = context.partition.cells[cell].typical
         typical = base + curvature * radius**2
         gap = max(typical - high, low - typical)
         spread = 2 * _TYPICAL_COSINE * slope * radius

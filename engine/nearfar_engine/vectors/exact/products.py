@@ -6,21 +6,9 @@ Each gives one sum a row. A sum that starts from zero need not wait for the one 
 import numpy as np
 
 from nearfar_engine.arrays import Ints, Longs
-from nearfar_engine.kernels.bytewise import (
-    add_products,
-    byte_gaps,
-    finish,
-)
+from nearfar_engine.kernels.bytewise import add_products, byte_gaps, finish
 from nearfar_engine.kernels.jit import helper
-from nearfar_engine.kernels.lanes import (
-    LANES,
-    Lanes,
-    element,
-    load,
-    prefetch,
-    splat,
-    store,
-)
+from nearfar_engine.kernels.lanes import LANES, Lanes, element, load, prefetch, splat, store
 
 TILE = 4
 """The number of queries that share each load in `shared_products`."""

@@ -83,7 +83,7 @@ def prepare_queries(partition: Partition, queries: Floats) -> PreparedQueries:
         if metric == MANHATTAN:
             _snap_to_grid(leading, prepared.weights[query], own)
         else:
-            _quantise(leading, prepared.weights[query], own)
+            own.step, own.error, own.offset = quantise(leading, prepared.weights[query])
             own.leading += own.error
         for cell in range(len(centres)):
             step = partition.cells[cell].step
@@ -139,7 +139,8 @@ def _narrow_step(point: Floats) -> float:
 
 
 @helper
-def _quantise(point: Floats, weights: Ints, own: Record) -> None:
+def quantise(point: Floats, weights: Ints) -> tuple[float, float, int]:
+    """Round to signed bytes. Gives their unit, the length of what was lost, and their sum."""
     largest = np.float32(0)
     for value in point:
         largest = max(largest, abs(value))
@@ -152,7 +153,7 @@ def _quantise(point: Floats, weights: Ints, own: Record) -> None:
         levels[column] = level
         lost += (point[column] - level * step) ** 2
         offset += level
-    own.step, own.error, own.offset = step, math.sqrt(lost), offset
+    return step, math.sqrt(lost), offset
 
 
 @helper

@@ -7,13 +7,27 @@ import numpy as np
 from nearfar_engine.arrays import Ints, Longs
 from nearfar_engine.kernels.bits import wide
 from nearfar_engine.kernels.jit import helper, kernel
-from nearfar_engine.kernels.lanes import LANES, prefetch, store
+from nearfar_engine.kernels.lanes import LANES, load, prefetch, store
 from nearfar_engine.kernels.scratch import aligned_words
 from nearfar_engine.vectors.core.metrics import MANHATTAN
-from nearfar_engine.vectors.core.topk import SearchParams, SegmentView, TopK
-from nearfar_engine.vectors.exact.bounds import open_scores, row_bound
-from nearfar_engine.vectors.exact.candidates import Candidates, new_candidates, prune, rerank_likely
+from nearfar_engine.vectors.exact.bounds import (
+    candidate_blocks,
+    estimate_block,
+    row_bound,
+    trailing_gain,
+)
+from nearfar_engine.vectors.exact.candidates import (
+    MOST_DEFERRED,
+    Candidates,
+    add_block,
+    drop_ruled_out,
+    new_candidates,
+    rerank_all,
+    rerank_likely,
+    take_likely,
+)
 from nearfar_engine.vectors.exact.codes import ScalarCodes
+from nearfar_engine.vectors.exact.context import Context, open_scores, threshold
 from nearfar_engine.vectors.exact.products import (
     TILE,
     byte_distances,
@@ -21,8 +35,9 @@ from nearfar_engine.vectors.exact.products import (
     shared_products,
     unpack,
 )
-from nearfar_engine.vectors.exact.queries import PreparedQueries
 from nearfar_engine.vectors.ivf.partition import Partition
+
+_TRAILING_AHEAD = 12
 
 
 class ExactScan(NamedTuple):
@@ -35,7 +50,9 @@ class ExactScan(NamedTuple):
     """[block, word, lane]: that cell's codes, at a byte each."""
     sums: Ints
     """[query of a tile, slot]"""
-    candidates: Candidates
+    blocks: Ints
+    """Those in which a query has a candidate."""
+    lists: Candidates
 
 
 @kernel
@@ -46,54 +63,35 @@ def new_exact_scan(partition: Partition, codes: ScalarCodes, queries: int) -> Ex
         np.empty((3, queries), np.int64),
         aligned_words(blocks * words * LANES).reshape(blocks, words, LANES),
         np.empty((TILE, partition.most_blocks * LANES), np.int32),
+        np.empty(partition.most_blocks, np.int32),
         new_candidates(partition, queries),
     )
 
 
 @helper
-def add_visit(state: ExactScan, visits: int, query: int, blocks: range) -> int:
-    state.visits[0, visits] = query
-    state.visits[1, visits], state.visits[2, visits] = blocks.start, blocks.stop
-    return visits + 1
-
-
-@helper
 def scan_exactly(
-    partition: Partition,
-    prepared: PreparedQueries,
-    topk: TopK,
-    params: SearchParams,
-    view: SegmentView,
-    state: ExactScan,
-    cell: int,
-    visits: int,
+    context: Context, state: ExactScan, cell: int, visits: int, most_likely: int
 ) -> None:
     """Bound the cell's rows for the first `visits` of the state, and re-rank the likely ones."""
-    codes, candidates = state.codes, state.candidates
+    codes, weights, metric = state.codes, context.prepared.weights, context.segment.metric
     queries, firsts, ends = state.visits[0], state.visits[1], state.visits[2]
-    tiled = 0 if view.metric == MANHATTAN else visits - visits % TILE
-    origin, start = wide(partition.cells[cell].first), 0
+    tiled, own = 0 if metric == MANHATTAN else visits - visits % TILE, context.partition.cells[cell]
     if tiled:
-        unpack(codes.words, origin, state.unpacked[: partition.cells[cell].last - origin])
+        unpack(codes.words, wide(own.first), state.unpacked[: own.last - own.first])
+    start = 0
     for visit in range(visits):
         query, blocks = queries[visit], range(firsts[visit], ends[visit])
         if visit >= tiled:
             start = blocks.start
-            _sum_blocks(
-                view.metric, codes, blocks, prepared.weights[query], state.sums[visit % TILE]
-            )
+            _sum_blocks(metric, codes, blocks, weights[query], state.sums[visit % TILE])
         elif visit % TILE == 0:
             tile = slice(visit, visit + TILE)
             start = min(firsts[tile])
-            unpacked = state.unpacked[start - origin : max(ends[tile]) - origin]
-            shared_products(unpacked, prepared.weights, queries[tile], state.sums)
+            unpacked = state.unpacked[start - own.first : max(ends[tile]) - own.first]
+            shared_products(unpacked, weights, queries[tile], state.sums)
         sums = state.sums[visit % TILE, (blocks.start - start) * LANES :]
-        bound = row_bound(partition, prepared, query, cell)
-        scores = open_scores(prepared, view.metric, topk, params, query)
-        count = prune(
-            partition, codes, bound, scores, params, view, candidates, query, blocks, sums
-        )
-        rerank_likely(partition, codes, prepared, topk, params, view, candidates, query, count)
+        _list_candidates(context, state, query, cell, blocks, sums)
+        rerank_exact_list(context, state, query, most_likely, wide(MOST_DEFERRED))
 
 
 @helper
@@ -107,3 +105,37 @@ def _sum_blocks(metric: int, codes: ScalarCodes, blocks: range, weights: Ints, s
         else:
             products = byte_products(codes.words, block, weights)
         store(sums, (block - blocks.start) * LANES, products)
+
+
+@helper
+def _list_candidates(
+    context: Context, state: ExactScan, query: int, cell: int, blocks: range, sums: Ints
+) -> None:
+    codes, sign, scores = state.codes, context.params.sign, open_scores(context, query)
+    bound, least = row_bound(context, query, cell), threshold(context, scores)
+    for at in range(candidate_blocks(bound, codes, blocks, sums, sign, least, state.blocks)):
+        block = wide(state.blocks[at])
+        bounds = estimate_block(bound, codes, block, load(sums, (block - blocks.start) * LANES))
+        add_block(context, state.lists, query, block, bounds, scores)
+
+
+@helper
+def rerank_exact_list(
+    context: Context, state: ExactScan, query: int, most_likely: int, most_deferred: int
+) -> None:
+    """Re-rank a query's likely rows, and then all, if there are more of them than this."""
+    codes, lists, width = state.codes, state.lists, state.codes.trailing.shape[1]
+    if lists.likely[query] > most_likely:
+        take_likely(context, lists, query)
+        rerank_likely(context, lists, query)
+    if lists.sizes[query] <= most_deferred:
+        return
+    if width:
+        drop_ruled_out(context, lists, query)
+        slots = lists.slots[query, : lists.sizes[query]]
+        for at in range(len(slots)):
+            coming = slots[min(at + _TRAILING_AHEAD, len(slots) - 1)]
+            for column in range(0, width, 64):
+                prefetch(codes.trailing, coming * width + column)
+            lists.optimistic[query, at] -= trailing_gain(context, codes, query, wide(slots[at]))
+    rerank_all(context, lists, query)

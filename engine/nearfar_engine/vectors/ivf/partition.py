@@ -49,6 +49,7 @@ class Partition(NamedTuple):
     centres: Array
     """[cell, leading dimension], as 16-bit integers, since every query reads them all."""
     cells: np.ndarray[tuple[int], np.dtype[np.void]]
+    block_cells: Ints
     block_radii: Floats
     """The least and the greatest radius in each block."""
     rows: Ints
@@ -56,7 +57,7 @@ class Partition(NamedTuple):
     most_blocks: int
     """The number of blocks in the largest cell."""
 
-    def centres_of(self, cells: Longs) -> Doubles:
+    def centres_of(self, cells: Ints) -> Doubles:
         steps = self.cells["step"][cells, None].astype(np.float64)
         centres: Doubles = self.centres[cells, : self.pca.leading] * steps
         return centres
@@ -72,7 +73,7 @@ class Residuals(NamedTuple):
     """|x|² − |c|², or 0 for `dot` and Manhattan. NaN in padding, which so fails every test."""
     trailing: Doubles
     """The lengths of the trailing dimensions."""
-    cells: Longs
+    cells: Ints
 
 
 def residuals_of(partition: Partition, vectors: Floats, blocks: slice) -> Residuals:
@@ -81,8 +82,7 @@ def residuals_of(partition: Partition, vectors: Floats, blocks: slice) -> Residu
     values, trailing = pca.rotate(
         apply_transform(partition.transform, vectors[rows]), pca.coordinates
     )
-    cells = partition.cells["last"].searchsorted(np.arange(blocks.start, blocks.stop), "right")
-    biases = np.where(rows < 0, np.nan, 0.0)
+    cells, biases = partition.block_cells[blocks], np.where(rows < 0, np.nan, 0.0)
     if metric != MANHATTAN:
         centres, leading = partition.centres_of(cells), values[:, : pca.leading]
         if metric != DOT:
@@ -128,8 +128,11 @@ def build_partition(
     used, cells, block_radii, rows = _arrange(labels, radii, squares(in_float64))
     cells["step"], cells["length"] = steps[used], lengths(metric, in_float64[used])
     stored = aligned(padded(levels[used]).astype(np.int16))
-    most_blocks = int((cells["last"] - cells["first"]).max())
-    return Partition(transform, pca, stored, cells, block_radii, rows, most_blocks)
+    blocks = cells["last"] - cells["first"]
+    block_cells = np.arange(len(cells), dtype=np.int32).repeat(blocks)
+    return Partition(
+        transform, pca, stored, cells, block_cells, block_radii, rows, int(blocks.max())
+    )
 
 
 def _as_shorts(centres: Floats) -> tuple[Floats, Floats]:

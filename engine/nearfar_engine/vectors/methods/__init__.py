@@ -1,4 +1,4 @@
-"""The named methods. Each only proposes rows; `topk` examines them and keeps the best."""
+"""The named methods. Each only proposes rows, which are then re-ranked."""
 
 from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.vectors.core.metrics import Metric

@@ -87,7 +87,7 @@ def _by_depth(lines: Iterable[Floats], count: int) -> Longs:
 
 
 def _by_votes(scanner: Scanner, vectors: Floats, rng: np.random.Generator, task: Task) -> Longs:
-    """A voter's i-th furthest row gets 1/i of a vote. Rows with none follow, outer shells first."""
+    """A voter's i-th furthest row gets 1/i of a vote. Rows with none follow, by their radius."""
     count, partition = len(vectors), scanner.partition
     voters = rng.choice(count, min(_VOTERS, count), replace=False)
     ranks = min(_BALLOT, count - 1)

@@ -55,7 +55,7 @@ def draw_hashes(
         rng.standard_cauchy(shape) if transform.metric == MANHATTAN else rng.standard_normal(shape)
     )
     if transform.metric == COSINE:
-        # The offsets move the planes back through the origin, which the frame has shifted.
+        # The offsets move the planes back through the origin, which the transform has shifted.
         return Hashes(True, stable, stable @ transform.centre / transform.scale)
     return Hashes(False, stable * (transform.scale / (_WIDTH * radius)), rng.random(shape[:2]))
 
