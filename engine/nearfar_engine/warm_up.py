@@ -75,7 +75,7 @@ _WORKLOADS = {
     "joins": _joins,
     "filters": _filters,
 }
-_FOR_A_HELPER = ("joins", "filters")
+_FOR_A_HELPER = ("embeddings", "joins", "filters")
 
 
 class _BetweenPasses(event.Listener):  # type: ignore[misc]

@@ -29,7 +29,6 @@ from nearfar_engine.vectors.scan import scan
 
 _scan = trusting(scan)
 _TRIAL_QUERIES, _TRIAL_K = 8, 10
-_RERANKS_A_HIT = 2
 
 
 class Scanner(NamedTuple):
@@ -43,42 +42,34 @@ class Scanner(NamedTuple):
     def beats_brute_force(self, topk: TopK, params: SearchParams, allowed: int) -> bool:
         """Not if few rows are allowed, if most are wanted, or if the bounds prune too little."""
         (queries, dim), rows = topk.queries.shape, len(self.partition.rows)
-        reranks = self._unpruned(params) * allowed + _RERANKS_A_HIT * topk.keys.shape[1]
+        reranks = self.unpruned.item(int(params.sign < 0)) * allowed + 2 * topk.keys.shape[1]
         by_scan = rows * self.codes.cost + reranks * scan_rerank_cost(dim)
         by_scan *= SHARED_SCAN_COST if queries >= TILE else 1
-        return bool(by_scan < allowed * brute_force_cost(self.metric, dim, queries, allowed / rows))
+        per_row = brute_force_cost(self.partition.transform.metric, dim, queries, allowed / rows)
+        return bool(by_scan < allowed * per_row)
 
     def search(self, topk: TopK, params: SearchParams, view: SegmentView, recall: float) -> bool:
         """Returns whether it has abandoned a query, because its bounds pruned far less than usual.
 
         That happens where most rows tie, as they do for a zero vector under `dot`.
         """
-        share = max(16 * self._unpruned(params), 1 / 32) if params.keep == BEST else 1
+        partition, codes, rabitq, unpruned = self
+        share = max(16 * unpruned.item(int(params.sign < 0)), 1 / 32) if params.keep == BEST else 1
         most_reranks = int(share * len(view.vectors)) + 8 * topk.keys.shape[1] + 512
-        return self._scan(topk, params, view, recall, most_reranks)
-
-    def _scan(
-        self, topk: TopK, params: SearchParams, view: SegmentView, recall: float, most_reranks: int
-    ) -> bool:
-        partition, codes, rabitq, _ = self
         margins = margins_for(rabitq, params, recall)
         return _scan(partition, codes, rabitq, margins, topk, params, view, most_reranks)
-
-    def _unpruned(self, params: SearchParams) -> float:
-        return self.unpruned.item(0 if params.sign > 0 else 1)
-
-    @property
-    def metric(self) -> int:
-        return self.partition.transform.metric
 
     def exact_hits(
         self, vectors: Floats, rows: Longs, k: int, params: SearchParams, task: Task
     ) -> TopK:
         """The sorted hits of some of the segment's own rows, each leaving itself out."""
-        topk = new_topk(vectors[rows], k, skip=rows)
-        view = SegmentView(self.metric, vectors, NO_MASK, 0)
+        topk, never_abandoning = (
+            new_topk(vectors[rows], k, rows),
+            self._replace(unpruned=np.ones(2)),
+        )
+        view = SegmentView(self.partition.transform.metric, vectors, NO_MASK, 0)
         groups = [topk.part(some) for some in slices(len(rows), 64)]
-        task.map(lambda group: self._scan(group, params, view, 1, len(vectors)), groups)
+        task.map(lambda group: never_abandoning.search(group, params, view, 1), groups)
         sort_hits(topk, params.sign)
         return topk
 

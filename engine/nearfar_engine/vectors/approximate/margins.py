@@ -13,6 +13,8 @@ _SAFETY = 0.75
 that are alike share them, so one index's mean recall varies around the probability."""
 _FOUR_BIT_SHARE, _PREFIX_SHARE = 0.02, 0.6
 """Of the misses. A stage that does more of the work gains more from a narrow margin."""
+_LARGEST_MISS = 0.45
+"""Of one stage, so that its margin stays above 0."""
 
 
 class Margins(NamedTuple):
@@ -42,4 +44,5 @@ def _margins(miss: float, with_prefix: bool, with_four_bits: bool) -> Margins:
     """By the union bound, the stages' chances of losing a hit add up to at most `miss`."""
     prefix, four_bit = _PREFIX_SHARE * with_prefix, _FOUR_BIT_SHARE * with_four_bits
     shares = prefix, 1 - prefix - four_bit, four_bit
-    return Margins(*(share and -NormalDist().inv_cdf(_SAFETY * miss * share) for share in shares))
+    chances = (min(_SAFETY * miss * share, _LARGEST_MISS) for share in shares)
+    return Margins(*(chance and -NormalDist().inv_cdf(chance) for chance in chances))

@@ -132,9 +132,9 @@ def _test_blocks(
     add_up_entries(codes.signs, groups, state.rotated.tables[query], blocks, state.sums)
     for at in range(count):
         sums = sums_at(state.sums, groups, at)
-        estimates, errors = estimate_block(bound, terms, wide(element(blocks, at)), sums)
+        bounds = estimate_block(bound, terms, wide(element(blocks, at)), sums)
         state.passed[np.uint64(passed)] = at
-        passed += open_lanes(estimates, errors, scores) != 0
+        passed += open_lanes(bounds, scores) != 0
     return passed
 
 

@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Ints, Record
+from nearfar_engine.arrays import Record
 from nearfar_engine.kernels.bits import wide
 from nearfar_engine.kernels.jit import helper
-from nearfar_engine.kernels.lanes import LANES, Lanes, at_least, load, multiply_add, to_float
+from nearfar_engine.kernels.lanes import LANES, Lanes, load, multiply_add, splat, to_float
 from nearfar_engine.vectors.core.metrics import DOT, MANHATTAN
 from nearfar_engine.vectors.exact.codes import (
     BIAS,
@@ -120,40 +120,11 @@ def estimate_block(
 ) -> tuple[Lanes, Lanes]:
     """The estimated scores of a block's rows, and how far off each can be."""
     terms, at = codes.terms, block * 4 * LANES
-    products = (to_float(sums) - bound.zero) * bound.weight * load(terms, at + STEP * LANES)
-    errors = load(terms, at + ERROR * LANES) * bound.per_error + bound.slack
-    return (
-        load(terms, at + BIAS * LANES) + bound.base + products,
-        load(terms, at + TRAILING * LANES) * bound.per_trailing + errors,
-    )
-
-
-@helper
-def candidate_blocks(
-    bound: RowBound,
-    codes: ScalarCodes,
-    blocks: range,
-    sums: Ints,
-    sign: float,
-    least: float,
-    found: Ints,
-) -> int:
-    """List the blocks in which some row's error, less sign * its estimate, is at least `least`.
-
-    This is one side of `estimate_block`, in fewer operations and with no branch.
-    """
-    terms, count = codes.terms, 0
-    limit, weight = least + sign * bound.base - bound.slack, -sign * bound.weight
-    for block in blocks:
-        at = block * 4 * LANES
-        best = load(terms, at + BIAS * LANES) * -sign
-        best = multiply_add(load(terms, at + ERROR * LANES), bound.per_error, best)
-        best = multiply_add(load(terms, at + TRAILING * LANES), bound.per_trailing, best)
-        levels = to_float(load(sums, (block - blocks.start) * LANES)) - bound.zero
-        best = multiply_add(levels, load(terms, at + STEP * LANES) * weight, best)
-        found[np.uint64(count)] = block
-        count += at_least(best, limit) != 0
-    return count
+    known, steps = load(terms, at + BIAS * LANES) + bound.base, load(terms, at + STEP * LANES)
+    estimates = multiply_add(to_float(sums) - bound.zero, steps * bound.weight, known)
+    errors = splat(np.float32(bound.slack))
+    errors = multiply_add(load(terms, at + ERROR * LANES), bound.per_error, errors)
+    return estimates, multiply_add(load(terms, at + TRAILING * LANES), bound.per_trailing, errors)
 
 
 @helper

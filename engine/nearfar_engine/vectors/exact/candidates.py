@@ -74,8 +74,9 @@ def new_candidates(partition: Partition, queries: int) -> Candidates:
 
 
 @helper
-def open_lanes(estimates: Lanes, errors: Lanes, scores: Scores) -> int:
+def open_lanes(bounds: Bounds, scores: Scores) -> int:
     """A bit for each row that may score within `scores`."""
+    estimates, errors = bounds
     lanes: int = at_most(estimates - errors, scores[1]) & at_least(estimates + errors, scores[0])
     return lanes
 
@@ -86,7 +87,7 @@ def add_block(
 ) -> None:
     """List the allowed rows of a block that may score within `scores`."""
     (partition, _, topk, params, segment), (estimates, errors) = context, bounds
-    lanes = unchecked = open_lanes(estimates, errors, scores)
+    lanes = unchecked = open_lanes(bounds, scores)
     while unchecked and (len(segment.allowed) or params.keep == SAMPLE):
         lane = lowest_bit(unchecked)
         row = wide(partition.rows[block * LANES + lane])

@@ -10,24 +10,21 @@ from nearfar_engine.kernels.jit import helper, kernel
 from nearfar_engine.kernels.lanes import LANES, load, prefetch, store
 from nearfar_engine.kernels.scratch import aligned_words
 from nearfar_engine.vectors.core.metrics import MANHATTAN
-from nearfar_engine.vectors.exact.bounds import (
-    candidate_blocks,
-    estimate_block,
-    row_bound,
-    trailing_gain,
-)
+from nearfar_engine.vectors.exact.bounds import estimate_block, row_bound, trailing_gain
 from nearfar_engine.vectors.exact.candidates import (
     MOST_DEFERRED,
+    Bounds,
     Candidates,
     add_block,
     drop_ruled_out,
     new_candidates,
+    open_lanes,
     rerank_all,
     rerank_likely,
     take_likely,
 )
 from nearfar_engine.vectors.exact.codes import ScalarCodes
-from nearfar_engine.vectors.exact.context import Context, open_scores, threshold
+from nearfar_engine.vectors.exact.context import Context, open_scores
 from nearfar_engine.vectors.exact.products import (
     TILE,
     byte_distances,
@@ -111,12 +108,18 @@ def _sum_blocks(metric: int, codes: ScalarCodes, blocks: range, weights: Ints, s
 def _list_candidates(
     context: Context, state: ExactScan, query: int, cell: int, blocks: range, sums: Ints
 ) -> None:
-    codes, sign, scores = state.codes, context.params.sign, open_scores(context, query)
-    bound, least = row_bound(context, query, cell), threshold(context, scores)
-    for at in range(candidate_blocks(bound, codes, blocks, sums, sign, least, state.blocks)):
+    """The first loop has no branch, since few blocks pass it."""
+    bound, scores, count = row_bound(context, query, cell), open_scores(context, query), 0
+
+    def bounds_of(block: int) -> Bounds:
+        return estimate_block(bound, state.codes, block, load(sums, (block - blocks.start) * LANES))
+
+    for block in blocks:
+        state.blocks[np.uint64(count)] = block
+        count += open_lanes(bounds_of(block), scores) != 0
+    for at in range(count):
         block = wide(state.blocks[at])
-        bounds = estimate_block(bound, codes, block, load(sums, (block - blocks.start) * LANES))
-        add_block(context, state.lists, query, block, bounds, scores)
+        add_block(context, state.lists, query, block, bounds_of(block), scores)
 
 
 @helper
