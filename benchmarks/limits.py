@@ -58,15 +58,15 @@ def count_bits(words: np.ndarray, times: int) -> int:
 
 def run() -> Iterator[Row]:
     data, rng = datasets.wordnet(), np.random.default_rng(0)
-    scanner = furthest.built(data).scanner
-    codes, ask = scanner.codes, partial(furthest.ours, data, Query("furthest"))
+    index = furthest.built(data).index
+    codes, ask = index.codes, partial(furthest.ours, data, Query("furthest"))
     words = np.concatenate([codes.words.ravel(), codes.terms.view(np.int32).ravel()])
     ours = partial(one_by_one, ask, data.queries[:32])
     peer = {f"reading its {words.nbytes / 1e6:.0f} MB": lambda: [read(words) for _ in range(32)]}
     yield speed_row("Exact furthest 10, one query, WordNet", ours, peer, 32, None, "")
     peer = {
         "its byte products alone": partial(
-            multiply, words, 256 * len(data.rows) * scanner.partition.pca.leading // 64
+            multiply, words, 256 * len(data.rows) * index.partition.pca.leading // 64
         )
     }
     yield speed_row(

@@ -17,7 +17,7 @@ from benchmarks.sweep import Found, Peer, Search, fastest
 from nearfar_engine import Query, Segment, search
 
 K, RECALL = 10, 0.95
-PLOTTED_RECALLS = (0.8, 0.9, 0.95, 0.98, 0.99, 0.998)
+PLOTTED_RECALLS = (0.6, 0.8, 0.9, 0.95, 0.98, 0.99, 0.998)
 ONE, BATCHES = QUERY_MODES
 SHORT_INDEXES = (
     *(f"PQ{codes}x4fs,RFlat" for codes in (16, 32, 64)),
@@ -47,6 +47,8 @@ class Contest:
             SCANN: [other_peers.scann_peer(data, *options, K) for options in scann_options],
             SYMPHONY: [other_peers.symphony_peer(data, d, K) for d in other_peers.SYMPHONY_DEGREES],
         }
+        self.plotted = {family: peers[-1] for family, peers in self.families.items()}
+        """Each family's fastest in a batch at `RECALL`, or else its largest."""
 
     def ours(self, recall: float) -> Search:
         ask = partial(search, self.segments, query=Query("nearest", K, recall=recall))
@@ -77,9 +79,11 @@ class Contest:
     def approximate_rows(self, targets: dict[tuple[str, str], float]) -> Iterator[Row]:
         """A row for each family of peers that reaches the recall."""
         for family, peers in self.families.items():
-            for mode in QUERY_MODES if (tuned := self.tuned(peers, RECALL)) else ():
+            tuned = self.tuned(peers, RECALL)
+            for mode in QUERY_MODES if tuned else ():
                 timed = {name: self.timed(ask, mode) for name, ask in tuned.items()}
-                yield self.row(RECALL, mode, timed, targets.get((family, mode)))
+                yield (row := self.row(RECALL, mode, timed, targets.get((family, mode))))
+                self.plotted[family] = next(p for p in peers if row.peer.startswith(f"{p.name},"))
 
     def point(self, ask: Search) -> tuple[float, float]:
         """The recall, and the microseconds a query in a batch."""
@@ -87,11 +91,11 @@ class Contest:
         return self.recall(ask(self.queries)), micros
 
     def plot(self, panel: Any) -> None:
-        ours = [self.point(self.ours(recall)) for recall in (0.1, 0.5, 0.8, 0.95, 0.99, 1)]
+        ours = [self.point(self.ours(recall)) for recall in (0.5, 0.8, 0.9, 0.95, 0.99, 1)]
         panel.plot(*zip(*ours, strict=True), "o-", label="nearfar", color="black", markersize=4)
-        for family, peers in self.families.items():
-            reached = (self.tuned(peers, recall).values() for recall in PLOTTED_RECALLS)
-            points = [min(map(self.point, asks), key=lambda p: p[1]) for asks in reached if asks]
+        for family, peer in self.plotted.items():
+            reached = (self.tuned([peer], recall).values() for recall in PLOTTED_RECALLS)
+            points = [self.point(ask) for asks in reached for ask in asks]
             panel.plot([p[0] for p in points], [p[1] for p in points], ".-", label=family)
         panel.set(title=self.data.name, xlabel="measured recall", ylabel="µs a query", yscale="log")
 

@@ -17,14 +17,15 @@ Ask = Callable[[Matrix], object]
 
 def worst_row(work: str, peer: str, cases: dict[str, tuple[Ask, Ask]], queries: Matrix) -> Row:
     """The case and the mode in which the first of a pair takes longest, against the second."""
+    modes = zip(("one query", "a batch"), QUERY_MODES.values(), strict=True)
     times = {
-        f"{case}, {mode}": race(*(partial(run, ask, queries) for ask in pair))
-        for (case, pair), (mode, run) in product(cases.items(), QUERY_MODES.items())
+        f"{case}, {mode}": race(*(partial(run, ask, queries) for ask in pair), rounds=15)
+        for (case, pair), (mode, run) in product(cases.items(), modes)
     }
     ratios = {case: ours / other for case, (ours, other) in times.items()}
     worst = max(ratios, key=ratios.__getitem__)
     ours, other = (duration(taken / len(queries)) for taken in times[worst])
-    quality = f"{worst.partition('es of')[0]}; the best case takes {min(ratios.values()):.2f}×"
+    quality = f"{worst}; the best case takes {min(ratios.values()):.2f}×"
     return Row(work, ours, f"{peer}, {other}", ratios[worst], 1.1, quality, at_most=True)
 
 

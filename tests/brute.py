@@ -103,6 +103,6 @@ def planted(rng, metric, dim, radii):
 
 def looking_up(segment):
     """The built segment, with an exact scan so dear that the look-up scan takes all that it can."""
-    scanner = segment.scanner
-    assert scanner.rabitq.signs.size
-    return replace(segment, scanner=scanner._replace(codes=scanner.codes._replace(cost=1e12)))
+    index = segment.index
+    assert index.rabitq.signs.size
+    return replace(segment, index=index._replace(codes=index.codes._replace(cost=1e12)))

@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 from nearfar import Client
-from nearfar_engine.vectors import Scanner
+from nearfar_engine.vectors import IvfIndex
 from tests.processes import local
 
 settings.register_profile(
@@ -44,5 +44,5 @@ def name():
 @pytest.fixture(scope="module")
 def always_scanning():
     """Keeps built segments from going to brute force, as they would on the small data of tests."""
-    with patch.object(Scanner, "beats_brute_force", return_value=True):
+    with patch.object(IvfIndex, "rerank_limit", return_value=2**40):
         yield

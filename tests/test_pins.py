@@ -21,7 +21,7 @@ from tests.processes import eventually, local
 
 PINS = Path(__file__).with_name("pins")
 ENGINE_MANUAL = (PINS.parents[1] / "docs" / "engine.md").read_text()
-INTERNAL = {"scanner", "proposers", "signs", "columns", "weights", "updates", "executor", "spill"}
+INTERNAL = {"index", "proposers", "signs", "columns", "weights", "updates", "executor", "spill"}
 INTERNAL_ARGUMENTS = {"search": ["visit", "check"], "warm_up": ["check"], "Fjlt.embed": ["name"]}
 
 

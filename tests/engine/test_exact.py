@@ -65,7 +65,7 @@ def test_a_slowly_falling_spectrum_is_rotated_and_nothing_is_missed(metric):
     queries, rows = np.split(values @ np.linalg.qr(rng.standard_normal((dim, dim)))[0], [40])
     queries[20:] = rng.standard_normal((20, dim))
     segment = Segment.of(rows, metric).build()
-    assert segment.scanner.partition.pca.leading < segment.scanner.partition.pca.coordinates
+    assert segment.index.partition.pca.leading < segment.index.partition.pca.coordinates
     for order, sign in (("nearest", 1), ("furthest", -1)):
         hits = search([segment], queries, Query(order, 10))
         truth = [np.argsort(sign * brute.distances(metric, q, rows))[:10] for q in queries]
@@ -121,7 +121,7 @@ def test_a_query_next_to_the_centre_is_answered_though_its_coordinates_are_subno
     half = rng.integers(-3, 4, (1000, 8)) @ rng.integers(-3, 4, (8, 128))
     plain = Segment.of(np.vstack([half, -half]))
     built, queries = plain.build(), half[:100] * 1e-43
-    assert len(built.scanner.partition.pca.directions)
+    assert len(built.index.partition.pca.directions)
     for query in (Query("nearest"), Query("furthest")):
         hits, truth = (search([segment], queries, query) for segment in (built, plain))
         assert hits.counts.tolist() == truth.counts.tolist()

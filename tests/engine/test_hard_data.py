@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from nearfar_engine import Query, Segment, search
-from nearfar_engine.vectors import Scanner
+from nearfar_engine.vectors import IvfIndex
 from tests import brute
 
 ROWS = 20_000
@@ -59,7 +59,7 @@ def test_the_bounds_still_prune(data, metric):
 def test_where_they_cannot_prune_the_scan_is_not_tried(metric, monkeypatch):
     plain = [Segment.of(np.ones((5000, 32)), metric)]
     built = [plain[0].build()]
-    monkeypatch.delattr(Scanner, "search")
+    monkeypatch.delattr(IvfIndex, "search")
     searched(plain, built, np.ones((1, 32)), Query())
 
 

@@ -73,7 +73,7 @@ def test_bits_are_counted(words):
 @pytest.mark.parametrize("dim", [32, 224])
 def test_byte_products_do_not_overflow_on_the_largest_codes(signs, dim):
     rng = np.random.default_rng(0)
-    partition = Segment.of(rng.normal(size=(64, dim)), "dot").build().scanner.partition
+    partition = Segment.of(rng.normal(size=(64, dim)), "dot").build().index.partition
     queries = np.resize(signs, dim) * (
         1 + rng.random((12 * TILE, dim)) * rng.random((12 * TILE, 1))
     )

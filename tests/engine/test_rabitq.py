@@ -6,7 +6,7 @@ import pytest
 
 from nearfar_engine import Segment
 from nearfar_engine.kernels.lanes import LANES, store
-from nearfar_engine.vectors.approximate.codes import FACTOR, MIDDLE, sign_variance
+from nearfar_engine.vectors.approximate.codes import FACTOR, FOUR_BIT_MIDDLE, sign_variance
 from nearfar_engine.vectors.approximate.products import (
     Sums,
     add_up_entries,
@@ -50,12 +50,14 @@ def test_the_rotation_keeps_products_and_spreads_every_axis(dim):
 def test_products_equal_plain_ones_and_err_as_their_variances_say(dim, monkeypatch):
     monkeypatch.setattr("nearfar_engine.vectors.approximate.codes._LEAST_ROWS", 0)
     segment = Segment.of(np.random.default_rng(dim).standard_normal((3000, dim))).build()
-    partition, _, codes, _ = segment.scanner
+    partition, _, codes, _ = segment.index
     used, blocks = partition.rows >= 0, slice(0, len(partition.block_radii))
     residuals = residuals_of(partition, segment.vectors, blocks).values[used].astype(np.float32)
     rotated = rotate_all(codes.rotation, residuals).astype(np.float64)
     width, signs = rotated.shape[1], np.where(rotated >= 0, 1, -1)
-    levels = np.floor(rotated / np.abs(rotated).max(axis=1, keepdims=True) * 7.99 + 8) - MIDDLE
+    levels = (
+        np.floor(rotated / np.abs(rotated).max(axis=1, keepdims=True) * 7.99 + 8) - FOUR_BIT_MIDDLE
+    )
     factors = codes.sign_terms[0, :, FACTOR].ravel()[used], codes.four_bit_terms[used, FACTOR]
     # With a row's own residual as the query, its sums are the largest or the least possible.
     for query in (residuals[0], -residuals[0], np.eye(dim, dtype=np.float32)[7]):

@@ -81,6 +81,19 @@ def test_mean_recall_meets_the_request(case):
     assert {key: mean for key, all_ in reached.items() if (mean := np.mean(all_)) < key[0]} == {}
 
 
+def test_one_index_seldom_fails_users_who_share_their_best_item():
+    rng = np.random.default_rng(2)
+    rows = rng.standard_normal((ROWS, 128)) * rng.lognormal(0, 0.3, (ROWS, 1))
+    plain, reached = Segment.of(rows, "dot"), []
+    for seed in range(10):
+        segments = [brute.looking_up(plain.build(seed=seed))]
+        for taste in rng.standard_normal((20, 128)):
+            users = taste + 0.2 * rng.standard_normal((10, 128))
+            found, truth = (search(segments, users, Query(k=1, recall=r)) for r in (0.9, 1))
+            reached.append(recall(found, truth))
+    assert np.mean(np.array(reached) < 0.9) <= 0.02
+
+
 def near_ties(rng, kind, dim):
     """Rows whose products with the query are all but equal, so that no hit has a lead to spare."""
     rows, query = rng.standard_normal((ROWS, dim)), rng.standard_normal(dim)
@@ -144,7 +157,7 @@ def test_a_band_is_full_whenever_enough_rows_lie_in_it():
 def test_the_ratio_bound_covers_what_was_missed():
     queries, rows = np.split(embeddings(np.random.default_rng(2), ROWS + 200), [200])
     segments = [brute.looking_up(Segment.of(rows).build())]
-    truth, found = (search(segments, queries, Query("furthest", 1, recall=r)) for r in (1, 0.1))
+    truth, found = (search(segments, queries, Query("furthest", recall=r)) for r in (1, 0.1))
     ratios = truth.distances[:, 0] / found.distances[:, 0]
     assert ratios.max() > 1
     assert (found.ratio_bounds >= ratios).all()

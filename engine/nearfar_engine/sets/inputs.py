@@ -85,14 +85,14 @@ class VectorInput:
         probers = np.arange(first, len(self.lowest), dtype=np.int32)
         step = max(int(task.grain(self.exact_cost) / self.exact_cost * len(probers)), _QUERIES)
         portions = [[(probers[some], _FIRST_K)] for some in slices(len(probers), step)]
-        shared = (segment.scanner, self._vectors, len(segment), band, self._least, self._most)
+        shared = (segment.index, self._vectors, len(segment), band, self._least, self._most)
         task.part(0.9).run(_probe, [shared], portions, receive)
 
 
 def _probe(shared: tuple[Any, ...], portion: list[tuple[Ints, int]]) -> Step:
     """An annulus query from each row, asked again with a larger k while its answer is full."""
-    (scanner, vectors, targets, band, least, most), ((rows, k), *rest) = shared, portion
-    segment = Segment("cosine", vectors[:targets], scanner)
+    (index, vectors, targets, band, least, most), ((rows, k), *rest) = shared, portion
+    segment = Segment("cosine", vectors[:targets], index)
     hits = search([segment], vectors[rows], Query(k=k, band=band))
     full = (hits.counts == k) & (k < targets)
     listed = np.arange(hits.rows.shape[1]) < np.where(full, 0, hits.counts)[:, None]

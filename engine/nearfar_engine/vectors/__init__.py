@@ -1,25 +1,26 @@
 """Nearest, furthest and annulus search over dense vectors: an IVF index with proven bounds.
 
-The path of one query:
+There is no `nprobe`: every cell is either scanned, or ruled out by a bound. The path of one query:
 
-1. `search.py` checks it, and gives it a top-k heap (`core/topk.py`) that all segments share.
-2. `segment.py` picks the scan, brute force (`core/rerank.py`) or a named method (`methods/`).
-3. `scan.py` prepares it (`exact/queries.py`), and visits the cells of the IVF partition (`ivf/`),
-   the most promising first (`exact/order.py`). The triangle inequality skips some.
+1. `search.py` takes a `Query` (`query.py`), and gives it a top-k heap (`core/topk.py`).
+2. `segment.py` picks its `IvfIndex` (`index.py`), brute force (`core/rerank.py`) or one of the
+   named `methods/`. Brute force also finishes a query for which the index prunes too little.
+3. `scan.py` prepares it (`exact/queries.py`), and visits the cells of the partition (`ivf/`), the
+   most promising first (`exact/order.py`). The triangle inequality skips some.
 4. `exact/scan.py` bounds a cell's rows by their 6-bit codes. For a `recall` below 1,
    `approximate/scan.py` does so by 1-bit RaBitQ codes, wherever that is cheaper.
-5. The rows that are left are re-ranked by their true distance, into the heap.
+5. `exact/candidates.py` re-ranks the rows that are left by their true distance, into the heap.
 6. `search.py` sorts the hits, or has `ranking/` choose among them.
 
-`scanner.py` builds the partition and the codes.
+`nearfar_engine` exports the public names. Those below are what the server needs besides.
 """
 
 from nearfar_engine.vectors.core.checks import MAX_DIM, as_matrix, check_finite
 from nearfar_engine.vectors.core.metrics import Metric
+from nearfar_engine.vectors.index import IvfIndex
 from nearfar_engine.vectors.methods import METHODS, Method, check_method
 from nearfar_engine.vectors.profile import distance_profile
 from nearfar_engine.vectors.query import SCANS, Order
-from nearfar_engine.vectors.scanner import Scanner
 from nearfar_engine.vectors.search import MaskedSegment, with_masks
 from nearfar_engine.vectors.segment import STRUCTURE_VERSION
 
@@ -28,11 +29,11 @@ __all__ = [
     "METHODS",
     "SCANS",
     "STRUCTURE_VERSION",
+    "IvfIndex",
     "MaskedSegment",
     "Method",
     "Metric",
     "Order",
-    "Scanner",
     "as_matrix",
     "check_finite",
     "check_method",

@@ -9,14 +9,18 @@ import numpy as np
 
 from nearfar_engine.arrays import Doubles, Floats
 from nearfar_engine.vectors.core.metrics import METRICS, all_distances
-from nearfar_engine.vectors.search import MaskedSegment, Visit
+from nearfar_engine.vectors.search import MapSegments, MaskedSegment
 
 _SHARES = (0, 0.001, 0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99, 0.999, 1)
 _RANKS = (1, 5, 10, 25, 50, 100, 250, 500, 1000, 10_000)
 
 
 def distance_profile(
-    parts: Sequence[MaskedSegment], query: Floats, skip: int, bins: int, visit: Visit | None = None
+    parts: Sequence[MaskedSegment],
+    query: Floats,
+    skip: int,
+    bins: int,
+    visit: MapSegments | None = None,
 ) -> dict[str, Any]:
     """Each quantile is the distance of an actual row, so as a bound it takes that row in."""
     measure = partial(_distances, query, skip)

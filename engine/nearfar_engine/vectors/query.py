@@ -83,7 +83,7 @@ class Hits(NamedTuple):
     distances: Doubles
     counts: Longs
     examined: Longs
-    """The number of true distances that were computed."""
+    """The number of rows that were compared at full precision."""
     exact: Mask
     ratio_bounds: Doubles
     """Furthest only: at least (true furthest distance / first hit's distance), or else NaN."""

@@ -16,7 +16,7 @@ from nearfar_engine.vectors.core.topk import (
     SearchParams,
     SegmentView,
     TopK,
-    forget,
+    drop_segment_hits,
     is_full,
     mark_approximate,
     window,
@@ -88,12 +88,13 @@ def scan(
 
     is_any_abandoned, none = False, wide(0)
     for query in range(queries):
+        if topk.states[query].abandoned:
+            drop_segment_hits(topk, query, view)
+            is_any_abandoned = True
+            continue
         if look_up.is_used[query]:
             rerank_look_up_list(context, look_up, query, none, none)
             furthest = furthest_possible(partition.transform, topk.queries[query])
             mark_approximate(topk, query, furthest)
         rerank_exact_list(context, exact, query, none, none)
-        if topk.states[query].abandoned:
-            forget(topk, query, view)
-            is_any_abandoned = True
     return is_any_abandoned

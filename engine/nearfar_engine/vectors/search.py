@@ -35,7 +35,9 @@ class MaskedSegment(NamedTuple):
     offset: int
 
 
-Visit = Callable[[Callable[[Sequence[MaskedSegment]], Any], Sequence[MaskedSegment]], list[Any]]
+MapSegments = Callable[
+    [Callable[[Sequence[MaskedSegment]], Any], Sequence[MaskedSegment]], list[Any]
+]
 """Runs a function on groups of the segments, wherever each is held, and gives the results."""
 
 
@@ -64,7 +66,7 @@ def search(
     allowed: Masks | None = None,
     skip: ArrayLike | None = None,
     pool: Pool | None = None,
-    visit: Visit | None = None,
+    visit: MapSegments | None = None,
     check: Callable[[], None] = lambda: None,
 ) -> Hits:
     """The best k rows for each query vector. At equal distance, the earlier row comes first.
@@ -98,35 +100,39 @@ def search(
 
 
 def _groups(count: int, most: int, threads: int) -> Iterator[slice]:
-    """They shrink towards the end, where a thread would wait for a slower one."""
+    """Split a batch into groups that shrink towards the end, to balance the threads."""
     done, least = 0, min(most // 4, -(-count // threads))
     while done < count:
         size = min(max((count - done) // (2 * threads - 1), least), most)
         yield slice(done, done := done + size)
 
 
-def _sweep(parts: Sequence[MaskedSegment], query: Query, topk: TopK) -> TopK:
+def _search_segments(parts: Sequence[MaskedSegment], query: Query, topk: TopK) -> TopK:
     for segment, mask, offset in parts:
         segment.search(topk, query, mask, offset)
     return topk
 
 
-def _sweep_apart(
+def _search_with_own_heaps(
     query: Query, queries: Floats, k: int, skip: Longs, parts: Sequence[MaskedSegment]
 ) -> list[TopK]:
-    """Only an exact search may share a heap among segments: its answer alone does not depend on
-    which of them lie together."""
+    """An approximate answer depends on the heap's threshold, so each segment then gets a heap of
+    its own. No answer depends on which segments are held together."""
     is_exact = query.method in SCANS and query.recall == 1 and query.order != "any"
     groups = [parts] if is_exact else [[part] for part in parts]
-    return [_sweep(some, query, new_topk(np.array(queries), k, skip)) for some in groups]
+    return [_search_segments(some, query, new_topk(np.array(queries), k, skip)) for some in groups]
 
 
-def _answer(parts: Sequence[MaskedSegment], visit: Visit | None, query: Query, topk: TopK) -> Hits:
+def _answer(
+    parts: Sequence[MaskedSegment], visit: MapSegments | None, query: Query, topk: TopK
+) -> Hits:
     if visit is None:
-        _sweep(parts, query, topk)
+        _search_segments(parts, query, topk)
     else:
         asked = query, topk.queries, topk.keys.shape[1], topk.states["skip"].copy()
-        topk = merged([topk, *chain.from_iterable(visit(partial(_sweep_apart, *asked), parts))])
+        topk = merged(
+            [topk, *chain.from_iterable(visit(partial(_search_with_own_heaps, *asked), parts))]
+        )
     sign = query.params.sign
     if query.order == "diverse":
         metric = METRICS.index(parts[0].segment.metric)
@@ -134,9 +140,9 @@ def _answer(parts: Sequence[MaskedSegment], visit: Visit | None, query: Query, t
         topk, sign = diversify(topk, query.k, metric, vectors), 0.0
     queries, keys, rows, states = topk
     hits = Hits(
-        rows, keys, states["count"], states["examined"], states["exact"], states["missed_within"]
+        rows, keys, states["count"], states["examined"], states["exact"], states["missed_bound"]
     )
-    if _conclude(topk, sign, query.kind == "furthest"):
+    if _finalise_hits(topk, sign, query.kind == "furthest"):
         short = states["short"]
         again = new_topk(queries[short], keys.shape[1], states["skip"][short])
         again.states["examined"] = hits.examined[short]
@@ -148,8 +154,8 @@ def _answer(parts: Sequence[MaskedSegment], visit: Visit | None, query: Query, t
 
 @trusting
 @bare_kernel
-def _conclude(topk: TopK, sign: float, has_ratio: bool) -> bool:
-    """Sort the hits, unless `sign` is 0, and turn each `missed_within` into a bound on the ratio.
+def _finalise_hits(topk: TopK, sign: float, has_ratio: bool) -> bool:
+    """Sort the hits, unless `sign` is 0, and turn each `missed_bound` into a bound on the ratio.
 
     Returns whether any query is short.
     """
@@ -159,8 +165,8 @@ def _conclude(topk: TopK, sign: float, has_ratio: bool) -> bool:
     for query in range(len(topk.states)):
         state, first = topk.states[query], topk.keys[query, 0]
         if not (has_ratio and state.count and (state.exact or first)):
-            state.missed_within = np.nan
+            state.missed_bound = np.nan
         else:
-            state.missed_within = 1.0 if state.exact else max(state.missed_within / first, 1.0)
+            state.missed_bound = 1.0 if state.exact else max(state.missed_bound / first, 1.0)
         is_short |= state.short
     return is_short

@@ -21,11 +21,11 @@ from nearfar_engine.vectors.core.topk import (
     TopK,
     mark_approximate,
 )
+from nearfar_engine.vectors.index import IvfIndex, build_index
 from nearfar_engine.vectors.ivf.transform import Transform, furthest_possible
 from nearfar_engine.vectors.methods import Method, Proposer
 from nearfar_engine.vectors.methods.lsh.tables import Tables
 from nearfar_engine.vectors.query import SCANS, Query
-from nearfar_engine.vectors.scanner import Scanner, build_scanner
 
 STRUCTURE_VERSION = 6
 """Changes whenever built arrays change their meaning; stored ones are then to be built anew."""
@@ -39,12 +39,12 @@ class Segment:
 
     metric: Metric
     vectors: Floats
-    scanner: Scanner | None = None
+    index: IvfIndex | None = None
     proposers: Mapping[str, Proposer | Tables] = field(default_factory=dict)
 
     @classmethod
     def of(cls, vectors: ArrayLike, metric: Metric = "euclidean") -> "Segment":
-        """Check vectors and wrap them. A float32 matrix is not copied, and must not change."""
+        """Check and wrap. A writable, contiguous float32 matrix is not copied: do not change it."""
         return cls(metric, as_matrix(vectors, metric, "vectors"))
 
     def __len__(self) -> int:
@@ -52,7 +52,7 @@ class Segment:
 
     @cached_property
     def memory_bytes(self) -> int:
-        return size_of((self.vectors, self.scanner, *self.proposers.values()))
+        return size_of((self.vectors, self.index, *self.proposers.values()))
 
     def build(self, *methods: Method, seed: int = 0, task: Task | None = None) -> "Segment":
         """This segment with the structures of the scan, if it lacks them, and with `methods`."""
@@ -60,28 +60,26 @@ class Segment:
             method.check(self.metric)
         if len(self) == 0:
             return self
-        step = (task or Task()).part(1 / max(len(methods) + (self.scanner is None), 1))
+        step = (task or Task()).part(1 / max(len(methods) + (self.index is None), 1))
         metric = METRICS.index(self.metric)
-        scanner = self.scanner or build_scanner(
-            metric, self.vectors, np.random.default_rng(seed), step
-        )
+        index = self.index or build_index(metric, self.vectors, np.random.default_rng(seed), step)
         built = {
-            method.name: method.build(scanner, self.vectors, np.random.default_rng([seed, 1]), step)
+            method.name: method.build(index, self.vectors, np.random.default_rng([seed, 1]), step)
             for method in methods
         }
-        return replace(self, scanner=scanner, proposers={**self.proposers, **built})
+        return replace(self, index=index, proposers={**self.proposers, **built})
 
     def cost(self, query: Query) -> float:
         """About how many bytes one unmasked query reads."""
         per_row = rerank_cost(self.vectors.shape[1])
-        if self.scanner is None:
+        if self.index is None:
             return len(self) * per_row / 2
         proposer = self.proposers.get(query.method)
         if proposer and not isinstance(proposer, Tables):
             return min(_budget(query, proposer), len(self)) * per_row
         if query.order == "diverse":
             per_row *= 1 + query.k / 8
-        return len(self) * self.scanner.codes.cost + min(4 * query.collected, len(self)) * per_row
+        return len(self) * self.index.codes.cost + min(4 * query.collected, len(self)) * per_row
 
     def search(self, topk: TopK, query: Query, allowed: Mask | None, offset: int) -> None:
         """Add this segment's hits to the heaps: by a named method, brute force or the scan."""
@@ -96,9 +94,9 @@ class Segment:
         elif proposer and (budget := _budget(query, proposer)) < count:
             _rerank_proposals(proposer, budget, topk, query, view)
             _mark_all_approximate(proposer.transform, topk)
-        elif self.scanner and self.scanner.beats_brute_force(topk, query.params, count):
+        elif self.index and (limit := self.index.rerank_limit(topk, query.params, count)):
             recall = query.recall if query.method == "auto" else 1.0
-            if self.scanner.search(topk, query.params, view, recall):
+            if self.index.search(topk, query.params, view, recall, limit):
                 _finish_abandoned(topk, query.params, view)
         else:
             brute_force(topk, query.params, view)
@@ -106,9 +104,8 @@ class Segment:
 
 def _finish_abandoned(topk: TopK, params: SearchParams, view: SegmentView) -> None:
     abandoned = np.flatnonzero(topk.states["abandoned"])
-    part = topk.part(abandoned)
-    brute_force(part, params, view)
-    part.states["abandoned"] = False
+    topk.states["abandoned"] = False
+    brute_force(part := topk.part(abandoned), params, view)
     topk.keys[abandoned], topk.rows[abandoned], topk.states[abandoned] = part[1:]
 
 

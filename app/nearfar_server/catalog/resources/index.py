@@ -11,7 +11,7 @@ from pydantic import Field, create_model, field_serializer
 
 from nearfar_engine import Segment, SparseRows, Task
 from nearfar_engine.arrays import Array, Floats, restore
-from nearfar_engine.vectors import METHODS, STRUCTURE_VERSION, Method, Metric, Scanner, as_matrix
+from nearfar_engine.vectors import METHODS, STRUCTURE_VERSION, IvfIndex, Method, Metric, as_matrix
 from nearfar_server.catalog.attributes.encoding import Attributes, encode_attributes
 from nearfar_server.catalog.attributes.terms import TERMS_VERSION, Terms, index_terms
 from nearfar_server.catalog.collection.base import Collection, built_label
@@ -176,7 +176,7 @@ class Index(Collection[IndexConfig, IndexBody]):
     def recipes(self, config: IndexConfig) -> list[Recipe]:
         recipes = [
             Recipe("terms", f"{TERMS_VERSION}", Terms, _build_terms, weight=0.2),
-            Recipe("scan", f"{STRUCTURE_VERSION}", Scanner, partial(_build, None, config.seed)),
+            Recipe("scan", f"{STRUCTURE_VERSION}", IvfIndex, partial(_build, None, config.seed)),
         ]
         for name, method in config.named_methods.items():
             edition = f"{STRUCTURE_VERSION} {orjson.dumps(method).decode()}"
@@ -187,8 +187,8 @@ class Index(Collection[IndexConfig, IndexBody]):
 
     def assemble(self, columns: Columns, structures: Mapping[str, Any]) -> IndexBody:
         proposers = {name: structures[name] for name in structures if name in METHODS}
-        vectors, scanner = columns.arrays["vectors"], structures.get("scan")
-        segment = Segment(self.config.metric, vectors, scanner, proposers)
+        vectors, index = columns.arrays["vectors"], structures.get("scan")
+        segment = Segment(self.config.metric, vectors, index, proposers)
         return IndexBody(segment, columns.ragged["attributes"], structures.get("terms"))
 
     def columns_of(
@@ -226,4 +226,4 @@ def _build_terms(part: Part[IndexBody], task: Task) -> Terms:
 def _build(method: Method | None, seed: int, part: Part[IndexBody], task: Task) -> Any:
     """The structure of a method or, with none, that of the bounded scan."""
     built = part.body.segment.build(*filter(None, [method]), seed=seed, task=task)
-    return built.proposers[method.name] if method else built.scanner
+    return built.proposers[method.name] if method else built.index

@@ -29,7 +29,7 @@ from nearfar_engine.vectors.approximate.products import four_bit_product
 from nearfar_engine.vectors.approximate.queries import RotatedQueries
 from nearfar_engine.vectors.exact.bounds import cell_bound
 from nearfar_engine.vectors.exact.candidates import Candidates
-from nearfar_engine.vectors.exact.context import Context, open_scores
+from nearfar_engine.vectors.exact.context import Context, score_window
 
 _CODES_AHEAD = 16
 
@@ -58,14 +58,18 @@ def sign_bound(
     )
     centre_length, square = partition.cells[cell].length, prepared.scalars[query].length ** 2
     along = np.float64(prepared.to_centres[query, cell] / centre_length) if centre_length else 0.0
-    across = max(square - along**2, 0.0) + 4 * partition.pca.rounding * square
-    error = 2 * margin * math.sqrt(sign_variance(groups * GROUP, width, across, scales.step))
+    orthogonal_square = max(square - along**2, 0.0) + 4 * partition.pca.rounding * square
+    error = (
+        2 * margin * math.sqrt(sign_variance(groups * GROUP, width, orthogonal_square, scales.step))
+    )
     zero = scales.prefix_zero if groups == 1 else scales.zero
     return SignBound(centre.base, centre.slack, 2 * along, -2 * scales.step, 2 * zero, error)
 
 
 @helper
-def estimate_block(bound: SignBound, terms: Floats, block: int, sums: Lanes) -> tuple[Lanes, Lanes]:
+def estimate_by_signs(
+    bound: SignBound, terms: Floats, block: int, sums: Lanes
+) -> tuple[Lanes, Lanes]:
     """The estimated scores of a block's rows, and their error margins."""
     at = block * TERMS * LANES
     factors, known = load(terms, at + FACTOR * LANES), load(terms, at + BIAS * LANES) + bound.base
@@ -82,13 +86,13 @@ def bound_by_four_bits(
     rotated: RotatedQueries,
     lists: Candidates,
     query: int,
-    own: int,
+    number: int,
 ) -> None:
-    """Give the rows of list `own` finer estimates and bounds, or NaN if they cannot be hits."""
+    """Give the rows of the list with this `number` finer bounds, or NaN if they cannot be hits."""
     if len(codes.four_bits) == 0:
         return
-    slots, words = lists.slots[own, : lists.sizes[own]], codes.four_bits.shape[1]
-    values, weights, scales = lists.estimates[own], rotated.weights[query], rotated.scales[query]
+    slots, words = lists.slots[number, : lists.sizes[number]], codes.four_bits.shape[1]
+    values, weights, scales = lists.estimates[number], rotated.weights[query], rotated.scales[query]
     for at in range(-_CODES_AHEAD, len(slots)):
         if at + _CODES_AHEAD < len(slots):
             coming = wide(element(slots, at + _CODES_AHEAD))
@@ -97,7 +101,7 @@ def bound_by_four_bits(
                 prefetch(codes.four_bits, coming * words + word)
         if at >= 0:
             values[at] = four_bit_product(codes.four_bits, wide(element(slots, at)), weights)
-    low, high = open_scores(context, query)
+    low, high = score_window(context, query)
     for at in range(len(slots)):
         slot = np.uint32(slots[at])
         cell = wide(np.uint32(context.partition.block_cells[slot // LANES]))
@@ -107,4 +111,4 @@ def bound_by_four_bits(
         error = 2 * terms[FACTOR] * scales.four_bit_error + centre.slack
         is_open = (estimate - error <= high) & (estimate + error >= low)
         values[at] = -context.params.sign * estimate if is_open else np.nan
-        lists.optimistic[own, at] = values[at] + error
+        lists.optimistic[number, at] = values[at] + error

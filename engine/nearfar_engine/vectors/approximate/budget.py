@@ -23,7 +23,7 @@ _VISIT_COST = 3000
 
 
 @helper
-def opening_balance(
+def initial_balance(
     context: Context, codes: RabitqCodes, query: int, scores: Scores, exact_row_cost: float
 ) -> float:
     """The allowance on the blocks that the proven bounds leave, less the cost of the rotation."""

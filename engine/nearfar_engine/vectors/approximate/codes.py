@@ -29,8 +29,8 @@ TERMS = 3
 GROUP_BYTES, TERM_BYTES = GROUP // 8, 4 * TERMS
 """What the look-up scan reads of a row."""
 ALL_SIGNS, PREFIX = range(2)
-MIDDLE = 7.5
-"""The four-bit code that stands for 0."""
+FOUR_BIT_MIDDLE = 7.5
+"""The middle of the four-bit codes, which stands for 0."""
 
 _LEAST_ROWS = 8192
 """Smaller segments are always searched exactly, which is quick enough."""
@@ -70,7 +70,7 @@ class RabitqCodes(NamedTuple):
             aligned_zeros((groups, blocks, 4 * LANES), np.int32),
             aligned_zeros((min(groups, 2), blocks, TERMS, LANES), np.float32),
             aligned_zeros((slots, width // 8), np.int32),
-            aligned_zeros((slots, CENTRE_ERROR), np.float32),
+            aligned_zeros((slots, 2), np.float32),
             900 + 0.2 * rerank_cost(dim) if has_four_bits else 0.7 * scan_rerank_cost(dim),
         )
 
@@ -97,10 +97,10 @@ class RabitqCodes(NamedTuple):
             stage[blocks] = by_block(terms(code))
         if len(self.four_bits):
             slots = slice(blocks.start * LANES, blocks.stop * LANES)
-            steps = np.abs(rows).max(axis=1, keepdims=True).clip(1e-30) / (MIDDLE + 0.49)
-            levels = np.floor(rows / steps + (MIDDLE + 0.5))
+            steps = np.abs(rows).max(axis=1, keepdims=True).clip(1e-30) / (FOUR_BIT_MIDDLE + 0.49)
+            levels = np.floor(rows / steps + (FOUR_BIT_MIDDLE + 0.5))
             self.four_bits[slots] = _pack_four_bits(levels.astype(np.uint8))
-            self.four_bit_terms[slots] = terms(levels - MIDDLE)[:, :CENTRE_ERROR]
+            self.four_bit_terms[slots] = terms(levels - FOUR_BIT_MIDDLE)[:, [BIAS, FACTOR]]
 
     def _rotated_directions(self, points: Doubles) -> tuple[Floats, Doubles]:
         """Also gives their lengths. Unit vectors keep float32 clear of underflow."""
@@ -125,7 +125,7 @@ def sign_variance(signs: int, width: int, square: float, step: float) -> float:
 def four_bit_variance(width: int, square: float, step: float) -> float:
     """Likewise. f is about the code's own step, so |e|² is D / 12. The query's rounding to `step`
     meets codes of at most 7.5."""
-    return width / 12 * (square / (width - 1) + (MIDDLE * step) ** 2)
+    return width / 12 * (square / (width - 1) + (FOUR_BIT_MIDDLE * step) ** 2)
 
 
 def _pack_four_bits(levels: Array) -> Ints:

@@ -9,34 +9,30 @@ from nearfar_engine.vectors.approximate.codes import RabitqCodes
 from nearfar_engine.vectors.core.topk import BEST, SearchParams
 
 _SAFETY = 0.75
-"""The share of the allowed misses that is used. The errors are only close to normal, and queries
-that are alike share them, so one index's mean recall varies around the probability."""
+"""The share of the allowed misses that is used, since the errors are only close to normal."""
+_FEW_HITS = 10
+"""Similar queries share their hits and their errors, so one lost hit could lower the recall of a
+whole index. With fewer hits than this to average over, the share shrinks in proportion."""
 _FOUR_BIT_SHARE, _PREFIX_SHARE = 0.02, 0.6
 """Of the misses. A stage that does more of the work gains more from a narrow margin."""
-_LARGEST_MISS = 0.45
-"""Of one stage, so that its margin stays above 0."""
 
 
 class Margins(NamedTuple):
     """In standard deviations. A stage whose margin is 0 is left out."""
 
-    prefix: float
-    signs: float
-    four_bit: float
+    prefix: float = 0.0
+    signs: float = 0.0
+    four_bit: float = 0.0
 
 
-EXACT = Margins(0.0, 0.0, 0.0)
-
-
-def margins_for(codes: RabitqCodes, params: SearchParams, recall: float) -> Margins:
+def margins_for(codes: RabitqCodes, params: SearchParams, k: int, recall: float) -> Margins:
     if recall == 1 or params.keep != BEST or codes.signs.size == 0:
-        return EXACT
+        return Margins()
     # A hit can be lost at the threshold and, in a band, at the edge on its other side too.
     edges = 1 + math.isfinite(params.low if params.sign > 0 else params.high)
+    miss = min(1 - recall, 0.6) * _SAFETY * min(k / _FEW_HITS, 1) / edges  # Under a half, so z > 0.
     # Far rows stand out too little for the prefix to rule out whole blocks.
-    return _margins(
-        (1 - recall) / edges, len(codes.signs) > 1 and params.sign > 0, len(codes.four_bits) > 0
-    )
+    return _margins(miss, len(codes.signs) > 1 and params.sign > 0, len(codes.four_bits) > 0)
 
 
 @lru_cache(256)
@@ -44,5 +40,4 @@ def _margins(miss: float, with_prefix: bool, with_four_bits: bool) -> Margins:
     """By the union bound, the stages' chances of losing a hit add up to at most `miss`."""
     prefix, four_bit = _PREFIX_SHARE * with_prefix, _FOUR_BIT_SHARE * with_four_bits
     shares = prefix, 1 - prefix - four_bit, four_bit
-    chances = (min(_SAFETY * miss * share, _LARGEST_MISS) for share in shares)
-    return Margins(*(chance and -NormalDist().inv_cdf(chance) for chance in chances))
+    return Margins(*(share and -NormalDist().inv_cdf(miss * share) for share in shares))

@@ -18,7 +18,7 @@ from nearfar_engine.kernels.bytewise import (
 )
 from nearfar_engine.kernels.jit import helper
 from nearfar_engine.kernels.lanes import LANES, Lanes, element, load, splat, store, to_float, total
-from nearfar_engine.vectors.approximate.queries import RUN
+from nearfar_engine.vectors.approximate.queries import GROUPS_A_RUN
 
 _NIBBLES = 0x0F0F0F0F
 _BLOCK_WORDS = 4 * LANES
@@ -37,7 +37,7 @@ class Sums(NamedTuple):
 def add_up_entries(signs: Ints, groups: int, tables: Ints, blocks: Ints, sums: Sums) -> None:
     """For the rows of `blocks`, over the first groups of signs. `sums_at` gives the results."""
     for group in range(groups):
-        if group and group % RUN == 0:
+        if group and group % GROUPS_A_RUN == 0:
             for at in range(len(blocks)):
                 store(sums.earlier, at * LANES, sums_at(sums, group, at))
         _look_up_group(signs, group, tables, blocks, sums.octets)
@@ -46,7 +46,7 @@ def add_up_entries(signs: Ints, groups: int, tables: Ints, blocks: Ints, sums: S
 @helper
 def sums_at(sums: Sums, groups: int, position: int) -> Lanes:
     last = to_float(add_quarters(load(sums.octets, position * LANES)))
-    return last + load(sums.earlier, position * LANES) if groups > RUN else last
+    return last + load(sums.earlier, position * LANES) if groups > GROUPS_A_RUN else last
 
 
 @helper
@@ -62,7 +62,7 @@ def _look_up_group(signs: Ints, group: int, tables: Ints, blocks: Ints, octets: 
         at = (group * signs.shape[1] + element(blocks, position)) * _BLOCK_WORDS
         first = _entries(signs, at, a) + _entries(signs, at + LANES, b)
         found = first + (_entries(signs, at + 2 * LANES, c) + _entries(signs, at + 3 * LANES, d))
-        if group % RUN:
+        if group % GROUPS_A_RUN:
             found += load(octets, position * LANES)
         store(octets, position * LANES, found)
 

@@ -14,12 +14,12 @@ from nearfar_engine.arrays import Array, Floats, Ints, Record
 from nearfar_engine.kernels.hadamard import GROUP
 from nearfar_engine.kernels.jit import helper, kernel
 from nearfar_engine.kernels.scratch import aligned_words
-from nearfar_engine.vectors.approximate.codes import MIDDLE, four_bit_variance
+from nearfar_engine.vectors.approximate.codes import FOUR_BIT_MIDDLE, four_bit_variance
 from nearfar_engine.vectors.approximate.rotation import Rotation, rotate
 from nearfar_engine.vectors.core.metrics import length_of
 from nearfar_engine.vectors.exact.queries import quantise
 
-RUN = 3
+GROUPS_A_RUN = 3
 """The groups of 128 signs whose table entries add up in bytes, before the sums are widened."""
 
 _SCALES = np.dtype(
@@ -32,7 +32,7 @@ _SCALES = np.dtype(
         ("four_bit_error", np.float64),  # the error margin of that product
     ]
 )
-_TABLES_A_RUN = RUN * GROUP // 4
+_TABLES_A_RUN = GROUPS_A_RUN * GROUP // 4
 _LEAST_STEP = 1e-37
 _SIGNS = np.where(np.arange(16) >> np.arange(4)[:, None] & 1, 1, -1).astype(np.float32)
 
@@ -62,12 +62,12 @@ def new_rotated_queries(queries: int, width: int) -> RotatedQueries:
 def rotate_query(
     rotation: Rotation, point: Floats, rotated: RotatedQueries, query: int, four_bit_margin: float
 ) -> None:
-    own, scales = rotated.scratch[0], rotated.scales[query]
-    rotate(rotation, point, own, rotated.scratch[1])
-    _fill_tables(own, rotated.tables[query], scales)
-    step, _, weight_sum = quantise(own, rotated.weights[query])
-    scales.weight_step, scales.weight_zero = step, MIDDLE * weight_sum * step
-    variance = four_bit_variance(len(own), length_of(own) ** 2, step)
+    result, scales = rotated.scratch[0], rotated.scales[query]
+    rotate(rotation, point, result, rotated.scratch[1])
+    _fill_tables(result, rotated.tables[query], scales)
+    step, _, weight_sum = quantise(result, rotated.weights[query])
+    scales.weight_step, scales.weight_zero = step, FOUR_BIT_MIDDLE * weight_sum * step
+    variance = four_bit_variance(len(result), length_of(result) ** 2, step)
     scales.four_bit_error = four_bit_margin * math.sqrt(variance)
 
 
@@ -111,5 +111,6 @@ def _coordinates(point: Floats, table: int) -> tuple[float, float, float, float]
 
 @helper
 def _shift(point: Floats, table: int) -> float:
+    """The size of a table's least value."""
     a, b, c, d = _coordinates(point, table)
     return (abs(a) + abs(b)) + (abs(c) + abs(d))

@@ -1,4 +1,4 @@
-"""The look-up scan of one cell: from its blocks, through the signs, to lists of candidates."""
+"""The look-up scan of one cell's RaBitQ codes, which works like FAISS's fast scan."""
 
 from typing import NamedTuple
 
@@ -12,10 +12,10 @@ from nearfar_engine.kernels.scratch import aligned_words
 from nearfar_engine.vectors.approximate.bounds import (
     SignBound,
     bound_by_four_bits,
-    estimate_block,
+    estimate_by_signs,
     sign_bound,
 )
-from nearfar_engine.vectors.approximate.budget import ALLOWANCE, look_up_cost, opening_balance
+from nearfar_engine.vectors.approximate.budget import ALLOWANCE, initial_balance, look_up_cost
 from nearfar_engine.vectors.approximate.codes import ALL_SIGNS, PREFIX, RabitqCodes
 from nearfar_engine.vectors.approximate.margins import Margins
 from nearfar_engine.vectors.approximate.products import Sums, add_up_entries, sums_at
@@ -28,9 +28,9 @@ from nearfar_engine.vectors.exact.candidates import (
     LANE_NUMBERS,
     Candidates,
     add_block,
+    candidate_lanes,
     drop_ruled_out,
     new_candidates,
-    open_lanes,
     rerank_all,
     rerank_likely,
     take_likely,
@@ -88,7 +88,7 @@ def scan_by_look_up(
     if look_up_cost(count, groups) >= exact_cost:
         return False
     if np.isnan(balances[query]):
-        balances[query] = opening_balance(context, codes, query, scores, state.exact_row_cost)
+        balances[query] = initial_balance(context, codes, query, scores, state.exact_row_cost)
     if balances[query] < 0:
         balances[query] += ALLOWANCE * exact_cost
         return False
@@ -110,7 +110,7 @@ def scan_by_look_up(
         size, likely = lists.sizes[query], lists.likely[query]
         for at in state.passed[: _test_blocks(state, query, ALL_SIGNS, bound, scores, count)]:
             block, sums = wide(element(state.blocks, at)), sums_at(state.sums, groups, wide(at))
-            bounds = estimate_block(bound, codes.sign_terms[ALL_SIGNS], block, sums)
+            bounds = estimate_by_signs(bound, codes.sign_terms[ALL_SIGNS], block, sums)
             add_block(context, lists, query, block, bounds, scores)
         cost = (lists.sizes[query] - size) * codes.candidate_cost
         if cost > exact_cost:
@@ -132,9 +132,9 @@ def _test_blocks(
     add_up_entries(codes.signs, groups, state.rotated.tables[query], blocks, state.sums)
     for at in range(count):
         sums = sums_at(state.sums, groups, at)
-        bounds = estimate_block(bound, terms, wide(element(blocks, at)), sums)
+        bounds = estimate_by_signs(bound, terms, wide(element(blocks, at)), sums)
         state.passed[np.uint64(passed)] = at
-        passed += open_lanes(bounds, scores) != 0
+        passed += candidate_lanes(bounds, scores) != 0
     return passed
 
 
@@ -142,7 +142,7 @@ def _test_blocks(
 def rerank_look_up_list(
     context: Context, state: LookUpScan, query: int, most_likely: int, most_deferred: int
 ) -> None:
-    """Re-rank a query's likely rows, and then all, if there are more of them than this."""
+    """Re-rank the likely rows if they exceed `most_likely`, and all if they exceed the other."""
     codes, rotated, lists = state.codes, state.rotated, state.lists
     if lists.likely[query] > most_likely:
         bound_by_four_bits(

@@ -1,4 +1,4 @@
-"""The engine's door for vectors: their checks, and the one form that kernels take."""
+"""Checks vectors, and converts them to the contiguous float32 that kernels take."""
 
 import numpy as np
 from numpy.typing import ArrayLike

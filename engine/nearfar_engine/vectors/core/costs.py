@@ -4,12 +4,8 @@ The figures are rough measurements. They choose between ways to the same guarant
 them costs only time.
 """
 
-from nearfar_engine.vectors.core.metrics import MANHATTAN
-
 SHARED_SCAN_COST = 0.4
 """The share of its cost that a scan takes for each query of a batch."""
-PRODUCT_FROM = 8
-"""The least number of queries for which brute force by a matrix product pays."""
 
 
 def scan_cost(code_bytes: int) -> float:
@@ -27,9 +23,7 @@ def scan_rerank_cost(dim: int) -> float:
     return rerank_cost(dim) + 5000
 
 
-def brute_force_cost(metric: int, dim: int, queries: int, density: float) -> float:
-    """For each query and each allowed row, if that share of the rows is allowed."""
+def brute_force_cost(dim: int, sharing: int, density: float) -> float:
+    """For one query and one row, with so many queries in a matrix product and rows so dense."""
     alone = rerank_cost(dim) * (1 - density / 3)
-    if queries < PRODUCT_FROM or metric == MANHATTAN:
-        return alone
-    return dim + 150 + 2 * alone / queries
+    return alone if sharing == 1 else dim + 150 + 2 * alone / sharing

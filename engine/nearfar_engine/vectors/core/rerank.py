@@ -8,7 +8,6 @@ from nearfar_engine.arrays import Floats, Ints, Longs
 from nearfar_engine.kernels.heaps import heapify, pop
 from nearfar_engine.kernels.jit import helper, kernel
 from nearfar_engine.task import slices
-from nearfar_engine.vectors.core.costs import PRODUCT_FROM
 from nearfar_engine.vectors.core.metrics import COSINE, DOT, MANHATTAN, length_of, prefetch_row
 from nearfar_engine.vectors.core.topk import (
     BEST,
@@ -25,6 +24,11 @@ _SHORTEST, _LONGEST = 1e-12, 1e18
 """A float32 product of vectors with such lengths neither overflows nor suffers from underflow."""
 
 
+def by_product(metric: int, params: SearchParams, queries: int) -> bool:
+    """Whether a matrix product is possible, and pays, for queries that share a list."""
+    return queries >= 8 and params.keep == BEST and metric != MANHATTAN
+
+
 def brute_force(topk: TopK, params: SearchParams, view: SegmentView) -> None:
     rows = np.flatnonzero(view.allowed) if len(view.allowed) else np.arange(len(view.vectors))
     rerank_lists(topk, params, view, rows.astype(np.int32)[None], np.array([len(rows)]))
@@ -34,8 +38,7 @@ def rerank_lists(
     topk: TopK, params: SearchParams, view: SegmentView, lists: Ints, sizes: Longs
 ) -> None:
     """Re-rank distinct, allowed rows: one list for each query, or a single list for all."""
-    is_shared = len(lists) == 1 and len(topk.queries) >= PRODUCT_FROM
-    if not is_shared or params.keep != BEST or view.metric == MANHATTAN:
+    if len(lists) != 1 or not by_product(view.metric, params, len(topk.queries)):
         _rerank_each(topk, params, view, lists, sizes)
         return
     for some in slices(sizes[0], min(_RUN_VALUES // topk.queries.shape[1], _LONGEST_RUN)):

@@ -16,7 +16,7 @@ STATE = np.dtype(
         ("count", np.int64),
         ("examined", np.int64),
         ("skip", np.int64),  # a row that the query leaves out, or -1
-        ("missed_within", np.float64),  # no missed row is further; 0 if none, NaN if unknown
+        ("missed_bound", np.float64),  # no missed row is further; 0 if none, NaN if unknown
         ("exact", np.bool_),
         ("short", np.bool_),  # a method proposed too few rows
         ("abandoned", np.bool_),  # the scan has left the current segment to brute force
@@ -83,7 +83,7 @@ def merged(heaps: Sequence[TopK]) -> TopK:
     states["count"] = np.minimum((~unused).sum(axis=1), k)
     for name, fold in (
         ("examined", np.sum),
-        ("missed_within", np.max),
+        ("missed_bound", np.max),
         ("exact", np.all),
         ("short", np.any),
     ):
@@ -106,11 +106,11 @@ def is_done(topk: TopK, params: SearchParams, query: int) -> bool:
 def mark_approximate(topk: TopK, query: int, furthest: float) -> None:
     """Note that rows were left out without proof, and that none is further than `furthest`."""
     state = topk.states[query]
-    state.exact, state.missed_within = False, max(furthest, state.missed_within)
+    state.exact, state.missed_bound = False, max(furthest, state.missed_bound)
 
 
 @helper
-def forget(topk: TopK, query: int, view: SegmentView) -> None:
+def drop_segment_hits(topk: TopK, query: int, view: SegmentView) -> None:
     """Drop the hits from one segment, so that it can be searched again."""
     state, keys, rows, kept = topk.states[query], topk.keys[query], topk.rows[query], 0
     for at in range(state.count):

@@ -1,1 +1,4 @@
-"""The exact scan of a cell: 6-bit codes give bounds that never rule out a true hit."""
+"""The exact scan: scalar-quantised codes give bounds that never rule out a true hit.
+
+`approximate/` builds on its prepared queries, its order of cells and its lists of candidates.
+"""

@@ -63,15 +63,15 @@ def _point_length(cell: Record) -> float:
 def cell_bound(context: Context, query: int, cell: int) -> CellBound:
     """The squared triangle inequality; for `dot`, whose query has unit length, Cauchy-Schwarz."""
     partition, prepared, metric = context.partition, context.prepared, context.segment.metric
-    own, to_centre = prepared.scalars[query], np.float64(prepared.to_centres[query, cell])
+    scalars, to_centre = prepared.scalars[query], np.float64(prepared.to_centres[query, cell])
     rounding, point_length = partition.pca.rounding, _point_length(partition.cells[cell])
     if metric == DOT:
         # The score is linear in the point, so its rounding is too.
-        return CellBound(-2 * to_centre, 0.0, 1.0, 4 * rounding * point_length + own.floor)
-    base = own.length**2 + np.float64(partition.cells[cell].length) ** 2 - 2 * to_centre
+        return CellBound(-2 * to_centre, 0.0, 1.0, 4 * rounding * point_length + scalars.floor)
+    base = scalars.length**2 + np.float64(partition.cells[cell].length) ** 2 - 2 * to_centre
     if metric == MANHATTAN:
         base = to_centre**2
-    slack = rounding * (own.length + point_length) ** 2 + own.floor
+    slack = rounding * (scalars.length + point_length) ** 2 + scalars.floor
     # An infinite slack opens the bound on its own, and must not meet a radius of zero.
     return CellBound(base, 1.0, math.sqrt(min(max(base, 0.0) + slack, 1e60)), slack)
 
@@ -89,11 +89,11 @@ def _may_overlap(bound: CellBound, inner: float, outer: float, scores: Scores) -
 @helper
 def unpruned_blocks(context: Context, query: int, cell: int, scores: Scores) -> range:
     """The run of a cell's blocks that could hold a row with a score in `scores`."""
-    own, radii = context.partition.cells[cell], context.partition.block_radii
+    record, radii = context.partition.cells[cell], context.partition.block_radii
     bound = cell_bound(context, query, cell)
-    first = last = wide(own.first)
-    if _may_overlap(bound, own.inner, own.outer, scores):
-        last = wide(own.last)
+    first = last = wide(record.first)
+    if _may_overlap(bound, record.inner, record.outer, scores):
+        last = wide(record.last)
     while first < last and not _may_overlap(bound, radii[first, 0], radii[first, 1], scores):
         first += 1
     while first < last and not _may_overlap(bound, radii[last - 1, 0], radii[last - 1, 1], scores):
@@ -103,15 +103,17 @@ def unpruned_blocks(context: Context, query: int, cell: int, scores: Scores) -> 
 
 @helper
 def row_bound(context: Context, query: int, cell: int) -> RowBound:
-    own, partition = context.prepared.scalars[query], context.partition
+    scalars, partition = context.prepared.scalars[query], context.partition
     if context.segment.metric == MANHATTAN:
-        rounding = partition.pca.rounding * (own.length + _point_length(partition.cells[cell]))
-        return RowBound(own.offset, 0.0, 1.0, 1.0, 0.0, own.error + rounding + own.floor)
+        rounding = partition.pca.rounding * (scalars.length + _point_length(partition.cells[cell]))
+        return RowBound(
+            scalars.offset, 0.0, 1.0, 1.0, 0.0, scalars.error + rounding + scalars.floor
+        )
     # ⟨q, r⟩ − its estimate = ⟨quantised q, r's error⟩ + ⟨q's error, r⟩ + the trailing product.
     base, _, _, slack = cell_bound(context, query, cell)
-    slack += 2 * own.error * partition.cells[cell].outer
-    zero, weight = own.offset * MIDDLE, -2 * own.step
-    return RowBound(base, zero, weight, 2 * own.leading, 2 * own.trailing, slack)
+    slack += 2 * scalars.error * partition.cells[cell].outer
+    zero, weight = scalars.offset * MIDDLE, -2 * scalars.step
+    return RowBound(base, zero, weight, 2 * scalars.leading, 2 * scalars.trailing, slack)
 
 
 @helper

@@ -26,9 +26,9 @@ from nearfar_engine.vectors.core.topk import SAMPLE, is_allowed, is_wanted
 from nearfar_engine.vectors.exact.context import (
     Context,
     Scores,
-    open_scores,
     prefetch_slot,
     rerank_slot,
+    score_window,
     threshold,
 )
 from nearfar_engine.vectors.ivf.partition import Partition
@@ -64,6 +64,7 @@ class Candidates(NamedTuple):
 
 @kernel
 def new_candidates(partition: Partition, queries: int) -> Candidates:
+    """A list can grow past `MOST_DEFERRED` by one cell, and a SIMD store writes one block more."""
     size = min(MOST_DEFERRED, len(partition.rows)) + (partition.most_blocks + 1) * LANES
     slots, estimates, optimistic = np.empty((3, queries + 1, size), np.int32)
     sizes, deferred, likely = np.zeros((3, queries + 1), np.int64)
@@ -74,7 +75,7 @@ def new_candidates(partition: Partition, queries: int) -> Candidates:
 
 
 @helper
-def open_lanes(bounds: Bounds, scores: Scores) -> int:
+def candidate_lanes(bounds: Bounds, scores: Scores) -> int:
     """A bit for each row that may score within `scores`."""
     estimates, errors = bounds
     lanes: int = at_most(estimates - errors, scores[1]) & at_least(estimates + errors, scores[0])
@@ -87,7 +88,7 @@ def add_block(
 ) -> None:
     """List the allowed rows of a block that may score within `scores`."""
     (partition, _, topk, params, segment), (estimates, errors) = context, bounds
-    lanes = unchecked = open_lanes(bounds, scores)
+    lanes = unchecked = candidate_lanes(bounds, scores)
     while unchecked and (len(segment.allowed) or params.keep == SAMPLE):
         lane = lowest_bit(unchecked)
         row = wide(partition.rows[block * LANES + lane])
@@ -101,24 +102,26 @@ def add_block(
 
 
 @helper
-def _append(lists: Candidates, own: int, columns: tuple[Lanes, Lanes, Lanes], lanes: int) -> None:
-    end = own * lists.slots.shape[1] + lists.sizes[np.uint64(own)]
+def _append(
+    lists: Candidates, number: int, columns: tuple[Lanes, Lanes, Lanes], lanes: int
+) -> None:
+    end = number * lists.slots.shape[1] + lists.sizes[np.uint64(number)]
     store_where(lists.slots, end, columns[0], lanes)
     store_where(lists.estimates, end, columns[1], lanes)
     store_where(lists.optimistic, end, columns[2], lanes)
-    lists.sizes[np.uint64(own)] += popcount(lanes)
+    lists.sizes[np.uint64(number)] += popcount(lanes)
 
 
 @helper
-def _sort_out(
-    context: Context, lists: Candidates, query: int, own: int, start: int, with_likely: bool
+def _filter_list(
+    context: Context, lists: Candidates, query: int, number: int, start: int, with_likely: bool
 ) -> None:
     """Go through a list from `start` on, and drop the rows that fail the query's threshold. The
     others go to the query's list or, `with_likely` and if they are likely, to the last."""
-    least, size = threshold(context, open_scores(context, query)), lists.sizes[own]
-    lists.sizes[own] = start
+    least, size = threshold(context, score_window(context, query)), lists.sizes[number]
+    lists.sizes[number] = start
     for done in range(start, size, LANES):
-        at = own * lists.slots.shape[1] + done
+        at = number * lists.slots.shape[1] + done
         columns = load(lists.slots, at), load(lists.estimates, at), load(lists.optimistic, at)
         lanes = at_least(columns[2], least) & (1 << min(size - done, LANES)) - 1
         likely = lanes & at_least(columns[1], least) if with_likely else 0
@@ -130,35 +133,35 @@ def _sort_out(
 @helper
 def take_likely(context: Context, lists: Candidates, query: int) -> int:
     """Move a query's likely rows to the last list, and give the number of that list."""
-    _sort_out(context, lists, query, query, lists.deferred[query], True)
+    _filter_list(context, lists, query, query, lists.deferred[query], True)
     return len(lists.sizes) - 1
 
 
 @helper
 def drop_ruled_out(context: Context, lists: Candidates, query: int) -> None:
-    _sort_out(context, lists, query, query, wide(0), False)
+    _filter_list(context, lists, query, query, wide(0), False)
 
 
 @helper
 def rerank_likely(context: Context, lists: Candidates, query: int) -> None:
-    """Those of the last list, best first. Each hit tightens the threshold, and the rows that then
+    """Re-rank the last list, best first. Each hit tightens the threshold, and the rows that then
     fail it go back to the query's list."""
-    own, keys, positions, count = len(lists.sizes) - 1, lists.keys, lists.positions, 0
-    slots, least = lists.slots[own], threshold(context, open_scores(context, query))
-    for at in range(lists.sizes[own]):
-        keys[count], positions[count] = lists.estimates[own, at], at
+    number, keys, positions, count = len(lists.sizes) - 1, lists.keys, lists.positions, 0
+    slots, least = lists.slots[number], threshold(context, score_window(context, query))
+    for at in range(lists.sizes[number]):
+        keys[count], positions[count] = lists.estimates[number, at], at
         count += keys[count] >= least
     heapify(keys, positions, count)
     for at in range(min(count, _ROWS_AHEAD)):
         prefetch_slot(context, wide(slots[positions[at]]))
-    while count and keys[0] >= threshold(context, open_scores(context, query)):
+    while count and keys[0] >= threshold(context, score_window(context, query)):
         best = positions[0]
         pop(keys, positions, count)
         count -= 1
         prefetch_slot(context, wide(slots[positions[0]]))
         rerank_slot(context, query, wide(slots[best]))
-        lists.optimistic[own, best] = np.nan  # This fails every threshold.
-    _sort_out(context, lists, query, own, wide(0), False)
+        lists.optimistic[number, best] = np.nan  # This fails every threshold.
+    _filter_list(context, lists, query, number, wide(0), False)
     lists.deferred[query], lists.likely[query] = lists.sizes[query], 0
 
 
@@ -169,6 +172,6 @@ def rerank_all(context: Context, lists: Candidates, query: int) -> None:
     for at in range(-_ROWS_AHEAD, count):
         if at + _ROWS_AHEAD < count:
             prefetch_slot(context, wide(slots[at + _ROWS_AHEAD]))
-        if at >= 0 and optimistic[at] >= threshold(context, open_scores(context, query)):
+        if at >= 0 and optimistic[at] >= threshold(context, score_window(context, query)):
             rerank_slot(context, query, wide(slots[at]))
     lists.sizes[query] = lists.deferred[query] = lists.likely[query] = 0

@@ -28,7 +28,7 @@ LEVELS = 127
 ZERO = 128
 """The byte that stands for 0."""
 MIDDLE = 31.5
-"""The six-bit code that stands for 0."""
+"""The middle of the six-bit codes, which stands for 0."""
 LEAST_STEP = 1e-18
 """Keeps steps, and the product of two, clear of float32 underflow."""
 

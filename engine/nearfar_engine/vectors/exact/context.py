@@ -25,13 +25,15 @@ class Context(NamedTuple):
 
 @helper
 def scores_of(context: Context, query: int, distances: Scores) -> Scores:
-    own, metric = context.prepared.scalars[query], context.segment.metric
+    scalars, metric = context.prepared.scalars[query], context.segment.metric
     low, high = distances
-    return score_at(metric, low, own.gain, own.shift), score_at(metric, high, own.gain, own.shift)
+    return score_at(metric, low, scalars.gain, scalars.shift), score_at(
+        metric, high, scalars.gain, scalars.shift
+    )
 
 
 @helper
-def open_scores(context: Context, query: int) -> Scores:
+def score_window(context: Context, query: int) -> Scores:
     """The scores at which a row could still become a hit. For Manhattan they are plain distances,
     as its codes give them, whereas the bounds of cells are on squares."""
     low, high = scores_of(context, query, window(context.topk, context.params, query))

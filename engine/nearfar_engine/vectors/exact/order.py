@@ -19,7 +19,7 @@ from nearfar_engine.vectors.ivf.partition import Partition
 _FEW_ALONE, _MOST_ALONE = 3, 16
 """How many cells a query visits alone: few if it would scan them far more cheaply in the sweep."""
 _TYPICAL_COSINE = 0.1
-"""About that between a query and the residual of a good hit."""
+"""Between a query and the residual of a true hit."""
 
 
 class VisitOrder(NamedTuple):

@@ -1,6 +1,6 @@
 """The inner loops: integer sums between a query's bytes and blocks of rows.
 
-Each gives one sum a row. A sum that starts from zero need not wait for the one before.
+Each gives one sum a row. Partial sums start from zero, so that the CPU can overlap them.
 """
 
 import numpy as np
@@ -23,7 +23,7 @@ _AHEAD = 1024
 
 @helper
 def _four_words(codes: Ints, at: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """From three. `codes.pack_six_bits` is the inverse."""
+    """Unpack three words into four words of 6-bit codes. `codes.pack_six_bits` is the inverse."""
     for line in range(3):
         prefetch(codes, at + _AHEAD + line * LANES)
     a, b, c = load(codes, at), load(codes, at + LANES), load(codes, at + 2 * LANES)

@@ -69,22 +69,24 @@ def prepare_queries(partition: Partition, queries: Floats) -> PreparedQueries:
     in_float64 = np.empty(queries.shape[1])
     unrotated = np.zeros(pca.directions.shape[1], np.float32)
     for query in range(len(queries)):
-        own, point = prepared.scalars[query], prepared.points[query]
+        scalars, point = prepared.scalars[query], prepared.points[query]
         leading, is_rotated = point[: centres.shape[1]], len(pca.directions) > 0
         transformed = unrotated if is_rotated else point
-        _transform(partition.transform, queries[query], in_float64, transformed, own)
-        own.leading, own.trailing = own.length, 0.0
+        _transform(partition.transform, queries[query], in_float64, transformed, scalars)
+        scalars.leading, scalars.trailing = scalars.length, 0.0
         if is_rotated:
             for axis in range(len(pca.directions)):
                 point[axis] = product(pca.directions[axis], unrotated)
-            own.leading = length_of(leading)
+            scalars.leading = length_of(leading)
             # A subnormal point rounds so coarsely that its leading part can come out the longer.
-            own.trailing = math.sqrt(max(own.length**2 * (1 + pca.rounding) - own.leading**2, 0.0))
+            scalars.trailing = math.sqrt(
+                max(scalars.length**2 * (1 + pca.rounding) - scalars.leading**2, 0.0)
+            )
         if metric == MANHATTAN:
-            _snap_to_grid(leading, prepared.weights[query], own)
+            _snap_to_grid(leading, prepared.weights[query], scalars)
         else:
-            own.step, own.error, own.offset = quantise(leading, prepared.weights[query])
-            own.leading += own.error
+            scalars.step, scalars.error, scalars.offset = quantise(leading, prepared.weights[query])
+            scalars.leading += scalars.error
         for cell in range(len(centres)):
             step = partition.cells[cell].step
             if metric == MANHATTAN:
@@ -96,26 +98,26 @@ def prepare_queries(partition: Partition, queries: Floats) -> PreparedQueries:
 
 @helper
 def _transform(
-    transform: Transform, vector: Floats, in_float64: Doubles, point: Floats, own: Record
+    transform: Transform, vector: Floats, in_float64: Doubles, point: Floats, scalars: Record
 ) -> None:
     """Fill in the working point, and what it takes to compare scores with distances."""
-    own.shift, own.floor = 0.0, _FLOAT32_FLOOR
+    scalars.shift, scalars.floor = 0.0, _FLOAT32_FLOOR
     if transform.metric == DOT:
         size = length_of(vector) or 1.0
         for column in range(len(vector)):
             in_float64[column] = vector[column] / size
-            own.shift += vector[column] * transform.centre[column]
-        own.gain = 2 / (size * transform.scale)
-        own.floor += _FLOAT64_ERROR * length_of(transform.centre) / transform.scale
+            scalars.shift += vector[column] * transform.centre[column]
+        scalars.gain = 2 / (size * transform.scale)
+        scalars.floor += _FLOAT64_ERROR * length_of(transform.centre) / transform.scale
     else:
         transform_vector(transform, vector, in_float64)
-        own.gain = (2 if transform.metric == COSINE else 1) / transform.scale**2
+        scalars.gain = (2 if transform.metric == COSINE else 1) / transform.scale**2
         if transform.metric == COSINE:
-            own.floor += _FLOAT64_ERROR * own.gain
-    own.length = length_of(in_float64)
-    is_in_range = own.length <= _OUT_OF_RANGE
+            scalars.floor += _FLOAT64_ERROR * scalars.gain
+    scalars.length = length_of(in_float64)
+    is_in_range = scalars.length <= _OUT_OF_RANGE
     if not is_in_range:
-        own.length, own.floor = 0.0, math.inf
+        scalars.length, scalars.floor = 0.0, math.inf
     for column in range(len(vector)):
         point[column] = in_float64[column] if is_in_range else 0.0
 
@@ -157,17 +159,17 @@ def quantise(point: Floats, weights: Ints) -> tuple[float, float, int]:
 
 
 @helper
-def _snap_to_grid(point: Floats, weights: Ints, own: Record) -> None:
+def _snap_to_grid(point: Floats, weights: Ints, scalars: Record) -> None:
     """Codes lie in [-1, 1], so a coordinate beyond adds the same amount to every distance."""
     levels = weights.view(np.uint8)
-    own.length = own.error = own.offset = 0.0
+    scalars.length = scalars.error = scalars.offset = 0.0
     for column in range(len(point)):
         inside = min(max(np.float64(point[column]), -1.0), 1.0)
         level = math.floor(inside * LEVELS + 0.5)
         levels[column] = level + ZERO
-        own.length += abs(point[column])
-        own.error += abs(inside - level / LEVELS)
-        own.offset += abs(point[column] - inside)
+        scalars.length += abs(point[column])
+        scalars.error += abs(inside - level / LEVELS)
+        scalars.offset += abs(point[column] - inside)
 
 
 @helper

@@ -16,15 +16,15 @@ from nearfar_engine.vectors.exact.candidates import (
     Bounds,
     Candidates,
     add_block,
+    candidate_lanes,
     drop_ruled_out,
     new_candidates,
-    open_lanes,
     rerank_all,
     rerank_likely,
     take_likely,
 )
 from nearfar_engine.vectors.exact.codes import ScalarCodes
-from nearfar_engine.vectors.exact.context import Context, open_scores
+from nearfar_engine.vectors.exact.context import Context, score_window
 from nearfar_engine.vectors.exact.products import (
     TILE,
     byte_distances,
@@ -72,9 +72,12 @@ def scan_exactly(
     """Bound the cell's rows for the first `visits` of the state, and re-rank the likely ones."""
     codes, weights, metric = state.codes, context.prepared.weights, context.segment.metric
     queries, firsts, ends = state.visits[0], state.visits[1], state.visits[2]
-    tiled, own = 0 if metric == MANHATTAN else visits - visits % TILE, context.partition.cells[cell]
+    tiled, record = (
+        0 if metric == MANHATTAN else visits - visits % TILE,
+        context.partition.cells[cell],
+    )
     if tiled:
-        unpack(codes.words, wide(own.first), state.unpacked[: own.last - own.first])
+        unpack(codes.words, wide(record.first), state.unpacked[: record.last - record.first])
     start = 0
     for visit in range(visits):
         query, blocks = queries[visit], range(firsts[visit], ends[visit])
@@ -84,7 +87,7 @@ def scan_exactly(
         elif visit % TILE == 0:
             tile = slice(visit, visit + TILE)
             start = min(firsts[tile])
-            unpacked = state.unpacked[start - own.first : max(ends[tile]) - own.first]
+            unpacked = state.unpacked[start - record.first : max(ends[tile]) - record.first]
             shared_products(unpacked, weights, queries[tile], state.sums)
         sums = state.sums[visit % TILE, (blocks.start - start) * LANES :]
         _list_candidates(context, state, query, cell, blocks, sums)
@@ -109,14 +112,14 @@ def _list_candidates(
     context: Context, state: ExactScan, query: int, cell: int, blocks: range, sums: Ints
 ) -> None:
     """The first loop has no branch, since few blocks pass it."""
-    bound, scores, count = row_bound(context, query, cell), open_scores(context, query), 0
+    bound, scores, count = row_bound(context, query, cell), score_window(context, query), 0
 
     def bounds_of(block: int) -> Bounds:
         return estimate_block(bound, state.codes, block, load(sums, (block - blocks.start) * LANES))
 
     for block in blocks:
         state.blocks[np.uint64(count)] = block
-        count += open_lanes(bounds_of(block), scores) != 0
+        count += candidate_lanes(bounds_of(block), scores) != 0
     for at in range(count):
         block = wide(state.blocks[at])
         add_block(context, state.lists, query, block, bounds_of(block), scores)
@@ -126,7 +129,7 @@ def _list_candidates(
 def rerank_exact_list(
     context: Context, state: ExactScan, query: int, most_likely: int, most_deferred: int
 ) -> None:
-    """Re-rank a query's likely rows, and then all, if there are more of them than this."""
+    """Re-rank the likely rows if they exceed `most_likely`, and all if they exceed the other."""
     codes, lists, width = state.codes, state.lists, state.codes.trailing.shape[1]
     if lists.likely[query] > most_likely:
         take_likely(context, lists, query)

@@ -95,7 +95,7 @@ def build_partition(
     metric: int, vectors: Floats, rng: np.random.Generator, task: Task
 ) -> Partition:
     """Outliers take no part in training. They get cells of their own around the origin, one for
-    each order of magnitude, because a cell's bounds allow for the rounding of its largest row."""
+    each factor of 8 in length, as a cell's bounds allow for the rounding of its longest row."""
     (count, dim), shuffled = vectors.shape, rng.permutation(len(vectors))
     sample = vectors[shuffled[: sample_size(dim)]]
     transform, sizes = choose_transform(metric, vectors, sample, task.part(0.1))

@@ -29,7 +29,7 @@ _FEW_DIRECTIONS = (32, 64, 128)
 _COMPLETE_DIMS = range(192, 1025)
 """Below, little can be saved. Above, rotating every row takes longer than the rest of a build."""
 _ROWS_PER_DIM = 16
-"""So many rows fit a complete rotation, and as many others try it."""
+"""For fitting a complete rotation. As many again are held out to evaluate it."""
 _TRAILING_COST = 8000
 """Of noting a row and reading its trailing coordinates, in the units of `scan_cost`."""
 _QUANTISATION_ERROR = 0.04
@@ -53,8 +53,7 @@ class Pca(NamedTuple):
 
     @classmethod
     def identity(cls, dim: int) -> "Pca":
-        matrix = padded(np.zeros((0, dim)))
-        return cls(matrix, dim, _rounding_error(*matrix.shape))
+        return cls(padded(np.zeros((0, dim))), dim, _rounding_error(0, round_up(dim, STRIDE)))
 
     @property
     def coordinates(self) -> int:
@@ -94,51 +93,30 @@ def choose_pca(
 ) -> Pca:
     """The rotation that makes searches cheapest. `training` lists rows in random order."""
     (count, dim), metric = vectors.shape, transform.metric
-    if metric == MANHATTAN:
+    sample = apply_transform(transform, vectors[training[: sample_size(dim)]])
+    widths = [width for width in _FEW_DIRECTIONS if 2 * width <= dim and 4 * width <= len(sample)]
+    if metric == MANHATTAN or not widths:
         task.advance(1)
         return Pca.identity(dim)
-    sample = apply_transform(transform, vectors[training[: sample_size(dim)]])
-    pca, size = _few_directions(metric, sample, count, rng, task), _ROWS_PER_DIM * dim
-    if pca is None and dim in _COMPLETE_DIMS and len(training) >= 4 * size:
-        sample = apply_transform(transform, vectors[training[: 2 * size]])
-        pca = _complete_rotation(metric, sample, count, rng, task.part(0))
-    return pca or Pca.identity(dim)
-
-
-def _few_directions(
-    metric: int, sample: Doubles, count: int, rng: np.random.Generator, task: Task
-) -> Pca | None:
-    dim = sample.shape[1]
-    widths = [width for width in _FEW_DIRECTIONS if 2 * width <= dim and 4 * width <= len(sample)]
-    if not widths:
-        task.advance(1)
-        return None
     directions = _principal_directions(sample[_TRIAL_QUERIES:], widths[-1], task)
     trial = _Trial(metric, sample, directions, count)
-
-    def cost(leading: int) -> float:
-        return scan_cost(leading) + trial.undecided(leading) * rerank_cost(dim)
-
-    least, leading = min(zip(task.part(0).map(cost, widths), widths, strict=True))
+    least, leading = min((scan_cost(w) + trial.undecided(w) * rerank_cost(dim), w) for w in widths)
     # Real queries may lie further off these directions than rows do, so a small gain is not enough.
-    return Pca.of(directions[:leading], leading, rng) if 2 * least < scan_cost(dim) else None
+    if 2 * least < scan_cost(dim):
+        return Pca.of(directions[:leading], leading, rng)
 
-
-def _complete_rotation(
-    metric: int, sample: Doubles, count: int, rng: np.random.Generator, task: Task
-) -> Pca | None:
-    (fitted, held_out), dim = np.split(sample, 2), sample.shape[1]
+    if dim not in _COMPLETE_DIMS or len(training) < 4 * _ROWS_PER_DIM * dim:
+        return Pca.identity(dim)
+    sample = apply_transform(transform, vectors[training[: 2 * _ROWS_PER_DIM * dim]])
+    fitted, held_out = np.split(sample, 2)
     directions = np.linalg.eigh(fitted.T @ fitted)[1].T[::-1]
     trial = _Trial(metric, held_out, directions, count)
-
-    def cost(leading: int) -> float:
-        """The last term is for rotating the query."""
-        undecided = trial.undecided(leading, _QUANTISATION_ERROR)
-        return float(leading + undecided * _TRAILING_COST + 4 * dim**2 / count)
-
-    widths = range(dim // 2 // STRIDE * STRIDE, dim, STRIDE)
-    least, leading = min(zip(task.map(cost, widths), widths, strict=True))
-    return Pca.of(directions, leading, rng) if least <= 0.9 * dim else None
+    least, leading = min(
+        (width + trial.undecided(width, _QUANTISATION_ERROR) * _TRAILING_COST, width)
+        for width in range(dim // 2 // STRIDE * STRIDE, dim, STRIDE)
+    )
+    is_cheaper = least + 4 * dim**2 / count <= 0.9 * dim  # The second term rotates the query.
+    return Pca.of(directions, leading, rng) if is_cheaper else Pca.identity(dim)
 
 
 class _Trial:

@@ -56,16 +56,16 @@ def choose_transform(
         return np.stack([radii, np.abs(points).max(axis=1) if metric == MANHATTAN else radii])
 
     radii, extents = np.hstack(task.map_rows(measure, *vectors.shape))
-    scale = extents.max()
-    if metric == MANHATTAN:
-        # Its codes lie on one grid from −1 to 1, which spans the coordinates of all but outliers.
-        scale = max(extents[extents <= inlier_limit(extents)].max(), scale / _LARGEST_COORDINATE)
+    # Manhattan codes lie on one grid from −1 to 1, which so spans all coordinates but outliers'.
+    scale = max(
+        extents[extents <= inlier_limit(extents)].max(), extents.max() / _LARGEST_COORDINATE
+    )
     transform = centred._replace(scale=float(scale) or 1.0, radius=float(radii.max()))
     return transform, radii / transform.scale
 
 
 def inlier_limit(sizes: Doubles) -> float:
-    """The largest of these sizes that would not count as an outlier. Zeros set no standard."""
+    """The largest size that would not count as an outlier among these. Zeros are left out."""
     return OUTLIER_FACTOR * float(np.quantile(sizes[sizes > 0], 0.9)) if sizes.any() else math.inf
 
 

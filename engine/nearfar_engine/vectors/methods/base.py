@@ -10,9 +10,9 @@ from nearfar_engine.arrays import Floats, Ints, Longs, Mask
 from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.task import Task
 from nearfar_engine.vectors.core.metrics import Metric
+from nearfar_engine.vectors.index import IvfIndex
 from nearfar_engine.vectors.ivf.transform import Transform
 from nearfar_engine.vectors.query import Query
-from nearfar_engine.vectors.scanner import Scanner
 
 _LARGEST_SIZE = 2**31 - 1
 
@@ -59,5 +59,5 @@ class Method(ABC):
                 raise InvalidInputError(f"`{field}` must be from 1 to {_LARGEST_SIZE}")
 
     @abstractmethod
-    def build(self, scanner: Scanner, vectors: Floats, rng: np.random.Generator, task: Task) -> Any:
+    def build(self, index: IvfIndex, vectors: Floats, rng: np.random.Generator, task: Task) -> Any:
         """The structure for one segment."""

@@ -1,7 +1,7 @@
 """Hits that are far from one another, by greedy max-min.
 
-In a metric, the least distance between the rows chosen is at least half of the best that the
-pool allows.
+For Euclidean and Manhattan distance, the least distance between the rows chosen is at least half
+of the best that the pool allows.
 """
 
 from collections.abc import Sequence

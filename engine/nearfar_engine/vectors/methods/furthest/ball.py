@@ -17,10 +17,10 @@ import numpy as np
 from nearfar_engine.arrays import Doubles, Floats
 from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.task import Task
+from nearfar_engine.vectors.index import IvfIndex
 from nearfar_engine.vectors.ivf.transform import Transform, apply_transform, squares
 from nearfar_engine.vectors.methods.base import Method
 from nearfar_engine.vectors.methods.furthest.fixed_order import FixedOrder
-from nearfar_engine.vectors.scanner import Scanner
 
 _ROWS_PER_PASS = 256
 
@@ -44,9 +44,9 @@ class Ball(Method):
             raise InvalidInputError("`epsilon` must be from 0.001 to 1")
 
     def build(
-        self, scanner: Scanner, vectors: Floats, rng: np.random.Generator, task: Task
+        self, index: IvfIndex, vectors: Floats, rng: np.random.Generator, task: Task
     ) -> FixedOrder:
-        transform = scanner.partition.transform
+        transform = index.partition.transform
         rows, weights = np.zeros(1, np.int64), np.ones(1)
         while True:
             points = apply_transform(transform, vectors[rows])

@@ -10,10 +10,10 @@ import numpy as np
 
 from nearfar_engine.arrays import Floats
 from nearfar_engine.task import Task
+from nearfar_engine.vectors.index import IvfIndex
 from nearfar_engine.vectors.methods.base import Method
 from nearfar_engine.vectors.methods.furthest.fixed_order import FixedOrder
 from nearfar_engine.vectors.methods.furthest.lines import gaussian_lines, measure_rows, project
-from nearfar_engine.vectors.scanner import Scanner
 
 
 @dataclass(frozen=True)
@@ -30,9 +30,9 @@ class Extremes(Method):
         self.check_sizes("projections")
 
     def build(
-        self, scanner: Scanner, vectors: Floats, rng: np.random.Generator, task: Task
+        self, index: IvfIndex, vectors: Floats, rng: np.random.Generator, task: Task
     ) -> FixedOrder:
-        transform = scanner.partition.transform
+        transform = index.partition.transform
         # A Gaussian line has a uniform direction, and its length does not change the winner.
         lines = gaussian_lines(self.projections, vectors.shape[1], rng, task)
         groups = measure_rows(project, lines, transform, vectors, task)

@@ -16,10 +16,10 @@ from nearfar_engine.kernels.lanes import LANES
 from nearfar_engine.task import Task
 from nearfar_engine.vectors.core.metrics import METRICS, all_distances
 from nearfar_engine.vectors.core.topk import FURTHEST
+from nearfar_engine.vectors.index import IvfIndex
 from nearfar_engine.vectors.methods.base import Method
 from nearfar_engine.vectors.methods.furthest.fixed_order import FixedOrder
 from nearfar_engine.vectors.methods.furthest.lines import gaussian_lines, measure_rows, project
-from nearfar_engine.vectors.scanner import Scanner
 
 _VOTERS = 2048
 _BALLOT = 32
@@ -51,11 +51,11 @@ class Ordering(Method):
             raise InvalidInputError("`projections` needs the `key` projection or depth")
 
     def build(
-        self, scanner: Scanner, vectors: Floats, rng: np.random.Generator, task: Task
+        self, index: IvfIndex, vectors: Floats, rng: np.random.Generator, task: Task
     ) -> FixedOrder:
-        transform = scanner.partition.transform
+        transform = index.partition.transform
         if self.key == "votes":
-            order = _by_votes(scanner, vectors, rng, task)
+            order = _by_votes(index, vectors, rng, task)
         else:
             lines = gaussian_lines(self.projections or 32, vectors.shape[1], rng, task)
             groups = measure_rows(project, lines, transform, vectors, task)
@@ -86,12 +86,12 @@ def _by_depth(lines: Iterable[Floats], count: int) -> Longs:
     return np.lexsort((-times, least))
 
 
-def _by_votes(scanner: Scanner, vectors: Floats, rng: np.random.Generator, task: Task) -> Longs:
+def _by_votes(index: IvfIndex, vectors: Floats, rng: np.random.Generator, task: Task) -> Longs:
     """A voter's i-th furthest row gets 1/i of a vote. Rows with none follow, by their radius."""
-    count, partition = len(vectors), scanner.partition
+    count, partition = len(vectors), index.partition
     voters = rng.choice(count, min(_VOTERS, count), replace=False)
     ranks = min(_BALLOT, count - 1)
-    ballots = scanner.exact_hits(vectors, voters, max(ranks, 1), FURTHEST, task).rows[:, :ranks]
+    ballots = index.exact_hits(vectors, voters, max(ranks, 1), FURTHEST, task).rows[:, :ranks]
     votes = np.bincount(ballots.ravel(), np.tile(1 / np.arange(1, ranks + 1), len(voters)), count)
     radii, used = np.empty(count, np.float32), partition.rows >= 0
     radii[partition.rows[used]] = np.repeat(partition.block_radii[:, 1], LANES)[used]

@@ -13,6 +13,7 @@ import numpy as np
 from nearfar_engine.arrays import Doubles, Floats, Ints, Longs, Mask
 from nearfar_engine.task import Task
 from nearfar_engine.vectors.core.metrics import all_distances
+from nearfar_engine.vectors.index import IvfIndex
 from nearfar_engine.vectors.ivf.transform import Transform, apply_transform
 from nearfar_engine.vectors.methods.base import Method
 from nearfar_engine.vectors.methods.furthest.ranked_lists import (
@@ -20,7 +21,6 @@ from nearfar_engine.vectors.methods.furthest.ranked_lists import (
     rank_rows,
     reserve_lists,
 )
-from nearfar_engine.vectors.scanner import Scanner
 
 
 class PivotLists(NamedTuple):
@@ -51,9 +51,9 @@ class Pivots(Method):
         self.check_sizes("pivots", "candidates")
 
     def build(
-        self, scanner: Scanner, vectors: Floats, rng: np.random.Generator, task: Task
+        self, index: IvfIndex, vectors: Floats, rng: np.random.Generator, task: Task
     ) -> PivotLists:
-        transform, (count, dim) = scanner.partition.transform, vectors.shape
+        transform, (count, dim) = index.partition.transform, vectors.shape
         wanted, candidates = min(self.pivots, count), min(self.candidates, count)
         reserve_lists(wanted, candidates, dim, "lower `pivots` or `candidates`", task)
         pivots = apply_transform(

@@ -13,6 +13,7 @@ from nearfar_engine.arrays import Floats, Ints, Longs, Mask
 from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.task import Task
 from nearfar_engine.vectors.core.metrics import COSINE
+from nearfar_engine.vectors.index import IvfIndex
 from nearfar_engine.vectors.ivf.transform import Transform, apply_transform
 from nearfar_engine.vectors.methods.base import Method
 from nearfar_engine.vectors.methods.furthest.lines import gaussian_lines, project
@@ -21,7 +22,6 @@ from nearfar_engine.vectors.methods.furthest.ranked_lists import (
     rank_rows,
     reserve_lists,
 )
-from nearfar_engine.vectors.scanner import Scanner
 
 
 class ProjectionLists(NamedTuple):
@@ -70,9 +70,9 @@ class Projections(Method):
         return lines, math.ceil(min(candidates, count))
 
     def build(
-        self, scanner: Scanner, vectors: Floats, rng: np.random.Generator, task: Task
+        self, index: IvfIndex, vectors: Floats, rng: np.random.Generator, task: Task
     ) -> ProjectionLists:
-        transform, (count, dim) = scanner.partition.transform, vectors.shape
+        transform, (count, dim) = index.partition.transform, vectors.shape
         projections, candidates = self.sizes(count, transform.metric)
         advice = "raise `c`" if self.c else "lower `projections` or `candidates`"
         reserve_lists(projections, candidates, dim, advice, task)

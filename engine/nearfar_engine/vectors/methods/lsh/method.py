@@ -14,12 +14,12 @@ from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.task import Task
 from nearfar_engine.vectors.core.costs import rerank_cost
 from nearfar_engine.vectors.core.metrics import all_distances
+from nearfar_engine.vectors.index import IvfIndex
 from nearfar_engine.vectors.ivf.transform import apply_transform
 from nearfar_engine.vectors.methods.base import Method
 from nearfar_engine.vectors.methods.lsh.hashes import collision, draw_hashes
 from nearfar_engine.vectors.methods.lsh.tables import Buckets, Tables, check_radius
 from nearfar_engine.vectors.query import Query
-from nearfar_engine.vectors.scanner import Scanner
 
 _MOST_HASHES = 64
 _SAMPLE = 100
@@ -77,9 +77,9 @@ class Lsh(Method):
         return min(costs, key=costs.__getitem__)
 
     def build(
-        self, scanner: Scanner, vectors: Floats, rng: np.random.Generator, task: Task
+        self, index: IvfIndex, vectors: Floats, rng: np.random.Generator, task: Task
     ) -> Tables:
-        transform, (count, dim) = scanner.partition.transform, vectors.shape
+        transform, (count, dim) = index.partition.transform, vectors.shape
         tables, depth = self.sizes(transform.metric, vectors, rng)
         lists = 1 if self.compact else self.projections
         size = 4 * count * tables * (lists + 1) + 8 * dim * tables * depth

@@ -1,4 +1,4 @@
-"""All that a segment builds for the scan: its partition and its two kinds of codes."""
+"""A segment's IVF index: its partition and its two kinds of codes, and when to use them."""
 
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from nearfar_engine.task import Task, slices
 from nearfar_engine.vectors.approximate.codes import RabitqCodes
 from nearfar_engine.vectors.approximate.margins import margins_for
 from nearfar_engine.vectors.core.costs import SHARED_SCAN_COST, brute_force_cost, scan_rerank_cost
+from nearfar_engine.vectors.core.rerank import by_product
 from nearfar_engine.vectors.core.topk import (
     BEST,
     FURTHEST,
@@ -31,50 +32,48 @@ _scan = trusting(scan)
 _TRIAL_QUERIES, _TRIAL_K = 8, 10
 
 
-class Scanner(NamedTuple):
+class IvfIndex(NamedTuple):
     partition: Partition
     codes: ScalarCodes
     rabitq: RabitqCodes
-    unpruned: Doubles
-    """The share of rows that trial searches had to re-rank: nearest, and then furthest. It tells
-    when brute force is cheaper."""
+    rerank_fractions: Doubles
+    """The share of rows that trial searches had to re-rank: nearest, and then furthest."""
 
-    def beats_brute_force(self, topk: TopK, params: SearchParams, allowed: int) -> bool:
-        """Not if few rows are allowed, if most are wanted, or if the bounds prune too little."""
-        (queries, dim), rows = topk.queries.shape, len(self.partition.rows)
-        reranks = self.unpruned.item(int(params.sign < 0)) * allowed + 2 * topk.keys.shape[1]
-        by_scan = rows * self.codes.cost + reranks * scan_rerank_cost(dim)
-        by_scan *= SHARED_SCAN_COST if queries >= TILE else 1
-        per_row = brute_force_cost(self.partition.transform.metric, dim, queries, allowed / rows)
-        return bool(by_scan < allowed * per_row)
+    def rerank_limit(self, topk: TopK, params: SearchParams, allowed: int) -> int:
+        """The true distances after which a scan gives way to brute force; 0 if that is cheaper.
 
-    def search(self, topk: TopK, params: SearchParams, view: SegmentView, recall: float) -> bool:
-        """Returns whether it has abandoned a query, because its bounds pruned far less than usual.
-
-        That happens where most rows tie, as they do for a zero vector under `dot`.
+        It is cheaper if few rows are allowed, if most are wanted, or if the bounds prune little.
+        The limit is for a query that ties with most rows, as a zero vector does under `dot`.
         """
-        partition, codes, rabitq, unpruned = self
-        share = max(16 * unpruned.item(int(params.sign < 0)), 1 / 32) if params.keep == BEST else 1
-        most_reranks = int(share * len(view.vectors)) + 8 * topk.keys.shape[1] + 512
-        margins = margins_for(rabitq, params, recall)
-        return _scan(partition, codes, rabitq, margins, topk, params, view, most_reranks)
+        (queries, dim), rows, k = topk.queries.shape, len(self.partition.rows), topk.keys.shape[1]
+        usual = self.rerank_fractions.item(int(params.sign < 0)) * allowed
+        by_scan = rows * self.codes.cost + (usual + 2 * k) * scan_rerank_cost(dim)
+        by_scan *= SHARED_SCAN_COST if queries >= TILE else 1
+        sharing = queries if by_product(self.partition.transform.metric, params, queries) else 1
+        if by_scan >= allowed * brute_force_cost(dim, sharing, allowed / rows):
+            return 0
+        return int(max(16 * usual, allowed / 32)) + 8 * k + 512 if params.keep == BEST else rows
+
+    def search(
+        self, topk: TopK, params: SearchParams, view: SegmentView, recall: float, limit: int
+    ) -> bool:
+        """Returns whether it has abandoned a query that passed the `rerank_limit`."""
+        margins = margins_for(self.rabitq, params, topk.keys.shape[1], recall)
+        return _scan(self.partition, self.codes, self.rabitq, margins, topk, params, view, limit)
 
     def exact_hits(
         self, vectors: Floats, rows: Longs, k: int, params: SearchParams, task: Task
     ) -> TopK:
         """The sorted hits of some of the segment's own rows, each leaving itself out."""
-        topk, never_abandoning = (
-            new_topk(vectors[rows], k, rows),
-            self._replace(unpruned=np.ones(2)),
-        )
+        topk = new_topk(vectors[rows], k, skip=rows)
         view = SegmentView(self.partition.transform.metric, vectors, NO_MASK, 0)
         groups = [topk.part(some) for some in slices(len(rows), 64)]
-        task.map(lambda group: never_abandoning.search(group, params, view, 1), groups)
+        task.map(lambda group: self.search(group, params, view, 1, len(vectors)), groups)
         sort_hits(topk, params.sign)
         return topk
 
 
-def build_scanner(metric: int, vectors: Floats, rng: np.random.Generator, task: Task) -> Scanner:
+def build_index(metric: int, vectors: Floats, rng: np.random.Generator, task: Task) -> IvfIndex:
     (count, dim), (rotation_rng,) = vectors.shape, rng.spawn(1)
     partition = build_partition(metric, vectors, rng, task.part(0.6))
     codes = ScalarCodes.empty(partition)
@@ -87,9 +86,9 @@ def build_scanner(metric: int, vectors: Floats, rng: np.random.Generator, task: 
         rabitq.encode(partition, residuals, blocks)
 
     task.part(0.38).map_rows(encode, len(partition.block_radii), LANES * dim)
-    scanner = Scanner(partition, codes, rabitq, np.zeros(2))
+    index = IvfIndex(partition, codes, rabitq, np.zeros(2))
     trial_rows = rng.integers(count, size=_TRIAL_QUERIES)
     for side, params in enumerate((NEAREST, FURTHEST)):
-        trial = scanner.exact_hits(vectors, trial_rows, _TRIAL_K, params, task.part(0.01))
-        scanner.unpruned[side] = trial.states["examined"].mean() / count
-    return scanner
+        trial = index.exact_hits(vectors, trial_rows, _TRIAL_K, params, task.part(0.01))
+        index.rerank_fractions[side] = trial.states["examined"].mean() / count
+    return index
