@@ -53,7 +53,7 @@ def built(name: str, points: Matrix, metric: str) -> Row:
 def run() -> Iterator[Row]:
     yield approximate(datasets.wordnet())
     yield approximate(datasets.complete_journey(), "dot")
-    for kind, dim in (("normal", 64), ("normal", 128), ("uniform", 256), ("clustered", 128)):
+    for kind, dim in (("normal", 96), ("normal", 128), ("uniform", 256), ("clustered", 128)):
         yield approximate(datasets.synthetic(kind, 2 * ROWS, dim))
     rng = np.random.default_rng(0)
     unit = rng.standard_normal((ROWS, 128), np.float32)

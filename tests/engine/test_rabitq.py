@@ -6,7 +6,8 @@ import pytest
 
 from nearfar_engine import Segment
 from nearfar_engine.kernels.lanes import LANES, store
-from nearfar_engine.vectors.approximate.codes import FACTOR, FOUR_BIT_MIDDLE, sign_variance
+from nearfar_engine.vectors.approximate.bounds import sign_variance
+from nearfar_engine.vectors.approximate.codes import FACTOR, FOUR_BIT_MIDDLE
 from nearfar_engine.vectors.approximate.products import (
     Sums,
     add_up_entries,

@@ -24,8 +24,8 @@ def embeddings(rng, count, dim=256):
 
 def factors(rng):
     """Items of one topic each with log-normal popularity, and users who like three topics."""
-    topics = rng.standard_normal((100, 64))
-    items = topics[rng.integers(100, size=ROWS)] + 0.5 * rng.standard_normal((ROWS, 64))
+    topics = rng.standard_normal((100, 96))
+    items = topics[rng.integers(100, size=ROWS)] + 0.5 * rng.standard_normal((ROWS, 96))
     users = topics[rng.integers(100, size=(3, QUERIES))].sum(axis=0)
     return items * rng.lognormal(0, 0.5, (ROWS, 1)), users + rng.standard_normal(users.shape)
 
@@ -106,7 +106,7 @@ def near_ties(rng, kind, dim):
 @pytest.mark.parametrize(
     ("kind", "dim", "order", "banded"),
     [
-        ("dense", 64, "nearest", False),
+        ("dense", 96, "nearest", False),
         ("dense", 128, "furthest", True),
         ("sparse", 128, "nearest", False),
         ("dense", 200, "nearest", True),
@@ -129,7 +129,7 @@ def test_the_guarantee_holds_where_it_is_tight(kind, dim, order, banded):
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine", "dot"])
-@pytest.mark.parametrize(("dim", "offset"), [(64, 0), (100, 1e4), (300, 3)])
+@pytest.mark.parametrize(("dim", "offset"), [(128, 0), (100, 1e4), (300, 3)])
 def test_with_wide_margins_the_look_up_scan_equals_brute_force(metric, dim, offset):
     rng = np.random.default_rng(dim)
     queries, *parts = np.split(embeddings(rng, 17_012, dim) * 1e3 + offset, [12, 8512])
@@ -172,7 +172,7 @@ def test_the_look_up_scan_is_used_only_where_it_saves_work():
     assert search(segments, queries, Query(method="exact", recall=0.9)).exact.all()
 
 
-@pytest.mark.parametrize(("metric", "dim"), [("manhattan", 128), ("euclidean", 16)])
+@pytest.mark.parametrize(("metric", "dim"), [("manhattan", 128), ("euclidean", 64)])
 def test_without_signs_the_answer_is_exact(metric, dim):
     rows = np.random.default_rng(4).standard_normal((ROWS, dim))
     assert search([Segment.of(rows, metric).build()], rows[:3], Query(recall=0.5)).exact.all()

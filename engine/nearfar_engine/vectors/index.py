@@ -77,7 +77,7 @@ def build_index(metric: int, vectors: Floats, rng: np.random.Generator, task: Ta
     (count, dim), (rotation_rng,) = vectors.shape, rng.spawn(1)
     partition = build_partition(metric, vectors, rng, task.part(0.6))
     codes = ScalarCodes.empty(partition)
-    rabitq = RabitqCodes.empty(partition, codes, dim, rotation_rng)
+    rabitq = RabitqCodes.empty(partition, dim, rotation_rng)
     task.reserve(size_of((codes, rabitq)), "the quantised codes", "raise the memory budget")
 
     def encode(blocks: slice) -> None:

@@ -17,14 +17,7 @@ from nearfar_engine.kernels.bits import wide
 from nearfar_engine.kernels.hadamard import GROUP
 from nearfar_engine.kernels.jit import helper
 from nearfar_engine.kernels.lanes import LANES, Lanes, element, load, multiply_add, prefetch, splat
-from nearfar_engine.vectors.approximate.codes import (
-    BIAS,
-    CENTRE_ERROR,
-    FACTOR,
-    TERMS,
-    RabitqCodes,
-    sign_variance,
-)
+from nearfar_engine.vectors.approximate.codes import BIAS, CENTRE_ERROR, FACTOR, TERMS, RabitqCodes
 from nearfar_engine.vectors.approximate.products import four_bit_product
 from nearfar_engine.vectors.approximate.queries import RotatedQueries
 from nearfar_engine.vectors.exact.bounds import cell_bound
@@ -44,6 +37,18 @@ class SignBound(NamedTuple):
     weight: float
     offset: float
     error: float
+
+
+@helper
+def sign_variance(signs: int, width: int, square: float, step: float) -> float:
+    """Of a product's estimate from the first m signs of D, for f = 1 and a query with this square.
+
+    |e|² is m − ⟨y, r⟩² / |r|², and a coordinate's mean size is |r| √(2 / (π D)). Rounding to
+    `step` adds step² / 12 for each table.
+    """
+    return (
+        square * signs * (1 - 2 / math.pi * signs / width) / (width - 1) + signs / 4 * step**2 / 12
+    )
 
 
 @helper
@@ -89,8 +94,6 @@ def bound_by_four_bits(
     number: int,
 ) -> None:
     """Give the rows of the list with this `number` finer bounds, or NaN if they cannot be hits."""
-    if len(codes.four_bits) == 0:
-        return
     slots, words = lists.slots[number, : lists.sizes[number]], codes.four_bits.shape[1]
     values, weights, scales = lists.estimates[number], rotated.weights[query], rotated.scales[query]
     for at in range(-_CODES_AHEAD, len(slots)):

@@ -13,7 +13,7 @@ from nearfar_engine.vectors.approximate.codes import GROUP_BYTES, TERM_BYTES, Ra
 from nearfar_engine.vectors.exact.bounds import unpruned_blocks
 from nearfar_engine.vectors.exact.context import Context, Scores
 
-ALLOWANCE = 0.03
+ALLOWANCE = 0.02
 """Of the exact scan's cost. It is granted once at the start, and again as cells are scanned."""
 
 _SAMPLED_CELLS = 16
@@ -32,6 +32,12 @@ def initial_balance(
     for cell in range(stride // 2, cells, stride):
         blocks += stride * len(unpruned_blocks(context, query, cell, scores))
     return ALLOWANCE * blocks * LANES * exact_row_cost - _ROTATION_COST * len(codes.signs)
+
+
+@helper
+def candidates_cost(candidates: int, groups: int) -> float:
+    """Most end at their four-bit codes or sooner, and a few are re-ranked."""
+    return candidates * max(1800.0, 500.0 * groups)
 
 
 @helper

@@ -4,22 +4,19 @@
 2. All signs.
 3. Four bits a coordinate, stored by row, for the rows that the signs leave.
 
-Short vectors have no prefix, and the shortest have no four-bit codes either.
+Vectors of up to 128 dimensions have no prefix.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from nearfar_engine.arrays import Array, Doubles, Floats, Ints, aligned_zeros, round_up
 from nearfar_engine.kernels.hadamard import GROUP
-from nearfar_engine.kernels.jit import helper
 from nearfar_engine.kernels.lanes import LANES
 from nearfar_engine.vectors.approximate.rotation import Rotation, rotate_all
-from nearfar_engine.vectors.core.costs import rerank_cost, scan_rerank_cost
 from nearfar_engine.vectors.core.metrics import MANHATTAN
-from nearfar_engine.vectors.exact.codes import ScalarCodes, by_block
+from nearfar_engine.vectors.exact.codes import by_block
 from nearfar_engine.vectors.ivf.partition import Partition, Residuals
 from nearfar_engine.vectors.ivf.transform import squares
 
@@ -34,8 +31,8 @@ FOUR_BIT_MIDDLE = 7.5
 
 _LEAST_ROWS = 8192
 """Smaller segments are always searched exactly, which is quick enough."""
-_LARGEST_FOUR_BIT_SHARE = 0.2
-"""Of a float32 vector's bytes. Larger codes would be little quicker to fetch than the vector."""
+_LARGEST_FOUR_BIT_SHARE = 0.22
+"""Of a float32 vector's bytes. Where codes are larger, the exact scan is about as fast."""
 
 
 class RabitqCodes(NamedTuple):
@@ -48,30 +45,21 @@ class RabitqCodes(NamedTuple):
     """[slot, word]. The first half of a group's coordinates is in the low bits of its bytes."""
     four_bit_terms: Floats
     """[slot, term], without the error along the centre: these codes are fine enough as it is."""
-    candidate_cost: float
-    """Of a row that the signs leave. The final threshold rules out about a third for nothing."""
 
     @classmethod
-    def empty(
-        cls, partition: Partition, exact: ScalarCodes, dim: int, rng: np.random.Generator
-    ) -> "RabitqCodes":
-        """There are no codes where they would not halve what the exact scan reads, nor where the
-        score is not a product of the stored coordinates."""
-        width, pca = round_up(dim, GROUP), partition.pca
-        groups = width // GROUP
-        is_large = len(partition.rows) >= _LEAST_ROWS
-        is_product = partition.transform.metric != MANHATTAN and pca.coordinates == dim
-        halves_reads = 2 * (groups * GROUP_BYTES + TERM_BYTES) <= exact.cost
-        blocks = len(partition.block_radii) if is_product and halves_reads and is_large else 0
-        has_four_bits = width / 2 + TERM_BYTES <= _LARGEST_FOUR_BIT_SHARE * 4 * dim
-        slots = blocks * LANES if has_four_bits else 0
+    def empty(cls, partition: Partition, dim: int, rng: np.random.Generator) -> "RabitqCodes":
+        """It has no rows where codes would not pay, or the score is no product of coordinates."""
+        width = round_up(dim, GROUP)
+        is_product = partition.transform.metric != MANHATTAN and partition.pca.coordinates == dim
+        is_compact = width / 2 + TERM_BYTES <= _LARGEST_FOUR_BIT_SHARE * 4 * dim
+        has_rows = is_product and is_compact and len(partition.rows) >= _LEAST_ROWS
+        groups, blocks = width // GROUP, len(partition.block_radii) if has_rows else 0
         return cls(
-            Rotation.random(dim if blocks else 0, rng),
+            Rotation.random(dim if has_rows else 0, rng),
             aligned_zeros((groups, blocks, 4 * LANES), np.int32),
             aligned_zeros((min(groups, 2), blocks, TERMS, LANES), np.float32),
-            aligned_zeros((slots, width // 8), np.int32),
-            aligned_zeros((slots, 2), np.float32),
-            900 + 0.2 * rerank_cost(dim) if has_four_bits else 0.7 * scan_rerank_cost(dim),
+            aligned_zeros((blocks * LANES, width // 8), np.int32),
+            aligned_zeros((blocks * LANES, 2), np.float32),
         )
 
     def encode(self, partition: Partition, residuals: Residuals, blocks: slice) -> None:
@@ -95,37 +83,17 @@ class RabitqCodes(NamedTuple):
         signs = is_positive * np.float32(2) - 1
         for stage, code in zip(self.sign_terms, (signs, signs[:, :GROUP]), strict=False):
             stage[blocks] = by_block(terms(code))
-        if len(self.four_bits):
-            slots = slice(blocks.start * LANES, blocks.stop * LANES)
-            steps = np.abs(rows).max(axis=1, keepdims=True).clip(1e-30) / (FOUR_BIT_MIDDLE + 0.49)
-            levels = np.floor(rows / steps + (FOUR_BIT_MIDDLE + 0.5))
-            self.four_bits[slots] = _pack_four_bits(levels.astype(np.uint8))
-            self.four_bit_terms[slots] = terms(levels - FOUR_BIT_MIDDLE)[:, [BIAS, FACTOR]]
+        slots = slice(blocks.start * LANES, blocks.stop * LANES)
+        steps = np.abs(rows).max(axis=1, keepdims=True).clip(1e-30) / (FOUR_BIT_MIDDLE + 0.49)
+        levels = np.floor(rows / steps + (FOUR_BIT_MIDDLE + 0.5))
+        self.four_bits[slots] = _pack_four_bits(levels.astype(np.uint8))
+        self.four_bit_terms[slots] = terms(levels - FOUR_BIT_MIDDLE)[:, [BIAS, FACTOR]]
 
     def _rotated_directions(self, points: Doubles) -> tuple[Floats, Doubles]:
         """Also gives their lengths. Unit vectors keep float32 clear of underflow."""
         lengths = np.sqrt(squares(points))
         directions = (points * (1 / lengths.clip(1e-300))[:, None]).astype(np.float32)
         return rotate_all(self.rotation, directions), lengths
-
-
-@helper
-def sign_variance(signs: int, width: int, square: float, step: float) -> float:
-    """Of a product's estimate from the first m signs of D, for f = 1 and a query with this square.
-
-    |e|² is m − ⟨y, r⟩² / |r|², and a coordinate's mean size is |r| √(2 / (π D)). Rounding to
-    `step` adds step² / 12 for each table.
-    """
-    return (
-        square * signs * (1 - 2 / math.pi * signs / width) / (width - 1) + signs / 4 * step**2 / 12
-    )
-
-
-@helper
-def four_bit_variance(width: int, square: float, step: float) -> float:
-    """Likewise. f is about the code's own step, so |e|² is D / 12. The query's rounding to `step`
-    meets codes of at most 7.5."""
-    return width / 12 * (square / (width - 1) + (FOUR_BIT_MIDDLE * step) ** 2)
 
 
 def _pack_four_bits(levels: Array) -> Ints:

@@ -32,12 +32,12 @@ def margins_for(codes: RabitqCodes, params: SearchParams, k: int, recall: float)
     edges = 1 + math.isfinite(params.low if params.sign > 0 else params.high)
     miss = min(1 - recall, 0.6) * _SAFETY * min(k / _FEW_HITS, 1) / edges  # Under a half, so z > 0.
     # Far rows stand out too little for the prefix to rule out whole blocks.
-    return _margins(miss, len(codes.signs) > 1 and params.sign > 0, len(codes.four_bits) > 0)
+    return _margins(miss, len(codes.signs) > 1 and params.sign > 0)
 
 
 @lru_cache(256)
-def _margins(miss: float, with_prefix: bool, with_four_bits: bool) -> Margins:
+def _margins(miss: float, with_prefix: bool) -> Margins:
     """By the union bound, the stages' chances of losing a hit add up to at most `miss`."""
-    prefix, four_bit = _PREFIX_SHARE * with_prefix, _FOUR_BIT_SHARE * with_four_bits
-    shares = prefix, 1 - prefix - four_bit, four_bit
+    prefix = _PREFIX_SHARE if with_prefix else 0.0
+    shares = prefix, 1 - prefix - _FOUR_BIT_SHARE, _FOUR_BIT_SHARE
     return Margins(*(share and -NormalDist().inv_cdf(miss * share) for share in shares))

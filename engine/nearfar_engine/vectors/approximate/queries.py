@@ -14,7 +14,7 @@ from nearfar_engine.arrays import Array, Floats, Ints, Record
 from nearfar_engine.kernels.hadamard import GROUP
 from nearfar_engine.kernels.jit import helper, kernel
 from nearfar_engine.kernels.scratch import aligned_words
-from nearfar_engine.vectors.approximate.codes import FOUR_BIT_MIDDLE, four_bit_variance
+from nearfar_engine.vectors.approximate.codes import FOUR_BIT_MIDDLE
 from nearfar_engine.vectors.approximate.rotation import Rotation, rotate
 from nearfar_engine.vectors.core.metrics import length_of
 from nearfar_engine.vectors.exact.queries import quantise
@@ -67,7 +67,10 @@ def rotate_query(
     _fill_tables(result, rotated.tables[query], scales)
     step, _, weight_sum = quantise(result, rotated.weights[query])
     scales.weight_step, scales.weight_zero = step, FOUR_BIT_MIDDLE * weight_sum * step
-    variance = four_bit_variance(len(result), length_of(result) ** 2, step)
+    # For f = 1, which is about the code's own step, |e|² is D / 12. The weights' rounding meets
+    # codes of at most 7.5.
+    width, square = len(result), length_of(result) ** 2
+    variance = width / 12 * (square / (width - 1) + (FOUR_BIT_MIDDLE * step) ** 2)
     scales.four_bit_error = four_bit_margin * math.sqrt(variance)
 
 

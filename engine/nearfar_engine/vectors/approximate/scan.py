@@ -15,7 +15,12 @@ from nearfar_engine.vectors.approximate.bounds import (
     estimate_by_signs,
     sign_bound,
 )
-from nearfar_engine.vectors.approximate.budget import ALLOWANCE, initial_balance, look_up_cost
+from nearfar_engine.vectors.approximate.budget import (
+    ALLOWANCE,
+    candidates_cost,
+    initial_balance,
+    look_up_cost,
+)
 from nearfar_engine.vectors.approximate.codes import ALL_SIGNS, PREFIX, RabitqCodes
 from nearfar_engine.vectors.approximate.margins import Margins
 from nearfar_engine.vectors.approximate.products import Sums, add_up_entries, sums_at
@@ -112,7 +117,7 @@ def scan_by_look_up(
             block, sums = wide(element(state.blocks, at)), sums_at(state.sums, groups, wide(at))
             bounds = estimate_by_signs(bound, codes.sign_terms[ALL_SIGNS], block, sums)
             add_block(context, lists, query, block, bounds, scores)
-        cost = (lists.sizes[query] - size) * codes.candidate_cost
+        cost = candidates_cost(lists.sizes[query] - size, groups)
         if cost > exact_cost:
             lists.sizes[query], lists.likely[query] = size, likely
             return False
