@@ -24,7 +24,7 @@ from nearfar_engine.vectors.exact.bounds import cell_bound
 from nearfar_engine.vectors.exact.candidates import Candidates
 from nearfar_engine.vectors.exact.context import Context, score_window
 
-_CODES_AHEAD = 16
+_CODES_AHEAD, _BLOCKS_AHEAD = 16, 24
 
 
 class SignBound(NamedTuple):
@@ -77,6 +77,8 @@ def estimate_by_signs(
 ) -> tuple[Lanes, Lanes]:
     """The estimated scores of a block's rows, and their error margins."""
     at = block * TERMS * LANES
+    for term in range(TERMS):
+        prefetch(terms, at + (_BLOCKS_AHEAD * TERMS + term) * LANES)
     factors, known = load(terms, at + FACTOR * LANES), load(terms, at + BIAS * LANES) + bound.base
     known = multiply_add(load(terms, at + CENTRE_ERROR * LANES), bound.along, known)
     products = multiply_add(sums, bound.weight, splat(np.float32(bound.offset)))

@@ -36,8 +36,9 @@ def initial_balance(
 
 @helper
 def candidates_cost(candidates: int, groups: int) -> float:
-    """Most end at their four-bit codes or sooner, and a few are re-ranked."""
-    return candidates * max(1800.0, 500.0 * groups)
+    """Most end at their four-bit codes. The figure for short vectors is higher, because their
+    exact scan tends to run from the cache, which candidates do not."""
+    return candidates * (2800.0 if groups == 1 else max(1800.0, 500.0 * groups))
 
 
 @helper

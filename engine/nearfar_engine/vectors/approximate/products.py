@@ -17,11 +17,23 @@ from nearfar_engine.kernels.bytewise import (
     look_up,
 )
 from nearfar_engine.kernels.jit import helper
-from nearfar_engine.kernels.lanes import LANES, Lanes, element, load, splat, store, to_float, total
+from nearfar_engine.kernels.lanes import (
+    LANES,
+    Lanes,
+    element,
+    load,
+    prefetch,
+    splat,
+    store,
+    to_float,
+    total,
+)
 from nearfar_engine.vectors.approximate.queries import GROUPS_A_RUN
 
 _NIBBLES = 0x0F0F0F0F
 _BLOCK_WORDS = 4 * LANES
+_AHEAD = 24 * _BLOCK_WORDS
+"""About a cell. The hardware does not foresee that the groups are read in turn."""
 
 
 class Sums(NamedTuple):
@@ -69,6 +81,7 @@ def _look_up_group(signs: Ints, group: int, tables: Ints, blocks: Ints, octets: 
 
 @helper
 def _entries(signs: Ints, at: int, tables: tuple[Lanes, Lanes]) -> Lanes:
+    prefetch(signs, at + _AHEAD)
     both = load(signs, at)
     return look_up(tables[0], both & _NIBBLES) + look_up(tables[1], high_nibbles(both))
 
