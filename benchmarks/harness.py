@@ -65,6 +65,9 @@ def speed_row(
     """Race against the fastest of `peers`, where each call does `count` operations."""
     own, *others = race(ours, *peers.values())
     best, name = min(zip(others, peers, strict=True))
+    if len(peers) > 3:
+        # Among many, each inherits the cache of a different one, so the two meet again alone.
+        own, best = race(ours, peers[name])
     peer = f"{name}, {duration(best / count)}"
     return Row(work, duration(own / count), peer, best / own, target, quality)
 

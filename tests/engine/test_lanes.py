@@ -4,13 +4,15 @@ import numba
 import numpy as np
 import pytest
 
-from nearfar_engine import Segment
+from nearfar_engine import Task
 from nearfar_engine.kernels.bits import block_distances
 from nearfar_engine.kernels.bytewise import look_up
 from nearfar_engine.kernels.lanes import LANES, load, store, store_where
+from nearfar_engine.vectors.core.metrics import DOT
 from nearfar_engine.vectors.exact.codes import pack_six_bits
 from nearfar_engine.vectors.exact.products import TILE, byte_products, shared_products, unpack
 from nearfar_engine.vectors.exact.queries import prepare_queries
+from nearfar_engine.vectors.ivf.partition import build_partition
 
 
 @numba.njit
@@ -73,7 +75,7 @@ def test_bits_are_counted(words):
 @pytest.mark.parametrize("dim", [32, 224])
 def test_byte_products_do_not_overflow_on_the_largest_codes(signs, dim):
     rng = np.random.default_rng(0)
-    partition = Segment.of(rng.normal(size=(64, dim)), "dot").build().index.partition
+    partition = build_partition(DOT, rng.standard_normal((64, dim), np.float32), rng, Task())
     queries = np.resize(signs, dim) * (
         1 + rng.random((12 * TILE, dim)) * rng.random((12 * TILE, 1))
     )

@@ -69,21 +69,19 @@ def _look_up_group(signs: Ints, group: int, tables: Ints, blocks: Ints, octets: 
         at = (8 * group + 2 * part) * LANES
         return load(tables, at), load(tables, at + LANES)
 
+    def entries(at: int, low_and_high: tuple[Lanes, Lanes]) -> Lanes:
+        prefetch(signs, at + _AHEAD)
+        both, (low, high) = load(signs, at), low_and_high
+        return look_up(low, both & _NIBBLES) + look_up(high, high_nibbles(both))
+
     a, b, c, d = pair(0), pair(1), pair(2), pair(3)
     for position in range(len(blocks)):
         at = (group * signs.shape[1] + element(blocks, position)) * _BLOCK_WORDS
-        first = _entries(signs, at, a) + _entries(signs, at + LANES, b)
-        found = first + (_entries(signs, at + 2 * LANES, c) + _entries(signs, at + 3 * LANES, d))
+        first = entries(at, a) + entries(at + LANES, b)
+        found = first + (entries(at + 2 * LANES, c) + entries(at + 3 * LANES, d))
         if group % GROUPS_A_RUN:
             found += load(octets, position * LANES)
         store(octets, position * LANES, found)
-
-
-@helper
-def _entries(signs: Ints, at: int, tables: tuple[Lanes, Lanes]) -> Lanes:
-    prefetch(signs, at + _AHEAD)
-    both = load(signs, at)
-    return look_up(tables[0], both & _NIBBLES) + look_up(tables[1], high_nibbles(both))
 
 
 @helper

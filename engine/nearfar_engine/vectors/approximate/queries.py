@@ -81,7 +81,7 @@ def _fill_tables(point: Floats, tables: Ints, scales: Record) -> None:
     for table in range(len(point) // 4):
         (load, byte), half = divmod(table >> 1, 4), table & 1
         start, shift = ((2 * load + half) * 4 + byte) * 16, _shift(point, table)
-        a, b, c, d = _coordinates(point, table)
+        a, b, c, d = point[4 * table : 4 * table + 4]
         for code in range(16):
             value = a * _SIGNS[0, code] + b * _SIGNS[1, code] + c * _SIGNS[2, code]
             value += d * _SIGNS[3, code] + shift
@@ -107,13 +107,8 @@ def _table_step(point: Floats) -> float:
 
 
 @helper
-def _coordinates(point: Floats, table: int) -> tuple[float, float, float, float]:
-    at = np.uint32(4 * table)
-    return point[at], point[at + 1], point[at + 2], point[at + 3]
-
-
-@helper
 def _shift(point: Floats, table: int) -> float:
     """The size of a table's least value."""
-    a, b, c, d = _coordinates(point, table)
-    return (abs(a) + abs(b)) + (abs(c) + abs(d))
+    a, b, c, d = point[4 * table : 4 * table + 4]
+    size: float = (abs(a) + abs(b)) + (abs(c) + abs(d))
+    return size
