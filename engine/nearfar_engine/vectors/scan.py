@@ -64,7 +64,7 @@ def scan(
         cell, group, is_sweep = next_visit(context, order, look_up.is_used)
         if cell < 0:
             break
-        exact_visits, most_likely = 0, MOST_LIKELY if is_sweep else 0
+        exact_visits, most_likely = wide(0), MOST_LIKELY * is_sweep
         for query in group:
             if order.visited[query, cell]:
                 continue

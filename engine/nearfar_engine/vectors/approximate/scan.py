@@ -104,16 +104,16 @@ def scan_by_look_up(
     for at in range(0, count, LANES):
         store(state.blocks, at, load(LANE_NUMBERS, 0) + (blocks.start + at))
     if margins.prefix:
-        balances[query] -= look_up_cost(count, 1)
-        bound = sign_bound(context, query, cell, scales, 1, width, margins.prefix)
-        count = _test_blocks(state, query, PREFIX, bound, scores, count)
+        balances[query] -= look_up_cost(count, wide(1))
+        bound = sign_bound(context, query, cell, scales, wide(1), width, margins.prefix)
+        count = _test_blocks(state, query, wide(PREFIX), bound, scores, count)
         for at in range(count):
             state.blocks[at] = blocks.start + state.passed[at]
     if count:
         balances[query] -= look_up_cost(count, groups)
         bound = sign_bound(context, query, cell, scales, groups, width, margins.signs)
         size, likely = lists.sizes[query], lists.likely[query]
-        for at in state.passed[: _test_blocks(state, query, ALL_SIGNS, bound, scores, count)]:
+        for at in state.passed[: _test_blocks(state, query, wide(ALL_SIGNS), bound, scores, count)]:
             block, sums = wide(element(state.blocks, at)), sums_at(state.sums, groups, wide(at))
             bounds = estimate_by_signs(bound, codes.sign_terms[ALL_SIGNS], block, sums)
             add_block(context, lists, query, block, bounds, scores)

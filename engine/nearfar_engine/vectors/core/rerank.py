@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from nearfar_engine.arrays import Floats, Ints, Longs
+from nearfar_engine.kernels.bits import wide
 from nearfar_engine.kernels.heaps import heapify, pop
 from nearfar_engine.kernels.jit import helper, kernel
 from nearfar_engine.task import slices
@@ -58,8 +59,8 @@ def _rerank_each(
                 break
             # A shared list is in cache after its first query.
             if own == query and position + 1 < sizes[own]:
-                prefetch_row(view.vectors, lists[own, position + 1])
-            rerank(topk, params, view, query, lists[own, position])
+                prefetch_row(view.vectors, wide(lists[own, position + 1]))
+            rerank(topk, params, view, query, wide(lists[own, position]))
 
 
 @kernel

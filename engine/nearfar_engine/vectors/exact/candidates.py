@@ -146,7 +146,7 @@ def drop_ruled_out(context: Context, lists: Candidates, query: int) -> None:
 def rerank_likely(context: Context, lists: Candidates, query: int) -> None:
     """Re-rank the last list, best first. Each hit tightens the threshold, and the rows that then
     fail it go back to the query's list."""
-    number, keys, positions, count = len(lists.sizes) - 1, lists.keys, lists.positions, 0
+    number, keys, positions, count = len(lists.sizes) - 1, lists.keys, lists.positions, wide(0)
     slots, least = lists.slots[number], threshold(context, score_window(context, query))
     for at in range(lists.sizes[number]):
         keys[count], positions[count] = lists.estimates[number, at], at

@@ -6,7 +6,7 @@ import numpy as np
 
 from nearfar_engine.arrays import Doubles, Floats, Ints, Longs
 from nearfar_engine.errors import InvalidInputError
-from nearfar_engine.kernels.bits import rank_of
+from nearfar_engine.kernels.bits import rank_of, wide
 from nearfar_engine.kernels.heaps import heapify, pop, sink
 from nearfar_engine.kernels.jit import helper, kernel
 from nearfar_engine.vectors.core.topk import (
@@ -79,7 +79,7 @@ def _probe(
         seen, left = np.zeros(count // 64 + 1, np.int64), budget
         while waiting and left and not is_done(topk, params, query):
             cursor = cursors[queue[0]]
-            row = buckets.rows[cursor[_TABLE], cursor[_LIST], cursor[_POSITION]]
+            row = wide(buckets.rows[cursor[_TABLE], cursor[_LIST], cursor[_POSITION]])
             if not seen[row >> 6] >> (row & 63) & 1 and is_allowed(view.allowed, row):
                 seen[row >> 6] |= 1 << (row & 63)
                 rerank(topk, params, view, query, row)
