@@ -36,6 +36,10 @@ class Dataset:
     rows: Matrix
     queries: Matrix
 
+    @property
+    def has_unit_rows(self) -> bool:
+        return bool(np.allclose((self.rows**2).sum(axis=1), 1, atol=1e-4))
+
 
 def require(path: Path, source: str) -> Path:
     if not path.exists():

@@ -45,9 +45,9 @@ def flat_peers(work: Contender) -> dict[str, Contender]:
 
 def as_inner_product(data: Dataset) -> tuple[faiss.Index, Matrix]:
     """A flat index and queries for which the largest product is the largest distance."""
-    squares = (data.rows**2).sum(axis=1, keepdims=True)
     rows, queries = data.rows, -data.queries
-    if not np.allclose(squares, 1, atol=1e-4):
+    if not data.has_unit_rows:
+        squares = (rows**2).sum(axis=1, keepdims=True)
         rows = np.hstack([rows, squares / 2])
         queries = np.hstack([queries, np.ones((len(queries), 1), np.float32)])
     index = faiss.IndexFlatIP(rows.shape[1])

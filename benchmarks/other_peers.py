@@ -22,9 +22,9 @@ def scann_peer(data: Dataset, leaves: int, dimensions: int, k: int) -> Peer:
     if not folder.exists():
         builder = scann.scann_ops_pybind.builder(data.rows, k, "dot_product")
         if leaves:
-            builder = builder.tree(leaves, 1, spherical=has_unit_rows(data))
+            builder = builder.tree(leaves, 1, spherical=data.has_unit_rows)
         # Its authors' threshold for anisotropic quantisation assumes rows of unit length.
-        builder = builder.score_ah(dimensions, 0.2 if has_unit_rows(data) else float("nan"))
+        builder = builder.score_ah(dimensions, 0.2 if data.has_unit_rows else float("nan"))
         index = builder.reorder(k).build()
         folder.mkdir()
         index.serialize(str(folder))
@@ -50,7 +50,7 @@ def scann_peer(data: Dataset, leaves: int, dimensions: int, k: int) -> Peer:
 def symphony_peer(data: Dataset, degree: int, k: int) -> Peer:
     path = datasets.CACHE / f"{data.name}-symphony-{degree}"
     if not path.exists():
-        metric = "l2" if has_unit_rows(data) else "ip"
+        metric = "l2" if data.has_unit_rows else "ip"
         index = rabitqlib.SymqgIndex(data.rows.shape[1], max_degree=degree, metric=metric, seed=0)
         index.add(data.rows)
         index.save(path)
@@ -60,7 +60,3 @@ def symphony_peer(data: Dataset, degree: int, k: int) -> Peer:
         lambda ef_search: lambda queries: search(queries, k, ef_search)[::-1],
         rising("ef_search", least=k),
     )
-
-
-def has_unit_rows(data: Dataset) -> bool:
-    return bool(np.allclose(np.linalg.norm(data.rows, axis=1), 1, atol=1e-4))

@@ -52,6 +52,7 @@ class IvfIndex(NamedTuple):
         sharing = queries if by_product(self.partition.transform.metric, params, queries) else 1
         if by_scan >= allowed * brute_force_cost(dim, sharing, allowed / rows):
             return 0
+        # Far above what trial searches needed, with room for a large k and a small segment.
         return int(max(16 * usual, allowed / 32)) + 8 * k + 512 if params.keep == BEST else rows
 
     def search(

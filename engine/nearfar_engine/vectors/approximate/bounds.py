@@ -41,14 +41,13 @@ class SignBound(NamedTuple):
 
 @helper
 def sign_variance(signs: int, width: int, square: float, step: float) -> float:
-    """Of a product's estimate from the first m signs of D, for f = 1 and a query with this square.
+    """The variance of ⟨y, q⟩ for the first m signs of D, with f = 1 and |q|² = `square`.
 
     |e|² is m − ⟨y, r⟩² / |r|², and a coordinate's mean size is |r| √(2 / (π D)). Rounding to
     `step` adds step² / 12 for each table.
     """
-    return (
-        square * signs * (1 - 2 / math.pi * signs / width) / (width - 1) + signs / 4 * step**2 / 12
-    )
+    of_signs = square * signs * (1 - 2 / math.pi * signs / width) / (width - 1)
+    return of_signs + signs / 4 * step**2 / 12
 
 
 @helper
@@ -56,17 +55,13 @@ def sign_bound(
     context: Context, query: int, cell: int, scales: Record, groups: int, width: int, margin: float
 ) -> SignBound:
     """For the prefix, which is one group of signs, or for all groups of a rotation's `width`."""
-    partition, prepared, centre = (
-        context.partition,
-        context.prepared,
-        cell_bound(context, query, cell),
-    )
+    partition, prepared = context.partition, context.prepared
+    centre = cell_bound(context, query, cell)
     centre_length, square = partition.cells[cell].length, prepared.scalars[query].length ** 2
     along = np.float64(prepared.to_centres[query, cell] / centre_length) if centre_length else 0.0
     orthogonal_square = max(square - along**2, 0.0) + 4 * partition.pca.rounding * square
-    error = (
-        2 * margin * math.sqrt(sign_variance(groups * GROUP, width, orthogonal_square, scales.step))
-    )
+    variance = sign_variance(groups * GROUP, width, orthogonal_square, scales.step)
+    error = 2 * margin * math.sqrt(variance)
     zero = scales.prefix_zero if groups == 1 else scales.zero
     return SignBound(centre.base, centre.slack, 2 * along, -2 * scales.step, 2 * zero, error)
 

@@ -48,7 +48,7 @@ class RabitqCodes(NamedTuple):
 
     @classmethod
     def empty(cls, partition: Partition, dim: int, rng: np.random.Generator) -> "RabitqCodes":
-        """It has no rows where codes would not pay, or the score is no product of coordinates."""
+        """Room for the codes; none for Manhattan, a truncating PCA, or where they do not pay."""
         width = round_up(dim, GROUP)
         is_product = partition.transform.metric != MANHATTAN and partition.pca.coordinates == dim
         is_compact = width / 2 + TERM_BYTES <= _LARGEST_FOUR_BIT_SHARE * 4 * dim

@@ -52,7 +52,7 @@ class LookUpScan(NamedTuple):
     rotated: RotatedQueries
     exact_row_cost: float
     balances: Doubles
-    """For each query, that of `budget`; NaN before its first visit."""
+    """Each query's saved work, as `budget.py` counts it; NaN before its first visit."""
     is_used: Mask
     """For each query, whether it has scanned a cell in this way."""
     blocks: Ints
@@ -147,7 +147,7 @@ def _test_blocks(
 def rerank_look_up_list(
     context: Context, state: LookUpScan, query: int, most_likely: int, most_deferred: int
 ) -> None:
-    """Re-rank the likely rows if they exceed `most_likely`, and all if they exceed the other."""
+    """Re-rank the likely rows past `most_likely`, and the whole list past `most_deferred`."""
     codes, rotated, lists = state.codes, state.rotated, state.lists
     if lists.likely[query] > most_likely:
         bound_by_four_bits(

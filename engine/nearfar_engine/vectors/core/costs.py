@@ -24,6 +24,6 @@ def scan_rerank_cost(dim: int) -> float:
 
 
 def brute_force_cost(dim: int, sharing: int, density: float) -> float:
-    """For one query and one row, with so many queries in a matrix product and rows so dense."""
+    """For one query and one row. `sharing` queries share a product; `density` is the mask's."""
     alone = rerank_cost(dim) * (1 - density / 3)
     return alone if sharing == 1 else dim + 150 + 2 * alone / sharing

@@ -92,10 +92,10 @@ def add_block(
     while unchecked and (len(segment.allowed) or params.keep == SAMPLE):
         lane = lowest_bit(unchecked)
         row = wide(partition.rows[block * LANES + lane])
-        is_kept = is_allowed(segment.allowed, row) & is_wanted(
-            topk, params, query, segment.offset + row
-        )
-        lanes, unchecked = lanes ^ (not is_kept) << lane, unchecked & unchecked - 1
+        is_kept = is_allowed(segment.allowed, row)
+        is_kept &= is_wanted(topk, params, query, segment.offset + row)
+        lanes ^= (not is_kept) << lane  # Clear the row's bit, without a branch.
+        unchecked &= unchecked - 1
     signed = estimates * -params.sign
     _append(lists, query, (load(LANE_NUMBERS, 0) + block * LANES, signed, signed + errors), lanes)
     lists.likely[query] += popcount(lanes & at_least(signed, threshold(context, scores)))

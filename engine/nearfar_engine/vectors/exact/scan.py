@@ -72,10 +72,8 @@ def scan_exactly(
     """Bound the cell's rows for the first `visits` of the state, and re-rank the likely ones."""
     codes, weights, metric = state.codes, context.prepared.weights, context.segment.metric
     queries, firsts, ends = state.visits[0], state.visits[1], state.visits[2]
-    tiled, record = (
-        0 if metric == MANHATTAN else visits - visits % TILE,
-        context.partition.cells[cell],
-    )
+    record = context.partition.cells[cell]
+    tiled = 0 if metric == MANHATTAN else visits - visits % TILE
     if tiled:
         unpack(codes.words, wide(record.first), state.unpacked[: record.last - record.first])
     start = 0
@@ -129,7 +127,7 @@ def _list_candidates(
 def rerank_exact_list(
     context: Context, state: ExactScan, query: int, most_likely: int, most_deferred: int
 ) -> None:
-    """Re-rank the likely rows if they exceed `most_likely`, and all if they exceed the other."""
+    """Re-rank the likely rows past `most_likely`, and the whole list past `most_deferred`."""
     codes, lists, width = state.codes, state.lists, state.codes.trailing.shape[1]
     if lists.likely[query] > most_likely:
         take_likely(context, lists, query)
