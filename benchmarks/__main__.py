@@ -31,6 +31,7 @@ SUITES = (
     "limits",
     "avx2",
     "service",
+    "serving",
     "size",
     "join_memory",
     "imports",

@@ -1,9 +1,6 @@
 """Through HTTP: requests a second, a published ground truth, and probes beside a large body."""
 
-import json
 import os
-import re
-import shutil
 import statistics
 import subprocess
 import tempfile
@@ -16,24 +13,11 @@ import orjson
 
 from benchmarks import datasets, truth
 from benchmarks.harness import Row, duration, seconds
+from benchmarks.load import send
 from benchmarks.server import process, serving
 from nearfar import Client
 
-ROUNDS, SECONDS, CONNECTIONS = 5, 2, 16
-
-
-def requests_a_second(url: str, body: object) -> float:
-    if not shutil.which("wrk"):
-        raise datasets.MissingDataError("The load generator is missing: install Debian's wrk")
-    with tempfile.NamedTemporaryFile("w", suffix=".lua") as script:
-        script.write('wrk.method = "POST"\nwrk.headers["Content-Type"] = "application/json"\n')
-        script.write(f"wrk.body = [==[{json.dumps(body)}]==]\n")
-        script.flush()
-        command = ["wrk", "-t1", f"-c{CONNECTIONS}", f"-d{SECONDS}s", "-s", script.name, url]
-        report = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    if "Non-2xx" in report or "Socket errors" in report:
-        raise RuntimeError(f"some requests failed:\n{report}")
-    return float(re.search(r"Requests/sec:\s+([\d.]+)", report)[1])
+ROUNDS, CONNECTIONS = 5, 16
 
 
 def throughput(client: Client, url: str) -> Row:
@@ -46,7 +30,9 @@ def throughput(client: Client, url: str) -> Row:
     body = {"vector": data.queries[0].tolist(), "k": 10, "method": "ordering"}
     with process("-m", "benchmarks.conventional") as peer:
         routes = [f"{base}/v1/indexes/load/furthest" for base in (url, peer.url)]
-        laps = [[requests_a_second(route, body) for route in routes] for _ in range(ROUNDS + 1)]
+        laps = [
+            [send(route, [body], CONNECTIONS).rate for route in routes] for _ in range(ROUNDS + 1)
+        ]
     ours, theirs = map(statistics.median, zip(*laps[1:], strict=True))
     return Row(
         f"HTTP, 128-d furthest 10 by `ordering`, {CONNECTIONS} connections",

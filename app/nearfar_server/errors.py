@@ -138,6 +138,11 @@ def as_problem(error: Exception) -> ProblemError:
     return ProblemError("the server met an unexpected error; its log has the details")
 
 
+def quoted_name(name: str) -> str:
+    """A field or a key as one step of a path, such as `where.$or[1].price`."""
+    return name if name.removeprefix("$").isidentifier() and len(name) < 64 else quoted(name)
+
+
 def quoted(text: object) -> str:
     """A user's value as it appears in a message: escaped, and cut short."""
     shown = repr(text)

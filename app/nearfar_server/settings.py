@@ -66,6 +66,8 @@ class Settings(BaseSettings):
     max_batch: PositiveInt = 10_000
     max_hits: PositiveInt = 10_000_000
     max_tokens: PositiveInt = 1_000_000
+    max_list: PositiveInt = 1_000_000
+    max_tests: PositiveInt = 1000
     max_id: Size = ByteSize(512)
     max_attributes: Size = ByteSize(64 << 10)
 

@@ -9,6 +9,7 @@ from contextlib import ExitStack, suppress
 import numpy as np
 from numba.core import event
 
+from nearfar_engine.columns import EXISTS, KeyIndex, Keys, Program, Table, most_frequent, select
 from nearfar_engine.embedding.fjlt import Fjlt, SparseRows
 from nearfar_engine.hamming.lookup import Signatures, check
 from nearfar_engine.hamming.signatures import Signer
@@ -69,13 +70,24 @@ def _embeddings() -> None:
     fjlt.embed_sparse(SparseRows(np.arange(2), np.ones(2, np.float32), np.array([0, 2])))
 
 
+def _columns() -> None:
+    table = Table.of(np.frombuffer(bytearray(b'{"a":1}'), np.uint8), np.array([0, 7]))
+    mask = np.ones(1, np.bool_)
+    select(table, Program.of([EXISTS, 1], b'["a"]', 1), np.zeros(0, np.int32), mask)
+    most_frequent([(table, mask)], b'"a"', 1)
+    index = KeyIndex.of(table.text, np.array([0, 7]))
+    index.find(Keys.of_list(b"[1]"), mask, 0, np.zeros(1, np.int64))
+    index.sorted_rows()
+
+
 _WORKLOADS = {
     "vector search": _vectors,
     "embeddings": _embeddings,
     "joins": _joins,
     "filters": _filters,
+    "attribute columns": _columns,
 }
-_FOR_A_HELPER = ("embeddings", "joins", "filters")
+_FOR_A_HELPER = ("embeddings", "joins", "filters", "attribute columns")
 
 
 class _BetweenPasses(event.Listener):  # type: ignore[misc]

@@ -30,6 +30,7 @@ QUERIES = [
     ("furthest", {}),
     ("nearest", {"k": 50, "where": {"shop": 1}}),
     ("nearest", {"exclude": list(range(0, 9000, 90)), "with_attributes": True}),
+    ("nearest", {"only": list(range(0, 12_000, 11))}),
     ("furthest", {"method": "ordering"}),
     ("annulus", BAND),
     ("annulus", BAND | {"order": "diverse"}),
@@ -44,6 +45,10 @@ def load(client, name, placement):
         shops = [{"shop": row % 3} for row in range(start, stop)]
         index.upsert(range(start, stop), VECTORS[start:stop], shops)
     index.delete(range(100, 200))
+    index.update(range(0, 12_000, 7), set={"shop": 1})
+    index.update([300], vectors=VECTORS[:1])
+    index.update(range(200, 250), set={"gone": True})
+    index.delete(where={"gone": True})
     eventually(lambda: not index.describe().unplaced)
     return index
 

@@ -35,47 +35,72 @@ class Writer:
 
 
 class Items(Writer):
+    """The state maps each id to the value in its vector or set, and that of an attribute."""
+
     def write(self, client, rng, state):
-        ids = rng.integers(IDS, size=rng.choice([1, 20, 1500])).tolist()
-        if rng.random() < 0.3:
-            for item in ids:
-                state.pop(item, None)
-            self.handle(client).delete(ids)
-        else:
-            values = rng.integers(1, 10**6, size=len(ids)).tolist()
-            state.update(zip(ids, values, strict=True))
-            self.upsert(client, ids, values)
+        ids, handle = (
+            rng.integers(IDS, size=rng.choice([1, 20, 1500])).tolist(),
+            self.handle(client),
+        )
+        values = rng.integers(1, 10**6, size=len(ids)).tolist()
+        where = {"stock": {"lt": values[0] // 4}}
+        chosen = [item for item, (_, stock) in state.items() if stock < values[0] // 4]
+        match rng.choice(
+            ["upsert"] * 4 + ["update"] * 3 + ["delete", "update where", "delete where"]
+        ):
+            case "upsert":
+                state.update(zip(ids, zip(values, values, strict=True), strict=True))
+                self.upsert(client, ids, values, [{"v": v, "stock": v} for v in values])
+            case "update":
+                pairs = zip(ids, values, strict=True)
+                state.update({item: (state[item][0], v) for item, v in pairs if item in state})
+                handle.update(ids, [{"stock": v} for v in values])
+            case "delete":
+                for item in ids:
+                    state.pop(item, None)
+                handle.delete(ids)
+            case "update where" if state:
+                state.update({item: (state[item][0], values[-1]) for item in chosen})
+                handle.update(where=where, set={"stock": values[-1]})
+            case "delete where" if state:
+                for item in chosen:
+                    del state[item]
+                handle.delete(where=where)
+
+    def state_of(self, items, contents):
+        assert [row["v"] for row in items.attributes] == [row[0] for row in contents]
+        pairs = zip(items.ids, items.attributes, strict=True)
+        return {item: (row["v"], row["stock"]) for item, row in pairs}
 
 
 class Vectors(Items):
     def handle(self, client):
         return client.index("index")
 
-    def upsert(self, client, ids, values):
-        self.handle(client).upsert(ids, np.outer(values, np.ones(48)), [{"v": v} for v in values])
+    def upsert(self, client, ids, values, attributes):
+        self.handle(client).upsert(ids, np.outer(values, np.ones(48)), attributes)
         if values[0] % 4 == 0:
             self.handle(client).build().wait()
 
     def read(self, client):
         items = self.handle(client).get(range(IDS))
-        assert [row["v"] for row in items.attributes] == [row[-1] for row in items.vectors]
         hits = self.handle(client).furthest(np.zeros(48), k=IDS + 1, with_attributes=True).hits
         assert sorted(hit.id for hit in hits) == items.ids
-        return {item: row["v"] for item, row in zip(items.ids, items.attributes, strict=True)}
+        return self.state_of(items, items.vectors)
 
 
 class Baskets(Items):
     def handle(self, client):
         return client.sets("sets")
 
-    def upsert(self, client, ids, values):
-        self.handle(client).upsert(ids, [[value, -value] for value in values])
+    def upsert(self, client, ids, values, attributes):
+        self.handle(client).upsert(ids, [[value, -value] for value in values], attributes)
         if values[0] % 8 == 0:
             client.join("sets", threshold=0.5).wait().cancel()
 
     def read(self, client):
         items = self.handle(client).get(range(IDS))
-        return {item: tokens[0] for item, tokens in zip(items.ids, items.sets, strict=True)}
+        return self.state_of(items, items.sets)
 
 
 class Codes(Writer):

@@ -104,7 +104,7 @@ DEEP = {"a": [[[[[[[[[[[[[[[[[[[[[[[[[[[[[[[1]]]]]]]]]]]]]]]]]]]]]]]]]]]]]]]}
         ("furthest", {}, "exactly one of `vector`, `id` and"),
         ("furthest", {"vector": [1, 2, 3]}, "vector: expected 2 values, got 3"),
         ("furthest", QUERY | {"where": {"a": {"near": 1}}}, "where.a.near"),
-        ("furthest", QUERY | {"where": {"a": {}}}, "where: a condition needs"),
+        ("furthest", QUERY | {"where": {"a": {}}}, "a condition needs"),
         ("furthest", QUERY | {"where": {"a": {"gt": 1, "lt": "b"}}}, "all numbers or all strings"),
         ("nearest/batch", {"vectors": [[1, 2]] * 10_001}, "vectors: expected at most 10000"),
         ("build", {"methods": {"projections": {"c": 1}}}, "methods.projections: `c` must be"),

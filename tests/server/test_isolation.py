@@ -12,8 +12,8 @@ import pytest
 from nearfar import Client, TransportError
 from nearfar_engine import Fjlt
 from nearfar_engine.vectors import search
+from nearfar_server.catalog.attributes.selection import Selection
 from nearfar_server.catalog.joins import starting as joins
-from nearfar_server.catalog.resources import index as indexes
 from nearfar_server.storage import Store
 from tests.processes import eventually, local
 
@@ -76,21 +76,17 @@ def test_reads_go_on_while_every_write_waits_for_the_disk(own, monkeypatch):
     assert len({write.result().name for write in writes}) == 40
 
 
-def test_a_slow_first_condition_on_one_index_holds_up_no_other(own, monkeypatch):
+def test_a_slow_condition_on_one_index_holds_up_no_other(own, monkeypatch):
     url, client = own
-    slow = client.create_index("slow", 64)
+    slow, where = client.create_index("slow", 64), {"year": {"in": [3, *range(1000, 3000)]}}
     slow.upsert(range(499), ROWS[:499], YEARS[:499])
-    is_slow = lambda attributes, _task: len(attributes) == 499  # noqa: E731
-    with (
-        ThreadPoolExecutor(20) as threads,
-        held(monkeypatch, indexes, "index_terms", is_slow) as begun,
-    ):
-        asked = [threads.submit(slow.nearest, ROWS[0], where={"year": 3}) for _ in range(20)]
+    is_slow = lambda _selection, snapshot: snapshot.count == 499  # noqa: E731
+    with ThreadPoolExecutor(20) as threads, held(monkeypatch, Selection, "mask", is_slow) as begun:
+        asked = [threads.submit(slow.nearest, ROWS[0], where=where) for _ in range(20)]
         eventually(lambda: begun)
         for _ in range(10):
             assert_reads_work(url, client)
     assert [one.result().ids for one in asked] == [[3]] * 20
-    assert len(begun) == 1
 
 
 def test_callers_who_stop_waiting_for_a_job_free_their_slots(tmp_path, monkeypatch):

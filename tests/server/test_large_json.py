@@ -72,7 +72,7 @@ def test_a_large_body_is_never_parsed_in_one_call(http, client, name, monkeypatc
 def test_large_and_small_bodies_are_checked_alike(http, client, name, monkeypatch, route, body):
     client.create_index(name, 1)
     small = http.post(f"/v1/indexes/{name}/{route}", json=body)
-    monkeypatch.setattr(intake, "_SMALL_BODY", 0)
+    monkeypatch.setattr(intake, "SMALL_BODY", 0)
     monkeypatch.setattr(intake, "_VALUES_AT_ONCE", 1)
     large = http.post(f"/v1/indexes/{name}/{route}", json=body)
     assert large.status_code == small.status_code

@@ -1,6 +1,7 @@
 """Mixed writes, builds and restarts, against a dictionary."""
 
 import tempfile
+from unittest.mock import patch
 
 import numpy as np
 import orjson
@@ -9,20 +10,40 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
 from nearfar_engine import Query, Task
+from nearfar_server.catalog.attributes.selection import Selection
+from nearfar_server.catalog.attributes.updates import (
+    Change,
+    delete_where,
+    update_by_id,
+    update_where,
+)
+from nearfar_server.catalog.browsing import count_items, list_items
+from nearfar_server.catalog.collection import layers
 from nearfar_server.catalog.collection.building import build
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.catalog.resources.index import Index, IndexConfig
 from nearfar_server.catalog.searching import Search
 from nearfar_server.settings import Settings
-from tests import brute
+from tests import brute, brute_where
 
-seeds, sizes = st.integers(0, 2**32), st.sampled_from([1, 5, 60, 600])
+seeds, sizes = st.integers(0, 2**32), st.sampled_from([1, 5, 60, 900])
+
+IDS, LIMITS = 1200, Settings()
+CHANGES = [
+    Change({"shop": 1}, []),
+    Change({"tags": [1, "x"]}, ["shop"]),
+    Change({"shop": 2.5}, ["tags"]),
+]
+WHERES = [{"shop": 1}, {"tags": {"exists": True}}, {"$not": {"shop": {"lt": 2}}}]
 
 
 class IndexModel(RuleBasedStateMachine):
     @initialize(metric=st.sampled_from(brute.METRICS))
     def create(self, metric):
         self.folder, self.metric, self.items = tempfile.TemporaryDirectory(), metric, {}
+        # Layers of a few rows would otherwise merge at once, and never be stored.
+        self.patch = patch.object(layers, "_TINY", 2)
+        self.patch.start()
         self.open()
         self.catalog.put(Index, "model", IndexConfig(dim=3, metric=metric))
 
@@ -34,6 +55,7 @@ class IndexModel(RuleBasedStateMachine):
     def teardown(self):
         if hasattr(self, "catalog"):
             self.catalog.close()
+            self.patch.stop()
             self.folder.cleanup()
 
     @property
@@ -43,25 +65,61 @@ class IndexModel(RuleBasedStateMachine):
     @rule(seed=seeds, size=sizes)
     def upsert(self, seed, size):
         rng = np.random.default_rng(seed)
-        ids = [n if rng.random() < 0.5 else str(n) for n in rng.integers(900, size=size).tolist()]
+        ids = [n if rng.random() < 0.5 else str(n) for n in rng.integers(IDS, size=size).tolist()]
         vectors, shops = rng.integers(1, 5, (size, 3)), rng.integers(3, size=size).tolist()
-        for item in zip(ids, vectors, shops, strict=True):
+        attributes = [{"shop": n} for n in shops]
+        for item in zip(ids, vectors, attributes, strict=True):
             self.items.pop(str(item[0]), None)
             self.items[str(item[0])] = item
-        columns = self.index.columns_of(ids, vectors, [{"shop": n} for n in shops])
+        columns = self.index.columns_of(ids, vectors, attributes)
         assert self.index.append(columns) == len(self.items)
 
     @rule(seed=seeds, size=sizes)
     def delete(self, seed, size):
-        ids = np.random.default_rng(seed).integers(900, size=3 * size).tolist()
+        ids = np.random.default_rng(seed).integers(IDS, size=3 * size).tolist()
         assert self.index.remove(ids) == sum(bool(self.items.pop(str(n), None)) for n in ids)
+
+    def change(self, key, change, vector=None):
+        item, old_vector, attributes = self.items[key] if vector is None else self.items.pop(key)
+        kept = {name: one for name, one in attributes.items() if name not in change.unset}
+        self.items[key] = item, old_vector if vector is None else vector, kept | change.set
+
+    @rule(seed=seeds, size=sizes, with_vectors=st.sampled_from([False, False, True]))
+    def update(self, seed, size, with_vectors=False):
+        rng = np.random.default_rng(seed)
+        ids = rng.permutation(IDS)[:size].tolist()
+        changes = [CHANGES[n] for n in rng.integers(len(CHANGES), size=size)]
+        vectors = rng.integers(1, 5, (size, 3)).astype(np.float32) if with_vectors else None
+        missing = [n for n in ids if str(n) not in self.items]
+        for place, item in enumerate(ids):
+            if str(item) in self.items:
+                self.change(str(item), changes[place], vectors[place] if with_vectors else None)
+        reply = update_by_id(self.index, ids, changes, vectors)
+        assert reply == {"updated": size - len(missing), "missing": missing}
+
+    @rule(where=st.sampled_from(WHERES), change=st.sampled_from([*CHANGES, None]))
+    def update_or_delete_where(self, where, change):
+        chosen, selection = self.chosen(where), Selection(LIMITS, where)
+        for key in [str(item[0]) for item in chosen]:
+            self.change(key, change) if change else self.items.pop(key)
+        if change:
+            assert update_where(self.index, selection, change)["updated"] == len(chosen)
+        else:
+            assert delete_where(self.index, selection)["deleted"] == len(chosen)
+
+    def chosen(self, where):
+        return [item for item in self.items.values() if brute_where.holds(item[2], where or {})]
+
+    @rule()
+    def shorten_log(self):
+        self.catalog.jobs.lane("build").submit(self.index.shorten_log).result()
 
     @rule(seed=seeds, interrupted=st.booleans())
     def build(self, seed, interrupted):
-        writes = [self.upsert, self.delete] if interrupted else []
+        writes = [self.update, self.upsert, self.update, self.delete] if interrupted else []
 
         def write_meanwhile(_share):
-            if writes:
+            for _ in writes[:2]:
                 writes.pop()(seed + len(writes), 60)
 
         lane, task = self.catalog.jobs.lane("build"), Task(advance=write_meanwhile)
@@ -78,13 +136,26 @@ class IndexModel(RuleBasedStateMachine):
         assert self.index.describe()["count"] == len(self.items)
         vector = np.array([[1.0, 2.0, 4.0]])
         for order, sign, k, where in (("nearest", 1, 999, None), ("furthest", -1, 7, {"shop": 1})):
-            chosen = [item for item in self.items.values() if not where or item[2] == 1]
+            chosen = self.chosen(where)
             truth = brute.distances(self.metric, vector[0], [item[1] for item in chosen])
             expected = [chosen[row][0] for row in np.argsort(sign * truth, kind="stable")[:k]]
-            (result,) = Search(self.index, vector, "vector", (), where).results(
+            (result,) = Search(self.index, vector, "vector", Selection(LIMITS, where)).results(
                 Query(order, k), False
             )
-            assert [hit["id"] for hit in orjson.loads(orjson.dumps(result["hits"]))] == expected
+            assert [hit["id"] for hit in as_json(result["hits"])] == expected
+
+    @invariant()
+    def listings_and_counts_agree(self):
+        items = sorted(self.items.values(), key=lambda item: brute_where.id_order(item[0]))
+        page = as_json(list_items(self.index, Selection(LIMITS), IDS, None, False))
+        assert (page["ids"], page["attributes"]) == ([i[0] for i in items], [i[2] for i in items])
+        groups = as_json(count_items(self.index.snapshot, Selection(LIMITS), "shop", 9))["groups"]
+        counts = {brute_where.typed(group["value"]): group["count"] for group in groups}
+        assert counts == brute_where.counts(page["attributes"], "shop")
+
+
+def as_json(reply):
+    return orjson.loads(orjson.dumps(reply))
 
 
 TestIndexModel = IndexModel.TestCase

@@ -10,7 +10,7 @@ from http.client import parse_headers
 import httpx
 import pytest
 
-from nearfar_server.api.intake import Incoming
+from nearfar_server.api.bodies import Incoming
 from nearfar_server.errors import UnreadableError
 from tests.processes import local
 

@@ -11,6 +11,7 @@ from nearfar_server.api.access import READS
 from nearfar_server.api.queries import Batch, Options, Result, Results, Single, answer
 from nearfar_server.api.replies import Json
 from nearfar_server.api.routing import TheCatalog, new_router
+from nearfar_server.api.selecting import Warned
 from nearfar_server.api.waiting import run_query, run_read
 from nearfar_server.catalog.resources.index import Index
 from nearfar_server.errors import InvalidError
@@ -59,7 +60,7 @@ class Histogram(BaseModel):
     counts: list[int] = Field(description="From one edge up to the next; the last is inclusive.")
 
 
-class Profile(BaseModel):
+class Profile(Warned):
     count: int
     quantiles: dict[str, float] = Field(examples=[{"0": 0.1, "0.01": 0.4, "0.5": 0.9, "1": 1.3}])
     ranks: dict[str, float] = Field(description="The distance of the 1st, 5th, 10th… nearest item.")
@@ -88,4 +89,6 @@ async def profile(catalog: TheCatalog, name: str, body: ProfileQuery) -> Json:
     """How the distances from a vector or an item to all items are spread."""
     index = catalog.get(Index, name)
     search = await run_read(body.search, index)
-    return await run_query(search.pool, index, math.inf, lambda _: Json(search.profile(body.bins)))
+    return await run_query(
+        search.pool, index, math.inf, lambda _: Json(search.profile(body.bins) | search.warnings())
+    )

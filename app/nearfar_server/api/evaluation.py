@@ -3,12 +3,13 @@
 import math
 from typing import Literal
 
-from pydantic import BaseModel, Field
+from pydantic import Field
 
 from nearfar_server.api.access import READS
 from nearfar_server.api.queries import Batch, SearchOptions
 from nearfar_server.api.replies import Json
 from nearfar_server.api.routing import TheCatalog, new_router
+from nearfar_server.api.selecting import Warned
 from nearfar_server.api.waiting import Check, run_query, run_read
 from nearfar_server.catalog.resources.index import Index
 
@@ -22,7 +23,7 @@ class RecallQuery(SearchOptions, Batch):
     """The kind of query."""
 
 
-class MeasuredRecall(BaseModel):
+class MeasuredRecall(Warned):
     recall: float = Field(description="The share of the exact hits that were found. Ties count.")
     took_ms: float = Field(description="The mean time of one search, as it was asked for.")
     exact_ms: float = Field(description="The mean time of one exact search.")
@@ -35,6 +36,6 @@ async def evaluate_index(catalog: TheCatalog, name: str, body: RecallQuery) -> J
     search = await run_read(body.search, index)
 
     def work(check: Check) -> Json:
-        return Json(search.evaluate(query, check))
+        return Json(search.evaluate(query, check) | search.warnings())
 
     return await run_query(search.pool, index, math.inf, work)

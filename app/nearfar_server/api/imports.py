@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from fastapi import Query, Request
 
-from nearfar_server.api.intake import Incoming
+from nearfar_server.api.bodies import Incoming
 from nearfar_server.api.jobs import STARTS_JOB, Wait, started
 from nearfar_server.api.replies import Json
 from nearfar_server.api.routing import TheCatalog, new_router

@@ -5,16 +5,29 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from nearfar_server.api.access import READS
-from nearfar_server.api.fields import Id, Rows
+from nearfar_server.api.fields import Id
+from nearfar_server.api.items import (
+    AttributeRows,
+    Deleted,
+    Deletion,
+    Listing,
+    Page,
+    Update,
+    Updated,
+    add_count_and_export,
+)
 from nearfar_server.api.jobs import STARTS_JOB, Wait, started
 from nearfar_server.api.matrices import Vectors
 from nearfar_server.api.replies import Json
-from nearfar_server.api.resources import CollectionFacts, Count, Deleted, Ids, add_resource_routes
+from nearfar_server.api.resources import CollectionFacts, Count, Ids, add_resource_routes
 from nearfar_server.api.routing import TheCatalog, new_router
 from nearfar_server.api.waiting import run_write
+from nearfar_server.catalog import browsing
+from nearfar_server.catalog.collection.ids import check_parallel
 from nearfar_server.catalog.finding import find_items
 from nearfar_server.catalog.resource import Schema
 from nearfar_server.catalog.resources.index import Index, IndexConfig, Methods
+from nearfar_server.errors import InvalidError
 
 
 class IndexFacts(CollectionFacts, IndexConfig):
@@ -28,7 +41,7 @@ class IndexFacts(CollectionFacts, IndexConfig):
 class Items(Vectors, Ids):
     """Parallel lists. An item replaces any with the same id, attributes included."""
 
-    attributes: Rows[dict[str, Any] | None] | None = Field(
+    attributes: AttributeRows | None = Field(
         None, examples=[[{"genre": ["Comedy"], "year": 1994}, {"year": 2001}]]
     )
 
@@ -38,6 +51,19 @@ class StoredItems(BaseModel):
     vectors: list[list[float]]
     attributes: list[dict[str, Any]]
     missing: list[Id]
+
+
+class IndexUpdate(Vectors, Update):
+    """Give `ids` with parallel lists, or `where`. An item with a new vector counts as rewritten."""
+
+
+class IndexListing(Listing):
+    with_vectors: bool = Field(False, examples=[True])
+    """Adds the vectors as they are held: on an index with an embedder, the embedded ones."""
+
+
+class ItemPage(Page):
+    vectors: list[list[float]] = Field(default_factory=list, description="If asked for.")
 
 
 class Find(Schema):
@@ -73,7 +99,7 @@ def upsert_items(catalog: TheCatalog, name: str, body: Items) -> Json:
 
 @router.post("/{name}/items/get", response_model=StoredItems, **READS)
 def get_items(catalog: TheCatalog, name: str, body: Ids) -> Json:
-    return Json(catalog.get(Index, name).get(body.ids))
+    return Json(browsing.get_items(catalog.get(Index, name), body.ids))
 
 
 @router.post("/{name}/items/find", response_model=Found, **READS)
@@ -82,9 +108,29 @@ def find(catalog: TheCatalog, name: str, body: Find) -> Json:
     return Json({"items": find_items(catalog.get(Index, name).snapshot, body.text, body.limit)})
 
 
+@router.post("/{name}/items/update", response_model=Updated)
+def update_items(catalog: TheCatalog, name: str, body: IndexUpdate) -> Json:
+    """Change some attributes of items, or their vectors, and keep the rest. All or nothing."""
+    index, vectors = catalog.get(Index, name), None
+    if body.vectors is not None or body.sparse is not None:
+        if body.ids is None:
+            raise InvalidError("vectors: give them with `ids`")
+        vectors = index.admit(body.rows(index.input_dim))
+        check_parallel(body.ids, vectors=vectors)
+        vectors = index.as_held(vectors)
+    return Json(body.apply(index, vectors))
+
+
 @router.post("/{name}/items/delete", response_model=Deleted)
-def delete_items(catalog: TheCatalog, name: str, body: Ids) -> Json:
-    return Json({"deleted": catalog.get(Index, name).remove(body.ids)})
+def delete_items(catalog: TheCatalog, name: str, body: Deletion) -> Json:
+    """Delete the items with these ids, or those that meet a condition."""
+    return Json(body.apply(catalog.get(Index, name)))
+
+
+@router.post("/{name}/items/list", response_model=ItemPage, **READS)
+def list_items(catalog: TheCatalog, name: str, body: IndexListing) -> Json:
+    """Page through the items by id. Each that lasts throughout comes exactly once."""
+    return Json(body.page(catalog.get(Index, name), body.with_vectors))
 
 
 @router.post("/{name}/build", **STARTS_JOB)
@@ -94,4 +140,5 @@ async def build_index(catalog: TheCatalog, name: str, body: Build, wait: Wait = 
     return await started(catalog, job, wait)
 
 
+add_count_and_export(router, Index)
 add_resource_routes(router, Index, IndexFacts)

@@ -1,32 +1,29 @@
 """Taking requests in within bounds: their number, their bytes, and what parsing them would take."""
 
-import asyncio
 import codecs
 import io
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from typing import Any
 
-from starlette.requests import ClientDisconnect
 from starlette.types import Receive
 
+from nearfar_server.api.bodies import SMALL_BODY, Gunzipped, Incoming
 from nearfar_server.api.large_json import parse_in_pieces, validate_in_pieces
 from nearfar_server.catalog.resource import Context
-from nearfar_server.errors import BusyError, TooLargeError, UnreadableError
+from nearfar_server.errors import BusyError
 
-_SMALL_BODY = 64 << 10
 _BODIES_AT_ONCE = 2
 """The bytes of large bodies that are held at a time, in units of the limit on one."""
 _BYTES_A_VALUE = 100
 _VALUES_AT_ONCE = 100_000
 """Up to about this many, one call parses a body within a few milliseconds."""
-_IDLE_SECONDS = 60
 
 
 class Intake:
     """One request's share of the server. Used on the event loop alone, so it needs no lock."""
 
-    def __init__(self, load: "Load", receive: Receive, declared: int) -> None:
-        self._load, self._receive, self._declared = load, receive, declared
+    def __init__(self, load: "Load", receive: Receive, headers: Mapping[bytes, bytes]) -> None:
+        self._load, self._receive, self._headers = load, receive, headers
         self._bytes = self._slots = 0
 
     def admit(self) -> None:
@@ -40,16 +37,19 @@ class Intake:
 
     async def parse(self, schema: Any, in_thread: Callable[..., Awaitable[Any]]) -> Any:
         body = await self._body()
-        if len(body) < _SMALL_BODY:
+        if len(body) < SMALL_BODY:
             return schema.model_validate_json(body or b"{}")
         return await in_thread(_parse_large, schema, body, self._load.context)
 
     async def _body(self) -> bytes:
         limit, body = self._load.context.settings.max_body, io.BytesIO()
-        incoming = Incoming(self._receive, self._declared, limit)
+        declared = int(self._headers.get(b"content-length", 0))
+        sent = Incoming(self._receive, declared, limit)
+        is_gzip = self._headers.get(b"content-encoding", b"").lower() in (b"gzip", b"x-gzip")
+        incoming = Gunzipped(sent, limit) if is_gzip else sent
         while incoming.has_more:
             body.write(await incoming.piece())
-            if (size := body.tell()) >= _SMALL_BODY:
+            if (size := body.tell()) >= SMALL_BODY:
                 self._load.bytes += size - self._bytes
                 self._bytes = size
                 if self._load.bytes > _BODIES_AT_ONCE * limit:
@@ -72,36 +72,3 @@ def _parse_large(schema: Any, body: bytes, context: Context) -> Any:
     if values <= _VALUES_AT_ONCE:
         return schema.model_validate_json(body)
     return validate_in_pieces(schema, parse_in_pieces(body), values // _VALUES_AT_ONCE)
-
-
-class Incoming:
-    """A body as it arrives. It is refused as soon as it is known to be too long."""
-
-    def __init__(self, receive: Receive, declared: int, limit: int) -> None:
-        self._receive, self._declared, self._limit, self._size = receive, declared, limit, 0
-        self.has_more = True
-
-    async def piece(self) -> bytes:
-        if self._declared > self._limit:
-            raise self._too_long()
-        if self._size or self._declared >= _SMALL_BODY:
-            try:
-                message = await asyncio.wait_for(self._receive(), _IDLE_SECONDS)
-            except TimeoutError:
-                raise UnreadableError(f"the body stalled for {_IDLE_SECONDS} seconds") from None
-        else:
-            message = await self._receive()
-        if message["type"] == "http.disconnect":
-            raise ClientDisconnect
-        piece: bytes = message.get("body", b"")
-        self._size, self.has_more = self._size + len(piece), message.get("more_body", False)
-        if self._size > self._limit:
-            raise self._too_long()
-        if not self.has_more and self._size < self._declared:
-            raise UnreadableError(f"the body ended after {self._size} of {self._declared} bytes")
-        return piece
-
-    def _too_long(self) -> TooLargeError:
-        return TooLargeError(
-            f"this body may have {self._limit:d} bytes at most; send it in several parts"
-        )

@@ -7,7 +7,7 @@ from pydantic import BaseModel, Field
 
 from nearfar_engine import Join
 from nearfar_engine.sets import JoinMethod
-from nearfar_server.api.fields import Id
+from nearfar_server.api.fields import Id, Limit
 from nearfar_server.api.jobs import STARTS_JOB, Wait, started
 from nearfar_server.api.replies import Download, Json
 from nearfar_server.api.routing import TheCatalog, new_router
@@ -19,7 +19,6 @@ from nearfar_server.catalog.resource import Seed
 from nearfar_server.errors import InvalidError
 from nearfar_server.files.exports import MEDIA_TYPES, WRITERS, Format
 
-Limit = Annotated[int, Field(ge=1, le=100_000)]
 Cursor = Annotated[str, Field(pattern=r"^[0-9]{0,18}$", description="From the page before.")]
 
 _PAGE = 1000

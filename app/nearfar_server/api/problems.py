@@ -11,7 +11,7 @@ from nearfar_server.errors import (
     InvalidError,
     ProblemError,
     UnreadableError,
-    quoted,
+    quoted_name,
 )
 
 MEDIA_TYPE = "application/problem+json"
@@ -59,19 +59,21 @@ def _explain_field(findings: list[ErrorDetails]) -> str:
     """Of a union's members, the one that got furthest into the value is the one that was meant."""
     path = max(map(path_of, findings), key=len)
     reasons = dict.fromkeys(_reason(finding) for finding in findings if path_of(finding) == path)
-    names = ".".join(_name(step) for step in path if isinstance(step, str))
-    numbers = (step for step in path if isinstance(step, int))
+    steps, numbers = list[str](), []
+    for step in path:
+        if isinstance(step, str):
+            steps.append(quoted_name(step))
+        elif steps[-1:] in (["$and"], ["$or"]):
+            steps[-1] += f"[{step}]"
+        else:
+            numbers.append(step)
     position = ", ".join(f"{a} {n}" for a, n in zip(("row", "column"), numbers, strict=False))
     reason = " or ".join(reasons).replace(" or expected", " or")
-    return ": ".join(filter(None, [names or "body", position, reason]))
+    return ": ".join(filter(None, [".".join(steps) or "body", position, reason]))
 
 
 def path_of(finding: ErrorDetails) -> tuple[int | str, ...]:
     return tuple(step for step in finding["loc"] if step != CHOICE.tag)
-
-
-def _name(field: str) -> str:
-    return field if field.isidentifier() and len(field) < 64 else quoted(field)
 
 
 def _reason(finding: ErrorDetails) -> str:

@@ -10,24 +10,19 @@ from pydantic import BaseModel, Field
 from nearfar_engine import Band, Query
 from nearfar_engine.arrays import Array
 from nearfar_engine.vectors import Order
-from nearfar_server.api.fields import Id, Rows, Where, one_of
+from nearfar_server.api.fields import Id, Rows, one_of
 from nearfar_server.api.matrices import SparseVector, Vector, Vectors, decode_sparse, decode_vector
 from nearfar_server.api.replies import Json
+from nearfar_server.api.selecting import HitOptions, Restrictions, Warned
 from nearfar_server.api.waiting import Check, run_query, run_read
 from nearfar_server.catalog.registry import Catalog
-from nearfar_server.catalog.resource import Schema
 from nearfar_server.catalog.resources.index import Index
 from nearfar_server.catalog.searching import Search
 
 _query = lru_cache(Query)
 
 
-class Selection(Schema):
-    exclude: Rows[Id] | None = None
-    """Items to leave out. Ids that are not held do no harm."""
-    where: Where | None = Field(None, examples=[{"year": {"gte": 1990}}])
-    """Conditions on attributes, all of which must hold."""
-
+class Subjects(Restrictions):
     is_batch: ClassVar[bool]
 
     @abstractmethod
@@ -35,10 +30,10 @@ class Selection(Schema):
         """What to search from, and the field that gave it."""
 
     def search(self, index: Index) -> Search:
-        return Search(index, *self.subjects(index), self.exclude or (), self.where)
+        return Search(index, *self.subjects(index), self.selection(index))
 
 
-class Single(Selection):
+class Single(Subjects):
     vector: Vector | None = Field(None, examples=[[0.1, 0.2, 0.3]])
     id: Id | None = Field(None, examples=[None])
     """A stored item to search from, in place of `vector`. It is left out of the hits."""
@@ -59,7 +54,7 @@ class Single(Selection):
         return index.admit(sent, field), field
 
 
-class Batch(Selection, Vectors):
+class Batch(Subjects, Vectors):
     ids: Rows[Id] | None = Field(None, examples=[None])
     """Stored items to search from, in place of `vectors`. Each is left out of its own hits."""
 
@@ -70,7 +65,7 @@ class Batch(Selection, Vectors):
         return (index.admit(self.rows(index.input_dim)) if self.ids is None else self.ids), field
 
 
-class SearchOptions(Selection):
+class SearchOptions(Subjects):
     k: Annotated[int, Field(ge=1, lt=2**31)] = 10
     method: str = "auto"
     """`auto`, `exact`, or a method that the index has built."""
@@ -83,8 +78,8 @@ class SearchOptions(Selection):
         return _query(order, self.k, self.method, self.recall, self.candidates, band)
 
 
-class Options(SearchOptions):
-    with_attributes: bool = False
+class Options(SearchOptions, HitOptions):
+    pass
 
 
 class SingleQuery(Options, Single):
@@ -101,7 +96,7 @@ class Hit(BaseModel):
     attributes: dict[str, Any] = Field(default_factory=dict, description="If asked for.")
 
 
-class Result(BaseModel):
+class Result(Warned):
     hits: list[Hit]
     exact: bool = Field(description="Whether it is proven that no better hit was missed.")
     method: str
@@ -116,12 +111,12 @@ class FurthestResult(Result):
     )
 
 
-class Results(BaseModel):
+class Results(Warned):
     results: list[Result]
     took_ms: float
 
 
-class FurthestResults(BaseModel):
+class FurthestResults(Warned):
     results: list[FurthestResult]
     took_ms: float
 
@@ -136,6 +131,7 @@ async def answer(catalog: Catalog, name: str, body: Options, query: Query) -> Js
         micros = (time.perf_counter_ns() - start) // 1000
         for result in results:
             result["took_ms"] = micros // len(results) / 1000
-        return Json({"results": results, "took_ms": micros / 1000} if body.is_batch else results[0])
+        reply = {"results": results, "took_ms": micros / 1000} if body.is_batch else results[0]
+        return Json(reply | search.warnings())
 
     return await run_query(search.pool, index, search.cost(query), work)

@@ -20,10 +20,6 @@ class Count(BaseModel):
     count: int = Field(description="The number of items now held.")
 
 
-class Deleted(BaseModel):
-    deleted: int = Field(description="How many of the ids were held.")
-
-
 class CollectionFacts(BaseModel):
     name: str
     count: int

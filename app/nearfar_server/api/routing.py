@@ -78,7 +78,7 @@ class Route(APIRoute):
         observer = state.observer
         request_id.set(own_id := observer.request_id(headers.get(b"x-request-id")))
         current_receive.set(receive)
-        intake = Intake(state.load, receive, int(headers.get(b"content-length", 0)))
+        intake = Intake(state.load, receive, headers)
         try:
             state.access.check(headers, self.access)
             response = await self._respond(state.catalog, scope, receive, intake)

@@ -1,17 +1,29 @@
 """Set collections, their items, and search among them."""
 
 import math
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from nearfar_engine.sets import Measure, rule_of
 from nearfar_server.api.access import READS
 from nearfar_server.api.fields import Id, Rows, one_of
+from nearfar_server.api.items import (
+    AttributeRows,
+    Deleted,
+    Deletion,
+    Listing,
+    Page,
+    Update,
+    Updated,
+    add_count_and_export,
+)
 from nearfar_server.api.replies import Json
-from nearfar_server.api.resources import CollectionFacts, Count, Deleted, Ids, add_resource_routes
+from nearfar_server.api.resources import CollectionFacts, Count, Ids, add_resource_routes
 from nearfar_server.api.routing import TheCatalog, new_router
+from nearfar_server.api.selecting import HitOptions, Restrictions, Warned
 from nearfar_server.api.waiting import run_query
+from nearfar_server.catalog import browsing
 from nearfar_server.catalog.resource import Schema
 from nearfar_server.catalog.resources.sets import SetCollection, SetsConfig
 
@@ -25,13 +37,26 @@ class SetItems(Ids):
 
     sets: Rows[Rows[Id]] | None = Field(None, examples=[[["milk", "tea", 7], ["milk", "tea"]]])
     texts: Rows[str] | None = Field(None, examples=[None])
+    attributes: AttributeRows | None = Field(None, examples=[[{"shop": "Oslo"}, None]])
+    """Any JSON object for each item."""
 
 
 class StoredSets(BaseModel):
     ids: list[Id]
     sets: list[list[Id]]
     texts: list[str | None] = Field(description="Null for an item that was sent as a set.")
+    attributes: list[dict[str, Any]] = Field(description="Empty for an item that has none.")
     missing: list[Id]
+
+
+class SetListing(Listing):
+    with_sets: bool = Field(False, examples=[True])
+    """Adds `sets` and `texts`, as `/items/get` gives them."""
+
+
+class SetPage(Page):
+    sets: list[list[Id]] = Field(default_factory=list, description="If asked for.")
+    texts: list[str | None] = Field(default_factory=list, description="If asked for.")
 
 
 class Threshold(Schema):
@@ -41,7 +66,7 @@ class Threshold(Schema):
     measure: Measure = "jaccard"
 
 
-class SetQuery(Threshold):
+class SetQuery(HitOptions, Restrictions, Threshold):
     """Give `set`, `text`, or the `id` of an item, which is then left out."""
 
     set: Rows[Id] | None = Field(None, examples=[["milk", "tea"]])
@@ -53,9 +78,10 @@ class SetQuery(Threshold):
 class Match(BaseModel):
     id: Id
     similarity: float
+    attributes: dict[str, Any] = Field(default_factory=dict, description="If asked for.")
 
 
-class Matches(BaseModel):
+class Matches(Warned):
     hits: list[Match]
 
 
@@ -67,29 +93,46 @@ async def search_sets(catalog: TheCatalog, name: str, body: SetQuery) -> Json:
     """The k most similar sets that reach the threshold. Always exact."""
     sets, field = catalog.get(SetCollection, name), one_of(body, "set", "text", "id")
     rule = rule_of(body.measure, body.threshold, body.max_similarity or 1.0)
-    hits = await run_query(
-        catalog.pool,
-        sets,
-        math.inf,
-        lambda _: sets.search(field, getattr(body, field), rule, body.k),
+    arguments = (
+        field,
+        getattr(body, field),
+        rule,
+        body.k,
+        body.selection(sets),
+        body.with_attributes,
     )
-    return Json({"hits": hits})
+    return await run_query(catalog.pool, sets, math.inf, lambda _: Json(sets.search(*arguments)))
 
 
 @router.post("/{name}/items", response_model=Count)
 def upsert_sets(catalog: TheCatalog, name: str, body: SetItems) -> Json:
     sets, field = catalog.get(SetCollection, name), one_of(body, "sets", "texts")
-    return Json({"count": sets.append(sets.columns_of(body.ids, getattr(body, field), field))})
+    columns = sets.columns_of(body.ids, getattr(body, field), field, body.attributes)
+    return Json({"count": sets.append(columns)})
 
 
 @router.post("/{name}/items/get", response_model=StoredSets, **READS)
 def get_sets(catalog: TheCatalog, name: str, body: Ids) -> Json:
-    return Json(catalog.get(SetCollection, name).get(body.ids))
+    return Json(browsing.get_items(catalog.get(SetCollection, name), body.ids))
+
+
+@router.post("/{name}/items/update", response_model=Updated)
+def update_sets(catalog: TheCatalog, name: str, body: Update) -> Json:
+    """Change some attributes of items, and keep the rest. All or nothing."""
+    return Json(body.apply(catalog.get(SetCollection, name)))
 
 
 @router.post("/{name}/items/delete", response_model=Deleted)
-def delete_sets(catalog: TheCatalog, name: str, body: Ids) -> Json:
-    return Json({"deleted": catalog.get(SetCollection, name).remove(body.ids)})
+def delete_sets(catalog: TheCatalog, name: str, body: Deletion) -> Json:
+    """Delete the items with these ids, or those that meet a condition."""
+    return Json(body.apply(catalog.get(SetCollection, name)))
 
 
+@router.post("/{name}/items/list", response_model=SetPage, **READS)
+def list_set_items(catalog: TheCatalog, name: str, body: SetListing) -> Json:
+    """Page through the items by id. Each that lasts throughout comes exactly once."""
+    return Json(body.page(catalog.get(SetCollection, name), body.with_sets))
+
+
+add_count_and_export(router, SetCollection)
 add_resource_routes(router, SetCollection, SetsFacts)

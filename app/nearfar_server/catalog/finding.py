@@ -19,10 +19,10 @@ _ROWS_AT_ONCE = 2048
 
 def find_items(snapshot: Snapshot[Any], text: str, limit: int) -> list[dict[str, Any]]:
     """In any case. The item with exactly this id comes first."""
-    exact = [row for row in snapshot.find(keys_of([text])) if row >= 0]
+    exact = [row for row in snapshot.find(keys_of([text])).tolist() if row >= 0]
     others = (row for row in _matching(snapshot, text) if row not in exact)
     rows = list(islice(chain(exact, others), limit))
-    pairs = zip(snapshot.json_at("ids", rows), snapshot.json_at("attributes", rows), strict=True)
+    pairs = zip(snapshot.ids_at(rows), snapshot.attributes_at(rows), strict=True)
     return [{"id": item, "attributes": attributes} for item, attributes in pairs]
 
 
@@ -31,16 +31,18 @@ def _matching(snapshot: Snapshot[Any], text: str) -> Iterator[int]:
     cases = ({orjson.dumps(c)[1:-1] for c in (one, one.lower(), one.upper())} for one in text)
     pattern = re.compile(b"".join(b"(?:%b)" % b"|".join(map(re.escape, c)) for c in cases))
     for start, part in zip(snapshot.starts, snapshot.parts, strict=False):
-        columns = [part.columns.ragged[name] for name in ("ids", "attributes")]
-        for rows in slices(len(part.columns), _ROWS_AT_ONCE):
-            for row in sorted({row for column in columns for row in _rows(column, rows, pattern)}):
-                values = [orjson.loads(column[row] or b"{}") for column in columns]
-                if (part.alive is None or part.alive[row]) and _holds(values, text.lower()):
-                    yield start + row
+        alive = np.flatnonzero(part.mask())
+        for some in slices(len(alive), _ROWS_AT_ONCE):
+            rows = alive[some]
+            columns = part.columns.ragged["ids"].take(rows), part.attributes.take(rows)
+            for place in sorted({place for column in columns for place in _rows(column, pattern)}):
+                values = [orjson.loads(column[place] or b"{}") for column in columns]
+                if _holds(values, text.lower()):
+                    yield start + int(rows[place])
 
 
-def _rows(column: Ragged, rows: slice, pattern: re.Pattern[bytes]) -> Iterator[int]:
-    at, end = column.offsets[rows.start], column.offsets[rows.stop]
+def _rows(column: Ragged, pattern: re.Pattern[bytes]) -> Iterator[int]:
+    at, end = 0, len(column.values)
     while at < end and (found := pattern.search(column.values.data, at, end)):
         row = int(np.searchsorted(column.offsets, found.start(), "right")) - 1
         yield row

@@ -67,23 +67,28 @@ def _joined(pieces: Iterable[Columns]) -> Iterator[Columns]:
 
 def _vectors(index: Index, source: Source, options: VectorOptions) -> Iterator[Columns]:
     reader = VectorReader(source, options, index.input_dim)
-    if reader.dim != index.input_dim:
+    if reader.embedder and index.embedder_digest not in (None, reader.embedder):
+        raise InvalidError("the file's vectors come from another embedder than that of this index")
+    dim = index.dim if reader.embedder else index.input_dim
+    if reader.dim != dim:
         raise InvalidError(
-            f"the index takes {index.input_dim} values a vector, and the file has {reader.dim} in "
+            f"the index takes {dim} values a vector, and the file has {reader.dim} in "
             f"{source.facts['vector_columns']}; check `id_column` and `vector_columns`"
         )
     _check_numbering(index, reader.id_column, options)
     for batch, ids, vectors, attributes in reader:
         with batch.placing():
-            yield index.columns_of(ids, index.admit(vectors), attributes)
+            yield index.columns_of(
+                ids, vectors if reader.embedder else index.admit(vectors), attributes
+            )
 
 
 def _sets(sets: SetCollection, source: Source, options: SetOptions) -> Iterator[Columns]:
     reader = SetReader(source, options, takes_text=sets.config.tokenizer is not None)
     _check_numbering(sets, reader.id_column, options)
-    for batch, ids, contents in reader:
+    for batch, ids, contents, attributes in reader:
         with batch.placing():
-            yield sets.columns_of(ids, contents, "sets")
+            yield sets.columns_of(ids, contents, "sets", attributes)
 
 
 def _codes(held: Filter, source: Source, options: CodeOptions) -> Iterator[Columns]:

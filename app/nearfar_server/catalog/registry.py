@@ -39,6 +39,8 @@ NAME = r"[A-Za-z0-9][A-Za-z0-9._-]{0,127}"
 KINDS: dict[str, type[Resource[Any]]] = {
     kind.kind: kind for kind in (Index, SetCollection, Filter, Embedder, Alias)
 }
+_WRITERS = 16
+"""Most of them wait for the disk, and those that wait together share a sync."""
 
 
 class Catalog:
@@ -50,7 +52,7 @@ class Catalog:
         self.context = Context(
             settings, store, self.pool, task_pool, self._free_memory, self.get, cluster
         )
-        self.writers = ThreadPoolExecutor(thread_name_prefix="nearfar-write")
+        self.writers = ThreadPoolExecutor(_WRITERS, "nearfar-write")
         """Requests that write run here, so that reads never queue behind them."""
         self.ready = threading.Event()
         self.jobs = Jobs(self.context.store, settings.max_jobs)

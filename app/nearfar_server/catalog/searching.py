@@ -11,19 +11,19 @@ from nearfar_engine import Hits, Query, Segment, search
 from nearfar_engine.arrays import Array, Mask
 from nearfar_engine.vectors import (
     SCANS,
-    as_matrix,
     check_method,
     distance_profile,
     with_masks,
 )
-from nearfar_server.catalog.attributes.terms import Where, clauses_of
+from nearfar_server.catalog.attributes.hits import WithAttributes, hits_of
+from nearfar_server.catalog.attributes.selection import Selection
 from nearfar_server.catalog.collection.ids import Id, keys_of
 from nearfar_server.catalog.evaluation import measure_recall
 from nearfar_server.catalog.resources.index import Index
 from nearfar_server.errors import InvalidError, ItemNotFoundError, quoted
 
-_COST_OF_A_VALUE, _COST_OF_A_HIT = 10_000.0, 5_000.0
-"""Python's work for each excluded id or condition, and for each hit, in the engine's units."""
+_COST_OF_A_HIT = 5_000.0
+"""Python's work for each hit, in the engine's units."""
 _BYTES_A_HIT, _BYTES_A_DISTANCE = 400, 24
 
 
@@ -35,11 +35,10 @@ class Search:
         index: Index,
         subjects: Array | Sequence[Id],
         field: str,
-        exclude: Sequence[Id] = (),
-        where: Where | None = None,
+        selection: Selection,
     ) -> None:
         self._index, self._config, self._snapshot = index, index.config, index.snapshot
-        self._subjects, self._field, self._exclude, self._where = subjects, field, exclude, where
+        self._subjects, self._field, self._selection = subjects, field, selection
         self.pool, self._visit = index.context.pool, None
         if self._config.placement == "cluster":
             cluster, remotes = index.cluster, [body.remote for body in self._snapshot.bodies]
@@ -50,15 +49,17 @@ class Search:
         snapshot, cost = self._snapshot, query.k * _COST_OF_A_HIT
         for body in snapshot.bodies:
             cost += body.segment.cost(query)
-        cost *= len(self._subjects)
-        if self._exclude:
-            cost += len(self._exclude) * _COST_OF_A_VALUE + snapshot.starts[-1]
-        return math.inf if self._where or self._visit else cost
+        return (
+            math.inf if self._visit else cost * len(self._subjects) + self._selection.cost(snapshot)
+        )
+
+    def warnings(self) -> dict[str, list[str]]:
+        return self._selection.warnings(self._snapshot)
 
     def results(
         self,
         query: Query,
-        with_attributes: bool,
+        with_attributes: WithAttributes,
         check_cancelled: Callable[[], None] = lambda: None,
     ) -> list[dict[str, Any]]:
         """`check_cancelled` is called between groups of queries, and raises to cancel the rest."""
@@ -102,7 +103,7 @@ class Search:
             with_masks(segments, masks), vectors, skip[0] if skip else -1, bins, self._visit
         )
 
-    def _check(self, query: Query, with_attributes: bool) -> None:
+    def _check(self, query: Query, with_attributes: WithAttributes) -> None:
         limits, count = self._index.context.settings, len(self._subjects)
         if query.k > limits.max_k:
             raise InvalidError(f"k: expected at most {limits.max_k}")
@@ -114,10 +115,7 @@ class Search:
             raise InvalidError(
                 f"k: a reply holds at most {limits.max_hits} hits; lower `k` or split the batch"
             )
-        size = _BYTES_A_HIT
-        if with_attributes:
-            held = sum(body.attributes.nbytes for body in self._snapshot.bodies)
-            size += 2 * held // max(self._snapshot.starts[-1], 1)
+        size = _BYTES_A_HIT + (self._snapshot.bytes_of_attributes() if with_attributes else 0)
         self._index.context.reserve_reply(hits * size)
         if query.method not in SCANS:
             self._check_method(query)
@@ -136,51 +134,33 @@ class Search:
 
     def vectors(self) -> tuple[Array, list[int] | None]:
         """The query vectors, and for stored items the row that each query leaves out."""
-        metric, dim = self._config.metric, self._index.dim
         if isinstance(self._subjects, np.ndarray):
-            return as_matrix(self._subjects, metric, self._field, dim), None
-        rows = self._snapshot.find(keys_of(self._subjects))
-        vectors = np.empty((len(rows), dim), np.float32)
-        for position, row in enumerate(rows):
-            if row < 0:
-                place = f" row {position}:" if self._field == "ids" else ""
-                raise ItemNotFoundError(
-                    f"{self._field}:{place} the index {quoted(self._index.name)} has no item "
-                    f"{quoted(self._subjects[position])}"
-                )
-            part, row = self._snapshot.locate(row)
-            vectors[position] = part.body.segment.vectors[row]
-        return vectors, rows
+            return self._index.as_held(self._subjects, self._field), None
+        rows = self._snapshot.find(keys_of(self._subjects)).tolist()
+        if -1 in rows:
+            place = f" row {rows.index(-1)}:" if self._field == "ids" else ""
+            raise ItemNotFoundError(
+                f"{self._field}:{place} the index {quoted(self._index.name)} has no item "
+                f"{quoted(self._subjects[rows.index(-1)])}"
+            )
+        return self._index.vectors_at(self._snapshot, rows), rows
 
     def segments(self) -> tuple[list[Segment], list[Mask | None]]:
         """The segments, and for each the rows that qualify."""
         snapshot = self._snapshot
         if not snapshot.parts:
-            return [Segment(self._config.metric, np.zeros((0, self._index.dim), np.float32))], [
-                None
-            ]
-        if self._exclude:
-            snapshot = snapshot.without(keys_of(self._exclude))
-        masks = [part.alive for part in snapshot.parts]
-        for clause in clauses_of(self._where) if self._where else ():
-            for position, (body, mask) in enumerate(zip(snapshot.bodies, masks, strict=True)):
-                matches = body.terms.matching(clause, len(body.segment))
-                masks[position] = matches if mask is None else matches & mask
-        return [body.segment for body in snapshot.bodies], masks
+            nothing = np.zeros((0, self._index.dim), np.float32)
+            return [Segment(self._config.metric, nothing)], [None]
+        return [body.segment for body in snapshot.bodies], self._selection.masks(snapshot)
 
-    def _describe(self, hits: Hits, query: Query, with_attributes: bool) -> list[dict[str, Any]]:
-        results, snapshot = [], self._snapshot
+    def _describe(
+        self, hits: Hits, query: Query, with_attributes: WithAttributes
+    ) -> list[dict[str, Any]]:
+        results = []
         for rows, distances, count, examined, exact, bound in zip(
             *map(np.ndarray.tolist, hits), strict=True
         ):
-            del rows[count:]
-            pairs = zip(snapshot.json_at("ids", rows), distances, strict=False)
-            found = [{"id": item, "distance": distance} for item, distance in pairs]
-            if with_attributes:
-                for hit, attributes in zip(
-                    found, snapshot.json_at("attributes", rows), strict=True
-                ):
-                    hit["attributes"] = attributes
+            found = hits_of(self._snapshot, rows[:count], "distance", distances, with_attributes)
             method = "exact" if exact and query.method == "auto" else query.method
             result = {"hits": found, "exact": exact, "method": method, "examined": examined}
             if query.kind == "furthest":

@@ -63,19 +63,29 @@ def inert(value: object) -> object:
 
 def _parquet(result: JoinResult) -> Generator[bytes]:
     import pyarrow
-    import pyarrow.parquet
 
     ids = pyarrow.int64() if result.has_integer_ids else pyarrow.string()
     kinds = {"similarity": pyarrow.float64(), "group": pyarrow.int64()}
     schema = pyarrow.schema([(name, kinds.get(name, ids)) for name in _COLUMNS[result.what]])
+
+    def table_of(rows: list[Any]) -> Any:
+        columns = [
+            list(map(str, values) if field.type == pyarrow.string() else values)
+            for field, values in zip(schema, zip(*rows, strict=True), strict=True)
+        ]
+        return pyarrow.table(columns, schema=schema)
+
+    return parquet_pieces(schema, map(table_of, _tables(result)))
+
+
+def parquet_pieces(schema: Any, tables: Iterator[Any]) -> Generator[bytes]:
+    """A Parquet file with a row group for each Arrow table."""
+    import pyarrow.parquet
+
     sink = _Pipe()
-    with pyarrow.parquet.ParquetWriter(sink, schema) as writer:
-        for rows in _tables(result):
-            columns = [
-                list(map(str, values) if field.type == pyarrow.string() else values)
-                for field, values in zip(schema, zip(*rows, strict=True), strict=True)
-            ]
-            writer.write_table(pyarrow.table(columns, schema=schema))
+    with pyarrow.parquet.ParquetWriter(sink, schema, write_page_checksum=True) as writer:
+        for table in tables:
+            writer.write_table(table)
             yield sink.drain()
     yield sink.drain()
 

@@ -11,6 +11,12 @@ from nearfar_server.files import cells, roles
 from nearfar_server.files.cells import is_list, is_number, mostly
 from nearfar_server.files.delimited import Layout
 from nearfar_server.files.formats import DELIMITED, VECTOR_FORMATS, evident_format, table_of
+from nearfar_server.files.item_exports import (
+    exported_attributes,
+    exported_ids,
+    exported_sets,
+    is_export,
+)
 from nearfar_server.files.options import SetOptions, character
 from nearfar_server.files.source import Source
 from nearfar_server.files.table import Batch, Table, grouped, listing
@@ -23,6 +29,7 @@ class Contents(NamedTuple):
     batch: Batch
     ids: list[int | str]
     contents: Sequence[Any]
+    attributes: list[dict[str, Any]] | None = None
 
 
 class SetReader:
@@ -30,13 +37,22 @@ class SetReader:
 
     def __init__(self, source: Source, options: SetOptions, takes_text: bool | None = None) -> None:
         table = self._table = _table(source, options, takes_text)
-        self._options = options
+        self._options, self._is_export = options, is_export(table, options, "set")
+        if self._is_export:
+            self.id_column: str | None = "id"
+            self.shape = "text_column" if any(table.head["text"]) else "list_column"
+            source.facts |= {"id_column": "id", "attribute_columns": ["attributes"]}
+        else:
+            self._choose_columns(source, takes_text)
+
+    def _choose_columns(self, source: Source, takes_text: bool | None) -> None:
+        table, options = self._table, self._options
         self.shape, self._columns = _named_shape(table, options) or _shape(
             table, options, takes_text
         )
         free = [name for name in table.names if name not in self._columns]
         if self.shape == "token_column" and not options.id_column:
-            self.id_column: str | None = _owner(free)
+            self.id_column = _owner(free)
         else:
             self.id_column = roles.id_column(
                 table, options, free, lambda: table.is_unique(next(iter(free)))
@@ -60,6 +76,11 @@ class SetReader:
             source.facts["separator"] = self._separator
 
     def __iter__(self) -> Iterator[Contents]:
+        if self._is_export:
+            for batch in self._table.batches:
+                sets = exported_sets(batch)
+                yield Contents(batch, exported_ids(batch), sets, exported_attributes(batch))
+            return
         ids = roles.id_reader(self._table, self.id_column, self._options)
         if self.shape == "token_column":
             yield from self._gathered()

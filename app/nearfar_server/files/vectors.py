@@ -13,6 +13,7 @@ from nearfar_server.errors import InvalidError
 from nearfar_server.files import cells, roles
 from nearfar_server.files.cells import is_number, is_vector, is_whole, mostly
 from nearfar_server.files.formats import evident_format, table_of
+from nearfar_server.files.item_exports import exported_attributes, exported_ids, is_export
 from nearfar_server.files.linewise import is_word_vectors
 from nearfar_server.files.options import VectorOptions
 from nearfar_server.files.source import Source
@@ -37,16 +38,15 @@ class VectorReader:
             form = "word2vec"
         table = self._table = table_of(source, form, by_spaces=True)
         self._options = options
-        vector = self._named("vector_columns") or _list_column(table) or _series(table)
-        named = self._named("attribute_columns")
-        free = [name for name in table.names if name not in {*vector, *named}]
-        self.id_column = roles.id_column(
-            table, options, free, lambda: _first_holds_ids(table, free, bool(vector), dim)
-        )
-        self._vector = [name for name in vector if name != self.id_column] or _coordinates(
-            table, [name for name in free if name != self.id_column]
-        )
-        self._named_attributes = None if options.attribute_columns is None else named
+        self._is_export = is_export(table, options, "vector")
+        self.embedder: str | None = table.head["embedder"][0] if self._is_export else None
+        """The digest of the embedder that the file's vectors have already been through."""
+        if self._is_export:
+            self.id_column: str | None = "id"
+            self._vector = ["vector"]
+            self._named_attributes: list[str] | None = ["attributes"]
+        else:
+            self._choose_columns(dim)
         self._is_lists = len(self._vector) == 1 and mostly(is_vector, table.sample(self._vector[0]))
         self.dim = len(self._vector)
         if self._is_lists:
@@ -63,7 +63,25 @@ class VectorReader:
             "dim": self.dim,
         }
 
+    def _choose_columns(self, dim: int | None) -> None:
+        table, options = self._table, self._options
+        vector = self._named("vector_columns") or _list_column(table) or _series(table)
+        named = self._named("attribute_columns")
+        free = [name for name in table.names if name not in {*vector, *named}]
+        self.id_column = roles.id_column(
+            table, options, free, lambda: _first_holds_ids(table, free, bool(vector), dim)
+        )
+        self._vector = [name for name in vector if name != self.id_column] or _coordinates(
+            table, [name for name in free if name != self.id_column]
+        )
+        self._named_attributes = None if options.attribute_columns is None else named
+
     def __iter__(self) -> Iterator[Items]:
+        if self._is_export:
+            for batch in self._table.batches:
+                matrix = self._matrix(batch)
+                yield Items(batch, exported_ids(batch), matrix, exported_attributes(batch))
+            return
         ids = roles.id_reader(self._table, self.id_column, self._options)
         for batch in self._table.batches:
             yield Items(batch, ids(batch), self._matrix(batch), self._attributes(batch))

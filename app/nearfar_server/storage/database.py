@@ -11,7 +11,7 @@ from filelock import FileLock, Timeout
 
 from nearfar_server.errors import DamagedError, DiskFullError, StartError, StorageError, as_problem
 
-FORMAT = 1
+FORMAT = 2
 DATABASE = "nearfar.sqlite"
 WRITE_AHEAD_LOG = f"{DATABASE}-wal"
 
@@ -37,6 +37,14 @@ CREATE TABLE bundles (
 PRAGMA user_version = {FORMAT};
 COMMIT;
 """
+_FROM_FORMAT_1 = """
+BEGIN;
+DELETE FROM bundles WHERE label LIKE 'part/%/built/terms/%';
+PRAGMA user_version = 2;
+COMMIT;
+"""
+"""Format 2 adds kinds of bundle, and no longer stores an inverted index of attributes. This is one
+transaction, so a kill leaves either format. Opening the store then removes the unrecorded files."""
 
 
 @contextmanager
@@ -74,8 +82,8 @@ def connect(folder: Path) -> sqlite3.Connection:
             "PRAGMA auto_vacuum = FULL; PRAGMA journal_mode = WAL;"
             "PRAGMA foreign_keys = ON; PRAGMA journal_size_limit = 8000000;"
         )
-        if version == 0:
-            connection.executescript(_TABLES)
+        if version < FORMAT:
+            connection.executescript(_FROM_FORMAT_1 if version else _TABLES)
     except BaseException:
         connection.close()
         raise

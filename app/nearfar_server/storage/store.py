@@ -34,6 +34,7 @@ from nearfar_server.storage.database import (
     explaining_errors,
     lock_folder,
 )
+from nearfar_server.storage.group_commit import GroupCommit
 from nearfar_server.syncing import sync_folder
 
 DELETED = "deleted-"
@@ -60,12 +61,20 @@ class Staged:
     recorded: bool = False
 
 
+class _Commit(NamedTuple):
+    record: Record
+    staged: tuple[Staged, ...]
+    drop: Iterable[str]
+    job: Record | None
+
+
 class Store:
     def __init__(self, folder: Path) -> None:
         self.folder, self._files = folder, folder / "arrays"
         self.scratch = folder / "nearfar-scratch"
         """For files that need not outlast the server. Each start empties it."""
         self._writing, self._reading = threading.RLock(), threading.Lock()
+        self._commits = GroupCommit[_Commit, None]()
         with ExitStack() as opened:
             try:
                 self._open(opened)
@@ -173,17 +182,23 @@ class Store:
 
         `job` is the record of a job that is done once this is stored. It is saved in the same step.
         """
-        added = {label: bundle for some in staged for label, bundle in some.bundles.items()}
+        self._commits.submit(_Commit(record, staged, drop, job), self._commit_group)
+
+    def _commit_group(self, commits: list[_Commit]) -> list[None]:
+        """One transaction, and so one sync, for all of them."""
         freed = []
-        with self._transaction(*staged) as run:
-            for saved in filter(None, (record, job)):
-                run(_SAVE, (*saved[:3], orjson.dumps(saved.document).decode()))
-            for label in {*drop, *added}:
-                freed += run(_FILE, (record.id, label)).fetchall()
-                run(_DROP, (record.id, label))
-            for label, bundle in added.items():
-                run(_ADD, (record.id, label, *bundle))
+        with self._transaction(*(some for one in commits for some in one.staged)) as run:
+            for record, staged, drop, job in commits:
+                added = {label: bundle for some in staged for label, bundle in some.bundles.items()}
+                for saved in filter(None, (record, job)):
+                    run(_SAVE, (*saved[:3], orjson.dumps(saved.document).decode()))
+                for label in {*drop, *added}:
+                    freed += run(_FILE, (record.id, label)).fetchall()
+                    run(_DROP, (record.id, label))
+                for label, bundle in added.items():
+                    run(_ADD, (record.id, label, *bundle))
         self._unlink(file for (file,) in freed)
+        return [None] * len(commits)
 
     def delete(self, record: str) -> None:
         """This works on a full disk too, since it is the way to make room."""

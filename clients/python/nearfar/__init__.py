@@ -13,6 +13,7 @@ from nearfar._errors import (
     NotFoundError,
     OutOfSpaceError,
     TransportError,
+    UnknownAttributeWarning,
     WaitTimeoutError,
 )
 from nearfar._filter import Filter
@@ -25,9 +26,11 @@ from nearfar._results import (
     EmbedderInfo,
     Evaluation,
     FilterInfo,
+    Group,
     Hit,
     IndexInfo,
     Items,
+    Listing,
     Match,
     Matches,
     MeasuredRecall,
@@ -36,6 +39,7 @@ from nearfar._results import (
     Result,
     SetItems,
     SetsInfo,
+    Updated,
 )
 from nearfar._sets import SetCollection
 from nearfar._version import __version__
@@ -53,6 +57,7 @@ __all__ = [
     "Evaluation",
     "Filter",
     "FilterInfo",
+    "Group",
     "Hit",
     "Index",
     "IndexInfo",
@@ -61,6 +66,7 @@ __all__ = [
     "Job",
     "JobError",
     "JoinJob",
+    "Listing",
     "Match",
     "Matches",
     "MeasuredRecall",
@@ -76,6 +82,8 @@ __all__ = [
     "SetsInfo",
     "Sync",
     "TransportError",
+    "UnknownAttributeWarning",
+    "Updated",
     "WaitTimeoutError",
     "__version__",
 ]

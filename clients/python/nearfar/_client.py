@@ -35,8 +35,12 @@ class _Client(Driven[Mode]):
         timeout: float | None = 60.0,
         retries: int = 3,
         transport: httpx.BaseTransport | httpx.AsyncBaseTransport | None = None,
+        gzip: bool = False,
     ) -> None:
-        """`timeout` is in seconds for each attempt, and `retries` counts the further attempts."""
+        """`timeout` is in seconds for each attempt, and `retries` counts the further attempts.
+
+        `gzip` compresses request bodies, which pays on a slow network.
+        """
         if not url.startswith(("http://", "https://")):
             raise InvalidRequestError(f"url: expected one like http://127.0.0.1:8000, got {url!r}")
         headers = {"User-Agent": f"nearfar/{__version__}"}
@@ -52,7 +56,7 @@ class _Client(Driven[Mode]):
         except httpx.InvalidURL as error:
             raise InvalidRequestError(f"url: {error}") from None
         self._mode = self._driver(config)
-        self._session = Session(self._mode, retries)
+        self._session = Session(self._mode, retries, gzip)
 
     def index(self, name: str) -> Index[Mode]:
         """A handle on an index that exists. This sends nothing."""

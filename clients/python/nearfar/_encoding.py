@@ -94,4 +94,8 @@ def check_finite(value: object, name: str) -> None:
         raise InvalidRequestError(f"{name}: expected a value, got {value}; None matches null")
     if isinstance(value, Mapping):
         for key, member in value.items():
-            check_finite(member, f"{name}.{key}" if name else key)
+            path = f"{name}.{key}" if name else key
+            check_finite(member, path)
+            if key in ("$and", "$or") and isinstance(member, list | tuple):
+                for position, where in enumerate(member):
+                    check_finite(where, f"{path}[{position}]")

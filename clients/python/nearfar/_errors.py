@@ -8,6 +8,10 @@ class NearfarError(Exception):
     """The root of the SDK's errors."""
 
 
+class UnknownAttributeWarning(UserWarning):
+    """A request names an attribute that no item has. It was answered all the same."""
+
+
 class TransportError(NearfarError):
     """No reply came. A write may or may not have been stored."""
 

@@ -1,15 +1,14 @@
 """A vector index."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, Literal, TypedDict, Unpack
+from typing import Any, Literal, Unpack
 
 import numpy as np
-import orjson
 
-from nearfar._columns import attributes_of, id_of, ids_of
-from nearfar._encoding import Id, Ids, check_finite, given
-from nearfar._errors import InvalidRequestError
+from nearfar._columns import id_of, ids_of
+from nearfar._encoding import Id, Ids, given
 from nearfar._importing import Importer
+from nearfar._items import Attributes, ItemRows, ItemsHandle
 from nearfar._jobs import Job
 from nearfar._matrices import Rows, Vectors, single
 from nearfar._operations import Mode, Steps, operation
@@ -17,21 +16,18 @@ from nearfar._progress import Progress
 from nearfar._results import (
     IndexInfo,
     Items,
+    Listing,
     MeasuredRecall,
     Profile,
     Result,
+    Updated,
     profile_of,
     result_of,
 )
-from nearfar._session import ItemsHandle
+from nearfar._selection import Selection, Where, request_fields
 from nearfar._upload import chunks, send_chunks, upload
 
 Methods = Mapping[str, Mapping[str, Any] | None]
-
-
-class Selection(TypedDict, total=False):
-    exclude: Ids | None
-    where: Mapping[str, Any] | None
 
 
 class SearchOptions(Selection, total=False):
@@ -42,7 +38,7 @@ class SearchOptions(Selection, total=False):
 
 
 class Options(SearchOptions, total=False):
-    with_attributes: bool
+    with_attributes: bool | Iterable[str]
 
 
 class AnnulusOptions(Options, total=False):
@@ -55,7 +51,8 @@ class AnnulusOptions(Options, total=False):
 
 
 class Index(ItemsHandle[Mode], Importer[Mode]):
-    """Queries take `k`, `method`, `recall`, `candidates`, `exclude`, `where`, `with_attributes`."""
+    """Queries take `k`, `where`, `exclude`, `only`, `with_attributes`, `recall`, `method` and
+    `candidates`."""
 
     _kind = "indexes"
 
@@ -68,7 +65,7 @@ class Index(ItemsHandle[Mode], Importer[Mode]):
         self,
         ids: Ids,
         vectors: Vectors,
-        attributes: Iterable[Mapping[str, Any] | None] | None = None,
+        attributes: Attributes | None = None,
         *,
         batch_size: int | None = None,
         progress: Progress = False,
@@ -77,24 +74,46 @@ class Index(ItemsHandle[Mode], Importer[Mode]):
 
         `attributes` is a mapping for each item, or a data frame whose columns are the keys.
         """
-        ids, rows = ids_of(ids, "ids"), Rows(vectors)
-        sizes, as_json = rows.sizes(), None if attributes is None else attributes_of(attributes)
-        for name, column in given(vectors=sizes, attributes=as_json).items():
-            if len(column) != len(ids):
-                raise InvalidRequestError(f"{name}: expected {len(ids)} rows, got {len(column)}")
-        if as_json:
-            sizes += np.fromiter(map(len, as_json), np.int64)
-        runs = chunks(sizes, batch_size)
+        items, rows = ItemRows(ids, attributes), Rows(vectors)
+        items.add_sizes("vectors", rows.sizes())
+        runs = chunks(items.sizes, batch_size)
         for run in runs:
             rows.check(run)
 
         def send(run: slice) -> Steps[Any]:
-            body = {"ids": ids[run]} | rows.fields(run)
-            if as_json:
-                body["attributes"] = orjson.Fragment(b"[%b]" % b",".join(as_json[run]))
-            return self._post("items", body)
+            return self._post("items", items.fields(run) | rows.fields(run))
 
         return (yield from upload(send, runs, progress, self.name))
+
+    @operation
+    def update(
+        self,
+        ids: Ids | None = None,
+        attributes: Attributes | None = None,
+        *,
+        vectors: Vectors | None = None,
+        where: Where | None = None,
+        set: Mapping[str, Any] | None = None,
+        unset: Iterable[str] | None = None,
+    ) -> Steps[Updated]:
+        """Change the items with these ids, or those that meet `where`, and keep the rest of them.
+
+        `attributes` and `vectors` have a row for each id. `set` and `unset` apply to all the items.
+        """
+        rows = None if vectors is None else Rows(vectors)
+        return self._update(ids, attributes, rows, where, set, unset)
+
+    @operation
+    def list_items(
+        self,
+        where: Where | None = None,
+        *,
+        limit: int | None = None,
+        cursor: str | None = None,
+        with_vectors: bool = False,
+    ) -> Steps[Listing]:
+        """All items that meet `where`, or the first `limit` after an earlier `next_cursor`."""
+        return self._list({"where": where, "with_vectors": with_vectors}, limit, cursor)
 
     @operation
     def get(self, ids: Ids) -> Steps[Items]:
@@ -191,21 +210,26 @@ class Index(ItemsHandle[Mode], Importer[Mode]):
         """The recall and the time that a `recall` or a `method` gives on these queries."""
         subjects = {} if vectors is None else Rows(vectors).fields()
         subjects |= {} if ids is None else {"ids": ids_of(ids, "ids")}
-        reply = yield from self._post("evaluate", subjects | _fields({**options, "order": order}))
+        reply = yield from self._post(
+            "evaluate", subjects | request_fields({**options, "order": order})
+        )
         return MeasuredRecall._of(reply)
 
     def _single(
         self, route: str, vector: Vectors | None, item: Id | None, options: Mapping[str, Any]
     ) -> Steps[Any]:
         subject = given(id=id_of(item)) | ({} if vector is None else single(vector))
-        return self._post(route, subject | _fields(options))
+        return self._post(route, subject | request_fields(options))
 
     def _batch(
         self, route: str, vectors: Vectors | None, ids: Ids | None, options: Mapping[str, Any]
     ) -> Steps[list[Result]]:
         rows = None if vectors is None else Rows(vectors)
         items = None if ids is None else ids_of(ids, "ids")
-        count, fields = max(len(rows.sizes()) if rows else 0, len(items or ())), _fields(options)
+        count, fields = (
+            max(len(rows.sizes()) if rows else 0, len(items or ())),
+            request_fields(options),
+        )
 
         def send(run: slice) -> Steps[Any]:
             subjects = (rows.fields(run) if rows else {}) | given(ids=items and items[run])
@@ -213,11 +237,3 @@ class Index(ItemsHandle[Mode], Importer[Mode]):
 
         replies = yield from send_chunks(send, [slice(0, count)])
         return [result_of(result) for reply in replies for result in reply["results"]]
-
-
-def _fields(options: Mapping[str, Any]) -> dict[str, Any]:
-    fields = given(**options)
-    check_finite(fields, "")
-    if "exclude" in fields:
-        fields["exclude"] = ids_of(fields["exclude"], "exclude")
-    return fields

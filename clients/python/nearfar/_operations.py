@@ -7,6 +7,7 @@ to pause, and is handed the response. Only the two drivers here do any waiting.
 import asyncio
 import functools
 from collections.abc import Callable, Coroutine, Generator
+from contextlib import aclosing, closing
 from time import sleep
 from types import MethodType
 from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec, TypeVar, overload
@@ -18,6 +19,10 @@ from nearfar._pools import PoolConfig, PoolPerLoop, PoolPerProcess
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 Steps = Generator[httpx.Request | float, Any, Value]
+
+SAVE_AS = "nearfar.save_as"
+"""An extension of a request: the path of a file into which to stream a successful reply."""
+_PIECE = 1 << 20
 
 
 class Sync:
@@ -31,7 +36,7 @@ class Sync:
         outcome: object = None
         while not isinstance(step := _resume(steps, outcome), StopIteration):
             try:
-                outcome = (sleep if isinstance(step, float) else http.send)(step)  # type: ignore[arg-type]
+                outcome = sleep(step) if isinstance(step, float) else _send(http, step)  # type: ignore[func-returns-value]
             except httpx.RequestError as error:
                 outcome = error
         return step.value  # type: ignore[no-any-return]
@@ -49,11 +54,38 @@ class Async:
         outcome: object = None
         while not isinstance(step := _resume(steps, outcome), StopIteration):
             try:
-                waiting = asyncio.sleep(step) if isinstance(step, float) else http.send(step)
+                waiting = (
+                    asyncio.sleep(step) if isinstance(step, float) else _send_async(http, step)
+                )
                 outcome = await waiting
             except httpx.RequestError as error:
                 outcome = error
         return step.value  # type: ignore[no-any-return]
+
+
+def _send(http: httpx.Client, request: httpx.Request) -> httpx.Response:
+    if SAVE_AS not in request.extensions:
+        return http.send(request)
+    with closing(http.send(request, stream=True)) as response:
+        if not response.is_success:
+            response.read()
+            return response
+        with open(request.extensions[SAVE_AS], "wb") as file:
+            file.writelines(response.iter_bytes())
+    return response
+
+
+async def _send_async(http: httpx.AsyncClient, request: httpx.Request) -> httpx.Response:
+    if SAVE_AS not in request.extensions:
+        return await http.send(request)
+    async with aclosing(await http.send(request, stream=True)) as response:
+        if not response.is_success:
+            await response.aread()
+            return response
+        with open(request.extensions[SAVE_AS], "wb") as file:
+            async for piece in response.aiter_bytes(_PIECE):
+                await asyncio.to_thread(file.write, piece)
+    return response
 
 
 def _resume(steps: Steps[Any], outcome: object) -> httpx.Request | float | StopIteration:

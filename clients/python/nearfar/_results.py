@@ -1,7 +1,7 @@
 """What calls give back. Fields that a later server adds are ignored."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +16,24 @@ class Reply:
     def _of(cls, fields: Mapping[str, Any], **converted: Any) -> Self:
         known = {name: fields[name] for name in cls.__dataclass_fields__ if name in fields}
         return cls(**known | converted)
+
+
+def _records(
+    attributes: Sequence[Mapping[str, Any] | None], **columns: Any
+) -> list[dict[str, Any]]:
+    """Columns that are None are left out. An attribute that has a column's name gets a prefix."""
+    given = {name: column for name, column in columns.items() if column is not None}
+    return [
+        {name: column[row] for name, column in given.items()}
+        | {f"attributes.{key}" if key in given else key: own[key] for key in own}
+        for row, own in enumerate(one or {} for one in attributes)
+    ]
+
+
+def _id_array(ids: list[Id]) -> NDArray[Any]:
+    """Left to itself, NumPy would turn mixed ids into strings, or large ones into floats."""
+    are_signed = all(isinstance(item, int) and item < 2**63 for item in ids)
+    return np.array(ids, np.int64 if are_signed else object)
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +62,14 @@ class Result(Reply):
     @property
     def distances(self) -> list[float]:
         return [hit.distance for hit in self.hits]
+
+    def arrays(self) -> tuple[NDArray[Any], NDArray[np.float64]]:
+        """The ids and the distances."""
+        return _id_array(self.ids), np.array(self.distances, np.float64)
+
+    def records(self) -> list[dict[str, Any]]:
+        """For a data frame: each hit's `id`, `distance` and attributes."""
+        return _records([hit.attributes for hit in self.hits], id=self.ids, distance=self.distances)
 
 
 def result_of(fields: Mapping[str, Any]) -> Result:
@@ -86,6 +112,41 @@ class Items(Reply):
     attributes: list[dict[str, Any]]
     missing: list[Id]
 
+    def records(self) -> list[dict[str, Any]]:
+        """For a data frame: each item's `id`, `vector` and attributes."""
+        return _records(self.attributes, id=self.ids, vector=self.vectors)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Listing(Reply):
+    """Items in the order of their ids. Vectors, sets and texts are None unless asked for."""
+
+    ids: list[Id]
+    attributes: list[dict[str, Any]]
+    next_cursor: str | None
+    """None once no item is left."""
+    vectors: NDArray[np.float32] | None = None
+    sets: list[list[Id]] | None = None
+    texts: list[str | None] | None = None
+
+    def records(self) -> list[dict[str, Any]]:
+        """For a data frame: each item's `id`, any `vector`, `set` or `text`, and attributes."""
+        contents = {"vector": self.vectors, "set": self.sets, "text": self.texts}
+        return _records(self.attributes, id=self.ids, **contents)
+
+
+@dataclass(frozen=True, slots=True)
+class Updated(Reply):
+    updated: int
+    missing: list[Id]
+    """The ids that are not held. An update never creates an item."""
+
+
+@dataclass(frozen=True, slots=True)
+class Group(Reply):
+    value: str | int | float | bool | None
+    count: int
+
 
 @dataclass(frozen=True, slots=True)
 class CollectionInfo(Reply):
@@ -125,17 +186,34 @@ class SetItems(Reply):
     texts: list[str | None]
     """None for an item that was sent as a set."""
     missing: list[Id]
+    attributes: list[dict[str, Any]] = field(default_factory=list)
+
+    def records(self) -> list[dict[str, Any]]:
+        """For a data frame: each item's `id`, `set`, `text` and attributes."""
+        return _records(self.attributes, id=self.ids, set=self.sets, text=self.texts)
 
 
 @dataclass(frozen=True, slots=True)
 class Match(Reply):
     id: Id
     similarity: float
+    attributes: dict[str, Any] | None = None
+    """None unless the search had `with_attributes`."""
 
 
 @dataclass(frozen=True, slots=True)
 class Matches:
     hits: list[Match]
+
+    def arrays(self) -> tuple[NDArray[Any], NDArray[np.float64]]:
+        """The ids and the similarities."""
+        similarities = np.array([hit.similarity for hit in self.hits], np.float64)
+        return _id_array([hit.id for hit in self.hits]), similarities
+
+    def records(self) -> list[dict[str, Any]]:
+        """For a data frame: each hit's `id`, `similarity` and attributes."""
+        ids, similarities = (array.tolist() for array in self.arrays())
+        return _records([hit.attributes for hit in self.hits], id=ids, similarity=similarities)
 
 
 @dataclass(frozen=True, slots=True)

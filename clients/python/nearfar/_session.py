@@ -1,29 +1,34 @@
 """One call to the server: its encoding, its retries and its errors."""
 
 import random
+import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass
+from gzip import compress
+from pathlib import Path
 from typing import Any, Generic
 from urllib.parse import quote
 
 import httpx
 import orjson
 
-from nearfar._columns import ids_of
-from nearfar._encoding import Ids, to_json
+from nearfar._encoding import to_json
 from nearfar._errors import ApiError, InvalidRequestError, TransportError, error_of
-from nearfar._operations import Driven, Mode, Steps, operation
+from nearfar._operations import SAVE_AS, Driven, Mode, Steps, operation
+from nearfar._selection import raise_warnings
 
 _NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout)
 _TURNED_AWAY = (429, 503)
 _LOST_BY_A_PROXY, _TIMED_OUT_AT_A_PROXY = 502, 504
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 30.0
+_LEAST_PACKED = 1024
 
 
 @dataclass(frozen=True)
 class Session(Generic[Mode]):
     mode: Mode
     retries: int
+    gzip: bool = False
 
     def call(
         self, method: str, path: str, body: object = None, *, repeatable: bool = True, **query: Any
@@ -31,8 +36,27 @@ class Session(Generic[Mode]):
         """The reply's JSON. A call that is not `repeatable` is only resent if it had no effect."""
         content = None if body is None else to_json(body)
         headers = {} if body is None else {"Content-Type": "application/json"}
+        if self.gzip and content and len(content) >= _LEAST_PACKED:
+            content, headers["Content-Encoding"] = compress(content, compresslevel=1), "gzip"
         request = self.request(method, path, query, content=content, headers=headers)
-        return json_of((yield from self.send(request, repeatable)))
+        reply = json_of((yield from self.send(request, repeatable)))
+        raise_warnings(reply)
+        return reply
+
+    def download(self, path: str, query: Mapping[str, Any], target: Path) -> Steps[None]:
+        """Stream a reply into a file. An earlier file is replaced only by a whole new one."""
+        draft = target.with_name(f"{target.name}.{secrets.token_hex(4)}.part")
+        try:
+            draft.touch()
+        except OSError as error:
+            raise InvalidRequestError(
+                f"path: cannot write {str(target)!r}: {error.strerror}"
+            ) from None
+        try:
+            yield from self.send(self.request("GET", path, query, extensions={SAVE_AS: draft}))
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
 
     def request(
         self, method: str, path: str, query: Mapping[str, Any], **parts: Any
@@ -79,16 +103,6 @@ class Handle(Driven[Mode]):
 
     def _post(self, route: str, body: object, **options: Any) -> Steps[Any]:
         return self._session.call("POST", f"{self._path}/{route}", body, **options)
-
-
-class ItemsHandle(Handle[Mode]):
-    """A resource whose items have ids."""
-
-    @operation
-    def delete(self, ids: Ids) -> Steps[int]:
-        """Delete items. Returns how many of them were held."""
-        reply = yield from self._post("items/delete", {"ids": ids_of(ids, "ids")}, repeatable=False)
-        return int(reply["deleted"])
 
 
 def json_of(response: httpx.Response) -> Any:

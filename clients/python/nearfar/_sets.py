@@ -1,19 +1,20 @@
 """A collection of sets."""
 
-from collections.abc import Iterable
-from typing import Any, Literal
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal, Unpack
 
 import numpy as np
 
 from nearfar._columns import id_of, ids_of, listed, sets_of, tokens_of
-from nearfar._encoding import Id, Ids, check_finite, given
+from nearfar._encoding import Id, Ids, given
 from nearfar._errors import InvalidRequestError
 from nearfar._importing import Importer
+from nearfar._items import Attributes, ItemRows, ItemsHandle
 from nearfar._matrices import Sparse
 from nearfar._operations import Mode, Steps, operation
 from nearfar._progress import Progress
-from nearfar._results import Match, Matches, SetItems, SetsInfo
-from nearfar._session import ItemsHandle
+from nearfar._results import Listing, Match, Matches, SetItems, SetsInfo, Updated
+from nearfar._selection import Selection, Where, request_fields
 from nearfar._upload import chunks, upload
 
 Measure = Literal["jaccard", "cosine", "dice", "braun_blanquet"]
@@ -33,6 +34,7 @@ class SetCollection(ItemsHandle[Mode], Importer[Mode]):
         self,
         ids: Ids,
         sets: Iterable[Ids] | Sparse | None = None,
+        attributes: Attributes | None = None,
         *,
         texts: Iterable[str] | None = None,
         batch_size: int | None = None,
@@ -45,17 +47,43 @@ class SetCollection(ItemsHandle[Mode], Importer[Mode]):
         if len(contents := given(sets=sets, texts=texts)) != 1:
             raise InvalidRequestError("give exactly one of `sets` and `texts`")
         ((field, content),) = contents.items()
-        ids = ids_of(ids, "ids")
+        items = ItemRows(ids, attributes)
         rows = sets_of(content) if field == "sets" else listed(content, field)
-        if len(rows) != len(ids):
-            raise InvalidRequestError(f"{field}: expected {len(ids)} rows, got {len(rows)}")
         lengths = (len(row) if isinstance(row, str | list) else 0 for row in rows)
-        runs = chunks(_BYTES_A_TOKEN * np.fromiter(lengths, np.int64), batch_size)
+        items.add_sizes(field, _BYTES_A_TOKEN * np.fromiter(lengths, np.int64))
 
         def send(run: slice) -> Steps[Any]:
-            return self._post("items", {"ids": ids[run], field: rows[run]})
+            return self._post("items", items.fields(run) | {field: rows[run]})
 
-        return (yield from upload(send, runs, progress, self.name))
+        return (yield from upload(send, chunks(items.sizes, batch_size), progress, self.name))
+
+    @operation
+    def update(
+        self,
+        ids: Ids | None = None,
+        attributes: Attributes | None = None,
+        *,
+        where: Where | None = None,
+        set: Mapping[str, Any] | None = None,
+        unset: Iterable[str] | None = None,
+    ) -> Steps[Updated]:
+        """Change some attributes of the items with these ids, or of those that meet `where`.
+
+        `attributes` has a row for each id. `set` and `unset` apply to all the items.
+        """
+        return self._update(ids, attributes, None, where, set, unset)
+
+    @operation
+    def list_items(
+        self,
+        where: Where | None = None,
+        *,
+        limit: int | None = None,
+        cursor: str | None = None,
+        with_sets: bool = False,
+    ) -> Steps[Listing]:
+        """All items that meet `where`, or the first `limit` after an earlier `next_cursor`."""
+        return self._list({"where": where, "with_sets": with_sets}, limit, cursor)
 
     @operation
     def get(self, ids: Ids) -> Steps[SetItems]:
@@ -72,10 +100,12 @@ class SetCollection(ItemsHandle[Mode], Importer[Mode]):
         max_similarity: float | None = None,
         measure: Measure = "jaccard",
         k: int = 10,
+        with_attributes: bool | Iterable[str] | None = None,
+        **selection: Unpack[Selection],
     ) -> Steps[Matches]:
         """The items most similar to a set, a text, or the stored item `id`. Always exact."""
         subject = given(set=None if set is None else tokens_of(set, "set"), text=text, id=id_of(id))
         options = given(threshold=threshold, max_similarity=max_similarity, measure=measure, k=k)
-        check_finite(options, "")
-        reply = yield from self._post("search", subject | options)
+        fields = request_fields({**options, **selection, "with_attributes": with_attributes})
+        reply = yield from self._post("search", subject | fields)
         return Matches([Match._of(hit) for hit in reply["hits"]])

@@ -61,7 +61,18 @@ def send_chunks(
 def upload(
     send: Callable[[slice], Steps[Any]], runs: list[slice], progress: Progress, name: str
 ) -> Steps[int]:
-    """Returns the number of items held at the end. Each chunk is stored whole or not at all."""
+    """Returns the number of items held at the end."""
+    with reporter(progress, f"Uploading to {name}") as report:
+        replies = yield from write_chunks(send, runs, report)
+    return int(replies[-1]["count"])
+
+
+def write_chunks(
+    send: Callable[[slice], Steps[Any]],
+    runs: list[slice],
+    report: Callable[[float], object] = lambda _share: None,
+) -> Steps[list[Any]]:
+    """Each chunk is stored whole or not at all, and an error says how many rows are stored."""
     stored = 0
 
     def note(rows: slice) -> None:
@@ -69,14 +80,12 @@ def upload(
         stored = rows.stop
         report(stored / runs[-1].stop if stored else 1.0)
 
-    with reporter(progress, f"Uploading to {name}") as report:
-        try:
-            replies = yield from send_chunks(send, runs, note)
-        except NearfarError as error:
-            if stored:
-                _reword(error, f"{error} (the first {stored} rows are stored)")
-            raise
-    return int(replies[-1]["count"])
+    try:
+        return (yield from send_chunks(send, runs, note))
+    except NearfarError as error:
+        if stored:
+            _reword(error, f"{error} (the first {stored} rows are stored)")
+        raise
 
 
 def _renumbered(message: str, start: int) -> str:

@@ -61,7 +61,7 @@ def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, like: LanesType
     return spread(builder, context.cast(builder, value, kind, like.dtype), like.count)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def address_of(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     return builder.gep(array.data, [arguments[1]])
 
@@ -109,7 +109,7 @@ def _loading(count: int) -> Callable[..., Any]:
     def read(_typing: Any, array: Any, _offset: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             vector = context.get_value_type(signature.return_type)
-            address = _address(context, builder, signature, arguments)
+            address = address_of(context, builder, signature, arguments)
             return builder.load(builder.bitcast(address, vector.as_pointer()), align=1)
 
         return LanesType(array.dtype, count)(array, types.intp), generate
@@ -128,7 +128,7 @@ def store(_typing: Any, array: Any, _offset: Any, lanes: Any) -> Any:
     """Write lanes at a flat offset in a contiguous array. Bounds are not checked."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        _store(builder, _address(context, builder, signature, arguments), arguments[2])
+        _store(builder, address_of(context, builder, signature, arguments), arguments[2])
 
     return types.void(array, types.intp, LanesType(array.dtype, lanes.count)), generate
 
@@ -138,7 +138,7 @@ def element(_typing: Any, array: Any, _offset: Any) -> Any:
     """The number at a flat offset, without the test for a negative index."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments))
+        return builder.load(address_of(context, builder, signature, arguments))
 
     return array.dtype(array, types.intp), generate
 
@@ -148,7 +148,7 @@ def long_at(_typing: Any, words: Any, _offset: Any) -> Any:
     """The two 32-bit words at a flat offset, as one number."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments)
+        address = address_of(context, builder, signature, arguments)
         return builder.load(builder.bitcast(address, ir.IntType(64).as_pointer()), align=1)
 
     return types.int64(words, types.intp), generate
@@ -159,7 +159,7 @@ def prefetch(_typing: Any, array: Any, _offset: Any) -> Any:
     """Start to fetch the cache line at a flat offset. Any offset is harmless."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments)
+        address = address_of(context, builder, signature, arguments)
         for_reading, keep_near, is_data = INT32(0), INT32(3), INT32(1)
         pointer = builder.bitcast(address, cgutils.voidptr_t)
         call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, for_reading, keep_near, is_data)
@@ -288,7 +288,7 @@ def store_where(_typing: Any, array: Any, _offset: Any, _lanes: Any, _flags: Any
     """Write side by side the 32-bit lanes whose bits are set in `flags`. All 16 may change."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address, (vector, bits) = _address(context, builder, signature, arguments), arguments[2:]
+        address, (vector, bits) = address_of(context, builder, signature, arguments), arguments[2:]
         vector = builder.bitcast(vector, ir.VectorType(INT32, LANES))
         if has("avx2") and not has("avx512f"):
             _store_by_table(context, builder, address, vector, bits)

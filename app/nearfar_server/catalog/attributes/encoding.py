@@ -17,22 +17,25 @@ _ENVELOPE = 2
 """A body's own object and its list of attributes count towards the nesting limit."""
 
 
-def encode_attributes(rows: Sequence[Attributes] | None, count: int, limits: Settings) -> Ragged:
+def encode_attributes(
+    rows: Sequence[Attributes] | None, count: int, limits: Settings, field: str = "attributes"
+) -> Ragged:
     if rows is None:
-        return Ragged(np.zeros(0, np.uint8), np.zeros(count + 1, np.int64))
+        return Ragged.blank(count)
     texts, lengths = bytearray(), np.zeros(count, np.int64)
     for row, attributes in enumerate(rows):
         if attributes:
             try:
-                text = _encode(attributes, limits)
+                text = encode(attributes, limits)
             except ValueError as error:
-                raise InvalidError(f"attributes: row {row} {error}") from None
+                raise InvalidError(f"{field}: row {row} {error}") from None
             texts += text
             lengths[row] = len(text)
     return Ragged.of_lengths(np.frombuffer(texts, np.uint8), lengths)
 
 
-def _encode(attributes: Mapping[str, Any], limits: Settings) -> bytes:
+def encode(attributes: Mapping[str, Any], limits: Settings) -> bytes:
+    """Raises a `ValueError` that goes on from the name of the item."""
     try:
         text = orjson.dumps(attributes)
     except orjson.JSONEncodeError as error:

@@ -1,56 +1,63 @@
-"""A resource that holds items: how a write becomes durable and visible, and how it comes back.
-
-Its bundles are labelled `log/N` for write number N, and for the sealed part with key N
-`part/N/columns`, `part/N/alive` and `part/N/built/NAME/EDITION`.
-"""
+"""A resource that holds items: how a write becomes durable and visible, and how it comes back."""
 
 import time
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import lru_cache, partial
-from typing import Any, Generic
+from functools import partial
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Mask, restore
-from nearfar_server.catalog.collection.columns import Columns, gather
-from nearfar_server.catalog.collection.ids import (
-    Id,
-    IdLookup,
-    encode_ids,
-    keys_of,
-    keys_of_column,
-    last_of_each,
+from nearfar_engine.arrays import Longs
+from nearfar_server.catalog.collection.columns import Columns, Ragged, gather
+from nearfar_server.catalog.collection.ids import Id, IdLookup, encode_ids, keys_of_column
+from nearfar_server.catalog.collection.layers import AttributeLayers
+from nearfar_server.catalog.collection.log import (
+    DELETED,
+    UPDATED,
+    Log,
+    deletion,
+    log_label,
+    logged_numbers,
+    restated,
 )
+from nearfar_server.catalog.collection.merging import absorbs
 from nearfar_server.catalog.collection.parts import Body, Built, Part, Recipe, Snapshot
+from nearfar_server.catalog.collection.stored_parts import StoredParts, labels_of, stored_keys
 from nearfar_server.catalog.resource import FIXED, Config, Context, Resource
-from nearfar_server.errors import DamagedError, StorageError, logger
-from nearfar_server.storage import Record, Staged
-
-_SMALL_ROWS, _SMALL_BYTES = 512, 1 << 20
-"""Small writes join the last fresh part up to this size, so that a query meets few parts."""
+from nearfar_server.storage import GroupCommit, Record, Staged
 
 MakeJobRecord = Callable[[Snapshot[Any]], Record]
 """Given the collection as a job leaves it, the job's record. The two are committed together."""
 
 
-def built_label(key: int, name: str, edition: str) -> str:
-    return f"part/{key}/built/{name}/{edition}"
+class Entry(NamedTuple):
+    """One entry of the log, on disk but not yet committed."""
+
+    columns: Columns
+    staged: Staged
+    part: Part[Any] | None
+    """Its items, if it adds any."""
+
+
+Write = Callable[[Snapshot[Any]], list[Entry]]
+"""Given the collection as all earlier writes leave it, the entries to log."""
 
 
 class Collection(Resource[Config], Generic[Config, Body]):
     def __init__(self, context: Context, record: Record) -> None:
         super().__init__(context, record)
         self.snapshot: Snapshot[Body] = Snapshot()
-        self.log: list[int] = []
-        """The numbers of the writes that a restart would replay."""
+        self.log = Log()
         self.written_at = 0.0
+        """When items were last added or deleted."""
         self.build_error: Mapping[str, Any] | None = None
-        self._next_write = 0
-        self._growing: int | None = None
-        self._stored_masks: dict[int, Mask | None] = {}
+        self._stored = StoredParts(context.store, record)
+        self._commits = GroupCommit[Write, Snapshot[Body]]()
+        self._first_unfrozen = 0
+        """Parts with this key or a later one may still absorb new writes."""
 
     @abstractmethod
     def recipes(self, config: Config) -> list[Recipe]:
@@ -84,8 +91,14 @@ class Collection(Resource[Config], Generic[Config, Body]):
         }
 
     def new_part(self, key: int, columns: Columns) -> Part[Body]:
-        lookup = IdLookup(columns.ragged["ids"]) if "ids" in columns.ragged else None
-        return Part(key, columns, lookup, self.assemble(columns, {}))
+        if "ids" not in columns.ragged:
+            none = AttributeLayers.of(Ragged.blank(0))
+            return Part(key, columns, none, None, self.assemble(columns, {}))
+        # Sets that were stored in format 1 have no attributes.
+        texts = columns.ragged.get("attributes") or Ragged.blank(len(columns))
+        columns = columns.only(*(name for name in columns.by_name() if name != "attributes"))
+        lookup = IdLookup(columns.ragged["ids"])
+        return Part(key, columns, AttributeLayers.of(texts), lookup, self.assemble(columns, {}))
 
     def equipped(self, part: Part[Body], structures: Mapping[str, Built]) -> Part[Body]:
         body = self.assemble(part.columns, {name: b.structure for name, b in structures.items()})
@@ -97,63 +110,118 @@ class Collection(Resource[Config], Generic[Config, Body]):
 
     def append_all(self, writes: Iterable[Columns], job_record: MakeJobRecord | None = None) -> int:
         """All of them or none. Returns the number of items now held."""
-        keys_in = lru_cache(1)(_keys)  # Keys are bulky, and most calls have one write.
-        store, task, size = self.context.store, self.context.task(), 0
-        entries: list[tuple[Columns, Staged]] = []
         with ExitStack() as stack:
-            for columns in filter(len, writes):
-                if (keep := last_of_each(keys_in(columns))) is not None:
-                    columns = gather([(columns, keep)])
-                size += columns.nbytes
-                task.reserve(size, "these items", "delete items, or raise NEARFAR_MEMORY_BUDGET")
-                entries.append((columns, stack.enter_context(store.stage({"": columns.arrays}))))
+            entries = list(self._staged(writes, stack))
+            if job_record is None:
+                return self._commits.submit(lambda _: entries, self._commit_group).count
             with self.writing():
-                after = self.snapshot
-                for key, (columns, _) in enumerate(entries, self._next_write):
-                    after = self._appended(after.without(keys_in(columns)), key, columns)
-                if entries or job_record:
-                    self._log([staged for _, staged in entries], after, job_record)
+                after = self._applied(self.snapshot, entries, self.log.next)
+                self._commit(entries, after, job_record(after))
                 return after.count
+
+    def modify(self, plan: Callable[[Snapshot[Body]], Columns]) -> None:
+        """Log the entry that `plan` makes. No other write comes between its reading and that."""
+        with ExitStack() as stack:
+            self._commits.submit(
+                lambda snapshot: list(self._staged([plan(snapshot)], stack)), self._commit_group
+            )
 
     def remove(self, ids: Sequence[Id]) -> int:
         """Delete items. Returns how many there were."""
-        entry = Columns.of({"deleted": encode_ids(ids, self.context.settings.max_id)})
-        with self.context.store.stage({"": entry.arrays}) as staged, self.writing():
-            after = self.snapshot.without(keys_of(ids))
-            if deleted := self.snapshot.count - after.count:
-                self._log([staged], after)
-            return deleted
+        keys = keys_of_column(encode_ids(ids, self.context.settings.max_id))
+        return self.remove_rows(lambda snapshot: np.setdiff1d(snapshot.find(keys), [-1]))
 
-    def _appended(self, snapshot: Snapshot[Body], key: int, columns: Columns) -> Snapshot[Body]:
-        parts = list(snapshot.parts)
-        if parts and parts[-1].key == self._growing and _are_small(parts[-1].columns, columns):
-            last = parts.pop()
-            key, columns = last.key, gather([(last.columns, last.alive), (columns, None)])
-        self._growing = key
-        return Snapshot([*parts, self.new_part(key, columns)])
+    def remove_rows(self, choose: Callable[[Snapshot[Body]], Longs]) -> int:
+        """Delete the distinct, live rows that `choose` gives. Returns how many there were."""
+        deleted = 0
 
-    def _log(
-        self,
-        entries: Sequence[Staged],
-        after: Snapshot[Body],
-        job_record: MakeJobRecord | None = None,
+        def plan(snapshot: Snapshot[Body]) -> Columns:
+            nonlocal deleted
+            deleted = len(rows := choose(snapshot))
+            return deletion(snapshot.id_column(rows))
+
+        self.modify(plan)
+        return deleted
+
+    def _staged(self, writes: Iterable[Columns], stack: ExitStack) -> Iterator[Entry]:
+        """The slow part of writing. What is not committed goes when `stack` closes."""
+        task, size = self.context.task(), 0
+        for columns in filter(len, writes):
+            part = self._part_of(columns)
+            if part and part.lookup and (keep := part.lookup.last_of_each()) is not None:
+                part = self._part_of(columns := gather([(columns, keep)]))
+            if DELETED not in columns.ragged:
+                size += part.memory_bytes if part else columns.nbytes
+                task.reserve(size, "these items", "delete items, or raise NEARFAR_MEMORY_BUDGET")
+            staged = stack.enter_context(self.context.store.stage({"": columns.arrays}))
+            yield Entry(columns, staged, part)
+
+    def _part_of(self, entry: Columns) -> Part[Body] | None:
+        """It gets its key when the entry gets its number."""
+        return None if entry.ragged.keys() & {DELETED, UPDATED} else self.new_part(-1, entry)
+
+    def _commit_group(self, writes: list[Write]) -> list[Snapshot[Body] | Exception]:
+        """Each write sees those before it. One that fails is left out, and the others go on."""
+        outcomes: list[Snapshot[Body] | Exception] = []
+        with self.writing():
+            after, entries = self.snapshot, list[Entry]()
+            for write in writes:
+                try:
+                    own = write(after)
+                    after = self._applied(after, own, self.log.next + len(entries))
+                except Exception as error:
+                    outcomes.append(error)
+                else:
+                    entries += own
+                    outcomes.append(after)
+            if entries:
+                self._commit(entries, after)
+        return outcomes
+
+    def _applied(
+        self, snapshot: Snapshot[Body], entries: list[Entry], first: int
+    ) -> Snapshot[Body]:
+        """`first` is the number of the first entry."""
+        for number, (columns, _, part) in enumerate(entries, first):
+            if UPDATED in columns.ragged:
+                snapshot = snapshot.with_attributes(
+                    columns.ragged[UPDATED], columns.ragged["attributes"]
+                )
+            elif ids := columns.ragged.get(DELETED) or columns.ragged.get("ids"):
+                snapshot = snapshot.without(ids)
+            if part:
+                snapshot = self._appended(snapshot, replace(part, key=number))
+        return snapshot
+
+    def _appended(self, snapshot: Snapshot[Body], part: Part[Body]) -> Snapshot[Body]:
+        """Small fresh parts are joined, so that a query meets few of them."""
+        parts, run = list(snapshot.parts), [part]
+        while parts and parts[-1].key >= self._first_unfrozen and absorbs(parts[-1], run):
+            run.insert(0, parts.pop())
+        if len(run) > 1:
+            columns = gather([(one.all_columns(), one.alive) for one in run])
+            part = self.new_part(run[0].key, columns)
+        return Snapshot([*parts, part])
+
+    def _commit(
+        self, entries: list[Entry], after: Snapshot[Body], job: Record | None = None
     ) -> None:
-        for number, staged in enumerate(entries, self._next_write):
-            staged.bundles = {f"log/{number}": staged.bundles[""]}
-        self.context.store.commit(
-            self.record, *entries, job=job_record(after) if job_record else None
-        )
-        self._advance(after, len(entries))
+        for number, (_, staged, _) in enumerate(entries, self.log.next):
+            staged.bundles = {log_label(number): staged.bundles[""]}
+        self.context.store.commit(self.record, *(entry.staged for entry in entries), job=job)
+        self._advance(entries, after)
 
-    def _advance(self, after: Snapshot[Body], writes: int = 1) -> None:
-        self.log += range(self._next_write, self._next_write + writes)
-        self.snapshot, self._next_write = after, self._next_write + writes
-        self.written_at = time.monotonic()
+    def _advance(self, entries: list[Entry], after: Snapshot[Body]) -> None:
+        for entry in entries:
+            self.log.add(entry.columns)
+            if UPDATED not in entry.columns.ragged:
+                self.written_at = time.monotonic()
+        self.snapshot = after
 
     def freeze(self) -> Snapshot[Body]:
-        """The present parts. From here on only their masks change, until they are replaced."""
+        """The present parts. Until they are replaced, only their masks and attributes change."""
         with self.writing():
-            self._growing = None
+            self._first_unfrozen = self.log.next
             return self.snapshot
 
     def checkpoint(
@@ -165,74 +233,48 @@ class Collection(Resource[Config], Generic[Config, Body]):
     ) -> None:
         """Within `writing`: make `parts` the collection, given the bundles that they add.
 
-        Masks are stored as they are now, ahead of the writes that stay in the log. That is safe
-        because replaying a write only kills rows that the write had killed before.
+        The sealed parts' masks and attributes are stored as they are now, ahead of the writes that
+        stay in the log. That is safe because replaying a write only kills rows that it had killed
+        before. No update stays in the log: one new entry restates the fresh parts' attributes.
         """
         store, sealed = self.context.store, [part for part in parts if part.sealed]
-        first_fresh = min((part.key for part in parts if not part.sealed), default=self._next_write)
-        log = [number for number in self.log if number >= first_fresh]
-        kept = {f"log/{number}" for number in log}.union(*map(_labels, sealed))
-        masks = {
-            f"part/{part.key}/alive": {"bits": np.packbits(part.alive)}
-            for part in sealed
-            if part.alive is not None and part.alive is not self._stored_masks.get(part.key)
-        }
-        with store.stage(masks) as staged_masks:
-            drop = set(store.labels(self.record.id)) - kept - {FIXED}
+        fresh = [part for part in parts if not part.sealed]
+        log, bundles = self.log.since(fresh), self._stored.unsaved(sealed)
+        kept = {FIXED, *map(log_label, log.writes)}.union(*map(labels_of, sealed))
+        if self.log.has_updates and fresh:
+            bundles[log_label(log.next)] = restated(fresh).arrays
+            log.add_restatement()
+        with store.stage(bundles) as changes:
+            drop = set(store.labels(self.record.id)) - kept
             job = job_record(Snapshot(parts)) if job_record else None
-            store.commit(record or self.record, staged, staged_masks, drop=drop, job=job)
+            store.commit(record or self.record, staged, changes, drop=drop, job=job)
         parts = [self.stored(part, is_new=True) if part.sealed else part for part in parts]
         self.snapshot, self.log, self.record = Snapshot(parts), log, record or self.record
-        self._stored_masks = {part.key: part.alive for part in sealed}
+        self._stored.note_saved(sealed)
+
+    def shorten_log(self) -> None:
+        """Store the updated attributes, so that a restart need not replay their updates."""
+        with self.writing():
+            self.checkpoint(self.snapshot.parts, Staged())
 
     def load(self) -> None:
-        labels = set(self.context.store.labels(self.record.id))
-        keys = _numbers(labels, "part/")
+        store = self.context.store
+        labels = set(store.labels(self.record.id))
+        keys = stored_keys(labels)
         self.snapshot = Snapshot(self.context.pool.spread(partial(self._load_part, labels), keys))
-        self._stored_masks = {part.key: part.alive for part in self.snapshot.parts}
-        self._next_write = max(keys, default=-1) + 1
-        for self._next_write in _numbers(labels, "log/"):
-            entry = Columns(self.context.store.read(self.record.id, f"log/{self._next_write}"))
-            if "deleted" in entry.ragged:
-                self._advance(self.snapshot.without(_keys(entry, "deleted")))
-            else:
-                rest = self.snapshot.without(_keys(entry))
-                self._advance(self._appended(rest, self._next_write, entry))
+        self._stored.note_saved(self.snapshot.parts)
+        self._first_unfrozen = self.log.next = max(keys, default=-1) + 1
+        for self.log.next in logged_numbers(labels):
+            columns = Columns(store.read(self.record.id, log_label(self.log.next)))
+            entries = [Entry(columns, Staged(), self._part_of(columns))]
+            self._advance(entries, self._applied(self.snapshot, entries, self.log.next))
 
     def _load_part(self, labels: set[str], key: int) -> Part[Body]:
-        read, owner = self.context.store.read, self.record.id
-        columns, alive, structures = Columns(read(owner, f"part/{key}/columns")), None, {}
-        if f"part/{key}/alive" in labels:
-            bits = read(owner, f"part/{key}/alive")["bits"]
-            alive = np.unpackbits(bits, count=len(columns)).view(np.bool_)
-        for name, edition, kind, *_ in self.recipes(self.config):
-            if (label := built_label(key, name, edition)) in labels:
-                try:
-                    structures[name] = Built(edition, restore(kind, read(owner, label)))
-                except (DamagedError, StorageError) as error:
-                    logger.warning("%s: %s. It will be built again.", self.name, error)
-        part = replace(self.new_part(key, columns), sealed=True, alive=alive)
+        part = self._stored.read_changes(self.new_part(key, self._stored.read_columns(key)), labels)
+        structures = self._stored.read_structures(key, labels, self.recipes(self.config))
         return self.stored(self.equipped(part, structures), is_new=False)
 
 
 def missing(part: Part[Any], recipes: Iterable[Recipe]) -> list[Recipe]:
     held = {(name, built.edition) for name, built in part.structures.items()}
     return [recipe for recipe in recipes if (recipe.name, recipe.edition) not in held]
-
-
-def _labels(part: Part[Any]) -> list[str]:
-    built = [built_label(part.key, name, b.edition) for name, b in part.structures.items()]
-    mask = [] if part.alive is None else [f"part/{part.key}/alive"]
-    return [f"part/{part.key}/columns", *mask, *built]
-
-
-def _numbers(labels: Iterable[str], prefix: str) -> list[int]:
-    return sorted({int(label.split("/")[1]) for label in labels if label.startswith(prefix)})
-
-
-def _keys(columns: Columns, name: str = "ids") -> list[bytes]:
-    return list(keys_of_column(columns.ragged[name])) if name in columns.ragged else []
-
-
-def _are_small(first: Columns, second: Columns) -> bool:
-    return len(first) + len(second) <= _SMALL_ROWS and first.nbytes + second.nbytes <= _SMALL_BYTES

@@ -8,10 +8,11 @@ import numpy as np
 
 from nearfar_engine import MemoryBudgetError, Task
 from nearfar_engine.arrays import flatten, size_of
-from nearfar_server.catalog.collection.base import Collection, MakeJobRecord, built_label, missing
+from nearfar_server.catalog.collection.base import Collection, MakeJobRecord, missing
 from nearfar_server.catalog.collection.columns import gather
 from nearfar_server.catalog.collection.merging import Run, live_bytes, runs_to_rewrite
 from nearfar_server.catalog.collection.parts import Built, Part, Recipe
+from nearfar_server.catalog.collection.stored_parts import built_label, columns_label
 from nearfar_server.catalog.resource import Schema
 from nearfar_server.storage import Arrays
 
@@ -89,9 +90,9 @@ def _rewrite(collection: Collection[Any, Any], run: Run, recipes: list[Recipe], 
     merged: list[Part[Any]] = []
     bundles: dict[str, Arrays] = {}
     if any(part.count for part in run):
-        columns = gather([(part.columns, part.alive) for part in run])
+        columns = gather([(part.all_columns(), part.alive) for part in run])
         part = replace(collection.new_part(run[0].key, columns), sealed=True)
-        bundles[f"part/{part.key}/columns"] = columns.arrays
+        bundles[columns_label(part.key)] = columns.arrays
         # The new part may take what the old ones give up, even where the budget is spent.
         room = max(collection.context.free_memory(), 0)
         room += sum(old.memory_bytes + old.mapped_bytes for old in run)
@@ -109,12 +110,23 @@ def _rewrite(collection: Collection[Any, Any], run: Run, recipes: list[Recipe], 
         parts = list(collection.snapshot.parts)
         start = [part.key for part in parts].index(run[0].key)
         place = slice(start, start + len(run))
-        # Rows that died while this ran are dead in the new part too.
-        pairs = zip(run, parts[place], strict=True)
-        alive = np.concatenate([now.mask()[then.mask()] for then, now in pairs])
-        parts[place] = [replace(part, alive=None if alive.all() else alive) for part in merged]
+        parts[place] = [_caught_up(part, run, parts[place]) for part in merged]
         collection.checkpoint(parts, staged)
     run.clear()  # Free the old parts now, and not at the end of the whole build.
+
+
+def _caught_up(merged: Part[Any], before: Run, now: Run) -> Part[Any]:
+    """A part that was merged from `before`, with the deletions and updates made since then."""
+    pairs = list(zip(before, now, strict=True))
+    alive = np.concatenate([new.mask()[old.mask()] for old, new in pairs])
+    attributes, first = merged.attributes, 0
+    for old, new in pairs:
+        if new.attributes is not old.attributes:
+            kept = np.flatnonzero(old.mask())
+            changed = np.flatnonzero(new.attributes.versions[kept] > old.attributes.version)
+            attributes = attributes.updated(first + changed, new.attributes.take(kept[changed]))
+        first += old.count
+    return replace(merged, attributes=attributes, alive=None if alive.all() else alive)
 
 
 def _equip_all(

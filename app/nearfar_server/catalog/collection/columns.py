@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from nearfar_engine.arrays import Array, Longs, Mask
+from nearfar_engine.columns import copy_spans
 from nearfar_server.storage import Arrays
 
 _OFFSETS = ".offsets"
@@ -29,6 +30,10 @@ class Ragged(Sequence[bytes]):
         lengths = np.fromiter(map(len, texts), np.int64, len(texts))
         return cls.of_lengths(np.frombuffer(bytearray().join(texts), np.uint8), lengths)
 
+    @classmethod
+    def blank(cls, count: int) -> "Ragged":
+        return cls(np.zeros(0, np.uint8), np.zeros(count + 1, np.int64))
+
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
@@ -40,9 +45,20 @@ class Ragged(Sequence[bytes]):
         return (values[start:end].tobytes() for start, end in pairwise(self._offsets))
 
     def take(self, rows: Array) -> "Ragged":
-        starts, lengths = self.offsets[rows], self.offsets[rows + 1] - self.offsets[rows]
-        shifts = np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
-        return Ragged.of_lengths(self.values[shifts + np.arange(len(shifts))], lengths)
+        """Some rows of a column of bytes."""
+        return take_from([(self, rows, slice(None))], len(rows))
+
+
+def take_from(sources: Sequence[tuple[Ragged, Array, Array | slice]], count: int) -> Ragged:
+    """Put a column of bytes together. A source is a column, its rows, and their new places."""
+    lengths = np.zeros(count, np.int64)
+    spans = [(column.offsets[rows], column.offsets[rows + 1]) for column, rows, _ in sources]
+    for (starts, ends), (_, _, places) in zip(spans, sources, strict=True):
+        lengths[places] = ends - starts
+    taken = Ragged.of_lengths(np.empty(lengths.sum(), np.uint8), lengths)
+    for (starts, ends), (column, _, places) in zip(spans, sources, strict=True):
+        copy_spans(column.values, starts, ends, taken.values, taken.offsets[places])
+    return taken
 
 
 class Columns:
@@ -70,6 +86,10 @@ class Columns:
 
     def __len__(self) -> int:
         return self._count
+
+    def by_name(self) -> dict[str, Array | Ragged]:
+        names = (name for name in self.arrays if not name.endswith(_OFFSETS))
+        return {name: self.ragged.get(name, self.arrays[name]) for name in names}
 
     def only(self, *names: str) -> "Columns":
         return Columns.of({name: self.ragged.get(name, self.arrays[name]) for name in names})

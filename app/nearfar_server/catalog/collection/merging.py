@@ -16,14 +16,25 @@ _GROWTH = 3
 """A part absorbs its successors once they are a third of its size. So there are O(log n) parts,
 and a row is rewritten O(log n) times."""
 _MOST_DEAD = 0.25
+_TINY_ROWS, _SMALL_ROWS, _SMALL_BYTES = 128, 4096, 2 << 20
+"""Fresh parts are joined during a write, up to the small size. Beyond the tiny size a part waits
+until its successors are a third as long, so that a write copies few rows on average."""
+
+
+def absorbs(fresh: Part[Any], later: Run) -> bool:
+    """Whether a fresh part is to be joined with the fresh parts that follow it."""
+    rows, later_rows = len(fresh.columns), sum(len(part.columns) for part in later)
+    size = sum(part.stored_bytes for part in [fresh, *later])
+    is_small = rows + later_rows <= _SMALL_ROWS and size <= _SMALL_BYTES
+    return is_small and rows <= max(_TINY_ROWS, _GROWTH * later_rows)
 
 
 def is_due(parts: Sequence[Part[Any]], writes: int) -> bool:
-    fresh = [part.columns for part in parts if not part.sealed]
+    fresh = [part for part in parts if not part.sealed]
     return (
         writes >= _TAIL_WRITES
-        or sum(map(len, fresh)) >= _TAIL_ROWS
-        or sum(columns.nbytes for columns in fresh) >= _TAIL_BYTES
+        or sum(len(part.columns) for part in fresh) >= _TAIL_ROWS
+        or sum(part.stored_bytes for part in fresh) >= _TAIL_BYTES
         or any(part.sealed and _is_wasteful(part) for part in parts)
     )
 
@@ -40,7 +51,7 @@ def runs_to_rewrite(parts: Sequence[Part[Any]]) -> list[Run]:
 
 
 def live_bytes(run: Run) -> float:
-    return sum(part.columns.nbytes * part.count / len(part.columns) for part in run)
+    return sum(part.stored_bytes * part.count / len(part.columns) for part in run)
 
 
 def _should_join(earlier: Run, later: Run) -> bool:

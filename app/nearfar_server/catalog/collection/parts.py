@@ -4,16 +4,18 @@ from bisect import bisect_right
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import orjson
 
 from nearfar_engine import Task
-from nearfar_engine.arrays import Mask, size_of
-from nearfar_server.catalog.collection.columns import Columns
-from nearfar_server.catalog.collection.ids import Id, IdLookup, keys_of, sorted_hashes
+from nearfar_engine.arrays import Longs, Mask, size_of
+from nearfar_engine.columns import Keys
+from nearfar_server.catalog.collection.columns import Columns, Ragged, take_from
+from nearfar_server.catalog.collection.ids import ALL_ALIVE, Id, IdLookup, keys_of, keys_of_column
+from nearfar_server.catalog.collection.layers import AttributeLayers
 
 Body = TypeVar("Body")
 """What a kind of collection searches: a part's columns and structures, put together."""
@@ -24,6 +26,8 @@ class Part(Generic[Body]):
     key: int
     """The number of the first write that it holds."""
     columns: Columns
+    """All but the attributes, which can change while the other columns stay."""
+    attributes: AttributeLayers
     lookup: IdLookup | None
     body: Body
     sealed: bool = False
@@ -41,7 +45,19 @@ class Part(Generic[Body]):
     @cached_property
     def memory_bytes(self) -> int:
         built = (built.structure for built in self.structures.values())
-        return size_of((self.columns, self.lookup, self.alive, *built)) - self.mapped_bytes
+        held = self.columns, self.attributes, self.lookup, self.alive, *built
+        return size_of(held) - self.mapped_bytes
+
+    @property
+    def stored_bytes(self) -> int:
+        """About the size of `all_columns`."""
+        return self.columns.nbytes + self.attributes.layers[0].texts.nbytes
+
+    def all_columns(self) -> Columns:
+        """As they are stored, with the attributes as they are now."""
+        if self.lookup is None:
+            return self.columns
+        return Columns.of(self.columns.by_name() | {"attributes": self.attributes.texts()})
 
     def mask(self) -> Mask:
         """A copy of the flags of the rows that are alive."""
@@ -73,48 +89,86 @@ class Snapshot(Generic[Body]):
         self.bodies = [part.body for part in parts]
         self.starts = [0, *accumulate(len(part.columns) for part in parts)]
         self.count = sum(part.count for part in parts)
+        self.attribute_warnings: dict[str, str | None] = {}
+        """By the attribute's name, what a condition on it was found to be warned of."""
 
     def locate(self, row: int) -> tuple[Part[Body], int]:
         position = bisect_right(self.starts, row) - 1
         return self.parts[position], row - self.starts[position]
 
-    def json_at(self, column: str, rows: Sequence[int]) -> list[orjson.Fragment]:
-        """Values of a column of JSON texts, ready for a reply. An empty text stands for `{}`."""
+    def ids_at(self, rows: Sequence[int]) -> list[orjson.Fragment]:
+        """Ready for a reply, like `attributes_at`."""
+        return list(map(orjson.Fragment, self.texts_at(rows, _id_reader)))
+
+    def attributes_at(self, rows: Sequence[int]) -> list[orjson.Fragment]:
+        return [orjson.Fragment(text or b"{}") for text in self.texts_at(rows, attribute_reader)]
+
+    def bytes_of_attributes(self) -> int:
+        """What one item's attributes add to a reply, on average."""
+        held = sum(part.attributes.nbytes for part in self.parts)
+        return 2 * held // max(self.starts[-1], 1)
+
+    def texts_at(
+        self, rows: Sequence[int], reader: Callable[[Part[Body]], Callable[[int], bytes]]
+    ) -> list[bytes]:
+        """`reader` gives the function that reads one row of a part."""
         texts, start, end = [], 0, 0
         for row in rows:
             if not start <= row < end:
                 position = bisect_right(self.starts, row) - 1
                 start, end = self.starts[position : position + 2]
-                text_at = self.parts[position].columns.ragged[column].__getitem__
-            texts.append(orjson.Fragment(text_at(row - start) or b"{}"))
+                text_at = reader(self.parts[position])
+            texts.append(text_at(row - start))
         return texts
 
-    def find(self, keys: Sequence[bytes]) -> list[int]:
-        """The row of each key, or -1."""
-        rows = [-1] * len(keys)
-        for position, pairs in self._matches(keys):
-            for slot, row in pairs:
-                rows[slot] = self.starts[position] + row
+    def by_part(self, rows: Longs) -> Iterator[tuple[int, Longs, Longs]]:
+        """For each part that has some of the rows: its position, their places in `rows`, and
+        their numbers within it. A row of -1 is in no part."""
+        for position, (start, end) in enumerate(pairwise(self.starts)):
+            if len(places := np.flatnonzero((start <= rows) & (rows < end))):
+                yield position, places, rows[places] - start
+
+    def id_column(self, rows: Longs) -> Ragged:
+        sources = [
+            (self.parts[position].columns.ragged["ids"], own, places)
+            for position, places, own in self.by_part(rows)
+        ]
+        return take_from(sources, len(rows))
+
+    def find(self, keys: Keys) -> Longs:
+        """The live row of each key, or -1."""
+        rows = np.empty(len(keys.hashes), np.int64)
+        rows.fill(-1)
+        for start, part in zip(self.starts, self.parts, strict=False):
+            if part.lookup:
+                part.lookup.find(keys, ALL_ALIVE if part.alive is None else part.alive, start, rows)
         return rows
 
     def held(self, ids: Sequence[Id]) -> tuple[list[int], list[Id]]:
         """The row of each id that is held, in the order given, and the other ids."""
         rows = self.find(keys_of(ids))
-        missing = [item for item, row in zip(ids, rows, strict=True) if row < 0]
-        return [row for row in rows if row >= 0], missing
+        return rows[rows >= 0].tolist(), [ids[at] for at in np.flatnonzero(rows < 0).tolist()]
 
-    def without(self, keys: Sequence[bytes]) -> "Snapshot[Body]":
+    def without(self, ids: Ragged) -> "Snapshot[Body]":
         parts = list(self.parts)
-        for position, pairs in self._matches(keys):
+        for position, _, rows in self.by_part(self.find(keys_of_column(ids))):
             alive = parts[position].mask()
-            alive[[row for _, row in pairs]] = False
+            alive[rows] = False
             parts[position] = replace(parts[position], alive=alive)
         return Snapshot(parts)
 
-    def _matches(self, keys: Sequence[bytes]) -> Iterator[tuple[int, list[tuple[int, int]]]]:
-        """Each part that has some of the keys alive, with their (position in `keys`, row) pairs."""
-        hashes, owners = sorted_hashes(keys)
-        for position, part in enumerate(self.parts):
-            found = part.lookup.find(keys, hashes, owners) if part.lookup else ()
-            if pairs := [pair for pair in found if part.alive is None or part.alive[pair[1]]]:
-                yield position, pairs
+    def with_attributes(self, ids: Ragged, texts: Ragged) -> "Snapshot[Body]":
+        """The ids are distinct. Those that are not held are skipped."""
+        parts = list(self.parts)
+        for position, places, rows in self.by_part(self.find(keys_of_column(ids))):
+            attributes = parts[position].attributes.updated(rows, texts.take(places))
+            parts[position] = replace(parts[position], attributes=attributes)
+        return Snapshot(parts)
+
+
+def attribute_reader(part: Part[Any]) -> Callable[[int], bytes]:
+    return part.attributes.reader()
+
+
+def _id_reader(part: Part[Any]) -> Callable[[int], bytes]:
+    return part.columns.ragged["ids"].__getitem__

@@ -47,7 +47,8 @@ class Upkeep:
 
     def _round(self) -> None:
         self._jobs.expire()
-        due, now = list(filter(_needs_build, self._collections())), time.monotonic()
+        due = [one for one in self._collections() if _needs_build(one) or one.log.is_long]
+        now = time.monotonic()
         self._due_since = {c.record.id: self._due_since.get(c.record.id, now) for c in due}
         self._failed_at = {key: at for key, at in self._failed_at.items() if now - at < _RETRY}
         for collection in due:
@@ -64,6 +65,8 @@ class Upkeep:
         try:
             if _needs_build(collection):
                 build(collection, collection.context.task(cancelled=self._stopping))
+            elif collection.log.is_long:
+                collection.shorten_log()
         except (CancelledError, NotFoundError):
             pass
         except Exception as error:
@@ -75,6 +78,6 @@ class Upkeep:
 
 def _needs_build(collection: Collection[Any, Any]) -> bool:
     parts, recipes = collection.snapshot.parts, collection.recipes(collection.config)
-    return is_due(parts, len(collection.log)) or any(
+    return is_due(parts, len(collection.log.writes)) or any(
         part.sealed and missing(part, recipes) for part in parts
     )

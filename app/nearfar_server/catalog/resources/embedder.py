@@ -1,5 +1,6 @@
 """An embedder: its matrices are stored, so a vector embeds the same for good."""
 
+import hashlib
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -10,6 +11,7 @@ from nearfar_engine import Fjlt, SparseRows
 from nearfar_engine.arrays import Array, Floats, flatten, restore, size_of
 from nearfar_engine.embedding import MOST_POINTS, Sample
 from nearfar_engine.vectors import check_finite
+from nearfar_server.catalog.once import computed_once
 from nearfar_server.catalog.resource import FIXED, Resource, Schema, Seed
 from nearfar_server.errors import InvalidError
 from nearfar_server.storage import Arrays
@@ -74,6 +76,14 @@ class Embedder(Resource[EmbedderConfig]):
     @property
     def memory_bytes(self) -> int:
         return size_of(getattr(self, "fjlt", ()))
+
+    @computed_once
+    def digest(self) -> str:
+        """The same for embedders that have the same matrices."""
+        digest = hashlib.sha256()
+        for array in flatten(self.fjlt).values():
+            digest.update(array.tobytes())
+        return digest.hexdigest()[:16]
 
     def describe(self) -> dict[str, Any]:
         facts = super().describe() | {"count": 0, "memory_bytes": self.memory_bytes}

@@ -13,12 +13,11 @@ from nearfar_engine import Segment, SparseRows, Task
 from nearfar_engine.arrays import Array, Floats, restore
 from nearfar_engine.vectors import METHODS, STRUCTURE_VERSION, IvfIndex, Method, Metric, as_matrix
 from nearfar_server.catalog.attributes.encoding import Attributes, encode_attributes
-from nearfar_server.catalog.attributes.terms import TERMS_VERSION, Terms, index_terms
-from nearfar_server.catalog.collection.base import Collection, built_label
-from nearfar_server.catalog.collection.columns import Columns, Ragged
+from nearfar_server.catalog.collection.base import Collection
+from nearfar_server.catalog.collection.columns import Columns
 from nearfar_server.catalog.collection.ids import Id, check_parallel, encode_ids
-from nearfar_server.catalog.collection.parts import Built, Part, Recipe
-from nearfar_server.catalog.once import computed_once
+from nearfar_server.catalog.collection.parts import Built, Part, Recipe, Snapshot
+from nearfar_server.catalog.collection.stored_parts import built_label, columns_label
 from nearfar_server.catalog.resource import Context, Schema, Seed
 from nearfar_server.catalog.resources.embedder import Embedder
 from nearfar_server.cluster import Placement, RemoteSegment
@@ -58,13 +57,7 @@ class IndexConfig(Schema):
 @dataclass(frozen=True)
 class IndexBody:
     segment: Segment
-    attributes: Ragged
-    built_terms: Terms | None
     remote: RemoteSegment | None = None
-
-    @computed_once
-    def terms(self) -> Terms:
-        return self.built_terms or index_terms(self.attributes, Task())
 
 
 class Index(Collection[IndexConfig, IndexBody]):
@@ -96,6 +89,10 @@ class Index(Collection[IndexConfig, IndexBody]):
     def input_dim(self) -> int:
         return self.context.find(Embedder, self.needs).config.input_dim if self.needs else self.dim
 
+    @property
+    def embedder_digest(self) -> str | None:
+        return self.context.find(Embedder, self.needs).digest if self.needs else None
+
     def describe(self) -> dict[str, Any]:
         cluster, is_away = self.context.cluster, self.config.placement == "cluster"
         remotes = [part.body.remote for part in self.snapshot.parts if part.sealed and is_away]
@@ -119,9 +116,8 @@ class Index(Collection[IndexConfig, IndexBody]):
         if self.config.placement == "server" or part.body.remote:
             return part
         labels = {n: built_label(part.key, n, b.edition) for n, b in part.structures.items()}
-        labels.pop("terms", None)
         try:
-            columns = self.context.store.map(self.record.id, f"part/{part.key}/columns")
+            columns = self.context.store.map(self.record.id, columns_label(part.key))
             maps = {name: self.context.store.map(self.record.id, labels[name]) for name in labels}
         except OSError as error:
             logger.warning("A segment of %s stays on the server: %s", self.name, error)
@@ -175,8 +171,7 @@ class Index(Collection[IndexConfig, IndexBody]):
 
     def recipes(self, config: IndexConfig) -> list[Recipe]:
         recipes = [
-            Recipe("terms", f"{TERMS_VERSION}", Terms, _build_terms, weight=0.2),
-            Recipe("scan", f"{STRUCTURE_VERSION}", IvfIndex, partial(_build, None, config.seed)),
+            Recipe("scan", f"{STRUCTURE_VERSION}", IvfIndex, partial(_build, None, config.seed))
         ]
         for name, method in config.named_methods.items():
             edition = f"{STRUCTURE_VERSION} {orjson.dumps(method).decode()}"
@@ -188,8 +183,7 @@ class Index(Collection[IndexConfig, IndexBody]):
     def assemble(self, columns: Columns, structures: Mapping[str, Any]) -> IndexBody:
         proposers = {name: structures[name] for name in structures if name in METHODS}
         vectors, index = columns.arrays["vectors"], structures.get("scan")
-        segment = Segment(self.config.metric, vectors, index, proposers)
-        return IndexBody(segment, columns.ragged["attributes"], structures.get("terms"))
+        return IndexBody(Segment(self.config.metric, vectors, index, proposers))
 
     def columns_of(
         self, ids: Sequence[Id], vectors: Array, attributes: Sequence[Attributes] | None = None
@@ -198,29 +192,27 @@ class Index(Collection[IndexConfig, IndexBody]):
         limits = self.context.settings
         columns = {
             "ids": encode_ids(ids, limits.max_id),
-            "vectors": as_matrix(vectors, self.config.metric, "vectors", self.dim),
+            "vectors": self.as_held(vectors),
             "attributes": encode_attributes(attributes, len(ids), limits),
         }
         return Columns.of(columns)  # type: ignore[arg-type]
 
-    def get(self, ids: Sequence[Id]) -> dict[str, Any]:
-        snapshot = self.snapshot
-        rows, missing = snapshot.held(ids)
+    def contents(self, snapshot: Snapshot[IndexBody], rows: Sequence[int]) -> dict[str, Any]:
         self.context.reserve_reply(len(rows) * self.dim * _BYTES_A_VALUE)
-        places = map(snapshot.locate, rows)
-        return {
-            "ids": snapshot.json_at("ids", rows),
-            "vectors": [part.body.segment.vectors[row] for part, row in places],
-            "attributes": snapshot.json_at("attributes", rows),
-            "missing": missing,
-        }
+        return {"vectors": self.vectors_at(snapshot, rows)}
+
+    def vectors_at(self, snapshot: Snapshot[IndexBody], rows: Sequence[int]) -> Floats:
+        vectors = np.empty((len(rows), self.dim), np.float32)
+        for place, (part, row) in enumerate(map(snapshot.locate, rows)):
+            vectors[place] = part.body.segment.vectors[row]
+        return vectors
+
+    def as_held(self, vectors: Array, name: str = "vectors") -> Floats:
+        """Check vectors that have been admitted."""
+        return as_matrix(vectors, self.config.metric, name, self.dim)
 
 
 _BYTES_A_VALUE = 16
-
-
-def _build_terms(part: Part[IndexBody], task: Task) -> Terms:
-    return index_terms(part.body.attributes, task)
 
 
 def _build(method: Method | None, seed: int, part: Part[IndexBody], task: Task) -> Any:

@@ -1,6 +1,6 @@
 """A collection of sets: its items, and the search for one set's matches."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, Any
@@ -11,6 +11,9 @@ from pydantic import Field
 
 from nearfar_engine import Sets, Task
 from nearfar_engine.sets import POSTINGS_VERSION, Postings, Rule
+from nearfar_server.catalog.attributes.encoding import Attributes, encode_attributes
+from nearfar_server.catalog.attributes.hits import WithAttributes, hits_of
+from nearfar_server.catalog.attributes.selection import Selection
 from nearfar_server.catalog.collection.base import Collection
 from nearfar_server.catalog.collection.columns import Columns
 from nearfar_server.catalog.collection.ids import (
@@ -20,7 +23,7 @@ from nearfar_server.catalog.collection.ids import (
     json_column,
     keys_of,
 )
-from nearfar_server.catalog.collection.parts import Part, Recipe
+from nearfar_server.catalog.collection.parts import Part, Recipe, Snapshot
 from nearfar_server.catalog.once import computed_once
 from nearfar_server.catalog.resource import Schema
 from nearfar_server.catalog.resources.tokens import (
@@ -69,54 +72,75 @@ class SetCollection(Collection[SetsConfig, SetsBody]):
         tokens = columns.ragged["tokens"]
         return SetsBody(Sets(tokens.values, tokens.offsets), structures.get("postings"))
 
-    def columns_of(self, ids: Sequence[Id], contents: Sequence[Content], field: str) -> Columns:
-        check_parallel(ids, **{field: contents})
+    def columns_of(
+        self,
+        ids: Sequence[Id],
+        contents: Sequence[Content],
+        field: str,
+        attributes: Sequence[Attributes] | None = None,
+    ) -> Columns:
+        check_parallel(ids, **{field: contents}, attributes=attributes)
         limits = self.context.settings
-        tokens = number_sets(contents, self.split, limits, field)
-        sources = json_column(contents)
-        return Columns.of(
-            {"ids": encode_ids(ids, limits.max_id), "tokens": tokens, "sent": sources}
-        )
+        columns = {
+            "tokens": number_sets(contents, self.split, limits, field),
+            "ids": encode_ids(ids, limits.max_id),
+            "sent": json_column(contents),
+            "attributes": encode_attributes(attributes, len(ids), limits),
+        }
+        return Columns.of(columns)
 
-    def get(self, ids: Sequence[Id]) -> dict[str, Any]:
-        snapshot, split = self.snapshot, self.split
-        rows, missing = snapshot.held(ids)
-        sent = [part.columns.ragged["sent"][row] for part, row in map(snapshot.locate, rows[:1000])]
-        self.context.reserve_reply(30 * sum(map(len, sent)) * (len(rows) // 1000 + 1))
-        sets, texts = [], []
-        for part, row in map(snapshot.locate, rows):
-            content = orjson.loads(part.columns.ragged["sent"][row])
+    def contents(self, snapshot: Snapshot[SetsBody], rows: Sequence[int]) -> dict[str, Any]:
+        sample = snapshot.texts_at(rows[:1000], sent_reader)
+        self.context.reserve_reply(30 * sum(map(len, sample)) * (len(rows) // 1000 + 1))
+        split, sets, texts = self.split, [], []
+        for content in map(orjson.loads, snapshot.texts_at(rows, sent_reader)):
             texts.append(content if isinstance(content, str) else None)
             tokens = split(content) if split and isinstance(content, str) else content
             sets.append(list({str(token): token for token in tokens}.values()))
-        return {
-            "ids": snapshot.json_at("ids", rows),
-            "sets": sets,
-            "texts": texts,
-            "missing": missing,
-        }
+        return {"sets": sets, "texts": texts}
 
-    def search(self, field: str, subject: Any, rule: Rule, k: int) -> list[dict[str, Any]]:
+    def tokens_as_json(self, item: Id) -> bytes:
+        """An item that is not held has none."""
+        snapshot = self.snapshot
+        (sent,) = snapshot.texts_at(snapshot.held([item])[0], sent_reader) or [b"[]"]
+        if sent.startswith(b'"') and (split := self.split):
+            return orjson.dumps(split(orjson.loads(sent)))
+        return sent
+
+    def search(
+        self,
+        field: str,
+        subject: Any,
+        rule: Rule,
+        k: int,
+        selection: Selection,
+        with_attributes: WithAttributes,
+    ) -> dict[str, Any]:
         """`field` says whether the subject is a `set`, a `text`, or the `id` of an item."""
         snapshot, limits, own_row = self.snapshot, self.context.settings, -1
         if k > limits.max_k:
             raise InvalidError(f"k: expected at most {limits.max_k}")
         if field == "id":
-            (own_row,) = snapshot.find(keys_of([subject]))
+            (own_row,) = snapshot.find(keys_of([subject])).tolist()
             if own_row < 0:
                 raise ItemNotFoundError(f"id: {quoted(self.name)} has no item {quoted(subject)}")
             part, row = snapshot.locate(own_row)
             tokens = np.frombuffer(part.columns.ragged["tokens"][row], np.int64)
         else:
             tokens = number_sets([subject], self.split, limits, field).values
-        parts = [
-            part.body.postings.similarities(tokens, rule) * part.mask() for part in snapshot.parts
-        ]
-        scores = np.concatenate([[], *parts])
+        parts = [part.body.postings.similarities(tokens, rule) for part in snapshot.parts]
+        scores = np.concatenate([[], *parts]) * selection.mask(snapshot)
         rows = np.setdiff1d(np.flatnonzero(scores), [own_row])
         rows = rows[np.argsort(-scores[rows], kind="stable")[:k]]
-        pairs = zip(snapshot.json_at("ids", rows.tolist()), scores[rows].tolist(), strict=True)
-        return [{"id": item, "similarity": similarity} for item, similarity in pairs]
+        hits = hits_of(
+            snapshot, rows.tolist(), "similarity", scores[rows].tolist(), with_attributes
+        )
+        return {"hits": hits} | selection.warnings(snapshot)
+
+
+def sent_reader(part: Part[SetsBody]) -> Callable[[int], bytes]:
+    """Gives a row's list of tokens or its text, as the JSON that it was sent as."""
+    return part.columns.ragged["sent"].__getitem__
 
 
 def _build_postings(part: Part[SetsBody], task: Task) -> Postings:

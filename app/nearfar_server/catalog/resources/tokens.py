@@ -80,17 +80,18 @@ def number_sets(
     field: str,
 ) -> Ragged:
     """Each row's distinct tokens as numbers. A row that is a text is split first."""
-    from_text = bool(rows) and isinstance(rows[0], str)
-    if from_text and split is None:
+    if split is None and any(isinstance(content, str) for content in rows):
         raise InvalidError(
             f"{field}: this collection has no `tokenizer`; send tokens, or create one that has"
         )
-    number = _Numbers(math.inf if from_text else limits.max_id).__getitem__
+    of_token, of_word = _Numbers(limits.max_id).__getitem__, _Numbers(math.inf).__getitem__
     numbers, lengths = array("q"), np.zeros(len(rows), np.int64)
     for row, content in enumerate(rows):
         try:
-            tokens = split(content) if split and isinstance(content, str) else content
-            distinct = set(map(number, tokens))
+            if split and isinstance(content, str):
+                distinct = set(map(of_word, split(content)))
+            else:
+                distinct = set(map(of_token, content))
             if len(distinct) > limits.max_tokens:
                 raise ValueError(f"has {len(distinct)} tokens; the limit is {limits.max_tokens}")
         except ValueError as error:

@@ -1,0 +1,127 @@
+"""The fields that choose items and their attributes: `where`, `exclude`, `only`."""
+
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, FiniteFloat, with_config
+from typing_extensions import TypedDict
+
+from nearfar_engine.columns import BOUNDS
+from nearfar_server.api.fields import Id, Integer, Rows, expected
+from nearfar_server.api.problems import CHOICE
+from nearfar_server.catalog.attributes.selection import IdList, Selection
+from nearfar_server.catalog.resource import Context, Resource, Schema
+from nearfar_server.catalog.resources.sets import SetCollection
+from nearfar_server.errors import NotFoundError
+
+_MOST_CHOSEN = 1000
+
+Scalar = (
+    Annotated[str | Integer | FiniteFloat | bool, expected("a string, a finite number or a bool")]
+    | None
+)
+Bound = Annotated[str | Integer | FiniteFloat, expected("a finite number or a string")]
+
+
+def _described(kind: Any, description: str, example: Any) -> Any:
+    return Annotated[kind, Field(description=description, examples=[example])]
+
+
+_TESTS = {
+    "in": _described(Rows[Scalar], "It has one of these values.", ["Comedy", "Drama"]),
+    "not_in": _described(Rows[Scalar], "It has none of them, or is absent.", ["Horror"]),
+    "all": _described(Rows[Scalar], "Its list has all of these.", ["Comedy"]),
+    "exists": _described(bool, "It is present, and neither null nor an empty list.", True),
+    "gt": _described(Bound, "Above this. Two ISO 8601 dates compare as instants.", 0),
+    "gte": _described(Bound, "At least this.", 1990),
+    "lt": _described(Bound, "Below this.", 2000),
+    "lte": _described(Bound, "At most this.", 1999),
+}
+Condition = with_config(ConfigDict(extra="forbid", strict=True))(
+    TypedDict("Condition", _TESTS, total=False)  # type: ignore[operator]
+)
+
+
+def _check_condition(tests: dict[str, Any]) -> dict[str, Any]:
+    if not tests:
+        raise ValueError(f"a condition needs one of {', '.join(_TESTS)}")
+    if len(tests) > 1 and len({isinstance(tests[key], str) for key in tests if key in BOUNDS}) > 1:
+        raise ValueError("the bounds on one attribute must be all numbers or all strings")
+    return tests
+
+
+_NESTED: Any = "Where"
+Where: Any = with_config(ConfigDict(strict=True))(
+    TypedDict(  # type: ignore[operator]
+        "Where",
+        {
+            "$or": _described(
+                Rows[_NESTED], "Any of these holds.", [{"year": 1994}, {"new": True}]
+            ),
+            "$and": _described(Rows[_NESTED], "All of these hold.", [{"year": {"gt": 1990}}]),
+            "$not": _described(_NESTED, "This does not hold.", {"genre": "Horror"}),
+        },
+        total=False,
+        extra_items=Annotated[Scalar, CHOICE]
+        | Annotated[Condition, AfterValidator(_check_condition), CHOICE],
+    )
+)
+
+
+class Conditional(Schema):
+    where: Where | None = Field(None, examples=[{"year": {"gte": 1990}}])
+    """Conditions on attributes, all of which must hold. `shop.city` names a nested one."""
+
+    def selection(self, resource: Resource[Any]) -> Selection:
+        return Selection(resource.context.settings, self.where)
+
+
+class StoredSet(Schema):
+    """In place of a list of ids: the tokens of a stored set, such as a user's history."""
+
+    sets: str = Field(examples=["history"])
+    """The set collection."""
+    id: Id = Field(examples=[7])
+    """The set. If it is not held, the list is empty."""
+
+
+IdsOrSet = Annotated[Rows[Id], CHOICE] | Annotated[StoredSet, CHOICE]
+
+
+class Restrictions(Conditional):
+    exclude: IdsOrSet | None = Field(None, examples=[[7, 8]])
+    """Items to leave out. Ids that are not held do no harm."""
+    only: IdsOrSet | None = Field(None, examples=[None])
+    """Search just these items. An empty list gives no hits."""
+
+    def selection(self, resource: Resource[Any]) -> Selection:
+        context = resource.context
+        exclude, only = (
+            _listed(context, self.exclude, "exclude"),
+            _listed(context, self.only, "only"),
+        )
+        return Selection(context.settings, self.where, exclude, only)
+
+
+def _listed(context: Context, ids: list[Id] | StoredSet | None, field: str) -> IdList | None:
+    if not isinstance(ids, StoredSet):
+        return ids
+    try:
+        sets: SetCollection = context.find(SetCollection, ids.sets)
+    except NotFoundError as error:
+        raise NotFoundError(f"{field}.sets: {error}") from None
+    return sets.tokens_as_json(ids.id)
+
+
+class HitOptions(Schema):
+    with_attributes: (
+        Annotated[bool, CHOICE] | Annotated[Rows[str], Field(max_length=_MOST_CHOSEN), CHOICE]
+    ) = Field(False, examples=[["year"]])
+    """Adds each hit's attributes: all of them, or those that it has of a list of names."""
+
+
+class Warned(BaseModel):
+    warnings: list[str] = Field(
+        default_factory=list,
+        description="Present if the request names an attribute that no item has.",
+        examples=[["no item has the attribute 'prise'; the closest name is 'price'"]],
+    )

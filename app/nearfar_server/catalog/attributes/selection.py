@@ -1,0 +1,89 @@
+"""The rows that a request may use: those alive that pass `where`, `only` and `exclude`."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from nearfar_engine.arrays import Longs, Mask
+from nearfar_engine.columns import Keys
+from nearfar_server.catalog.attributes.conditions import Condition, Where, check_length
+from nearfar_server.catalog.attributes.warnings import warnings_about
+from nearfar_server.catalog.collection.ids import Id, keys_of
+from nearfar_server.catalog.collection.parts import Snapshot
+from nearfar_server.settings import Settings
+
+IdList = Sequence[Id] | bytes
+"""Ids, or their JSON list."""
+
+_COST_OF_A_VALUE = 3000.0
+"""Looking up one id or one value in one part, in the bytes that could be read meanwhile."""
+
+
+class Selection:
+    """Making one checks the limits, and is quick. The work is in its methods."""
+
+    def __init__(
+        self,
+        limits: Settings,
+        where: Where | None = None,
+        exclude: IdList | None = None,
+        only: IdList | None = None,
+    ) -> None:
+        self.condition = Condition(where, limits) if where else None
+        self._exclude, self._only = exclude or None, only
+        for field, ids in (("exclude", exclude), ("only", only)):
+            if isinstance(ids, list):
+                check_length(ids, field, limits)
+        self._is_everything = not (where or exclude) and only is None
+
+    def cost(self, snapshot: Snapshot[Any]) -> float:
+        """About how many bytes `masks` reads."""
+        if self._is_everything:
+            return 0.0
+        values, passes = len(self._exclude or ()) + len(self._only or ()), 1
+        if self.condition:
+            values, passes = values + self.condition.size, 1 + 2 * len(self.condition.names)
+        return values * len(snapshot.parts) * _COST_OF_A_VALUE + passes * snapshot.starts[-1]
+
+    def masks(self, snapshot: Snapshot[Any]) -> list[Mask | None]:
+        """One for each part. None stands for all of its rows."""
+        if self._is_everything:
+            return [part.alive for part in snapshot.parts]
+        mask = self.mask(snapshot)
+        return [mask[start:end] for start, end in pairwise(snapshot.starts)]
+
+    def mask(self, snapshot: Snapshot[Any]) -> Mask:
+        """A flag for each row of the snapshot."""
+        # An id that is not held has the row -1, so the mask has a spare flag at its end.
+        mask = np.empty(snapshot.starts[-1] + 1, np.bool_)
+        for part, (start, end) in zip(snapshot.parts, pairwise(snapshot.starts), strict=True):
+            own = mask[start:end]
+            if self.condition:
+                part.attributes.select(self.condition.program, own)
+            else:
+                own.fill(True)
+            if part.alive is not None:
+                own &= part.alive
+        if self._exclude:
+            mask[_rows_of(snapshot, self._exclude)] = False
+        if self._only is not None:
+            passed, mask, rows = mask, np.zeros_like(mask), _rows_of(snapshot, self._only)
+            mask[rows] = passed[rows]
+        return mask[:-1]
+
+    def rows(self, snapshot: Snapshot[Any]) -> Longs:
+        return np.flatnonzero(self.mask(snapshot))
+
+    def warnings(self, snapshot: Snapshot[Any], *other_names: str) -> dict[str, list[str]]:
+        """The field that a reply gains if no item has an attribute that the request names."""
+        if not (self.condition or other_names):
+            return {}
+        names = [*self.condition.names, *other_names] if self.condition else other_names
+        warnings = warnings_about(snapshot, names)
+        return {"warnings": warnings} if warnings else {}
+
+
+def _rows_of(snapshot: Snapshot[Any], ids: IdList) -> Longs:
+    return snapshot.find(Keys.of_list(ids) if isinstance(ids, bytes) else keys_of(ids))

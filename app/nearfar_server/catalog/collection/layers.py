@@ -1,0 +1,122 @@
+"""A part's attributes, versioned apart from its other columns.
+
+The first *layer* holds every row's attributes. An update adds a layer with the new attributes of
+its rows, which hides their older ones. Each layer has the JSON texts and their typed columns.
+"""
+
+from bisect import bisect_left
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nearfar_engine.arrays import Array, Ints, Mask
+from nearfar_engine.columns import Program, Table, select
+from nearfar_server.catalog.collection.columns import Ragged, take_from
+
+EVERY_ROW: Ints = np.zeros(0, np.int32)
+
+_GROWTH, _TINY = 8, 512
+"""A new layer absorbs the one below it if that is tiny, or at most 8 times as long. So there are
+few layers, and the hidden texts stay a small share of all."""
+
+
+class Layer(NamedTuple):
+    version: int
+    """The number of the part's last update that it holds, or 0."""
+    rows: Ints
+    """Sorted, or `EVERY_ROW` in the first layer."""
+    texts: Ragged
+
+
+class AttributeLayers:
+    """Immutable. An update gives a new one, which shares most of its memory."""
+
+    def __init__(self, layers: Sequence[Layer], tables: Sequence[Table], versions: Ints) -> None:
+        self.layers, self.tables, self.version = layers, tables, layers[-1].version
+        self.versions = versions
+        """For each row, the last update that set it. Empty while there has been none."""
+        self.nbytes = versions.nbytes + sum(table.nbytes for table in tables)
+        self.nbytes += sum(layer.rows.nbytes + layer.texts.nbytes for layer in layers)
+        self._layer_versions = [layer.version for layer in layers]
+
+    @classmethod
+    def of(cls, texts: Ragged) -> "AttributeLayers":
+        return cls([Layer(0, EVERY_ROW, texts)], [_table(texts)], EVERY_ROW)
+
+    def under(self, stored: Sequence[Layer]) -> "AttributeLayers":
+        """Attributes that have had no update, with stored layers put on top."""
+        versions = np.zeros(len(self.layers[0].texts), np.int32)
+        for layer in stored:
+            versions[layer.rows if len(layer.rows) else slice(None)] = layer.version
+        kept = 1 if len(stored[0].rows) else 0
+        tables = [*self.tables[:kept], *(_table(layer.texts) for layer in stored)]
+        return AttributeLayers([*self.layers[:kept], *stored], tables, versions)
+
+    def updated(self, rows: Array, texts: Ragged) -> "AttributeLayers":
+        """With new attributes for some distinct rows."""
+        if len(rows) == 0:
+            return self
+        length, version, order = len(self.layers[0].texts), self.version + 1, rows.argsort()
+        versions = self.versions.copy() if self.version else np.zeros(length, np.int32)
+        versions[rows] = version
+        newest = Layer(version, rows[order].astype(np.int32), texts.take(order))
+        kept, covered = len(self.layers), newest.rows
+        while kept and len(self.layers[kept - 1].texts) <= max(_GROWTH * len(covered), _TINY):
+            kept -= 1
+            covered = _union(covered, self.layers[kept].rows) if kept else EVERY_ROW
+        wanted = covered if kept else np.arange(length)
+        layer = Layer(version, covered, _newest_texts([*self.layers, newest], versions, wanted))
+        layers, tables = [*self.layers[:kept], layer], [*self.tables[:kept], _table(layer.texts)]
+        return AttributeLayers(layers, tables, versions)
+
+    def take(self, rows: Array) -> Ragged:
+        if len(self.layers) == 1:
+            return self.layers[0].texts.take(rows)
+        return _newest_texts(self.layers, self.versions, rows)
+
+    def texts(self) -> Ragged:
+        first = self.layers[0].texts
+        return first if len(self.layers) == 1 else self.take(np.arange(len(first)))
+
+    def select(self, program: Program, mask: Mask) -> None:
+        """Write for each row whether it passes. Later layers overwrite the earlier answers."""
+        for layer, table in zip(self.layers, self.tables, strict=True):
+            select(table, program, layer.rows, mask)
+
+    def split(self, mask: Mask) -> Iterator[tuple[Table, Mask]]:
+        """Each layer's table, with flags for those rows of `mask` that no later layer hides."""
+        left = mask.copy()
+        for layer, table in zip(self.layers[:0:-1], self.tables[:0:-1], strict=True):
+            yield table, left[layer.rows]
+            left[layer.rows] = False
+        yield self.tables[0], left
+
+    def reader(self) -> Callable[[int], bytes]:
+        """The function that gives a row's text."""
+        return self.layers[0].texts.__getitem__ if len(self.layers) == 1 else self._newest_text
+
+    def _newest_text(self, row: int) -> bytes:
+        number = bisect_left(self._layer_versions, self.versions.data[row])
+        _, rows, texts = self.layers[number]
+        return texts[bisect_left(rows.data, row) if number else row]
+
+
+def _table(texts: Ragged) -> Table:
+    return Table.of(texts.values, texts.offsets)
+
+
+def _union(rows: Ints, others: Ints) -> Ints:
+    both = np.sort(np.concatenate([rows, others]), kind="stable")
+    distinct: Ints = both[np.append(True, both[1:] != both[:-1])]
+    return distinct
+
+
+def _newest_texts(layers: Sequence[Layer], versions: Ints, rows: Array) -> Ragged:
+    """A row's newest text is in the first layer whose version is at least the row's."""
+    numbers, sources = np.searchsorted([layer.version for layer in layers], versions[rows]), []
+    for number, layer in enumerate(layers):
+        places = np.flatnonzero(numbers == number)
+        own = layer.rows.searchsorted(rows[places]) if number else rows[places]
+        sources.append((layer.texts, own, places))
+    return take_from(sources, len(rows))

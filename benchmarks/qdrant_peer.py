@@ -1,0 +1,59 @@
+"""Qdrant's engine in this process, with payload indexes, answering a full request."""
+
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import qdrant_edge as qdrant
+
+INDEXED = {
+    "department": qdrant.PayloadSchemaType.Keyword,
+    "stock": qdrant.PayloadSchemaType.Integer,
+    "price": qdrant.PayloadSchemaType.Float,
+}
+
+
+@contextmanager
+def shard_of(rows: np.ndarray, attributes: Sequence[dict]) -> Iterator[qdrant.EdgeShard]:
+    """One segment in memory, with an HNSW graph that exact searches do not use."""
+    config = qdrant.EdgeConfig(
+        vectors=qdrant.EdgeVectorParams(rows.shape[1], qdrant.Distance.Dot, on_disk=False),
+        on_disk_payload=False,
+        optimizers=qdrant.EdgeOptimizersConfig(default_segment_number=1, indexing_threshold=1),
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        shard = qdrant.EdgeShard.create(folder, config)
+        try:
+            for name, kind in INDEXED.items():
+                shard.update(qdrant.UpdateOperation.create_field_index(name, kind))
+            points = list(map(qdrant.Point, range(len(rows)), rows.tolist(), attributes))
+            for start in range(0, len(points), 5000):
+                shard.update(qdrant.UpdateOperation.upsert_points(points[start : start + 5000]))
+            shard.optimize()
+            yield shard
+        finally:
+            shard.close()
+
+
+def searching(shard: qdrant.EdgeShard, bodies: Sequence[dict], **params: object) -> Callable:
+    """Gives the ids of each request's hits. The requests are made ahead, and so are not timed."""
+
+    def request(body: dict) -> qdrant.SearchRequest:
+        where = body["where"]
+        must = [
+            qdrant.FieldCondition("department", match=qdrant.MatchAny(where["department"]["in"])),
+            qdrant.FieldCondition("stock", range=qdrant.RangeFloat(**where["stock"])),
+            qdrant.FieldCondition("price", range=qdrant.RangeFloat(**where["price"])),
+        ]
+        seen = qdrant.HasIdCondition(set(body["exclude"]))
+        return qdrant.SearchRequest(
+            qdrant.Query.Nearest(body["vector"].tolist()),
+            body["k"],
+            filter=qdrant.Filter(must=must, must_not=[seen]),
+            params=qdrant.SearchParams(**params),
+            with_payload=True,
+        )
+
+    requests = list(map(request, bodies))
+    return lambda: [[point.id for point in shard.search(one)] for one in requests]

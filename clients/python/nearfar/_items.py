@@ -1,0 +1,144 @@
+"""What indexes and set collections share: updating, deleting, listing, counting and exporting."""
+
+import math
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import orjson
+from numpy.typing import NDArray
+
+from nearfar._columns import attributes_of, ids_of, listed
+from nearfar._encoding import Id, Ids, given
+from nearfar._errors import InvalidRequestError
+from nearfar._matrices import Rows
+from nearfar._operations import Mode, Steps, operation
+from nearfar._results import Group, Listing, Updated
+from nearfar._selection import Where, request_fields
+from nearfar._session import Handle
+from nearfar._upload import chunks, write_chunks
+
+Attributes = Iterable[Mapping[str, Any] | None]
+"""A mapping for each item, or a data frame whose columns are the keys."""
+
+_PAGE = 2000
+
+
+class ItemRows:
+    """The ids of a write and their attributes, from which chunks are cut."""
+
+    def __init__(self, ids: Ids, attributes: Attributes | None) -> None:
+        self.ids = ids_of(ids, "ids")
+        self._attributes = None if attributes is None else attributes_of(attributes)
+        self.sizes: NDArray[Any] = np.zeros(len(self.ids), np.int64)
+        """About the bytes that each row takes."""
+        if self._attributes is not None:
+            self.add_sizes("attributes", np.fromiter(map(len, self._attributes), np.int64))
+
+    def add_sizes(self, field: str, sizes: NDArray[Any]) -> None:
+        if len(sizes) != len(self.ids):
+            raise InvalidRequestError(f"{field}: expected {len(self.ids)} rows, got {len(sizes)}")
+        self.sizes += sizes
+
+    def fields(self, run: slice) -> dict[str, Any]:
+        if self._attributes is None:
+            return {"ids": self.ids[run]}
+        attributes = orjson.Fragment(b"[%b]" % b",".join(self._attributes[run]))
+        return {"ids": self.ids[run], "attributes": attributes}
+
+
+class ItemsHandle(Handle[Mode]):
+    """A resource whose items have ids and attributes."""
+
+    @operation
+    def delete(self, ids: Ids | None = None, *, where: Where | None = None) -> Steps[int]:
+        """Delete the items with these ids, or those that meet `where`. Returns their number."""
+        body = request_fields({"where": where}) | (
+            {} if ids is None else {"ids": ids_of(ids, "ids")}
+        )
+        return int((yield from self._post("items/delete", body, repeatable=False))["deleted"])
+
+    @operation
+    def count(self, where: Where | None = None) -> Steps[int]:
+        """The number of items that meet `where`."""
+        return int(
+            (yield from self._post("items/count", request_fields({"where": where})))["count"]
+        )
+
+    @operation
+    def count_by(
+        self, by: str, where: Where | None = None, *, limit: int = 100
+    ) -> Steps[list[Group]]:
+        """The most frequent values of an attribute, among the items that meet `where`."""
+        body = request_fields({"by": by, "where": where, "limit": limit})
+        return [
+            Group._of(group) for group in (yield from self._post("items/count", body))["groups"]
+        ]
+
+    @operation
+    def export(
+        self, path: str | PathLike[str], format: Literal["parquet", "ndjson"] | None = None
+    ) -> Steps[Path]:
+        """Save all items as of one moment, as a file that `import_file` reads back equal.
+
+        The format is NDJSON for a path that ends in .ndjson or .jsonl, and otherwise Parquet.
+        """
+        file = Path(path)
+        format = format or ("ndjson" if file.suffix.lower() in (".ndjson", ".jsonl") else "parquet")
+        yield from self._session.download(f"{self._path}/export", {"format": format}, file)
+        return file
+
+    def _update(
+        self,
+        ids: Ids | None,
+        attributes: Attributes | None,
+        vectors: Rows | None,
+        where: Where | None,
+        values: Mapping[str, Any] | None,
+        unset: Iterable[str] | None,
+    ) -> Steps[Updated]:
+        keys = None if unset is None else listed(unset, "unset")
+        if not all(isinstance(key, str) for key in keys or ()):
+            raise InvalidRequestError("unset: expected a list of keys, which all of the items lose")
+        shared = request_fields({"where": where}) | given(set=values, unset=keys)
+        if ids is None:
+            if attributes is not None or vectors:
+                raise InvalidRequestError(
+                    "`attributes` and `vectors` go with `ids`; else use `set`"
+                )
+            # Sent again, it could meet other items, or count none.
+            return Updated._of((yield from self._post("items/update", shared, repeatable=False)))
+        items = ItemRows(ids, attributes)
+        if vectors:
+            items.add_sizes("vectors", vectors.sizes())
+            vectors.check(slice(0, None))
+
+        def send(run: slice) -> Steps[Any]:
+            body = shared | items.fields(run) | (vectors.fields(run) if vectors else {})
+            return self._post("items/update", body)
+
+        replies = yield from write_chunks(send, chunks(items.sizes))
+        missing: list[Id] = [item for reply in replies for item in reply["missing"]]
+        return Updated(sum(reply["updated"] for reply in replies), missing)
+
+    def _list(
+        self, fields: Mapping[str, Any], limit: int | None, cursor: str | None
+    ) -> Steps[Listing]:
+        if limit is not None and limit < 1:
+            raise InvalidRequestError("limit: expected 1 or more, or None for all items")
+        body, wanted = request_fields(fields), limit or math.inf
+        columns: dict[str, list[Any]] = {"ids": []}
+        while len(columns["ids"]) < wanted:
+            paging = given(limit=min(wanted - len(columns["ids"]), _PAGE), cursor=cursor)
+            page = yield from self._post("items/list", body | paging)
+            for name in page.keys() & {"ids", "attributes", "vectors", "sets", "texts"}:
+                is_matrix = name == "vectors" and page[name]
+                columns.setdefault(name, []).extend(
+                    np.array(page[name], np.float32) if is_matrix else page[name]
+                )
+            if (cursor := page["next_cursor"]) is None:
+                break
+        vectors = np.array(columns["vectors"], np.float32) if "vectors" in columns else None
+        return Listing._of(columns, vectors=vectors, next_cursor=cursor)

@@ -1,0 +1,45 @@
+"""The options that choose items: `where`, `exclude` and `only`."""
+
+import sys
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypedDict
+
+import numpy as np
+
+from nearfar._columns import id_of, ids_of, listed
+from nearfar._encoding import Ids, check_finite, given
+from nearfar._errors import UnknownAttributeWarning
+
+Where = Mapping[str, Any]
+StoredSet = Mapping[str, Any]
+"""`{"sets": NAME, "id": ID}`: the tokens of that set, such as a user's history."""
+
+
+class Selection(TypedDict, total=False):
+    where: Where | None
+    exclude: Ids | StoredSet | None
+    only: Ids | StoredSet | None
+
+
+def request_fields(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that are given, as the API takes them."""
+    fields = given(**options)
+    check_finite(fields, "")
+    for name in fields.keys() & {"exclude", "only"}:
+        ids = fields[name]
+        is_stored_set = isinstance(ids, Mapping) and "id" in ids
+        fields[name] = {**ids, "id": id_of(ids["id"])} if is_stored_set else ids_of(ids, name)
+    if not isinstance(fields.get("with_attributes", True), bool | str | np.bool_):
+        fields["with_attributes"] = listed(fields["with_attributes"], "with_attributes")
+    return fields
+
+
+def raise_warnings(reply: Any) -> None:
+    """Each of a reply's `warnings`, as coming from the line that called the SDK."""
+    for text in reply.get("warnings", ()) if isinstance(reply, dict) else ():
+        frame, level = sys._getframe(), 1
+        while frame.f_back and Path(frame.f_code.co_filename).parent == Path(__file__).parent:
+            frame, level = frame.f_back, level + 1
+        warnings.warn(text, UnknownAttributeWarning, stacklevel=level)

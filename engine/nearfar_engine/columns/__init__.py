@@ -1,0 +1,49 @@
+"""Typed columns read from JSON, conditions on them, and bulk look-up of keys.
+
+1. `Table.of` reads one JSON object a row. Each key, nested ones included, becomes a column that
+   is dictionary-encoded: its distinct values are sorted, and a row holds the code of its value.
+2. A `Program` is a condition in postfix form. It does not depend on a table.
+3. `select` runs it. A test finds its codes in the dictionary, and compares 64 rows at a time.
+
+All text must be JSON as orjson writes it: valid, with no white space and no needless escapes.
+The kernels do not check that.
+"""
+
+from nearfar_engine.columns.counting import most_frequent
+from nearfar_engine.columns.dictionary import BOUNDS
+from nearfar_engine.columns.keys import KeyIndex, Keys
+from nearfar_engine.columns.program import (
+    ALL_OF,
+    AND,
+    ANY_OF,
+    EVERY_ROW,
+    EXISTS,
+    HAS_KEY,
+    NOT,
+    OR,
+    RANGE,
+    Program,
+    select,
+)
+from nearfar_engine.columns.spans import copy_spans
+from nearfar_engine.columns.table import Table
+
+__all__ = [
+    "ALL_OF",
+    "AND",
+    "ANY_OF",
+    "BOUNDS",
+    "EVERY_ROW",
+    "EXISTS",
+    "HAS_KEY",
+    "NOT",
+    "OR",
+    "RANGE",
+    "KeyIndex",
+    "Keys",
+    "Program",
+    "Table",
+    "copy_spans",
+    "most_frequent",
+    "select",
+]

@@ -1,0 +1,140 @@
+"""Finding many keys at once among the rows of a ragged column.
+
+A key is a JSON integer or string, and is known by its text without the quotes. So 7 and "7" are
+one key.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nearfar_engine.arrays import Bytes, Ints, Longs, Mask
+from nearfar_engine.columns.hashing import SEED, extended, first_slot, next_slot, slots_for
+from nearfar_engine.columns.json_text import QUOTE, as_text, byte_at, end_of_value
+from nearfar_engine.columns.sorting import merge_sort
+from nearfar_engine.kernels.bits import wide
+from nearfar_engine.kernels.jit import bare_kernel, helper, trusting
+from nearfar_engine.kernels.lanes import prefetch
+
+Span = tuple[int, int]
+
+_AHEAD = 8
+
+
+class Keys(NamedTuple):
+    """Key i is `text[starts[i]:ends[i]]`."""
+
+    text: Bytes
+    starts: Longs
+    ends: Longs
+    hashes: Longs
+
+    @classmethod
+    def of_list(cls, content: bytes) -> "Keys":
+        """From a JSON list."""
+        text, fields = as_text(content), np.empty((3, len(content) // 2), np.int64)
+        count = _read_list(text, SEED, fields)
+        return cls(text, fields[0, :count], fields[1, :count], fields[2, :count])
+
+    @classmethod
+    def of_column(cls, text: Bytes, offsets: Longs) -> "Keys":
+        _read_column(text, offsets, SEED, fields := np.empty((3, len(offsets) - 1), np.int64))
+        return cls(text, *fields)
+
+
+class KeyIndex(NamedTuple):
+    """A hash table over a column whose row i is `text[offsets[i]:offsets[i + 1]]`."""
+
+    text: Bytes
+    offsets: Longs
+    slots: Ints
+
+    @classmethod
+    def of(cls, text: Bytes, offsets: Longs) -> "KeyIndex":
+        return cls(text, offsets, slots_for(Keys.of_column(text, offsets).hashes))
+
+    def find(self, keys: Keys, alive: Mask, first_row: int, rows: Longs) -> None:
+        """For each key i that a live row has, set `rows[i]` to `first_row` plus the last such row.
+
+        An empty `alive` says that all rows are.
+        """
+        _find(self, keys, alive, first_row, rows)
+
+    def sorted_rows(self) -> Ints:
+        """By the length of the key, and then by its bytes. That sorts natural numbers by value."""
+        orders = np.tile(np.arange(len(self.offsets) - 1, dtype=np.int32), (2, 1))
+        order: Ints = orders[_sort_rows(self, orders)].copy()
+        return order
+
+
+@helper
+def _unquoted(text: Bytes, start: int, end: int) -> Span:
+    is_string = byte_at(text, start) == QUOTE
+    return start + is_string, end - is_string
+
+
+@helper
+def _key_of(index: KeyIndex, row: int) -> Span:
+    return _unquoted(index.text, index.offsets[row], index.offsets[row + 1])
+
+
+@helper
+def _write_key(text: Bytes, span: Span, digest: int, fields: Longs, key: int) -> None:
+    start, end = _unquoted(text, span[0], span[1])
+    for at in range(start, end):
+        digest = extended(digest, byte_at(text, at))
+    fields[0, key], fields[1, key], fields[2, key] = start, end, digest
+
+
+@trusting
+@bare_kernel
+def _read_list(text: Bytes, seed: int, fields: Longs) -> int:
+    start, count = wide(1), wide(0)
+    while start < len(text) - 1:
+        end = end_of_value(text, start)
+        _write_key(text, (start, end), seed, fields, count)
+        start, count = end + 1, count + 1
+    return count
+
+
+@bare_kernel
+def _read_column(text: Bytes, offsets: Longs, seed: int, fields: Longs) -> None:
+    for row in range(len(offsets) - 1):
+        _write_key(text, (offsets[row], offsets[row + 1]), seed, fields, row)
+
+
+@helper
+def _compare(text: Bytes, span: Span, other_text: Bytes, other: Span) -> int:
+    order, at = (span[1] - span[0]) - (other[1] - other[0]), 0
+    while order == 0 and span[0] + at < span[1]:
+        order, at = byte_at(text, span[0] + at) - byte_at(other_text, other[0] + at), at + 1
+    return order
+
+
+@trusting
+@bare_kernel
+def _find(index: KeyIndex, keys: Keys, alive: Mask, first_row: int, rows: Longs) -> None:
+    slots, count = index.slots, len(keys.hashes)
+    for key in range(count):
+        prefetch(slots, first_slot(slots, keys.hashes[min(key + _AHEAD, count - 1)]))
+        slot, wanted = first_slot(slots, keys.hashes[key]), (keys.starts[key], keys.ends[key])
+        while slots[slot]:
+            row = wide(slots[slot] - 1)
+            is_equal = _compare(index.text, _key_of(index, row), keys.text, wanted) == 0
+            if is_equal and (len(alive) == 0 or alive[row]):
+                rows[key] = first_row + row
+                break
+            slot = next_slot(slots, slot)
+
+
+@helper
+def _precedes(index: KeyIndex, row: int, other: int) -> bool:
+    return _compare(index.text, _key_of(index, row), index.text, _key_of(index, other)) < 0
+
+
+_sort = merge_sort(_precedes)
+
+
+@bare_kernel
+def _sort_rows(index: KeyIndex, orders: Ints) -> int:
+    return _sort(index, orders)

@@ -1,0 +1,166 @@
+"""Dictionary-encoded columns.
+
+A column's distinct values are sorted by kind and then by value, and their codes count from 1. So a
+range of numbers, instants or strings is a range of codes. A *dense* column has one code a row,
+where 0 means that the row lacks it. Columns that hold lists, and those that few rows have, are
+*sparse*: they have a code for each entry, and the entry's row beside it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nearfar_engine.arrays import Array, Bytes, Ints, Longs, Record
+from nearfar_engine.columns.bitmaps import PADDING
+from nearfar_engine.columns.hashing import slots_for
+from nearfar_engine.columns.shredding import Distinct, Entries, shred
+from nearfar_engine.columns.sorting import merge_sort
+from nearfar_engine.columns.values import compare
+from nearfar_engine.kernels.bits import wide
+from nearfar_engine.kernels.jit import bare_kernel, helper, kernel
+
+DENSE = -1
+COLUMN = np.dtype(
+    [
+        ("path", np.int64),  # the hash of its name
+        ("first", np.int64),  # its values are the table's from `first` up to `end`
+        ("end", np.int64),
+        ("width", np.int64),  # the bytes of a code
+        ("length", np.int64),  # the number of its codes
+        ("codes_at", np.int64),
+        ("rows_at", np.int64),  # or DENSE
+    ]
+)
+
+
+class Table(NamedTuple):
+    length: int
+    text: Bytes
+    """The rows' JSON, which the values refer to."""
+    columns: Array
+    """`COLUMN` records, sorted by `path`."""
+    values: Array
+    slots: Ints
+    """A hash table of the values."""
+    codes: Bytes
+    rows: Ints
+
+    @classmethod
+    def of(cls, text: Bytes, offsets: Longs) -> "Table":
+        """Row i is the JSON object `text[offsets[i]:offsets[i + 1]]`, or is empty."""
+        distinct, entries = shred(text, offsets)
+        orders = np.tile(np.arange(len(distinct.values), dtype=np.int32), (2, 1))
+        order = orders[_sort_distinct(text, distinct, orders)]
+        length = len(offsets) - 1
+        columns, codes, rows = _encode(length, distinct.paths, order, entries)
+        values, slots = distinct.values.take(order), slots_for(distinct.hashes.take(order))
+        return cls(length, text, columns, values, slots, codes, rows)
+
+    @property
+    def nbytes(self) -> int:
+        """Without the text."""
+        arrays = self.columns, self.values, self.slots, self.codes, self.rows
+        return sum(array.nbytes for array in arrays)
+
+    def example_positions(self) -> Longs:
+        """For each column, a position in the text of a row that has it."""
+        positions: Longs = self.values["start"][self.columns["first"]]
+        return positions
+
+
+def _encode(length: int, paths: Longs, order: Ints, entries: Entries) -> tuple[Array, Bytes, Ints]:
+    """The columns, their codes and their rows. `order` sorts the distinct values."""
+    columns = np.zeros(len(order), COLUMN)
+    column_of, code_of = np.empty((2, len(order)), np.int32)
+    columns = columns[: _find_columns(paths, order, columns, column_of, code_of)].copy()
+    code_bytes, row_count = _lay_out(length, columns, column_of, entries)
+    codes, rows = np.zeros(code_bytes + PADDING, np.uint8), np.empty(row_count, np.int32)
+    _write_codes(columns, column_of, code_of, entries, codes, rows)
+    return columns, codes, rows
+
+
+@helper
+def _precedes(entries: tuple[Bytes, Array, Longs], one: int, other: int) -> bool:
+    text, values, paths = entries
+    if paths[one] != paths[other]:
+        return bool(paths[one] < paths[other])
+    return compare(text, values[one], text, values[other]) < 0
+
+
+_sort = merge_sort(_precedes)
+
+
+@bare_kernel
+def _sort_distinct(text: Bytes, distinct: Distinct, orders: Ints) -> int:
+    return _sort((text, distinct.values, distinct.paths), orders)
+
+
+@bare_kernel
+def _find_columns(paths: Longs, order: Ints, columns: Array, column_of: Ints, code_of: Ints) -> int:
+    """Give each distinct value its column and its code. Returns the number of columns."""
+    count = 0
+    for rank in range(len(order)):
+        number = order[rank]
+        if count == 0 or paths[number] != columns[count - 1].path:
+            columns[count].path, columns[count].first = paths[number], rank
+            count += 1
+        column = columns[count - 1]
+        column.end = rank + 1
+        column_of[number], code_of[number] = count - 1, column.end - column.first
+    return count
+
+
+@kernel
+def _lay_out(length: int, columns: Array, column_of: Ints, entries: Entries) -> tuple[int, int]:
+    """Choose each column's form and place. Returns the sizes of `codes` and `rows`."""
+    last_rows, has_lists = np.full(len(columns), -1), np.zeros(len(columns), np.bool_)
+    for entry in range(len(entries.rows)):
+        number, row = column_of[entries.distinct[entry]], entries.rows[entry]
+        columns[number].length += 1
+        has_lists[number] |= last_rows[number] == row
+        last_rows[number] = row
+    code_bytes, row_count = 0, 0
+    for number in range(len(columns)):
+        column = columns[number]
+        values = column.end - column.first
+        column.width = 1 if values < 1 << 8 else 2 if values < 1 << 16 else 4
+        is_smaller_sparse = column.length * (column.width + 4) < length * column.width
+        if has_lists[number] or is_smaller_sparse:
+            column.rows_at, row_count = row_count, row_count + column.length
+        else:
+            column.rows_at, column.length = DENSE, length
+        column.codes_at, code_bytes = code_bytes, code_bytes + column.width * column.length
+    return code_bytes, row_count
+
+
+@kernel
+def _write_codes(
+    columns: Array, column_of: Ints, code_of: Ints, entries: Entries, codes: Bytes, rows: Ints
+) -> None:
+    written = np.zeros(len(columns), np.int64)
+    for entry in range(len(entries.rows)):
+        value, row = entries.distinct[entry], entries.rows[entry]
+        column, position = columns[column_of[value]], wide(row)
+        if column.rows_at != DENSE:
+            position = written[column_of[value]]
+            rows[column.rows_at + position], written[column_of[value]] = row, position + 1
+        for byte in range(column.width):
+            codes[column.codes_at + column.width * position + byte] = code_of[value] >> 8 * byte
+
+
+@helper
+def find_column(table: Table, path: int) -> int:
+    """Its number, or -1."""
+    low, high = 0, len(table.columns)
+    while low < high:
+        middle = (low + high) >> 1
+        if table.columns[middle].path == path:
+            return middle
+        low, high = (middle + 1, high) if table.columns[middle].path < path else (low, middle)
+    return -1
+
+
+@helper
+def row_at(table: Table, column: Record, position: int) -> int:
+    """The row that a column's code at this position belongs to."""
+    return position if column.rows_at == DENSE else wide(table.rows[column.rows_at + position])
