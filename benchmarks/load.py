@@ -21,8 +21,9 @@ from benchmarks.datasets import MissingDataError
 SCRIPT = """
 local requests, turn = {}, 0
 function init(arguments)
+    local headers = {["Content-Type"] = "application/json"}
     for body in io.lines(arguments[1]) do
-        requests[#requests + 1] = wrk.format("POST", nil, {["Content-Type"] = "application/json"}, body)
+        requests[#requests + 1] = wrk.format("POST", nil, headers, body)
     end
 end
 function request()

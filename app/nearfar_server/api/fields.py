@@ -1,9 +1,11 @@
 """Field types that several requests share."""
 
-from typing import Annotated, TypeVar
+from typing import Annotated, Any, TypeVar
 
 from pydantic import Field, GetPydanticSchema
+from pydantic.json_schema import SkipJsonSchema
 
+from nearfar_server.api.problems import CHOICE, SHORTCUT
 from nearfar_server.errors import InvalidError
 
 Item = TypeVar("Item")
@@ -18,10 +20,18 @@ def expected(what: str) -> GetPydanticSchema:
 Rows = Annotated[list[Item], Field(fail_fast=True)]
 Integer = Annotated[int, Field(ge=-(2**63), le=2**64 - 1)]
 Limit = Annotated[int, Field(ge=1, le=100_000)]
-Id = Annotated[
-    Integer | Annotated[str, Field(min_length=1)],
-    expected("a non-empty string or a 64-bit integer"),
-]
+_Text = Annotated[str, Field(min_length=1)]
+Id = Annotated[Integer | _Text, expected("a non-empty string or a 64-bit integer")]
+
+
+def mostly_uniform(member: Any) -> Any:
+    """A list of a union that takes integers and strings. Most lists hold only one of the two, and
+    checking for that is several times faster than trying the union on each value."""
+    integer = Annotated[int, Field(ge=-(2**63), lt=2**63)]
+    integers, strings = (Annotated[SkipJsonSchema[Rows[one]], SHORTCUT] for one in (integer, _Text))  # type: ignore[valid-type]
+    return Annotated[
+        integers | strings | Annotated[Rows[member], CHOICE], Field(union_mode="left_to_right")
+    ]
 
 
 def one_of(schema: object, *fields: str) -> str:

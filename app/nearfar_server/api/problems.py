@@ -18,6 +18,9 @@ MEDIA_TYPE = "application/problem+json"
 CHOICE = Tag("|")
 """Marks a member of a union, whose name then stays out of the place that an error gives."""
 
+SHORTCUT = Tag("|shortcut")
+"""Marks a member of a union that is only a quicker way to accept what a later one accepts."""
+
 _MOST_FIELDS = 3
 
 
@@ -51,6 +54,7 @@ def explain(error: ValidationError) -> ProblemError:
 def explain_findings(findings: list[ErrorDetails]) -> ProblemError:
     if findings[0]["type"] == "json_invalid":
         return UnreadableError(f"the body is not JSON: {findings[0]['ctx']['error']}")
+    findings = [finding for finding in findings if SHORTCUT.tag not in finding["loc"]]
     by_field = islice(groupby(findings, lambda finding: finding["loc"][:1]), _MOST_FIELDS)
     return InvalidError("; ".join(_explain_field(list(group)) for _, group in by_field))
 

@@ -6,7 +6,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, FiniteFloat, 
 from typing_extensions import TypedDict
 
 from nearfar_engine.columns import BOUNDS
-from nearfar_server.api.fields import Id, Integer, Rows, expected
+from nearfar_server.api.fields import Id, Integer, Rows, expected, mostly_uniform
 from nearfar_server.api.problems import CHOICE
 from nearfar_server.catalog.attributes.selection import IdList, Selection
 from nearfar_server.catalog.resource import Context, Resource, Schema
@@ -20,6 +20,7 @@ Scalar = (
     | None
 )
 Bound = Annotated[str | Integer | FiniteFloat, expected("a finite number or a string")]
+_Values = mostly_uniform(Scalar)
 
 
 def _described(kind: Any, description: str, example: Any) -> Any:
@@ -27,9 +28,9 @@ def _described(kind: Any, description: str, example: Any) -> Any:
 
 
 _TESTS = {
-    "in": _described(Rows[Scalar], "It has one of these values.", ["Comedy", "Drama"]),
-    "not_in": _described(Rows[Scalar], "It has none of them, or is absent.", ["Horror"]),
-    "all": _described(Rows[Scalar], "Its list has all of these.", ["Comedy"]),
+    "in": _described(_Values, "It has one of these values.", ["Comedy", "Drama"]),
+    "not_in": _described(_Values, "It has none of them, or is absent.", ["Horror"]),
+    "all": _described(_Values, "Its list has all of these.", ["Comedy"]),
     "exists": _described(bool, "It is present, and neither null nor an empty list.", True),
     "gt": _described(Bound, "Above this. Two ISO 8601 dates compare as instants.", 0),
     "gte": _described(Bound, "At least this.", 1990),
@@ -49,6 +50,10 @@ def _check_condition(tests: dict[str, Any]) -> dict[str, Any]:
     return tests
 
 
+_Test = Annotated[
+    Annotated[Condition, AfterValidator(_check_condition), CHOICE] | Annotated[Scalar, CHOICE],  # type: ignore[valid-type]
+    Field(union_mode="left_to_right"),  # The default mode would check a long list twice.
+]
 _NESTED: Any = "Where"
 Where: Any = with_config(ConfigDict(strict=True))(
     TypedDict(  # type: ignore[operator]
@@ -61,8 +66,7 @@ Where: Any = with_config(ConfigDict(strict=True))(
             "$not": _described(_NESTED, "This does not hold.", {"genre": "Horror"}),
         },
         total=False,
-        extra_items=Annotated[Scalar, CHOICE]
-        | Annotated[Condition, AfterValidator(_check_condition), CHOICE],
+        extra_items=_Test,
     )
 )
 
@@ -84,7 +88,8 @@ class StoredSet(Schema):
     """The set. If it is not held, the list is empty."""
 
 
-IdsOrSet = Annotated[Rows[Id], CHOICE] | Annotated[StoredSet, CHOICE]
+_Ids: Any = mostly_uniform(Id)
+IdsOrSet = Annotated[_Ids, CHOICE] | Annotated[StoredSet, CHOICE]
 
 
 class Restrictions(Conditional):
@@ -103,7 +108,7 @@ class Restrictions(Conditional):
 
 
 def _listed(context: Context, ids: list[Id] | StoredSet | None, field: str) -> IdList | None:
-    if not isinstance(ids, StoredSet):
+    if ids is None or isinstance(ids, list):
         return ids
     try:
         sets: SetCollection = context.find(SetCollection, ids.sets)

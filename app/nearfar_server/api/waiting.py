@@ -26,7 +26,7 @@ Check = Callable[[], None]
 current_receive = contextvars.ContextVar[Receive]("current_receive")
 """The ASGI `receive` of the present request, which tells when the caller disconnects."""
 
-_CHEAP = 4 << 20
+_CHEAP = 8 << 20
 """Work that reads fewer bytes than this takes about as long as handing it to a thread."""
 _WATCH_AFTER = 0.05
 """Seconds. Most work ends sooner, and is spared the cost of watching the connection."""

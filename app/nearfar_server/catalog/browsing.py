@@ -34,7 +34,7 @@ def get_items(collection: Index | SetCollection, ids: Sequence[Id]) -> dict[str,
 def _items(
     collection: Index | SetCollection, snapshot: Snapshot[Any], rows: list[int], with_contents: bool
 ) -> dict[str, Any]:
-    collection.context.reserve_reply(len(rows) * snapshot.bytes_of_attributes())
+    collection.context.reserve_reply(len(rows) * snapshot.bytes_of_attributes)
     contents = collection.contents(snapshot, rows) if with_contents else {}
     return {"ids": snapshot.ids_at(rows), **contents, "attributes": snapshot.attributes_at(rows)}
 

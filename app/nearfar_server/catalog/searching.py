@@ -115,7 +115,7 @@ class Search:
             raise InvalidError(
                 f"k: a reply holds at most {limits.max_hits} hits; lower `k` or split the batch"
             )
-        size = _BYTES_A_HIT + (self._snapshot.bytes_of_attributes() if with_attributes else 0)
+        size = _BYTES_A_HIT + (self._snapshot.bytes_of_attributes if with_attributes else 0)
         self._index.context.reserve_reply(hits * size)
         if query.method not in SCANS:
             self._check_method(query)

@@ -4,7 +4,7 @@ Each function lists *runs* of codes, as rows (first, end) of a matrix, and retur
 """
 
 from nearfar_engine.arrays import Longs, Record
-from nearfar_engine.columns.hashing import first_slot, next_slot
+from nearfar_engine.columns.hashing import first_slot, probe
 from nearfar_engine.columns.json_text import compare_strings
 from nearfar_engine.columns.shredding import hash_in_column
 from nearfar_engine.columns.table import Table
@@ -32,15 +32,15 @@ def runs_of_values(
     """A run of one code for each of the scalars that the column holds."""
     count = 0
     for member in members:
-        slot = first_slot(table.slots, hash_in_column(column.path, scalars.hashes[member]))
-        while table.slots[slot]:
-            number, wanted = table.slots[slot] - 1, scalars.values[member]
+        digest, wanted = hash_in_column(column.path, scalars.hashes[member]), scalars.values[member]
+        number, slot = probe(table.slots, digest, first_slot(table.slots, digest))
+        while number >= 0:
             is_here = column.first <= number < column.end
             if is_here and compare(table.text, table.values[number], scalars.text, wanted) == 0:
                 runs[count, 0], runs[count, 1] = _code(column, number), _code(column, number + 1)
                 count += 1
                 break
-            slot = next_slot(table.slots, slot)
+            number, slot = probe(table.slots, digest, slot)
     return count
 
 

@@ -9,16 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from nearfar_engine.arrays import Bytes, Ints, Longs, Mask
-from nearfar_engine.columns.hashing import SEED, extended, first_slot, next_slot, slots_for
+from nearfar_engine.columns.hashing import SEED, extended, first_slot, probe, slots_for
 from nearfar_engine.columns.json_text import QUOTE, as_text, byte_at, end_of_value
 from nearfar_engine.columns.sorting import merge_sort
-from nearfar_engine.kernels.bits import wide
-from nearfar_engine.kernels.jit import bare_kernel, helper, trusting
+from nearfar_engine.kernels.bits import mix, wide
+from nearfar_engine.kernels.jit import bare_kernel, helper, kernel, trusting
 from nearfar_engine.kernels.lanes import prefetch
 
 Span = tuple[int, int]
 
-_AHEAD = 8
+_BATCH = 64
 
 
 class Keys(NamedTuple):
@@ -83,7 +83,7 @@ def _write_key(text: Bytes, span: Span, digest: int, fields: Longs, key: int) ->
     start, end = _unquoted(text, span[0], span[1])
     for at in range(start, end):
         digest = extended(digest, byte_at(text, at))
-    fields[0, key], fields[1, key], fields[2, key] = start, end, digest
+    fields[0, key], fields[1, key], fields[2, key] = start, end, mix(digest)
 
 
 @trusting
@@ -112,19 +112,36 @@ def _compare(text: Bytes, span: Span, other_text: Bytes, other: Span) -> int:
 
 
 @trusting
-@bare_kernel
+@kernel
 def _find(index: KeyIndex, keys: Keys, alive: Mask, first_row: int, rows: Longs) -> None:
-    slots, count = index.slots, len(keys.hashes)
-    for key in range(count):
-        prefetch(slots, first_slot(slots, keys.hashes[min(key + _AHEAD, count - 1)]))
-        slot, wanted = first_slot(slots, keys.hashes[key]), (keys.starts[key], keys.ends[key])
-        while slots[slot]:
-            row = wide(slots[slot] - 1)
-            is_equal = _compare(index.text, _key_of(index, row), keys.text, wanted) == 0
-            if is_equal and (len(alive) == 0 or alive[row]):
-                rows[key] = first_row + row
-                break
-            slot = next_slot(slots, slot)
+    """A key waits for three reads from memory: its slot, its row's offsets, and its row's text.
+    A batch of keys takes each step together, so that their reads overlap."""
+    slots, guesses = index.slots, np.empty(_BATCH, np.int64)
+    for first in range(0, len(keys.hashes), _BATCH):
+        hashes = keys.hashes[first : first + _BATCH]
+        for digest in hashes:
+            prefetch(slots, first_slot(slots, digest))
+        for at, digest in enumerate(hashes):
+            guesses[at], _ = probe(slots, digest, first_slot(slots, digest))
+            prefetch(index.offsets, guesses[at])
+        for row in guesses[: len(hashes)]:
+            prefetch(index.text, index.offsets[max(row, 0)])
+        for at in range(len(hashes)):
+            row = _live_row(index, keys, first + at, alive) if guesses[at] >= 0 else -1
+            if row >= 0:
+                rows[first + at] = first_row + row
+
+
+@helper
+def _live_row(index: KeyIndex, keys: Keys, key: int, alive: Mask) -> int:
+    digest, wanted = keys.hashes[key], (keys.starts[key], keys.ends[key])
+    row, slot = probe(index.slots, digest, first_slot(index.slots, digest))
+    while row >= 0:
+        is_equal = _compare(index.text, _key_of(index, row), keys.text, wanted) == 0
+        if is_equal and (len(alive) == 0 or alive[row]):
+            break
+        row, slot = probe(index.slots, digest, slot)
+    return row
 
 
 @helper

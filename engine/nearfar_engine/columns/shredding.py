@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nearfar_engine.arrays import Array, Bytes, Ints, Longs
-from nearfar_engine.columns.hashing import SEED, empty_slots, extended, first_slot, next_slot
+from nearfar_engine.columns.hashing import SEED, empty_slots, extended, first_slot, occupy, probe
 from nearfar_engine.columns.json_text import (
     CLOSE_LIST,
     CLOSE_OBJECT,
@@ -31,7 +31,7 @@ from nearfar_engine.columns.values import (
     kind_at,
     read_value,
 )
-from nearfar_engine.kernels.bits import wide
+from nearfar_engine.kernels.bits import mix, wide
 from nearfar_engine.kernels.jit import bare_kernel, helper, kernel
 
 _DEEPEST = 256
@@ -120,18 +120,17 @@ def _shred(
 
 @helper
 def hash_in_column(path: int, digest: int) -> int:
-    return extended(path, wide(0)) + digest
+    return mix(extended(path, wide(0)) + digest)
 
 
 @helper
 def _interned(text: Bytes, slots: Ints, distinct: Distinct, new: int) -> int:
     """The number of the distinct value that equals number `new`, which is added if none does."""
-    values, slot = distinct.values, first_slot(slots, distinct.hashes[new])
-    while slots[slot]:
-        old = wide(slots[slot] - 1)
-        is_alike = distinct.hashes[old] == distinct.hashes[new]
-        if is_alike and compare(text, values[old], text, values[new]) == 0:
+    values, digest = distinct.values, distinct.hashes[new]
+    old, slot = probe(slots, digest, first_slot(slots, digest))
+    while old >= 0:
+        if distinct.hashes[old] == digest and compare(text, values[old], text, values[new]) == 0:
             return old
-        slot = next_slot(slots, slot)
-    slots[slot] = new + 1
+        old, slot = probe(slots, digest, slot)
+    occupy(slots, slot, digest, new)
     return new

@@ -47,6 +47,14 @@ def popcount(_typing: Any, value: Any) -> Any:
 
 
 @primitive
+def bit_length(_typing: Any, _value: Any) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.sub(arguments[0].type(64), builder.ctlz(arguments[0], cgutils.false_bit))
+
+    return types.int64(types.int64), generate
+
+
+@primitive
 def total_bits(_typing: Any, words: Any) -> Any:
     """In each lane, the number of set bits in a tuple of up to eight words."""
 

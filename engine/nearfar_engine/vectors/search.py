@@ -52,7 +52,8 @@ def with_masks(segments: Sequence[Segment], allowed: Masks | None) -> list[Maske
         if (mask := None if allowed is None else allowed[len(parts)]) is not None:
             if mask.shape != (len(segment),):
                 raise InvalidInputError("allowed: expected each mask to have a flag a row")
-            mask = np.require(mask, np.bool_, ["C", "W"])
+            if not (mask.dtype == np.bool_ and mask.flags.carray):
+                mask = np.array(mask, np.bool_)
         parts.append(MaskedSegment(segment, mask, offset))
         offset += len(segment.vectors)
     return parts

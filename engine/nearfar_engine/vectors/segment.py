@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nearfar_engine.arrays import Array, Floats, Mask, size_of
+from nearfar_engine.arrays import CACHE_LINE, Array, Floats, Mask, size_of
 from nearfar_engine.kernels.jit import bare_kernel, trusting
 from nearfar_engine.task import Task, slices
 from nearfar_engine.vectors.core.checks import as_matrix
@@ -31,6 +31,7 @@ STRUCTURE_VERSION = 6
 """Changes whenever built arrays change their meaning; stored ones are then to be built anew."""
 
 _MOST_PROPOSALS = 1 << 22
+_LEAST_SAMPLED, _SAMPLE_STEP = 1 << 17, 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,8 +86,8 @@ class Segment:
         """Add this segment's hits to the heaps: by a named method, brute force or the scan."""
         mask = NO_MASK if allowed is None else allowed
         view = SegmentView(METRICS.index(self.metric), self.vectors, mask, offset)
-        count = len(self.vectors) if allowed is None else int(np.count_nonzero(allowed))
         proposer = None if query.method in SCANS else self.proposers.get(query.method)
+        count = len(self.vectors) if allowed is None else _count(allowed, roughly=not proposer)
         if query.band and query.method not in SCANS:
             topk.states["exact"] = False  # With tables or without, it stops at the first k.
         if isinstance(proposer, Tables):
@@ -100,6 +101,15 @@ class Segment:
                 _finish_abandoned(topk, query.params, view)
         else:
             brute_force(topk, query.params, view)
+
+
+def _count(allowed: Mask, roughly: bool) -> int:
+    """A scan needs only a rough count, and a sample gives that if many flags in it are set."""
+    if roughly and len(allowed) >= _LEAST_SAMPLED:
+        runs = allowed[: len(allowed) - len(allowed) % _SAMPLE_STEP].reshape(-1, _SAMPLE_STEP)
+        if (found := np.count_nonzero(runs[:, :CACHE_LINE].copy())) >= CACHE_LINE * 4:
+            return int(found) * _SAMPLE_STEP // CACHE_LINE
+    return int(np.count_nonzero(allowed))
 
 
 def _finish_abandoned(topk: TopK, params: SearchParams, view: SegmentView) -> None:

@@ -17,8 +17,9 @@ from nearfar_server.settings import Settings
 IdList = Sequence[Id] | bytes
 """Ids, or their JSON list."""
 
-_COST_OF_A_VALUE = 3000.0
-"""Looking up one id or one value in one part, in the bytes that could be read meanwhile."""
+_COST_OF_A_VALUE, _COST_OF_A_PROBE = 3000.0, 500.0
+"""Reading an id or a value, and looking for it in one part, in the bytes that could be read
+meanwhile."""
 
 
 class Selection:
@@ -45,7 +46,8 @@ class Selection:
         values, passes = len(self._exclude or ()) + len(self._only or ()), 1
         if self.condition:
             values, passes = values + self.condition.size, 1 + 2 * len(self.condition.names)
-        return values * len(snapshot.parts) * _COST_OF_A_VALUE + passes * snapshot.starts[-1]
+        each = _COST_OF_A_VALUE + len(snapshot.parts) * _COST_OF_A_PROBE
+        return values * each + passes * snapshot.starts[-1]
 
     def masks(self, snapshot: Snapshot[Any]) -> list[Mask | None]:
         """One for each part. None stands for all of its rows."""

@@ -103,6 +103,7 @@ class Snapshot(Generic[Body]):
     def attributes_at(self, rows: Sequence[int]) -> list[orjson.Fragment]:
         return [orjson.Fragment(text or b"{}") for text in self.texts_at(rows, attribute_reader)]
 
+    @cached_property
     def bytes_of_attributes(self) -> int:
         """What one item's attributes add to a reply, on average."""
         held = sum(part.attributes.nbytes for part in self.parts)
