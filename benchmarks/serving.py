@@ -15,7 +15,8 @@ from benchmarks.load import as_json, cpu_seconds, send, writing
 from benchmarks.server import Server, serving
 from nearfar import Client, Index
 
-ROUNDS, WRITING_SECONDS, CHECKED = 5, 10, 100
+ROUNDS, CHECKED = 11, 100
+WRITING_ROUNDS, WRITING_SECONDS = 5, 10
 K, EXCLUDED, LONG_LIST = 10, 200, 10_000
 DEPARTMENTS = ["GROCERY", "DRUG GM"]
 
@@ -98,7 +99,7 @@ def route(server: Server, index: Index, ending: str = "nearest") -> str:
 
 def cpu_of(server: Server, index: Index, bodies: Sequence[dict]) -> Callable[[], float]:
     def measure() -> float:
-        before, sent = cpu_seconds(server.pid), send(route(server, index), bodies)
+        before, sent = cpu_seconds(server.pid), send(route(server, index), bodies, seconds=1)
         return (cpu_seconds(server.pid) - before) / sent.requests
 
     return measure
@@ -113,7 +114,8 @@ def full_against_plain(server: Server, index: Index, shop: Shop) -> Row:
 def against_qdrant(server: Server, index: Index, shop: Shop) -> Iterator[Row]:
     def row(name: str, search: Callable, target: float | None) -> Row:
         ours, theirs = in_turns(
-            lambda: send(route(server, index), shop.full).rate, lambda: CHECKED / seconds(search)
+            lambda: send(route(server, index), shop.full, seconds=1).rate,
+            lambda: CHECKED / seconds(search),
         )
         peer = f"Qdrant's engine without HTTP, {name}, {theirs:,.0f} a second"
         quality = f"the peer's recall {shop.recall(search()):.3f}"
@@ -156,7 +158,7 @@ def under_writes(server: Server, client: Client, quiet: Index, shop: Shop) -> It
         ("2,000 attributes a second are updated, 100", "items/update", updates(shop), 20),
     ]:
         busy, laps = shop.load(client, "busy"), []
-        for _ in range(ROUNDS):
+        for _ in range(WRITING_ROUNDS):
             calm = send(route(server, quiet), shop.full, seconds=WRITING_SECONDS // 2).rate
             with writing(route(server, busy, ending), bodies, rate):
                 laps.append((send(route(server, busy), shop.full, 1, WRITING_SECONDS).rate, calm))

@@ -81,7 +81,7 @@ def test_a_slow_condition_on_one_index_holds_up_no_other(own, monkeypatch):
     slow, where = client.create_index("slow", 64), {"year": {"in": [3, *range(1000, 3000)]}}
     slow.upsert(range(499), ROWS[:499], YEARS[:499])
     is_slow = lambda _selection, snapshot: snapshot.count == 499  # noqa: E731
-    with ThreadPoolExecutor(20) as threads, held(monkeypatch, Selection, "mask", is_slow) as begun:
+    with ThreadPoolExecutor(20) as threads, held(monkeypatch, Selection, "masks", is_slow) as begun:
         asked = [threads.submit(slow.nearest, ROWS[0], where=where) for _ in range(20)]
         eventually(lambda: begun)
         for _ in range(10):

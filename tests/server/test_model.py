@@ -1,6 +1,7 @@
 """Mixed writes, builds and restarts, against a dictionary."""
 
 import tempfile
+from contextlib import ExitStack
 from unittest.mock import patch
 
 import numpy as np
@@ -18,7 +19,7 @@ from nearfar_server.catalog.attributes.updates import (
     update_where,
 )
 from nearfar_server.catalog.browsing import count_items, list_items
-from nearfar_server.catalog.collection import layers
+from nearfar_server.catalog.collection import layers, merging
 from nearfar_server.catalog.collection.building import build
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.catalog.resources.index import Index, IndexConfig
@@ -41,9 +42,10 @@ class IndexModel(RuleBasedStateMachine):
     @initialize(metric=st.sampled_from(brute.METRICS))
     def create(self, metric):
         self.folder, self.metric, self.items = tempfile.TemporaryDirectory(), metric, {}
-        # Layers of a few rows would otherwise merge at once, and never be stored.
-        self.patch = patch.object(layers, "_TINY", 2)
-        self.patch.start()
+        # Layers and parts of so few rows would otherwise merge at once.
+        self.patches = ExitStack()
+        self.patches.enter_context(patch.object(layers, "_TINY", 2))
+        self.patches.enter_context(patch.multiple(merging, _TINY_ROWS=8, _SMALL_ROWS=100))
         self.open()
         self.catalog.put(Index, "model", IndexConfig(dim=3, metric=metric))
 
@@ -55,7 +57,7 @@ class IndexModel(RuleBasedStateMachine):
     def teardown(self):
         if hasattr(self, "catalog"):
             self.catalog.close()
-            self.patch.stop()
+            self.patches.close()
             self.folder.cleanup()
 
     @property

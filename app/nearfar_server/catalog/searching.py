@@ -145,7 +145,7 @@ class Search:
             )
         return self._index.vectors_at(self._snapshot, rows), rows
 
-    def segments(self) -> tuple[list[Segment], list[Mask | None]]:
+    def segments(self) -> tuple[list[Segment], Sequence[Mask | None]]:
         """The segments, and for each the rows that qualify."""
         snapshot = self._snapshot
         if not snapshot.parts:

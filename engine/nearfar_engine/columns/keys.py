@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Bytes, Ints, Longs, Mask
+from nearfar_engine.arrays import Array, Bytes, Ints, Longs, Mask, Record
 from nearfar_engine.columns.hashing import SEED, extended, first_slot, probe, slots_for
 from nearfar_engine.columns.json_text import QUOTE, as_text, byte_at, end_of_value
 from nearfar_engine.columns.sorting import merge_sort
@@ -18,28 +18,26 @@ from nearfar_engine.kernels.lanes import prefetch
 
 Span = tuple[int, int]
 
+KEY = np.dtype([("start", np.int64), ("end", np.int64), ("hash", np.int64)])
+
 _BATCH = 64
 
 
 class Keys(NamedTuple):
-    """Key i is `text[starts[i]:ends[i]]`."""
-
     text: Bytes
-    starts: Longs
-    ends: Longs
-    hashes: Longs
+    records: Array
+    """One `KEY` for each."""
 
     @classmethod
     def of_list(cls, content: bytes) -> "Keys":
         """From a JSON list."""
-        text, fields = as_text(content), np.empty((3, len(content) // 2), np.int64)
-        count = _read_list(text, SEED, fields)
-        return cls(text, fields[0, :count], fields[1, :count], fields[2, :count])
+        text, records = as_text(content), np.empty(len(content) // 2, KEY)
+        return cls(text, records[: _read_list(text, SEED, records)])
 
     @classmethod
     def of_column(cls, text: Bytes, offsets: Longs) -> "Keys":
-        _read_column(text, offsets, SEED, fields := np.empty((3, len(offsets) - 1), np.int64))
-        return cls(text, *fields)
+        _read_column(text, offsets, SEED, records := np.empty(len(offsets) - 1, KEY))
+        return cls(text, records)
 
 
 class KeyIndex(NamedTuple):
@@ -51,7 +49,7 @@ class KeyIndex(NamedTuple):
 
     @classmethod
     def of(cls, text: Bytes, offsets: Longs) -> "KeyIndex":
-        return cls(text, offsets, slots_for(Keys.of_column(text, offsets).hashes))
+        return cls(text, offsets, slots_for(Keys.of_column(text, offsets).records["hash"].copy()))
 
     def find(self, keys: Keys, alive: Mask, first_row: int, rows: Longs) -> None:
         """For each key i that a live row has, set `rows[i]` to `first_row` plus the last such row.
@@ -79,28 +77,28 @@ def _key_of(index: KeyIndex, row: int) -> Span:
 
 
 @helper
-def _write_key(text: Bytes, span: Span, digest: int, fields: Longs, key: int) -> None:
+def _write_key(text: Bytes, span: Span, digest: int, key: Record) -> None:
     start, end = _unquoted(text, span[0], span[1])
     for at in range(start, end):
         digest = extended(digest, byte_at(text, at))
-    fields[0, key], fields[1, key], fields[2, key] = start, end, mix(digest)
+    key.start, key.end, key.hash = start, end, mix(digest)
 
 
 @trusting
 @bare_kernel
-def _read_list(text: Bytes, seed: int, fields: Longs) -> int:
+def _read_list(text: Bytes, seed: int, records: Array) -> int:
     start, count = wide(1), wide(0)
     while start < len(text) - 1:
         end = end_of_value(text, start)
-        _write_key(text, (start, end), seed, fields, count)
+        _write_key(text, (start, end), seed, records[count])
         start, count = end + 1, count + 1
     return count
 
 
 @bare_kernel
-def _read_column(text: Bytes, offsets: Longs, seed: int, fields: Longs) -> None:
+def _read_column(text: Bytes, offsets: Longs, seed: int, records: Array) -> None:
     for row in range(len(offsets) - 1):
-        _write_key(text, (offsets[row], offsets[row + 1]), seed, fields, row)
+        _write_key(text, (offsets[row], offsets[row + 1]), seed, records[row])
 
 
 @helper
@@ -117,27 +115,27 @@ def _find(index: KeyIndex, keys: Keys, alive: Mask, first_row: int, rows: Longs)
     """A key waits for three reads from memory: its slot, its row's offsets, and its row's text.
     A batch of keys takes each step together, so that their reads overlap."""
     slots, guesses = index.slots, np.empty(_BATCH, np.int64)
-    for first in range(0, len(keys.hashes), _BATCH):
-        hashes = keys.hashes[first : first + _BATCH]
-        for digest in hashes:
-            prefetch(slots, first_slot(slots, digest))
-        for at, digest in enumerate(hashes):
-            guesses[at], _ = probe(slots, digest, first_slot(slots, digest))
+    for first in range(0, len(keys.records), _BATCH):
+        batch = keys.records[first : first + _BATCH]
+        for key in batch:
+            prefetch(slots, first_slot(slots, key.hash))
+        for at, key in enumerate(batch):
+            guesses[at], _ = probe(slots, key.hash, first_slot(slots, key.hash))
             prefetch(index.offsets, guesses[at])
-        for row in guesses[: len(hashes)]:
+        for row in guesses[: len(batch)]:
             prefetch(index.text, index.offsets[max(row, 0)])
-        for at in range(len(hashes)):
-            row = _live_row(index, keys, first + at, alive) if guesses[at] >= 0 else -1
+        for at, key in enumerate(batch):
+            row = _live_row(index, keys.text, key, alive) if guesses[at] >= 0 else -1
             if row >= 0:
                 rows[first + at] = first_row + row
 
 
 @helper
-def _live_row(index: KeyIndex, keys: Keys, key: int, alive: Mask) -> int:
-    digest, wanted = keys.hashes[key], (keys.starts[key], keys.ends[key])
+def _live_row(index: KeyIndex, text: Bytes, key: Record, alive: Mask) -> int:
+    digest, wanted = key.hash, (key.start, key.end)
     row, slot = probe(index.slots, digest, first_slot(index.slots, digest))
     while row >= 0:
-        is_equal = _compare(index.text, _key_of(index, row), keys.text, wanted) == 0
+        is_equal = _compare(index.text, _key_of(index, row), text, wanted) == 0
         if is_equal and (len(alive) == 0 or alive[row]):
             break
         row, slot = probe(index.slots, digest, slot)

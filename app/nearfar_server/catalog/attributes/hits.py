@@ -18,16 +18,19 @@ def hits_of(
     with_attributes: WithAttributes,
 ) -> list[dict[str, Any]]:
     """`measure` names the field for the numbers `measured`, of which there may be spare ones."""
-    pairs = zip(snapshot.ids_at(rows), measured, strict=False)
-    hits: list[dict[str, Any]] = [{"id": item, measure: number} for item, number in pairs]
-    if with_attributes is not False:
-        for hit, text in zip(hits, snapshot.texts_at(rows, attribute_reader), strict=True):
-            hit["attributes"] = (
-                orjson.Fragment(text or b"{}")
-                if with_attributes is True
-                else _chosen(orjson.loads(text or b"{}"), with_attributes)
-            )
-    return hits
+    ids = snapshot.ids_at(rows)
+    if with_attributes is False:
+        return [{"id": item, measure: number} for item, number in zip(ids, measured, strict=False)]
+    attributes: Sequence[Any]
+    if with_attributes is True:
+        attributes = snapshot.attributes_at(rows)
+    else:
+        texts = snapshot.texts_at(rows, attribute_reader)
+        attributes = [_chosen(orjson.loads(text or b"{}"), with_attributes) for text in texts]
+    return [
+        {"id": item, measure: number, "attributes": own}
+        for item, number, own in zip(ids, measured, attributes, strict=False)
+    ]
 
 
 def _chosen(attributes: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:

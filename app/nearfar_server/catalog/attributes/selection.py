@@ -8,7 +8,7 @@ import numpy as np
 
 from nearfar_engine.arrays import Longs, Mask
 from nearfar_engine.columns import Keys
-from nearfar_server.catalog.attributes.conditions import Condition, Where, check_length
+from nearfar_server.catalog.attributes.conditions import Condition, Where, too_long
 from nearfar_server.catalog.attributes.warnings import warnings_about
 from nearfar_server.catalog.collection.ids import Id, keys_of
 from nearfar_server.catalog.collection.parts import Snapshot
@@ -35,8 +35,8 @@ class Selection:
         self.condition = Condition(where, limits) if where else None
         self._exclude, self._only = exclude or None, only
         for field, ids in (("exclude", exclude), ("only", only)):
-            if isinstance(ids, list):
-                check_length(ids, field, limits)
+            if isinstance(ids, list) and len(ids) > limits.max_list:
+                raise too_long(ids, field, limits)
         self._is_everything = not (where or exclude) and only is None
 
     def cost(self, snapshot: Snapshot[Any]) -> float:
@@ -45,25 +45,32 @@ class Selection:
             return 0.0
         values, passes = len(self._exclude or ()) + len(self._only or ()), 1
         if self.condition:
-            values, passes = values + self.condition.size, 1 + 2 * len(self.condition.names)
+            values, passes = (
+                values + len(self.condition.operands),
+                1 + 2 * len(self.condition.names),
+            )
         each = _COST_OF_A_VALUE + len(snapshot.parts) * _COST_OF_A_PROBE
         return values * each + passes * snapshot.starts[-1]
 
-    def masks(self, snapshot: Snapshot[Any]) -> list[Mask | None]:
+    def masks(self, snapshot: Snapshot[Any]) -> Sequence[Mask | None]:
         """One for each part. None stands for all of its rows."""
         if self._is_everything:
             return [part.alive for part in snapshot.parts]
-        mask = self.mask(snapshot)
-        return [mask[start:end] for start, end in pairwise(snapshot.starts)]
+        return self._flags(snapshot)[1]
 
     def mask(self, snapshot: Snapshot[Any]) -> Mask:
         """A flag for each row of the snapshot."""
+        return self._flags(snapshot)[0][:-1]
+
+    def _flags(self, snapshot: Snapshot[Any]) -> tuple[Mask, list[Mask]]:
+        """Of all rows, and a view of each part's."""
         # An id that is not held has the row -1, so the mask has a spare flag at its end.
         mask = np.empty(snapshot.starts[-1] + 1, np.bool_)
-        for part, (start, end) in zip(snapshot.parts, pairwise(snapshot.starts), strict=True):
-            own = mask[start:end]
-            if self.condition:
-                part.attributes.select(self.condition.program, own)
+        masks = [mask[start:end] for start, end in pairwise(snapshot.starts)]
+        program = self.condition and self.condition.program()
+        for part, own in zip(snapshot.parts, masks, strict=True):
+            if program:
+                part.attributes.select(program, own)
             else:
                 own.fill(True)
             if part.alive is not None:
@@ -71,9 +78,10 @@ class Selection:
         if self._exclude:
             mask[_rows_of(snapshot, self._exclude)] = False
         if self._only is not None:
-            passed, mask, rows = mask, np.zeros_like(mask), _rows_of(snapshot, self._only)
-            mask[rows] = passed[rows]
-        return mask[:-1]
+            passed = mask[rows := _rows_of(snapshot, self._only)]
+            mask.fill(False)
+            mask[rows] = passed
+        return mask, masks
 
     def rows(self, snapshot: Snapshot[Any]) -> Longs:
         return np.flatnonzero(self.mask(snapshot))

@@ -19,7 +19,8 @@ _MOST_REMEMBERED = 1000
 
 def warnings_about(snapshot: Snapshot[Any], names: Iterable[str]) -> list[str]:
     """One for each name that no item has."""
-    remembered, warnings = snapshot.attribute_warnings, list[str]()
+    warnings: list[str] = []
+    remembered = snapshot.attribute_warnings
     for name in dict.fromkeys(names):
         if name in remembered:
             warning = remembered[name]

@@ -44,7 +44,8 @@ def check_parallel(ids: Sized, **lists: Sized | None) -> None:
 
 
 def keys_of(ids: Sequence[Id]) -> Keys:
-    return Keys.of_list(orjson.dumps(list(ids)))
+    """From a list or a tuple."""
+    return Keys.of_list(orjson.dumps(ids))
 
 
 def keys_of_column(ids: Ragged) -> Keys:

@@ -16,17 +16,22 @@ _GROWTH = 3
 """A part absorbs its successors once they are a third of its size. So there are O(log n) parts,
 and a row is rewritten O(log n) times."""
 _MOST_DEAD = 0.25
-_TINY_ROWS, _SMALL_ROWS, _SMALL_BYTES = 128, 4096, 2 << 20
-"""Fresh parts are joined during a write, up to the small size. Beyond the tiny size a part waits
-until its successors are a third as long, so that a write copies few rows on average."""
+_SMALL_ROWS, _SMALL_BYTES = 8192, 4 << 20
+"""Each part costs a query some time of its own, and up to this size parts are quick to join."""
+_TINY_ROWS = 1024
+"""A fresh part up to this length takes in every write. A longer one waits until its successors
+are a third as long, so that a write copies few rows on average."""
+
+
+def is_small(run: Run) -> bool:
+    rows, size = sum(len(part.columns) for part in run), sum(part.stored_bytes for part in run)
+    return rows <= _SMALL_ROWS and size <= _SMALL_BYTES
 
 
 def absorbs(fresh: Part[Any], later: Run) -> bool:
-    """Whether a fresh part is to be joined with the fresh parts that follow it."""
-    rows, later_rows = len(fresh.columns), sum(len(part.columns) for part in later)
-    size = sum(part.stored_bytes for part in [fresh, *later])
-    is_small = rows + later_rows <= _SMALL_ROWS and size <= _SMALL_BYTES
-    return is_small and rows <= max(_TINY_ROWS, _GROWTH * later_rows)
+    """Whether a write is to join a fresh part with the fresh parts that follow it."""
+    longest = max(_TINY_ROWS, _GROWTH * sum(len(part.columns) for part in later))
+    return len(fresh.columns) <= longest and is_small([fresh, *later])
 
 
 def is_due(parts: Sequence[Part[Any]], writes: int) -> bool:
@@ -59,7 +64,7 @@ def _should_join(earlier: Run, later: Run) -> bool:
     if live_bytes(both) > LARGEST_BYTES or sum(part.count for part in both) > LARGEST_ROWS:
         return False
     rewritten_anyway = not earlier[-1].sealed
-    return rewritten_anyway or live_bytes(earlier) <= _GROWTH * live_bytes(later)
+    return rewritten_anyway or is_small(both) or live_bytes(earlier) <= _GROWTH * live_bytes(later)
 
 
 def _is_wasteful(part: Part[Any]) -> bool:

@@ -138,7 +138,7 @@ class Snapshot(Generic[Body]):
 
     def find(self, keys: Keys) -> Longs:
         """The live row of each key, or -1."""
-        rows = np.empty(len(keys.hashes), np.int64)
+        rows = np.empty(len(keys.records), np.int64)
         rows.fill(-1)
         for start, part in zip(self.starts, self.parts, strict=False):
             if part.lookup:

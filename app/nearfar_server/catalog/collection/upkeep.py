@@ -9,7 +9,7 @@ from typing import Any
 from nearfar_engine import CancelledError
 from nearfar_server.catalog.collection.base import Collection, missing
 from nearfar_server.catalog.collection.building import build
-from nearfar_server.catalog.collection.merging import is_due
+from nearfar_server.catalog.collection.merging import is_due, is_small
 from nearfar_server.errors import NotFoundError, as_problem, logger
 from nearfar_server.jobs import Jobs
 from nearfar_server.memory import release_memory
@@ -17,7 +17,7 @@ from nearfar_server.memory import release_memory
 _TICK = 0.25
 _QUIET = 0.5
 _PATIENCE = 5.0
-"""Seconds for which writes that never pause may put off a build."""
+"""Seconds for which writes that never pause may put off a build, if they come in bulk."""
 _RETRY = 60.0
 
 
@@ -53,7 +53,9 @@ class Upkeep:
         self._failed_at = {key: at for key, at in self._failed_at.items() if now - at < _RETRY}
         for collection in due:
             key = collection.record.id
-            ripe = now - collection.written_at > _QUIET or now - self._due_since[key] > _PATIENCE
+            fresh = [part for part in collection.snapshot.parts if not part.sealed]
+            patience = _QUIET if is_small(fresh) else _PATIENCE
+            ripe = now - collection.written_at > _QUIET or now - self._due_since[key] > patience
             if ripe and key not in self._failed_at:
                 turn = self._jobs.lane("build").submit(self._build, collection)
                 while not (turn.done() or self._stopping.is_set()):

@@ -7,7 +7,7 @@ import numpy as np
 from nearfar_engine.arrays import Floats, Ints, Longs
 from nearfar_engine.kernels.bits import wide
 from nearfar_engine.kernels.heaps import heapify, pop
-from nearfar_engine.kernels.jit import helper, kernel
+from nearfar_engine.kernels.jit import bare_kernel, helper, kernel, trusting
 from nearfar_engine.task import slices
 from nearfar_engine.vectors.core.metrics import COSINE, DOT, MANHATTAN, length_of, prefetch_row
 from nearfar_engine.vectors.core.topk import (
@@ -31,7 +31,7 @@ def by_product(metric: int, params: SearchParams, queries: int) -> bool:
 
 
 def brute_force(topk: TopK, params: SearchParams, view: SegmentView) -> None:
-    rows = np.flatnonzero(view.allowed) if len(view.allowed) else np.arange(len(view.vectors))
+    rows = view.allowed.nonzero()[0] if len(view.allowed) else np.arange(len(view.vectors))
     rerank_lists(topk, params, view, rows.astype(np.int32)[None], np.array([len(rows)]))
 
 
@@ -48,7 +48,8 @@ def rerank_lists(
         _rerank_by_products(topk, params, view, lists[0, some], products)
 
 
-@kernel
+@trusting
+@bare_kernel
 def _rerank_each(
     topk: TopK, params: SearchParams, view: SegmentView, lists: Ints, sizes: Longs
 ) -> None:
