@@ -20,6 +20,8 @@ def shard_of(rows: np.ndarray, attributes: Sequence[dict]) -> Iterator[qdrant.Ed
     config = qdrant.EdgeConfig(
         vectors=qdrant.EdgeVectorParams(rows.shape[1], qdrant.Distance.Dot, on_disk=False),
         on_disk_payload=False,
+        # At its default threshold, Qdrant would scan for these conditions and never use the graph.
+        hnsw_config=qdrant.HnswIndexConfig(m=16, ef_construct=100, full_scan_threshold=10),
         optimizers=qdrant.EdgeOptimizersConfig(default_segment_number=1, indexing_threshold=1),
     )
     with tempfile.TemporaryDirectory() as folder:
@@ -36,8 +38,14 @@ def shard_of(rows: np.ndarray, attributes: Sequence[dict]) -> Iterator[qdrant.Ed
             shard.close()
 
 
-def searching(shard: qdrant.EdgeShard, bodies: Sequence[dict], **params: object) -> Callable:
-    """Gives the ids of each request's hits. The requests are made ahead, and so are not timed."""
+def searching(
+    shard: qdrant.EdgeShard, bodies: Sequence[dict], negated: bool, **params: object
+) -> Callable:
+    """Gives the ids of each request's hits. The requests are made ahead, and so are not timed.
+
+    `negated` states the conditions by a double negation. Qdrant then goes through the rows in
+    order and checks each in its indexes, and does not start from one index's rows.
+    """
 
     def request(body: dict) -> qdrant.SearchRequest:
         where = body["where"]
@@ -47,10 +55,13 @@ def searching(shard: qdrant.EdgeShard, bodies: Sequence[dict], **params: object)
             qdrant.FieldCondition("price", range=qdrant.RangeFloat(**where["price"])),
         ]
         seen = qdrant.HasIdCondition(set(body["exclude"]))
+        allowed = qdrant.Filter(must=must, must_not=[seen])
         return qdrant.SearchRequest(
             qdrant.Query.Nearest(body["vector"].tolist()),
             body["k"],
-            filter=qdrant.Filter(must=must, must_not=[seen]),
+            filter=qdrant.Filter(must_not=[qdrant.Filter(must_not=[allowed])])
+            if negated
+            else allowed,
             params=qdrant.SearchParams(**params),
             with_payload=True,
         )

@@ -25,7 +25,7 @@ DEPARTMENTS = ["GROCERY", "DRUG GM"]
 class Shop:
     name: str
     rows: np.ndarray
-    attributes: Sequence[dict]
+    attributes: Sequence[dict] | None
     users: np.ndarray
 
     def load(self, client: Client, name: str) -> Index:
@@ -75,17 +75,18 @@ def complete_journey() -> Shop:
     return Shop(data.name, data.rows, datasets.complete_journey_attributes(), data.queries)
 
 
-def enlarged(shop: Shop, size: int) -> Shop:
-    """Random products, each moved by a third of its length and with the stock of another."""
-    rng = np.random.default_rng(0)
+def large_shops(shop: Shop, size: int) -> Iterator[Shop]:
+    """Random products' attributes, with vectors of which a search reads many, and then few."""
+    rng, clustered = np.random.default_rng(0), datasets.synthetic("clustered", size, 128)
     picks, others = rng.integers(len(shop.rows), size=(2, size)).tolist()
-    rows, noise = shop.rows[picks], rng.standard_normal((size, shop.rows.shape[1]), np.float32)
-    rows += noise * np.linalg.norm(rows, axis=1, keepdims=True) / (3 * rows.shape[1] ** 0.5)
     attributes = [
         shop.attributes[pick] | {key: shop.attributes[other][key] for key in ("price", "stock")}
         for pick, other in zip(picks, others, strict=True)
     ]
-    return Shop(f"{size:,} items", rows, attributes, shop.users)
+    yield Shop(f"{size:,} {clustered.name} items", clustered.rows, attributes, clustered.queries)
+    rows, noise = shop.rows[picks], rng.standard_normal((size, shop.rows.shape[1]), np.float32)
+    rows += noise * np.linalg.norm(rows, axis=1, keepdims=True) / (3 * rows.shape[1] ** 0.5)
+    yield Shop(f"{size:,} noisy copies of its items", rows, attributes, shop.users)
 
 
 def in_turns(*measures: Callable[[], float]) -> list[float]:
@@ -123,9 +124,11 @@ def against_qdrant(server: Server, index: Index, shop: Shop) -> Iterator[Row]:
         return Row(work, f"{ours:,.0f} a second", peer, ours / theirs, target, quality)
 
     with qdrant_peer.shard_of(shop.rows, shop.attributes) as shard:
-        yield row("exact", qdrant_peer.searching(shard, shop.full[:CHECKED], exact=True), 6)
+        bodies = shop.full[:CHECKED]
+        forms = [qdrant_peer.searching(shard, bodies, form, exact=True) for form in (False, True)]
+        yield row("exact", min(forms, key=seconds), 6)
         for beam in (16, 32, 64, 128, 256, 512, 1024):
-            search = qdrant_peer.searching(shard, shop.full[:CHECKED], hnsw_ef=beam)
+            search = qdrant_peer.searching(shard, bodies, negated=False, hnsw_ef=beam)
             if shop.recall(search()) >= 0.95:
                 yield row(f"HNSW with `hnsw_ef={beam}`", search, None)
                 break
@@ -188,7 +191,10 @@ def attribute_memory(client: Client, index: Index, shop: Shop) -> Row:
     bare = Shop(shop.name, shop.rows, None, shop.users).load(client, "bare")
     held = index.describe().memory_bytes - bare.describe().memory_bytes
     text, size = sum(len(as_json(one)) for one in shop.attributes), len(shop.rows)
-    work, peer = f"Memory for five attributes, {shop.name}", f"their JSON, {text / size:.0f} bytes"
+    work, peer = (
+        f"Memory for five attributes of {size:,} items",
+        f"their JSON, {text / size:.0f} bytes",
+    )
     return Row(work, f"{held / size:.0f} bytes an item", peer, held / text, None)
 
 
@@ -200,7 +206,8 @@ def run() -> Iterator[Row]:
         yield from against_qdrant(server, index, shop)
         yield from under_writes(server, client, index, shop)
         yield long_lists(server, client, shop)
-        large = enlarged(shop, 10**6)
-        index = large.load(client, "large")
-        yield full_against_plain(server, index, large)
+        for large in large_shops(shop, 10**6):
+            index.drop()
+            index = large.load(client, "large")
+            yield full_against_plain(server, index, large)
         yield attribute_memory(client, index, large)
