@@ -78,7 +78,7 @@ def test_reads_go_on_while_every_write_waits_for_the_disk(own, monkeypatch):
 
 def test_a_slow_condition_on_one_index_holds_up_no_other(own, monkeypatch):
     url, client = own
-    slow, where = client.create_index("slow", 64), {"year": {"in": [3, *range(1000, 3000)]}}
+    slow, where = client.create_index("slow", 64), {"year": {"in": [3, *range(1000, 6000)]}}
     slow.upsert(range(499), ROWS[:499], YEARS[:499])
     is_slow = lambda _selection, snapshot: snapshot.count == 499  # noqa: E731
     with ThreadPoolExecutor(20) as threads, held(monkeypatch, Selection, "masks", is_slow) as begun:

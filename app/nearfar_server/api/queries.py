@@ -134,4 +134,4 @@ async def answer(catalog: Catalog, name: str, body: Options, query: Query) -> Js
         reply = {"results": results, "took_ms": micros / 1000} if body.is_batch else results[0]
         return Json(reply | search.warnings())
 
-    return await run_query(search.pool, index, search.cost(query), work)
+    return await run_query(search.pool, index, search.cost(query, body.with_attributes), work)

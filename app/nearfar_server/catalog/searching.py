@@ -22,7 +22,7 @@ from nearfar_server.catalog.evaluation import measure_recall
 from nearfar_server.catalog.resources.index import Index
 from nearfar_server.errors import InvalidError, ItemNotFoundError, quoted
 
-_COST_OF_A_HIT = 5_000.0
+_COST_OF_A_HIT, _COST_OF_A_PARSED_BYTE = 5_000.0, 200.0
 """Python's work for each hit, in the engine's units."""
 _BYTES_A_HIT, _BYTES_A_DISTANCE = 400, 24
 
@@ -44,9 +44,12 @@ class Search:
             cluster, remotes = index.cluster, [body.remote for body in self._snapshot.bodies]
             self.pool, self._visit = cluster.pool, partial(cluster.ask, remotes=remotes or [None])
 
-    def cost(self, query: Query) -> float:
+    def cost(self, query: Query, with_attributes: WithAttributes) -> float:
         """About how many bytes the search reads."""
         snapshot, cost = self._snapshot, query.k * _COST_OF_A_HIT
+        if not isinstance(with_attributes, bool):  # Each hit's attributes are then parsed.
+            size = snapshot.bytes_of_attributes + sum(map(len, with_attributes))
+            cost += query.k * size * _COST_OF_A_PARSED_BYTE
         for body in snapshot.bodies:
             cost += body.segment.cost(query)
         return (
