@@ -12,6 +12,7 @@ import pytest
 
 from nearfar_server.errors import InvalidError, TooLargeError
 from nearfar_server.files.codes import CodeReader
+from nearfar_server.files.item_exports import Chunk, Header, write_ndjson, write_parquet
 from nearfar_server.files.options import CodeOptions, SetOptions, VectorOptions
 from nearfar_server.files.sets import SetReader
 from nearfar_server.files.source import opened
@@ -262,4 +263,20 @@ def test_damaged_bytes_are_read_or_refused(read, name):
             read(kind, damaged(clean, rng))
         except InvalidError as error:
             refusals += len(str(error)) > 10
+    assert refusals > 10
+
+
+@pytest.mark.parametrize("write", [write_ndjson, write_parquet])
+@pytest.mark.parametrize("kind", ["vectors", "sets"])
+def test_damaged_exports_are_read_or_refused(read, kind, write):
+    contents = np.array(VECTORS, np.float32) if kind == "vectors" else [b'[1,"a"]', b'"b"'] * 2
+    chunk = Chunk([json.dumps(item).encode() for item in IDS], contents, [b'{"a":[1]}'] * 4)
+    clean = b"".join(write(Header(3 if kind == "vectors" else None), lambda: iter([chunk])))
+    assert len(read(kind, clean)) == 4
+    refusals = 0
+    for seed in range(150):
+        try:
+            read(kind, damaged(clean, random.Random(seed)))
+        except InvalidError:
+            refusals += 1
     assert refusals > 10

@@ -55,7 +55,7 @@ def test_sets_and_texts_come_back_equal(client, name, tmp_path, form, tokens):
     copy.import_file(sets.export(tmp_path / f"items.{form}")).wait()
     assert exactly(copy.list_items(with_sets=True)) == exactly(sets.list_items(with_sets=True))
     assert [hit.id for hit in copy.search(text="tea", threshold=0.5).hits] == [10]
-    with pytest.raises(JobError, match="holds sets; import it into a set collection"):
+    with pytest.raises(JobError, match="holds no vectors; import it into a set collection"):
         client.create_index(f"{name}-3", 2).import_file(tmp_path / f"items.{form}").wait()
 
 
@@ -102,10 +102,33 @@ def test_other_programs_read_an_export(url, client, name, tmp_path):
     assert client.index(f"{name}-2").get([4]).attributes == [{"a": 1}]
 
 
+def test_an_edited_export_keeps_its_attributes_or_is_refused(client, name, tmp_path):
+    index, copy = client.create_index(name, 1), client.create_index(f"{name}-2", 1)
+    index.upsert([1], [[1]], [{"a": 1}])
+    first = pd.read_parquet(index.export(tmp_path / "first.parquet"))
+    index.upsert(["b"], [[2]])
+    second = pd.read_parquet(index.export(tmp_path / "second.parquet"))
+    edited = pd.concat([first, second[1:]]).assign(brand="x")
+    edited.to_parquet(file := tmp_path / "edited.parquet")
+    copy.import_file(file, id_column="id").wait()
+    assert copy.list_items().records() == [
+        {"id": 1, "a": 1, "brand": "x"},
+        {"id": "b", "brand": "x"},
+    ]
+    with pytest.raises(JobError, match="leave out `attribute_columns`"):
+        copy.import_file(file, attribute_columns="brand").wait()
+    first.to_csv(tmp_path / "first.csv", index=False)
+    with pytest.raises(JobError, match="CSV does not keep its types"):
+        copy.import_file(tmp_path / "first.csv").wait()
+    copy.import_file(index.export(tmp_path / "items", "ndjson"), format="ndjson").wait()
+
+
 def test_a_failed_export_leaves_an_earlier_file(client, tmp_path):
     (file := tmp_path / "items.parquet").write_text("earlier")
     with pytest.raises(NotFoundError):
         client.index("absent").export(file)
     with pytest.raises(InvalidRequestError, match="path: cannot write"):
-        client.index("absent").export(tmp_path / "no" / "folder")
+        client.index("absent").export(tmp_path / "no" / "folder.parquet")
+    with pytest.raises(InvalidRequestError, match="path: expected it to end in"):
+        client.index("absent").export(tmp_path / "items.csv")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]

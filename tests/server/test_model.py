@@ -31,9 +31,9 @@ seeds, sizes = st.integers(0, 2**32), st.sampled_from([1, 5, 60, 900])
 
 IDS, LIMITS = 1200, Settings()
 CHANGES = [
-    Change({"shop": 1}, []),
-    Change({"tags": [1, "x"]}, ["shop"]),
-    Change({"shop": 2.5}, ["tags"]),
+    Change({"shop": 1}),
+    Change({"tags": [1, "x"]}, frozenset(["shop"])),
+    Change({"shop": 2.5}, frozenset(["tags"])),
 ]
 WHERES = [{"shop": 1}, {"tags": {"exists": True}}, {"$not": {"shop": {"lt": 2}}}]
 

@@ -1,15 +1,19 @@
 """Updates, deletions by condition and listings, alone and beside other writes."""
 
+import gc
 import threading
+import weakref
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from nearfar import Client, InvalidRequestError, Updated
+from nearfar import Client, InvalidRequestError, OutOfSpaceError, Updated
 from nearfar_engine import Segment
-from nearfar_server.catalog.collection import log
+from nearfar_server.catalog.collection import log, upkeep
+from nearfar_server.catalog.collection.base import Collection
 from nearfar_server.storage import GroupCommit, Store
 from tests.processes import eventually, local
 from tests.server.test_isolation import held
@@ -42,12 +46,8 @@ def test_attributes_merge_key_by_key(shop):
     assert shop.delete(where={"dear": True}) == shop.count() == 2
 
 
-def test_each_id_may_lose_keys_of_its_own(shop, http):
-    body = {"ids": [0, 1], "unset": [["price"], ["tags", "other"]]}
-    assert http.post(f"/v1/{shop._path}/items/update", json=body).json() == {
-        "updated": 2,
-        "missing": [],
-    }
+def test_each_id_may_lose_keys_of_its_own(shop):
+    assert shop.update([0, 1], unset=[["price"], ["tags", "other"]]) == Updated(2, [])
     assert shop.get([0, 1]).attributes == [{"tags": ["new"]}, {"price": 1}]
 
 
@@ -115,7 +115,7 @@ def test_frames_go_in_and_come_out(client, name):
 
 
 def test_updates_rewrite_no_vector_and_start_no_build(tmp_path, monkeypatch):
-    """They go on until the log is shortened, so a restart reads stored layers and a restatement."""
+    """They go on until the log is shortened, so that a restart reads stored layers."""
     monkeypatch.setattr(log, "_MOST_COST", 5000)
     with local(tmp_path) as url, Client(url) as client:
         index = client.create_index("a", 64)
@@ -124,7 +124,7 @@ def test_updates_rewrite_no_vector_and_start_no_build(tmp_path, monkeypatch):
         index.upsert(range(2900, 3000), ROWS[2900:], [{"n": n} for n in range(2900, 3000)])
         files, shortened = set((tmp_path / "arrays").iterdir()), threading.Event()
         monkeypatch.setattr(
-            log.Log, "add_restatement", signalling(log.Log.add_restatement, shortened)
+            log.Log, "add_compacted_updates", signalling(log.Log.add_compacted_updates, shortened)
         )
         with held(monkeypatch, Segment, "build") as builds:
             for step in range(40):
@@ -137,6 +137,53 @@ def test_updates_rewrite_no_vector_and_start_no_build(tmp_path, monkeypatch):
     with local(tmp_path) as url, Client(url) as client:
         assert client.index("a").list_items().records() == before
         assert client.index("a").count({"step 0": 39}) == len(range(39, 3000, 97))
+
+
+def test_the_log_is_shortened_though_builds_fail(tmp_path, monkeypatch):
+    def fail(*_arguments):
+        raise MemoryError
+
+    shortened = threading.Event()
+    monkeypatch.setattr(upkeep, "build", fail)
+    monkeypatch.setattr(log, "_MOST_COST", 1)
+    monkeypatch.setattr(upkeep, "_RETRY", 0.1)
+    monkeypatch.setattr(Collection, "shorten_log", signalling(Collection.shorten_log, shortened))
+    with local(tmp_path) as url, Client(url) as client:
+        client.create_index("a", 64).upsert(range(3000), ROWS)
+        client.index("a").update([1], set={"a": 1})
+        assert shortened.wait(30)
+
+
+def test_an_update_keeps_to_the_memory_budget_unless_it_frees_memory(tmp_path):
+    """The texts alone would fit. Their columns would not."""
+    with local(tmp_path, memory_budget="4MiB") as url, Client(url) as client:
+        index = client.create_index("a", 1)
+        index.upsert(range(1000), np.ones((1000, 1)), [{"text": "x" * 1000}] * 1000)
+        with pytest.raises(OutOfSpaceError, match="this update"):
+            index.update(where={}, set={"numbers": [*range(500)]})
+        assert index.get([0]).attributes == [{"text": "x" * 1000}]
+    with local(tmp_path, memory_budget="100KiB") as url, Client(url) as client:
+        assert client.index("a").update(where={}, unset=["text"]).updated == 1000
+
+
+def test_a_failed_write_leaves_no_cycle_that_holds_its_data():
+    def commit(writes):
+        outcomes = []
+        try:
+            raise ValueError(len(writes))
+        except ValueError as error:
+            outcomes.append(error)
+        return outcomes
+
+    gone = weakref.ref(write := np.zeros(1))
+    gc.disable()
+    try:
+        with suppress(ValueError):
+            GroupCommit().submit(write, commit)
+        del write
+        assert gone() is None
+    finally:
+        gc.enable()
 
 
 def signalling(function, event):

@@ -175,11 +175,11 @@ def test_an_attribute_that_only_former_items_had_is_unknown(client, name):
             {"$or": [{}, {"$not": {"$and": [{"a": {"gt": []}}]}}]},
             "where.$or[1].$not.$and[0].a.gt: ",
         ),
-        ({"$and": [{"a b": {"like": 1}}]}, "where.$and[0].'a b'.like: there is no such field"),
+        ({"$and": [{"a b": {"like": 1}}]}, "where.$and[0].'a b'.like: there is no such test"),
         ({"$or": [{"a": {}}]}, "where.$or[0].a: "),
         ({"a": {"all": [1, [2]]}}, "where.a.all: row 1: expected a string"),
         ({"a": {"exists": 1}}, "where.a.exists: expected a valid boolean"),
-        ({"a": [1, 2]}, "where.a: expected an object or a string"),
+        ({"a": [1, 2]}, 'where.a: expected tests such as {"in": […]} or a string'),
         ({"$or": [{"a": float("nan")}]}, "where.$or[0].a: expected a finite number"),
     ],
 )

@@ -68,7 +68,7 @@ class Load:
 def _parse_large(schema: Any, body: bytes, context: Context) -> Any:
     """Two bytes of JSON can become a Python object, so the objects are counted first."""
     values = body.count(b",")
-    context.reserve_passing(values * _BYTES_A_VALUE, "parsing this body")
+    context.reserve_temporary(values * _BYTES_A_VALUE, "parsing this body")
     if values <= _VALUES_AT_ONCE:
         return schema.model_validate_json(body)
     return validate_in_pieces(schema, parse_in_pieces(body), values // _VALUES_AT_ONCE)

@@ -29,7 +29,7 @@ from nearfar_server.errors import InvalidError
 from nearfar_server.files.exports import MEDIA_TYPES
 
 AttributeRows = Rows[dict[str, Any] | None]
-Holder = Index | SetCollection
+ItemCollection = Index | SetCollection
 
 
 class Update(Conditional):
@@ -48,27 +48,30 @@ class Update(Conditional):
     )
     """The keys to remove from all of the items; or for each id, a list of them."""
 
-    def apply(self, collection: Holder, vectors: Floats | None = None) -> dict[str, Any]:
+    def apply(self, collection: ItemCollection, vectors: Floats | None = None) -> dict[str, Any]:
         one_of(self, "ids", "where")
         if self.attributes is not None and self.set is not None:
             raise InvalidError("give only one of `attributes` and `set`")
         if vectors is None and self.attributes is None and self.set is None and not self.unset:
             raise InvalidError("nothing would change; give `attributes`, `set` or `unset`")
-        keys = [key for key in self.unset if isinstance(key, str)]
-        lists = [some for some in self.unset if isinstance(some, list)]
+        keys = frozenset(key for key in self.unset if isinstance(key, str))
+        lists = [frozenset(some) for some in self.unset if isinstance(some, list)]
         if keys and lists:
             raise InvalidError("unset: expected a list of keys, or one such list for each id")
+        shared, is_parallel = Change(self.set or {}, keys), self.attributes is not None or lists
         if self.ids is None:
-            if self.attributes is not None or lists:
+            if is_parallel:
                 raise InvalidError("with `where`, give one object as `set`, and keys as `unset`")
-            return update_where(
-                collection, self.selection(collection), Change(self.set or {}, keys)
-            )
+            return update_where(collection, self.selection(collection), shared)
+        if not is_parallel:
+            return update_by_id(collection, self.ids, shared, vectors)
         check_parallel(self.ids, attributes=self.attributes, unset=lists or None)
-        pairs = zip(
-            self.attributes or [self.set] * len(self.ids), lists or repeat(keys), strict=False
-        )
-        changes = [Change(values or {}, unset) for values, unset in pairs]
+        changes = [
+            Change(values or shared.set, unset)
+            for values, unset, _ in zip(
+                self.attributes or repeat(None), lists or repeat(keys), self.ids, strict=False
+            )
+        ]
         return update_by_id(collection, self.ids, changes, vectors)
 
 
@@ -85,7 +88,7 @@ class Deletion(Conditional):
     where: Where | None = Field(None, examples=[None])
     """In place of `ids`: delete the items that meet these conditions."""
 
-    def apply(self, collection: Holder) -> dict[str, Any]:
+    def apply(self, collection: ItemCollection) -> dict[str, Any]:
         if one_of(self, "ids", "where") == "ids":
             return {"deleted": collection.remove(self.ids or [])}
         return delete_where(collection, self.selection(collection))
@@ -101,7 +104,7 @@ class Listing(Conditional):
     cursor: str | None = Field(None, examples=[None])
     """The `next_cursor` of the page before."""
 
-    def page(self, collection: Holder, with_contents: bool) -> dict[str, Any]:
+    def page(self, collection: ItemCollection, with_contents: bool) -> dict[str, Any]:
         selection = self.selection(collection)
         return list_items(collection, selection, self.limit, self.cursor, with_contents)
 
@@ -129,7 +132,7 @@ class Counted(Warned):
     groups: list[Group] = Field(default_factory=list, description="With `by`, largest first.")
 
 
-def add_count_and_export(router: APIRouter, kind: type[Holder]) -> None:
+def add_count_and_export(router: APIRouter, kind: type[ItemCollection]) -> None:
     noun = kind.noun.replace(" ", "_")
     files = {MEDIA_TYPES[form]: dict[str, Any]() for form in ("parquet", "ndjson")}
 

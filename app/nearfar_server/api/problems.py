@@ -81,7 +81,15 @@ def path_of(finding: ErrorDetails) -> tuple[int | str, ...]:
 
 
 def _reason(finding: ErrorDetails) -> str:
+    is_in_where = finding["loc"][:1] == ("where",)
     match finding["type"]:
+        case "extra_forbidden" if is_in_where:
+            return (
+                "there is no such test; use in, not_in, all, exists, gt, gte, lt or lte, "
+                "and name a nested attribute as in `shop.city`"
+            )
+        case "dict_type" if is_in_where and finding["loc"][-1] == CHOICE.tag:
+            return 'expected tests such as {"in": […]}'
         case "missing" | "missing_argument":
             return "this field is required"
         case "extra_forbidden" | "unexpected_keyword_argument":

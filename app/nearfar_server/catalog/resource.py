@@ -53,9 +53,9 @@ class Context:
         return Task(self.task_pool, self.free_memory(), **reporting)
 
     def reserve_reply(self, size: int) -> None:
-        self.reserve_passing(size, "the reply")
+        self.reserve_temporary(size, "the reply")
 
-    def reserve_passing(self, size: int, what: str) -> None:
+    def reserve_temporary(self, size: int, what: str) -> None:
         """Refuse what would not fit, unless it is small: queries go on even when memory is full."""
         if size > _SMALL_REPLY:
             self.task().reserve(size, what, "send or ask for less at a time")

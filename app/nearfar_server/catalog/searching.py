@@ -101,7 +101,7 @@ class Search:
 
     def profile(self, bins: int) -> dict[str, Any]:
         (segments, masks), (vectors, skip) = self.segments(), self.vectors()
-        self._index.context.reserve_passing(_BYTES_A_DISTANCE * self._snapshot.count, "a profile")
+        self._index.context.reserve_temporary(_BYTES_A_DISTANCE * self._snapshot.count, "a profile")
         return distance_profile(
             with_masks(segments, masks), vectors, skip[0] if skip else -1, bins, self._visit
         )

@@ -13,7 +13,7 @@ def evident_format(source: Source) -> str | None:
     """None for text that may be delimited, or plain lines."""
     head = source.head
     if source.options.format:
-        return source.options.format
+        return source.options.format.replace("ndjson", "jsonl")
     if head.startswith(b"\x93NUMPY"):
         return "npy"
     if head.startswith(b"PAR1") and b"\0" in head:

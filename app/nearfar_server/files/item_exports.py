@@ -1,4 +1,4 @@
-"""The files that `/export` writes, and reading them back with nothing inferred.
+"""The files that `/export` writes.
 
 A row has `id`; `vector`, or else `set` or `text`; `attributes`; and `nearfar_export`, which marks
 the file and gives the version of this layout. Embedded vectors add `embedder`, a digest of theirs.
@@ -14,11 +14,7 @@ import numpy as np
 import orjson
 
 from nearfar_engine.arrays import Floats
-from nearfar_server.errors import InvalidError
-from nearfar_server.files import cells
 from nearfar_server.files.exports import parquet_pieces
-from nearfar_server.files.options import ItemOptions
-from nearfar_server.files.table import Batch, Table
 
 MARK, VERSION = "nearfar_export", 1
 
@@ -119,63 +115,3 @@ def _common_type(kinds: list[Any], chunks: Iterator[list[Any]]) -> Any:
         if not (kinds := [kind for kind in kinds if holds(kind, values)]):
             return None
     return kinds[0]
-
-
-def is_export(table: Table, options: ItemOptions, content: str) -> bool:
-    """`content` is `vector` or `set`. Naming a column has the file read like any other."""
-    names_columns = any(value for name, value in options if "_column" in name)
-    if MARK not in table.names or table.is_text or names_columns:
-        return False
-    if table.head[MARK][0] != VERSION:
-        raise InvalidError(f"the file's `{MARK}` is not {VERSION}; a later nearfar may read it")
-    if ("vector" in table.names) != (content == "vector"):
-        other = "sets; import it into a set collection"
-        raise InvalidError(
-            f"this export holds {'vectors; import it into an index' if content == 'set' else other}"
-        )
-    return True
-
-
-def exported_ids(batch: Batch) -> list[int | str]:
-    name, parse = _column(batch, "id")
-    return batch.read(name, lambda cell: _exact_id(parse(cell)))
-
-
-def exported_sets(batch: Batch) -> list[Any]:
-    """A list of tokens or a text for each row."""
-    name, parse = _column(batch, "set")
-
-    def tokens_of(cell: Any) -> list[int | str] | None:
-        if cell is not None and not isinstance(cell := parse(cell), list):
-            raise ValueError(f"expected a list of tokens, got {cells.shown(cell)}")
-        return cell and list(map(_exact_id, cell))
-
-    contents = []
-    for row, (tokens, text) in enumerate(
-        zip(batch.read(name, tokens_of), batch["text"], strict=True)
-    ):
-        if tokens is None and not isinstance(text, str):
-            raise batch.error(row, name, "expected a set or a text")
-        contents.append(text if tokens is None else tokens)
-    return contents
-
-
-def exported_attributes(batch: Batch) -> list[dict[str, Any]]:
-    def attributes_of(cell: Any) -> dict[str, Any]:
-        attributes = orjson.loads(cell) if isinstance(cell, str) else cell or {}
-        if not isinstance(attributes, dict):
-            raise ValueError(f"expected a JSON object, got {cells.shown(cell)}")
-        return attributes
-
-    return batch.read("attributes", attributes_of)
-
-
-def _column(batch: Batch, name: str) -> tuple[str, Callable[[Any], Any]]:
-    """The column that holds ids or sets, and what turns its cells into their values."""
-    return (
-        (f"{name}_json", orjson.loads) if f"{name}_json" in batch.columns else (name, lambda c: c)
-    )
-
-
-def _exact_id(cell: Any) -> int | str:
-    return cell if isinstance(cell, str) and cell else cells.as_id(cell)

@@ -7,7 +7,17 @@ from pydantic import BaseModel, ConfigDict, Field
 from nearfar._codes import Encoding
 
 Format = Literal[
-    "csv", "tsv", "jsonl", "parquet", "npy", "fvecs", "bvecs", "ivecs", "word2vec", "lines"
+    "csv",
+    "tsv",
+    "jsonl",
+    "ndjson",
+    "parquet",
+    "npy",
+    "fvecs",
+    "bvecs",
+    "ivecs",
+    "word2vec",
+    "lines",
 ]
 Mark = Annotated[str, Field(pattern=r'^(tab|space|::|[^"\r\n\x00])$')]
 

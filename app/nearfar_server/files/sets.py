@@ -10,13 +10,13 @@ from nearfar_server.errors import InvalidError
 from nearfar_server.files import cells, roles
 from nearfar_server.files.cells import is_list, is_number, mostly
 from nearfar_server.files.delimited import Layout
-from nearfar_server.files.formats import DELIMITED, VECTOR_FORMATS, evident_format, table_of
-from nearfar_server.files.item_exports import (
+from nearfar_server.files.exported import (
     exported_attributes,
     exported_ids,
     exported_sets,
     is_export,
 )
+from nearfar_server.files.formats import DELIMITED, VECTOR_FORMATS, evident_format, table_of
 from nearfar_server.files.options import SetOptions, character
 from nearfar_server.files.source import Source
 from nearfar_server.files.table import Batch, Table, grouped, listing
@@ -37,7 +37,7 @@ class SetReader:
 
     def __init__(self, source: Source, options: SetOptions, takes_text: bool | None = None) -> None:
         table = self._table = _table(source, options, takes_text)
-        self._options, self._is_export = options, is_export(table, options, "set")
+        self._options, self._is_export = options, is_export(table, options, of_vectors=False)
         if self._is_export:
             self.id_column: str | None = "id"
             self.shape = "text_column" if any(table.head["text"]) else "list_column"

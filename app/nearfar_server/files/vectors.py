@@ -12,8 +12,8 @@ from nearfar_engine.arrays import Array
 from nearfar_server.errors import InvalidError
 from nearfar_server.files import cells, roles
 from nearfar_server.files.cells import is_number, is_vector, is_whole, mostly
+from nearfar_server.files.exported import exported_attributes, exported_ids, is_export
 from nearfar_server.files.formats import evident_format, table_of
-from nearfar_server.files.item_exports import exported_attributes, exported_ids, is_export
 from nearfar_server.files.linewise import is_word_vectors
 from nearfar_server.files.options import VectorOptions
 from nearfar_server.files.source import Source
@@ -38,7 +38,7 @@ class VectorReader:
             form = "word2vec"
         table = self._table = table_of(source, form, by_spaces=True)
         self._options = options
-        self._is_export = is_export(table, options, "vector")
+        self._is_export = is_export(table, options, of_vectors=True)
         self.embedder: str | None = table.head["embedder"][0] if self._is_export else None
         """The digest of the embedder that the file's vectors have already been through."""
         if self._is_export:

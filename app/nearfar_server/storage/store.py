@@ -7,7 +7,7 @@ import sqlite3
 import tempfile
 import threading
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -197,7 +197,8 @@ class Store:
                     run(_DROP, (record.id, label))
                 for label, bundle in added.items():
                     run(_ADD, (record.id, label, *bundle))
-        self._unlink(file for (file,) in freed)
+        with suppress(OSError):  # The commits stand, and the next start removes what is left.
+            self._unlink(file for (file,) in freed)
         return [None] * len(commits)
 
     def delete(self, record: str) -> None:

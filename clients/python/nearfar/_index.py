@@ -8,7 +8,7 @@ import numpy as np
 from nearfar._columns import id_of, ids_of
 from nearfar._encoding import Id, Ids, given
 from nearfar._importing import Importer
-from nearfar._items import Attributes, ItemRows, ItemsHandle
+from nearfar._items import Attributes, ItemRows, ItemsHandle, Keys
 from nearfar._jobs import Job
 from nearfar._matrices import Rows, Vectors, single
 from nearfar._operations import Mode, Steps, operation
@@ -94,11 +94,11 @@ class Index(ItemsHandle[Mode], Importer[Mode]):
         vectors: Vectors | None = None,
         where: Where | None = None,
         set: Mapping[str, Any] | None = None,
-        unset: Iterable[str] | None = None,
+        unset: Keys | None = None,
     ) -> Steps[Updated]:
         """Change the items with these ids, or those that meet `where`, and keep the rest of them.
 
-        `attributes` and `vectors` have a row for each id. `set` and `unset` apply to all the items.
+        `attributes` and `vectors` have a row for each id. `set` applies to all the items.
         """
         rows = None if vectors is None else Rows(vectors)
         return self._update(ids, attributes, rows, where, set, unset)

@@ -22,8 +22,11 @@ from nearfar._upload import chunks, write_chunks
 
 Attributes = Iterable[Mapping[str, Any] | None]
 """A mapping for each item, or a data frame whose columns are the keys."""
+Keys = Iterable[str] | Iterable[Iterable[str]]
+"""The same for all items, or a list of them for each."""
 
 _PAGE = 2000
+_FORMATS = {".parquet": "parquet", ".ndjson": "ndjson", ".jsonl": "ndjson"}
 
 
 class ItemRows:
@@ -83,11 +86,14 @@ class ItemsHandle(Handle[Mode]):
     ) -> Steps[Path]:
         """Save all items as of one moment, as a file that `import_file` reads back equal.
 
-        The format is NDJSON for a path that ends in .ndjson or .jsonl, and otherwise Parquet.
+        Without `format`, the path must end in .parquet, .ndjson or .jsonl.
         """
         file = Path(path)
-        format = format or ("ndjson" if file.suffix.lower() in (".ndjson", ".jsonl") else "parquet")
-        yield from self._session.download(f"{self._path}/export", {"format": format}, file)
+        if not (form := format or _FORMATS.get(file.suffix.lower())):
+            raise InvalidRequestError(
+                f"path: expected it to end in {', '.join(_FORMATS)}; or give `format`"
+            )
+        yield from self._session.download(f"{self._path}/export", {"format": form}, file)
         return file
 
     def _update(
@@ -97,12 +103,14 @@ class ItemsHandle(Handle[Mode]):
         vectors: Rows | None,
         where: Where | None,
         values: Mapping[str, Any] | None,
-        unset: Iterable[str] | None,
+        unset: Keys | None,
     ) -> Steps[Updated]:
         keys = None if unset is None else listed(unset, "unset")
-        if not all(isinstance(key, str) for key in keys or ()):
-            raise InvalidRequestError("unset: expected a list of keys, which all of the items lose")
         shared = request_fields({"where": where}) | given(set=values, unset=keys)
+        if isinstance(attributes, Mapping):
+            raise InvalidRequestError(
+                "attributes: expected a row for each id; give one for all as `set`"
+            )
         if ids is None:
             if attributes is not None or vectors:
                 raise InvalidRequestError(
@@ -115,8 +123,13 @@ class ItemsHandle(Handle[Mode]):
             items.add_sizes("vectors", vectors.sizes())
             vectors.check(slice(0, None))
 
+        lists = keys if keys and not isinstance(keys[0], str) else None
+        if lists:
+            items.add_sizes("unset", np.zeros(len(lists), np.int64))
+
         def send(run: slice) -> Steps[Any]:
             body = shared | items.fields(run) | (vectors.fields(run) if vectors else {})
+            body |= given(unset=lists and lists[run])
             return self._post("items/update", body)
 
         replies = yield from write_chunks(send, chunks(items.sizes))

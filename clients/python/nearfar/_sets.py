@@ -9,7 +9,7 @@ from nearfar._columns import id_of, ids_of, listed, sets_of, tokens_of
 from nearfar._encoding import Id, Ids, given
 from nearfar._errors import InvalidRequestError
 from nearfar._importing import Importer
-from nearfar._items import Attributes, ItemRows, ItemsHandle
+from nearfar._items import Attributes, ItemRows, ItemsHandle, Keys
 from nearfar._matrices import Sparse
 from nearfar._operations import Mode, Steps, operation
 from nearfar._progress import Progress
@@ -65,11 +65,11 @@ class SetCollection(ItemsHandle[Mode], Importer[Mode]):
         *,
         where: Where | None = None,
         set: Mapping[str, Any] | None = None,
-        unset: Iterable[str] | None = None,
+        unset: Keys | None = None,
     ) -> Steps[Updated]:
         """Change some attributes of the items with these ids, or of those that meet `where`.
 
-        `attributes` has a row for each id. `set` and `unset` apply to all the items.
+        `attributes` has a row for each id. `set` applies to all the items.
         """
         return self._update(ids, attributes, None, where, set, unset)
 

@@ -11,7 +11,7 @@ import numpy as np
 from nearfar_engine.arrays import Array, Bytes, Ints, Longs, Mask, Record
 from nearfar_engine.columns.hashing import SEED, extended, first_slot, probe, slots_for
 from nearfar_engine.columns.json_text import QUOTE, as_text, byte_at, end_of_value
-from nearfar_engine.columns.sorting import merge_sort
+from nearfar_engine.columns.sorting import merge_sort, unsorted
 from nearfar_engine.kernels.bits import mix, wide
 from nearfar_engine.kernels.jit import bare_kernel, helper, kernel, trusting
 from nearfar_engine.kernels.lanes import prefetch
@@ -60,7 +60,7 @@ class KeyIndex(NamedTuple):
 
     def sorted_rows(self) -> Ints:
         """By the length of the key, and then by its bytes. That sorts natural numbers by value."""
-        orders = np.tile(np.arange(len(self.offsets) - 1, dtype=np.int32), (2, 1))
+        orders = unsorted(len(self.offsets) - 1)
         order: Ints = orders[_sort_rows(self, orders)].copy()
         return order
 

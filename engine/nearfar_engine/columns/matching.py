@@ -46,8 +46,9 @@ def mark_flagged(table: Table, column: Record, flags: Mask, positions: Longs) ->
 def mark_rows(table: Table, column: Record, positions: Longs, needed: int, bitmap: Longs) -> None:
     """Set a bit for each row that has at least `needed` of the marked positions."""
     if column.rows_at == DENSE:
-        for word in range(len(bitmap) if needed == 1 else 0):
-            bitmap[word] = positions[word]
+        if needed == 1:  # A row of a dense column has at most one value.
+            for word in range(len(bitmap)):
+                bitmap[word] = positions[word]
         return
     last_row, found = -1, 0
     for word in range(len(positions)):

@@ -16,7 +16,8 @@ from nearfar_engine.kernels.jit import kernel, trusting
 
 ANY_OF, ALL_OF, RANGE, EXISTS, HAS_KEY, EVERY_ROW, NOT, AND, OR = range(9)
 """The operations. The first five are tests: each takes a column's name and then its own operands,
-and pushes the rows that pass. The others take no operand. A row passes
+and pushes the rows that pass. The others take no operand. The kernel relies on this order, in
+which all before NOT push a bitmap, and all after it pop one. A row passes
 
     ANY_OF   if it has one of the operands,
     ALL_OF   if it has each of them, of which there must be at least one,

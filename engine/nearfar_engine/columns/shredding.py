@@ -106,7 +106,7 @@ def _shred(
             elif byte_at(text, start) == OPEN_LIST:
                 depth += 1
                 paths[depth], is_list[depth] = path, True
-                # A list is an entry itself only if it is empty, or could be mistaken for a null.
+                # A list is an entry itself if it is empty, or starts with null: `[null]` exists.
                 if kind != EMPTY_LIST and kind_at(text, at) != NULL:
                     continue
             distinct.paths[known], distinct.hashes[known] = path, hash_in_column(path, digest)

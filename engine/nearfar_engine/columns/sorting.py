@@ -3,9 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from nearfar_engine.arrays import Ints
 from nearfar_engine.kernels.bits import wide
 from nearfar_engine.kernels.jit import helper
+
+
+def unsorted(count: int) -> Ints:
+    """The matrix that a sort takes."""
+    return np.tile(np.arange(count, dtype=np.int32), (2, 1))
 
 
 def merge_sort(precedes: Callable[[Any, int, int], bool]) -> Callable[[Any, Ints], int]:

@@ -14,7 +14,7 @@ from nearfar_engine.arrays import Array, Bytes, Ints, Longs, Record
 from nearfar_engine.columns.bitmaps import PADDING
 from nearfar_engine.columns.hashing import slots_for
 from nearfar_engine.columns.shredding import Distinct, Entries, shred
-from nearfar_engine.columns.sorting import merge_sort
+from nearfar_engine.columns.sorting import merge_sort, unsorted
 from nearfar_engine.columns.values import compare
 from nearfar_engine.kernels.bits import wide
 from nearfar_engine.kernels.jit import bare_kernel, helper, kernel
@@ -49,7 +49,7 @@ class Table(NamedTuple):
     def of(cls, text: Bytes, offsets: Longs) -> "Table":
         """Row i is the JSON object `text[offsets[i]:offsets[i + 1]]`, or is empty."""
         distinct, entries = shred(text, offsets)
-        orders = np.tile(np.arange(len(distinct.values), dtype=np.int32), (2, 1))
+        orders = unsorted(len(distinct.values))
         order = orders[_sort_distinct(text, distinct, orders)]
         length = len(offsets) - 1
         columns, codes, rows = _encode(length, distinct.paths, order, entries)

@@ -48,7 +48,10 @@ def kind_at(text: Bytes, start: int) -> int:
 
 @helper
 def read_value(text: Bytes, start: int, kind: int, seed: int, value: Record) -> tuple[int, int]:
-    """Fill in `value`. Returns its hash and the position after it, or within a list or object."""
+    """Fill in `value`. Returns its hash and the position after it.
+
+    For a list or an object, that is the position after its opening bracket.
+    """
     major, minor = 0.0, 0
     if kind == STRING:
         digest, end = hash_string(text, start, seed)

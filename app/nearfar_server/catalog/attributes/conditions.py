@@ -91,7 +91,7 @@ class Condition:
                 self._add_constant(True)
             else:
                 self._add_test(ALL_OF if key == "all" else ANY_OF, name, operand)
-            if key == "not_in" or operand is False:
+            if key == "not_in" or (key == "exists" and not operand):
                 self._steps += NOT, 0
             if position:
                 self._steps += AND, 0

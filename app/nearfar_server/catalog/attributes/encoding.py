@@ -1,10 +1,9 @@
 """Items' attributes, checked and held as one JSON text an item."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import orjson
 
 from nearfar_server.catalog.collection.columns import Ragged
@@ -17,25 +16,22 @@ _ENVELOPE = 2
 """A body's own object and its list of attributes count towards the nesting limit."""
 
 
-def encode_attributes(
-    rows: Sequence[Attributes] | None, count: int, limits: Settings, field: str = "attributes"
-) -> Ragged:
+def encode_attributes(rows: Sequence[Attributes] | None, count: int, limits: Settings) -> Ragged:
     if rows is None:
         return Ragged.blank(count)
-    texts, lengths = bytearray(), np.zeros(count, np.int64)
+    return Ragged.of_texts(_encoded(rows, limits))
+
+
+def _encoded(rows: Sequence[Attributes], limits: Settings) -> Iterator[bytes]:
     for row, attributes in enumerate(rows):
-        if attributes:
-            try:
-                text = encode(attributes, limits)
-            except ValueError as error:
-                raise InvalidError(f"{field}: row {row} {error}") from None
-            texts += text
-            lengths[row] = len(text)
-    return Ragged.of_lengths(np.frombuffer(texts, np.uint8), lengths)
+        try:
+            yield encode(attributes, limits) if attributes else b""
+        except ValueError as error:
+            raise InvalidError(f"attributes: row {row} {error}") from None
 
 
 def encode(attributes: Mapping[str, Any], limits: Settings) -> bytes:
-    """Raises a `ValueError` that goes on from the name of the item."""
+    """Raises a `ValueError` whose message has no subject; the caller names the item."""
     try:
         text = orjson.dumps(attributes)
     except orjson.JSONEncodeError as error:

@@ -5,7 +5,7 @@ from typing import Any
 
 import orjson
 
-from nearfar_server.catalog.collection.parts import Snapshot, attribute_reader
+from nearfar_server.catalog.collection.parts import Snapshot
 
 WithAttributes = bool | Sequence[str]
 
@@ -25,8 +25,8 @@ def hits_of(
     if with_attributes is True:
         attributes = snapshot.attributes_at(rows)
     else:
-        texts = snapshot.texts_at(rows, attribute_reader)
-        attributes = [_chosen(orjson.loads(text or b"{}"), with_attributes) for text in texts]
+        texts = snapshot.attribute_texts(rows)
+        attributes = [_chosen(orjson.loads(text), with_attributes) for text in texts]
     return [
         {"id": item, measure: number, "attributes": own}
         for item, number, own in zip(ids, measured, attributes, strict=False)

@@ -1,6 +1,6 @@
-"""Changing some of an item's attributes, or its vector, and keeping the rest."""
+"""Writes that depend on what is held: updating a part of an item, and deleting by condition."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import repeat
 from typing import Any, NamedTuple
 
@@ -9,14 +9,16 @@ import orjson
 
 from nearfar_engine.arrays import Floats, Longs
 from nearfar_engine.task import slices
-from nearfar_server.catalog.attributes.encoding import encode, encode_attributes
+from nearfar_server.catalog.attributes.encoding import encode
 from nearfar_server.catalog.attributes.selection import Selection
 from nearfar_server.catalog.collection.base import Collection
 from nearfar_server.catalog.collection.columns import Columns, Ragged
 from nearfar_server.catalog.collection.ids import Id, keys_of
 from nearfar_server.catalog.collection.log import attribute_update
-from nearfar_server.catalog.collection.parts import Snapshot, attribute_reader
+from nearfar_server.catalog.collection.parts import Snapshot
+from nearfar_server.catalog.resource import Context
 from nearfar_server.errors import InvalidError, quoted
+from nearfar_server.settings import Settings
 
 _ROWS_AT_ONCE = 1024
 
@@ -25,17 +27,26 @@ class Change(NamedTuple):
     """To one item's attributes. Both parts name top-level keys."""
 
     set: Mapping[str, Any]
-    unset: Sequence[str]
+    unset: frozenset[str] = frozenset()
 
 
 def update_by_id(
     collection: Collection[Any, Any],
     ids: Sequence[Id],
-    changes: Sequence[Change],
+    changes: Change | Sequence[Change],
     vectors: Floats | None = None,
 ) -> dict[str, Any]:
-    """The changes to an id that repeats apply in turn. With vectors, the items are written anew."""
-    _check(collection, changes, "attributes")
+    """One change for all ids, or one for each. With vectors, the items are written anew.
+
+    The changes to an id that repeats apply in turn.
+    """
+    context = collection.context
+    if isinstance(changes, Change):
+        _check(changes, "set:", context.settings)
+        each: Sequence[Change] = [changes] * len(ids)
+    else:
+        for place, change in enumerate(each := changes):
+            _check(change, f"attributes: row {place}", context.settings)
     keys, reply = keys_of(ids), dict[str, Any]()
 
     def plan(snapshot: Snapshot[Any]) -> Columns:
@@ -46,8 +57,9 @@ def update_by_id(
         missing = [ids[place] for place in np.flatnonzero(found < 0).tolist()]
         reply.update(updated=len(places_of), missing=missing)
         rows = np.fromiter(places_of, np.int64, len(places_of))
-        own_changes = ([changes[place] for place in places] for places in places_of.values())
-        held_ids, texts = snapshot.id_column(rows), _merged(collection, snapshot, rows, own_changes)
+        own_changes = ([each[place] for place in places] for places in places_of.values())
+        texts = Ragged.of_texts(_merged(context, snapshot, rows, own_changes))
+        held_ids = snapshot.id_column(rows)
         if vectors is None:
             return attribute_update(held_ids, texts)
         last = [places[-1] for places in places_of.values()]
@@ -60,13 +72,13 @@ def update_by_id(
 def update_where(
     collection: Collection[Any, Any], selection: Selection, change: Change
 ) -> dict[str, Any]:
-    _check(collection, [change], "set")
+    _check(change, "set:", collection.context.settings)
     reply = dict[str, Any]()
 
     def plan(snapshot: Snapshot[Any]) -> Columns:
         rows = selection.rows(snapshot)
         reply.update(updated=len(rows), missing=[], **selection.warnings(snapshot))
-        texts = _merged(collection, snapshot, rows, repeat([change]))
+        texts = Ragged.of_texts(_merged(collection.context, snapshot, rows, repeat([change])))
         return attribute_update(snapshot.id_column(rows), texts)
 
     collection.modify(plan)
@@ -76,7 +88,7 @@ def update_where(
 def delete_where(collection: Collection[Any, Any], selection: Selection) -> dict[str, Any]:
     if not (selection.condition and selection.condition.names):
         raise InvalidError(
-            "where: expected at least one test, so that no mistake deletes all items"
+            "where: expected at least one test; to delete all items, delete the resource"
         )
     warnings = dict[str, list[str]]()
 
@@ -87,44 +99,34 @@ def delete_where(collection: Collection[Any, Any], selection: Selection) -> dict
     return {"deleted": collection.remove_rows(choose)} | warnings
 
 
-def _check(collection: Collection[Any, Any], changes: Sequence[Change], field: str) -> None:
+def _check(change: Change, field: str, limits: Settings) -> None:
     """What is wrong with a change is wrong whether or not its item is held."""
-    encode_attributes(
-        [change.set for change in changes], len(changes), collection.context.settings, field
-    )
-    for change in changes:
-        if change.unset and (both := change.set.keys() & change.unset):
-            raise InvalidError(f"unset: {quoted(min(both))} is also given a value; choose one")
+    try:
+        encode(change.set, limits)
+    except ValueError as error:
+        raise InvalidError(f"{field} {error}") from None
+    if both := [key for key in change.set if key in change.unset]:
+        raise InvalidError(f"unset: {quoted(both[0])} is also given a value; choose one")
 
 
 def _merged(
-    collection: Collection[Any, Any],
-    snapshot: Snapshot[Any],
-    rows: Longs,
-    changes: Iterable[Sequence[Change]],
-) -> Ragged:
-    """The rows' attributes after their changes."""
-    texts, lengths = bytearray(), np.zeros(len(rows), np.int64)
-    for place, (old, own_changes) in enumerate(zip(_texts(snapshot, rows), changes, strict=False)):
-        attributes = orjson.loads(old or b"{}")
-        for new_values, keys in own_changes:
-            attributes |= new_values
-            for key in keys:
-                attributes.pop(key, None)
-        try:
-            text = encode(attributes, collection.context.settings)
-        except ValueError as error:
-            item = orjson.loads(snapshot.id_column(rows[place : place + 1])[0])
-            raise InvalidError(
-                f"attributes: after this update, item {quoted(item)} {error}"
-            ) from None
-        texts += text
-        lengths[place] = len(text)
-        if place % _ROWS_AT_ONCE == 0:
-            collection.context.reserve_passing(len(texts), "this update")
-    return Ragged.of_lengths(np.frombuffer(texts, np.uint8), lengths)
-
-
-def _texts(snapshot: Snapshot[Any], rows: Longs) -> Iterator[bytes]:
+    context: Context, snapshot: Snapshot[Any], rows: Longs, changes: Iterator[Sequence[Change]]
+) -> Iterator[bytes]:
+    """Each row's attributes after its changes."""
+    size = 0
     for some in slices(len(rows), _ROWS_AT_ONCE):
-        yield from snapshot.texts_at(rows[some].tolist(), attribute_reader)
+        context.reserve_temporary(size, "this update")
+        own_rows = rows[some].tolist()
+        for row, old in zip(own_rows, snapshot.attribute_texts(own_rows), strict=True):
+            attributes = orjson.loads(old)
+            for new_values, unset in next(changes):
+                if unset:
+                    attributes = {key: one for key, one in attributes.items() if key not in unset}
+                attributes |= new_values
+            try:
+                text = encode(attributes, context.settings)
+            except ValueError as error:
+                item = quoted(orjson.loads(orjson.dumps(snapshot.ids_at([row])[0])))
+                raise InvalidError(f"attributes: after this update, item {item} {error}") from None
+            size += len(text)
+            yield text

@@ -12,19 +12,19 @@ import numpy as np
 
 from nearfar_engine.arrays import Longs
 from nearfar_server.catalog.collection.columns import Columns, Ragged, gather
-from nearfar_server.catalog.collection.ids import Id, IdLookup, encode_ids, keys_of_column
+from nearfar_server.catalog.collection.ids import Id, IdLookup, keys_of
 from nearfar_server.catalog.collection.layers import AttributeLayers
 from nearfar_server.catalog.collection.log import (
     DELETED,
     UPDATED,
     Log,
+    compacted_updates,
     deletion,
     log_label,
     logged_numbers,
-    restated,
 )
 from nearfar_server.catalog.collection.merging import absorbs
-from nearfar_server.catalog.collection.parts import Body, Built, Part, Recipe, Snapshot
+from nearfar_server.catalog.collection.parts import Body, Built, Part, Recipe, Snapshot, fresh_among
 from nearfar_server.catalog.collection.stored_parts import StoredParts, labels_of, stored_keys
 from nearfar_server.catalog.resource import FIXED, Config, Context, Resource
 from nearfar_server.storage import GroupCommit, Record, Staged
@@ -32,8 +32,12 @@ from nearfar_server.storage import GroupCommit, Record, Staged
 MakeJobRecord = Callable[[Snapshot[Any]], Record]
 """Given the collection as a job leaves it, the job's record. The two are committed together."""
 
+_UNNUMBERED = "entry"
+"""The label under which an entry is staged. It gets its number when it is committed."""
+_TO_MAKE_ROOM = "delete items, or raise NEARFAR_MEMORY_BUDGET"
 
-class Entry(NamedTuple):
+
+class LogEntry(NamedTuple):
     """One entry of the log, on disk but not yet committed."""
 
     columns: Columns
@@ -42,7 +46,7 @@ class Entry(NamedTuple):
     """Its items, if it adds any."""
 
 
-Write = Callable[[Snapshot[Any]], list[Entry]]
+Write = Callable[[Snapshot[Any]], list[LogEntry]]
 """Given the collection as all earlier writes leave it, the entries to log."""
 
 
@@ -77,7 +81,7 @@ class Collection(Resource[Config], Generic[Config, Body]):
 
     @property
     def memory_bytes(self) -> int:
-        return sum(part.memory_bytes for part in self.snapshot.parts)
+        return self.snapshot.memory_bytes
 
     def describe(self) -> dict[str, Any]:
         snapshot, recipes = self.snapshot, self.recipes(self.config)
@@ -128,7 +132,7 @@ class Collection(Resource[Config], Generic[Config, Body]):
 
     def remove(self, ids: Sequence[Id]) -> int:
         """Delete items. Returns how many there were."""
-        keys = keys_of_column(encode_ids(ids, self.context.settings.max_id))
+        keys = keys_of(ids)
         return self.remove_rows(lambda snapshot: np.setdiff1d(snapshot.find(keys), [-1]))
 
     def remove_rows(self, choose: Callable[[Snapshot[Body]], Longs]) -> int:
@@ -143,18 +147,18 @@ class Collection(Resource[Config], Generic[Config, Body]):
         self.modify(plan)
         return deleted
 
-    def _staged(self, writes: Iterable[Columns], stack: ExitStack) -> Iterator[Entry]:
+    def _staged(self, writes: Iterable[Columns], stack: ExitStack) -> Iterator[LogEntry]:
         """The slow part of writing. What is not committed goes when `stack` closes."""
         task, size = self.context.task(), 0
         for columns in filter(len, writes):
             part = self._part_of(columns)
             if part and part.lookup and (keep := part.lookup.last_of_each()) is not None:
                 part = self._part_of(columns := gather([(columns, keep)]))
-            if DELETED not in columns.ragged:
-                size += part.memory_bytes if part else columns.nbytes
-                task.reserve(size, "these items", "delete items, or raise NEARFAR_MEMORY_BUDGET")
-            staged = stack.enter_context(self.context.store.stage({"": columns.arrays}))
-            yield Entry(columns, staged, part)
+            if part:
+                size += part.memory_bytes
+                task.reserve(size, "these items", _TO_MAKE_ROOM)
+            staged = stack.enter_context(self.context.store.stage({_UNNUMBERED: columns.arrays}))
+            yield LogEntry(columns, staged, part)
 
     def _part_of(self, entry: Columns) -> Part[Body] | None:
         """It gets its key when the entry gets its number."""
@@ -164,22 +168,29 @@ class Collection(Resource[Config], Generic[Config, Body]):
         """Each write sees those before it. One that fails is left out, and the others go on."""
         outcomes: list[Snapshot[Body] | Exception] = []
         with self.writing():
-            after, entries = self.snapshot, list[Entry]()
+            after, entries = self.snapshot, list[LogEntry]()
             for write in writes:
                 try:
                     own = write(after)
-                    after = self._applied(after, own, self.log.next + len(entries))
+                    changed = self._applied(after, own, self.log.next + len(entries))
+                    if any(UPDATED in entry.columns.ragged for entry in own):
+                        self._reserve_update(changed)
                 except Exception as error:
                     outcomes.append(error)
                 else:
-                    entries += own
+                    after, entries = changed, entries + own
                     outcomes.append(after)
             if entries:
                 self._commit(entries, after)
         return outcomes
 
+    def _reserve_update(self, after: Snapshot[Body]) -> None:
+        """Its size is known only once its columns are built. One that frees memory always fits."""
+        if (growth := after.memory_bytes - self.snapshot.memory_bytes) > 0:
+            self.context.task().reserve(growth, "this update", _TO_MAKE_ROOM)
+
     def _applied(
-        self, snapshot: Snapshot[Body], entries: list[Entry], first: int
+        self, snapshot: Snapshot[Body], entries: list[LogEntry], first: int
     ) -> Snapshot[Body]:
         """`first` is the number of the first entry."""
         for number, (columns, _, part) in enumerate(entries, first):
@@ -204,14 +215,14 @@ class Collection(Resource[Config], Generic[Config, Body]):
         return Snapshot([*parts, part])
 
     def _commit(
-        self, entries: list[Entry], after: Snapshot[Body], job: Record | None = None
+        self, entries: list[LogEntry], after: Snapshot[Body], job: Record | None = None
     ) -> None:
         for number, (_, staged, _) in enumerate(entries, self.log.next):
-            staged.bundles = {log_label(number): staged.bundles[""]}
+            staged.bundles = {log_label(number): staged.bundles[_UNNUMBERED]}
         self.context.store.commit(self.record, *(entry.staged for entry in entries), job=job)
         self._advance(entries, after)
 
-    def _advance(self, entries: list[Entry], after: Snapshot[Body]) -> None:
+    def _advance(self, entries: list[LogEntry], after: Snapshot[Body]) -> None:
         for entry in entries:
             self.log.add(entry.columns)
             if UPDATED not in entry.columns.ragged:
@@ -234,16 +245,16 @@ class Collection(Resource[Config], Generic[Config, Body]):
         """Within `writing`: make `parts` the collection, given the bundles that they add.
 
         The sealed parts' masks and attributes are stored as they are now, ahead of the writes that
-        stay in the log. That is safe because replaying a write only kills rows that it had killed
-        before. No update stays in the log: one new entry restates the fresh parts' attributes.
+        stay in the log. That is safe because replaying a write is idempotent. The logged updates
+        are compacted into one new entry, which has the fresh parts' present attributes.
         """
         store, sealed = self.context.store, [part for part in parts if part.sealed]
-        fresh = [part for part in parts if not part.sealed]
-        log, bundles = self.log.since(fresh), self._stored.unsaved(sealed)
+        fresh = fresh_among(parts)
+        log, bundles = self.log.after_checkpoint(fresh), self._stored.unsaved(sealed)
         kept = {FIXED, *map(log_label, log.writes)}.union(*map(labels_of, sealed))
         if self.log.has_updates and fresh:
-            bundles[log_label(log.next)] = restated(fresh).arrays
-            log.add_restatement()
+            bundles[log_label(log.next)] = compacted_updates(fresh).arrays
+            log.add_compacted_updates()
         with store.stage(bundles) as changes:
             drop = set(store.labels(self.record.id)) - kept
             job = job_record(Snapshot(parts)) if job_record else None
@@ -264,10 +275,11 @@ class Collection(Resource[Config], Generic[Config, Body]):
         self.snapshot = Snapshot(self.context.pool.spread(partial(self._load_part, labels), keys))
         self._stored.note_saved(self.snapshot.parts)
         self._first_unfrozen = self.log.next = max(keys, default=-1) + 1
-        for self.log.next in logged_numbers(labels):
-            columns = Columns(store.read(self.record.id, log_label(self.log.next)))
-            entries = [Entry(columns, Staged(), self._part_of(columns))]
-            self._advance(entries, self._applied(self.snapshot, entries, self.log.next))
+        for number in logged_numbers(labels):
+            self.log.next = number
+            columns = Columns(store.read(self.record.id, log_label(number)))
+            entries = [LogEntry(columns, Staged(), self._part_of(columns))]
+            self._advance(entries, self._applied(self.snapshot, entries, number))
 
     def _load_part(self, labels: set[str], key: int) -> Part[Body]:
         part = self._stored.read_changes(self.new_part(key, self._stored.read_columns(key)), labels)

@@ -11,7 +11,7 @@ from nearfar_engine.arrays import flatten, size_of
 from nearfar_server.catalog.collection.base import Collection, MakeJobRecord, missing
 from nearfar_server.catalog.collection.columns import gather
 from nearfar_server.catalog.collection.merging import Run, live_bytes, runs_to_rewrite
-from nearfar_server.catalog.collection.parts import Built, Part, Recipe
+from nearfar_server.catalog.collection.parts import Built, Part, Recipe, fresh_among
 from nearfar_server.catalog.collection.stored_parts import built_label, columns_label
 from nearfar_server.catalog.resource import Schema
 from nearfar_server.storage import Arrays
@@ -41,7 +41,7 @@ def build(
             continue
         except MemoryBudgetError as error:
             refusal = str(error)  # The error itself would keep the merged rows in memory.
-        if fresh := _fresh(run):
+        if fresh := fresh_among(run):
             _rewrite(collection, fresh, kept, task.part(0))
     if refusal:
         raise MemoryBudgetError(refusal)
@@ -57,7 +57,7 @@ def _plan(
     effect. So where a run has one, only its fresh parts are rewritten.
     """
     runs = [
-        _fresh(run) if any(replaced & part.structures.keys() for part in run) else run
+        fresh_among(run) if any(replaced & part.structures.keys() for part in run) else run
         for run in runs_to_rewrite(parts)
     ]
     runs = [run for run in runs if run]
@@ -70,10 +70,6 @@ def _plan(
     )
     total = sum(to_seal) + to_equip or 1.0
     return runs, [work / total for work in to_seal]
-
-
-def _fresh(run: Run) -> Run:
-    return [part for part in run if not part.sealed]
 
 
 def _weight(recipes: list[Recipe]) -> float:

@@ -1,6 +1,6 @@
 """The columns of a run of items: plain arrays, and ragged ones for values of varying length."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -26,9 +26,13 @@ class Ragged(Sequence[bytes]):
         return cls(values, np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)]))
 
     @classmethod
-    def of_texts(cls, texts: Sequence[bytes]) -> "Ragged":
-        lengths = np.fromiter(map(len, texts), np.int64, len(texts))
-        return cls.of_lengths(np.frombuffer(bytearray().join(texts), np.uint8), lengths)
+    def of_texts(cls, texts: Iterable[bytes]) -> "Ragged":
+        """No text is kept once it is copied, which matters since orjson's take 4 KB each."""
+        values, offsets = bytearray(), [0]
+        for text in texts:
+            values += text
+            offsets.append(len(values))
+        return cls(np.frombuffer(values, np.uint8), np.array(offsets, np.int64))
 
     @classmethod
     def blank(cls, count: int) -> "Ragged":

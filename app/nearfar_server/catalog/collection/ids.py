@@ -3,7 +3,7 @@
 So 7 and "7" are one item, "007" is another, and a reply gives back the form last written.
 """
 
-from collections.abc import Iterable, Sequence, Sized
+from collections.abc import Sequence, Sized
 
 import numpy as np
 import orjson
@@ -20,11 +20,6 @@ _QUOTE = ord('"')
 _BYTES_A_SORTED_ROW = 4
 
 ALL_ALIVE: Mask = np.zeros(0, np.bool_)
-
-
-def json_column(values: Iterable[object]) -> Ragged:
-    # orjson gives each result a kilobyte or so of room; a copy takes only what it needs.
-    return Ragged.of_texts([memoryview(orjson.dumps(value)).tobytes() for value in values])
 
 
 def encode_ids(ids: Sequence[Id], longest: int) -> Ragged:
@@ -77,5 +72,6 @@ class IdLookup:
         return self._index.sorted_rows()
 
     def sort_key(self, row: int) -> tuple[int, bytes]:
+        """Cursors rely on this being the order of `KeyIndex.sorted_rows`."""
         key = key_of_text(self._ids[row])
         return len(key), key

@@ -14,7 +14,8 @@ from nearfar_engine.arrays import Array, Ints, Mask
 from nearfar_engine.columns import Program, Table, select
 from nearfar_server.catalog.collection.columns import Ragged, take_from
 
-EVERY_ROW: Ints = np.zeros(0, np.int32)
+ALL_ROWS: Ints = np.zeros(0, np.int32)
+_NO_VERSIONS: Ints = np.zeros(0, np.int32)
 
 _GROWTH, _TINY = 8, 512
 """A new layer absorbs the one below it if that is tiny, or at most 8 times as long. So there are
@@ -25,7 +26,7 @@ class Layer(NamedTuple):
     version: int
     """The number of the part's last update that it holds, or 0."""
     rows: Ints
-    """Sorted, or `EVERY_ROW` in the first layer."""
+    """Sorted, or `ALL_ROWS` in the first layer."""
     texts: Ragged
 
 
@@ -42,9 +43,9 @@ class AttributeLayers:
 
     @classmethod
     def of(cls, texts: Ragged) -> "AttributeLayers":
-        return cls([Layer(0, EVERY_ROW, texts)], [_table(texts)], EVERY_ROW)
+        return cls([Layer(0, ALL_ROWS, texts)], [_table(texts)], _NO_VERSIONS)
 
-    def under(self, stored: Sequence[Layer]) -> "AttributeLayers":
+    def with_stored_layers(self, stored: Sequence[Layer]) -> "AttributeLayers":
         """Attributes that have had no update, with stored layers put on top."""
         versions = np.zeros(len(self.layers[0].texts), np.int32)
         for layer in stored:
@@ -64,7 +65,7 @@ class AttributeLayers:
         kept, covered = len(self.layers), newest.rows
         while kept and len(self.layers[kept - 1].texts) <= max(_GROWTH * len(covered), _TINY):
             kept -= 1
-            covered = _union(covered, self.layers[kept].rows) if kept else EVERY_ROW
+            covered = _union(covered, self.layers[kept].rows) if kept else ALL_ROWS
         wanted = covered if kept else np.arange(length)
         layer = Layer(version, covered, _newest_texts([*self.layers, newest], versions, wanted))
         layers, tables = [*self.layers[:kept], layer], [*self.tables[:kept], _table(layer.texts)]

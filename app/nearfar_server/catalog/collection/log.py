@@ -33,7 +33,7 @@ def attribute_update(ids: Ragged, texts: Ragged) -> Columns:
     return Columns.of({UPDATED: ids, "attributes": texts})
 
 
-def restated(parts: Sequence[Part[Any]]) -> Columns:
+def compacted_updates(parts: Sequence[Part[Any]]) -> Columns:
     """An update that gives the parts' live rows the attributes that they now have."""
     updates = [attribute_update(p.columns.ragged["ids"], p.attributes.texts()) for p in parts]
     return gather([(update, part.alive) for update, part in zip(updates, parts, strict=True)])
@@ -56,7 +56,7 @@ class Log:
             self.writes.append(self.next)
         self.next += 1
 
-    def add_restatement(self) -> None:
+    def add_compacted_updates(self) -> None:
         """It has no cost, since another checkpoint would not make it shorter."""
         self.has_updates, self.next = True, self.next + 1
 
@@ -65,7 +65,7 @@ class Log:
         """Whether its updates would slow a restart."""
         return self.update_cost >= _MOST_COST
 
-    def since(self, fresh: Sequence[Part[Any]]) -> "Log":
+    def after_checkpoint(self, fresh: Sequence[Part[Any]]) -> "Log":
         """Without updates, and without the writes that came before these parts."""
         first = fresh[0].key if fresh else self.next
         return Log(self.next, [number for number in self.writes if number >= first])

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from nearfar_server.catalog.collection.parts import Part
+from nearfar_server.catalog.collection.parts import Part, fresh_among
 
 Run = list[Part[Any]]
 
@@ -35,7 +35,7 @@ def absorbs(fresh: Part[Any], later: Run) -> bool:
 
 
 def is_due(parts: Sequence[Part[Any]], writes: int) -> bool:
-    fresh = [part for part in parts if not part.sealed]
+    fresh = fresh_among(parts)
     return (
         writes >= _TAIL_WRITES
         or sum(len(part.columns) for part in fresh) >= _TAIL_ROWS

@@ -90,7 +90,11 @@ class Snapshot(Generic[Body]):
         self.starts = [0, *accumulate(len(part.columns) for part in parts)]
         self.count = sum(part.count for part in parts)
         self.attribute_warnings: dict[str, str | None] = {}
-        """By the attribute's name, what a condition on it was found to be warned of."""
+        """A cache of the warning for each attribute's name, or None if it needs none."""
+
+    @property
+    def memory_bytes(self) -> int:
+        return sum(part.memory_bytes for part in self.parts)
 
     def locate(self, row: int) -> tuple[Part[Body], int]:
         position = bisect_right(self.starts, row) - 1
@@ -101,7 +105,10 @@ class Snapshot(Generic[Body]):
         return list(map(orjson.Fragment, self.texts_at(rows, _id_reader)))
 
     def attributes_at(self, rows: Sequence[int]) -> list[orjson.Fragment]:
-        return [orjson.Fragment(text or b"{}") for text in self.texts_at(rows, attribute_reader)]
+        return list(map(orjson.Fragment, self.attribute_texts(rows)))
+
+    def attribute_texts(self, rows: Sequence[int]) -> list[bytes]:
+        return [text or b"{}" for text in self.texts_at(rows, _attribute_reader)]
 
     @cached_property
     def bytes_of_attributes(self) -> int:
@@ -167,7 +174,11 @@ class Snapshot(Generic[Body]):
         return Snapshot(parts)
 
 
-def attribute_reader(part: Part[Any]) -> Callable[[int], bytes]:
+def fresh_among(parts: Sequence[Part[Body]]) -> list[Part[Body]]:
+    return [part for part in parts if not part.sealed]
+
+
+def _attribute_reader(part: Part[Any]) -> Callable[[int], bytes]:
     return part.attributes.reader()
 
 

@@ -79,7 +79,7 @@ class StoredParts:
             layers.append(
                 Layer(version, arrays["rows"], Ragged(arrays["texts"], arrays["offsets"]))
             )
-        attributes = part.attributes.under(layers) if layers else part.attributes
+        attributes = part.attributes.with_stored_layers(layers) if layers else part.attributes
         return replace(part, sealed=True, alive=alive, attributes=attributes)
 
     def read_structures(

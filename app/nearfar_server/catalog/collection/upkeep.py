@@ -10,6 +10,7 @@ from nearfar_engine import CancelledError
 from nearfar_server.catalog.collection.base import Collection, missing
 from nearfar_server.catalog.collection.building import build
 from nearfar_server.catalog.collection.merging import is_due, is_small
+from nearfar_server.catalog.collection.parts import fresh_among
 from nearfar_server.errors import NotFoundError, as_problem, logger
 from nearfar_server.jobs import Jobs
 from nearfar_server.memory import release_memory
@@ -53,8 +54,7 @@ class Upkeep:
         self._failed_at = {key: at for key, at in self._failed_at.items() if now - at < _RETRY}
         for collection in due:
             key = collection.record.id
-            fresh = [part for part in collection.snapshot.parts if not part.sealed]
-            patience = _QUIET if is_small(fresh) else _PATIENCE
+            patience = _QUIET if is_small(fresh_among(collection.snapshot.parts)) else _PATIENCE
             ripe = now - collection.written_at > _QUIET or now - self._due_since[key] > patience
             if ripe and key not in self._failed_at:
                 turn = self._jobs.lane("build").submit(self._build, collection)
@@ -65,10 +65,10 @@ class Upkeep:
 
     def _build(self, collection: Collection[Any, Any]) -> None:
         try:
+            if collection.log.is_long:  # This comes first, since a build may keep failing.
+                collection.shorten_log()
             if _needs_build(collection):
                 build(collection, collection.context.task(cancelled=self._stopping))
-            elif collection.log.is_long:
-                collection.shorten_log()
         except (CancelledError, NotFoundError):
             pass
         except Exception as error:

@@ -15,12 +15,11 @@ from nearfar_server.catalog.attributes.encoding import Attributes, encode_attrib
 from nearfar_server.catalog.attributes.hits import WithAttributes, hits_of
 from nearfar_server.catalog.attributes.selection import Selection
 from nearfar_server.catalog.collection.base import Collection
-from nearfar_server.catalog.collection.columns import Columns
+from nearfar_server.catalog.collection.columns import Columns, Ragged
 from nearfar_server.catalog.collection.ids import (
     Id,
     check_parallel,
     encode_ids,
-    json_column,
     keys_of,
 )
 from nearfar_server.catalog.collection.parts import Part, Recipe, Snapshot
@@ -84,7 +83,7 @@ class SetCollection(Collection[SetsConfig, SetsBody]):
         columns = {
             "tokens": number_sets(contents, self.split, limits, field),
             "ids": encode_ids(ids, limits.max_id),
-            "sent": json_column(contents),
+            "sent": Ragged.of_texts(map(orjson.dumps, contents)),
             "attributes": encode_attributes(attributes, len(ids), limits),
         }
         return Columns.of(columns)

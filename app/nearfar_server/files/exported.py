@@ -1,0 +1,93 @@
+"""Reading a file that `/export` wrote, with nothing inferred. `item_exports` has its layout."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import orjson
+
+from nearfar_server.errors import InvalidError
+from nearfar_server.files import cells, roles
+from nearfar_server.files.item_exports import MARK, VERSION
+from nearfar_server.files.options import ItemOptions
+from nearfar_server.files.table import Batch, Table
+
+_COMMON_COLUMNS = {MARK, "id", "id_json", "attributes"}
+_VECTOR_COLUMNS, _SET_COLUMNS = {"vector", "embedder"}, {"set", "set_json", "text"}
+_OWN_OPTIONS = {("id_column", "id"), ("vector_columns", "vector")}
+
+
+def is_export(table: Table, options: ItemOptions, of_vectors: bool) -> bool:
+    """Raises if it is one that cannot be read as asked."""
+    if MARK not in table.names:
+        return False
+    for problem in _problems(table, options, of_vectors):
+        raise InvalidError(f"the column `{MARK}` marks this file as an export, and {problem}")
+    return True
+
+
+def _problems(table: Table, options: ItemOptions, of_vectors: bool) -> Iterator[str]:
+    if table.is_text:
+        yield "CSV does not keep its types; save it as Parquet or NDJSON"
+    if table.head[MARK][0] != VERSION:
+        yield f"its version is not {VERSION}; a later nearfar may read it"
+    if not {"id", "id_json"} & set(table.names):
+        yield "it has no column `id`"
+    if of_vectors and "vector" not in table.names:
+        yield "it holds no vectors; import it into a set collection"
+    if not of_vectors and "vector" in table.names:
+        yield "it holds vectors; import it into an index"
+    for name, value in options:
+        if value and "_column" in name and (name, value) not in _OWN_OPTIONS:
+            yield f"its columns are fixed; leave out `{name}`"
+
+
+def exported_ids(batch: Batch) -> list[int | str]:
+    return _with_json(batch, "id").read("id", _exact_id)
+
+
+def exported_sets(batch: Batch) -> list[Any]:
+    """A list of tokens or a text for each row."""
+    contents = []
+    for row, tokens in enumerate(_with_json(batch, "set").read("set", _tokens_of)):
+        if tokens is None and not isinstance(batch["text"][row], str):
+            raise batch.error(row, "set", "expected a set or a text")
+        contents.append(batch["text"][row] if tokens is None else tokens)
+    return contents
+
+
+def exported_attributes(batch: Batch) -> list[dict[str, Any]]:
+    """Columns that were added to the file are attributes too."""
+    rows = batch.read("attributes", _attributes_of)
+    own = _COMMON_COLUMNS | (_VECTOR_COLUMNS if "vector" in batch.columns else _SET_COLUMNS)
+    for name in batch.columns:
+        if name not in own and not roles.is_row_labels(name):
+            for attributes, cell in zip(rows, batch[name], strict=True):
+                if cell is not None:
+                    attributes[name] = cells.plain(cell)
+    return rows
+
+
+def _with_json(batch: Batch, name: str) -> Batch:
+    """The batch, with the values of the column `NAME_json` in the column `NAME`."""
+    if f"{name}_json" not in batch.columns:
+        return batch
+    parsed = batch.read(f"{name}_json", lambda cell: cell and orjson.loads(cell))
+    values = [one if one is not None else own for one, own in zip(parsed, batch[name], strict=True)]
+    return Batch(batch.lines, {**batch.columns, name: values}, batch.unit)
+
+
+def _exact_id(cell: Any) -> int | str:
+    return cell if isinstance(cell, str) and cell else cells.as_id(cell)
+
+
+def _tokens_of(cell: Any) -> list[int | str] | None:
+    if not isinstance(cell, list | None):
+        raise ValueError(f"expected a list of tokens, got {cells.shown(cell)}")
+    return None if cell is None else list(map(_exact_id, cell))
+
+
+def _attributes_of(cell: Any) -> dict[str, Any]:
+    attributes = orjson.loads(cell) if isinstance(cell, str) else cell
+    if not isinstance(attributes, dict | None):
+        raise ValueError(f"expected a JSON object, got {cells.shown(cell)}")
+    return attributes or {}
