@@ -46,7 +46,7 @@ def load(client, name, placement):
         index.upsert(range(start, stop), VECTORS[start:stop], shops)
     index.delete(range(100, 200))
     index.update(range(0, 12_000, 7), set={"shop": 1})
-    index.update([300], vectors=VECTORS[:1])
+    index.update([299], vectors=VECTORS[:1])
     index.update(range(200, 250), set={"gone": True})
     index.delete(where={"gone": True})
     eventually(lambda: not index.describe().unplaced)
