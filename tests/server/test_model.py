@@ -11,16 +11,17 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
 from nearfar_engine import Query, Task
+from nearfar_server.catalog.attributes.deletions import delete_by_id, delete_where
 from nearfar_server.catalog.attributes.selection import Selection
 from nearfar_server.catalog.attributes.updates import (
     Change,
-    delete_where,
     update_by_id,
     update_where,
 )
 from nearfar_server.catalog.browsing import count_items, list_items
 from nearfar_server.catalog.collection import layers, merging
 from nearfar_server.catalog.collection.building import build
+from nearfar_server.catalog.collection.checkpoints import shorten_log
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.catalog.resources.index import Index, IndexConfig
 from nearfar_server.catalog.searching import Search
@@ -79,7 +80,9 @@ class IndexModel(RuleBasedStateMachine):
     @rule(seed=seeds, size=sizes)
     def delete(self, seed, size):
         ids = np.random.default_rng(seed).integers(IDS, size=3 * size).tolist()
-        assert self.index.remove(ids) == sum(bool(self.items.pop(str(n), None)) for n in ids)
+        assert delete_by_id(self.index, ids)["deleted"] == sum(
+            bool(self.items.pop(str(n), None)) for n in ids
+        )
 
     def change(self, key, change, vector=None):
         item, old_vector, attributes = self.items[key] if vector is None else self.items.pop(key)
@@ -114,7 +117,7 @@ class IndexModel(RuleBasedStateMachine):
 
     @rule()
     def shorten_log(self):
-        self.catalog.jobs.lane("build").submit(self.index.shorten_log).result()
+        self.catalog.jobs.lane("build").submit(shorten_log, self.index).result()
 
     @rule(seed=seeds, interrupted=st.booleans())
     def build(self, seed, interrupted):

@@ -13,7 +13,6 @@ import pytest
 from nearfar import Client, InvalidRequestError, OutOfSpaceError, Updated
 from nearfar_engine import Segment
 from nearfar_server.catalog.collection import log, upkeep
-from nearfar_server.catalog.collection.base import Collection
 from nearfar_server.storage import GroupCommit, Store
 from tests.processes import eventually, local
 from tests.server.test_isolation import held
@@ -147,7 +146,7 @@ def test_the_log_is_shortened_though_builds_fail(tmp_path, monkeypatch):
     monkeypatch.setattr(upkeep, "build", fail)
     monkeypatch.setattr(log, "_MOST_COST", 1)
     monkeypatch.setattr(upkeep, "_RETRY", 0.1)
-    monkeypatch.setattr(Collection, "shorten_log", signalling(Collection.shorten_log, shortened))
+    monkeypatch.setattr(upkeep, "shorten_log", signalling(upkeep.shorten_log, shortened))
     with local(tmp_path) as url, Client(url) as client:
         client.create_index("a", 64).upsert(range(3000), ROWS)
         client.index("a").update([1], set={"a": 1})

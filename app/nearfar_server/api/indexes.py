@@ -63,7 +63,9 @@ class IndexListing(Listing):
 
 
 class ItemPage(Page):
-    vectors: list[list[float]] = Field(default_factory=list, description="If asked for.")
+    vectors: list[list[float]] = Field(
+        default_factory=list, description="If asked for.", examples=[[[0.1, 0.2, 0.3]]]
+    )
 
 
 class Find(Schema):

@@ -14,9 +14,9 @@ from nearfar_server.api.problems import CHOICE
 from nearfar_server.api.replies import Download, Json
 from nearfar_server.api.routing import TheCatalog
 from nearfar_server.api.selecting import Conditional, Scalar, Warned, Where
+from nearfar_server.catalog.attributes.deletions import delete_by_id, delete_where
 from nearfar_server.catalog.attributes.updates import (
     Change,
-    delete_where,
     update_by_id,
     update_where,
 )
@@ -90,7 +90,7 @@ class Deletion(Conditional):
 
     def apply(self, collection: ItemCollection) -> dict[str, Any]:
         if one_of(self, "ids", "where") == "ids":
-            return {"deleted": collection.remove(self.ids or [])}
+            return delete_by_id(collection, self.ids or [])
         return delete_where(collection, self.selection(collection))
 
 
@@ -129,7 +129,9 @@ class Group(BaseModel):
 
 class Counted(Warned):
     count: int = Field(description="The number of items that meet `where`.", examples=[2])
-    groups: list[Group] = Field(default_factory=list, description="With `by`, largest first.")
+    groups: list[Group] = Field(
+        default_factory=list, description="With `by`, largest first.", examples=[[]]
+    )
 
 
 def add_count_and_export(router: APIRouter, kind: type[ItemCollection]) -> None:

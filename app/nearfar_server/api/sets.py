@@ -45,7 +45,9 @@ class StoredSets(BaseModel):
     ids: list[Id]
     sets: list[list[Id]]
     texts: list[str | None] = Field(description="Null for an item that was sent as a set.")
-    attributes: list[dict[str, Any]] = Field(description="Empty for an item that has none.")
+    attributes: list[dict[str, Any]] = Field(
+        description="Empty for an item that has none.", examples=[[{}]]
+    )
     missing: list[Id]
 
 
@@ -55,8 +57,12 @@ class SetListing(Listing):
 
 
 class SetPage(Page):
-    sets: list[list[Id]] = Field(default_factory=list, description="If asked for.")
-    texts: list[str | None] = Field(default_factory=list, description="If asked for.")
+    sets: list[list[Id]] = Field(
+        default_factory=list, description="If asked for.", examples=[[["tea"]]]
+    )
+    texts: list[str | None] = Field(
+        default_factory=list, description="If asked for.", examples=[[None]]
+    )
 
 
 class Threshold(Schema):

@@ -37,13 +37,8 @@ class Condition:
         """The attribute of each test."""
         self.operands: list[Any] = []
         self._steps: list[int] = []
-        self._limits, self._tests_left = limits, limits.max_tests
+        self._limits, self._tests = limits, 0
         self._add_where(where, "where")
-        if self._tests_left < 0:
-            raise InvalidError(
-                f"where: expected at most {limits.max_tests} tests; "
-                "an `in` takes many values as one test"
-            )
 
     def program(self) -> Program:
         return Program.of(self._steps, orjson.dumps(self.operands), len(self.operands))
@@ -68,8 +63,6 @@ class Condition:
 
     def _add_group(self, group: Sequence[Where], joined_by: int, path: str) -> None:
         for position, where in enumerate(group):
-            if self._tests_left < 0:
-                return
             self._add_where(where, f"{path}[{position}]")
             if position:
                 self._steps += joined_by, 0
@@ -102,8 +95,16 @@ class Condition:
         self.operands.append(name)
         self.operands += operands
         self._steps += operation, len(self.operands) - before
-        self._tests_left -= 1
+        self._count_test()
 
     def _add_constant(self, holds: bool) -> None:
         self._steps += (EVERY_ROW, 0) if holds else (EVERY_ROW, 0, NOT, 0)
-        self._tests_left -= 1
+        self._count_test()
+
+    def _count_test(self) -> None:
+        self._tests += 1
+        if self._tests > self._limits.max_tests:
+            raise InvalidError(
+                f"where: expected at most {self._limits.max_tests} tests; "
+                "an `in` takes many values as one test"
+            )

@@ -1,4 +1,4 @@
-"""Writes that depend on what is held: updating a part of an item, and deleting by condition."""
+"""Changing some of an item's attributes, or its vector, and keeping the rest."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import repeat
@@ -85,20 +85,6 @@ def update_where(
     return reply
 
 
-def delete_where(collection: Collection[Any, Any], selection: Selection) -> dict[str, Any]:
-    if not (selection.condition and selection.condition.names):
-        raise InvalidError(
-            "where: expected at least one test; to delete all items, delete the resource"
-        )
-    warnings = dict[str, list[str]]()
-
-    def choose(snapshot: Snapshot[Any]) -> Longs:
-        warnings.update(selection.warnings(snapshot))
-        return selection.rows(snapshot)
-
-    return {"deleted": collection.remove_rows(choose)} | warnings
-
-
 def _check(change: Change, field: str, limits: Settings) -> None:
     """What is wrong with a change is wrong whether or not its item is held."""
     try:
@@ -126,7 +112,7 @@ def _merged(
             try:
                 text = encode(attributes, context.settings)
             except ValueError as error:
-                item = quoted(orjson.loads(orjson.dumps(snapshot.ids_at([row])[0])))
+                item = quoted(orjson.loads(snapshot.id_column(np.array([row]))[0]))
                 raise InvalidError(f"attributes: after this update, item {item} {error}") from None
             size += len(text)
             yield text

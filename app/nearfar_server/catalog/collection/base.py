@@ -2,31 +2,26 @@
 
 import time
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from typing import Any, Generic, NamedTuple
 
-import numpy as np
-
-from nearfar_engine.arrays import Longs
 from nearfar_server.catalog.collection.columns import Columns, Ragged, gather
-from nearfar_server.catalog.collection.ids import Id, IdLookup, keys_of
+from nearfar_server.catalog.collection.ids import IdLookup
 from nearfar_server.catalog.collection.layers import AttributeLayers
 from nearfar_server.catalog.collection.log import (
     DELETED,
     UPDATED,
     Log,
-    compacted_updates,
-    deletion,
     log_label,
     logged_numbers,
 )
 from nearfar_server.catalog.collection.merging import absorbs
-from nearfar_server.catalog.collection.parts import Body, Built, Part, Recipe, Snapshot, fresh_among
-from nearfar_server.catalog.collection.stored_parts import StoredParts, labels_of, stored_keys
-from nearfar_server.catalog.resource import FIXED, Config, Context, Resource
+from nearfar_server.catalog.collection.parts import Body, Built, Part, Recipe, Snapshot
+from nearfar_server.catalog.collection.stored_parts import StoredParts, stored_keys
+from nearfar_server.catalog.resource import Config, Context, Resource
 from nearfar_server.storage import GroupCommit, Record, Staged
 
 MakeJobRecord = Callable[[Snapshot[Any]], Record]
@@ -58,7 +53,7 @@ class Collection(Resource[Config], Generic[Config, Body]):
         self.written_at = 0.0
         """When items were last added or deleted."""
         self.build_error: Mapping[str, Any] | None = None
-        self._stored = StoredParts(context.store, record)
+        self.stored_parts = StoredParts(context.store, record)
         self._commits = GroupCommit[Write, Snapshot[Body]]()
         self._first_unfrozen = 0
         """Parts with this key or a later one may still absorb new writes."""
@@ -129,23 +124,6 @@ class Collection(Resource[Config], Generic[Config, Body]):
             self._commits.submit(
                 lambda snapshot: list(self._staged([plan(snapshot)], stack)), self._commit_group
             )
-
-    def remove(self, ids: Sequence[Id]) -> int:
-        """Delete items. Returns how many there were."""
-        keys = keys_of(ids)
-        return self.remove_rows(lambda snapshot: np.setdiff1d(snapshot.find(keys), [-1]))
-
-    def remove_rows(self, choose: Callable[[Snapshot[Body]], Longs]) -> int:
-        """Delete the distinct, live rows that `choose` gives. Returns how many there were."""
-        deleted = 0
-
-        def plan(snapshot: Snapshot[Body]) -> Columns:
-            nonlocal deleted
-            deleted = len(rows := choose(snapshot))
-            return deletion(snapshot.id_column(rows))
-
-        self.modify(plan)
-        return deleted
 
     def _staged(self, writes: Iterable[Columns], stack: ExitStack) -> Iterator[LogEntry]:
         """The slow part of writing. What is not committed goes when `stack` closes."""
@@ -235,45 +213,12 @@ class Collection(Resource[Config], Generic[Config, Body]):
             self._first_unfrozen = self.log.next
             return self.snapshot
 
-    def checkpoint(
-        self,
-        parts: Sequence[Part[Body]],
-        staged: Staged,
-        record: Record | None = None,
-        job_record: MakeJobRecord | None = None,
-    ) -> None:
-        """Within `writing`: make `parts` the collection, given the bundles that they add.
-
-        The sealed parts' masks and attributes are stored as they are now, ahead of the writes that
-        stay in the log. That is safe because replaying a write is idempotent. The logged updates
-        are compacted into one new entry, which has the fresh parts' present attributes.
-        """
-        store, sealed = self.context.store, [part for part in parts if part.sealed]
-        fresh = fresh_among(parts)
-        log, bundles = self.log.after_checkpoint(fresh), self._stored.unsaved(sealed)
-        kept = {FIXED, *map(log_label, log.writes)}.union(*map(labels_of, sealed))
-        if self.log.has_updates and fresh:
-            bundles[log_label(log.next)] = compacted_updates(fresh).arrays
-            log.add_compacted_updates()
-        with store.stage(bundles) as changes:
-            drop = set(store.labels(self.record.id)) - kept
-            job = job_record(Snapshot(parts)) if job_record else None
-            store.commit(record or self.record, staged, changes, drop=drop, job=job)
-        parts = [self.stored(part, is_new=True) if part.sealed else part for part in parts]
-        self.snapshot, self.log, self.record = Snapshot(parts), log, record or self.record
-        self._stored.note_saved(sealed)
-
-    def shorten_log(self) -> None:
-        """Store the updated attributes, so that a restart need not replay their updates."""
-        with self.writing():
-            self.checkpoint(self.snapshot.parts, Staged())
-
     def load(self) -> None:
         store = self.context.store
         labels = set(store.labels(self.record.id))
         keys = stored_keys(labels)
         self.snapshot = Snapshot(self.context.pool.spread(partial(self._load_part, labels), keys))
-        self._stored.note_saved(self.snapshot.parts)
+        self.stored_parts.note_saved(self.snapshot.parts)
         self._first_unfrozen = self.log.next = max(keys, default=-1) + 1
         for number in logged_numbers(labels):
             self.log.next = number
@@ -282,8 +227,10 @@ class Collection(Resource[Config], Generic[Config, Body]):
             self._advance(entries, self._applied(self.snapshot, entries, number))
 
     def _load_part(self, labels: set[str], key: int) -> Part[Body]:
-        part = self._stored.read_changes(self.new_part(key, self._stored.read_columns(key)), labels)
-        structures = self._stored.read_structures(key, labels, self.recipes(self.config))
+        part = self.stored_parts.read_changes(
+            self.new_part(key, self.stored_parts.read_columns(key)), labels
+        )
+        structures = self.stored_parts.read_structures(key, labels, self.recipes(self.config))
         return self.stored(self.equipped(part, structures), is_new=False)
 
 

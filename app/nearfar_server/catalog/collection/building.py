@@ -9,6 +9,7 @@ import numpy as np
 from nearfar_engine import MemoryBudgetError, Task
 from nearfar_engine.arrays import flatten, size_of
 from nearfar_server.catalog.collection.base import Collection, MakeJobRecord, missing
+from nearfar_server.catalog.collection.checkpoints import checkpoint
 from nearfar_server.catalog.collection.columns import gather
 from nearfar_server.catalog.collection.merging import Run, live_bytes, runs_to_rewrite
 from nearfar_server.catalog.collection.parts import Built, Part, Recipe, fresh_among
@@ -107,7 +108,7 @@ def _rewrite(collection: Collection[Any, Any], run: Run, recipes: list[Recipe], 
         start = [part.key for part in parts].index(run[0].key)
         place = slice(start, start + len(run))
         parts[place] = [_caught_up(part, run, parts[place]) for part in merged]
-        collection.checkpoint(parts, staged)
+        checkpoint(collection, parts, staged)
     run.clear()  # Free the old parts now, and not at the end of the whole build.
 
 
@@ -147,8 +148,8 @@ def _equip_all(
             collection.equipped(part, equipped[part.key]) if part.key in changed else part
             for part in collection.snapshot.parts
         ]
-        collection.checkpoint(
-            parts, staged, collection.record._replace(document=document), job_record
+        checkpoint(
+            collection, parts, staged, collection.record._replace(document=document), job_record
         )
         collection.config, collection.build_error = config, None
 

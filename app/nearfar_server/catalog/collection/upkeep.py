@@ -9,6 +9,7 @@ from typing import Any
 from nearfar_engine import CancelledError
 from nearfar_server.catalog.collection.base import Collection, missing
 from nearfar_server.catalog.collection.building import build
+from nearfar_server.catalog.collection.checkpoints import shorten_log
 from nearfar_server.catalog.collection.merging import is_due, is_small
 from nearfar_server.catalog.collection.parts import fresh_among
 from nearfar_server.errors import NotFoundError, as_problem, logger
@@ -66,7 +67,7 @@ class Upkeep:
     def _build(self, collection: Collection[Any, Any]) -> None:
         try:
             if collection.log.is_long:  # This comes first, since a build may keep failing.
-                collection.shorten_log()
+                shorten_log(collection)
             if _needs_build(collection):
                 build(collection, collection.context.task(cancelled=self._stopping))
         except (CancelledError, NotFoundError):

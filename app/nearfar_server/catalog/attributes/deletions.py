@@ -1,0 +1,42 @@
+"""Deleting items by id or by condition."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from nearfar_server.catalog.attributes.selection import Selection
+from nearfar_server.catalog.collection.base import Collection
+from nearfar_server.catalog.collection.columns import Columns
+from nearfar_server.catalog.collection.ids import Id, keys_of
+from nearfar_server.catalog.collection.log import deletion
+from nearfar_server.catalog.collection.parts import Snapshot
+from nearfar_server.errors import InvalidError
+
+
+def delete_by_id(collection: Collection[Any, Any], ids: Sequence[Id]) -> dict[str, Any]:
+    keys, reply = keys_of(ids), dict[str, Any]()
+
+    def plan(snapshot: Snapshot[Any]) -> Columns:
+        rows = np.setdiff1d(snapshot.find(keys), [-1])
+        reply.update(deleted=len(rows))
+        return deletion(snapshot.id_column(rows))
+
+    collection.modify(plan)
+    return reply
+
+
+def delete_where(collection: Collection[Any, Any], selection: Selection) -> dict[str, Any]:
+    if not (selection.condition and selection.condition.names):
+        raise InvalidError(
+            "where: expected at least one test; to delete all items, delete the resource"
+        )
+    reply = dict[str, Any]()
+
+    def plan(snapshot: Snapshot[Any]) -> Columns:
+        rows = selection.rows(snapshot)
+        reply.update(deleted=len(rows), **selection.warnings(snapshot))
+        return deletion(snapshot.id_column(rows))
+
+    collection.modify(plan)
+    return reply
