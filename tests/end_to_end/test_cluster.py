@@ -101,6 +101,15 @@ def test_queries_equal_those_of_one_machine(alone, spread):
     assert 8 <= min(hits) <= max(hits) <= 11
 
 
+def test_listings_counts_and_exports_equal_those_of_one_machine(alone, spread, tmp_path):
+    def contents(index):
+        listing = index.list_items({"shop": 1}, with_vectors=True)
+        exported = index.export(tmp_path / "items.ndjson").read_bytes()
+        return listing.ids, listing.vectors.tobytes(), index.count_by("shop"), exported
+
+    assert contents(spread.index(alone.name)) == contents(alone)
+
+
 def test_the_mask_of_live_rows_is_packed_once(alone, spread, monkeypatch):
     index, packed, pack = spread.index(alone.name), [], segments.packed_mask
     monkeypatch.setattr(segments, "packed_mask", lambda mask: packed.append(1) or pack(mask))

@@ -49,3 +49,10 @@ def test_the_sdk_packs_large_bodies(limited):
         client.sets("s").upsert([2], [["token"] * 10_000])
         assert client.sets("s").get([2]).sets == [["token"]]
     assert max(sizes) < 1000
+
+
+def test_a_gzipped_import(http, client, name):
+    sets, headers = client.create_sets(name), {"Content-Encoding": "gzip"}
+    content = gzip.compress(b'{"id": "a", "set": [1, 2]}\n')
+    http.post(f"/v1/sets/{name}/import?wait=30", content=content, headers=headers)
+    assert sets.get(["a"]).sets == [[1, 2]]
