@@ -19,7 +19,8 @@ from nearfar_server.errors import UnreadableError
 
 _PIECE = 256 << 10
 _DEEPEST = 8
-"""No request has a long value deeper than this. Each level costs one more pass over the text."""
+"""A long value deeper than this is parsed in one call, as each level costs one more pass over
+the text. Only a deeply nested `where` has one."""
 
 _WHITESPACE = b" \t\r\n"
 _BLANK = re.compile(rb"[ \t\r\n]*")

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from nearfar_engine.arrays import Floats
 from nearfar_engine.task import slices
 from nearfar_server.catalog.collection.parts import Snapshot
 from nearfar_server.catalog.resources.index import Index
@@ -31,11 +32,10 @@ def _chunks(snapshot: Snapshot[Any]) -> Iterator[Chunk]:
         step = min(_BYTES_AT_ONCE * len(columns) // part.stored_bytes + 1, _ROWS_AT_ONCE)
         for some in slices(len(alive), step):
             rows = alive[some]
-            is_index = "vectors" in columns.arrays
-            yield Chunk(
-                list(columns.ragged["ids"].take(rows)),
-                columns.arrays["vectors"][rows]
-                if is_index
-                else list(columns.ragged["sent"].take(rows)),
-                [text or b"{}" for text in part.attributes.take(rows)],
-            )
+            contents: Floats | list[bytes]
+            if "vectors" in columns.arrays:
+                contents = columns.arrays["vectors"][rows]
+            else:
+                contents = list(columns.ragged["sent"].take(rows))
+            attributes = [text or b"{}" for text in part.attributes.take(rows)]
+            yield Chunk(list(columns.ragged["ids"].take(rows)), contents, attributes)

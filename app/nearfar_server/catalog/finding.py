@@ -10,7 +10,6 @@ import orjson
 
 from nearfar_engine.task import slices
 from nearfar_server.catalog.collection.columns import Ragged
-from nearfar_server.catalog.collection.ids import keys_of
 from nearfar_server.catalog.collection.parts import Snapshot
 
 _ROWS_AT_ONCE = 2048
@@ -19,7 +18,7 @@ _ROWS_AT_ONCE = 2048
 
 def find_items(snapshot: Snapshot[Any], text: str, limit: int) -> list[dict[str, Any]]:
     """In any case. The item with exactly this id comes first."""
-    exact = [row for row in snapshot.find(keys_of([text])).tolist() if row >= 0]
+    exact, _ = snapshot.held([text])
     others = (row for row in _matching(snapshot, text) if row not in exact)
     rows = list(islice(chain(exact, others), limit))
     pairs = zip(snapshot.ids_at(rows), snapshot.attributes_at(rows), strict=True)

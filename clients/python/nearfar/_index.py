@@ -226,10 +226,8 @@ class Index(ItemsHandle[Mode], Importer[Mode]):
     ) -> Steps[list[Result]]:
         rows = None if vectors is None else Rows(vectors)
         items = None if ids is None else ids_of(ids, "ids")
-        count, fields = (
-            max(len(rows.sizes()) if rows else 0, len(items or ())),
-            request_fields(options),
-        )
+        count = max(len(rows.sizes()) if rows else 0, len(items or ()))
+        fields = request_fields(options)
 
         def send(run: slice) -> Steps[Any]:
             subjects = (rows.fields(run) if rows else {}) | given(ids=items and items[run])

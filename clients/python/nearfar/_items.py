@@ -66,9 +66,8 @@ class ItemsHandle(Handle[Mode]):
     @operation
     def count(self, where: Where | None = None) -> Steps[int]:
         """The number of items that meet `where`."""
-        return int(
-            (yield from self._post("items/count", request_fields({"where": where})))["count"]
-        )
+        reply = yield from self._post("items/count", request_fields({"where": where}))
+        return int(reply["count"])
 
     @operation
     def count_by(
@@ -76,9 +75,8 @@ class ItemsHandle(Handle[Mode]):
     ) -> Steps[list[Group]]:
         """The most frequent values of an attribute, among the items that meet `where`."""
         body = request_fields({"by": by, "where": where, "limit": limit})
-        return [
-            Group._of(group) for group in (yield from self._post("items/count", body))["groups"]
-        ]
+        reply = yield from self._post("items/count", body)
+        return [Group._of(group) for group in reply["groups"]]
 
     @operation
     def export(

@@ -212,7 +212,7 @@ class Matches:
 
     def records(self) -> list[dict[str, Any]]:
         """For a data frame: each hit's `id`, `similarity` and attributes."""
-        ids, similarities = (array.tolist() for array in self.arrays())
+        ids, similarities = [hit.id for hit in self.hits], [hit.similarity for hit in self.hits]
         return _records([hit.attributes for hit in self.hits], id=ids, similarity=similarities)
 
 

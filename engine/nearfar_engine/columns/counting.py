@@ -21,7 +21,7 @@ def most_frequent(
 ) -> list[tuple[bytes, int]]:
     """Among the flagged rows of some tables: values as JSON and their counts, largest first.
 
-    `name` is a JSON string. Objects and lists are no values, and ties go to the smaller value.
+    `name` is a JSON string. Objects and lists are not counted, and ties go to the smaller value.
     """
     path = Scalars.of(b"[%b]" % name, 1).hashes[0]
     found = [_count(table, path, mask) for table, mask in selections]
@@ -65,8 +65,8 @@ def _table_of_values(found: Sequence[_Counts]) -> Table:
     text = np.full(offsets[-1], CLOSE_OBJECT, np.uint8)
     text[offsets[:-1, None] + np.arange(len(_KEY))] = as_text(_KEY)
     for some in found:
-        places = offsets[first : (first := first + len(some.starts))] + len(_KEY)
-        copy_spans(some.text, some.starts, some.ends, text, places)
+        copy_spans(some.text, some.starts, some.ends, text, offsets[first:] + len(_KEY))
+        first += len(some.starts)
     return Table.of(text, offsets)
 
 

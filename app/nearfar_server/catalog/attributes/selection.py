@@ -45,10 +45,8 @@ class Selection:
             return 0.0
         values, passes = len(self._exclude or ()) + len(self._only or ()), 1
         if self.condition:
-            values, passes = (
-                values + len(self.condition.operands),
-                1 + 2 * len(self.condition.names),
-            )
+            values += len(self.condition.operands)
+            passes += 2 * len(self.condition.names)
         each = _COST_OF_A_VALUE + len(snapshot.parts) * _COST_OF_A_PROBE
         return values * each + passes * snapshot.starts[-1]
 

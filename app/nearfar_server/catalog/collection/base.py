@@ -95,7 +95,7 @@ class Collection(Resource[Config], Generic[Config, Body]):
             return Part(key, columns, none, None, self.assemble(columns, {}))
         # Sets that were stored in format 1 have no attributes.
         texts = columns.ragged.get("attributes") or Ragged.blank(len(columns))
-        columns = columns.only(*(name for name in columns.by_name() if name != "attributes"))
+        columns = Columns.of({n: one for n, one in columns.by_name().items() if n != "attributes"})
         lookup = IdLookup(columns.ragged["ids"])
         return Part(key, columns, AttributeLayers.of(texts), lookup, self.assemble(columns, {}))
 

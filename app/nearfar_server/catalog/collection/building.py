@@ -63,22 +63,18 @@ def _plan(
     ]
     runs = [run for run in runs if run]
     rewritten = {part.key for run in runs for part in run}
-    to_seal = [live_bytes(run) * (0.1 + _weight(kept)) for run in runs]
+    to_seal = [live_bytes(run) * (0.1 + len(kept)) for run in runs]
     to_equip = sum(
         live_bytes([part])
-        * (_weight(recipes) - _weight(kept) if part.key in rewritten else _lack(part, recipes))
+        * (len(recipes) - len(kept) if part.key in rewritten else _lack(part, recipes))
         for part in parts
     )
     total = sum(to_seal) + to_equip or 1.0
     return runs, [work / total for work in to_seal]
 
 
-def _weight(recipes: list[Recipe]) -> float:
-    return sum(recipe.weight for recipe in recipes)
-
-
-def _lack(part: Part[Any], recipes: list[Recipe]) -> float:
-    return _weight(missing(part, recipes))
+def _lack(part: Part[Any], recipes: list[Recipe]) -> int:
+    return len(missing(part, recipes))
 
 
 def _rewrite(collection: Collection[Any, Any], run: Run, recipes: list[Recipe], task: Task) -> None:
@@ -94,7 +90,7 @@ def _rewrite(collection: Collection[Any, Any], run: Run, recipes: list[Recipe], 
         room = max(collection.context.free_memory(), 0)
         room += sum(old.memory_bytes + old.mapped_bytes for old in run)
         for recipe in recipes:
-            step = task.part(recipe.weight / _weight(recipes))
+            step = task.part(1 / len(recipes))
             try:
                 part = _equip(collection, part, recipe, step, room - part.memory_bytes, bundles)
             except MemoryBudgetError:
@@ -135,7 +131,7 @@ def _equip_all(
     room = collection.context.free_memory()
     for part in sealed:
         for recipe in missing(part, recipes):
-            step = task.part(len(part.columns) * recipe.weight / total)
+            step = task.part(len(part.columns) / total)
             before, part = part, _equip(collection, part, recipe, step, room, bundles)
             room -= part.memory_bytes - before.memory_bytes
         equipped[part.key] = {recipe.name: part.structures[recipe.name] for recipe in recipes}

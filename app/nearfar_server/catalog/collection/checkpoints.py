@@ -25,7 +25,7 @@ def checkpoint(
     are compacted into one new entry, which has the fresh parts' present attributes.
     """
     store, sealed = collection.context.store, [part for part in parts if part.sealed]
-    fresh = fresh_among(parts)
+    record, fresh = record or collection.record, fresh_among(parts)
     log, bundles = collection.log.after_checkpoint(fresh), collection.stored_parts.unsaved(sealed)
     kept = {FIXED, *map(log_label, log.writes)}.union(*map(labels_of, sealed))
     if collection.log.has_updates and fresh:
@@ -34,13 +34,9 @@ def checkpoint(
     with store.stage(bundles) as changes:
         drop = set(store.labels(collection.record.id)) - kept
         job = job_record(Snapshot(parts)) if job_record else None
-        store.commit(record or collection.record, staged, changes, drop=drop, job=job)
+        store.commit(record, staged, changes, drop=drop, job=job)
     parts = [collection.stored(part, is_new=True) if part.sealed else part for part in parts]
-    collection.snapshot, collection.log, collection.record = (
-        Snapshot(parts),
-        log,
-        record or collection.record,
-    )
+    collection.snapshot, collection.log, collection.record = Snapshot(parts), log, record
     collection.stored_parts.note_saved(sealed)
 
 

@@ -96,17 +96,18 @@ class Columns:
         return {name: self.ragged.get(name, self.arrays[name]) for name in names}
 
     def only(self, *names: str) -> "Columns":
-        return Columns.of({name: self.ragged.get(name, self.arrays[name]) for name in names})
+        columns = self.by_name()
+        return Columns.of({name: columns[name] for name in names})
 
 
 def gather(sources: Sequence[tuple[Columns, Mask | None]]) -> Columns:
     """The flagged rows of several runs, as one run."""
     picks = [(run, np.ones(len(run), np.bool_) if keep is None else keep) for run, keep in sources]
     first, gathered = picks[0][0], dict[str, Array | Ragged]()
-    for name in first.arrays:
+    for name in first.by_name():
         if name in first.ragged:
             gathered[name] = _gather_ragged([(run.ragged[name], keep) for run, keep in picks])
-        elif not name.endswith(_OFFSETS):
+        else:
             gathered[name] = _gather_plain([(run.arrays[name], keep) for run, keep in picks])
     return Columns.of(gathered)
 

@@ -25,11 +25,12 @@ ALL_ALIVE: Mask = np.zeros(0, np.bool_)
 def encode_ids(ids: Sequence[Id], longest: int) -> Ragged:
     # Indented, a list has one id a line, and no id's own text holds a line feed.
     lines = orjson.dumps(list(ids), option=orjson.OPT_INDENT_2)[4:-2]
-    column = Ragged.of_texts(lines.split(b",\n  ") if lines else [])
-    for row in np.flatnonzero(np.diff(column.offsets) > longest).tolist():
+    texts = lines.split(b",\n  ") if lines else []
+    lengths = np.fromiter(map(len, texts), np.int64, len(texts))
+    for row in np.flatnonzero(lengths > longest).tolist():
         if (size := len(str(ids[row]).encode())) > longest:
             raise InvalidError(f"ids: row {row} takes {size} bytes; the limit is {longest}")
-    return column
+    return Ragged.of_lengths(np.frombuffer(bytearray().join(texts), np.uint8), lengths)
 
 
 def check_parallel(ids: Sized, **lists: Sized | None) -> None:

@@ -72,8 +72,6 @@ class Recipe(NamedTuple):
     """Its version and options. What was stored under another edition is built anew."""
     kind: type[tuple[Any, ...]]
     build: Callable[[Part[Any], Task], tuple[Any, ...]]
-    weight: float = 1.0
-    """Its share of a build's progress, beside the other recipes."""
 
 
 class Built(NamedTuple):

@@ -87,7 +87,7 @@ class StoredParts:
     ) -> dict[str, Built]:
         """Those that are stored and sound."""
         structures = {}
-        for name, edition, kind, *_ in recipes:
+        for name, edition, kind, _ in recipes:
             if (label := built_label(key, name, edition)) in labels:
                 try:
                     structures[name] = Built(edition, restore(kind, self._read(label)))
