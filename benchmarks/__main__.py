@@ -32,6 +32,7 @@ SUITES = (
     "avx2",
     "service",
     "serving",
+    "recommend",
     "size",
     "join_memory",
     "imports",

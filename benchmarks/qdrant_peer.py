@@ -68,3 +68,17 @@ def searching(
 
     requests = list(map(request, bodies))
     return lambda: [[point.id for point in shard.search(one)] for one in requests]
+
+
+def recommending(
+    shard: qdrant.EdgeShard, rows: np.ndarray, likes: Sequence[list[int]], k: int
+) -> Callable:
+    """Gives the ids that are best by their closest example. The examples are left out afterwards,
+    which spares Qdrant a filter."""
+
+    def request(like: list[int]) -> qdrant.SearchRequest:
+        query = qdrant.Query.RecommendBestScore(qdrant.RecommendQuery(rows[like].tolist(), []))
+        return qdrant.SearchRequest(query, k + len(like), params=qdrant.SearchParams(exact=True))
+
+    pairs = [(request(like), set(like)) for like in likes]
+    return lambda: [[p.id for p in shard.search(one) if p.id not in own][:k] for one, own in pairs]

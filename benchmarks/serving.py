@@ -89,8 +89,8 @@ def large_shops(shop: Shop, size: int) -> Iterator[Shop]:
     yield Shop(f"{size:,} noisy copies of its items", rows, attributes, shop.users)
 
 
-def in_turns(*measures: Callable[[], float]) -> list[float]:
-    laps = [[measure() for measure in measures] for _ in range(ROUNDS + 1)]
+def in_turns(*measures: Callable[[], float], rounds: int = ROUNDS) -> list[float]:
+    laps = [[measure() for measure in measures] for _ in range(rounds + 1)]
     return [statistics.median(figures) for figures in zip(*laps[1:], strict=True)]
 
 
@@ -98,9 +98,14 @@ def route(server: Server, index: Index, ending: str = "nearest") -> str:
     return f"{server.url}/v1/indexes/{index.name}/{ending}"
 
 
-def cpu_of(server: Server, index: Index, bodies: Sequence[dict]) -> Callable[[], float]:
+def cpu_of(
+    server: Server, index: Index, bodies: Sequence[dict], ending: str = "nearest"
+) -> Callable[[], float]:
     def measure() -> float:
-        before, sent = cpu_seconds(server.pid), send(route(server, index), bodies, seconds=1)
+        before, sent = (
+            cpu_seconds(server.pid),
+            send(route(server, index, ending), bodies, seconds=1),
+        )
         return (cpu_seconds(server.pid) - before) / sent.requests
 
     return measure

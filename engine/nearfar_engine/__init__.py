@@ -26,6 +26,9 @@ from nearfar_engine.vectors.methods.furthest.pivots import Pivots
 from nearfar_engine.vectors.methods.furthest.projections import Projections
 from nearfar_engine.vectors.methods.lsh.method import Lsh
 from nearfar_engine.vectors.query import Hits, Query
+from nearfar_engine.vectors.ranking.caps import Cap
+from nearfar_engine.vectors.ranking.request import Ranking, Recommendation, Request
+from nearfar_engine.vectors.recommend import recommend, recommend_batch
 from nearfar_engine.vectors.search import search
 from nearfar_engine.vectors.segment import Segment
 from nearfar_engine.warm_up import warm_up
@@ -34,6 +37,7 @@ __all__ = [
     "Ball",
     "Band",
     "CancelledError",
+    "Cap",
     "Counting",
     "EngineError",
     "Extremes",
@@ -50,6 +54,9 @@ __all__ = [
     "Pool",
     "Projections",
     "Query",
+    "Ranking",
+    "Recommendation",
+    "Request",
     "Segment",
     "Sets",
     "Signatures",
@@ -61,6 +68,8 @@ __all__ = [
     "check",
     "join_sets",
     "join_vectors",
+    "recommend",
+    "recommend_batch",
     "search",
     "warm_up",
 ]

@@ -9,7 +9,17 @@ from contextlib import ExitStack, suppress
 import numpy as np
 from numba.core import event
 
-from nearfar_engine.columns import EXISTS, KeyIndex, Keys, Program, Table, most_frequent, select
+from nearfar_engine.columns import (
+    EXISTS,
+    KeyIndex,
+    Keys,
+    Program,
+    Scalars,
+    Table,
+    most_frequent,
+    select,
+    weighted_sums,
+)
 from nearfar_engine.embedding.fjlt import Fjlt, SparseRows
 from nearfar_engine.hamming.lookup import Signatures, check
 from nearfar_engine.hamming.signatures import Signer
@@ -29,6 +39,8 @@ from nearfar_engine.vectors.approximate.rotation import Rotation, rotate_all
 from nearfar_engine.vectors.core.band import Band
 from nearfar_engine.vectors.methods import Ball, Extremes, Lsh, Ordering, Pivots, Projections
 from nearfar_engine.vectors.query import Query
+from nearfar_engine.vectors.ranking.request import Ranking, Request
+from nearfar_engine.vectors.recommend import recommend
 from nearfar_engine.vectors.search import search
 from nearfar_engine.vectors.segment import Segment
 
@@ -43,6 +55,14 @@ def _vectors() -> None:
         search([segment.build(method)], vectors[:1], query)
     search([Segment.of(vectors)], vectors, Query())
     search([segment.build(Lsh(1.0))], vectors[:1], Query("diverse", 2, "lsh", band=Band(0, 1)))
+
+
+def _recommendations() -> None:
+    """One segment is large enough to be scanned, and the other is scored by brute force."""
+    vectors = np.random.default_rng(0).standard_normal((8192, 2), np.float32)
+    segments = [Segment.of(vectors).build(), Segment.of(vectors[:1])]
+    ranking = Ranking(k=1, spacing=0.1, diversity=0.5, pool=2)
+    recommend(segments, Request(vectors[:1], ranking, boosts=np.ones(len(vectors) + 1)))
 
 
 def _joins() -> None:
@@ -74,6 +94,7 @@ def _columns() -> None:
     table = Table.of(np.frombuffer(bytearray(b'{"a":1}'), np.uint8), np.array([0, 7]))
     mask = np.ones(1, np.bool_)
     select(table, Program.of([EXISTS, 1], b'["a"]', 1), np.zeros(0, np.int32), mask)
+    weighted_sums(table, Scalars.of(b'["a"]', 1), np.ones(1), np.zeros(0, np.int32), np.empty(1))
     most_frequent([(table, mask)], b'"a"', 1)
     index = KeyIndex.of(table.text, np.array([0, 7]))
     index.find(Keys.of_list(b"[1]"), mask, 0, np.zeros(1, np.int64))
@@ -82,6 +103,7 @@ def _columns() -> None:
 
 _WORKLOADS = {
     "vector search": _vectors,
+    "recommendations": _recommendations,
     "embeddings": _embeddings,
     "joins": _joins,
     "filters": _filters,

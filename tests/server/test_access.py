@@ -12,7 +12,8 @@ from tests.processes import eventually, local
 
 OPEN = {"/healthz", "/readyz"}
 READING = re.compile(
-    r".*/(furthest|nearest|annulus|batch|profile|get|find|list|count|search|check|embed|evaluate)"
+    r".*/(furthest|nearest|annulus|recommend|batch|profile|get|find|list|count|search|check|embed"
+    r"|evaluate)"
 )
 
 

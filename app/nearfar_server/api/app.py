@@ -22,6 +22,7 @@ from nearfar_server.api import (
     jobs,
     joins,
     neighbours,
+    recommend,
     sets,
 )
 from nearfar_server.api.access import PUBLIC, Access
@@ -36,6 +37,7 @@ from nearfar_server.errors import NotFoundError, WrongMethodError, quoted
 # Routes are tried in order, so queries come first.
 _MODULES = (
     neighbours,
+    recommend,
     annulus,
     filters,
     sets,

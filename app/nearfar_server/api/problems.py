@@ -22,6 +22,8 @@ SHORTCUT = Tag("|shortcut")
 """Marks a member of a union that is only a quicker way to accept what a later one accepts."""
 
 _MOST_FIELDS = 3
+_LISTS_OF_OBJECTS = ("$and", "$or", "queries", "like", "unlike")
+"""A position in one of these is part of an error's path, as in `queries[3].k`."""
 
 
 class Problem(BaseModel):
@@ -67,7 +69,7 @@ def _explain_field(findings: list[ErrorDetails]) -> str:
     for step in path:
         if isinstance(step, str):
             steps.append(quoted_name(step))
-        elif steps[-1:] in (["$and"], ["$or"]):
+        elif steps and steps[-1] in _LISTS_OF_OBJECTS:
             steps[-1] += f"[{step}]"
         else:
             numbers.append(step)
@@ -81,7 +83,7 @@ def path_of(finding: ErrorDetails) -> tuple[int | str, ...]:
 
 
 def _reason(finding: ErrorDetails) -> str:
-    is_in_where = finding["loc"][:1] == ("where",)
+    is_in_where = "where" in finding["loc"][:-1]
     match finding["type"]:
         case "extra_forbidden" if is_in_where:
             return (

@@ -128,10 +128,14 @@ async def answer(catalog: Catalog, name: str, body: Options, query: Query) -> Js
 
     def work(check: Check) -> Json:
         results = search.results(query, body.with_attributes, check)
-        micros = (time.perf_counter_ns() - start) // 1000
-        for result in results:
-            result["took_ms"] = micros // len(results) / 1000
-        reply = {"results": results, "took_ms": micros / 1000} if body.is_batch else results[0]
-        return Json(reply | search.warnings())
+        return Json(timed(results, start, body.is_batch) | search.warnings())
 
     return await run_query(search.pool, index, search.cost(query, body.with_attributes), work)
+
+
+def timed(results: list[dict[str, Any]], start_ns: int, is_batch: bool) -> dict[str, Any]:
+    """The reply, with the time since the start. A batch's results each get an equal share."""
+    micros = (time.perf_counter_ns() - start_ns) // 1000
+    for result in results:
+        result["took_ms"] = micros // len(results) / 1000
+    return {"results": results, "took_ms": micros / 1000} if is_batch else results[0]

@@ -87,6 +87,14 @@ class StoredSet(Schema):
     id: Id = Field(examples=[7])
     """The set. If it is not held, the list is empty."""
 
+    def tokens(self, context: Context, field: str) -> bytes:
+        """As a JSON list."""
+        try:
+            sets: SetCollection = context.find(SetCollection, self.sets)
+        except NotFoundError as error:
+            raise NotFoundError(f"{field}.sets: {error}") from None
+        return sets.tokens_as_json(self.id)
+
 
 _Ids: Any = mostly_uniform(Id)
 IdsOrSet = Annotated[_Ids, CHOICE] | Annotated[StoredSet, CHOICE]
@@ -101,20 +109,14 @@ class Restrictions(Conditional):
     def selection(self, resource: Resource[Any]) -> Selection:
         context = resource.context
         exclude, only = (
-            _listed(context, self.exclude, "exclude"),
-            _listed(context, self.only, "only"),
+            listed(context, self.exclude, "exclude"),
+            listed(context, self.only, "only"),
         )
         return Selection(context.settings, self.where, exclude, only)
 
 
-def _listed(context: Context, ids: list[Id] | StoredSet | None, field: str) -> IdList | None:
-    if ids is None or isinstance(ids, list):
-        return ids
-    try:
-        sets: SetCollection = context.find(SetCollection, ids.sets)
-    except NotFoundError as error:
-        raise NotFoundError(f"{field}.sets: {error}") from None
-    return sets.tokens_as_json(ids.id)
+def listed(context: Context, ids: list[Id] | StoredSet | None, field: str) -> IdList | None:
+    return ids if ids is None or isinstance(ids, list) else ids.tokens(context, field)
 
 
 class HitOptions(Schema):

@@ -4,13 +4,14 @@ from typing import Annotated
 
 import typer
 
-from nearfar_server.cli import backups, embedding, importing, joining, queries, server
+from nearfar_server.cli import backups, embedding, importing, joining, queries, recommending, server
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 app.command()(server.serve)
 app.command()(server.demo)
 app.command("list")(queries.list_all)
 app.command("import")(importing.import_file)
+app.command()(recommending.recommend)
 app.command()(queries.furthest)
 app.command()(queries.annulus)
 app.command()(queries.nearest)

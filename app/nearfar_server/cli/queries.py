@@ -1,7 +1,7 @@
 """The commands that ask a server something."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Annotated, Any, Literal
 
 import typer
@@ -95,29 +95,43 @@ def annulus(
 def _search(route: str, name: str, url: str, as_json: bool, item: str | None, **query: Any) -> None:
     if (item is None) == (query["vector"] is None):
         fail("give either --id or --vector", MISUSED)
-    try:
-        if item is None:
-            values = query["vector"].strip("[] ").replace(",", " ").split()
-            query["vector"] = list(map(float, values))
-    except ValueError:
-        fail("--vector: expected numbers, as in 0.1,0.2,0.3", MISUSED)
-    try:
-        query["where"] = json.loads(query["where"] or "null")
-    except ValueError as error:
-        fail(f'--where: expected JSON, as in \'{{"genre": "Comedy"}}\' ({error})', MISUSED)
+    query["where"] = parse_where(query["where"])
+    if item is None:
+        query["vector"] = parse_vector(query["vector"])
     with connected(url) as client:
         result = getattr(client.index(name), route)(id=item, with_attributes=True, **query)
     if as_json:
         print_json(result)
-        return
+    else:
+        print_hits(result, {">Distance": "distance"})
+
+
+def parse_vector(text: str) -> list[float]:
+    try:
+        return list(map(float, text.strip("[] ").replace(",", " ").split()))
+    except ValueError:
+        fail("--vector: expected numbers, as in 0.1,0.2,0.3", MISUSED)
+
+
+def parse_where(text: str | None) -> Any:
+    try:
+        return json.loads(text or "null")
+    except ValueError as error:
+        fail(f'--where: expected JSON, as in \'{{"genre": "Comedy"}}\' ({error})', MISUSED)
+
+
+def print_hits(result: Any, columns: dict[str, str], remark: str = "") -> None:
+    """`columns` has the heading of each field that goes between a hit's id and its attributes."""
+
+    def cells(hit: Any) -> Iterator[object]:
+        for value in (getattr(hit, field) for field in columns.values()):
+            yield f"{value:.6g}" if isinstance(value, float) else value
+        yield from (hit.attributes.get(key, "") for key in names)
+
     names = list({key: None for hit in result.hits for key in hit.attributes})[:_MOST_ATTRIBUTES]
-    rows = [
-        (hit.id, f"{hit.distance:.6g}", *(hit.attributes.get(key, "") for key in names))
-        for hit in result.hits
-    ]
     verdict = "exact" if result.exact else "approximate"
-    note = f"{len(rows)} found, {verdict}, in {result.took_ms:.2f} ms."
-    print_table(("Id", ">Distance", *names), rows, note)
+    note = f"{len(result.hits)} found, {verdict}, in {result.took_ms:.2f} ms.{remark}"
+    print_table(("Id", *columns, *names), [(hit.id, *cells(hit)) for hit in result.hits], note)
 
 
 def check(

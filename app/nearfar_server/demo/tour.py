@@ -20,6 +20,7 @@ _SETS = "demo-docstrings"
 _FILTER, _HASH_BITS, _RADIUS = "demo-seen", 128, 16
 _DIM = 128
 _SUBJECT = "shutil.copyfile"
+_USED = [_SUBJECT, "json.dumps", "statistics.median"]
 _LEAST_FUNCTIONS = 500
 
 
@@ -37,6 +38,7 @@ def tour(url: str, api_key: str | None, keeps_serving: bool) -> None:
         )
         _neighbours(guide, index)
         _annulus(guide, index)
+        _recommend(guide, index)
         _join(guide, client, functions)
         _filter(guide, client, functions)
         _embedding(guide, client, index)
@@ -76,6 +78,24 @@ def _annulus(guide: "_Guide", index: Index) -> None:
     title = f"Annulus: related, but not more of the same (ranks 10 to 100 lie at {low} to {high})"
     guide.search(title, index, "annulus", query)
     guide.search("The same band, spread out", index, "annulus", query | {"order": "diverse"})
+
+
+def _recommend(guide: "_Guide", index: Index) -> None:
+    query: dict[str, Any] = {
+        "like": _USED,
+        "combine": "any",
+        "avoid": {"ids": _USED, "within": 0.1},
+        "caps": {"module": 1},
+        "spacing": 0.3,
+        "k": 4,
+    }
+    result = index.recommend(**query)
+    rows = [
+        (f"{hit.distance:.3f}", f"{hit.id}", f"because of {hit.because}") for hit in result.hits
+    ]
+    title = "Recommend: like any of three functions, but no near copy, and one a module"
+    note = f"Exact, in {result.took_ms:.2f} ms."
+    guide.step(title, rows, note, f"/v1/indexes/{index.name}/recommend", query)
 
 
 def _join(guide: "_Guide", client: Client, functions: list[Function]) -> None:

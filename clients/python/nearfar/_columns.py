@@ -72,15 +72,15 @@ def tokens_of(values: Any, name: str) -> list[Id]:
     return ids_of(values, name)
 
 
-def sets_of(values: Any) -> list[list[Id]]:
+def sets_of(values: Any, name: str = "sets") -> list[list[Id]]:
     """The tokens of a sparse matrix's row are the numbers of its columns that are not zero."""
     if hasattr(values, "tocsr"):
         return _sparse_rows(values)
     is_matrix = isinstance(values, np.ndarray) and values.ndim == 2
-    rows = list(np.asarray(values)) if is_matrix else listed(values, "sets")
+    rows = list(np.asarray(values)) if is_matrix else listed(values, name)
     if _is_indicator_matrix(rows) or (is_matrix and values.dtype.kind == "f"):
-        raise _dense_row_error("sets")
-    return [ids_of(row, f"sets: row {at}", ", column") for at, row in enumerate(rows)]
+        raise _dense_row_error(name)
+    return [ids_of(row, f"{name}: row {at}", ", column") for at, row in enumerate(rows)]
 
 
 def _is_indicator_matrix(rows: list[Any]) -> bool:

@@ -7,12 +7,21 @@ import numpy as np
 
 from nearfar._columns import id_of, ids_of
 from nearfar._encoding import Id, Ids, given
+from nearfar._errors import InvalidRequestError
 from nearfar._importing import Importer
 from nearfar._items import Attributes, ItemRows, ItemsHandle, Keys
 from nearfar._jobs import Job
-from nearfar._matrices import Rows, Vectors, single
+from nearfar._matrices import Rows, Sparse, Vectors, single
 from nearfar._operations import Mode, Steps, operation
 from nearfar._progress import Progress
+from nearfar._recommendations import Recommendation, Recommendations, recommendation_of
+from nearfar._recommending import (
+    Examples,
+    RecommendOptions,
+    batch_queries,
+    exclude_seen,
+    recommend_fields,
+)
 from nearfar._results import (
     IndexInfo,
     Items,
@@ -183,6 +192,49 @@ class Index(ItemsHandle[Mode], Importer[Mode]):
     ) -> Steps[list[Result]]:
         """`annulus` for each of many vectors or ids, with one band for all."""
         return self._batch("annulus", vectors, ids, options)
+
+    @operation
+    def recommend(
+        self,
+        like: Examples | None = None,
+        *,
+        vector: Vectors | None = None,
+        **options: Unpack[RecommendOptions],
+    ) -> Steps[Recommendation]:
+        """The best items for some examples, or for one user's `vector`, under all the options."""
+        if (like is None) == (vector is None):
+            raise InvalidRequestError("give exactly one of `like` and `vector`")
+        fields = recommend_fields({**options, "like": like})
+        fields |= {} if vector is None else {"like": [single(vector)]}
+        return recommendation_of((yield from self._post("recommend", fields)))
+
+    @operation
+    def recommend_batch(
+        self,
+        queries: Vectors | Iterable[Mapping[str, Any]],
+        *,
+        seen: Sparse | Iterable[Ids] | None = None,
+        item_ids: Ids | None = None,
+        batch_size: int = 1000,
+        **defaults: Unpack[RecommendOptions],
+    ) -> Steps[Recommendations]:
+        """`recommend` for each row of a matrix of users, or for each mapping of fields.
+
+        `seen` has a row of items to exclude for each query. A sparse matrix's column numbers are
+        the ids, unless `item_ids` names them. A query's own field replaces that of `defaults`.
+        """
+        exclude: Any = defaults.get("exclude")
+        if hasattr(exclude, "tocsr") and exclude.ndim == 2 and exclude.shape[0] > 1:
+            raise InvalidRequestError("exclude: this is for all queries; `seen` has a row for each")
+        own, shared = batch_queries(queries), recommend_fields(defaults)
+        if seen is not None:
+            exclude_seen(own, shared.pop("exclude", None), seen, item_ids)
+
+        def send(run: slice) -> Steps[Any]:
+            return self._post("recommend/batch", {"queries": own[run], "defaults": shared})
+
+        replies = yield from send_chunks(send, chunks(np.zeros(len(own)), batch_size))
+        return Recommendations([result for reply in replies for result in reply["results"]])
 
     @operation
     def profile(

@@ -60,6 +60,13 @@ class Rows:
         data = orjson.Fragment(b'"%b"' % b64encode(values.data))
         return {self._name: {"dtype": values.dtype.name, "shape": values.shape, "data": data}}
 
+    def one_by_one(self) -> list[dict[str, Any]]:
+        """For each row, the field that holds it alone."""
+        self.check(every_row := slice(0, None))
+        if self._sparse is not None:
+            return [{"sparse": entry} for entry in self._entries(every_row)]
+        return [{"vector": row} for row in _narrowed(self._dense).astype(np.float32, copy=False)]
+
     def _entries(self, run: slice) -> list[dict[str, Any]]:
         matrix: Any = self._sparse
         bounds = matrix.indptr[run.start : None if run.stop is None else run.stop + 1].tolist()
@@ -69,16 +76,14 @@ class Rows:
         ]
 
 
-def single(vector: Vectors) -> dict[str, Any]:
+def single(vector: Vectors, name: str = "vector") -> dict[str, Any]:
     """The field of a request that holds one vector."""
     if hasattr(vector, "tocsr"):
-        rows = Rows(vector)
-        rows.check(slice(0, None))
-        if len(entries := rows.fields()["sparse"]) != 1:
-            raise InvalidRequestError(f"vector: expected one row, got {len(entries)}")
-        return {"sparse": entries[0]}
-    values = _narrowed(_numbers(vector, "vector", 1)).astype(np.float32, copy=False)
-    _check_finite(values, "vector", 0)
+        if len(rows := Rows(vector, name).one_by_one()) != 1:
+            raise InvalidRequestError(f"{name}: expected one row, got {len(rows)}")
+        return rows[0]
+    values = _narrowed(_numbers(vector, name, 1)).astype(np.float32, copy=False)
+    _check_finite(values, name, 0)
     return {"vector": values}
 
 

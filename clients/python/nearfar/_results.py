@@ -18,7 +18,7 @@ class Reply:
         return cls(**known | converted)
 
 
-def _records(
+def records_of(
     attributes: Sequence[Mapping[str, Any] | None], **columns: Any
 ) -> list[dict[str, Any]]:
     """Columns that are None are left out. An attribute that has a column's name gets a prefix."""
@@ -30,7 +30,7 @@ def _records(
     ]
 
 
-def _id_array(ids: list[Id]) -> NDArray[Any]:
+def id_array(ids: list[Id]) -> NDArray[Any]:
     """Left to itself, NumPy would turn mixed ids into strings, or large ones into floats."""
     are_signed = all(isinstance(item, int) and item < 2**63 for item in ids)
     return np.array(ids, np.int64 if are_signed else object)
@@ -65,11 +65,13 @@ class Result(Reply):
 
     def arrays(self) -> tuple[NDArray[Any], NDArray[np.float64]]:
         """The ids and the distances."""
-        return _id_array(self.ids), np.array(self.distances, np.float64)
+        return id_array(self.ids), np.array(self.distances, np.float64)
 
     def records(self) -> list[dict[str, Any]]:
         """For a data frame: each hit's `id`, `distance` and attributes."""
-        return _records([hit.attributes for hit in self.hits], id=self.ids, distance=self.distances)
+        return records_of(
+            [hit.attributes for hit in self.hits], id=self.ids, distance=self.distances
+        )
 
 
 def result_of(fields: Mapping[str, Any]) -> Result:
@@ -114,7 +116,7 @@ class Items(Reply):
 
     def records(self) -> list[dict[str, Any]]:
         """For a data frame: each item's `id`, `vector` and attributes."""
-        return _records(self.attributes, id=self.ids, vector=self.vectors)
+        return records_of(self.attributes, id=self.ids, vector=self.vectors)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -132,7 +134,7 @@ class Listing(Reply):
     def records(self) -> list[dict[str, Any]]:
         """For a data frame: each item's `id`, any `vector`, `set` or `text`, and attributes."""
         contents = {"vector": self.vectors, "set": self.sets, "text": self.texts}
-        return _records(self.attributes, id=self.ids, **contents)
+        return records_of(self.attributes, id=self.ids, **contents)
 
 
 @dataclass(frozen=True, slots=True)
@@ -190,7 +192,7 @@ class SetItems(Reply):
 
     def records(self) -> list[dict[str, Any]]:
         """For a data frame: each item's `id`, `set`, `text` and attributes."""
-        return _records(self.attributes, id=self.ids, set=self.sets, text=self.texts)
+        return records_of(self.attributes, id=self.ids, set=self.sets, text=self.texts)
 
 
 @dataclass(frozen=True, slots=True)
@@ -208,12 +210,12 @@ class Matches:
     def arrays(self) -> tuple[NDArray[Any], NDArray[np.float64]]:
         """The ids and the similarities."""
         similarities = np.array([hit.similarity for hit in self.hits], np.float64)
-        return _id_array([hit.id for hit in self.hits]), similarities
+        return id_array([hit.id for hit in self.hits]), similarities
 
     def records(self) -> list[dict[str, Any]]:
         """For a data frame: each hit's `id`, `similarity` and attributes."""
         ids, similarities = [hit.id for hit in self.hits], [hit.similarity for hit in self.hits]
-        return _records([hit.attributes for hit in self.hits], id=ids, similarity=similarities)
+        return records_of([hit.attributes for hit in self.hits], id=ids, similarity=similarities)
 
 
 @dataclass(frozen=True, slots=True)

@@ -28,12 +28,15 @@ def request_fields(options: Mapping[str, Any]) -> dict[str, Any]:
     fields = given(**options)
     check_finite(fields, "")
     for name in fields.keys() & {"exclude", "only"}:
-        ids = fields[name]
-        is_stored_set = isinstance(ids, Mapping) and "id" in ids
-        fields[name] = {**ids, "id": id_of(ids["id"])} if is_stored_set else ids_of(ids, name)
+        fields[name] = ids_or_set(fields[name], name)
     if not isinstance(fields.get("with_attributes", True), bool | str | np.bool_):
         fields["with_attributes"] = listed(fields["with_attributes"], "with_attributes")
     return fields
+
+
+def ids_or_set(ids: Any, name: str) -> Any:
+    is_stored_set = isinstance(ids, Mapping) and "id" in ids
+    return {**ids, "id": id_of(ids["id"])} if is_stored_set else ids_of(ids, name)
 
 
 def raise_warnings(reply: Any) -> None:

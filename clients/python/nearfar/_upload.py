@@ -15,7 +15,7 @@ from nearfar._progress import Progress, reporter
 _CHUNK_BYTES = 4 << 20
 _ROW_OVERHEAD = 128
 _TOO_LARGE = 413
-_ROW = re.compile(r"^([\w.]+: row )(\d+)")
+_ROW = re.compile(r"^([\w.]+: row |queries\[)(\d+)")
 
 
 def chunks(sizes: NDArray[Any], batch_size: int | None = None) -> list[slice]:

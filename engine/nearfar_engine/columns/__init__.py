@@ -12,6 +12,7 @@ The kernels do not check that.
 from nearfar_engine.columns.counting import most_frequent
 from nearfar_engine.columns.dictionary import BOUNDS
 from nearfar_engine.columns.keys import KeyIndex, Keys
+from nearfar_engine.columns.numbers import weighted_sums
 from nearfar_engine.columns.program import (
     ALL_OF,
     AND,
@@ -27,6 +28,7 @@ from nearfar_engine.columns.program import (
 )
 from nearfar_engine.columns.spans import copy_spans
 from nearfar_engine.columns.table import Table
+from nearfar_engine.columns.values import Scalars
 
 __all__ = [
     "ALL_OF",
@@ -42,8 +44,10 @@ __all__ = [
     "KeyIndex",
     "Keys",
     "Program",
+    "Scalars",
     "Table",
     "copy_spans",
     "most_frequent",
     "select",
+    "weighted_sums",
 ]

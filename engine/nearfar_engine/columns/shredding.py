@@ -24,7 +24,7 @@ from nearfar_engine.columns.json_text import (
 )
 from nearfar_engine.columns.values import (
     EMPTY_LIST,
-    NULL,
+    STRING,
     VALUE,
     compare,
     is_empty_list,
@@ -106,8 +106,9 @@ def _shred(
             elif byte_at(text, start) == OPEN_LIST:
                 depth += 1
                 paths[depth], is_list[depth] = path, True
-                # A list is an entry itself if it is empty, or starts with null: `[null]` exists.
-                if kind != EMPTY_LIST and kind_at(text, at) != NULL:
+                # A list is an entry itself, so that `[null]` exists and `[5]` is not the number 5.
+                # One that starts with a string needs none, and its column may then stay dense.
+                if kind_at(text, at) == STRING:
                     continue
             distinct.paths[known], distinct.hashes[known] = path, hash_in_column(path, digest)
             number = _interned(text, slots, distinct, known)

@@ -10,13 +10,16 @@ There is no `nprobe`: every cell is either scanned, or ruled out by a bound. The
 4. `exact/scan.py` bounds a cell's rows by their 6-bit codes. For a `recall` below 1,
    `approximate/scan.py` does so by 1-bit RaBitQ codes, wherever that is cheaper.
 5. `exact/candidates.py` re-ranks the rows that are left by their true distance, into the heap.
-6. `search.py` sorts the hits, or has `ranking/` choose among them.
+6. `search.py` sorts the hits, or has `ranking/diversity.py` choose among them.
+
+`recommend.py` builds on this, and describes the path of a recommendation.
 
 `nearfar_engine` exports the public names. Those below are what the server needs besides.
 """
 
 from nearfar_engine.vectors.core.checks import MAX_DIM, as_matrix, check_finite
 from nearfar_engine.vectors.core.metrics import Metric
+from nearfar_engine.vectors.core.rows import take_rows
 from nearfar_engine.vectors.index import IvfIndex
 from nearfar_engine.vectors.methods import METHODS, Method, check_method
 from nearfar_engine.vectors.profile import distance_profile
@@ -38,5 +41,6 @@ __all__ = [
     "check_finite",
     "check_method",
     "distance_profile",
+    "take_rows",
     "with_masks",
 ]

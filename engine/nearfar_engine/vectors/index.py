@@ -66,7 +66,7 @@ class IvfIndex(NamedTuple):
         self, vectors: Floats, rows: Longs, k: int, params: SearchParams, task: Task
     ) -> TopK:
         """The sorted hits of some of the segment's own rows, each leaving itself out."""
-        topk = new_topk(vectors[rows], k, skip=rows)
+        topk = new_topk(vectors[rows], k, np.array(rows, np.int64))
         view = SegmentView(self.partition.transform.metric, vectors, NO_MASK, 0)
         groups = [topk.part(some) for some in slices(len(rows), 64)]
         task.map(lambda group: self.search(group, params, view, 1, len(vectors)), groups)

@@ -9,19 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nearfar_engine.arrays import Floats, Longs, Mask
+from nearfar_engine.arrays import Mask
 from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.kernels.jit import bare_kernel, trusting
 from nearfar_engine.kernels.pool import Pool
 from nearfar_engine.vectors.core.checks import as_matrix
 from nearfar_engine.vectors.core.metrics import METRICS
-from nearfar_engine.vectors.core.topk import TopK, merged, new_topk, sort_hits
+from nearfar_engine.vectors.core.topk import NO_ROWS, TopK, merged, new_topk, sort_hits
 from nearfar_engine.vectors.methods import check_method
 from nearfar_engine.vectors.query import SCANS, Hits, Query
 from nearfar_engine.vectors.ranking.diversity import diversify
 from nearfar_engine.vectors.segment import Segment
 
-_GROUP = 256
+SWEEP_GROUP = 256
 """Queries that sweep together in a scan. Their state should stay in a core's own cache."""
 
 Masks = Sequence[Mask | None]
@@ -84,25 +84,25 @@ def search(
     if query.method not in SCANS:
         check_method(query.method, metric, query.kind)
     matrix = as_matrix(queries, metric, "queries", dim)
-    skipped = None if skip is None else np.asarray(skip, np.int64)
+    skipped = NO_ROWS if skip is None else np.full(len(matrix), skip, np.int64)
     total = parts[-1].offset + len(segments[-1].vectors)
     topk = new_topk(matrix, min(query.collected, total) or 1, skipped)
-    group = _GROUP if query.method in SCANS else 8 * _GROUP
+    group = SWEEP_GROUP if query.method in SCANS else 8 * SWEEP_GROUP
     if len(matrix) <= (1 if pool else group):
-        return _answer(parts, visit, query, topk)
+        return answer(parts, visit, query, topk)
 
     def answer_group(some: slice) -> Hits:
         check()
-        return _answer(parts, visit, query, topk.part(some))
+        return answer(parts, visit, query, topk.part(some))
 
-    groups = _groups(len(matrix), group, pool.threads if pool else 1)
+    groups = split_batch(len(matrix), group, pool.threads if pool else 1)
     answers = (pool.spread if pool else map)(answer_group, groups)
     return Hits(*map(np.concatenate, zip(*answers, strict=True)))
 
 
-def _groups(count: int, most: int, threads: int) -> Iterator[slice]:
+def split_batch(count: int, most: int, threads: int) -> Iterator[slice]:
     """Split a batch into groups that shrink towards the end, to balance the threads."""
-    done, least = 0, min(most // 4, -(-count // threads))
+    done, least = 0, min(-(-most // 4), -(-count // threads))
     while done < count:
         size = min(max((count - done) // (2 * threads - 1), least), most)
         yield slice(done, done := done + size)
@@ -114,41 +114,38 @@ def _search_segments(parts: Sequence[MaskedSegment], query: Query, topk: TopK) -
     return topk
 
 
-def _search_with_own_heaps(
-    query: Query, queries: Floats, k: int, skip: Longs, parts: Sequence[MaskedSegment]
-) -> list[TopK]:
+def _search_with_own_heaps(query: Query, topk: TopK, parts: Sequence[MaskedSegment]) -> list[TopK]:
     """An approximate answer depends on the heap's threshold, so each segment then gets a heap of
     its own. No answer depends on which segments are held together."""
     is_exact = query.method in SCANS and query.recall == 1 and query.order != "any"
     groups = [parts] if is_exact else [[part] for part in parts]
-    return [_search_segments(some, query, new_topk(np.array(queries), k, skip)) for some in groups]
+    return [_search_segments(some, query, topk.restarted()) for some in groups]
 
 
-def _answer(
+def answer(
     parts: Sequence[MaskedSegment], visit: MapSegments | None, query: Query, topk: TopK
 ) -> Hits:
+    """Search with new heaps, on this thread."""
     if visit is None:
         _search_segments(parts, query, topk)
     else:
-        asked = query, topk.queries, topk.keys.shape[1], topk.states["skip"].copy()
-        topk = merged(
-            [topk, *chain.from_iterable(visit(partial(_search_with_own_heaps, *asked), parts))]
-        )
+        found = visit(partial(_search_with_own_heaps, query, topk), parts)
+        topk = merged([topk, *chain.from_iterable(found)])
     sign = query.params.sign
     if query.order == "diverse":
         metric = METRICS.index(parts[0].segment.metric)
         vectors = [part.segment.vectors for part in parts]
         topk, sign = diversify(topk, query.k, metric, vectors), 0.0
-    queries, keys, rows, states = topk
+    _, keys, rows, states, _ = topk
     hits = Hits(
         rows, keys, states["count"], states["examined"], states["exact"], states["missed_bound"]
     )
     if _finalise_hits(topk, sign, query.kind == "furthest"):
         short = states["short"]
-        again = new_topk(queries[short], keys.shape[1], states["skip"][short])
+        again = topk.part(np.flatnonzero(short)).restarted()
         again.states["examined"] = hits.examined[short]
         exact = replace(query, method="exact", candidates=None)
-        for column, better in zip(hits, _answer(parts, visit, exact, again), strict=True):
+        for column, better in zip(hits, answer(parts, visit, exact, again), strict=True):
             column[short] = better
     return hits
 

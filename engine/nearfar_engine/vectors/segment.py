@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nearfar_engine.arrays import CACHE_LINE, Array, Floats, Mask, size_of
+from nearfar_engine.arrays import CACHE_LINE, Floats, Ints, Longs, Mask, size_of
 from nearfar_engine.kernels.jit import bare_kernel, trusting
 from nearfar_engine.task import Task, slices
 from nearfar_engine.vectors.core.checks import as_matrix
@@ -19,6 +19,7 @@ from nearfar_engine.vectors.core.topk import (
     SearchParams,
     SegmentView,
     TopK,
+    is_skipped,
     mark_approximate,
 )
 from nearfar_engine.vectors.index import IvfIndex, build_index
@@ -87,7 +88,9 @@ class Segment:
         mask = NO_MASK if allowed is None else allowed
         view = SegmentView(METRICS.index(self.metric), self.vectors, mask, offset)
         proposer = None if query.method in SCANS else self.proposers.get(query.method)
-        count = len(self.vectors) if allowed is None else _count(allowed, roughly=not proposer)
+        count = (
+            len(self.vectors) if allowed is None else count_allowed(allowed, roughly=not proposer)
+        )
         if query.band and query.method not in SCANS:
             topk.states["exact"] = False  # With tables or without, it stops at the first k.
         if isinstance(proposer, Tables):
@@ -103,7 +106,7 @@ class Segment:
             brute_force(topk, query.params, view)
 
 
-def _count(allowed: Mask, roughly: bool) -> int:
+def count_allowed(allowed: Mask, roughly: bool) -> int:
     """A scan needs only a rough count, and a sample gives that if many flags in it are set."""
     if roughly and len(allowed) >= _LEAST_SAMPLED:
         runs = allowed[: len(allowed) - len(allowed) % _SAMPLE_STEP].reshape(-1, _SAMPLE_STEP)
@@ -116,7 +119,8 @@ def _finish_abandoned(topk: TopK, params: SearchParams, view: SegmentView) -> No
     abandoned = np.flatnonzero(topk.states["abandoned"])
     topk.states["abandoned"] = False
     brute_force(part := topk.part(abandoned), params, view)
-    topk.keys[abandoned], topk.rows[abandoned], topk.states[abandoned] = part[1:]
+    topk.keys[abandoned], topk.rows[abandoned] = part.keys, part.rows
+    topk.states[abandoned] = part.states
 
 
 @trusting
@@ -140,14 +144,17 @@ def _rerank_proposals(
         return
     lists, sizes = proposer.propose(topk.queries, view.allowed, budget)
     rerank_lists(topk, query.params, view, lists, sizes)
-    if min(sizes.tolist()) <= query.k:
-        skipped = _holds(lists, sizes, topk.states["skip"] - view.offset)
-        topk.states["short"] |= sizes - skipped < query.k
+    _mark_short(topk, lists, sizes, view.offset, int(query.k))
 
 
-def _holds(lists: Array, sizes: Array, rows: Array) -> Mask:
-    """Whether each query's list holds its entry of `rows`."""
-    found: Mask = ((lists == rows[:, None]) & (np.arange(lists.shape[1]) < sizes[:, None])).any(
-        axis=1
-    )
-    return found
+@trusting
+@bare_kernel
+def _mark_short(topk: TopK, lists: Ints, sizes: Longs, offset: int, k: int) -> None:
+    """A query is short if its list has fewer than k rows that it does not leave out."""
+    for query in range(len(topk.queries)):
+        own, usable = min(query, len(lists) - 1), 0
+        for row in lists[own, : sizes[own]]:
+            usable += not is_skipped(topk, query, offset + row)
+            if usable == k:
+                break
+        topk.states[query].short |= usable < k

@@ -34,14 +34,13 @@ class Selection:
     ) -> None:
         self.condition = Condition(where, limits) if where else None
         self._exclude, self._only = exclude or None, only
-        for field, ids in (("exclude", exclude), ("only", only)):
-            if isinstance(ids, list) and len(ids) > limits.max_list:
-                raise too_long(ids, field, limits)
-        self._is_everything = not (where or exclude) and only is None
+        check_length(exclude, "exclude", limits)
+        check_length(only, "only", limits)
+        self.is_everything = not (where or exclude) and only is None
 
     def cost(self, snapshot: Snapshot[Any]) -> float:
         """About how many bytes `masks` reads."""
-        if self._is_everything:
+        if self.is_everything:
             return 0.0
         values, passes = len(self._exclude or ()) + len(self._only or ()), 1
         if self.condition:
@@ -52,7 +51,7 @@ class Selection:
 
     def masks(self, snapshot: Snapshot[Any]) -> Sequence[Mask | None]:
         """One for each part. None stands for all of its rows."""
-        if self._is_everything:
+        if self.is_everything:
             return [part.alive for part in snapshot.parts]
         return self._flags(snapshot)[1]
 
@@ -74,9 +73,9 @@ class Selection:
             if part.alive is not None:
                 own &= part.alive
         if self._exclude:
-            mask[_rows_of(snapshot, self._exclude)] = False
+            mask[rows_of(snapshot, self._exclude)] = False
         if self._only is not None:
-            passed = mask[rows := _rows_of(snapshot, self._only)]
+            passed = mask[rows := rows_of(snapshot, self._only)]
             mask.fill(False)
             mask[rows] = passed
         return mask, masks
@@ -93,5 +92,12 @@ class Selection:
         return {"warnings": warnings} if warnings else {}
 
 
-def _rows_of(snapshot: Snapshot[Any], ids: IdList) -> Longs:
+def check_length(ids: IdList | None, field: str, limits: Settings) -> None:
+    """A stored set has a limit of its own."""
+    if isinstance(ids, list) and len(ids) > limits.max_list:
+        raise too_long(ids, field, limits)
+
+
+def rows_of(snapshot: Snapshot[Any], ids: IdList) -> Longs:
+    """The live row of each id, or -1."""
     return snapshot.find(Keys.of_list(ids) if isinstance(ids, bytes) else keys_of(ids))

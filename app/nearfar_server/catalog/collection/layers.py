@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Array, Ints, Mask
-from nearfar_engine.columns import Program, Table, select
+from nearfar_engine.arrays import Array, Doubles, Ints, Mask
+from nearfar_engine.columns import Program, Scalars, Table, select, weighted_sums
 from nearfar_server.catalog.collection.columns import Ragged, take_from
 
 ALL_ROWS: Ints = np.zeros(0, np.int32)
@@ -84,6 +84,11 @@ class AttributeLayers:
         """Write for each row whether it passes. Later layers overwrite the earlier answers."""
         for layer, table in zip(self.layers, self.tables, strict=True):
             select(table, program, layer.rows, mask)
+
+    def weighted_sums(self, names: Scalars, weights: Doubles, sums: Doubles) -> None:
+        """Write each row's Σ weight · number, with later layers overwriting as in `select`."""
+        for layer, table in zip(self.layers, self.tables, strict=True):
+            weighted_sums(table, names, weights, layer.rows, sums)
 
     def split(self, mask: Mask) -> Iterator[tuple[Table, Mask]]:
         """Each layer's table, with flags for those rows of `mask` that no later layer hides."""

@@ -10,8 +10,16 @@ import orjson
 from pydantic import Field, create_model, field_serializer
 
 from nearfar_engine import Segment, SparseRows, Task
-from nearfar_engine.arrays import Array, Floats, restore
-from nearfar_engine.vectors import METHODS, STRUCTURE_VERSION, IvfIndex, Method, Metric, as_matrix
+from nearfar_engine.arrays import Array, Floats, Longs, restore
+from nearfar_engine.vectors import (
+    METHODS,
+    STRUCTURE_VERSION,
+    IvfIndex,
+    Method,
+    Metric,
+    as_matrix,
+    take_rows,
+)
 from nearfar_server.catalog.attributes.encoding import Attributes, encode_attributes
 from nearfar_server.catalog.collection.base import Collection
 from nearfar_server.catalog.collection.columns import Columns
@@ -142,7 +150,8 @@ class Index(Collection[IndexConfig, IndexBody]):
             embedder: Embedder = self.context.find(Embedder, self.needs)
             return embedder.embed(vectors, name)
         if isinstance(vectors, SparseRows):
-            raise InvalidError("sparse: only an index with an `embedder` takes sparse vectors")
+            field = name if name.endswith("sparse") else "sparse"
+            raise InvalidError(f"{field}: only an index with an `embedder` takes sparse vectors")
         return vectors
 
     def sample(self, most: int) -> Floats:
@@ -198,14 +207,17 @@ class Index(Collection[IndexConfig, IndexBody]):
         return Columns.of(columns)  # type: ignore[arg-type]
 
     def contents(self, snapshot: Snapshot[IndexBody], rows: Sequence[int]) -> dict[str, Any]:
-        self.context.reserve_reply(len(rows) * self.dim * _BYTES_A_VALUE)
+        self.reserve_vectors(len(rows), "the reply")
         return {"vectors": self.vectors_at(snapshot, rows)}
 
-    def vectors_at(self, snapshot: Snapshot[IndexBody], rows: Sequence[int]) -> Floats:
-        vectors = np.empty((len(rows), self.dim), np.float32)
-        for place, (part, row) in enumerate(map(snapshot.locate, rows)):
-            vectors[place] = part.body.segment.vectors[row]
-        return vectors
+    def vectors_at(self, snapshot: Snapshot[IndexBody], rows: Sequence[int] | Longs) -> Floats:
+        if len(rows) == 0:
+            return np.zeros((0, self.dim), np.float32)
+        return take_rows([body.segment.vectors for body in snapshot.bodies], np.asarray(rows))
+
+    def reserve_vectors(self, count: int, what: str) -> None:
+        """For a request that gathers so many vectors, and makes a few copies of them."""
+        self.context.reserve_temporary(count * self.dim * _BYTES_A_VALUE, what)
 
     def as_held(self, vectors: Array, name: str = "vectors") -> Floats:
         """Check vectors that have been admitted."""

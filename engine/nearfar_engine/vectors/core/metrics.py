@@ -5,7 +5,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from nearfar_engine.arrays import Doubles, Floats
+from nearfar_engine.arrays import Doubles, Floats, Longs
 from nearfar_engine.kernels.jit import helper, kernel
 from nearfar_engine.kernels.lanes import (
     LANES,
@@ -64,7 +64,9 @@ def distance(metric: int, queries: Floats, query: int, vectors: Floats, row: int
     if metric == EUCLIDEAN:
         return math.sqrt(result)
     if metric == COSINE:
-        return min(max(1 - result / math.sqrt(left_square * right_square), 0.0), 2.0)
+        # A zero vector, which a `dot` index may hold, has the cosine 0 with every vector.
+        lengths = math.sqrt(left_square * right_square) or 1.0
+        return min(max(1 - result / lengths, 0.0), 2.0)
     return 0.0 - result if metric == DOT else result
 
 
@@ -96,3 +98,15 @@ def all_distances(metric: int, queries: Floats, vectors: Floats) -> Doubles:
         for row in range(len(vectors)):
             found[query, row] = distance(metric, queries, query, vectors, row)
     return found
+
+
+@kernel
+def closest_examples(metric: int, examples: Floats, vectors: Floats) -> tuple[Longs, Doubles]:
+    """For each row, the first of the examples that are closest to it, and their distance."""
+    closest, least = np.zeros(len(vectors), np.int64), np.full(len(vectors), np.inf)
+    for example in range(len(examples)):
+        for row in range(len(vectors)):
+            found = distance(metric, examples, example, vectors, row)
+            if found < least[row]:
+                closest[row], least[row] = example, found
+    return closest, least

@@ -16,6 +16,7 @@ from nearfar_engine.vectors.core.topk import (
     SegmentView,
     TopK,
     is_done,
+    is_skipped,
     rerank,
     window,
 )
@@ -85,7 +86,7 @@ def _rerank_by_products(
             least, most = _range(view.metric, products[query, at], length, lengths[at], error)
             optimistic_bounds[count], listed[count] = -least if params.sign > 0 else most, row
             count += (least <= high) & (most >= low)
-            examined += view.offset + row != state.skip
+            examined += not is_skipped(topk, query, view.offset + row)
         heapify(optimistic_bounds, listed, count)
         while count and optimistic_bounds[0] >= (-high if params.sign > 0 else low):
             pop(optimistic_bounds, listed, count)

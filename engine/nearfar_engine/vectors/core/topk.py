@@ -6,16 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from nearfar_engine.arrays import Array, Doubles, Floats, Longs, Mask
+from nearfar_engine.kernels.bits import rank_of
 from nearfar_engine.kernels.heaps import heapify, pop, precedes, sink
 from nearfar_engine.kernels.jit import bare_kernel, helper
 from nearfar_engine.vectors.core.metrics import distance
 
 NO_MASK: Mask = np.zeros(0, np.bool_)
+NO_ROWS: Longs = np.zeros(0, np.int64)
 STATE = np.dtype(
     [
         ("count", np.int64),
         ("examined", np.int64),
-        ("skip", np.int64),  # a row that the query leaves out, or -1
+        ("skip_start", np.int64),  # with `skip_end`, the query's run of `TopK.skipped`
+        ("skip_end", np.int64),
         ("missed_bound", np.float64),  # no missed row is further; 0 if none, NaN if unknown
         ("exact", np.bool_),
         ("short", np.bool_),  # a method proposed too few rows
@@ -23,7 +26,7 @@ STATE = np.dtype(
     ],
     align=True,
 )
-_START = np.array([(0, 0, -1, 0, True, False, False)], STATE)
+_START = np.array([(0, 0, 0, 0, 0, True, False, False)], STATE)
 
 BEST, FIRST, SAMPLE = range(3)
 """Which k rows to keep: those with the least sign * distance, the first found, or a sample."""
@@ -60,18 +63,31 @@ class TopK(NamedTuple):
     rows: Longs
     states: Array
     """One `STATE` record a query."""
+    skipped: Longs
+    """The rows that the queries leave out: a sorted run for each."""
 
     def part(self, queries: slice | Longs) -> "TopK":
         """Some of the queries: a view for a slice, and else a copy."""
-        vectors, keys, rows, states = self
-        return TopK(vectors[queries], keys[queries], rows[queries], states[queries])
+        vectors, keys, rows, states, skipped = self
+        return TopK(vectors[queries], keys[queries], rows[queries], states[queries], skipped)
+
+    def restarted(self) -> "TopK":
+        """Empty heaps for the same queries."""
+        topk = new_topk(np.array(self.queries), self.keys.shape[1])
+        for name in ("skip_start", "skip_end"):
+            topk.states[name] = self.states[name]
+        return topk._replace(skipped=np.array(self.skipped))
 
 
-def new_topk(queries: Floats, k: int, skip: Longs | None = None) -> TopK:
+def new_topk(
+    queries: Floats, k: int, skipped: Longs = NO_ROWS, offsets: Longs | None = None
+) -> TopK:
+    """Query i leaves out `skipped[offsets[i]:offsets[i + 1]]`, or with no offsets `skipped[i]`."""
     shape, states = (len(queries), k), _START.repeat(len(queries))
-    if skip is not None:
-        states["skip"] = skip
-    return TopK(queries, np.zeros(shape), np.zeros(shape, np.int64), states)
+    if len(skipped):
+        offsets = np.arange(len(queries) + 1) if offsets is None else offsets
+        states["skip_start"], states["skip_end"] = offsets[:-1], offsets[1:]
+    return TopK(queries, np.zeros(shape), np.zeros(shape, np.int64), states, skipped)
 
 
 def merged(heaps: Sequence[TopK]) -> TopK:
@@ -89,7 +105,7 @@ def merged(heaps: Sequence[TopK]) -> TopK:
     ):
         states[name] = fold([topk.states[name] for topk in heaps], axis=0)
     keys, rows = np.take_along_axis(keys, best, 1), np.take_along_axis(rows, best, 1)
-    return TopK(first.queries, keys, rows, states)
+    return first._replace(keys=keys, rows=rows, states=states)
 
 
 @helper
@@ -134,6 +150,13 @@ def is_wanted(topk: TopK, params: SearchParams, query: int, item: int) -> bool:
 
 
 @helper
+def is_skipped(topk: TopK, query: int, item: int) -> bool:
+    state = topk.states[query]
+    at = rank_of(topk.skipped, state.skip_start, state.skip_end, item)
+    return bool(at < state.skip_end and topk.skipped[at] == item)
+
+
+@helper
 def is_allowed(allowed: Mask, row: int) -> bool:
     return len(allowed) == 0 or allowed[row]
 
@@ -153,14 +176,19 @@ def window(topk: TopK, params: SearchParams, query: int) -> tuple[float, float]:
 def rerank(topk: TopK, params: SearchParams, view: SegmentView, query: int, row: int) -> None:
     """Compute a row's true distance, and keep it if it is among the best. Earlier rows win ties."""
     state, item = topk.states[query], view.offset + row
-    if item == state.skip or not is_wanted(topk, params, query, item):
+    if is_skipped(topk, query, item) or not is_wanted(topk, params, query, item):
         return
     state.examined += 1
     found = distance(view.metric, topk.queries, query, view.vectors, row)
     if not params.low <= found <= params.high:
         return
     key = _sample_key(item) if params.keep == SAMPLE else params.sign * found
-    keys, rows = topk.keys[query], topk.rows[query]
+    keep_if_best(topk, query, key, item)
+
+
+@helper
+def keep_if_best(topk: TopK, query: int, key: float, item: int) -> None:
+    state, keys, rows = topk.states[query], topk.keys[query], topk.rows[query]
     if state.count < len(keys):
         keys[state.count], rows[state.count] = key, item
         state.count += 1

@@ -69,11 +69,16 @@ def _rank_cells(context: Context, query: int, order: VisitOrder) -> None:
     if params.keep == BEST:
         low = high = low if params.sign > 0 else high
     for cell in range(len(order.ranked)):
-        base, curvature, slope, _ = cell_bound(context, query, cell)
-        radius = context.partition.cells[cell].typical
-        typical = base + curvature * radius**2
+        typical, spread = typical_score(context, query, cell)
         gap = max(typical - high, low - typical)
-        spread = 2 * _TYPICAL_COSINE * slope * radius
         order.priorities[cell] = spread - (gap if gap < np.inf else params.sign * typical)
         order.ranked[cell] = cell
     heapify(order.priorities, order.ranked, len(order.ranked))
+
+
+@helper
+def typical_score(context: Context, query: int, cell: int) -> tuple[float, float]:
+    """The score of a row of typical radius, and about how much better a good one does."""
+    base, curvature, slope, _ = cell_bound(context, query, cell)
+    radius = context.partition.cells[cell].typical
+    return base + curvature * radius**2, 2 * _TYPICAL_COSINE * slope * radius

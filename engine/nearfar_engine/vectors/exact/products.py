@@ -9,6 +9,7 @@ from nearfar_engine.arrays import Ints, Longs
 from nearfar_engine.kernels.bytewise import add_products, byte_gaps, finish
 from nearfar_engine.kernels.jit import helper
 from nearfar_engine.kernels.lanes import LANES, Lanes, element, load, prefetch, splat, store
+from nearfar_engine.vectors.core.metrics import MANHATTAN
 
 TILE = 4
 """The number of queries that share each load in `shared_products`."""
@@ -86,3 +87,10 @@ def byte_distances(codes: Ints, block: int, point: Ints) -> Lanes:
         b = byte_gaps(load(codes, at + LANES), element(point, word + 1))
         sums += finish(add_products(add_products(zero, a, ones), b, ones))
     return sums
+
+
+@helper
+def block_sums(metric: int, codes: Ints, block: int, weights: Ints) -> Lanes:
+    if metric == MANHATTAN:
+        return byte_distances(codes, block, weights)
+    return byte_products(codes, block, weights)

@@ -27,8 +27,7 @@ from nearfar_engine.vectors.exact.codes import ScalarCodes
 from nearfar_engine.vectors.exact.context import Context, score_window
 from nearfar_engine.vectors.exact.products import (
     TILE,
-    byte_distances,
-    byte_products,
+    block_sums,
     shared_products,
     unpack,
 )
@@ -98,11 +97,7 @@ def _sum_blocks(metric: int, codes: ScalarCodes, blocks: range, weights: Ints, s
     for block in blocks:
         for term in range(4):
             prefetch(codes.terms, (4 * block + term) * LANES)
-        if metric == MANHATTAN:
-            products = byte_distances(codes.words, block, weights)
-        else:
-            products = byte_products(codes.words, block, weights)
-        store(sums, (block - blocks.start) * LANES, products)
+        store(sums, (block - blocks.start) * LANES, block_sums(metric, codes.words, block, weights))
 
 
 @helper

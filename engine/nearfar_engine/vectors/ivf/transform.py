@@ -109,6 +109,14 @@ def score_at(metric: int, distance: float, gain: float, shift: float) -> float:
 
 
 @helper
+def distance_at(metric: int, score: float, gain: float, shift: float) -> float:
+    """The inverse of `score_at`."""
+    if metric in (DOT, COSINE):
+        return score / gain - shift
+    return math.copysign(math.sqrt(abs(score) / gain), score)
+
+
+@helper
 def furthest_possible(transform: Transform, query: Floats) -> float:
     """The furthest that a row can be, by the triangle inequality."""
     if transform.metric == DOT:

@@ -11,6 +11,7 @@ import numpy as np
 from nearfar_engine.arrays import Doubles, Floats, Longs
 from nearfar_engine.kernels.jit import kernel
 from nearfar_engine.vectors.core.metrics import distance
+from nearfar_engine.vectors.core.rows import take_rows
 from nearfar_engine.vectors.core.topk import TopK, new_topk
 from nearfar_engine.vectors.query import pool_size
 
@@ -27,16 +28,9 @@ def diversify(pools: TopK, k: int, metric: int, parts: Sequence[Floats]) -> TopK
         chosen.states["exact"][query] &= len(sample) == size
         rows, count = np.sort(sample), min(k, size)
         picks = np.empty(count, np.int64)
-        _choose(metric, pools.queries, query, _vectors_at(parts, rows), picks, chosen.keys[query])
+        _choose(metric, pools.queries, query, take_rows(parts, rows), picks, chosen.keys[query])
         chosen.rows[query, :count], chosen.states["count"][query] = rows[picks], count
     return chosen
-
-
-def _vectors_at(parts: Sequence[Floats], rows: Longs) -> Floats:
-    starts = np.cumsum([0, *map(len, parts)])
-    owned = np.split(rows, rows.searchsorted(starts[1:-1]))
-    pieces = zip(parts, owned, starts, strict=False)
-    return np.concatenate([vectors[some - start] for vectors, some, start in pieces])
 
 
 @kernel

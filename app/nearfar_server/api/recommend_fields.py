@@ -1,0 +1,190 @@
+"""The fields of a recommendation, and their passage to the catalog."""
+
+import math
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Annotated, Any, Literal
+
+import orjson
+from pydantic import Field, FiniteFloat
+
+from nearfar_engine import Band, Ranking
+from nearfar_server.api.fields import Id, Rows, mostly_uniform
+from nearfar_server.api.matrices import SparseVector, Vector, decode_sparse, decode_vector
+from nearfar_server.api.problems import CHOICE
+from nearfar_server.api.selecting import HitOptions, IdsOrSet, Restrictions, StoredSet, listed
+from nearfar_server.catalog import examples
+from nearfar_server.catalog.recent import Recent
+from nearfar_server.catalog.recommending import Asked, Options
+from nearfar_server.catalog.resource import Schema
+from nearfar_server.catalog.resources.index import Index
+from nearfar_server.errors import InvalidError
+
+_MOST_ATTRIBUTES = 100
+_OPTIONS_KEPT = 32
+_PERSONAL = frozenset({"like", "unlike", "avoid", "exclude"})
+"""The fields in which the queries of a batch may differ and still share their `Options`."""
+
+_ranking = lru_cache(Ranking)
+
+Count = Annotated[int, Field(ge=1, lt=2**31)]
+Distance = Annotated[FiniteFloat, Field(ge=0)]
+
+
+class Example(Schema):
+    """Give `id`, `vector` or `sparse`."""
+
+    id: Id | None = Field(None, examples=[7])
+    """A stored item."""
+    index: str | None = Field(None, examples=["users"])
+    """The index that holds `id`, if it is not the one that is searched."""
+    vector: Vector | None = Field(None, examples=[None])
+    """A vector, as a query would give it."""
+    sparse: SparseVector | None = Field(None, examples=[None])
+    """In place of `vector`, if the index has an embedder."""
+    weight: Annotated[FiniteFloat, Field(gt=0)] | None = Field(None, examples=[2.0])
+    """Its weight in the mean; 1 if left out."""
+
+    def admitted(self, index: Index, field: str) -> examples.Example:
+        if (self.id is None) + (self.vector is None) + (self.sparse is None) != 2:
+            raise InvalidError(f"{field}: give exactly one of `id`, `vector` and `sparse`")
+        if self.id is not None:
+            return examples.Example(self.id, self.index, None, self.weight)
+        if self.index is not None:
+            raise InvalidError(f"{field}: `index` goes with an `id`, and not with a vector")
+        name = f"{field}.sparse" if self.sparse else f"{field}.vector"
+        sent = (
+            decode_sparse([self.sparse], name)
+            if self.sparse
+            else decode_vector(self.vector or [], index.input_dim, name)
+        )
+        vector = index.as_held(index.admit(sent, name), name)
+        return examples.Example(None, None, vector, self.weight)
+
+
+_ExampleList: Any = mostly_uniform(Annotated[Example, CHOICE] | Annotated[Id, CHOICE])
+Examples = Annotated[_ExampleList, CHOICE] | Annotated[StoredSet, CHOICE]
+
+
+class Avoid(Schema):
+    ids: IdsOrSet = Field(examples=[[318, 527]])
+    """Items, such as those that the user has seen. Ids that are not held do no harm."""
+    within: Distance = Field(examples=[0.15])
+    """An item at this distance from one of them, or closer, is left out."""
+
+
+class RecommendFields(Restrictions, HitOptions):
+    """Under `dot`, the distances of `avoid`, `spacing` and `diversity` are cosine distances."""
+
+    like: Examples | None = Field(None, examples=[[1, 2]])
+    """Up to 10,000 examples, each an id or an object. Those of this index are left out."""
+    combine: Literal["mean", "any"] = Field("mean", examples=["mean"])
+    """An item's `distance` is to the weighted mean of the examples, or to the closest of them."""
+    unlike: Examples | None = Field(None, examples=[[3]])
+    """An item that is strictly closer to one of these than to every `like` is left out."""
+    avoid: Avoid | None = Field(None, examples=[{"ids": [318, 527], "within": 0.15}])
+    """Leaves out what is too close to any of some items."""
+    min_distance: FiniteFloat | None = Field(None, examples=[None])
+    """The least `distance` of a hit."""
+    max_distance: FiniteFloat | None = Field(None, examples=[None])
+    """The greatest `distance` of a hit."""
+    order: Literal["nearest", "furthest"] = Field("nearest", examples=["nearest"])
+    """With `any`, `furthest` gives what is least like all of the examples."""
+    boost: Annotated[dict[str, FiniteFloat], Field(max_length=_MOST_ATTRIBUTES)] | None = Field(
+        None, examples=[{"popularity": 0.05}]
+    )
+    """Adds weight × value to the `score`. A value that is absent or no number counts 0."""
+    caps: Annotated[dict[str, Count], Field(max_length=_MOST_ATTRIBUTES)] | None = Field(
+        None, examples=[{"brand": 2}]
+    )
+    """At most this many hits share a value of the attribute. Each value of a list counts."""
+    spacing: Distance | None = Field(None, examples=[0.1])
+    """No two hits lie at this distance from each other, or closer."""
+    diversity: Annotated[float, Field(ge=0, le=1)] | None = Field(None, examples=[None])
+    """Picks by maximal marginal relevance, from 0 (by score alone) to 1 (by distance alone)."""
+    pool: Count | None = Field(None, examples=[None])
+    """How many of the best items `diversity` picks from: by default 100, or 5k if that is more."""
+    k: Count = Field(10, examples=[10])
+    """The number of hits."""
+    offset: Annotated[int, Field(ge=0, lt=2**31)] = Field(0, examples=[0])
+    """How many hits to skip."""
+    recall: Annotated[float, Field(gt=0, le=1)] = Field(1.0, examples=[1.0])
+    """Each true hit is found with at least this probability. 1 means exact."""
+
+    def options(self, index: Index) -> Options:
+        low, high, band = self.min_distance, self.max_distance, None
+        if (low, high) != (None, None):
+            band = Band(-math.inf if low is None else low, math.inf if high is None else high)
+        ranking = _ranking(
+            self.k,
+            self.offset,
+            self.combine,
+            self.order,
+            band,
+            self.spacing,
+            self.diversity,
+            self.pool,
+            self.recall,
+        )
+        selection = self.selection(index)
+        return Options(ranking, selection, self.boost or {}, self.caps or {}, self.with_attributes)
+
+
+class RecommendQuery(RecommendFields):
+    """Under `dot`, the distances of `avoid`, `spacing` and `diversity` are cosine distances."""
+
+    like: Examples = Field(examples=[[1, 2]])
+    """1 to 10,000 examples, each an id or an object. Those of this index are left out."""
+
+    def asked(self, index: Index) -> Asked:
+        if self.like == []:
+            raise InvalidError("like: expected at least one example")
+        return _asked(index, self.options(index), vars(self), None)
+
+
+class RecommendBatch(Schema):
+    queries: Rows[RecommendFields] = Field(examples=[[{"like": [1]}, {"like": [2], "k": 5}]])
+    """A query with no example that can be used gets no hits."""
+    defaults: RecommendFields = Field(
+        default_factory=RecommendFields.model_construct, examples=[{"caps": {"brand": 2}}]
+    )
+    """Each field applies to the queries that do not give that field themselves."""
+
+    def asked(self, index: Index) -> Iterator[Asked]:
+        """A query's own `exclude` stays out of its options, so that it can share their mask."""
+        recent, defaults = Recent[tuple[bytes, bool], Options](_OPTIONS_KEPT), vars(self.defaults)
+
+        def options_with(changes: dict[str, Any], has_exclude: bool) -> Options:
+            changes = changes | {"exclude": None} if has_exclude else changes
+            return self.defaults.model_copy(update=changes).options(index)
+
+        for query in self.queries:
+            own = {name: getattr(query, name) for name in query.model_fields_set}
+            changes = {name: own[name] for name in sorted(own.keys() - _PERSONAL)}
+            key = orjson.dumps(changes, default=vars), "exclude" in own
+            options = recent.get(key, options_with, changes, "exclude" in own)
+            yield _asked(index, options, defaults | own, query.exclude)
+
+
+def _asked(index: Index, options: Options, fields: dict[str, Any], exclude: Any) -> Asked:
+    if fields["like"] is None:
+        raise InvalidError("like: this field is required, in the query or in `defaults`")
+    context, unlike, avoid = index.context, fields["unlike"], fields["avoid"]
+    return Asked(
+        options,
+        _examples(index, fields["like"], "like"),
+        unlike and _examples(index, unlike, "unlike"),
+        avoid and listed(context, avoid.ids, "avoid.ids"),
+        avoid.within if avoid else 0.0,
+        listed(context, exclude, "exclude"),
+    )
+
+
+def _examples(index: Index, given: list[Id | Example] | StoredSet, field: str) -> examples.Examples:
+    if not isinstance(given, list):
+        return given.tokens(index.context, field)
+    examples.check_count(len(given), field)
+    return [
+        one.admitted(index, f"{field}[{position}]") if isinstance(one, Example) else one
+        for position, one in enumerate(given)
+    ]

@@ -1,0 +1,104 @@
+"""The command that asks for a recommendation."""
+
+from collections.abc import Callable
+from typing import Annotated, Any, Literal
+
+import typer
+
+from nearfar_server.cli.output import MISUSED, AsJson, fail, print_json
+from nearfar_server.cli.queries import (
+    Count,
+    Exclude,
+    Name,
+    Recall,
+    Where,
+    parse_vector,
+    parse_where,
+    print_hits,
+)
+from nearfar_server.cli.remote import DEFAULT_URL, Url, connected
+
+
+def _repeated(text: str, metavar: str = "ID") -> Any:
+    return typer.Option(help=f"{text}; may be repeated.", metavar=metavar)
+
+
+def recommend(
+    name: Name,
+    like: Annotated[list[str] | None, _repeated("An item to go by")] = None,
+    like_index: Annotated[
+        str | None, typer.Option(help="The index of the --like ids, such as one of users.")
+    ] = None,
+    vector: Annotated[list[str] | None, _repeated("A vector to go by", "0.1,0.2,…")] = None,
+    combine: Annotated[
+        Literal["mean", "any"], typer.Option(help="Go by the examples' mean, or by the closest.")
+    ] = "mean",
+    unlike: Annotated[list[str] | None, _repeated("Leave out what is closer to this item")] = None,
+    avoid: Annotated[list[str] | None, _repeated("Leave out what is --within of this item")] = None,
+    within: Annotated[float | None, typer.Option(help="The distance for --avoid.")] = None,
+    min_distance: Annotated[float | None, typer.Option(help="The least distance of a hit.")] = None,
+    max_distance: Annotated[float | None, typer.Option(help="The greatest.")] = None,
+    order: Literal["nearest", "furthest"] = "nearest",
+    boost: Annotated[
+        list[str] | None, _repeated("Add weight × value to the score", "ATTRIBUTE=WEIGHT")
+    ] = None,
+    cap: Annotated[list[str] | None, _repeated("At most N hits a value", "ATTRIBUTE=N")] = None,
+    spacing: Annotated[float | None, typer.Option(help="Hits lie further apart than this.")] = None,
+    diversity: Annotated[float | None, typer.Option(help="From 0 to 1: vary the hits.")] = None,
+    pool: Annotated[int | None, typer.Option(help="How many --diversity picks from.")] = None,
+    k: Count = 10,
+    offset: Annotated[int, typer.Option(help="How many hits to skip.")] = 0,
+    where: Where = None,
+    exclude: Exclude = None,
+    only: Annotated[list[str] | None, _repeated("Search just this item")] = None,
+    recall: Recall = 1.0,
+    url: Url = DEFAULT_URL,
+    as_json: AsJson = False,
+) -> None:
+    """Recommend items that are like some examples, under boosts, caps and other rules."""
+    examples: list[Any] = [{"id": item, "index": like_index} for item in like or ()]
+    examples += map(parse_vector, vector or ())
+    if not examples:
+        fail("give an example, with --like or --vector", MISUSED)
+    if bool(avoid) != (within is not None):
+        fail("give --avoid and --within together", MISUSED)
+    options: dict[str, Any] = {
+        "avoid": {"ids": avoid, "within": within} if avoid else None,
+        "boost": _by_attribute(boost, float, "--boost", "popularity=0.05"),
+        "caps": _by_attribute(cap, int, "--cap", "brand=2"),
+        "where": parse_where(where),
+    }
+    with connected(url) as client:
+        result = client.index(name).recommend(
+            examples,
+            combine=combine,
+            unlike=unlike,
+            min_distance=min_distance,
+            max_distance=max_distance,
+            order=order,
+            spacing=spacing,
+            diversity=diversity,
+            pool=pool,
+            k=k,
+            offset=offset,
+            exclude=exclude,
+            only=only,
+            recall=recall,
+            with_attributes=True,
+            **options,
+        )
+    if as_json:
+        print_json(result)
+        return
+    columns = {">Score": "score", ">Distance": "distance"}
+    skipped = f" Not held: {', '.join(map(str, result.missing))}." if result.missing else ""
+    print_hits(result, columns | {"Because": "because"} if combine == "any" else columns, skipped)
+
+
+def _by_attribute(
+    pairs: list[str] | None, number: Callable[[str], float], flag: str, example: str
+) -> dict[str, float]:
+    try:
+        return {name: number(text) for name, text in (one.rsplit("=", 1) for one in pairs or ())}
+    except ValueError:
+        fail(f"{flag}: expected an attribute and a number, as in {example}", MISUSED)

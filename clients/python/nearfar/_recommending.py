@@ -1,0 +1,113 @@
+"""The fields of recommendations, as the API takes them."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal
+
+from nearfar._columns import id_of, ids_of, listed, sets_of
+from nearfar._encoding import Id, Ids, check_finite, given
+from nearfar._errors import InvalidRequestError
+from nearfar._matrices import Rows, Sparse, Vectors, single
+from nearfar._selection import Selection, StoredSet, ids_or_set, request_fields
+
+Examples = Iterable[Id | Mapping[str, Any] | Vectors] | StoredSet
+"""Each is an id, a vector, or a mapping as in the API."""
+
+
+class RecommendOptions(Selection, total=False):
+    combine: Literal["mean", "any"]
+    unlike: Examples | None
+    avoid: Mapping[str, Any] | None
+    min_distance: float | None
+    max_distance: float | None
+    order: Literal["nearest", "furthest"]
+    boost: Mapping[str, float] | None
+    caps: Mapping[str, int] | None
+    spacing: float | None
+    diversity: float | None
+    pool: int | None
+    k: int
+    offset: int
+    recall: float
+    with_attributes: bool | Iterable[str]
+
+
+def recommend_fields(options: Mapping[str, Any]) -> dict[str, Any]:
+    others = given(**options)
+    examples = {name: others.pop(name) for name in ("like", "unlike") if name in others}
+    fields = request_fields(others) | {name: _examples(examples[name], name) for name in examples}
+    if isinstance(avoid := fields.get("avoid"), Mapping) and "ids" in avoid:
+        fields["avoid"] = {**avoid, "ids": ids_or_set(avoid["ids"], "avoid.ids")}
+    return fields
+
+
+def _examples(values: Any, name: str) -> Any:
+    if isinstance(values, Mapping):
+        return ids_or_set(values, name) if "sets" in values else [_example(values, f"{name}[0]")]
+    if hasattr(values, "tocsr"):
+        return ids_of(values, name)
+    if len(getattr(values, "shape", ())) == 2:  # One column holds ids, and more hold vectors.
+        return Rows(values, name).one_by_one() if values.shape[1] > 1 else ids_of(values, name)
+    members = listed(values, name)
+    if any(isinstance(one, Mapping) or _is_vector(one) for one in members):
+        return [_example(one, f"{name}[{at}]") for at, one in enumerate(members)]
+    try:
+        return ids_of(members, name)
+    except InvalidRequestError as error:
+        raise InvalidRequestError(f"{error} (for one vector, write `{name}=[vector]`)") from None
+
+
+def _example(value: Any, name: str) -> Any:
+    if not isinstance(value, Mapping):
+        return single(value, name) if _is_vector(value) else id_of(value, name)
+    example = given(**value)
+    check_finite(example.get("weight"), f"{name}.weight")
+    if "id" in example:
+        example["id"] = id_of(example["id"], f"{name}.id")
+    return example | (single(example.pop("vector"), name) if "vector" in example else {})
+
+
+def _is_vector(value: Any) -> bool:
+    return isinstance(value, list | tuple) or len(getattr(value, "shape", ())) > 0
+
+
+def batch_queries(queries: Vectors | Iterable[Mapping[str, Any]]) -> list[dict[str, Any]]:
+    """From the fields of each query, or from a matrix with one user's vector in each row."""
+    members: Any = (
+        queries if len(getattr(queries, "shape", ())) == 2 else listed(queries, "queries")
+    )
+    if not (isinstance(members, list) and members and isinstance(members[0], Mapping)):
+        return [{"like": [example]} for example in Rows(members, "queries").one_by_one()]
+    return [_query(query, position) for position, query in enumerate(members)]
+
+
+def _query(query: Any, position: int) -> dict[str, Any]:
+    """None is sent as null, which switches a default off."""
+    if not isinstance(query, Mapping):
+        raise InvalidRequestError(f"queries[{position}]: expected a mapping, as the first one is")
+    try:
+        return dict.fromkeys(query) | recommend_fields(query)
+    except InvalidRequestError as error:
+        raise InvalidRequestError(f"queries[{position}].{error}") from None
+
+
+def exclude_seen(
+    queries: Sequence[dict[str, Any]],
+    default: Any,
+    seen: Sparse | Iterable[Ids],
+    item_ids: Ids | None,
+) -> None:
+    """Add each query's row of `seen` to what it excludes, or else to the `default` for that."""
+    rows = sets_of(seen, "seen")
+    if len(rows) != len(queries):
+        raise InvalidRequestError(
+            f"seen: expected {len(queries)} rows, one a query, got {len(rows)}"
+        )
+    if item_ids is not None:
+        ids, width = ids_of(item_ids, "item_ids"), getattr(seen, "shape", [None])[-1]
+        if not hasattr(seen, "tocsr") or len(ids) != width:
+            raise InvalidRequestError("item_ids: expected an id for each column of a sparse `seen`")
+        rows = [[ids[int(column)] for column in row] for row in rows]
+    for query, row in zip(queries, rows, strict=True):
+        if isinstance(others := query.get("exclude", default) or [], Mapping):
+            raise InvalidRequestError("exclude: a stored set cannot be combined with `seen`")
+        query["exclude"] = row + others

@@ -1,0 +1,34 @@
+"""Maximal marginal relevance: picking hits that score well and differ from the earlier ones.
+
+With λ the diversity, and the scores scaled to [0, 1] over the pool, each pick maximises
+
+    (1 − λ) · score + λ · the distance to the closest earlier pick.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from nearfar_engine.arrays import Doubles, Floats
+from nearfar_engine.vectors.core.metrics import all_distances
+from nearfar_engine.vectors.ranking.request import Ranking
+
+
+def pick_by_mmr(
+    scores: Doubles, vectors: Floats, metric: int, ranking: Ranking, take: Callable[[int], bool]
+) -> None:
+    """Offer positions in the pool to `take`, until it has taken enough or none is left.
+
+    The pool is sorted by score, so the better score wins a tie. No offer breaks the spacing.
+    """
+    diversity, span = ranking.diversity or 0.0, scores[0] - scores[-1]
+    relevance = (1 - diversity) * ((scores - scores[-1]) / (span or 1))
+    to_picks, values, picks = np.full(len(scores), np.inf), relevance.copy(), 0
+    # A row that cannot be picked any more has the value −∞.
+    while picks < ranking.wanted and values[best := int(values.argmax())] > -np.inf:
+        relevance[best] = values[best] = -np.inf
+        if take(best):
+            to_picks = np.minimum(to_picks, all_distances(metric, vectors[best, None], vectors)[0])
+            if ranking.spacing is not None:
+                relevance[to_picks <= ranking.spacing] = -np.inf
+            values, picks = relevance + diversity * to_picks, picks + 1

@@ -1,0 +1,76 @@
+"""The rules that leave a row out for its distance to other vectors: avoid, spacing and unlike."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nearfar_engine.arrays import Floats, Longs
+from nearfar_engine.kernels.jit import bare_kernel, helper
+from nearfar_engine.vectors.core.metrics import COSINE, DOT, distance
+
+NO_VECTORS: Floats = np.zeros((0, 0), np.float32)
+
+
+def metric_between_items(metric: int) -> int:
+    """A product is no measure of how alike two items are, so `dot` uses the cosine for that."""
+    return COSINE if metric == DOT else metric
+
+
+class Balls(NamedTuple):
+    """The points that lie within `radius` of one of the centres."""
+
+    metric: int
+    centres: Floats
+    radius: float
+    recent: Longs
+    """One number: the ball that last held a row. It is tried first, as it often holds the next."""
+
+    @classmethod
+    def of(cls, metric: int, centres: Floats = NO_VECTORS, radius: float = 0.0) -> "Balls":
+        return cls(metric_between_items(metric), centres, float(radius), np.zeros(1, np.int64))
+
+
+class DistanceRules(NamedTuple):
+    metric: int
+    avoided: Balls
+    around_hits: Balls
+    like: Floats
+    unlike: Floats
+
+
+NO_RULES = DistanceRules(0, Balls.of(0), Balls.of(0), NO_VECTORS, NO_VECTORS)
+
+
+@helper
+def _is_inside(balls: Balls, vectors: Floats, row: int) -> bool:
+    ball, count = balls.recent[0], len(balls.centres)
+    for _ in range(count):
+        if distance(balls.metric, balls.centres, ball, vectors, row) <= balls.radius:
+            balls.recent[0] = ball
+            return True
+        ball = ball + 1 if ball + 1 < count else 0
+    return False
+
+
+@helper
+def _is_closer_to_unlike(rules: DistanceRules, vectors: Floats, row: int) -> bool:
+    to_unlike = np.inf
+    for example in range(len(rules.unlike)):
+        to_unlike = min(to_unlike, distance(rules.metric, rules.unlike, example, vectors, row))
+    for example in range(len(rules.like)):
+        if distance(rules.metric, rules.like, example, vectors, row) <= to_unlike:
+            return False
+    return True
+
+
+@bare_kernel
+def first_passing(rules: DistanceRules, vectors: Floats, start: int, end: int) -> int:
+    """The first row from `start` on that breaks no rule, or else `end`."""
+    for row in range(start, end):
+        if not (
+            _is_inside(rules.around_hits, vectors, row)
+            or _is_inside(rules.avoided, vectors, row)
+            or (len(rules.unlike) and _is_closer_to_unlike(rules, vectors, row))
+        ):
+            return row
+    return end

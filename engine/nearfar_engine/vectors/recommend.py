@@ -1,0 +1,149 @@
+"""Whole recommendations. The path of one request:
+
+1. `ranking/plan.py` checks it, and averages its examples if it asks for their mean.
+2. `retrieval.py` finds the best rows by score: by the ordinary search, or with boosts or several
+   examples by `ranking/scan.py`. The requests of a batch share this step.
+3. `ranking/walk.py` applies the rules and the caps, and asks for more rows until it has enough.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from nearfar_engine.errors import InvalidInputError
+from nearfar_engine.kernels.pool import Pool
+from nearfar_engine.vectors.core.metrics import METRICS, closest_examples
+from nearfar_engine.vectors.core.topk import NO_ROWS
+from nearfar_engine.vectors.exact.products import TILE
+from nearfar_engine.vectors.ranking.plan import Plan, Planner
+from nearfar_engine.vectors.ranking.request import Recommendation, Request
+from nearfar_engine.vectors.ranking.walk import Ranked, Walk
+from nearfar_engine.vectors.retrieval import Retriever, is_plain
+from nearfar_engine.vectors.search import SWEEP_GROUP, MapSegments, split_batch
+from nearfar_engine.vectors.segment import Segment
+
+_BYTES_AT_ONCE = 32 << 20
+"""A batch is answered in pieces whose masks, boosts and vectors take about this much."""
+_EXAMPLES_AT_ONCE = 4096
+"""In one scan, which holds a number for each pair of an example and a cell."""
+_NOTHING = Ranked(NO_ROWS, np.zeros(0), True)
+
+
+def recommend(
+    segments: Sequence[Segment],
+    request: Request,
+    *,
+    visit: MapSegments | None = None,
+    check: Callable[[], None] = lambda: None,
+) -> Recommendation:
+    """The rows that qualify, best score first, without those that break a cap or the spacing.
+
+    `visit` and `check` are as in `search`.
+    """
+    retriever = Retriever(segments, visit)
+    return _answer(retriever, [_planner(retriever).plan(request)], check)[0]
+
+
+def recommend_batch(
+    segments: Sequence[Segment],
+    queries: Iterable[Request],
+    *,
+    pool: Pool | None = None,
+    visit: MapSegments | None = None,
+    check: Callable[[], None] = lambda: None,
+) -> list[Recommendation]:
+    """`recommend` for each. `queries` is read a piece at a time, so it may be a generator."""
+    retriever, results = Retriever(segments, visit), list[Recommendation]()
+    for plans in _in_pieces(retriever, queries):
+        results += _answer_piece(retriever, plans, pool, check)
+    return results
+
+
+def _planner(retriever: Retriever) -> Planner:
+    return Planner(retriever.metric, retriever.dim, retriever.rows)
+
+
+def _in_pieces(retriever: Retriever, queries: Iterable[Request]) -> Iterator[list[Plan]]:
+    planner, plans = _planner(retriever), list[Plan]()
+    for position, request in enumerate(queries):
+        try:
+            plans.append(planner.plan(request))
+        except InvalidInputError as error:
+            raise InvalidInputError(f"queries[{position}].{error}") from None
+        if planner.held_bytes > _BYTES_AT_ONCE:
+            yield plans
+            planner, plans = _planner(retriever), []
+    yield plans
+
+
+def _answer_piece(
+    retriever: Retriever, plans: Sequence[Plan], pool: Pool | None, check: Callable[[], None]
+) -> list[Recommendation]:
+    def answer_group(group: list[int]) -> Iterable[tuple[int, Recommendation]]:
+        return zip(group, _answer(retriever, [plans[at] for at in group], check), strict=True)
+
+    groups = []
+    for alike in _sharing_a_search(plans):
+        examples = max(len(plans[at].examples) for at in alike) or 1
+        most = min(SWEEP_GROUP, max(_EXAMPLES_AT_ONCE // examples, 1))
+        groups += [
+            alike[some] for some in split_batch(len(alike), most, pool.threads if pool else 1)
+        ]
+    answers = (pool.spread if pool else map)(answer_group, groups)
+    by_position = {position: result for answer in answers for position, result in answer}
+    return [by_position[position] for position in range(len(plans))]
+
+
+def _sharing_a_search(plans: Sequence[Plan]) -> list[list[int]]:
+    """The positions of plans that can be searched together.
+
+    Plain plans with the same mask stay apart from the others if the ordinary search then pays: if
+    they are enough to share its loads, or if they have a `recall` below 1.
+    """
+    by_mask = defaultdict[tuple[Any, ...], list[int]](list)
+    for position, plan in enumerate(plans):
+        search = id(plan.query), id(plan.boosts), len(plan.examples) > 0
+        by_mask[search, is_plain(plan), id(plan.allowed)].append(position)
+    apart, mixed = [], defaultdict[object, list[int]](list)
+    for (search, are_plain, _), alike in by_mask.items():
+        if are_plain and (len(alike) >= TILE or plans[alike[0]].query.recall < 1):
+            apart.append(alike)
+        else:
+            mixed[search] += alike
+    return [*apart, *mixed.values()]
+
+
+def _answer(
+    retriever: Retriever, plans: Sequence[Plan], check: Callable[[], None]
+) -> list[Recommendation]:
+    check()
+    if len(plans[0].examples) == 0:
+        return [_describe(retriever, plan, _NOTHING) for plan in plans]
+    results = []
+    for plan, found in zip(plans, retriever.first_round(plans), strict=True):
+        hits = Walk(plan, plan.rules, retriever, check).hits(found) if plan.rules else found
+        if hits.exact or len(hits.rows) == plan.request.ranking.wanted:
+            results.append(_describe(retriever, plan, hits))
+        else:  # Only an exact search can tell that nothing more qualifies.
+            exact = plan._replace(query=replace(plan.query, recall=1.0))
+            results += _answer(retriever, [exact], check)
+    return results
+
+
+def _describe(retriever: Retriever, plan: Plan, hits: Ranked) -> Recommendation:
+    (rows, keys, exact), ranking = hits, plan.request.ranking
+    if ranking.offset:
+        rows, keys = rows[ranking.offset :], keys[ranking.offset :]
+    scores = 0.0 - keys  # Unlike negation, this never gives −0.0.
+    if ranking.combine == "mean" and plan.boosts is None:
+        return Recommendation(
+            rows, keys if ranking.order == "nearest" else scores, scores, None, exact
+        )
+    metric = METRICS.index(retriever.metric)
+    closest, distances = closest_examples(metric, plan.examples, retriever.vectors_at(rows))
+    return Recommendation(
+        rows, distances, scores, closest if ranking.combine == "any" else None, exact
+    )

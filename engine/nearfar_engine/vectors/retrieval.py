@@ -1,0 +1,140 @@
+"""The best rows by score, for the plans of recommendations, from all segments wherever held."""
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import accumulate
+
+import numpy as np
+
+from nearfar_engine.arrays import Doubles, Floats, Longs, Mask
+from nearfar_engine.vectors.core.metrics import METRICS
+from nearfar_engine.vectors.core.rows import take_rows
+from nearfar_engine.vectors.core.topk import (
+    NO_MASK,
+    SearchParams,
+    SegmentView,
+    TopK,
+    merged,
+    new_topk,
+    sort_hits,
+)
+from nearfar_engine.vectors.ranking.plan import Plan
+from nearfar_engine.vectors.ranking.rules import NO_RULES, DistanceRules
+from nearfar_engine.vectors.ranking.scan import scan_for
+from nearfar_engine.vectors.ranking.scoring import (
+    NO_BOOSTS,
+    START,
+    Position,
+    Scoring,
+    score_all_rows,
+)
+from nearfar_engine.vectors.ranking.walk import Ranked
+from nearfar_engine.vectors.search import MapSegments, MaskedSegment, answer, with_masks
+from nearfar_engine.vectors.segment import Segment, count_allowed
+
+_NO_MASKS: Mask = np.zeros((0, 0), np.bool_)
+
+
+def is_plain(plan: Plan) -> bool:
+    """Whether an ordinary search gives its rows in the order of their scores."""
+    return len(plan.examples) == 1 and plan.boosts is None
+
+
+class Retriever:
+    """Plans that are searched together must have the same `query` and the same `boosts`."""
+
+    def __init__(self, segments: Sequence[Segment], visit: MapSegments | None) -> None:
+        self._parts, self._visit = with_masks(segments, None), visit
+        self._matrices = [segment.vectors for segment in segments]
+        self.metric, self.dim = segments[0].metric, self._matrices[0].shape[1]
+        self.rows = sum(map(len, self._matrices))
+
+    def vectors_at(self, rows: Longs) -> Floats:
+        return take_rows(self._matrices, rows)
+
+    def first_round(self, plans: Sequence[Plan]) -> list[Ranked]:
+        """Plain plans with one mask use the ordinary search, which is the faster of the two."""
+        first, topk = plans[0], _new_heaps(plans, plans[0].query.k)
+        if not all(is_plain(plan) and plan.allowed is first.allowed for plan in plans):
+            return self._by_scoring(_scoring(plans, START, NO_RULES), topk, first.query.params)
+        parts = self._parts
+        if (mask := first.allowed) is not None:
+            parts = [MaskedSegment(one, mask[at : at + len(one)], at) for one, _, at in parts]
+        hits = answer(parts, self._visit, first.query, topk)
+        return _split(hits.rows, first.query.params.sign * hits.distances, hits.counts, hits.exact)
+
+    def next_round(
+        self, plan: Plan, after: Position, allowed: Mask | None, rules: DistanceRules, count: int
+    ) -> Ranked:
+        scoring = _scoring([plan._replace(allowed=allowed)], after, rules)
+        return self._by_scoring(scoring, _new_heaps([plan], count), plan.query.params)[0]
+
+    def _by_scoring(self, scoring: Scoring, topk: TopK, params: SearchParams) -> list[Ranked]:
+        if self._visit:
+            search = partial(_score_with_own_heaps, scoring, topk, params)
+            topk = merged(self._visit(search, self._parts))
+        else:
+            _score_segments(scoring, topk, params, self._parts)
+        sort_hits(topk, 1.0)
+        return _split(topk.rows, topk.keys, topk.states["count"], topk.states["exact"])
+
+
+def _new_heaps(plans: Sequence[Plan], count: int) -> TopK:
+    """The heaps' query vectors are the first examples."""
+    queries = np.concatenate([plan.examples[:1] for plan in plans])
+    excluded = [plan.excluded for plan in plans]
+    return new_topk(queries, count, np.concatenate(excluded), _offsets(excluded))
+
+
+def _offsets(runs: Sequence[Longs | Floats]) -> Longs:
+    return np.array([0, *accumulate(map(len, runs))])
+
+
+def _split(rows: Longs, keys: Doubles, counts: Longs, exact: Mask) -> list[Ranked]:
+    return [
+        Ranked(rows[at, :count], keys[at, :count], is_exact)
+        for at, (count, is_exact) in enumerate(zip(counts.tolist(), exact.tolist(), strict=True))
+    ]
+
+
+def _scoring(plans: Sequence[Plan], after: Position, rules: DistanceRules) -> Scoring:
+    examples = [plan.examples for plan in plans]
+    masks = {id(plan.allowed): plan.allowed for plan in plans if plan.allowed is not None}
+    numbers = {key: number for number, key in enumerate(masks)}
+    return Scoring(
+        np.concatenate(examples),
+        _offsets(examples),
+        np.array(list(masks.values())) if masks else _NO_MASKS,
+        np.array([numbers.get(id(plan.allowed), -1) for plan in plans]),
+        NO_BOOSTS if plans[0].boosts is None else plans[0].boosts,
+        after,
+        rules,
+    )
+
+
+def _score_with_own_heaps(
+    scoring: Scoring, topk: TopK, params: SearchParams, parts: Sequence[MaskedSegment]
+) -> TopK:
+    _score_segments(scoring, own := topk.restarted(), params, parts)
+    return own
+
+
+def _score_segments(
+    scoring: Scoring, topk: TopK, params: SearchParams, parts: Sequence[MaskedSegment]
+) -> None:
+    """A request is scored by brute force where its mask allows few rows, or there is no index."""
+    one_request = topk.part(slice(1))
+    for segment, _, offset in parts:
+        view = SegmentView(METRICS.index(segment.metric), segment.vectors, NO_MASK, offset)
+        by_brute_force = np.arange(len(scoring.mask_numbers))
+        if index := segment.index:
+            masks = scoring.masks[:, offset : offset + len(segment)]
+            # The last count is that of the requests with no mask, whose mask number is -1.
+            counts = [*(count_allowed(mask, roughly=True) for mask in masks), len(segment)]
+            pays = np.array([index.rerank_limit(one_request, params, n) > 0 for n in counts])
+            is_scanned = pays[scoring.mask_numbers]
+            by_scan, by_brute_force = is_scanned.nonzero()[0], (~is_scanned).nonzero()[0]
+            if len(by_scan):
+                scan_for(index, scoring, topk, params, view, by_scan)
+        if len(by_brute_force):
+            score_all_rows(scoring, topk, params, view, by_brute_force)
