@@ -1,5 +1,7 @@
 """Field types that several requests share."""
 
+from functools import reduce
+from operator import or_
 from typing import Annotated, Any, TypeVar
 
 from pydantic import Field, GetPydanticSchema
@@ -24,14 +26,14 @@ _Text = Annotated[str, Field(min_length=1)]
 Id = Annotated[Integer | _Text, expected("a non-empty string or a 64-bit integer")]
 
 
-def mostly_uniform(member: Any) -> Any:
+def mostly_uniform(member: Any, *first: Any) -> Any:
     """A list of a union that takes integers and strings. Most lists hold only one of the two, and
-    checking for that is several times faster than trying the union on each value."""
+    checking for that is several times faster than trying the union on each value. Lists of the
+    types `first` are tried before those."""
     integer = Annotated[int, Field(ge=-(2**63), lt=2**63)]
-    integers, strings = (Annotated[SkipJsonSchema[Rows[one]], SHORTCUT] for one in (integer, _Text))  # type: ignore[valid-type]
-    return Annotated[
-        integers | strings | Annotated[Rows[member], CHOICE], Field(union_mode="left_to_right")
-    ]
+    uniform = (Annotated[SkipJsonSchema[Rows[one]], SHORTCUT] for one in (*first, integer, _Text))  # type: ignore[valid-type]
+    forms = reduce(or_, (*uniform, Annotated[Rows[member], CHOICE]))
+    return Annotated[forms, Field(union_mode="left_to_right")]
 
 
 def one_of(schema: object, *fields: str) -> str:

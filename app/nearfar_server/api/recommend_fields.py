@@ -9,11 +9,9 @@ import orjson
 from pydantic import Field, FiniteFloat
 
 from nearfar_engine import Band, Ranking
-from nearfar_server.api.fields import Id, Rows, mostly_uniform
-from nearfar_server.api.matrices import SparseVector, Vector, decode_sparse, decode_vector
-from nearfar_server.api.problems import CHOICE
-from nearfar_server.api.selecting import HitOptions, IdsOrSet, Restrictions, StoredSet, listed
-from nearfar_server.catalog import examples
+from nearfar_server.api.examples import ExamplesOrSet, examples_of
+from nearfar_server.api.fields import Rows
+from nearfar_server.api.selecting import HitOptions, IdsOrSet, Restrictions, listed
 from nearfar_server.catalog.recent import Recent
 from nearfar_server.catalog.recommending import Asked, Options
 from nearfar_server.catalog.resource import Schema
@@ -31,41 +29,6 @@ Count = Annotated[int, Field(ge=1, lt=2**31)]
 Distance = Annotated[FiniteFloat, Field(ge=0)]
 
 
-class Example(Schema):
-    """Give `id`, `vector` or `sparse`."""
-
-    id: Id | None = Field(None, examples=[7])
-    """A stored item."""
-    index: str | None = Field(None, examples=["users"])
-    """The index that holds `id`, if it is not the one that is searched."""
-    vector: Vector | None = Field(None, examples=[None])
-    """A vector, as a query would give it."""
-    sparse: SparseVector | None = Field(None, examples=[None])
-    """In place of `vector`, if the index has an embedder."""
-    weight: Annotated[FiniteFloat, Field(gt=0)] | None = Field(None, examples=[2.0])
-    """Its weight in the mean; 1 if left out."""
-
-    def admitted(self, index: Index, field: str) -> examples.Example:
-        if (self.id is None) + (self.vector is None) + (self.sparse is None) != 2:
-            raise InvalidError(f"{field}: give exactly one of `id`, `vector` and `sparse`")
-        if self.id is not None:
-            return examples.Example(self.id, self.index, None, self.weight)
-        if self.index is not None:
-            raise InvalidError(f"{field}: `index` goes with an `id`, and not with a vector")
-        name = f"{field}.sparse" if self.sparse else f"{field}.vector"
-        sent = (
-            decode_sparse([self.sparse], name)
-            if self.sparse
-            else decode_vector(self.vector or [], index.input_dim, name)
-        )
-        vector = index.as_held(index.admit(sent, name), name)
-        return examples.Example(None, None, vector, self.weight)
-
-
-_ExampleList: Any = mostly_uniform(Annotated[Example, CHOICE] | Annotated[Id, CHOICE])
-Examples = Annotated[_ExampleList, CHOICE] | Annotated[StoredSet, CHOICE]
-
-
 class Avoid(Schema):
     ids: IdsOrSet = Field(examples=[[318, 527]])
     """Items, such as those that the user has seen. Ids that are not held do no harm."""
@@ -76,11 +39,11 @@ class Avoid(Schema):
 class RecommendFields(Restrictions, HitOptions):
     """Under `dot`, the distances of `avoid`, `spacing` and `diversity` are cosine distances."""
 
-    like: Examples | None = Field(None, examples=[[1, 2]])
+    like: ExamplesOrSet | None = Field(None, examples=[[1, 2]])
     """Up to 10,000 examples, each an id or an object. Those of this index are left out."""
     combine: Literal["mean", "any"] = Field("mean", examples=["mean"])
     """An item's `distance` is to the weighted mean of the examples, or to the closest of them."""
-    unlike: Examples | None = Field(None, examples=[[3]])
+    unlike: ExamplesOrSet | None = Field(None, examples=[[3]])
     """An item that is strictly closer to one of these than to every `like` is left out."""
     avoid: Avoid | None = Field(None, examples=[{"ids": [318, 527], "within": 0.15}])
     """Leaves out what is too close to any of some items."""
@@ -133,7 +96,7 @@ class RecommendFields(Restrictions, HitOptions):
 class RecommendQuery(RecommendFields):
     """Under `dot`, the distances of `avoid`, `spacing` and `diversity` are cosine distances."""
 
-    like: Examples = Field(examples=[[1, 2]])
+    like: ExamplesOrSet = Field(examples=[[1, 2]])
     """1 to 10,000 examples, each an id or an object. Those of this index are left out."""
 
     def asked(self, index: Index) -> Asked:
@@ -172,19 +135,9 @@ def _asked(index: Index, options: Options, fields: dict[str, Any], exclude: Any)
     context, unlike, avoid = index.context, fields["unlike"], fields["avoid"]
     return Asked(
         options,
-        _examples(index, fields["like"], "like"),
-        unlike and _examples(index, unlike, "unlike"),
+        examples_of(index, fields["like"], "like"),
+        unlike and examples_of(index, unlike, "unlike"),
         avoid and listed(context, avoid.ids, "avoid.ids"),
         avoid.within if avoid else 0.0,
         listed(context, exclude, "exclude"),
     )
-
-
-def _examples(index: Index, given: list[Id | Example] | StoredSet, field: str) -> examples.Examples:
-    if not isinstance(given, list):
-        return given.tokens(index.context, field)
-    examples.check_count(len(given), field)
-    return [
-        one.admitted(index, f"{field}[{position}]") if isinstance(one, Example) else one
-        for position, one in enumerate(given)
-    ]

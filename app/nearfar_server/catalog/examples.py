@@ -1,14 +1,14 @@
 """From the examples of a recommendation, which are ids and vectors, to a matrix."""
 
-from collections import defaultdict
 from collections.abc import Sequence
+from itertools import chain, compress
 from typing import NamedTuple
 
 import numpy as np
 import orjson
 
-from nearfar_engine.arrays import Array, Floats, Longs
-from nearfar_server.catalog.collection.ids import Id, keys_of
+from nearfar_engine.arrays import Floats, Longs
+from nearfar_server.catalog.collection.ids import Id, distinct, keys_of
 from nearfar_server.catalog.collection.parts import Snapshot
 from nearfar_server.catalog.resources.index import Index, IndexBody
 from nearfar_server.errors import InvalidError, NotFoundError, quoted
@@ -16,18 +16,31 @@ from nearfar_server.errors import InvalidError, NotFoundError, quoted
 _MOST_EXAMPLES = 10_000
 
 
-class Example(NamedTuple):
-    """A stored item, which may be of another index, or else a vector as the index holds them."""
+class Items(NamedTuple):
+    """Examples that are items of one index."""
 
-    id: Id | None = None
-    source: str | None = None
-    """The name of the index that holds the item, if it is another."""
-    vector: Floats | None = None
-    weight: float | None = None
+    ids: list[Id]
+    source: str | None
+    """The name of that index, if the request gives one."""
+    weights: list[float]
+    """One for each, or none."""
 
 
-Examples = Sequence[Id | Example] | bytes
-"""Examples, or the JSON list of a stored set's tokens."""
+class Usable(NamedTuple):
+    """Examples with their vectors, as the index that is searched would hold them."""
+
+    vectors: Floats
+    names: list[Id]
+    """The id of each, or for one that was given as a vector its position in the request."""
+    weights: list[float]
+    own_rows: tuple[Longs, ...] = ()
+    """The rows of those that are items of the index that is searched."""
+    missing: tuple[Id, ...] = ()
+    """The ids that were skipped, as they are not held."""
+
+
+Examples = Sequence[Items | Usable] | bytes
+"""Runs of examples in their order, or the JSON list of a stored set's tokens."""
 
 
 def check_count(count: int, field: str) -> None:
@@ -35,16 +48,11 @@ def check_count(count: int, field: str) -> None:
         raise InvalidError(f"{field}: expected at most {_MOST_EXAMPLES} examples, got {count}")
 
 
-class Resolved(NamedTuple):
-    """The examples that can be used, in their order."""
-
-    vectors: Floats
-    weights: list[float] | None
-    names: list[Id]
-    """The id of each, or for a vector its position among all the examples."""
-    own_rows: list[Longs]
-    """The rows of those that are items of the index that is searched."""
-    missing: list[Id]
+def most_in(examples: Examples) -> int:
+    """Their number, or for a stored set an upper bound on it."""
+    if isinstance(examples, bytes):
+        return examples.count(b",") + 1
+    return sum(len(run.ids if isinstance(run, Items) else run.names) for run in examples)
 
 
 class ExampleResolver:
@@ -53,59 +61,49 @@ class ExampleResolver:
     def __init__(self, index: Index, snapshot: Snapshot[IndexBody]) -> None:
         self._index, self._snapshots = index, {index: snapshot}
 
-    def resolve(self, examples: Examples, field: str) -> Resolved:
+    def resolve(self, examples: Examples, field: str) -> Usable:
         if isinstance(examples, bytes):
-            examples = list({str(token): token for token in orjson.loads(examples)}.values())
-            check_count(len(examples), field)
-        self._index.reserve_vectors(len(examples), f"`{field}`")
-        vectors = np.empty((len(examples), self._index.dim), np.float32)
-        names, by_index, weights = list[Id](), defaultdict[str | None, list[int]](list), {}
-        for position, example in enumerate(examples):
-            item, index, vector, weight = (
-                example if isinstance(example, Example) else (example, None, None, None)
-            )
-            names.append(position if item is None else item)
-            if weight is not None:
-                weights[position] = weight
-            if vector is None:
-                by_index[index].append(position)
-            else:
-                vectors[position] = vector
+            tokens = distinct(orjson.loads(examples))
+            check_count(len(tokens), field)
+            examples = [Items(tokens, None, [])]
+        runs = [self._look_up(run, field) if isinstance(run, Items) else run for run in examples]
+        return runs[0] if len(runs) == 1 else _joined(runs)
 
-        own_rows, absent = [], set[int]()
-        for index, positions in by_index.items():
-            source, places = self._source(index, field), np.array(positions)
-            rows = self._snapshots[source].find(keys_of([names[at] for at in positions]))
-            absent.update(places[rows < 0].tolist())
-            places, rows = places[rows >= 0], rows[rows >= 0]
-            vectors[places] = self._vectors_at(source, rows, field)
-            own_rows += [rows] if source is self._index else []
-        missing, usable = [names[at] for at in sorted(absent)], list(range(len(names)))
-        if absent:
-            usable = [at for at in usable if at not in absent]
-            vectors, names = vectors[usable], [names[at] for at in usable]
-        listed = [weights.get(at, 1.0) for at in usable] if weights else None
-        return Resolved(vectors, listed, names, own_rows, missing)
+    def _look_up(self, items: Items, field: str) -> Usable:
+        (ids, name, weights), source = items, self._index
+        if name is not None:
+            try:
+                source = source.context.find(Index, name)
+            except NotFoundError as error:
+                raise NotFoundError(f"{field}.index: {error}") from None
+        rows = self._snapshots.setdefault(source, source.snapshot).find(keys_of(ids))
+        missing: tuple[Id, ...] = ()
+        if not (is_held := rows >= 0).all():
+            missing, rows = tuple(compress(ids, ~is_held)), rows[is_held]
+            ids, weights = list(compress(ids, is_held)), list(compress(weights, is_held))
+        own_rows = (rows,) if source is self._index else ()
+        return Usable(self._vectors_at(source, rows, field), ids, weights, own_rows, missing)
 
-    def _source(self, name: str | None, field: str) -> Index:
-        if name is None:
-            return self._index
-        try:
-            source: Index = self._index.context.find(Index, name)
-        except NotFoundError as error:
-            raise NotFoundError(f"{field}.index: {error}") from None
-        self._snapshots.setdefault(source, source.snapshot)
-        return source
-
-    def _vectors_at(self, source: Index, rows: Longs, field: str) -> Array:
+    def _vectors_at(self, source: Index, rows: Longs, field: str) -> Floats:
         """Another index's vectors count as sent, unless the same embedder has embedded them."""
         index = self._index
-        if source.dim == index.dim and source.embedder_digest == index.embedder_digest:
-            return source.vectors_at(self._snapshots[source], rows)
-        if source.dim != index.input_dim:
+        are_alike = source.dim == index.dim and source.embedder_digest == index.embedder_digest
+        if not are_alike and source.dim != index.input_dim:
             raise InvalidError(
                 f"{field}.index: {quoted(source.name)} holds vectors of {source.dim} values, "
                 f"and {quoted(index.name)} takes {index.input_dim}"
             )
         source.reserve_vectors(len(rows), f"`{field}`")
-        return index.admit(source.vectors_at(self._snapshots[source], rows), field)
+        vectors = source.vectors_at(self._snapshots[source], rows)
+        return vectors if are_alike else index.admit(vectors, field)
+
+
+def _joined(runs: Sequence[Usable]) -> Usable:
+    weights = [weight for run in runs for weight in run.weights or [1.0] * len(run.names)]
+    return Usable(
+        np.concatenate([run.vectors for run in runs]),
+        [name for run in runs for name in run.names],
+        weights if any(run.weights for run in runs) else [],
+        tuple(chain.from_iterable(run.own_rows for run in runs)),
+        tuple(chain.from_iterable(run.missing for run in runs)),
+    )

@@ -1,7 +1,7 @@
 """Recommendations from an index: from ids and attributes to rows and arrays, and back."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -21,8 +21,8 @@ from nearfar_engine.arrays import Doubles, Floats, Mask
 from nearfar_server.catalog.attributes.hits import WithAttributes, hits_of
 from nearfar_server.catalog.attributes.ranking import AttributeGroups, boosts_of
 from nearfar_server.catalog.attributes.selection import IdList, Selection, check_length, rows_of
-from nearfar_server.catalog.collection.ids import Id
-from nearfar_server.catalog.examples import ExampleResolver, Examples
+from nearfar_server.catalog.collection.ids import Id, distinct
+from nearfar_server.catalog.examples import ExampleResolver, Examples, most_in
 from nearfar_server.catalog.recent import Recent
 from nearfar_server.catalog.resources.index import Index
 from nearfar_server.catalog.views import IndexView
@@ -59,7 +59,7 @@ class _Notes(NamedTuple):
     """What a reply needs to know of its request."""
 
     names: list[Id]
-    missing: list[Id]
+    missing: Sequence[Id]
     with_attributes: WithAttributes
 
 
@@ -79,9 +79,11 @@ class Recommender(IndexView):
         if has_rules or ranking.pool_size or options.boost:
             return math.inf
         each = self.search_cost(Query(k=ranking.wanted), options.with_attributes)
-        searches = max(len(asked.like), 1) if ranking.combine == "any" else 1
-        lists = len(asked.like) * _COST_OF_AN_EXAMPLE + options.selection.cost(self.snapshot)
-        return searches * each + lists
+        examples = most_in(asked.like)
+        searches = examples if ranking.combine == "any" else 1
+        return (
+            searches * each + examples * _COST_OF_AN_EXAMPLE + options.selection.cost(self.snapshot)
+        )
 
     def warnings(self) -> dict[str, list[str]]:
         """The field that a reply gains if its requests name an attribute that no item has."""
@@ -91,7 +93,9 @@ class Recommender(IndexView):
         request, notes = self._request(asked)
         if not notes.names:
             lack = (
-                f"no item is held for {quoted(notes.missing)}" if notes.missing else "it is empty"
+                f"no item is held for {quoted(list(notes.missing))}"
+                if notes.missing
+                else "it is empty"
             )
             raise ItemNotFoundError(f"like: there is no example to go by: {lack}")
         self.check_reply(self._most_hits(asked), bool(notes.with_attributes))
@@ -131,18 +135,18 @@ class Recommender(IndexView):
         excluded, missing, unlike_vectors = like.own_rows, like.missing, None
         if asked.unlike:
             unlike = self._examples.resolve(asked.unlike, "unlike")
-            if unlike.weights is not None:
+            if unlike.weights:
                 raise InvalidError("unlike: these examples take no `weight`")
             excluded, missing = excluded + unlike.own_rows, missing + unlike.missing
             unlike_vectors = unlike.vectors
         if asked.exclude:
             check_length(asked.exclude, "exclude", self.index.context.settings)
-            excluded = [*excluded, rows_of(self.snapshot, asked.exclude)]
+            excluded += (rows_of(self.snapshot, asked.exclude),)
         boost = tuple(options.boost.items())
         request = Request(
             like.vectors,
             options.ranking,
-            like.weights,
+            like.weights or None,
             unlike_vectors,
             self._avoided(asked.avoid) if asked.avoid else None,
             asked.within,
@@ -182,5 +186,5 @@ class Recommender(IndexView):
         if found.closest is not None:
             for hit, example in zip(hits, found.closest.tolist(), strict=True):
                 hit["because"] = notes.names[example]
-        missing = notes.missing and list({str(item): item for item in notes.missing}.values())
+        missing = distinct(notes.missing)
         return {"hits": hits, "missing": missing, "index": self.index.name, "exact": found.exact}

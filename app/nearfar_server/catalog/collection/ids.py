@@ -3,7 +3,7 @@
 So 7 and "7" are one item, "007" is another, and a reply gives back the form last written.
 """
 
-from collections.abc import Sequence, Sized
+from collections.abc import Iterable, Sequence, Sized
 
 import numpy as np
 import orjson
@@ -37,6 +37,11 @@ def check_parallel(ids: Sized, **lists: Sized | None) -> None:
     for name, values in lists.items():
         if values is not None and len(values) != len(ids):
             raise InvalidError(f"{name}: expected {len(ids)} rows, one an id, got {len(values)}")
+
+
+def distinct(ids: Iterable[Id]) -> list[Id]:
+    """In the order in which they first occur."""
+    return list({str(item): item for item in ids}.values())
 
 
 def keys_of(ids: Sequence[Id]) -> Keys:

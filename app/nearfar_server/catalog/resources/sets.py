@@ -19,6 +19,7 @@ from nearfar_server.catalog.collection.columns import Columns, Ragged
 from nearfar_server.catalog.collection.ids import (
     Id,
     check_parallel,
+    distinct,
     encode_ids,
     keys_of,
 )
@@ -95,7 +96,7 @@ class SetCollection(Collection[SetsConfig, SetsBody]):
         for content in map(orjson.loads, snapshot.texts_at(rows, sent_reader)):
             texts.append(content if isinstance(content, str) else None)
             tokens = split(content) if split and isinstance(content, str) else content
-            sets.append(list({str(token): token for token in tokens}.values()))
+            sets.append(distinct(tokens))
         return {"sets": sets, "texts": texts}
 
     def tokens_as_json(self, item: Id) -> bytes:

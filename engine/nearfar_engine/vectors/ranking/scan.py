@@ -29,7 +29,7 @@ from nearfar_engine.kernels.lanes import (
     store,
     to_double,
 )
-from nearfar_engine.vectors.core.metrics import EUCLIDEAN, MANHATTAN
+from nearfar_engine.vectors.core.metrics import EUCLIDEAN, MANHATTAN, prefetch_row
 from nearfar_engine.vectors.core.topk import SearchParams, SegmentView, TopK
 from nearfar_engine.vectors.exact.bounds import estimate_block, row_bound, unpruned_blocks
 from nearfar_engine.vectors.exact.codes import ScalarCodes
@@ -54,6 +54,7 @@ from nearfar_engine.vectors.ranking.scoring import (
 
 _prepare_queries = trusting(prepare_queries)
 _EVERY_LANE = (1 << LANES) - 1
+_ROWS_AHEAD = 4
 
 
 def scan_for(
@@ -89,6 +90,8 @@ class _Visit(NamedTuple):
     lower: Doubles
     """With `upper`, the bounds on each slot's distance."""
     upper: Doubles
+    slots: Ints
+    """Those whose rows may need a true distance."""
 
 
 @trusting
@@ -105,6 +108,7 @@ def _scan(
         np.empty(most_blocks, np.int32),
         np.empty(most_blocks * LANES),
         np.empty(most_blocks * LANES),
+        np.empty(most_blocks * LANES, np.int32),
     )
     for visit in visits:
         request, cell = divmod(visit, len(context.partition.cells))
@@ -199,12 +203,13 @@ def _score_open_rows(
 ) -> None:
     """Compute the keys of the allowed rows whose bounds overlap their windows."""
     partition, _, topk, params, view = context
-    closest_first = state.examples[:count][::-1]
+    closest_first, rows = state.examples[:count][::-1], partition.rows[blocks.start * LANES :]
 
     def window_for(boost_range: tuple[float, float]) -> tuple[float, float]:
         low, high = distance_window(scoring, topk, params, request, boost_range)
         return _in_common_unit(view.metric, low), _in_common_unit(view.metric, high)
 
+    listed = 0
     for block in blocks:
         first_slot = (block - blocks.start) * LANES
         low, high = window_for(range_at(boosts.blocks, block))
@@ -212,14 +217,18 @@ def _score_open_rows(
         lanes &= at_least(load(state.upper, first_slot), low)
         lanes &= state.open_lanes[block - blocks.start]
         while lanes:
-            lane, lanes = lowest_bit(lanes), lanes & (lanes - 1)
-            row = wide(partition.rows[block * LANES + lane])
-            if row < 0 or not is_allowed_for(scoring, request, view.offset + row):
-                continue
-            boost = boost_of(scoring, view.offset + row)
+            slot, lanes = first_slot + lowest_bit(lanes), lanes & (lanes - 1)
+            state.slots[listed] = slot
+            listed += rows[slot] >= 0 and is_allowed_for(scoring, request, view.offset + rows[slot])
+    for at in range(-_ROWS_AHEAD, listed):
+        if at + _ROWS_AHEAD < listed:
+            prefetch_row(view.vectors, wide(rows[state.slots[at + _ROWS_AHEAD]]))
+        if at >= 0:
+            slot = state.slots[at]
+            boost = boost_of(scoring, view.offset + rows[slot])
             low, high = window_for((boost, boost))
-            if state.lower[first_slot + lane] <= high and state.upper[first_slot + lane] >= low:
-                score_row(scoring, topk, params, view, request, row, closest_first)
+            if state.lower[slot] <= high and state.upper[slot] >= low:
+                score_row(scoring, topk, params, view, request, wide(rows[slot]), closest_first)
 
 
 @helper

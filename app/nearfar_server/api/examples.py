@@ -1,0 +1,80 @@
+"""The examples of a recommendation: ids, items of other indexes, and vectors."""
+
+from typing import Annotated, Any
+
+from pydantic import Field, FiniteFloat
+
+from nearfar_engine.arrays import Floats
+from nearfar_server.api.fields import Id, mostly_uniform
+from nearfar_server.api.matrices import SparseVector, Vector, decode_sparse, decode_vector
+from nearfar_server.api.problems import CHOICE
+from nearfar_server.api.selecting import StoredSet
+from nearfar_server.catalog.examples import Examples, Items, Usable, check_count
+from nearfar_server.catalog.resource import Schema
+from nearfar_server.catalog.resources.index import Index
+from nearfar_server.errors import InvalidError
+
+
+class Example(Schema):
+    """Give `id`, `vector` or `sparse`."""
+
+    id: Id | None = Field(None, examples=[7])
+    """A stored item."""
+    index: str | None = Field(None, examples=["users"])
+    """The index that holds `id`, if it is not the one that is searched."""
+    vector: Vector | None = Field(None, examples=[None])
+    """A vector, as a query would give it."""
+    sparse: SparseVector | None = Field(None, examples=[None])
+    """In place of `vector`, if the index has an embedder."""
+    weight: Annotated[FiniteFloat, Field(gt=0)] | None = Field(None, examples=[2.0])
+    """Its weight in the mean; 1 if left out."""
+
+    def check(self, field: str) -> None:
+        if (self.id is None) + (self.vector is None) + (self.sparse is None) != 2:
+            raise InvalidError(f"{field}: give exactly one of `id`, `vector` and `sparse`")
+        if self.id is None and self.index is not None:
+            raise InvalidError(f"{field}: `index` goes with an `id`, and not with a vector")
+
+    def held_vector(self, index: Index, field: str) -> Floats:
+        """Its `vector` or `sparse`, as the index would hold it."""
+        name = f"{field}.sparse" if self.sparse else f"{field}.vector"
+        sent = (
+            decode_sparse([self.sparse], name)
+            if self.sparse
+            else decode_vector(self.vector or [], index.input_dim, name)
+        )
+        return index.as_held(index.admit(sent, name), name)
+
+
+_ExampleList: Any = mostly_uniform(Annotated[Example, CHOICE] | Annotated[Id, CHOICE], Example)
+ExamplesOrSet = Annotated[
+    Annotated[_ExampleList, CHOICE] | Annotated[StoredSet, CHOICE],
+    Field(union_mode="left_to_right"),
+]
+
+
+def examples_of(index: Index, given: list[Any] | StoredSet, field: str) -> Examples:
+    """Neighbours in the list that are items of one index form a run, which is looked up at once."""
+    if not isinstance(given, list):
+        return given.tokens(index.context, field)
+    check_count(len(given), field)
+    if Example not in map(type, given):
+        return [Items(given, None, [])]
+    runs: list[Items | Usable] = []
+    for position, one in enumerate(given):
+        example = one if isinstance(one, Example) else Example.model_construct(id=one)
+        example.check(place := f"{field}[{position}]")
+        weights = [] if example.weight is None else [example.weight]
+        if example.id is None:
+            runs.append(Usable(example.held_vector(index, place), [position], weights))
+            continue
+        last = runs[-1] if runs else None
+        if isinstance(last, Items) and (last.source, bool(last.weights)) == (
+            example.index,
+            bool(weights),
+        ):
+            last.ids.append(example.id)
+            last.weights.extend(weights)
+        else:
+            runs.append(Items([example.id], example.index, weights))
+    return runs
