@@ -22,7 +22,13 @@ from tests.processes import eventually, local
 PINS = Path(__file__).with_name("pins")
 ENGINE_MANUAL = (PINS.parents[1] / "docs" / "engine.md").read_text()
 INTERNAL = {"index", "proposers", "signs", "columns", "weights", "updates", "executor", "spill"}
-INTERNAL_ARGUMENTS = {"search": ["visit", "check"], "warm_up": ["check"], "Fjlt.embed": ["name"]}
+INTERNAL_ARGUMENTS = {
+    "search": ["visit", "check"],
+    "recommend": ["visit", "check", "before_round"],
+    "recommend_batch": ["visit", "check"],
+    "warm_up": ["check"],
+    "Fjlt.embed": ["name"],
+}
 
 
 def pinned(name, value):

@@ -14,6 +14,8 @@ from nearfar_server.catalog.resource import Schema
 from nearfar_server.catalog.resources.index import Index
 from nearfar_server.errors import InvalidError
 
+_FEW_OBJECTS = 64
+
 
 class Example(Schema):
     """Give `id`, `vector` or `sparse`."""
@@ -51,6 +53,11 @@ ExamplesOrSet = Annotated[
     Annotated[_ExampleList, CHOICE] | Annotated[StoredSet, CHOICE],
     Field(union_mode="left_to_right"),
 ]
+
+
+def has_many_objects(given: object) -> bool:
+    """Whether `examples_of` would take long, as it goes through objects one by one."""
+    return isinstance(given, list) and len(given) > _FEW_OBJECTS and Example in map(type, given)
 
 
 def examples_of(index: Index, given: list[Any] | StoredSet, field: str) -> Examples:

@@ -7,17 +7,16 @@ from typing import Any
 from pydantic import BaseModel, Field
 
 from nearfar_server.api.access import READS
+from nearfar_server.api.examples import has_many_objects
 from nearfar_server.api.fields import Id
 from nearfar_server.api.queries import timed
 from nearfar_server.api.recommend_fields import RecommendBatch, RecommendQuery
 from nearfar_server.api.replies import Json
 from nearfar_server.api.routing import TheCatalog, new_router
 from nearfar_server.api.selecting import Warned
-from nearfar_server.api.waiting import Check, run_query, run_read
+from nearfar_server.api.waiting import Check, run_open_ended, run_query, run_read
 from nearfar_server.catalog.recommending import Recommender
 from nearfar_server.catalog.resources.index import Index
-
-_FEW_EXAMPLES = 64
 
 
 class ScoredHit(BaseModel):
@@ -62,16 +61,15 @@ async def recommend(catalog: TheCatalog, name: str, body: RecommendQuery) -> Jso
     that would break a cap or the spacing.
     """
     start, index = time.perf_counter_ns(), catalog.get(Index, name)
-    listed = sum(len(some) for some in (body.like, body.unlike) if isinstance(some, list))
-    is_slow = index.needs or listed > _FEW_EXAMPLES
+    is_slow = index.needs or has_many_objects(body.like) or has_many_objects(body.unlike)
     asked = await run_read(body.asked, index) if is_slow else body.asked(index)
     recommender = Recommender(index)
 
-    def work(check: Check) -> Json:
-        result = recommender.result(asked, check)
+    def work(check: Check, before_round: Check) -> Json:
+        result = recommender.result(asked, check, before_round)
         return Json(timed([result], start, is_batch=False) | recommender.warnings())
 
-    return await run_query(recommender.pool, index, recommender.cost(asked), work)
+    return await run_open_ended(recommender.pool, index, recommender.cost(asked), work)
 
 
 @router.post("/recommend/batch", response_model=Recommendations, **READS)

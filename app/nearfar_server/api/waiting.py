@@ -7,6 +7,7 @@ has not begun, and a batch stops between groups. A write that has arrived whole 
 
 import asyncio
 import contextvars
+import math
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -28,6 +29,8 @@ current_receive = contextvars.ContextVar[Receive]("current_receive")
 
 _CHEAP = 8 << 20
 """Work that reads fewer bytes than this takes about as long as handing it to a thread."""
+_CHEAP_FIRST_STEP = 3 * _CHEAP
+"""Much of such a step is Python's work, which would hold the GIL in a thread too."""
 _WATCH_AFTER = 0.05
 """Seconds. Most work ends sooner, and is spared the cost of watching the connection."""
 _SHARE_OF_POOL = 2 / 3
@@ -52,6 +55,26 @@ async def run_query(
     if cost < _CHEAP:
         return work(lambda: None)
     return await while_connected(_run_limited(pool, resource, work))
+
+
+async def run_open_ended(
+    pool: Pool, resource: Resource[Any], cost: float, work: Callable[[Check, Check], Result]
+) -> Result:
+    """For work that seldom goes past a first step of this `cost`, and calls its second argument
+    before it does. A cheap first step is tried on the event loop, and if more is needed the work
+    starts again in a thread."""
+
+    def leave_the_loop() -> None:
+        raise _NotCheapError
+
+    if cost < _CHEAP_FIRST_STEP:
+        with suppress(_NotCheapError):
+            return work(lambda: None, leave_the_loop)
+    return await run_query(pool, resource, math.inf, lambda check: work(check, check))
+
+
+class _NotCheapError(Exception):
+    pass
 
 
 async def _run_limited(

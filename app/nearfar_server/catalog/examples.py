@@ -8,6 +8,7 @@ import numpy as np
 import orjson
 
 from nearfar_engine.arrays import Floats, Longs
+from nearfar_server.catalog.attributes.selection import most_ids_in
 from nearfar_server.catalog.collection.ids import Id, distinct, keys_of
 from nearfar_server.catalog.collection.parts import Snapshot
 from nearfar_server.catalog.resources.index import Index, IndexBody
@@ -51,7 +52,7 @@ def check_count(count: int, field: str) -> None:
 def most_in(examples: Examples) -> int:
     """Their number, or for a stored set an upper bound on it."""
     if isinstance(examples, bytes):
-        return examples.count(b",") + 1
+        return most_ids_in(examples)
     return sum(len(run.ids if isinstance(run, Items) else run.names) for run in examples)
 
 

@@ -20,17 +20,25 @@ from nearfar_engine import (
 from nearfar_engine.arrays import Doubles, Floats, Mask
 from nearfar_server.catalog.attributes.hits import WithAttributes, hits_of
 from nearfar_server.catalog.attributes.ranking import AttributeGroups, boosts_of
-from nearfar_server.catalog.attributes.selection import IdList, Selection, check_length, rows_of
+from nearfar_server.catalog.attributes.selection import (
+    IdList,
+    Selection,
+    check_length,
+    most_ids_in,
+    rows_of,
+)
 from nearfar_server.catalog.collection.ids import Id, distinct
 from nearfar_server.catalog.examples import ExampleResolver, Examples, most_in
 from nearfar_server.catalog.recent import Recent
 from nearfar_server.catalog.resources.index import Index
-from nearfar_server.catalog.views import IndexView
+from nearfar_server.catalog.views import COST_OF_A_PARSED_BYTE, IndexView
 from nearfar_server.errors import InvalidError, ItemNotFoundError, ProblemError, quoted
 
 _MASKS_KEPT, _BOOSTS_KEPT = 32, 4
 """For later queries of a batch to share."""
-_COST_OF_AN_EXAMPLE = 10_000.0
+_COST_OF_AN_EXAMPLE, _COST_OF_A_BOOST, _COST_OF_A_COORDINATE = 10_000.0, 100.0, 16.0
+_COST_OF_A_STEP = 200_000.0
+"""Python's work for one candidate of a walk. All are in bytes that could be read meanwhile."""
 _MOST_POOL_TO_K = 5
 
 
@@ -73,23 +81,28 @@ class Recommender(IndexView):
         self._boosts = Recent[tuple[Any, ...], Doubles](_BOOSTS_KEPT)
 
     def cost(self, asked: Asked) -> float:
-        """About how many bytes it reads; infinite if that is not known beforehand."""
-        options, ranking = asked.options, asked.options.ranking
-        has_rules = options.caps or asked.unlike or asked.avoid or ranking.spacing is not None
-        if has_rules or ranking.pool_size or options.boost:
-            return math.inf
-        each = self.search_cost(Query(k=ranking.wanted), options.with_attributes)
-        examples = most_in(asked.like)
-        searches = examples if ranking.combine == "any" else 1
-        return (
-            searches * each + examples * _COST_OF_AN_EXAMPLE + options.selection.cost(self.snapshot)
-        )
+        """About how many bytes it reads, if its first round of candidates is enough."""
+        options, ranking, likes = asked.options, asked.options.ranking, most_in(asked.like)
+        others = most_in(asked.unlike or ()) + most_ids_in(asked.avoid or ())
+        candidates, snapshot = max(ranking.wanted, ranking.pool_size), self.snapshot
+        cost = self.search_cost(Query(k=candidates), options.with_attributes)
+        cost *= max(likes, 1) if ranking.combine == "any" else 1
+        cost += options.selection.cost(snapshot) + (likes + others) * _COST_OF_AN_EXAMPLE
+        cost += len(options.boost) * snapshot.starts[-1] * _COST_OF_A_BOOST
+        if others or options.caps or ranking.spacing is not None or ranking.pool_size:
+            distances = (likes + others + ranking.wanted) * self.index.dim * _COST_OF_A_COORDINATE
+            parsing = len(options.caps) * snapshot.bytes_of_attributes * COST_OF_A_PARSED_BYTE
+            cost += candidates * (_COST_OF_A_STEP + distances + parsing)
+        return math.inf if self.index.needs else cost
 
     def warnings(self) -> dict[str, list[str]]:
         """The field that a reply gains if its requests name an attribute that no item has."""
         return {"warnings": list(dict.fromkeys(self._warnings))} if self._warnings else {}
 
-    def result(self, asked: Asked, check: Callable[[], None]) -> dict[str, Any]:
+    def result(
+        self, asked: Asked, check: Callable[[], None], before_round: Callable[[], None]
+    ) -> dict[str, Any]:
+        """`before_round` is called before each round of candidates but the first."""
         request, notes = self._request(asked)
         if not notes.names:
             lack = (
@@ -99,7 +112,9 @@ class Recommender(IndexView):
             )
             raise ItemNotFoundError(f"like: there is no example to go by: {lack}")
         self.check_reply(self._most_hits(asked), bool(notes.with_attributes))
-        found = recommend(self.segments, request, visit=self.visit, check=check)
+        found = recommend(
+            self.segments, request, visit=self.visit, check=check, before_round=before_round
+        )
         return self._describe(found, notes)
 
     def results(self, queries: Iterable[Asked], check: Callable[[], None]) -> list[dict[str, Any]]:

@@ -38,12 +38,14 @@ def recommend(
     *,
     visit: MapSegments | None = None,
     check: Callable[[], None] = lambda: None,
+    before_round: Callable[[], None] = lambda: None,
 ) -> Recommendation:
     """The rows that qualify, best score first, without those that break a cap or the spacing.
 
-    `visit` and `check` are as in `search`.
+    `visit` and `check` are as in `search`. `before_round` is called before each round of
+    candidates but the first, and may raise too.
     """
-    retriever = Retriever(segments, visit)
+    retriever = Retriever(segments, visit, before_round)
     return _answer(retriever, [_planner(retriever).plan(request)], check)[0]
 
 
@@ -56,7 +58,7 @@ def recommend_batch(
     check: Callable[[], None] = lambda: None,
 ) -> list[Recommendation]:
     """`recommend` for each. `queries` is read a piece at a time, so it may be a generator."""
-    retriever, results = Retriever(segments, visit), list[Recommendation]()
+    retriever, results = Retriever(segments, visit, check), list[Recommendation]()
     for plans in _in_pieces(retriever, queries):
         results += _answer_piece(retriever, plans, pool, check)
     return results

@@ -1,6 +1,6 @@
 """The best rows by score, for the plans of recommendations, from all segments wherever held."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import accumulate
 
@@ -43,7 +43,13 @@ def is_plain(plan: Plan) -> bool:
 class Retriever:
     """Plans that are searched together must have the same `query` and the same `boosts`."""
 
-    def __init__(self, segments: Sequence[Segment], visit: MapSegments | None) -> None:
+    def __init__(
+        self,
+        segments: Sequence[Segment],
+        visit: MapSegments | None,
+        before_round: Callable[[], None],
+    ) -> None:
+        self._before_round = before_round
         self._parts, self._visit = with_masks(segments, None), visit
         self._matrices = [segment.vectors for segment in segments]
         self.metric, self.dim = segments[0].metric, self._matrices[0].shape[1]
@@ -66,6 +72,7 @@ class Retriever:
     def next_round(
         self, plan: Plan, after: Position, allowed: Mask | None, rules: DistanceRules, count: int
     ) -> Ranked:
+        self._before_round()
         scoring = _scoring([plan._replace(allowed=allowed)], after, rules)
         return self._by_scoring(scoring, _new_heaps([plan], count), plan.query.params)[0]
 

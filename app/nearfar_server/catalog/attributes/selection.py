@@ -98,6 +98,11 @@ def check_length(ids: IdList | None, field: str, limits: Settings) -> None:
         raise too_long(ids, field, limits)
 
 
+def most_ids_in(ids: IdList) -> int:
+    """Their number, or for a JSON list an upper bound on it."""
+    return ids.count(b",") + 1 if isinstance(ids, bytes) else len(ids)
+
+
 def rows_of(snapshot: Snapshot[Any], ids: IdList) -> Longs:
     """The live row of each id, or -1."""
     return snapshot.find(Keys.of_list(ids) if isinstance(ids, bytes) else keys_of(ids))

@@ -70,8 +70,8 @@ class Planner:
             request,
             self._examples(request, like),
             excluded,
-            self._shared(request.allowed, self._mask),
-            self._shared(request.boosts, self._boosts),
+            self._shared(request.allowed, _mask),
+            self._shared(request.boosts, _boosts),
             rules,
             _query(ranking.order, min(count, self._rows + 1), "auto", recall, None, ranking.band),
         )
@@ -110,26 +110,28 @@ class Planner:
             if most < 1 or most % 1:
                 raise InvalidInputError("caps: expected a whole number of 1 or more")
 
-    def _shared(self, values: ArrayLike | None, check: Callable[[Any], Array]) -> Array | None:
+    def _shared(self, values: ArrayLike | None, check: Callable[[Any, int], Array]) -> Array | None:
         if values is None:
             return None
         if (key := (id(values), check)) not in self._checked:
             # `values` is kept too, so that no other object can take over its id.
-            self._checked[key] = values, check(values)
+            self._checked[key] = values, check(values, self._rows)
             self.held_bytes += self._checked[key][1].nbytes
         return self._checked[key][1]
 
-    def _mask(self, values: ArrayLike) -> Mask:
-        if (mask := np.asarray(values)).shape != (self._rows,) or mask.dtype != np.bool_:
-            raise InvalidInputError(f"allowed: expected a bool for each of {self._rows} rows")
-        return mask if mask.flags.carray else mask.copy()
 
-    def _boosts(self, values: ArrayLike) -> Doubles:
-        if (boosts := np.asarray(values, np.float64)).shape != (self._rows,):
-            raise InvalidInputError(f"boosts: expected a number for each of {self._rows} rows")
-        if not -_LARGEST_BOOST <= boosts.min(initial=0) <= boosts.max(initial=0) <= _LARGEST_BOOST:
-            raise InvalidInputError(f"boost: an item's sum must lie within ±{_LARGEST_BOOST:g}")
-        return boosts if boosts.flags.carray else boosts.copy()
+def _mask(values: ArrayLike, rows: int) -> Mask:
+    if (mask := np.asarray(values)).shape != (rows,) or mask.dtype != np.bool_:
+        raise InvalidInputError(f"allowed: expected a bool for each of {rows} rows")
+    return mask if mask.flags.carray else mask.copy()
+
+
+def _boosts(values: ArrayLike, rows: int) -> Doubles:
+    if (boosts := np.asarray(values, np.float64)).shape != (rows,):
+        raise InvalidInputError(f"boosts: expected a number for each of {rows} rows")
+    if not -_LARGEST_BOOST <= boosts.min(initial=0) <= boosts.max(initial=0) <= _LARGEST_BOOST:
+        raise InvalidInputError(f"boost: an item's sum must lie within ±{_LARGEST_BOOST:g}")
+    return boosts if boosts.flags.carray else boosts.copy()
 
 
 def _sorted_rows(values: ArrayLike) -> Longs:
