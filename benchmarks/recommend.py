@@ -82,7 +82,7 @@ def on_movielens(client: Client) -> Row:
 
 
 def histories(count: int, size: int) -> list[list[int]]:
-    """The first products of baskets that have so many."""
+    """Random products of random baskets that have so many."""
     baskets, rng = datasets.purchases(), np.random.default_rng(1)
     large = rng.choice(np.flatnonzero(baskets.getnnz(axis=1) >= size), count, replace=False)
     return [rng.choice(baskets[one].indices, size, replace=False).tolist() for one in large]
@@ -141,23 +141,17 @@ def all_constraints(server: Server, index: Index, shop: Shop) -> Row:
 
 def hard_requests(shop: Shop) -> dict[str, list[dict]]:
     rng, plain = np.random.default_rng(2), list(map(as_recommendation, shop.plain[:32]))
-    directions = shop.rows / np.linalg.norm(shop.rows, axis=1, keepdims=True)
-
-    def avoiding_the_best(body: dict) -> dict:
-        """The ball around the best item that holds the 10,000 best."""
-        best = np.argsort(shop.rows @ body["like"][0]["vector"])[::-1][:NEAREST_AVOIDED]
-        apart = 1 - directions[best] @ directions[best[0]]
-        return body | {"avoid": {"ids": [int(best[0])], "within": float(apart.max()) + 1e-6}}
-
     long = [rng.choice(len(shop.rows), HISTORY, replace=False) for _ in plain]
     pairs, history = list(zip(plain, long, strict=True)), f"{HISTORY:,} ids"
     any_of = {"combine": "any"}
     return {
-        "One maker has 95% of the items, under a cap of 1": [
+        "one maker has 95% of the items, under a cap of 1": [
             body | {"caps": {"maker": 1}} for body in plain
         ],
-        f"An `avoid` removes the nearest {NEAREST_AVOIDED:,}": list(map(avoiding_the_best, plain)),
-        "A boost by price outweighs the distances": [
+        "an `avoid` removes every item": [
+            body | {"avoid": {"ids": [0], "within": 2}} for body in plain
+        ],
+        "a boost by price outweighs the distances": [
             body | {"boost": {"price": 1000}} for body in plain
         ],
         f"{history} in `exclude`": [body | {"exclude": ids} for body, ids in pairs],
@@ -175,16 +169,24 @@ def hard_requests(shop: Shop) -> dict[str, list[dict]]:
     }
 
 
-def hard_cases(server: Server, index: Index, shop: Shop) -> Iterator[Row]:
-    unbuilt = [Segment.of(shop.rows, "dot")]
+def avoiding_the_nearest(shop: Shop) -> list[dict]:
+    """For a cosine index: like an item, but none of its 10,000 nearest."""
+    directions, bodies = shop.rows / np.linalg.norm(shop.rows, axis=1, keepdims=True), []
+    for (item,) in histories(32, 1):
+        within = np.sort(1 - directions @ directions[item])[NEAREST_AVOIDED].item()
+        bodies.append({"like": [item], "avoid": {"ids": [item], "within": within}})
+    return bodies
+
+
+def hard_case(server: Server, index: Index, shop: Shop, work: str, bodies: list[dict]) -> Row:
+    unbuilt = [Segment.of(shop.rows, index.describe().metric)]
 
     def one_scan() -> float:
-        return race(lambda: search(unbuilt, shop.users[:1], Query(k=K)))[0]
+        return race(lambda: search(unbuilt, shop.users[:1], Query(k=K)), rounds=101)[0]
 
-    for work, bodies in hard_requests(shop).items():
-        ours, scan = in_turns(cpu_of(server, index, bodies, "recommend"), one_scan, rounds=3)
-        peer = f"one vector's distance to every item, in process, {duration(scan)}"
-        yield Row(work, duration(ours), peer, ours / scan, None, at_most=True)
+    ours, scan = in_turns(cpu_of(server, index, bodies, "recommend"), one_scan, rounds=5)
+    peer = f"one brute-force scan in process, {duration(scan)}"
+    return Row(f"Server CPU: {work}", duration(ours), peer, ours / scan, None, at_most=True)
 
 
 def run() -> Iterator[Row]:
@@ -195,4 +197,8 @@ def run() -> Iterator[Row]:
         yield on_movielens(client)
         yield against_qdrant(server, index, shop)
         yield all_constraints(server, index, shop)
-        yield from hard_cases(server, index, shop)
+        by_cosine = shop.load(client, "cosine", "cosine")
+        work = f"an `avoid` removes the nearest {NEAREST_AVOIDED:,}, under `cosine`"
+        yield hard_case(server, by_cosine, shop, work, avoiding_the_nearest(shop))
+        for work, bodies in hard_requests(shop).items():
+            yield hard_case(server, index, shop, work, bodies)

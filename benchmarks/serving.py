@@ -28,8 +28,8 @@ class Shop:
     attributes: Sequence[dict] | None
     users: np.ndarray
 
-    def load(self, client: Client, name: str) -> Index:
-        index = client.create_index(name, self.rows.shape[1], "dot")
+    def load(self, client: Client, name: str, metric: str = "dot") -> Index:
+        index = client.create_index(name, self.rows.shape[1], metric)
         index.upsert(range(len(self.rows)), self.rows, self.attributes)
         index.build().wait()
         return index

@@ -4,6 +4,7 @@ from collections import Counter
 
 import numpy as np
 
+from nearfar_engine.vectors.core.metrics import METRICS, all_distances
 from tests import brute
 
 
@@ -14,6 +15,12 @@ def all_pairs(metric, vectors, rows):
     return np.nan_to_num(np.reshape(found, (len(vectors), len(rows))), nan=1.0)
 
 
+def engine_pairs(metric, vectors, rows):
+    """The same by the engine's own distance, so that near ties fall the same way as there."""
+    matrix = np.array(vectors, np.float32).reshape(-1, rows.shape[1])
+    return all_distances(METRICS.index(metric), matrix, rows)
+
+
 def mean_of(metric, like, weights):
     points = np.asarray(like, np.float32).astype(float)
     if metric == "cosine" and len(points) > 1:
@@ -21,7 +28,7 @@ def mean_of(metric, like, weights):
     return np.average(points, axis=0, weights=weights if len(points) > 1 else None)
 
 
-def recommend(metric, rows, like, asked, allowed, boosts, groups, pairs=all_pairs):
+def recommend(metric, rows, like, asked, allowed, boosts, groups, pairs=engine_pairs):
     """Each hit's (row, distance, score, closest example).
 
     `asked` has the other fields of the request, with vectors in place of ids. `groups` gives a
@@ -29,9 +36,9 @@ def recommend(metric, rows, like, asked, allowed, boosts, groups, pairs=all_pair
     """
     between = "cosine" if metric == "dot" else metric
     k, offset, spacing = asked.get("k", 10), asked.get("offset", 0), asked.get("spacing", -1)
-    to_like = pairs(metric, like, rows)
-    to_mean = lambda: pairs(metric, [mean_of(metric, like, asked.get("weights"))], rows)[0]  # noqa: E731
-    distances = to_like.min(axis=0) if asked.get("combine") == "any" else to_mean()
+    to_like, is_any = pairs(metric, like, rows), asked.get("combine") == "any"
+    queries = like if is_any else [mean_of(metric, like, asked.get("weights"))]
+    distances = pairs(metric, queries, rows).min(axis=0)
     scores = (distances if asked.get("order") == "furthest" else -distances) + boosts
     qualifies = (
         allowed

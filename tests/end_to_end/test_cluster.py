@@ -36,6 +36,14 @@ QUERIES = [
     ("annulus", BAND | {"order": "diverse"}),
 ]
 
+RECOMMENDATIONS = [
+    {"exclude": list(range(0, 9000, 90)), "offset": 3},
+    {"combine": "any", "where": {"shop": 1}, "boost": {"shop": 0.5}},
+    {"combine": "any", "order": "furthest", "only": list(range(0, 12_000, 11))},
+    {"avoid": {"ids": [0, 11_999], "within": 11}, "unlike": [5], "spacing": 10},
+    {"caps": {"shop": 3}, "boost": {"shop": 100}, "diversity": 0.5, "with_attributes": True},
+]
+
 
 def load(client, name, placement):
     """Two segments, deleted rows, and a fresh tail."""
@@ -59,6 +67,12 @@ def answers(index):
         for route, options in QUERIES
     ]
     return [(one.hits, one.exact, one.ratio_bound) for batch in results for one in batch]
+
+
+def recommendations(index):
+    queries = [{"like": [0, 10_000, 11_999]} | options for options in RECOMMENDATIONS]
+    results = [*(index.recommend(**query) for query in queries), *index.recommend_batch(queries)]
+    return [(one.hits, one.exact) for one in results]
 
 
 @pytest.fixture(scope="module")
@@ -99,6 +113,12 @@ def test_queries_equal_those_of_one_machine(alone, spread):
     hits = index.annulus(id=5, order="any", k=40, **BAND).distances
     assert len(hits) == 40
     assert 8 <= min(hits) <= max(hits) <= 11
+
+
+def test_recommendations_equal_those_of_one_machine(alone, spread):
+    expected = recommendations(alone)
+    assert all(hits for hits, _ in expected)
+    assert recommendations(spread.index("cluster-twin")) == expected
 
 
 def test_listings_counts_and_exports_equal_those_of_one_machine(alone, spread, tmp_path):

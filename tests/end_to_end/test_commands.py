@@ -49,6 +49,23 @@ def test_from_a_file_to_answers(run, name):
     assert "--id or --vector" in run(f"nearest {name}", 2)
 
 
+def test_recommend_takes_every_rule(run, name):
+    run(f"import {name} points.csv")
+    asked = f"recommend {name} --like a --like z"
+    assert [hit["id"] for hit in run(f"{asked} --json")["hits"]] == ["b", "c"]
+    for flags in ("--order furthest", "--unlike b", "--avoid b --within 1", "--offset 1"):
+        assert run(f"{asked} {flags} --json")["hits"][0]["id"] == "c"
+    assert len(run(f"{asked} --spacing 12 --diversity 0.5 --cap title=1 --json")["hits"]) == 1
+    assert run(f"{asked} --like-index {name} --boost title=2 --json")["hits"][0]["score"] == -3
+    table = run(f"{asked} --vector 10,0 --combine any -k 1").splitlines()
+    assert table[0].split() == ["Id", "Score", "Distance", "Because", "title"]
+    assert table[2].split() == ["c", "-0.5", "0.5", "2", "Three"]
+    assert table[3].endswith("Not held: z.")
+    assert "brand=2" in run(f"{asked} --cap title", 2)
+    assert "--within" in run(f"{asked} --avoid b", 2)
+    assert "--like or --vector" in run(f"recommend {name}", 2)
+
+
 def test_a_failed_import_leaves_nothing_and_names_the_flag(run, name):
     Path("bad.csv").write_text("id,x,y\n1,1,2\n2,3,nan\n")
     assert "line 3" in run(f"import {name} bad.csv", 1)

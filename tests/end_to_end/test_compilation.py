@@ -24,6 +24,7 @@ REQUESTS = [
     "server/test_indexes.py",
     "server/test_model.py",
     "server/test_annulus_routes.py",
+    "server/test_recommend_routes.py",
     "server/test_joins.py",
     "server/test_sets.py",
     "server/test_filters.py",

@@ -3,26 +3,24 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import nearfar_engine.vectors.recommend as recommending
 from nearfar_engine import (
     Band,
     Cap,
+    InvalidInputError,
     Pool,
     Ranking,
     Request,
+    Segment,
     recommend,
     recommend_batch,
 )
-from nearfar_engine.vectors.core.metrics import METRICS, all_distances
+from nearfar_engine.vectors.retrieval import Retriever
 from tests import brute, brute_recommend
+from tests.brute_recommend import engine_pairs
 
 pytestmark = pytest.mark.usefixtures("always_scanning")
 OPTIONS = ("k", "offset", "combine", "order", "spacing", "diversity", "pool", "recall")
-
-
-def engine_pairs(metric, vectors, rows):
-    """The distances that test_exact.py checks, so that near ties fall the same way for both."""
-    matrix = np.array(vectors, np.float32).reshape(-1, rows.shape[1])
-    return all_distances(METRICS.index(metric), matrix, rows)
 
 
 class Case:
@@ -46,7 +44,7 @@ class Case:
             **{key: asked[key] for key in asked.keys() - edges - options.keys()},
         )
 
-    def expected(self):
+    def expected(self, pairs=engine_pairs):
         allowed = np.ones(len(self.rows), bool) if self.allowed is None else self.allowed.copy()
         allowed[self.asked.get("exclude", [])] = False
 
@@ -56,7 +54,7 @@ class Case:
 
         boosts = 0 if self.boosts is None else self.boosts
         return brute_recommend.recommend(
-            self.metric, self.rows, self.like, self.asked, allowed, boosts, groups, engine_pairs
+            self.metric, self.rows, self.like, self.asked, allowed, boosts, groups, pairs
         )
 
     def check(self, *results):
@@ -128,3 +126,134 @@ def test_random_requests_equal_brute_force_alone_and_in_a_batch(instance, seed):
 
     for case, request, result in zip(cases, requests, batch, strict=True):
         case.check(result, recommend(segments, request), recommend(segments, request, visit=apart))
+
+
+def catalogue(metric, shape="clustered", count=3000, dim=24, seed=0):
+    rng = np.random.default_rng(seed)
+    rows = brute.points(rng, shape, count, dim).astype(np.float32)
+    return rng, rows, [Segment.of(rows, metric).build()]
+
+
+@pytest.mark.parametrize("metric", brute.METRICS)
+def test_all_options_together_equal_plain_numpy(metric):
+    rng, rows, segments = catalogue(metric, "normal")
+    rows[7] *= metric != "dot"  # Under `dot`, a zero vector is at 1 from all.
+    segments, boosts = [Segment.of(rows, metric).build()], rng.random(len(rows))
+    boosts[7], between = 1000, "cosine" if metric == "dot" else metric
+    near = np.sort(brute.distances(between, rows[0], rows[8:]))[100] + 1e-9
+    rules = {"avoid": rows[4:7], "within": near, "spacing": near, "unlike": rows[8:9]}
+    caps = [(rng.integers(8, size=len(rows)), 2)]
+    for extra in ({"combine": "any"}, {"weights": [1, 2, 3], "diversity": 0.4}):
+        case = Case(metric, rows, rows[:3], None, boosts, caps, **rules, **extra)
+        found, expected = (
+            recommend(segments, case.request),
+            case.expected(brute_recommend.all_pairs),
+        )
+        assert found.rows.tolist() == [hit[0] for hit in expected]
+        assert found.scores == pytest.approx([hit[2] for hit in expected])
+        assert len(expected) == 10
+
+
+@pytest.fixture
+def rounds(monkeypatch):
+    """The number of candidates that each round after the first has asked for."""
+    asked, next_round = [], Retriever.next_round
+
+    def counted(*arguments):
+        asked.append(arguments[-1])
+        return next_round(*arguments)
+
+    monkeypatch.setattr(Retriever, "next_round", counted)
+    return asked
+
+
+def test_hard_cases_take_one_more_small_round(rounds):
+    rng, rows, segments = catalogue("euclidean")
+    makers = np.where(rng.random(len(rows)) < 0.95, 0, np.arange(len(rows)))
+    within = np.sort(brute.distances("euclidean", rows[0], rows))[2000]
+    for asked in ({"caps": [(makers, 1)]}, {"avoid": rows[:1], "within": within}):
+        case = Case("euclidean", rows, rows[:1], **asked)
+        case.check(result := recommend(segments, case.request))
+        assert len(result.rows) == 10
+        assert len(rounds) == 1
+        assert rounds.pop() < 100
+
+
+def test_caps_that_use_up_the_pool_do_not_make_the_answer_short():
+    _, rows, segments = catalogue("euclidean")
+    ranks = brute.distances("euclidean", rows[0], rows).argsort().argsort()
+    request = Request(rows[:1], Ranking(3, diversity=0.5), caps=[Cap.of(ranks // 500, 1)])
+    assert ranks[recommend(segments, request).rows].tolist() == [0, 500, 1000]
+
+
+def test_a_batch_shares_searches_and_is_read_in_pieces(monkeypatch):
+    rng, rows, segments = catalogue("dot")
+    sizes, first_round = [], Retriever.first_round
+    monkeypatch.setattr(
+        Retriever,
+        "first_round",
+        lambda one, plans: sizes.append(len(plans)) or first_round(one, plans),
+    )
+    masks = rng.random((60, len(rows))) < 0.5
+    cases = [Case("dot", rows, rows[n : n + 1 + n % 3], masks[n], exclude=[n]) for n in range(60)]
+    for most_bytes, searches in [(1 << 30, [60]), (20 * len(rows), [19, 19, 19, 3])]:
+        monkeypatch.setattr(recommending, "_BYTES_AT_ONCE", most_bytes)
+        results = recommend_batch(segments, (case.request for case in cases))
+        for case, result in zip(cases, results, strict=True):
+            case.check(result)
+        assert sizes == searches
+        sizes.clear()
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine", "dot"])
+def test_recall_holds_for_means_unlike_the_rows_and_no_answer_is_short(metric):
+    found = wanted = approximate = 0
+    for seed in range(4):
+        rng, rows, (segment,) = catalogue(metric, "normal", 8200, 128, seed)
+        segments, few = [brute.looking_up(segment)], np.arange(len(rows)) % 600 == 0
+        for order in ("nearest", "furthest") * 4:
+            like = rows[rng.integers(len(rows), size=20)] + 1
+            asked = {"order": order, "unlike": -like[:1], "exclude": rng.integers(8200, size=200)}
+            for allowed in (None, few):
+                case = Case(metric, rows, like, allowed, **asked, recall=0.8)
+                result, expected = recommend(segments, case.request), case.expected()
+                assert len(result.rows) == len(expected)
+                found += np.isin([hit[0] for hit in expected], result.rows).sum()
+                wanted, approximate = wanted + len(expected), approximate + (not result.exact)
+    assert approximate >= 16
+    assert 0.8 <= found / wanted < 1
+
+
+def test_options_whose_picks_interact_are_exact_at_any_recall():
+    _, rows, (segment,) = catalogue("euclidean", "normal", 8200, 128)
+    caps, segments = [(np.arange(len(rows)), 1)], [brute.looking_up(segment)]
+    assert not recommend(segments, Request(rows[:2], Ranking(recall=0.5))).exact
+    for asked in ({"spacing": 0.1}, {"diversity": 0.2}, {"offset": 1}, {"caps": caps}):
+        case = Case("euclidean", rows, rows[:2], recall=0.5, **asked)
+        case.check(recommend(segments, case.request))
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        ({"like": [[1, 2, 3]]}, "like: expected 2 values"),
+        ({"like": [[1, 0], [-2, 0]]}, "like: the examples cancel out"),
+        ({"weights": [0]}, "weights: expected a positive"),
+        ({"weights": [1], "ranking": Ranking(combine="any")}, "weights apply to the mean"),
+        ({"unlike": [[0, 0]]}, "unlike: row 0 is all zeros"),
+        ({"avoid": [[1, 1]], "within": -1}, "within: expected"),
+        ({"exclude": [True, False]}, "exclude: expected a list of row numbers"),
+        ({"allowed": [0, 1]}, "allowed: expected a bool"),
+        ({"boosts": [1]}, "boosts: expected a number for each"),
+        ({"boosts": [1, np.nan]}, "boost: an item's sum"),
+        ({"caps": [Cap.of([1], 1)]}, "caps: expected labels"),
+        ({"caps": [Cap.of([1, 1], 0)]}, "caps: expected a whole number"),
+        ({"ranking": Ranking(band=Band(-1, 1))}, "min_distance: expected 0 or more"),
+    ],
+)
+def test_a_bad_request_is_refused(fields, message):
+    segments, good = [Segment.of([[1, 0], [0, 1]], "cosine")], Request([[1, 1]])
+    with pytest.raises(InvalidInputError, match=message):
+        recommend(segments, good._replace(**fields))
+    with pytest.raises(InvalidInputError, match=r"^queries\[1\]\."):
+        recommend_batch(segments, [good, good._replace(**fields)])

@@ -176,9 +176,8 @@ class Recommender(IndexView):
         """Check the limits, note any warnings, and give the mask and the caps."""
         snapshot, ranking, most = self.snapshot, options.ranking, self.index.context.settings.max_k
         if ranking.wanted > most:
-            raise InvalidError(
-                f"k: expected at most {most}" + ", with `offset`" * (ranking.k <= most)
-            )
+            subject = "k:" if ranking.k > most else "offset: with `k`,"
+            raise InvalidError(f"{subject} expected at most {most}")
         if ranking.pool_size > (most_pool := _MOST_POOL_TO_K * most) and ranking.pool:
             raise InvalidError(f"pool: expected at most {most_pool}")
         warnings = options.selection.warnings(snapshot, *options.boost, *options.caps)

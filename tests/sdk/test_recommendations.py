@@ -1,0 +1,99 @@
+import asyncio
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+
+from nearfar import AsyncClient, InvalidRequestError
+
+RNG = np.random.default_rng(0)
+ITEMS, USERS = RNG.standard_normal((300, 6), np.float32), RNG.standard_normal((25, 6), np.float32)
+SEEN = sparse.csr_array(RNG.random((25, 300)) < 0.3)
+PRODUCTS = np.where(SEEN.toarray(), -np.inf, USERS.astype(float) @ ITEMS.T.astype(float))
+BEST = np.argsort(-PRODUCTS)[:, :10]
+
+
+@pytest.fixture(scope="module")
+def index(client):
+    made = client.create_index("sdk-recommended", 6, "dot")
+    made.upsert(range(300), ITEMS, pd.DataFrame({"shop": np.arange(300) % 3, "score": 1}))
+    return made
+
+
+def test_a_user_matrix_and_seen_items_give_arrays(index, url):
+    ids, scores = index.recommend_batch(USERS, seen=SEEN, batch_size=7).arrays()
+    assert (ids.dtype, ids.tolist()) == (np.int64, BEST.tolist())
+    assert scores == pytest.approx(np.take_along_axis(PRODUCTS, BEST, axis=1))
+
+    async def awaited():
+        async with AsyncClient(url) as client:
+            own, lists = client.index(index.name), SEEN.tolil().rows
+            batch = await own.recommend_batch(pd.DataFrame(USERS), seen=lists, exclude=BEST[0, :1])
+            return batch[0].ids[:9], (await own.recommend(vector=USERS[0], exclude=SEEN[[0]])).ids
+
+    assert asyncio.run(awaited()) == (BEST[0, 1:].tolist(), BEST[0].tolist())
+
+
+def test_item_ids_name_the_columns_and_short_answers_are_padded(client, name):
+    named, labels = client.create_index(name, 6, "dot"), pd.Index([f"p{n}" for n in range(300)])
+    named.upsert(labels, ITEMS)
+    ids, _ = named.recommend_batch(USERS, seen=SEEN, item_ids=labels).arrays()
+    assert ids.tolist() == labels.to_numpy()[BEST].tolist()
+    ids, scores = named.recommend_batch(
+        [{"like": ["p1"], "only": ["p2"]}, {"like": ["x"]}]
+    ).arrays()
+    assert (ids.tolist(), np.isnan(scores).tolist()) == ([["p2"], [None]], [[False], [True]])
+    assert named.recommend_batch([]).arrays()[0].shape == (0, 0)
+
+
+def test_examples_take_the_forms_of_ids_and_of_vectors(index):
+    expected = index.recommend([4, 9]).hits
+    one_row = sparse.csr_array(np.isin(np.arange(300), [4, 9])[None])
+    for like in (pd.Series([4.0, 9.0]), pd.DataFrame({"id": [4, 9]}), one_row, [{"id": 4.0}, 9]):
+        assert index.recommend(like).hits == expected
+    for like in (ITEMS[[4, 9]], pd.Series(list(ITEMS[[4, 9]])), [{"vector": ITEMS[4]}, ITEMS[9]]):
+        assert index.recommend(like, exclude=[4, 9]).hits == expected
+
+
+def test_results_become_frames(index):
+    options = {"k": 2, "combine": "any", "with_attributes": True, "caps": {"shop": 1}}
+    batch = index.recommend_batch(
+        [{"like": [1, 2]}, {"like": [3], "caps": None, "k": 4}], **options
+    )
+    frame = pd.DataFrame(batch.records())
+    assert list(frame) == [
+        "query",
+        "id",
+        "distance",
+        "score",
+        "because",
+        "shop",
+        "attributes.score",
+    ]
+    assert frame["query"].tolist() == [0, 0, 1, 1, 1, 1]
+    assert frame[2:].drop(columns="query").to_dict("records") == batch[1:][0].records()
+    assert batch[1].arrays()[1].tolist() == [-distance for distance in batch[1].distances]
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda one: one.recommend(), "give exactly one of `like` and `vector`"),
+        (lambda one: one.recommend(USERS[0]), r"for one vector, write `like=\[vector\]`"),
+        (lambda one: one.recommend([{"id": 1, "weight": np.nan}]), r"like\[0\].weight"),
+        (lambda one: one.recommend([1], boost={"shop": np.inf}), "boost.shop"),
+        (lambda one: one.recommend_batch(USERS, exclude=SEEN), "`seen` has a row for each"),
+        (lambda one: one.recommend_batch(USERS[:3], seen=SEEN), "seen: expected 3 rows"),
+        (lambda one: one.recommend_batch(USERS, seen=SEEN.toarray()), "seen: these look like"),
+        (lambda one: one.recommend_batch(USERS, seen=SEEN, item_ids=[1]), "item_ids: expected"),
+        (lambda one: one.recommend_batch([{"like": [1]}, {"like": [0.5]}]), r"queries\[1\].like"),
+        (
+            lambda one: one.recommend_batch([{"like": [1]}] * 5 + [{}], batch_size=2),
+            r"queries\[5\].like: this field is required",
+        ),
+    ],
+)
+def test_a_bad_argument_is_named(index, call, message):
+    with pytest.raises(InvalidRequestError, match=message):
+        call(index)

@@ -1,0 +1,151 @@
+import threading
+
+import numpy as np
+import pytest
+
+from nearfar import Client, InvalidRequestError, NotFoundError, UnknownAttributeWarning
+from nearfar_engine.vectors.retrieval import Retriever
+from tests.processes import local
+
+VECTORS = np.random.default_rng(0).standard_normal((4000, 8), np.float32)
+
+
+@pytest.fixture(scope="module")
+def films(client):
+    index = client.create_index("recommended-films", 8, "cosine")
+    attributes = [{"studio": row % 40 // 39 * row, "rating": row % 5} for row in range(4000)]
+    index.upsert(range(4000), VECTORS, attributes)
+    index.build().wait()
+    return index
+
+
+def test_examples_come_from_other_indexes_and_stored_sets(client, films, name):
+    users, history = client.create_index(f"{name}-u", 8, "dot"), client.create_sets(f"{name}-h")
+    users.upsert([7], VECTORS[[3]])
+    history.upsert([7], [[3, 5, "5", 9999]])
+    client.set_alias(name, films.name)
+    stored = {"sets": history.name, "id": 7}
+
+    by_user = client.index(name).recommend(
+        [{"index": users.name, "id": 7}, {"index": users.name, "id": 8}]
+    )
+    assert (by_user.ids[0], by_user.missing, by_user.index) == (3, [8], films.name)
+    assert 3 not in films.recommend([{"index": name, "id": 3}]).ids
+    by_set = films.recommend(stored, avoid={"ids": stored, "within": 0.2})
+    assert by_set.hits == films.recommend([3, 5], avoid={"ids": [3, 5], "within": 0.2}).hits
+    assert by_set.missing == [9999]
+    with pytest.raises(NotFoundError, match="like: there is no example") as caught:
+        films.recommend(stored | {"id": 8})
+    assert caught.value.code == "item_not_found"
+    with pytest.raises(NotFoundError, match=r"like\.index: "):
+        films.recommend([{"index": "nowhere", "id": 1}])
+
+
+def test_an_embedder_embeds_vectors_and_the_items_of_a_plain_index(client, name):
+    embedder, inputs = client.create_embedder(f"{name}-e", 8, 4), VECTORS[:200]
+    index, twin = (client.create_index(f"{name}-{n}", embedder=embedder.name) for n in "ab")
+    plain, other = client.create_index(f"{name}-p", 8), client.create_index(f"{name}-o", 4)
+    for one in (index, twin, plain):
+        one.upsert(range(200), inputs)
+    expected = index.nearest(inputs[5]).ids
+    sparse = {"sparse": {"indices": list(range(8)), "values": inputs[5]}}
+    for example in (inputs[5], sparse, *({"index": one.name, "id": 5} for one in (twin, plain))):
+        assert index.recommend([example]).ids == expected
+    assert index.recommend([5], k=9).ids == expected[1:]
+    with pytest.raises(InvalidRequestError, match=r"holds vectors of 4 values, and .* takes 8"):
+        index.recommend([{"index": other.name, "id": 5}])
+
+
+def test_an_empty_index_gives_no_hits(client, name):
+    index, rules = client.create_index(name, 8), {"caps": {"a": 1}, "boost": {"b": 1}}
+    with pytest.warns(UnknownAttributeWarning) as caught:
+        result = index.recommend([VECTORS[0], 1], avoid={"ids": [1], "within": 1}, **rules)
+    assert (result.hits, result.missing, len(caught)) == ([], [1], 2)
+
+
+def test_a_batch_merges_defaults_and_warns_once(http, films):
+    queries = [{}, {"like": []}, {"like": ["x"]}, {"k": 1, "caps": None}, {"where": {"ratng": 1}}]
+    body = {"queries": queries, "defaults": {"like": [1], "k": 3, "caps": {"studo": 1}}}
+    reply = http.post(f"/v1/indexes/{films.name}/recommend/batch", json=body).json()
+    assert [len(result["hits"]) for result in reply["results"]] == [3, 0, 0, 1, 0]
+    assert reply["results"][2]["missing"] == ["x"]
+    assert [warning.split()[-1] for warning in reply["warnings"]] == ["'studio'", "'rating'"]
+
+
+def test_a_large_batch_is_parsed_in_pieces_alike(http, films):
+    queries = [
+        {"like": [{"vector": v}], "exclude": list(range(400))} for v in VECTORS[:300].tolist()
+    ]
+    route = f"/v1/indexes/{films.name}/recommend"
+    results = http.post(f"{route}/batch", json={"queries": queries}).json()["results"]
+    assert results[-1]["hits"] == http.post(route, json=queries[-1]).json()["hits"]
+    reply = http.post(f"{route}/batch", json={"queries": [*queries, {"like": [1], "k": 0}]})
+    assert reply.json()["detail"].startswith("queries[300].k: ")
+
+
+def test_only_the_first_round_runs_on_the_event_loop(films, monkeypatch):
+    threads, by_scoring = [], Retriever._by_scoring
+
+    def noted(*arguments):
+        threads.append(threading.current_thread().name.startswith("nearfar_"))
+        return by_scoring(*arguments)
+
+    monkeypatch.setattr(Retriever, "_by_scoring", noted)
+    assert len(films.recommend([1], boost={"rating": 0.01}, caps={"studio": 1}).hits) == 10
+    assert threads[:3] == [False, True, True]
+
+
+@pytest.mark.parametrize(
+    ("fields", "detail"),
+    [
+        ({"like": None}, "like: "),
+        ({"like": [1] * 10_001}, "like: expected at most 10000 examples"),
+        ({"like": [1, 2.5]}, "like[1]: expected"),
+        ({"like": [1, {}]}, "like[1]: give exactly one of"),
+        ({"like": [{"id": 1, "vector": [1]}]}, "like[0]: give exactly one of"),
+        ({"like": [{"id": 1, "weight": 0}]}, "like[0].weight: expected greater than 0"),
+        ({"like": [{"id": 1, "wieght": 1}]}, "like[0].wieght: there is no such field"),
+        ({"like": [{"vector": [1], "index": "a"}]}, "like[0]: `index` goes with an `id`"),
+        ({"like": [1, {"vector": [1]}]}, "like[1].vector: expected 8 values, got 1"),
+        ({"like": [{"vector": [0] * 8}]}, "like[0].vector: row 0 is all zeros"),
+        ({"like": [{"sparse": {"indices": [], "values": []}}]}, "like[0].sparse: only an index"),
+        ({"like": [{"id": 1, "weight": 1}], "combine": "any"}, "like: weights apply to the mean"),
+        ({"unlike": [{"id": 2, "weight": 1}]}, "unlike: these examples take no `weight`"),
+        ({"avoid": {"ids": [1]}}, "avoid.within: this field is required"),
+        ({"avoid": {"ids": [1], "within": -1}}, "avoid.within: expected greater than or equal"),
+        ({"min_distance": 1, "max_distance": 0.5}, "min_distance: expected at most max_distance"),
+        ({"order": "diverse"}, "order: expected 'nearest' or 'furthest'"),
+        ({"boost": {"rating": "1"}}, "boost.rating: expected a valid number"),
+        ({"boost": {"rating": 1e308}}, "boost: an item's sum must lie within"),
+        ({"caps": {"studio": 0}}, "caps.studio: expected greater than or equal to 1"),
+        ({"spacing": -1}, "spacing: expected"),
+        ({"diversity": 1.5}, "diversity: expected"),
+        ({"pool": 50}, "pool: only `diversity` picks from a pool"),
+        ({"diversity": 1, "pool": 5}, "pool: expected at least k (10)"),
+        ({"diversity": 1, "pool": 10**6}, "pool: expected at most 50000"),
+        ({"k": 10_001}, "k: expected at most 10000"),
+        ({"offset": 9999}, "offset: with `k`, expected at most 10000"),
+        ({"where": {"a": {"near": 1}}}, "where.a.near: there is no such test"),
+    ],
+)
+def test_a_bad_field_is_named(http, films, fields, detail):
+    route, query = f"/v1/indexes/{films.name}/recommend", {"like": [1]} | fields
+    alone = http.post(route, json=query)
+    in_batch = http.post(f"{route}/batch", json={"queries": [{"like": [1]}, query]})
+    assert (alone.status_code, in_batch.status_code) == (422, 422)
+    assert alone.json()["detail"].startswith(detail)
+    assert in_batch.json()["detail"].startswith(f"queries[1].{detail}")
+
+
+def test_the_limits_hold(tmp_path):
+    with local(tmp_path, max_batch=3, max_hits=5, max_list=2) as url, Client(url) as client:
+        index = client.create_index("few", 8)
+        index.upsert(range(4), VECTORS[:4])
+        for queries, message in [
+            ([{"like": [1]}] * 4, "queries: expected at most 3"),
+            ([{"like": [1]}] * 2, "a reply holds at most 5 hits"),
+            ([{"like": [1], "exclude": [1, 2, 3]}], "exclude: expected at most 2"),
+            ([{"like": [1], "avoid": {"ids": [1, 2, 3], "within": 0}}], "ids: expected at most 2"),
+        ]:
+            with pytest.raises(InvalidRequestError, match=message):
+                index.recommend_batch(queries)
