@@ -64,7 +64,7 @@ def surface(thing):
     if thing.__module__.startswith("nearfar_engine"):
         fields = inspect.get_annotations(thing)
         public = [n for n in public if n in fields or f"`{thing.__name__}.{n}`" in ENGINE_MANUAL]
-        public = [name for name in public if name not in INTERNAL]
+        public = [n for n in public if n not in INTERNAL or thing is nearfar_engine.Request]
     if thing.__name__ in ("Client", "AsyncClient", "Pool"):
         public.append("__init__")
     members = {name: getattr(thing, name, None) for name in public}

@@ -49,7 +49,7 @@ def test_from_a_file_to_answers(run, name):
     assert "--id or --vector" in run(f"nearest {name}", 2)
 
 
-def test_recommend_takes_every_rule(run, name):
+def test_recommend_takes_every_rule(run, url, name):
     run(f"import {name} points.csv")
     asked = f"recommend {name} --like a --like z"
     assert [hit["id"] for hit in run(f"{asked} --json")["hits"]] == ["b", "c"]
@@ -61,6 +61,8 @@ def test_recommend_takes_every_rule(run, name):
     assert table[0].split() == ["Id", "Score", "Distance", "Because", "title"]
     assert table[2].split() == ["c", "-0.5", "0.5", "2", "Three"]
     assert table[3].endswith("Not held: z.")
+    warned = CliRunner().invoke(app, f"{asked} --cap titel=1 --url {url}").stderr
+    assert warned.startswith("Warning: no item has the attribute 'titel'")
     assert "brand=2" in run(f"{asked} --cap title", 2)
     assert "--within" in run(f"{asked} --avoid b", 2)
     assert "--like or --vector" in run(f"recommend {name}", 2)

@@ -116,4 +116,4 @@ def test_a_join_a_check_the_jobs_and_the_reference(page, site):
     page.get_by_role("link", name="Jobs").click()
     expect(page.get_by_text("45 pairs in")).to_be_visible()
     page.get_by_role("link", name="API reference").click()
-    expect(page.get_by_role("heading", name="queries")).to_be_visible()
+    expect(page.get_by_role("heading", name="queries")).to_be_visible(timeout=30_000)

@@ -195,8 +195,9 @@ def test_a_batch_shares_searches_and_is_read_in_pieces(monkeypatch):
         lambda one, plans: sizes.append(len(plans)) or first_round(one, plans),
     )
     masks = rng.random((60, len(rows))) < 0.5
-    cases = [Case("dot", rows, rows[n : n + 1 + n % 3], masks[n], exclude=[n]) for n in range(60)]
-    for most_bytes, searches in [(1 << 30, [60]), (20 * len(rows), [19, 19, 19, 3])]:
+    boosts = rng.random(len(rows))  # They are shared, and so count for no piece.
+    cases = [Case("dot", rows, rows[n : n + 1 + n % 3], masks[n], boosts) for n in range(60)]
+    for most_bytes, searches in [(1 << 30, [60]), (20 * len(rows), [20, 20, 20])]:
         monkeypatch.setattr(recommending, "_BYTES_AT_ONCE", most_bytes)
         results = recommend_batch(segments, (case.request for case in cases))
         for case, result in zip(cases, results, strict=True):
@@ -245,7 +246,7 @@ def test_options_whose_picks_interact_are_exact_at_any_recall():
         ({"exclude": [True, False]}, "exclude: expected a list of row numbers"),
         ({"allowed": [0, 1]}, "allowed: expected a bool"),
         ({"boosts": [1]}, "boosts: expected a number for each"),
-        ({"boosts": [1, np.nan]}, "boost: an item's sum"),
+        ({"boosts": [1, np.nan]}, "boosts: expected numbers within"),
         ({"caps": [Cap.of([1], 1)]}, "caps: expected labels"),
         ({"caps": [Cap.of([1, 1], 0)]}, "caps: expected a whole number"),
         ({"ranking": Ranking(band=Band(-1, 1))}, "min_distance: expected 0 or more"),

@@ -41,9 +41,12 @@ def test_item_ids_name_the_columns_and_short_answers_are_padded(client, name):
     ids, _ = named.recommend_batch(USERS, seen=SEEN, item_ids=labels).arrays()
     assert ids.tolist() == labels.to_numpy()[BEST].tolist()
     ids, scores = named.recommend_batch(
-        [{"like": ["p1"], "only": ["p2"]}, {"like": ["x"]}]
+        [{"like": ["p1"], "only": ["p2"]}, {"like": ["x"]}], k=2
     ).arrays()
-    assert (ids.tolist(), np.isnan(scores).tolist()) == ([["p2"], [None]], [[False], [True]])
+    assert (ids.tolist(), np.isnan(scores).tolist()) == (
+        [["p2", None], [None, None]],
+        [[False, True], [True, True]],
+    )
     assert named.recommend_batch([]).arrays()[0].shape == (0, 0)
 
 
@@ -54,6 +57,11 @@ def test_examples_take_the_forms_of_ids_and_of_vectors(index):
         assert index.recommend(like).hits == expected
     for like in (ITEMS[[4, 9]], pd.Series(list(ITEMS[[4, 9]])), [{"vector": ITEMS[4]}, ITEMS[9]]):
         assert index.recommend(like, exclude=[4, 9]).hits == expected
+    weighted = pd.DataFrame({"id": [4, 9], "weight": [1, 3.0]})
+    assert index.recommend(weighted).hits == index.recommend([4, 9, 9, 9]).hits
+    options = {"boost": pd.Series({"shop": 9.0}), "caps": pd.Series({"shop": 1})}
+    batch = index.recommend_batch([{"vector": USERS[0]}], **options)
+    assert [item % 3 for item in batch[0].ids] == [2, 1, 0]
 
 
 def test_results_become_frames(index):
@@ -82,6 +90,7 @@ def test_results_become_frames(index):
         (lambda one: one.recommend(), "give exactly one of `like` and `vector`"),
         (lambda one: one.recommend(USERS[0]), r"for one vector, write `like=\[vector\]`"),
         (lambda one: one.recommend([{"id": 1, "weight": np.nan}]), r"like\[0\].weight"),
+        (lambda one: one.recommend([1], avoid=[2]), 'avoid: expected {"ids"'),
         (lambda one: one.recommend([1], boost={"shop": np.inf}), "boost.shop"),
         (lambda one: one.recommend_batch(USERS, exclude=SEEN), "`seen` has a row for each"),
         (lambda one: one.recommend_batch(USERS[:3], seen=SEEN), "seen: expected 3 rows"),

@@ -113,7 +113,7 @@ def test_callers_who_stop_waiting_for_a_job_free_their_slots(tmp_path, monkeypat
 def test_a_batch_stops_when_its_caller_has_gone_and_is_not_sent_again(tmp_path, monkeypatch):
     with local(tmp_path) as url, Client(url) as client, Client(url, timeout=0.5) as hasty:
         client.create_index("small", 64).upsert(range(500), ROWS)
-        with held(monkeypatch, search, "_answer") as groups:
+        with held(monkeypatch, search, "answer") as groups:
             with pytest.raises(TransportError, match="timeout"):
                 hasty.index("small").nearest_batch(np.tile(ROWS, (10, 1)))
             eventually(lambda: 'batch",status="499"} 1.0' in httpx.get(f"{url}/metrics").text, 10)

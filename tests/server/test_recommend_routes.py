@@ -3,7 +3,13 @@ import threading
 import numpy as np
 import pytest
 
-from nearfar import Client, InvalidRequestError, NotFoundError, UnknownAttributeWarning
+from nearfar import (
+    Client,
+    InvalidRequestError,
+    NotFoundError,
+    OutOfSpaceError,
+    UnknownAttributeWarning,
+)
 from nearfar_engine.vectors.retrieval import Retriever
 from tests.processes import local
 
@@ -72,6 +78,19 @@ def test_a_batch_merges_defaults_and_warns_once(http, films):
     assert [warning.split()[-1] for warning in reply["warnings"]] == ["'studio'", "'rating'"]
 
 
+def test_a_query_switches_off_the_default_diversity_with_its_pool(films):
+    batch = films.recommend_batch(
+        [{"like": [1], "diversity": None, "k": None}], diversity=1, pool=50
+    )
+    assert batch[0].hits == films.recommend([1]).hits
+
+
+def test_one_absurd_value_does_not_break_a_boost(client, name):
+    index = client.create_index(name, 8)
+    index.upsert(range(3), VECTORS[:3], [{"a": 1}, {"a": 1e308, "b": -1e308}, {"a": 1e308}])
+    assert index.recommend([VECTORS[0]], boost={"a": 10, "b": 10}).ids == [2, 0, 1]
+
+
 def test_a_large_batch_is_parsed_in_pieces_alike(http, films):
     queries = [
         {"like": [{"vector": v}], "exclude": list(range(400))} for v in VECTORS[:300].tolist()
@@ -83,7 +102,7 @@ def test_a_large_batch_is_parsed_in_pieces_alike(http, films):
     assert reply.json()["detail"].startswith("queries[300].k: ")
 
 
-def test_only_the_first_round_runs_on_the_event_loop(films, monkeypatch):
+def test_only_a_quick_first_round_runs_on_the_event_loop(films, monkeypatch):
     threads, by_scoring = [], Retriever._by_scoring
 
     def noted(*arguments):
@@ -91,8 +110,13 @@ def test_only_the_first_round_runs_on_the_event_loop(films, monkeypatch):
         return by_scoring(*arguments)
 
     monkeypatch.setattr(Retriever, "_by_scoring", noted)
+    monkeypatch.setattr("nearfar_server.api.waiting._LONGEST_ON_LOOP", 60)
     assert len(films.recommend([1], boost={"rating": 0.01}, caps={"studio": 1}).hits) == 10
     assert threads[:3] == [False, True, True]
+    threads.clear()
+    monkeypatch.setattr("nearfar_server.api.waiting._LONGEST_ON_LOOP", 0)
+    films.recommend([1], boost={"rating": 0.01})
+    assert threads == [True]
 
 
 @pytest.mark.parametrize(
@@ -109,14 +133,16 @@ def test_only_the_first_round_runs_on_the_event_loop(films, monkeypatch):
         ({"like": [1, {"vector": [1]}]}, "like[1].vector: expected 8 values, got 1"),
         ({"like": [{"vector": [0] * 8}]}, "like[0].vector: row 0 is all zeros"),
         ({"like": [{"sparse": {"indices": [], "values": []}}]}, "like[0].sparse: only an index"),
-        ({"like": [{"id": 1, "weight": 1}], "combine": "any"}, "like: weights apply to the mean"),
+        (
+            {"like": [{"id": -1, "weight": 1}, 1], "combine": "any"},
+            "like: weights apply to the mean",
+        ),
         ({"unlike": [{"id": 2, "weight": 1}]}, "unlike: these examples take no `weight`"),
         ({"avoid": {"ids": [1]}}, "avoid.within: this field is required"),
         ({"avoid": {"ids": [1], "within": -1}}, "avoid.within: expected greater than or equal"),
         ({"min_distance": 1, "max_distance": 0.5}, "min_distance: expected at most max_distance"),
         ({"order": "diverse"}, "order: expected 'nearest' or 'furthest'"),
         ({"boost": {"rating": "1"}}, "boost.rating: expected a valid number"),
-        ({"boost": {"rating": 1e308}}, "boost: an item's sum must lie within"),
         ({"caps": {"studio": 0}}, "caps.studio: expected greater than or equal to 1"),
         ({"spacing": -1}, "spacing: expected"),
         ({"diversity": 1.5}, "diversity: expected"),
@@ -138,7 +164,10 @@ def test_a_bad_field_is_named(http, films, fields, detail):
 
 
 def test_the_limits_hold(tmp_path):
-    with local(tmp_path, max_batch=3, max_hits=5, max_list=2) as url, Client(url) as client:
+    with (
+        local(tmp_path, max_batch=3, max_hits=5, max_list=2, memory_budget=20 << 20) as url,
+        Client(url) as client,
+    ):
         index = client.create_index("few", 8)
         index.upsert(range(4), VECTORS[:4])
         for queries, message in [
@@ -149,3 +178,5 @@ def test_the_limits_hold(tmp_path):
         ]:
             with pytest.raises(InvalidRequestError, match=message):
                 index.recommend_batch(queries)
+        with pytest.raises(OutOfSpaceError, match="the reply"):
+            index.recommend_batch([{}] * 3, like=["x" * (8 << 20)], k=1)

@@ -9,7 +9,12 @@ from nearfar_server.api.fields import Id, mostly_uniform
 from nearfar_server.api.matrices import SparseVector, Vector, decode_sparse, decode_vector
 from nearfar_server.api.problems import CHOICE
 from nearfar_server.api.selecting import StoredSet
-from nearfar_server.catalog.examples import Examples, Items, Usable, check_count
+from nearfar_server.catalog.recommending.examples import (
+    Examples,
+    Items,
+    ResolvedExamples,
+    check_count,
+)
 from nearfar_server.catalog.resource import Schema
 from nearfar_server.catalog.resources.index import Index
 from nearfar_server.errors import InvalidError
@@ -61,19 +66,19 @@ def has_many_objects(given: object) -> bool:
 
 
 def examples_of(index: Index, given: list[Any] | StoredSet, field: str) -> Examples:
-    """Neighbours in the list that are items of one index form a run, which is looked up at once."""
+    """Consecutive items of one index form a run, whose ids are looked up at once."""
     if not isinstance(given, list):
         return given.tokens(index.context, field)
     check_count(len(given), field)
     if Example not in map(type, given):
         return [Items(given, None, [])]
-    runs: list[Items | Usable] = []
+    runs: list[Items | ResolvedExamples] = []
     for position, one in enumerate(given):
         example = one if isinstance(one, Example) else Example.model_construct(id=one)
         example.check(place := f"{field}[{position}]")
         weights = [] if example.weight is None else [example.weight]
         if example.id is None:
-            runs.append(Usable(example.held_vector(index, place), [position], weights))
+            runs.append(ResolvedExamples(example.held_vector(index, place), [position], weights))
             continue
         last = runs[-1] if runs else None
         if isinstance(last, Items) and (last.source, bool(last.weights)) == (

@@ -1,4 +1,4 @@
-"""Whole recommendations."""
+"""Recommendations, one at a time and in batches."""
 
 import math
 import time
@@ -15,7 +15,7 @@ from nearfar_server.api.replies import Json
 from nearfar_server.api.routing import TheCatalog, new_router
 from nearfar_server.api.selecting import Warned
 from nearfar_server.api.waiting import Check, run_open_ended, run_query, run_read
-from nearfar_server.catalog.recommending import Recommender
+from nearfar_server.catalog.recommending.recommender import Recommender
 from nearfar_server.catalog.resources.index import Index
 
 
@@ -62,14 +62,14 @@ async def recommend(catalog: TheCatalog, name: str, body: RecommendQuery) -> Jso
     """
     start, index = time.perf_counter_ns(), catalog.get(Index, name)
     is_slow = index.needs or has_many_objects(body.like) or has_many_objects(body.unlike)
-    asked = await run_read(body.asked, index) if is_slow else body.asked(index)
+    parsed = await run_read(body.parsed, index) if is_slow else body.parsed(index)
     recommender = Recommender(index)
 
     def work(check: Check, before_round: Check) -> Json:
-        result = recommender.result(asked, check, before_round)
+        result = recommender.result(parsed, check, before_round)
         return Json(timed([result], start, is_batch=False) | recommender.warnings())
 
-    return await run_open_ended(recommender.pool, index, recommender.cost(asked), work)
+    return await run_open_ended(recommender.pool, index, parsed.cost(recommender), work)
 
 
 @router.post("/recommend/batch", response_model=Recommendations, **READS)
@@ -80,7 +80,7 @@ async def recommend_batch(catalog: TheCatalog, name: str, body: RecommendBatch) 
     recommender.check_batch(len(body.queries), "queries")
 
     def work(check: Check) -> Json:
-        results = recommender.results(body.asked(index), check)
+        results = recommender.results(body.parsed(index), check)
         return Json(timed(results, start, is_batch=True) | recommender.warnings())
 
     return await run_query(recommender.pool, index, math.inf, work)

@@ -12,8 +12,8 @@ from nearfar_engine import Band, Ranking
 from nearfar_server.api.examples import ExamplesOrSet, examples_of
 from nearfar_server.api.fields import Rows
 from nearfar_server.api.selecting import HitOptions, IdsOrSet, Restrictions, listed
-from nearfar_server.catalog.recent import Recent
-from nearfar_server.catalog.recommending import Asked, Options
+from nearfar_server.catalog.recommending.fifo_cache import FifoCache
+from nearfar_server.catalog.recommending.requests import Options, ParsedRequest
 from nearfar_server.catalog.resource import Schema
 from nearfar_server.catalog.resources.index import Index
 from nearfar_server.errors import InvalidError
@@ -79,15 +79,15 @@ class RecommendFields(Restrictions, HitOptions):
         if (low, high) != (None, None):
             band = Band(-math.inf if low is None else low, math.inf if high is None else high)
         ranking = _ranking(
-            self.k,
-            self.offset,
-            self.combine,
-            self.order,
-            band,
-            self.spacing,
-            self.diversity,
-            self.pool,
-            self.recall,
+            k=self.k,
+            offset=self.offset,
+            combine=self.combine,
+            order=self.order,
+            band=band,
+            spacing=self.spacing,
+            diversity=self.diversity,
+            pool=self.pool,
+            recall=self.recall,
         )
         selection = self.selection(index)
         return Options(ranking, selection, self.boost or {}, self.caps or {}, self.with_attributes)
@@ -99,10 +99,10 @@ class RecommendQuery(RecommendFields):
     like: ExamplesOrSet = Field(examples=[[1, 2]])
     """1 to 10,000 examples, each an id or an object. Those of this index are left out."""
 
-    def asked(self, index: Index) -> Asked:
+    def parsed(self, index: Index) -> ParsedRequest:
         if self.like == []:
             raise InvalidError("like: expected at least one example")
-        return _asked(index, self.options(index), vars(self), None)
+        return _parsed(index, self.options(index), vars(self), None)
 
 
 class RecommendBatch(Schema):
@@ -113,12 +113,17 @@ class RecommendBatch(Schema):
     )
     """Each field applies to the queries that do not give that field themselves."""
 
-    def asked(self, index: Index) -> Iterator[Asked]:
+    def parsed(self, index: Index) -> Iterator[ParsedRequest]:
         """A query's own `exclude` stays out of its options, so that it can share their mask."""
-        recent, defaults = Recent[tuple[bytes, bool], Options](_OPTIONS_KEPT), vars(self.defaults)
+        recent, defaults = (
+            FifoCache[tuple[bytes, bool], Options](_OPTIONS_KEPT),
+            vars(self.defaults),
+        )
 
         def options_with(changes: dict[str, Any], has_exclude: bool) -> Options:
             changes = changes | {"exclude": None} if has_exclude else changes
+            if changes.get("diversity", 0) is None:  # The default pool goes with the diversity.
+                changes = {"pool": None} | changes
             return self.defaults.model_copy(update=changes).options(index)
 
         for query in self.queries:
@@ -126,14 +131,14 @@ class RecommendBatch(Schema):
             changes = {name: own[name] for name in sorted(own.keys() - _PERSONAL)}
             key = orjson.dumps(changes, default=vars), "exclude" in own
             options = recent.get(key, options_with, changes, "exclude" in own)
-            yield _asked(index, options, defaults | own, query.exclude)
+            yield _parsed(index, options, defaults | own, query.exclude)
 
 
-def _asked(index: Index, options: Options, fields: dict[str, Any], exclude: Any) -> Asked:
+def _parsed(index: Index, options: Options, fields: dict[str, Any], exclude: Any) -> ParsedRequest:
     if fields["like"] is None:
         raise InvalidError("like: this field is required, in the query or in `defaults`")
     context, unlike, avoid = index.context, fields["unlike"], fields["avoid"]
-    return Asked(
+    return ParsedRequest(
         options,
         examples_of(index, fields["like"], "like"),
         unlike and examples_of(index, unlike, "unlike"),

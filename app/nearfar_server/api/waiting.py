@@ -8,6 +8,7 @@ has not begun, and a batch stops between groups. A write that has arrived whole 
 import asyncio
 import contextvars
 import math
+import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -31,6 +32,8 @@ _CHEAP = 8 << 20
 """Work that reads fewer bytes than this takes about as long as handing it to a thread."""
 _CHEAP_FIRST_STEP = 3 * _CHEAP
 """Much of such a step is Python's work, which would hold the GIL in a thread too."""
+_LONGEST_ON_LOOP = 0.01
+"""Seconds."""
 _WATCH_AFTER = 0.05
 """Seconds. Most work ends sooner, and is spared the cost of watching the connection."""
 _SHARE_OF_POOL = 2 / 3
@@ -61,15 +64,20 @@ async def run_open_ended(
     pool: Pool, resource: Resource[Any], cost: float, work: Callable[[Check, Check], Result]
 ) -> Result:
     """For work that seldom goes past a first step of this `cost`, and calls its second argument
-    before it does. A cheap first step is tried on the event loop, and if more is needed the work
-    starts again in a thread."""
+    before it does. A cheap first step is tried on the event loop. If it turns out slow, or more is
+    needed, the work starts again in a thread."""
+    deadline = time.perf_counter() + _LONGEST_ON_LOOP
 
     def leave_the_loop() -> None:
         raise _NotCheapError
 
+    def leave_if_slow() -> None:
+        if time.perf_counter() > deadline:
+            raise _NotCheapError
+
     if cost < _CHEAP_FIRST_STEP:
         with suppress(_NotCheapError):
-            return work(lambda: None, leave_the_loop)
+            return work(leave_if_slow, leave_the_loop)
     return await run_query(pool, resource, math.inf, lambda check: work(check, check))
 
 

@@ -96,7 +96,8 @@ class Search(IndexView):
         if query.k > (most := self.index.context.settings.max_k):
             raise InvalidError(f"k: expected at most {most}")
         self.check_batch(count := len(self._subjects), self._field)
-        self.check_reply(count * min(query.k, self.snapshot.count), bool(with_attributes))
+        hits = count * min(query.k, self.snapshot.count)
+        self.check_reply(hits, hits * self.bytes_a_hit(with_attributes))
         if query.method not in SCANS:
             self._check_method(query)
 

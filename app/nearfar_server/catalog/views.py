@@ -42,10 +42,12 @@ class IndexView:
         if count > (most := self.index.context.settings.max_batch):
             raise InvalidError(f"{field}: expected at most {most} queries a batch")
 
-    def check_reply(self, hits: int, with_attributes: bool) -> None:
+    def bytes_a_hit(self, with_attributes: WithAttributes) -> int:
+        return _BYTES_A_HIT + (self.snapshot.bytes_of_attributes if with_attributes else 0)
+
+    def check_reply(self, hits: int, size: int) -> None:
         if hits > (most := self.index.context.settings.max_hits):
             raise InvalidError(
                 f"k: a reply holds at most {most} hits; lower `k` or split the batch"
             )
-        size = _BYTES_A_HIT + (self.snapshot.bytes_of_attributes if with_attributes else 0)
-        self.index.context.reserve_reply(hits * size)
+        self.index.context.reserve_reply(size)

@@ -101,4 +101,5 @@ def _by_attribute(
     try:
         return {name: number(text) for name, text in (one.rsplit("=", 1) for one in pairs or ())}
     except ValueError:
-        fail(f"{flag}: expected an attribute and a number, as in {example}", MISUSED)
+        kind = "whole number" if number is int else "number"
+        fail(f"{flag}: expected an attribute and a {kind}, as in {example}", MISUSED)

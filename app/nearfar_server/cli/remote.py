@@ -1,13 +1,14 @@
 """Talking to a server from a command."""
 
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from nearfar_server.cli.output import MISUSED, fail, progress, refusals
+from nearfar_server.cli.output import MISUSED, fail, printable, progress, refusals
 
 if TYPE_CHECKING:
     import httpx
@@ -31,10 +32,15 @@ def key() -> str | None:
 
 @contextmanager
 def connected(url: str) -> Iterator["Client"]:
-    from nearfar import Client
+    from nearfar import Client, UnknownAttributeWarning
 
     with refusals(), Client(url, key(), timeout=600, retries=1) as client:
-        yield client
+        with warnings.catch_warnings(
+            record=True, action="always", category=UnknownAttributeWarning
+        ) as caught:
+            yield client
+        for warning in caught:
+            typer.secho(f"Warning: {printable(warning.message)}", err=True, fg="yellow")
 
 
 def follow(job: "Job", label: str) -> dict[str, Any]:

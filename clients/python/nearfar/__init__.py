@@ -22,7 +22,7 @@ from nearfar._jobs import Job
 from nearfar._joins import JoinJob
 from nearfar._offline import OfflineFilter
 from nearfar._operations import Async, Sync
-from nearfar._recommendations import Recommendation, Recommendations, ScoredHit
+from nearfar._recommend_results import Recommendation, Recommendations, ScoredHit
 from nearfar._results import (
     EmbedderInfo,
     Evaluation,

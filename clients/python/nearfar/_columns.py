@@ -18,9 +18,9 @@ _FRACTIONAL = (float, np.floating, Decimal)
 
 def listed(values: Any, name: str) -> list[Any]:
     """The values of a sequence, or of a data frame that has one column."""
-    if _is_frame(values):
+    if is_frame(values):
         # Iterating over a frame would give its columns, or their names.
-        if len(columns := _columns_of(values, name)) != 1:
+        if len(columns := columns_of(values, name)) != 1:
             raise InvalidRequestError(f"{name}: expected one column, got {len(columns)}")
         (values,) = columns.values()
     is_scalar = isinstance(values, str | bytes) or getattr(values, "shape", None) == ()
@@ -92,9 +92,9 @@ def _is_indicator_matrix(rows: list[Any]) -> bool:
 
 def attributes_of(values: Any) -> list[bytes]:
     """Each row as JSON. The columns of a data frame are the keys."""
-    if not _is_frame(values):
+    if not is_frame(values):
         rows = listed(values, "attributes")
-    elif columns := _columns_of(values, "attributes"):
+    elif columns := columns_of(values, "attributes"):
         cells = zip(
             *(listed(one, f"attributes: key {key!r}") for key, one in columns.items()), strict=True
         )
@@ -113,11 +113,11 @@ def _row_as_json(row: Any, at: int) -> bytes:
         raise
 
 
-def _is_frame(values: Any) -> bool:
+def is_frame(values: Any) -> bool:
     return len(getattr(values, "shape", ())) == 2 and hasattr(values, "columns")
 
 
-def _columns_of(frame: Any, name: str) -> dict[str, Any]:
+def columns_of(frame: Any, name: str) -> dict[str, Any]:
     labels = list(frame.column_names if hasattr(type(frame), "column_names") else frame.columns)
     if len(set(keys := list(map(str, labels)))) < len(keys):
         raise InvalidRequestError(f"{name}: two columns are named {max(keys, key=keys.count)!r}")

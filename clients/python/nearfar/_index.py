@@ -14,14 +14,14 @@ from nearfar._jobs import Job
 from nearfar._matrices import Rows, Sparse, Vectors, single
 from nearfar._operations import Mode, Steps, operation
 from nearfar._progress import Progress
-from nearfar._recommendations import Recommendation, Recommendations, recommendation_of
-from nearfar._recommending import (
+from nearfar._recommend_requests import (
     Examples,
     RecommendOptions,
     batch_queries,
     exclude_seen,
     recommend_fields,
 )
+from nearfar._recommend_results import Recommendation, Recommendations, recommendation_of
 from nearfar._results import (
     IndexInfo,
     Items,
@@ -204,8 +204,7 @@ class Index(ItemsHandle[Mode], Importer[Mode]):
         """The best items for some examples, or for one user's `vector`, under all the options."""
         if (like is None) == (vector is None):
             raise InvalidRequestError("give exactly one of `like` and `vector`")
-        fields = recommend_fields({**options, "like": like})
-        fields |= {} if vector is None else {"like": [single(vector)]}
+        fields = recommend_fields({**options, "like": like, "vector": vector})
         return recommendation_of((yield from self._post("recommend", fields)))
 
     @operation
@@ -234,7 +233,8 @@ class Index(ItemsHandle[Mode], Importer[Mode]):
             return self._post("recommend/batch", {"queries": own[run], "defaults": shared})
 
         replies = yield from send_chunks(send, chunks(np.zeros(len(own)), batch_size))
-        return Recommendations([result for reply in replies for result in reply["results"]])
+        width = max((query.get("k", shared.get("k", 10)) for query in own), default=0)
+        return Recommendations([one for reply in replies for one in reply["results"]], width)
 
     @operation
     def profile(

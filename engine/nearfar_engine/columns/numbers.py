@@ -8,6 +8,9 @@ from nearfar_engine.columns.table import DENSE, Table, find_column, row_at
 from nearfar_engine.columns.values import NUMBER, Scalars
 from nearfar_engine.kernels.jit import helper, kernel, trusting
 
+_LARGEST_TERM = 1e290
+"""Larger terms are cut to this, so that one absurd value cannot make a sum infinite."""
+
 
 @trusting
 @kernel
@@ -28,7 +31,8 @@ def weighted_sums(
         terms = np.zeros(column.end - column.first + 1)
         for code in range(1, len(terms)):
             value = table.values[column.first + code - 1]
-            terms[code] = weights[at] * value.major if value.kind == NUMBER else 0.0
+            if value.kind == NUMBER:
+                terms[code] = min(max(weights[at] * value.major, -_LARGEST_TERM), _LARGEST_TERM)
         _add_terms(table, column, terms, own)
     for position in range(len(rows)):
         sums[rows[position]] = own[position]

@@ -10,7 +10,7 @@ There is no `nprobe`: every cell is either scanned, or ruled out by a bound. The
 4. `exact/scan.py` bounds a cell's rows by their 6-bit codes. For a `recall` below 1,
    `approximate/scan.py` does so by 1-bit RaBitQ codes, wherever that is cheaper.
 5. `exact/candidates.py` re-ranks the rows that are left by their true distance, into the heap.
-6. `search.py` sorts the hits, or has `ranking/diversity.py` choose among them.
+6. `search.py` sorts the hits, or has `ranking/max_min.py` choose among them.
 
 `recommend.py` builds on this, and describes the path of a recommendation.
 

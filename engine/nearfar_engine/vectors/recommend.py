@@ -1,4 +1,4 @@
-"""Whole recommendations. The path of one request:
+"""Recommendations: the best rows for some examples, under rules. The path of one request:
 
 1. `ranking/plan.py` checks it, and averages its examples if it asks for their mean.
 2. `retrieval.py` finds the best rows by score: by the ordinary search, or with boosts or several
@@ -6,10 +6,9 @@
 3. `ranking/walk.py` applies the rules and the caps, and asks for more rows until it has enough.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from nearfar_engine.vectors.core.topk import NO_ROWS
 from nearfar_engine.vectors.exact.products import TILE
 from nearfar_engine.vectors.ranking.plan import Plan, Planner
 from nearfar_engine.vectors.ranking.request import Recommendation, Request
-from nearfar_engine.vectors.ranking.walk import Ranked, Walk
+from nearfar_engine.vectors.ranking.walk import KeyedRows, Walk
 from nearfar_engine.vectors.retrieval import Retriever, is_plain
 from nearfar_engine.vectors.search import SWEEP_GROUP, MapSegments, split_batch
 from nearfar_engine.vectors.segment import Segment
@@ -28,8 +27,8 @@ from nearfar_engine.vectors.segment import Segment
 _BYTES_AT_ONCE = 32 << 20
 """A batch is answered in pieces whose masks, boosts and vectors take about this much."""
 _EXAMPLES_AT_ONCE = 4096
-"""In one scan, which holds a number for each pair of an example and a cell."""
-_NOTHING = Ranked(NO_ROWS, np.zeros(0), True)
+"""The most in one scan, since it holds a number for each pair of an example and a cell."""
+_NOTHING = KeyedRows(NO_ROWS, np.zeros(0), True)
 
 
 def recommend(
@@ -69,13 +68,16 @@ def _planner(retriever: Retriever) -> Planner:
 
 
 def _in_pieces(retriever: Retriever, queries: Iterable[Request]) -> Iterator[list[Plan]]:
-    planner, plans = _planner(retriever), list[Plan]()
+    """The first plan of a piece is free, so large arrays that all share do not split a batch."""
+    planner, plans, limit = _planner(retriever), list[Plan](), 0
     for position, request in enumerate(queries):
         try:
             plans.append(planner.plan(request))
         except InvalidInputError as error:
             raise InvalidInputError(f"queries[{position}].{error}") from None
-        if planner.held_bytes > _BYTES_AT_ONCE:
+        if len(plans) == 1:
+            limit = planner.held_bytes + _BYTES_AT_ONCE
+        if planner.held_bytes > limit:
             yield plans
             planner, plans = _planner(retriever), []
     yield plans
@@ -102,20 +104,18 @@ def _answer_piece(
 def _sharing_a_search(plans: Sequence[Plan]) -> list[list[int]]:
     """The positions of plans that can be searched together.
 
-    Plain plans with the same mask stay apart from the others if the ordinary search then pays: if
-    they are enough to share its loads, or if they have a `recall` below 1.
+    The ordinary search takes one mask for all. It is chosen for plain plans that have a `recall`
+    below 1, or of which enough share a mask for it to be the faster.
     """
-    by_mask = defaultdict[tuple[Any, ...], list[int]](list)
+    sharing_a_mask = Counter(id(plan.allowed) for plan in plans if is_plain(plan))
+    positions = defaultdict[tuple[object, ...], list[int]](list)
     for position, plan in enumerate(plans):
-        search = id(plan.query), id(plan.boosts), len(plan.examples) > 0
-        by_mask[search, is_plain(plan), id(plan.allowed)].append(position)
-    apart, mixed = [], defaultdict[object, list[int]](list)
-    for (search, are_plain, _), alike in by_mask.items():
-        if are_plain and (len(alike) >= TILE or plans[alike[0]].query.recall < 1):
-            apart.append(alike)
-        else:
-            mixed[search] += alike
-    return [*apart, *mixed.values()]
+        mask = id(plan.allowed)
+        is_ordinary = is_plain(plan) and (plan.query.recall < 1 or sharing_a_mask[mask] >= TILE)
+        has_examples = len(plan.examples) > 0
+        key = id(plan.query), id(plan.boosts), has_examples, mask if is_ordinary else None
+        positions[key].append(position)
+    return list(positions.values())
 
 
 def _answer(
@@ -135,15 +135,14 @@ def _answer(
     return results
 
 
-def _describe(retriever: Retriever, plan: Plan, hits: Ranked) -> Recommendation:
+def _describe(retriever: Retriever, plan: Plan, hits: KeyedRows) -> Recommendation:
     (rows, keys, exact), ranking = hits, plan.request.ranking
     if ranking.offset:
         rows, keys = rows[ranking.offset :], keys[ranking.offset :]
     scores = 0.0 - keys  # Unlike negation, this never gives −0.0.
-    if ranking.combine == "mean" and plan.boosts is None:
-        return Recommendation(
-            rows, keys if ranking.order == "nearest" else scores, scores, None, exact
-        )
+    if ranking.combine == "mean" and plan.boosts is None:  # A key is then sign · distance.
+        distances = keys if ranking.order == "nearest" else scores
+        return Recommendation(rows, distances, scores, None, exact)
     metric = METRICS.index(retriever.metric)
     closest, distances = closest_examples(metric, plan.examples, retriever.vectors_at(rows))
     return Recommendation(

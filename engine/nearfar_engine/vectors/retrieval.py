@@ -28,7 +28,7 @@ from nearfar_engine.vectors.ranking.scoring import (
     Scoring,
     score_all_rows,
 )
-from nearfar_engine.vectors.ranking.walk import Ranked
+from nearfar_engine.vectors.ranking.walk import KeyedRows
 from nearfar_engine.vectors.search import MapSegments, MaskedSegment, answer, with_masks
 from nearfar_engine.vectors.segment import Segment, count_allowed
 
@@ -58,7 +58,7 @@ class Retriever:
     def vectors_at(self, rows: Longs) -> Floats:
         return take_rows(self._matrices, rows)
 
-    def first_round(self, plans: Sequence[Plan]) -> list[Ranked]:
+    def first_round(self, plans: Sequence[Plan]) -> list[KeyedRows]:
         """Plain plans with one mask use the ordinary search, which is the faster of the two."""
         first, topk = plans[0], _new_heaps(plans, plans[0].query.k)
         if not all(is_plain(plan) and plan.allowed is first.allowed for plan in plans):
@@ -71,12 +71,12 @@ class Retriever:
 
     def next_round(
         self, plan: Plan, after: Position, allowed: Mask | None, rules: DistanceRules, count: int
-    ) -> Ranked:
+    ) -> KeyedRows:
         self._before_round()
         scoring = _scoring([plan._replace(allowed=allowed)], after, rules)
         return self._by_scoring(scoring, _new_heaps([plan], count), plan.query.params)[0]
 
-    def _by_scoring(self, scoring: Scoring, topk: TopK, params: SearchParams) -> list[Ranked]:
+    def _by_scoring(self, scoring: Scoring, topk: TopK, params: SearchParams) -> list[KeyedRows]:
         if self._visit:
             search = partial(_score_with_own_heaps, scoring, topk, params)
             topk = merged(self._visit(search, self._parts))
@@ -97,9 +97,9 @@ def _offsets(runs: Sequence[Longs | Floats]) -> Longs:
     return np.array([0, *accumulate(map(len, runs))])
 
 
-def _split(rows: Longs, keys: Doubles, counts: Longs, exact: Mask) -> list[Ranked]:
+def _split(rows: Longs, keys: Doubles, counts: Longs, exact: Mask) -> list[KeyedRows]:
     return [
-        Ranked(rows[at, :count], keys[at, :count], is_exact)
+        KeyedRows(rows[at, :count], keys[at, :count], is_exact)
         for at, (count, is_exact) in enumerate(zip(counts.tolist(), exact.tolist(), strict=True))
     ]
 
@@ -130,7 +130,7 @@ def _score_segments(
     scoring: Scoring, topk: TopK, params: SearchParams, parts: Sequence[MaskedSegment]
 ) -> None:
     """A request is scored by brute force where its mask allows few rows, or there is no index."""
-    one_request = topk.part(slice(1))
+    one_request = topk.part(slice(1))  # Here a batch makes neither way much cheaper.
     for segment, _, offset in parts:
         view = SegmentView(METRICS.index(segment.metric), segment.vectors, NO_MASK, offset)
         by_brute_force = np.arange(len(scoring.mask_numbers))

@@ -18,7 +18,7 @@ from nearfar_engine.vectors.core.metrics import METRICS
 from nearfar_engine.vectors.core.topk import NO_ROWS, TopK, merged, new_topk, sort_hits
 from nearfar_engine.vectors.methods import check_method
 from nearfar_engine.vectors.query import SCANS, Hits, Query
-from nearfar_engine.vectors.ranking.diversity import diversify
+from nearfar_engine.vectors.ranking.max_min import diversify
 from nearfar_engine.vectors.segment import Segment
 
 SWEEP_GROUP = 256

@@ -12,7 +12,7 @@ from nearfar_engine.columns import ANY_OF, Program, Scalars
 from nearfar_server.catalog.collection.parts import Snapshot
 
 Group = tuple[bool, str | float]
-"""A value, after whether it is a bool: Python would take `true` and 1 to be equal."""
+"""Whether a value is a bool, and the value. The flag keeps `true` and 1 apart."""
 
 
 def boosts_of(snapshot: Snapshot[Any], weights: Mapping[str, float]) -> Doubles:
@@ -48,7 +48,10 @@ class AttributeGroups:
 
 
 def _values_at(attributes: dict[str, Any], name: str) -> Iterator[Any]:
-    """Every value that a name leads to, with a list's members in its place."""
+    """Every value that a name leads to, with a list's members in its place.
+
+    These must be the values of the engine's column, since `rows_in` reads that.
+    """
     if name in attributes:
         yield from _members(attributes[name])
     for key in attributes if "." in name else ():

@@ -32,7 +32,12 @@ class Cap(NamedTuple):
     @classmethod
     def of(cls, labels: ArrayLike, most: int) -> "Cap":
         """From an integer for each row, or several as a matrix. A negative one is no group."""
-        array = np.asarray(labels)
+        try:
+            array = np.asarray(labels)
+        except ValueError:
+            raise InvalidInputError(
+                "labels: expected rows of one length; pad them with -1"
+            ) from None
         if array.dtype.kind not in "iu" or array.ndim not in (1, 2):
             raise InvalidInputError("labels: expected an integer, or a row of them, for each row")
         return cls(_Labels(array[:, None] if array.ndim == 1 else array), most)

@@ -22,6 +22,7 @@ _LARGEST_BOOST = 1e300
 _SPARE_CANDIDATES = 8
 
 _query = lru_cache(Query)
+"""Equal queries are then nearly always one object, which is quick to compare."""
 
 
 class Plan(NamedTuple):
@@ -33,7 +34,7 @@ class Plan(NamedTuple):
     allowed: Mask | None
     boosts: Doubles | None
     rules: DistanceRules | None
-    """None if the best rows by score are the answer, so that no walk through them is needed."""
+    """For the walk. None if it needs none, as the best rows by score are the answer."""
     query: Query
     """The first search for candidates."""
 
@@ -60,12 +61,13 @@ class Planner:
         excluded = NO_ROWS if request.exclude is None else _sorted_rows(request.exclude)
         self.held_bytes += excluded.nbytes
         # A missed row could change which later rows these options pick, and so cost other hits.
-        picks_interact = request.caps or ranking.spacing is not None or ranking.pool_size
+        picks_interact = request.caps or ranking.spaces_hits
         recall = 1.0 if picks_interact or ranking.offset else ranking.recall
         rules, count = None, max(ranking.wanted, ranking.pool_size)
         if picks_interact or request.unlike is not None or request.avoid is not None:
             rules, count = self._rules(request, like), candidates_for(count)
             self._check_caps(request)
+        count = min(count, self._rows + 1)  # One more than there are shows that none is left.
         return Plan(
             request,
             self._examples(request, like),
@@ -73,7 +75,7 @@ class Planner:
             self._shared(request.allowed, _mask),
             self._shared(request.boosts, _boosts),
             rules,
-            _query(ranking.order, min(count, self._rows + 1), "auto", recall, None, ranking.band),
+            _query(ranking.order, count, "auto", recall, None, ranking.band),
         )
 
     def _vectors(self, values: ArrayLike | None, name: str, metric: Metric) -> Floats:
@@ -130,7 +132,7 @@ def _boosts(values: ArrayLike, rows: int) -> Doubles:
     if (boosts := np.asarray(values, np.float64)).shape != (rows,):
         raise InvalidInputError(f"boosts: expected a number for each of {rows} rows")
     if not -_LARGEST_BOOST <= boosts.min(initial=0) <= boosts.max(initial=0) <= _LARGEST_BOOST:
-        raise InvalidInputError(f"boost: an item's sum must lie within ±{_LARGEST_BOOST:g}")
+        raise InvalidInputError(f"boosts: expected numbers within ±{_LARGEST_BOOST:g}")
     return boosts if boosts.flags.carray else boosts.copy()
 
 

@@ -59,6 +59,11 @@ class Ranking:
         return self.offset + self.k
 
     @cached_property
+    def spaces_hits(self) -> bool:
+        """Whether the distances between hits matter."""
+        return self.spacing is not None or self.diversity is not None
+
+    @cached_property
     def pool_size(self) -> int:
         """0 without `diversity`."""
         if self.diversity is None:

@@ -23,7 +23,8 @@ class Balls(NamedTuple):
     centres: Floats
     radius: float
     recent: Longs
-    """One number: the ball that last held a row. It is tried first, as it often holds the next."""
+    """One number: the ball that last held a row. It is tried first, as it often holds the next.
+    It is only a hint, so threads may share it."""
 
     @classmethod
     def of(cls, metric: int, centres: Floats = NO_VECTORS, radius: float = 0.0) -> "Balls":

@@ -5,7 +5,8 @@ least of their lower bounds and the least of their upper bounds enclose it. The 
 one threshold. One that is too far from a cell to matter is skipped there, and a block is dropped
 as soon as one example is provably too close to all of its rows, as `furthest` needs.
 
-A cell or a block is tested with the range of its rows' boosts, and a row with its own.
+A cell or a block is tested with the range of its rows' boosts, and a row with its own. All tests
+are on distances; the "scores" that `exact/` speaks of are only those in its working units.
 """
 
 import math
@@ -128,8 +129,8 @@ def _list_examples(
     Such a block may be near enough to some example, and far enough from every one.
     """
     record, count = context.partition.cells[cell], wide(0)
-    near_first, near_end = wide(record.last), wide(record.first)
-    far_first, far_end = near_end, near_first
+    far_first, far_end = wide(record.first), wide(record.last)  # An intersection: all, so far.
+    near_first, near_end = far_end, far_first  # A union: none, so far.
     for example in examples:
         low, high = scores_of(context, example, window)
         near = unpruned_blocks(context, example, cell, (-np.inf, high))
@@ -203,6 +204,7 @@ def _score_open_rows(
 ) -> None:
     """Compute the keys of the allowed rows whose bounds overlap their windows."""
     partition, _, topk, params, view = context
+    # Emptying the heap of examples has sorted it, with the closest at its end.
     closest_first, rows = state.examples[:count][::-1], partition.rows[blocks.start * LANES :]
 
     def window_for(boost_range: tuple[float, float]) -> tuple[float, float]:

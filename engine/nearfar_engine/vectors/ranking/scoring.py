@@ -1,7 +1,8 @@
 """A row's score for a request, and the step that every candidate row goes through.
 
 With d the row's distance to the closest example, its *key* is sign · d − boost, which is minus
-its score. The top-k heaps keep the least keys, and of equal keys the earlier row.
+its score. The top-k heaps keep the least keys, and of equal keys the earlier row. As in `core/`, a
+`row` is numbered within its segment, and an `item` through all segments.
 """
 
 from typing import NamedTuple

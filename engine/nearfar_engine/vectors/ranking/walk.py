@@ -1,8 +1,8 @@
 """The walk that defines an answer: down the rows that qualify, best score first, taking each that
 breaks no cap and no spacing.
 
-Candidates come in *rounds*. The first is a plain search, and nearly always enough. Each later one
-starts after the last candidate, applies the distance rules within its scan, and has the groups
+Candidates come in *rounds*. The first goes by score alone, and is nearly always enough. Each later
+one starts after the last candidate, applies the distance rules within its scan, and has the groups
 that are full in its mask. So its best row is always a hit, however many rows it has to pass over.
 """
 
@@ -25,7 +25,7 @@ _MOST_EXTRA = 1024
 """A round grows by the number of rows that the distance rules have refused so far, up to this."""
 
 
-class Ranked(NamedTuple):
+class KeyedRows(NamedTuple):
     """Rows with their keys, which are minus their scores."""
 
     rows: Longs
@@ -40,7 +40,7 @@ class Source(Protocol):
 
     def next_round(
         self, plan: Plan, after: Position, allowed: Mask | None, rules: DistanceRules, count: int
-    ) -> Ranked:
+    ) -> KeyedRows:
         """The best `count` of the allowed rows that come after a place and break no rule."""
 
 
@@ -62,7 +62,7 @@ class Walk:
         spaced = 0 if self._ranking.spacing is None else min(self._ranking.wanted, plan.query.k)
         self._hit_vectors = np.empty((spaced, plan.examples.shape[1]), np.float32)
 
-    def hits(self, first_round: Ranked) -> Ranked:
+    def hits(self, first_round: KeyedRows) -> KeyedRows:
         """Those that `offset` skips are included."""
         candidates, wanted = self._candidates(first_round), self._ranking.wanted
         if pool := list(islice(candidates, self._ranking.pool_size)):
@@ -70,23 +70,26 @@ class Walk:
         while len(self._hits) < wanted and (candidate := next(candidates, None)):
             self._take_if_room(candidate)
         rows = np.array([hit.row for hit in self._hits], np.int64)
-        return Ranked(rows, np.array([hit.key for hit in self._hits]), first_round.exact)
+        return KeyedRows(rows, np.array([hit.key for hit in self._hits]), first_round.exact)
 
-    def _candidates(self, found: Ranked) -> Iterator[_Candidate]:
-        """The rows that break no distance rule when their turn comes, best first."""
-        plan, asked, refused = self._plan, self._plan.query.k, 0
+    def _candidates(self, found: KeyedRows) -> Iterator[_Candidate]:
+        """The rows that break no distance rule when their turn comes, best first.
+
+        Each hit changes the rules and the caps, so this reads them anew after every yield.
+        """
+        plan, asked, fetched, passed = self._plan, self._plan.query.k, 0, 0
         while True:
             vectors, at = self._source.vectors_at(found.rows), 0
             rows, keys, count = found.rows.tolist(), found.keys.tolist(), len(vectors)
-            refused += count
+            fetched += count
             while (at := _first_passing(self._rules, vectors, at, count)) < count:
                 self._check()
                 yield _Candidate(rows[at], keys[at], vectors[at])
-                at, refused = at + 1, refused - 1
+                at, passed = at + 1, passed + 1
             if count < asked or not found.exact:
                 return
             lacking = max(self._ranking.wanted - len(self._hits), self._ranking.pool_size)
-            asked = candidates_for(lacking) + min(refused, _MOST_EXTRA)
+            asked = candidates_for(lacking) + min(fetched - passed, _MOST_EXTRA)
             allowed = self._caps.without_full_groups(plan.allowed)
             found = self._source.next_round(plan, (keys[-1], rows[-1]), allowed, self._rules, asked)
 

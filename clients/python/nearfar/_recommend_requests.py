@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
-from nearfar._columns import id_of, ids_of, listed, sets_of
+from nearfar._columns import columns_of, id_of, ids_of, is_frame, listed, sets_of
 from nearfar._encoding import Id, Ids, check_finite, given
 from nearfar._errors import InvalidRequestError
 from nearfar._matrices import Rows, Sparse, Vectors, single
@@ -11,6 +11,9 @@ from nearfar._selection import Selection, StoredSet, ids_or_set, request_fields
 
 Examples = Iterable[Id | Mapping[str, Any] | Vectors] | StoredSet
 """Each is an id, a vector, or a mapping as in the API."""
+
+_EXAMPLES = ("like", "unlike")
+_NEVER_NULL = {"vector", "k", "offset", "combine", "order", "recall", "with_attributes"}
 
 
 class RecommendOptions(Selection, total=False):
@@ -33,11 +36,20 @@ class RecommendOptions(Selection, total=False):
 
 def recommend_fields(options: Mapping[str, Any]) -> dict[str, Any]:
     others = given(**options)
-    examples = {name: others.pop(name) for name in ("like", "unlike") if name in others}
-    fields = request_fields(others) | {name: _examples(examples[name], name) for name in examples}
-    if isinstance(avoid := fields.get("avoid"), Mapping) and "ids" in avoid:
-        fields["avoid"] = {**avoid, "ids": ids_or_set(avoid["ids"], "avoid.ids")}
-    return fields
+    examples = {name: _examples(others.pop(name), name) for name in _EXAMPLES if name in others}
+    if "vector" in others:
+        if "like" in examples:
+            raise InvalidRequestError("vector: give this or `like`, and not both")
+        examples["like"] = [single(others.pop("vector"))]
+    for name in others.keys() & {"boost", "caps"}:
+        others[name] = (
+            dict(others[name].items()) if hasattr(others[name], "items") else others[name]
+        )
+    if (avoid := others.get("avoid")) is not None:
+        if not (isinstance(avoid, Mapping) and "ids" in avoid):
+            raise InvalidRequestError('avoid: expected {"ids": …, "within": …}')
+        others["avoid"] = {**avoid, "ids": ids_or_set(avoid["ids"], "avoid.ids")}
+    return request_fields(others) | examples
 
 
 def _examples(values: Any, name: str) -> Any:
@@ -45,6 +57,11 @@ def _examples(values: Any, name: str) -> Any:
         return ids_or_set(values, name) if "sets" in values else [_example(values, f"{name}[0]")]
     if hasattr(values, "tocsr"):
         return ids_of(values, name)
+    if is_frame(values) and "weight" in (columns := columns_of(values, name)):
+        if columns.keys() != {"id", "weight"}:
+            raise InvalidRequestError(f"{name}: expected the columns `id` and `weight`")
+        pairs = zip(ids_of(columns["id"], name), listed(columns["weight"], name), strict=True)
+        values = [{"id": item, "weight": weight} for item, weight in pairs]
     if len(getattr(values, "shape", ())) == 2:  # One column holds ids, and more hold vectors.
         return Rows(values, name).one_by_one() if values.shape[1] > 1 else ids_of(values, name)
     members = listed(values, name)
@@ -76,7 +93,10 @@ def batch_queries(queries: Vectors | Iterable[Mapping[str, Any]]) -> list[dict[s
         queries if len(getattr(queries, "shape", ())) == 2 else listed(queries, "queries")
     )
     if not (isinstance(members, list) and members and isinstance(members[0], Mapping)):
-        return [{"like": [example]} for example in Rows(members, "queries").one_by_one()]
+        try:
+            return [{"like": [example]} for example in Rows(members, "queries").one_by_one()]
+        except InvalidRequestError as error:
+            raise InvalidRequestError(f'{error} (for ids, give {{"like": ids}} each)') from None
     return [_query(query, position) for position, query in enumerate(members)]
 
 
@@ -85,7 +105,7 @@ def _query(query: Any, position: int) -> dict[str, Any]:
     if not isinstance(query, Mapping):
         raise InvalidRequestError(f"queries[{position}]: expected a mapping, as the first one is")
     try:
-        return dict.fromkeys(query) | recommend_fields(query)
+        return dict.fromkeys(query.keys() - _NEVER_NULL) | recommend_fields(query)
     except InvalidRequestError as error:
         raise InvalidRequestError(f"queries[{position}].{error}") from None
 

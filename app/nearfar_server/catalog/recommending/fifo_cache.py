@@ -7,7 +7,7 @@ Key = TypeVar("Key", bound=Hashable)
 Value = TypeVar("Value")
 
 
-class Recent(Generic[Key, Value]):
+class FifoCache(Generic[Key, Value]):
     """It keeps the values that were made last. Unlike with `lru_cache`, the key may be other than
     the arguments, which need not be hashable."""
 

@@ -27,7 +27,7 @@ class Items(NamedTuple):
     """One for each, or none."""
 
 
-class Usable(NamedTuple):
+class ResolvedExamples(NamedTuple):
     """Examples with their vectors, as the index that is searched would hold them."""
 
     vectors: Floats
@@ -40,7 +40,7 @@ class Usable(NamedTuple):
     """The ids that were skipped, as they are not held."""
 
 
-Examples = Sequence[Items | Usable] | bytes
+Examples = Sequence[Items | ResolvedExamples] | bytes
 """Runs of examples in their order, or the JSON list of a stored set's tokens."""
 
 
@@ -56,13 +56,17 @@ def most_in(examples: Examples) -> int:
     return sum(len(run.ids if isinstance(run, Items) else run.names) for run in examples)
 
 
+def has_weights(examples: Examples) -> bool:
+    return not isinstance(examples, bytes) and any(run.weights for run in examples)
+
+
 class ExampleResolver:
     """One request's view of the indexes that its examples name."""
 
     def __init__(self, index: Index, snapshot: Snapshot[IndexBody]) -> None:
         self._index, self._snapshots = index, {index: snapshot}
 
-    def resolve(self, examples: Examples, field: str) -> Usable:
+    def resolve(self, examples: Examples, field: str) -> ResolvedExamples:
         if isinstance(examples, bytes):
             tokens = distinct(orjson.loads(examples))
             check_count(len(tokens), field)
@@ -70,7 +74,7 @@ class ExampleResolver:
         runs = [self._look_up(run, field) if isinstance(run, Items) else run for run in examples]
         return runs[0] if len(runs) == 1 else _joined(runs)
 
-    def _look_up(self, items: Items, field: str) -> Usable:
+    def _look_up(self, items: Items, field: str) -> ResolvedExamples:
         (ids, name, weights), source = items, self._index
         if name is not None:
             try:
@@ -83,10 +87,12 @@ class ExampleResolver:
             missing, rows = tuple(compress(ids, ~is_held)), rows[is_held]
             ids, weights = list(compress(ids, is_held)), list(compress(weights, is_held))
         own_rows = (rows,) if source is self._index else ()
-        return Usable(self._vectors_at(source, rows, field), ids, weights, own_rows, missing)
+        return ResolvedExamples(
+            self._vectors_at(source, rows, field), ids, weights, own_rows, missing
+        )
 
     def _vectors_at(self, source: Index, rows: Longs, field: str) -> Floats:
-        """Another index's vectors count as sent, unless the same embedder has embedded them."""
+        """Another index's vectors are embedded like a query's, unless they are in this space."""
         index = self._index
         are_alike = source.dim == index.dim and source.embedder_digest == index.embedder_digest
         if not are_alike and source.dim != index.input_dim:
@@ -99,9 +105,9 @@ class ExampleResolver:
         return vectors if are_alike else index.admit(vectors, field)
 
 
-def _joined(runs: Sequence[Usable]) -> Usable:
+def _joined(runs: Sequence[ResolvedExamples]) -> ResolvedExamples:
     weights = [weight for run in runs for weight in run.weights or [1.0] * len(run.names)]
-    return Usable(
+    return ResolvedExamples(
         np.concatenate([run.vectors for run in runs]),
         [name for run in runs for name in run.names],
         weights if any(run.weights for run in runs) else [],

@@ -78,8 +78,8 @@ def _records(hits: list[ScoredHit], **first_columns: list[int]) -> list[dict[str
 class Recommendations(Sequence[Recommendation]):
     """One for each query of a batch. `arrays` is far quicker than going through them."""
 
-    def __init__(self, results: list[Mapping[str, Any]]) -> None:
-        self._results = results
+    def __init__(self, results: list[Mapping[str, Any]], width: int) -> None:
+        self._results, self._width = results, width
 
     def __len__(self) -> int:
         return len(self._results)
@@ -95,16 +95,16 @@ class Recommendations(Sequence[Recommendation]):
 
     def __getitem__(self, at: int | slice) -> "Recommendation | Recommendations":
         if isinstance(at, slice):
-            return Recommendations(self._results[at])
+            return Recommendations(self._results[at], self._width)
         return recommendation_of(self._results[at])
 
     def arrays(self) -> tuple[NDArray[Any], NDArray[np.float64]]:
-        """The ids and the scores, with a row for each query, as wide as the longest answer.
+        """The ids and the scores, with a row for each query, as wide as the largest k.
 
         After a shorter answer the scores are NaN, and the ids are -1, or None among objects.
         """
         counts = np.array([len(result["hits"]) for result in self._results], np.int64)
-        is_hit = np.arange(counts.max(initial=0)) < counts[:, None]
+        is_hit = np.arange(self._width) < counts[:, None]
         hits = [hit for result in self._results for hit in result["hits"]]
         found = id_array([hit["id"] for hit in hits])
         ids = np.full(is_hit.shape, None if found.dtype == object else -1, found.dtype)

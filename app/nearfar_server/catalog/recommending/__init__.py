@@ -1,0 +1,1 @@
+"""Recommendations from an index: from ids and attributes to rows and arrays, and back."""

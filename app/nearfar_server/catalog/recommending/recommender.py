@@ -1,0 +1,177 @@
+"""Turning parsed requests into the engine's, and its answers into results."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import orjson
+
+from nearfar_engine import (
+    Cap,
+    InvalidInputError,
+    Recommendation,
+    Request,
+    recommend,
+    recommend_batch,
+)
+from nearfar_engine.arrays import Doubles, Floats, Mask
+from nearfar_server.catalog.attributes.hits import WithAttributes, hits_of
+from nearfar_server.catalog.attributes.ranking import AttributeGroups, boosts_of
+from nearfar_server.catalog.attributes.selection import IdList, check_length, rows_of
+from nearfar_server.catalog.collection.ids import Id, distinct
+from nearfar_server.catalog.recommending.examples import ExampleResolver, has_weights
+from nearfar_server.catalog.recommending.fifo_cache import FifoCache
+from nearfar_server.catalog.recommending.requests import Options, ParsedRequest
+from nearfar_server.catalog.resources.index import Index
+from nearfar_server.catalog.views import IndexView
+from nearfar_server.errors import InvalidError, ItemNotFoundError, ProblemError, quoted
+
+_MASKS_KEPT, _BOOSTS_KEPT = 32, 4
+"""For later queries of a batch to share."""
+_MOST_POOL_TO_K = 5
+_BYTES_A_NAME = 48
+
+
+class _ReplyContext(NamedTuple):
+    """What a result needs to know of its request."""
+
+    names: list[Id]
+    """For `because`, and so only under `any`."""
+    missing: list[Id]
+    with_attributes: WithAttributes
+
+
+class Recommender(IndexView):
+    """For one HTTP request. `check` is called between steps, and raises to cancel the rest."""
+
+    def __init__(self, index: Index) -> None:
+        super().__init__(index)
+        self._examples, self._warnings = ExampleResolver(index, self.snapshot), list[str]()
+        self._prepared = FifoCache[Options, tuple[Mask | None, list[Cap]]](_MASKS_KEPT)
+        self._boosts = FifoCache[tuple[Any, ...], Doubles](_BOOSTS_KEPT)
+        self._reply_hits = self._reply_bytes = 0
+
+    def warnings(self) -> dict[str, list[str]]:
+        """The field that a reply gains if its requests name an attribute that no item has."""
+        return {"warnings": list(dict.fromkeys(self._warnings))} if self._warnings else {}
+
+    def result(
+        self, parsed: ParsedRequest, check: Callable[[], None], before_round: Callable[[], None]
+    ) -> dict[str, Any]:
+        """`before_round` is called before each round of candidates but the first."""
+        self._reply_hits = self._reply_bytes = 0  # This may be a second attempt.
+        request, context = self._request(parsed)
+        if np.size(request.like) == 0:
+            lack = f"no item is held for {quoted(context.missing)}"
+            lack = lack if context.missing else "the stored set is empty, or is not held"
+            raise ItemNotFoundError(f"like: there is no example to go by: {lack}")
+        self._add_to_reply(parsed, context)
+        found = recommend(
+            self.segments, request, visit=self.visit, check=check, before_round=before_round
+        )
+        return self._describe(found, context)
+
+    def results(
+        self, queries: Iterable[ParsedRequest], check: Callable[[], None]
+    ) -> list[dict[str, Any]]:
+        """The engine reads the requests a piece at a time, so their arrays are never all held."""
+        contexts: list[_ReplyContext] = []
+
+        def requests() -> Iterator[Request]:
+            for parsed, request, context in _naming_the_query(
+                (one, *self._request(one)) for one in queries
+            ):
+                check()
+                self._add_to_reply(parsed, context)
+                contexts.append(context)
+                yield request
+
+        found = recommend_batch(
+            self.segments, requests(), pool=self.pool, visit=self.visit, check=check
+        )
+        return list(map(self._describe, found, contexts))
+
+    def _add_to_reply(self, parsed: ParsedRequest, context: _ReplyContext) -> None:
+        """Refuse the request once its reply would be too large."""
+        hits, missing = min(parsed.options.ranking.k, self.snapshot.count), context.missing
+        self._reply_hits += hits
+        self._reply_bytes += hits * self.bytes_a_hit(context.with_attributes)
+        self._reply_bytes += (len(context.names) + len(missing)) * _BYTES_A_NAME
+        self._reply_bytes += len(orjson.dumps(missing)) if missing else 0
+        self.check_reply(self._reply_hits, self._reply_bytes)
+
+    def _request(self, parsed: ParsedRequest) -> tuple[Request, _ReplyContext]:
+        options, is_any = parsed.options, parsed.options.ranking.combine == "any"
+        allowed, caps = self._prepared.get(options, self._prepare, options)
+        if is_any and has_weights(parsed.like):
+            raise InvalidError('like: weights apply to the mean, not to "combine": "any"')
+        like = self._examples.resolve(parsed.like, "like")
+        excluded, missing, unlike_vectors = like.own_rows, like.missing, None
+        if parsed.unlike:
+            if has_weights(parsed.unlike):
+                raise InvalidError("unlike: these examples take no `weight`")
+            unlike = self._examples.resolve(parsed.unlike, "unlike")
+            excluded, missing = excluded + unlike.own_rows, missing + unlike.missing
+            unlike_vectors = unlike.vectors
+        if parsed.exclude:
+            check_length(parsed.exclude, "exclude", self.index.context.settings)
+            excluded += (rows_of(self.snapshot, parsed.exclude),)
+        request = Request(
+            like=like.vectors,
+            ranking=options.ranking,
+            weights=like.weights or None,
+            unlike=unlike_vectors,
+            avoid=self._avoided(parsed.avoid) if parsed.avoid else None,
+            within=parsed.within,
+            exclude=np.concatenate(excluded) if excluded else None,
+            allowed=allowed,
+            boosts=self._boosts_for(options) if options.boost else None,
+            caps=caps,
+        )
+        names = like.names if is_any else []
+        return request, _ReplyContext(names, distinct(missing), options.with_attributes)
+
+    def _prepare(self, options: Options) -> tuple[Mask | None, list[Cap]]:
+        """Check the limits, note any warnings, and give the mask and the caps."""
+        snapshot, ranking, most = self.snapshot, options.ranking, self.index.context.settings.max_k
+        if ranking.wanted > most:
+            subject = "k:" if ranking.k > most else "offset: with `k`,"
+            raise InvalidError(f"{subject} expected at most {most}")
+        if (ranking.pool or 0) > (most_pool := _MOST_POOL_TO_K * most):
+            raise InvalidError(f"pool: expected at most {most_pool}")
+        warnings = options.selection.warnings(snapshot, *options.boost, *options.caps)
+        self._warnings += warnings.get("warnings", ())
+        caps = [Cap(AttributeGroups(snapshot, name), n) for name, n in options.caps.items()]
+        is_all = options.selection.is_everything and snapshot.count == snapshot.starts[-1]
+        return None if is_all else options.selection.mask(snapshot), caps
+
+    def _boosts_for(self, options: Options) -> Doubles:
+        key = tuple(options.boost.items())
+        return self._boosts.get(key, boosts_of, self.snapshot, options.boost)
+
+    def _avoided(self, ids: IdList) -> Floats:
+        check_length(ids, "avoid.ids", self.index.context.settings)
+        rows = rows_of(self.snapshot, ids)
+        self.index.reserve_vectors(len(rows), "`avoid`")
+        return self.index.vectors_at(self.snapshot, rows[rows >= 0])
+
+    def _describe(self, found: Recommendation, context: _ReplyContext) -> dict[str, Any]:
+        (names, missing, with_attributes), rows = context, found.rows.tolist()
+        hits = hits_of(self.snapshot, rows, "distance", found.distances.tolist(), with_attributes)
+        for hit, score in zip(hits, found.scores.tolist(), strict=True):
+            hit["score"] = score
+        if found.closest is not None:
+            for hit, example in zip(hits, found.closest.tolist(), strict=True):
+                hit["because"] = names[example]
+        return {"hits": hits, "missing": missing, "index": self.index.name, "exact": found.exact}
+
+
+def _naming_the_query(queries: Iterator[Any]) -> Iterator[Any]:
+    """The same, with the position in any error that making one raises, as the engine words it."""
+    position = 0
+    try:
+        for query in queries:
+            yield query
+            position += 1
+    except (ProblemError, InvalidInputError) as error:
+        raise type(error)(f"queries[{position}].{error}") from None
