@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from nearfar_engine.arrays import Floats, Ints, Longs
-from nearfar_engine.kernels.bits import wide
+from nearfar_engine.kernels.bits import rank_of, wide
 from nearfar_engine.kernels.heaps import heapify, pop
 from nearfar_engine.kernels.jit import bare_kernel, helper, kernel, trusting
 from nearfar_engine.task import slices
@@ -16,7 +16,6 @@ from nearfar_engine.vectors.core.topk import (
     SegmentView,
     TopK,
     is_done,
-    is_skipped,
     rerank,
     window,
 )
@@ -79,14 +78,15 @@ def _rerank_by_products(
         lengths[at] = length_of(view.vectors[row])
     # In whatever order a product is summed, it is off by under half of this times the lengths.
     error = (topk.queries.shape[1] + 4) * 2.0**-23
+    span = wide(min(rows)), wide(max(rows))
     for query in range(len(topk.queries)):
         state, length, count = topk.states[query], length_of(topk.queries[query]), 0
-        (low, high), examined = window(topk, params, query), state.examined
+        low, high = window(topk, params, query)
+        examined = state.examined + len(rows) - _count_skipped(topk, query, rows, view.offset, span)
         for at, row in enumerate(rows):
             least, most = _range(view.metric, products[query, at], length, lengths[at], error)
             optimistic_bounds[count], listed[count] = -least if params.sign > 0 else most, row
             count += (least <= high) & (most >= low)
-            examined += not is_skipped(topk, query, view.offset + row)
         heapify(optimistic_bounds, listed, count)
         while count and optimistic_bounds[0] >= (-high if params.sign > 0 else low):
             pop(optimistic_bounds, listed, count)
@@ -94,6 +94,19 @@ def _rerank_by_products(
             rerank(topk, params, view, query, listed[count])
             low, high = window(topk, params, query)
         state.examined = examined
+
+
+@helper
+def _count_skipped(topk: TopK, query: int, rows: Ints, offset: int, span: tuple[int, int]) -> int:
+    """How many of the rows the query leaves out. `span` is their least and their greatest."""
+    state, count = topk.states[query], 0
+    first = rank_of(topk.skipped, state.skip_start, state.skip_end, offset + span[0])
+    for item in topk.skipped[
+        first : rank_of(topk.skipped, first, state.skip_end, offset + span[1] + 1)
+    ]:
+        for at in range(len(rows)):
+            count += offset + rows[at] == item
+    return count
 
 
 @helper
