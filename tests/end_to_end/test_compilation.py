@@ -40,8 +40,8 @@ def test_nothing_compiles_at_import_or_after_the_warm_up():
 
 ONE_KERNEL = """
 import numpy as np
-from nearfar_engine import Fjlt
-print(Fjlt.of(40, 4).embed(np.ones((1, 40))).tolist())
+from nearfar_engine.vectors.core.metrics import all_distances
+print(all_distances(0, np.ones((1, 40), np.float32), np.eye(40, dtype=np.float32)).tolist())
 """
 
 

@@ -90,11 +90,9 @@ def _recommend(guide: "_Guide", index: Index) -> None:
         "k": 4,
     }
     result = index.recommend(**query)
-    rows = [
-        (f"{hit.distance:.3f}", f"{hit.id}", f"because of {hit.because}") for hit in result.hits
-    ]
+    rows = [(f"{hit.distance:.3f}", f"{hit.id}", f"{hit.because}") for hit in result.hits]
     title = "Recommend: like any of three functions, but no near copy, and one a module"
-    note = f"Exact, in {result.took_ms:.2f} ms."
+    note = f"Beside each is the example that it is closest to. Exact, in {result.took_ms:.2f} ms."
     guide.step(title, rows, note, f"/v1/indexes/{index.name}/recommend", query)
 
 
