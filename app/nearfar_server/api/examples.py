@@ -80,11 +80,8 @@ def examples_of(index: Index, given: list[Any] | StoredSet, field: str) -> Examp
         if example.id is None:
             runs.append(ResolvedExamples(example.held_vector(index, place), [position], weights))
             continue
-        last = runs[-1] if runs else None
-        if isinstance(last, Items) and (last.source, bool(last.weights)) == (
-            example.index,
-            bool(weights),
-        ):
+        last, kind = runs[-1] if runs else None, (example.index, bool(weights))
+        if isinstance(last, Items) and (last.source, bool(last.weights)) == kind:
             last.ids.append(example.id)
             last.weights.extend(weights)
         else:

@@ -37,7 +37,7 @@ class Avoid(Schema):
 
 
 class RecommendFields(Restrictions, HitOptions):
-    """Under `dot`, the distances of `avoid`, `spacing` and `diversity` are cosine distances."""
+    """The fields of `/recommend`. In a batch, `like` may come from the defaults."""
 
     like: ExamplesOrSet | None = Field(None, examples=[[1, 2]])
     """Up to 10,000 examples, each an id or an object. Those of this index are left out."""
@@ -115,10 +115,7 @@ class RecommendBatch(Schema):
 
     def parsed(self, index: Index) -> Iterator[ParsedRequest]:
         """A query's own `exclude` stays out of its options, so that it can share their mask."""
-        recent, defaults = (
-            FifoCache[tuple[bytes, bool], Options](_OPTIONS_KEPT),
-            vars(self.defaults),
-        )
+        known = FifoCache[tuple[bytes, bool], Options](_OPTIONS_KEPT)
 
         def options_with(changes: dict[str, Any], has_exclude: bool) -> Options:
             changes = changes | {"exclude": None} if has_exclude else changes
@@ -130,8 +127,8 @@ class RecommendBatch(Schema):
             own = {name: getattr(query, name) for name in query.model_fields_set}
             changes = {name: own[name] for name in sorted(own.keys() - _PERSONAL)}
             key = orjson.dumps(changes, default=vars), "exclude" in own
-            options = recent.get(key, options_with, changes, "exclude" in own)
-            yield _parsed(index, options, defaults | own, query.exclude)
+            options = known.get(key, options_with, changes, "exclude" in own)
+            yield _parsed(index, options, vars(self.defaults) | own, query.exclude)
 
 
 def _parsed(index: Index, options: Options, fields: dict[str, Any], exclude: Any) -> ParsedRequest:

@@ -89,13 +89,11 @@ def _answer_piece(
     def answer_group(group: list[int]) -> Iterable[tuple[int, Recommendation]]:
         return zip(group, _answer(retriever, [plans[at] for at in group], check), strict=True)
 
-    groups = []
+    groups, threads = [], pool.threads if pool else 1
     for alike in _sharing_a_search(plans):
         examples = max(len(plans[at].examples) for at in alike) or 1
         most = min(SWEEP_GROUP, max(_EXAMPLES_AT_ONCE // examples, 1))
-        groups += [
-            alike[some] for some in split_batch(len(alike), most, pool.threads if pool else 1)
-        ]
+        groups += [alike[some] for some in split_batch(len(alike), most, threads)]
     answers = (pool.spread if pool else map)(answer_group, groups)
     by_position = {position: result for answer in answers for position, result in answer}
     return [by_position[position] for position in range(len(plans))]

@@ -71,6 +71,8 @@ class ExampleResolver:
             tokens = distinct(orjson.loads(examples))
             check_count(len(tokens), field)
             examples = [Items(tokens, None, [])]
+        if len(examples) > 1:  # Each run reserves its own vectors, but not those of all together.
+            self._index.reserve_vectors(most_in(examples), f"`{field}`")
         runs = [self._look_up(run, field) if isinstance(run, Items) else run for run in examples]
         return runs[0] if len(runs) == 1 else _joined(runs)
 
