@@ -5,10 +5,10 @@ from typing import Annotated
 
 from pydantic import BaseModel, Field, FiniteFloat
 
-from nearfar_engine import Band, Query
+from nearfar_engine import Query
 from nearfar_engine.vectors import Order
 from nearfar_server.api.access import READS
-from nearfar_server.api.queries import Batch, Options, Result, Results, Single, answer
+from nearfar_server.api.queries import Batch, Options, Result, Results, Single, answer, band_between
 from nearfar_server.api.replies import Json
 from nearfar_server.api.routing import TheCatalog, new_router
 from nearfar_server.api.selecting import Warned
@@ -39,8 +39,7 @@ class AnnulusOptions(Options):
             raise InvalidError("give `r` and `w` together, for the band [r/w, r·w]")
         if r and w:
             low, high = r / w, r * w
-        band = Band(-math.inf if low is None else low, math.inf if high is None else high, self.c)
-        return self.query(self.order, band)
+        return self.query(self.order, band_between(low, high, self.c))
 
 
 class AnnulusQuery(AnnulusOptions, Single):

@@ -4,9 +4,10 @@ from typing import Annotated, Any
 
 from pydantic import Field, FiniteFloat
 
+from nearfar_engine import InvalidInputError
 from nearfar_engine.arrays import Floats
-from nearfar_server.api.fields import Id, mostly_uniform
-from nearfar_server.api.matrices import SparseVector, Vector, decode_sparse, decode_vector
+from nearfar_server.api.fields import Id, mostly_uniform, one_of
+from nearfar_server.api.matrices import SparseVector, Vector, decode_one
 from nearfar_server.api.problems import CHOICE
 from nearfar_server.api.selecting import StoredSet
 from nearfar_server.catalog.recommending.examples import (
@@ -36,21 +37,21 @@ class Example(Schema):
     weight: Annotated[FiniteFloat, Field(gt=0)] | None = Field(None, examples=[2.0])
     """Its weight in the mean; 1 if left out."""
 
-    def check(self, field: str) -> None:
-        if (self.id is None) + (self.vector is None) + (self.sparse is None) != 2:
-            raise InvalidError(f"{field}: give exactly one of `id`, `vector` and `sparse`")
-        if self.id is None and self.index is not None:
-            raise InvalidError(f"{field}: `index` goes with an `id`, and not with a vector")
-
-    def held_vector(self, index: Index, field: str) -> Floats:
-        """Its `vector` or `sparse`, as the index would hold it."""
-        name = f"{field}.sparse" if self.sparse else f"{field}.vector"
-        sent = (
-            decode_sparse([self.sparse], name)
-            if self.sparse
-            else decode_vector(self.vector or [], index.input_dim, name)
-        )
-        return index.as_held(index.admit(sent, name), name)
+    def held_vector(self, index: Index, place: str) -> Floats | None:
+        """Its `vector` or `sparse` as the index would hold it, or None if it is an item."""
+        try:
+            field = one_of(self, "id", "vector", "sparse")
+        except InvalidError as error:
+            raise InvalidError(f"{place}: {error}") from None
+        if field == "id":
+            return None
+        if self.index is not None:
+            raise InvalidError(f"{place}: `index` goes with an `id`, and not with a vector")
+        try:
+            sent = decode_one(self.vector, self.sparse, index.input_dim)
+            return index.as_held(index.admit(sent, field), field)
+        except (InvalidError, InvalidInputError) as error:
+            raise InvalidError(f"{place}.{error}") from None
 
 
 _ExampleList: Any = mostly_uniform(Annotated[Example, CHOICE] | Annotated[Id, CHOICE], Example)
@@ -74,11 +75,10 @@ def examples_of(index: Index, given: list[Any] | StoredSet, field: str) -> Examp
         return [Items(given, None, [])]
     runs: list[Items | ResolvedExamples] = []
     for position, one in enumerate(given):
-        example = one if isinstance(one, Example) else Example.model_construct(id=one)
-        example.check(place := f"{field}[{position}]")
+        example: Any = one if isinstance(one, Example) else Example.model_construct(id=one)
         weights = [] if example.weight is None else [example.weight]
-        if example.id is None:
-            runs.append(ResolvedExamples(example.held_vector(index, place), [position], weights))
+        if (vector := example.held_vector(index, f"{field}[{position}]")) is not None:
+            runs.append(ResolvedExamples(vector, [position], weights))
             continue
         last, kind = runs[-1] if runs else None, (example.index, bool(weights))
         if isinstance(last, Items) and (last.source, bool(last.weights)) == kind:

@@ -21,6 +21,8 @@ def expected(what: str) -> GetPydanticSchema:
 
 Rows = Annotated[list[Item], Field(fail_fast=True)]
 Integer = Annotated[int, Field(ge=-(2**63), le=2**64 - 1)]
+Count = Annotated[int, Field(ge=1, lt=2**31)]
+Recall = Annotated[float, Field(gt=0, le=1)]
 Limit = Annotated[int, Field(ge=1, le=100_000)]
 _Text = Annotated[str, Field(min_length=1)]
 Id = Annotated[Integer | _Text, expected("a non-empty string or a 64-bit integer")]

@@ -29,9 +29,9 @@ class PackedMatrix(Schema):
 Matrix = Annotated[Rows[Vector], CHOICE] | Annotated[PackedMatrix, CHOICE]
 
 
-def decode_vector(vector: list[float], dim: int, name: str = "vector") -> Array:
+def decode_vector(vector: list[float], dim: int) -> Array:
     if len(vector) != dim:
-        raise InvalidError(f"{name}: expected {dim} values, got {len(vector)}")
+        raise InvalidError(f"vector: expected {dim} values, got {len(vector)}")
     return np.frombuffer(array("f", vector), np.float32)[None]
 
 
@@ -77,14 +77,21 @@ class SparseVector(Schema):
     values: Vector
 
 
-def decode_sparse(rows: list[SparseVector], name: str = "sparse") -> SparseRows:
+def decode_sparse(rows: list[SparseVector]) -> SparseRows:
     for row, vector in enumerate(rows):
         if len(vector.indices) != len(vector.values):
-            raise InvalidError(f"{name}: row {row}: expected as many `values` as `indices`")
+            raise InvalidError(f"sparse: row {row}: expected as many `values` as `indices`")
     indices = np.fromiter((index for vector in rows for index in vector.indices), np.int64)
     values = array("f", (value for vector in rows for value in vector.values))
     offsets = np.cumsum([0, *(len(vector.indices) for vector in rows)])
     return SparseRows(indices, np.array(values, np.float32), offsets)
+
+
+def decode_one(
+    vector: list[float] | None, sparse: SparseVector | None, dim: int
+) -> Array | SparseRows:
+    """One row, from whichever of the two is given."""
+    return decode_sparse([sparse]) if sparse else decode_vector(vector or [], dim)
 
 
 class Vectors(Schema):

@@ -1,17 +1,18 @@
 """What all queries on a vector index share: their fields, their results and their answering."""
 
+import math
 import time
 from abc import abstractmethod
 from functools import lru_cache
-from typing import Annotated, Any, ClassVar
+from typing import Any, ClassVar
 
 from pydantic import BaseModel, Field
 
 from nearfar_engine import Band, Query
 from nearfar_engine.arrays import Array
 from nearfar_engine.vectors import Order
-from nearfar_server.api.fields import Id, Rows, one_of
-from nearfar_server.api.matrices import SparseVector, Vector, Vectors, decode_sparse, decode_vector
+from nearfar_server.api.fields import Count, Id, Recall, Rows, one_of
+from nearfar_server.api.matrices import SparseVector, Vector, Vectors, decode_one
 from nearfar_server.api.replies import Json
 from nearfar_server.api.selecting import HitOptions, Restrictions, Warned
 from nearfar_server.api.waiting import Check, run_query, run_read
@@ -20,6 +21,11 @@ from nearfar_server.catalog.resources.index import Index
 from nearfar_server.catalog.searching import Search
 
 _query = lru_cache(Query)
+
+
+def band_between(low: float | None, high: float | None, c: float = 1.0) -> Band:
+    """An edge that is not given is open."""
+    return Band(-math.inf if low is None else low, math.inf if high is None else high, c)
 
 
 class Subjects(Restrictions):
@@ -46,12 +52,7 @@ class Single(Subjects):
         field = one_of(self, "vector", "id", "sparse")
         if self.id is not None:
             return [self.id], field
-        sent = (
-            decode_sparse([self.sparse])
-            if self.sparse
-            else decode_vector(self.vector or [], index.input_dim)
-        )
-        return index.admit(sent, field), field
+        return index.admit(decode_one(self.vector, self.sparse, index.input_dim), field), field
 
 
 class Batch(Subjects, Vectors):
@@ -66,12 +67,12 @@ class Batch(Subjects, Vectors):
 
 
 class SearchOptions(Subjects):
-    k: Annotated[int, Field(ge=1, lt=2**31)] = 10
+    k: Count = 10
     method: str = "auto"
     """`auto`, `exact`, or a method that the index has built."""
-    recall: Annotated[float, Field(gt=0, le=1)] = 1.0
+    recall: Recall = 1.0
     """`auto` finds each true hit with at least this probability. 1 means exact."""
-    candidates: Annotated[int, Field(ge=1, lt=2**31)] | None = None
+    candidates: Count | None = None
     """How many items a named method examines in each segment."""
 
     def query(self, order: Order, band: Band | None = None) -> Query:

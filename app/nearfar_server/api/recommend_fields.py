@@ -1,6 +1,5 @@
 """The fields of a recommendation, and their passage to the catalog."""
 
-import math
 from collections.abc import Iterator
 from functools import lru_cache
 from typing import Annotated, Any, Literal
@@ -8,9 +7,10 @@ from typing import Annotated, Any, Literal
 import orjson
 from pydantic import Field, FiniteFloat
 
-from nearfar_engine import Band, Ranking
+from nearfar_engine import Ranking
 from nearfar_server.api.examples import ExamplesOrSet, examples_of
-from nearfar_server.api.fields import Rows
+from nearfar_server.api.fields import Count, Recall, Rows
+from nearfar_server.api.queries import band_between
 from nearfar_server.api.selecting import HitOptions, IdsOrSet, Restrictions, listed
 from nearfar_server.catalog.recommending.fifo_cache import FifoCache
 from nearfar_server.catalog.recommending.requests import Options, ParsedRequest
@@ -25,7 +25,6 @@ _PERSONAL = frozenset({"like", "unlike", "avoid", "exclude"})
 
 _ranking = lru_cache(Ranking)
 
-Count = Annotated[int, Field(ge=1, lt=2**31)]
 Distance = Annotated[FiniteFloat, Field(ge=0)]
 
 
@@ -71,19 +70,17 @@ class RecommendFields(Restrictions, HitOptions):
     """The number of hits."""
     offset: Annotated[int, Field(ge=0, lt=2**31)] = Field(0, examples=[0])
     """How many hits to skip."""
-    recall: Annotated[float, Field(gt=0, le=1)] = Field(1.0, examples=[1.0])
+    recall: Recall = Field(1.0, examples=[1.0])
     """Each true hit is found with at least this probability. 1 means exact."""
 
     def options(self, index: Index) -> Options:
-        low, high, band = self.min_distance, self.max_distance, None
-        if (low, high) != (None, None):
-            band = Band(-math.inf if low is None else low, math.inf if high is None else high)
+        edges = self.min_distance, self.max_distance
         ranking = _ranking(
             k=self.k,
             offset=self.offset,
             combine=self.combine,
             order=self.order,
-            band=band,
+            band=None if edges == (None, None) else band_between(*edges),
             spacing=self.spacing,
             diversity=self.diversity,
             pool=self.pool,

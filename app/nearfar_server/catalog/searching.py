@@ -93,8 +93,7 @@ class Search(IndexView):
         )
 
     def _check(self, query: Query, with_attributes: WithAttributes) -> None:
-        if query.k > (most := self.index.context.settings.max_k):
-            raise InvalidError(f"k: expected at most {most}")
+        self.check_k(query.k)
         self.check_batch(count := len(self._subjects), self._field)
         hits = count * min(query.k, self.snapshot.count)
         self.check_reply(hits, hits * self.bytes_a_hit(with_attributes))

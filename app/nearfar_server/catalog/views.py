@@ -38,6 +38,10 @@ class IndexView:
             cost += segment.cost(query)
         return cost
 
+    def check_k(self, k: int) -> None:
+        if k > (most := self.index.context.settings.max_k):
+            raise InvalidError(f"k: expected at most {most}")
+
     def check_batch(self, count: int, field: str) -> None:
         if count > (most := self.index.context.settings.max_batch):
             raise InvalidError(f"{field}: expected at most {most} queries a batch")

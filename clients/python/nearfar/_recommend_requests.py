@@ -80,7 +80,9 @@ def _example(value: Any, name: str) -> Any:
     check_finite(example.get("weight"), f"{name}.weight")
     if "id" in example:
         example["id"] = id_of(example["id"], f"{name}.id")
-    return example | (single(example.pop("vector"), name) if "vector" in example else {})
+    if "vector" in example:
+        example |= single(example.pop("vector"), name)
+    return example
 
 
 def _is_vector(value: Any) -> bool:

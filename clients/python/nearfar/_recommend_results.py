@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nearfar._encoding import Id
-from nearfar._results import Reply, id_array, records_of
+from nearfar._results import Reply, WithHits, id_array, records_of
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,7 +23,7 @@ class ScoredHit(Reply):
 
 
 @dataclass(frozen=True, slots=True)
-class Recommendation(Reply):
+class Recommendation(WithHits):
     hits: list[ScoredHit]
     missing: list[Id]
     """The ids of examples that are not held, and were skipped."""
@@ -31,14 +31,6 @@ class Recommendation(Reply):
     """The index that answered, behind any alias."""
     exact: bool
     took_ms: float
-
-    @property
-    def ids(self) -> list[Id]:
-        return [hit.id for hit in self.hits]
-
-    @property
-    def distances(self) -> list[float]:
-        return [hit.distance for hit in self.hits]
 
     @property
     def scores(self) -> list[float]:

@@ -45,15 +45,8 @@ class Hit(Reply):
 
 
 @dataclass(frozen=True, slots=True)
-class Result(Reply):
-    hits: list[Hit]
-    exact: bool
-    """Whether it is proven that no better hit was missed."""
-    method: str
-    examined: int
-    took_ms: float
-    ratio_bound: float | None = None
-    """Furthest only: at least the true furthest distance over that of the first hit."""
+class WithHits(Reply):
+    hits: Sequence[Any]
 
     @property
     def ids(self) -> list[Id]:
@@ -62,6 +55,18 @@ class Result(Reply):
     @property
     def distances(self) -> list[float]:
         return [hit.distance for hit in self.hits]
+
+
+@dataclass(frozen=True, slots=True)
+class Result(WithHits):
+    hits: list[Hit]
+    exact: bool
+    """Whether it is proven that no better hit was missed."""
+    method: str
+    examined: int
+    took_ms: float
+    ratio_bound: float | None = None
+    """Furthest only: at least the true furthest distance over that of the first hit."""
 
     def arrays(self) -> tuple[NDArray[Any], NDArray[np.float64]]:
         """The ids and the distances."""

@@ -68,7 +68,7 @@ def _planner(retriever: Retriever) -> Planner:
 
 
 def _in_pieces(retriever: Retriever, queries: Iterable[Request]) -> Iterator[list[Plan]]:
-    """The first plan of a piece is free, so large arrays that all share do not split a batch."""
+    """The limit leaves out a piece's first plan, so arrays that all share do not split a batch."""
     planner, plans, limit = _planner(retriever), list[Plan](), 0
     for position, request in enumerate(queries):
         try:

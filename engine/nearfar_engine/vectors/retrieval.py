@@ -138,8 +138,10 @@ def _score_segments(
             masks = scoring.masks[:, offset : offset + len(segment)]
             # The last count is that of the requests with no mask, whose mask number is -1.
             counts = [*(count_allowed(mask, roughly=True) for mask in masks), len(segment)]
-            pays = np.array([index.rerank_limit(one_request, params, n) > 0 for n in counts])
-            is_scanned = pays[scoring.mask_numbers]
+            scan_is_cheaper = np.array(
+                [index.rerank_limit(one_request, params, n) > 0 for n in counts]
+            )
+            is_scanned = scan_is_cheaper[scoring.mask_numbers]
             by_scan, by_brute_force = is_scanned.nonzero()[0], (~is_scanned).nonzero()[0]
             if len(by_scan):
                 scan_for(index, scoring, topk, params, view, by_scan)

@@ -49,7 +49,7 @@ def check_count(count: int, field: str) -> None:
         raise InvalidError(f"{field}: expected at most {_MOST_EXAMPLES} examples, got {count}")
 
 
-def most_in(examples: Examples) -> int:
+def most_examples_in(examples: Examples) -> int:
     """Their number, or for a stored set an upper bound on it."""
     if isinstance(examples, bytes):
         return most_ids_in(examples)
@@ -72,7 +72,7 @@ class ExampleResolver:
             check_count(len(tokens), field)
             examples = [Items(tokens, None, [])]
         if len(examples) > 1:  # Each run reserves its own vectors, but not those of all together.
-            self._index.reserve_vectors(most_in(examples), f"`{field}`")
+            self._index.reserve_vectors(most_examples_in(examples), f"`{field}`")
         runs = [self._look_up(run, field) if isinstance(run, Items) else run for run in examples]
         return runs[0] if len(runs) == 1 else _joined(runs)
 

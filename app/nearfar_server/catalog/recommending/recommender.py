@@ -30,6 +30,8 @@ _MASKS_KEPT, _BOOSTS_KEPT = 32, 4
 """For later queries of a batch to share."""
 _MOST_POOL_TO_K = 5
 _BYTES_A_NAME = 48
+_BYTES_BETWEEN_CHECKS = 1 << 20
+"""Checking a large reply adds up the memory of all resources, which is too slow for each query."""
 
 
 class _ReplyContext(NamedTuple):
@@ -49,7 +51,6 @@ class Recommender(IndexView):
         self._examples, self._warnings = ExampleResolver(index, self.snapshot), list[str]()
         self._prepared = FifoCache[Options, tuple[Mask | None, list[Cap]]](_MASKS_KEPT)
         self._boosts = FifoCache[tuple[Any, ...], Doubles](_BOOSTS_KEPT)
-        self._reply_hits = self._reply_bytes = 0
 
     def warnings(self) -> dict[str, list[str]]:
         """The field that a reply gains if its requests name an attribute that no item has."""
@@ -59,13 +60,12 @@ class Recommender(IndexView):
         self, parsed: ParsedRequest, check: Callable[[], None], before_round: Callable[[], None]
     ) -> dict[str, Any]:
         """`before_round` is called before each round of candidates but the first."""
-        self._reply_hits = self._reply_bytes = 0  # This may be a second attempt.
         request, context = self._request(parsed)
         if np.size(request.like) == 0:
             lack = f"no item is held for {quoted(context.missing)}"
             lack = lack if context.missing else "the stored set is empty, or is not held"
             raise ItemNotFoundError(f"like: there is no example to go by: {lack}")
-        self._add_to_reply(parsed, context)
+        self.check_reply(*self._reply_size(request, context))
         found = recommend(
             self.segments, request, visit=self.visit, check=check, before_round=before_round
         )
@@ -78,27 +78,32 @@ class Recommender(IndexView):
         contexts: list[_ReplyContext] = []
 
         def requests() -> Iterator[Request]:
-            for parsed, request, context in _naming_the_query(
-                (one, *self._request(one)) for one in queries
-            ):
+            hits = size = checked = 0
+            for request, context in _naming_the_query(map(self._request, queries)):
                 check()
-                self._add_to_reply(parsed, context)
+                more_hits, more_bytes = self._reply_size(request, context)
+                hits, size = hits + more_hits, size + more_bytes
+                if size > checked + _BYTES_BETWEEN_CHECKS:
+                    self.check_reply(hits, checked := size)
                 contexts.append(context)
                 yield request
+            self.check_reply(hits, size)
 
         found = recommend_batch(
             self.segments, requests(), pool=self.pool, visit=self.visit, check=check
         )
         return list(map(self._describe, found, contexts))
 
-    def _add_to_reply(self, parsed: ParsedRequest, context: _ReplyContext) -> None:
-        """Refuse the request once its reply would be too large."""
-        hits, missing = min(parsed.options.ranking.k, self.snapshot.count), context.missing
-        self._reply_hits += hits
-        self._reply_bytes += hits * self.bytes_a_hit(context.with_attributes)
-        self._reply_bytes += (len(context.names) + len(missing)) * _BYTES_A_NAME
-        self._reply_bytes += len(orjson.dumps(missing)) if missing else 0
-        self.check_reply(self._reply_hits, self._reply_bytes)
+    def _reply_size(self, request: Request, context: _ReplyContext) -> tuple[int, int]:
+        """The most hits that a result can have, and about how many bytes it takes."""
+        hits, (names, missing, with_attributes) = (
+            min(request.ranking.k, self.snapshot.count),
+            context,
+        )
+        size = (
+            hits * self.bytes_a_hit(with_attributes) + (len(names) + len(missing)) * _BYTES_A_NAME
+        )
+        return hits, size + (len(orjson.dumps(missing)) if missing else 0)
 
     def _request(self, parsed: ParsedRequest) -> tuple[Request, _ReplyContext]:
         options, is_any = parsed.options, parsed.options.ranking.combine == "any"
@@ -134,9 +139,9 @@ class Recommender(IndexView):
     def _prepare(self, options: Options) -> tuple[Mask | None, list[Cap]]:
         """Check the limits, note any warnings, and give the mask and the caps."""
         snapshot, ranking, most = self.snapshot, options.ranking, self.index.context.settings.max_k
+        self.check_k(ranking.k)
         if ranking.wanted > most:
-            subject = "k:" if ranking.k > most else "offset: with `k`,"
-            raise InvalidError(f"{subject} expected at most {most}")
+            raise InvalidError(f"offset: with `k`, expected at most {most}")
         if (ranking.pool or 0) > (most_pool := _MOST_POOL_TO_K * most):
             raise InvalidError(f"pool: expected at most {most_pool}")
         warnings = options.selection.warnings(snapshot, *options.boost, *options.caps)
@@ -167,7 +172,7 @@ class Recommender(IndexView):
 
 
 def _naming_the_query(queries: Iterator[Any]) -> Iterator[Any]:
-    """The same, with the position in any error that making one raises, as the engine words it."""
+    """Yield the queries. An error in making one is prefixed with its place, as in `queries[3]`."""
     position = 0
     try:
         for query in queries:

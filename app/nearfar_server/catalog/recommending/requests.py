@@ -8,7 +8,7 @@ from typing import NamedTuple
 from nearfar_engine import Query, Ranking
 from nearfar_server.catalog.attributes.hits import WithAttributes
 from nearfar_server.catalog.attributes.selection import IdList, Selection, most_ids_in
-from nearfar_server.catalog.recommending.examples import Examples, most_in
+from nearfar_server.catalog.recommending.examples import Examples, most_examples_in
 from nearfar_server.catalog.views import COST_OF_A_PARSED_BYTE, IndexView
 
 _COST_OF_AN_EXAMPLE, _COST_OF_A_BOOST, _COST_OF_A_COORDINATE = 10_000.0, 100.0, 16.0
@@ -44,15 +44,15 @@ class ParsedRequest(NamedTuple):
         """About how many bytes it reads, if its first round of candidates is enough."""
         options, ranking, snapshot = self.options, self.options.ranking, view.snapshot
         likes, others = (
-            most_in(self.like),
-            most_in(self.unlike or ()) + most_ids_in(self.avoid or ()),
+            most_examples_in(self.like),
+            most_examples_in(self.unlike or ()) + most_ids_in(self.avoid or ()),
         )
         steps = max(ranking.wanted, ranking.pool_size)
         cost = view.search_cost(Query(k=steps), options.with_attributes)
         cost *= max(likes, 1) if ranking.combine == "any" else 1
         cost += options.selection.cost(snapshot) + (likes + others) * _COST_OF_AN_EXAMPLE
         cost += len(options.boost) * snapshot.starts[-1] * _COST_OF_A_BOOST
-        if others or options.caps or ranking.spaces_hits:
+        if others or options.caps or ranking.compares_hits:
             distances = (likes + others + ranking.wanted) * view.index.dim * _COST_OF_A_COORDINATE
             parsing = len(options.caps) * snapshot.bytes_of_attributes * COST_OF_A_PARSED_BYTE
             cost += steps * (_COST_OF_A_STEP + distances + parsing)

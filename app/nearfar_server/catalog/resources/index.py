@@ -150,8 +150,7 @@ class Index(Collection[IndexConfig, IndexBody]):
             embedder: Embedder = self.context.find(Embedder, self.needs)
             return embedder.embed(vectors, name)
         if isinstance(vectors, SparseRows):
-            field = name if name.endswith("sparse") else "sparse"
-            raise InvalidError(f"{field}: only an index with an `embedder` takes sparse vectors")
+            raise InvalidError("sparse: only an index with an `embedder` takes sparse vectors")
         return vectors
 
     def sample(self, most: int) -> Floats:

@@ -13,6 +13,7 @@ from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.vectors.core.checks import as_matrix
 from nearfar_engine.vectors.core.metrics import METRICS, Metric
 from nearfar_engine.vectors.core.topk import NO_ROWS
+from nearfar_engine.vectors.ivf.transform import squares
 from nearfar_engine.vectors.query import Query
 from nearfar_engine.vectors.ranking.request import Request
 from nearfar_engine.vectors.ranking.rules import NO_VECTORS, Balls, DistanceRules
@@ -57,11 +58,11 @@ class Planner:
         ranking = request.ranking
         if ranking.band:
             ranking.band.check(self._metric)
-        like = self._vectors(request.like, "like", self._metric)
+        like = self._vectors(request.like, "like")
         excluded = NO_ROWS if request.exclude is None else _sorted_rows(request.exclude)
         self.held_bytes += excluded.nbytes
         # A missed row could change which later rows these options pick, and so cost other hits.
-        picks_interact = request.caps or ranking.spaces_hits
+        picks_interact = request.caps or ranking.compares_hits
         recall = 1.0 if picks_interact or ranking.offset else ranking.recall
         rules, count = None, max(ranking.wanted, ranking.pool_size)
         if picks_interact or request.unlike is not None or request.avoid is not None:
@@ -78,11 +79,11 @@ class Planner:
             _query(ranking.order, count, "auto", recall, None, ranking.band),
         )
 
-    def _vectors(self, values: ArrayLike | None, name: str, metric: Metric) -> Floats:
+    def _vectors(self, values: ArrayLike | None, name: str) -> Floats:
         if values is None or (matrix := np.asarray(values)).shape[:1] == (0,):
             return NO_VECTORS
         self.held_bytes += matrix.nbytes
-        return as_matrix(matrix, metric, name, self._dim)
+        return as_matrix(matrix, self._metric, name, self._dim)
 
     def _examples(self, request: Request, like: Floats) -> Floats:
         if request.ranking.combine == "any":
@@ -96,13 +97,13 @@ class Planner:
         if not 0 <= request.within < math.inf:
             raise InvalidInputError("within: expected a finite distance of 0 or more")
         metric = METRICS.index(self._metric)
-        avoided = self._vectors(request.avoid, "avoid", self._metric)
+        avoided = self._vectors(request.avoid, "avoid")
         return DistanceRules(
             metric,
             Balls.of(metric, avoided, request.within),
             Balls.of(metric, radius=request.ranking.spacing or 0),
             like,
-            self._vectors(request.unlike, "unlike", self._metric),
+            self._vectors(request.unlike, "unlike"),
         )
 
     def _check_caps(self, request: Request) -> None:
@@ -157,7 +158,7 @@ def _mean(examples: Floats, weights: Doubles | None, metric: Metric) -> Floats:
     shares = np.ones(len(examples)) if weights is None else np.ldexp(weights, -_exponent(weights))
     points, total = examples.astype(np.float64), shares.sum()
     if metric == "cosine":
-        points /= np.sqrt(np.einsum("ij,ij->i", points, points))[:, None]
+        points /= np.sqrt(squares(points))[:, None]
     mean: Floats = (np.einsum("i,ij->j", shares, points) / total).astype(np.float32)[None]
     if metric == "cosine" and not mean.any():
         raise InvalidInputError(

@@ -59,7 +59,7 @@ class Ranking:
         return self.offset + self.k
 
     @cached_property
-    def spaces_hits(self) -> bool:
+    def compares_hits(self) -> bool:
         """Whether the distances between hits matter."""
         return self.spacing is not None or self.diversity is not None
 

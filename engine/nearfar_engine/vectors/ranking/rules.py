@@ -11,11 +11,6 @@ from nearfar_engine.vectors.core.metrics import COSINE, DOT, distance
 NO_VECTORS: Floats = np.zeros((0, 0), np.float32)
 
 
-def metric_between_items(metric: int) -> int:
-    """A product is no measure of how alike two items are, so `dot` uses the cosine for that."""
-    return COSINE if metric == DOT else metric
-
-
 class Balls(NamedTuple):
     """The points that lie within `radius` of one of the centres."""
 
@@ -28,7 +23,9 @@ class Balls(NamedTuple):
 
     @classmethod
     def of(cls, metric: int, centres: Floats = NO_VECTORS, radius: float = 0.0) -> "Balls":
-        return cls(metric_between_items(metric), centres, float(radius), np.zeros(1, np.int64))
+        """A product is no measure of how alike two items are, so `dot` uses the cosine here."""
+        between_items = COSINE if metric == DOT else metric
+        return cls(between_items, centres, float(radius), np.zeros(1, np.int64))
 
 
 class DistanceRules(NamedTuple):
