@@ -200,5 +200,8 @@ def run() -> Iterator[Row]:
         by_cosine = shop.load(client, "cosine", "cosine")
         work = f"an `avoid` removes the nearest {NEAREST_AVOIDED:,}, under `cosine`"
         yield hard_case(server, by_cosine, shop, work, avoiding_the_nearest(shop))
-        for work, bodies in hard_requests(shop).items():
+        requests = hard_requests(shop)
+        for work, bodies in requests.items():
             yield hard_case(server, index, shop, work, bodies)
+        work = f"{HISTORY:,} ids in `like`, by `any`"
+        yield hard_case(server, by_cosine, shop, f"{work}, under `cosine`", requests[work])
