@@ -12,10 +12,16 @@ for _setting in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package has its bytecode.
 os.environ["RAYON_NUM_THREADS"] = "1"  # rensa gets as many threads as nearfar does.
 
-from threadpoolctl import threadpool_limits  # noqa: E402
+from threadpoolctl import threadpool_info, threadpool_limits  # noqa: E402
 
 from benchmarks import datasets  # noqa: E402
 from benchmarks.harness import HEADER, markdown, publish  # noqa: E402
+
+# FAISS brings an OpenBLAS that does not know newer CPUs, and takes an SSE kernel on them, at a
+# quarter of the speed. It is told of the kernel that NumPy's has chosen.
+for _library in threadpool_info():
+    if _library["internal_api"] == "openblas":
+        os.environ.setdefault("OPENBLAS_CORETYPE", _library["architecture"])
 
 SUITES = (
     "nearest",
@@ -24,6 +30,7 @@ SUITES = (
     "annulus",
     "overheads",
     "joins",
+    "topk",
     "planner",
     "filters",
     "embedding",

@@ -7,6 +7,7 @@ from itertools import combinations, product
 import numpy as np
 
 MEASURES = ("jaccard", "cosine", "dice", "braun_blanquet")
+ALL_MEASURES = (*MEASURES, "containment")
 
 
 def ratio(measure, x, y):
@@ -17,6 +18,7 @@ def ratio(measure, x, y):
         "cosine": (shared**2, a * b),
         "dice": (2 * shared, a + b),
         "braun_blanquet": (shared, max(a, b)),
+        "containment": (shared, a),
     }[measure]
     return Fraction(above, below or 1)
 
@@ -30,6 +32,26 @@ def pairs(left, right, measure, threshold, most=1.0):
     tried = combinations(rows, 2) if right is None else product(rows, range(len(others)))
     ratios = {(i, j): ratio(measure, ones[i], others[j]) for i, j in tried if ones[i] & others[j]}
     return {key: math.pow(r, 1 / power) for key, r in ratios.items() if low <= r <= high}
+
+
+def best(query, sets, rows, measure, k=None, threshold=None, most=1.0):
+    """[(row, similarity)] among `rows`, best first. The earlier row wins a tie."""
+    power = 2 if measure == "cosine" else 1
+    low, high = (Fraction(str(bound)) ** power for bound in (threshold or 0, most))
+    ratios = sorted((-ratio(measure, set(query), set(sets[row])), row) for row in rows)
+    return [(row, math.pow(-r, 1 / power)) for r, row in ratios if r and low <= -r <= high][:k]
+
+
+def top_pairs(left, right, measure, k, threshold=None, most=1.0, lefts=None, rights=None):
+    """[(left row, right row, similarity)] in order. `lefts` and `rights` are the rows allowed."""
+    others = left if right is None else right
+    return [
+        (i, j, similarity)
+        for i in (range(len(left)) if lefts is None else lefts)
+        for rows in [range(len(others)) if rights is None else rights]
+        for apart in [[j for j in rows if right is not None or j != i]]
+        for j, similarity in best(left[i], others, apart, measure, k, threshold, most)
+    ]
 
 
 def components(edges):

@@ -29,8 +29,8 @@ from nearfar_engine.kernels.jit import warm_marker
 from nearfar_engine.machine import available_cpus
 from nearfar_engine.sets.approximate.cpsjoin import LIMIT, chosen_path
 from nearfar_engine.sets.approximate.minhash import embed_vectors
-from nearfar_engine.sets.corpus.postings import Postings
 from nearfar_engine.sets.corpus.prepared import Sets
+from nearfar_engine.sets.dense.triangle import Triangle
 from nearfar_engine.sets.inputs import VectorInput
 from nearfar_engine.sets.join import join_sets
 from nearfar_engine.sets.request import Join
@@ -69,10 +69,13 @@ def _joins() -> None:
     rng, sets = np.random.default_rng(0), Sets.of([[1, 2], [1, 2, 3]])
     join_sets(sets, sets, Join(0.5))
     join_sets(sets, None, Join(0.5, recall=0.9, method="minhash"))
-    Postings.of(sets).similarities(sets.tokens[:2], Join(0.5).rule())
+    join_sets(sets, None, Join(k=1))
     many = rng.standard_normal((LIMIT + 1, 16), np.float32)
     chosen_path(embed_vectors(many, 0.99, rng, Task()), rng, Task())
     VectorInput(many, None, 0.5, 1).verifier(np.zeros((1, 3), np.int32))
+    Triangle.of(many, many / np.float32(10), np.zeros(len(many)), 0).join(
+        lambda _found: None, Task()
+    )
 
 
 def _filters() -> None:

@@ -163,6 +163,9 @@ def test_joins_equal_those_of_one_machine(client, alone, spread, monkeypatch, ro
         (["cluster-sets"], {"threshold": 0.5}),
         (["cluster-some", "cluster-sets"], {"threshold": 0.6, "measure": "dice"}),
         ([alone.name], {"threshold": 0.9, "measure": "cosine"}),
+        (["cluster-sets"], {"k": 3, "measure": "cosine"}),
+        (["cluster-some", "cluster-sets"], {"threshold": 0.8, "measure": "containment"}),
+        ([alone.name], {"k": 3}),
     ):
         wanted, job = client.join(*sides, **options), spread.join(*sides, **options)
         assert job.pairs() == wanted.pairs() != []

@@ -115,6 +115,30 @@ def test_join_is_the_same_with_and_without_a_server(run, url, name):
     assert "--url" in run(f"join {name} --threshold 0.5", 2)
 
 
+def test_top_k_joins_and_set_search(run, url, name):
+    run(f"import {name} ratings.csv --kind sets")
+    pairs = [{"left": 1, "right": 2, "similarity": 2 / 3}, {"left": 2, "right": 1, "similarity": 1}]
+    for source in ("ratings.csv", f"{name} --url {url}"):
+        assert run(f"join {source} --k 1 --measure containment --json")["pairs"] == pairs
+    assert "0 pairs" in run(f"""join {name} --url {url} --k 1 --left-where '{{"a": 1}}'""")
+    closest = run("join points.csv --k 1 --metric manhattan --json")["pairs"]
+    assert [pair["distance"] for pair in closest] == [3, 3, 9]
+    assert "Distance" in run(
+        """join points.csv -k 1 --metric dot --right-where '{"title": "Two"}'"""
+    )
+    assert "--threshold, --k or both" in run("join ratings.csv", 2)
+    assert "--metric goes with --k" in run("join points.csv --threshold 0.5 --metric dot", 2)
+    assert [hit["id"] for hit in run(f"search {name} 5 6 --json")["hits"]] == [2, 1]
+    assert "1 found" in run(f"search {name} --id 1")
+    assert "either tokens" in run(f"search {name} 5 --id 1", 2)
+
+    Path("titles.txt").write_text("the red fox\nfox red the\n")
+    for _ in range(2):
+        run(f"import {name}-t titles.txt --kind sets --tokenizer words --ngram 2")
+    assert "another tokenizer" in run(f"import {name}-t titles.txt --tokenizer words --ngram 3", 1)
+    assert run(f"search {name}-t --text 'red fox' --json")["hits"][0]["similarity"] == 0.5
+
+
 def test_help_loads_no_heavy_library():
     loaded = nearfar("import", "--help", PYTHONPROFILEIMPORTTIME="1").stderr
     assert "typer" in loaded

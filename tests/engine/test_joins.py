@@ -26,6 +26,7 @@ from nearfar_engine.sets.corpus.prepared import prepare
 from nearfar_engine.sets.measures import rule_of
 from nearfar_engine.task import Backlog
 from tests import brute_sets
+from tests.engine.executors import Blocks
 
 THRESHOLDS = [1e-300, 0.05, 0.2, 0.28, 1 / 3, 0.4, 0.5, 0.6, 2 / 3, 0.75, 0.8, 5 / 6, 0.9, 1]
 
@@ -169,7 +170,7 @@ def test_a_large_exact_join_on_any_number_of_threads(large):
 def never_exact(monkeypatch):
     """`auto` then takes its b-bit sketches, and grows trees, even for a small input."""
     monkeypatch.setattr("nearfar_engine.sets.approximate.cpsjoin._BBIT_LIMIT", 2000)
-    monkeypatch.setattr("nearfar_engine.sets.join._PREFER_EXACT", 1e-9)
+    monkeypatch.setattr("nearfar_engine.sets.symmetric._PREFER_EXACT", 1e-9)
 
 
 @pytest.mark.parametrize("method", ["cpsjoin", "minhash", "auto"])
@@ -181,6 +182,7 @@ def test_recall_is_met_and_estimated(large, never_exact, method, recall):
         found = listed(joined).keys()
         assert found <= truth
         assert joined.method != "allpairs"
+        assert joined.sketch == ("4-bit" if method == "auto" else "1-bit")
         assert joined.estimated_recall == pytest.approx(len(found) / len(truth), abs=0.05)
         met += len(found) >= recall * len(truth)
     assert met >= 19
@@ -207,15 +209,6 @@ def test_sketches_agree_as_the_jaccard_similarity_says_for_every_seed(bbit):
     ]
     assert np.mean(apart) == pytest.approx(0.25, abs=0.01)
     assert 0.12 < min(apart) < max(apart) < 0.38
-
-
-class Blocks:
-    """An executor with so little room that the input is split."""
-
-    threads, room = 1, 20_000
-
-    def run(self, work, shared, portions, receive, task):
-        replace(task, executor=None).run(work, shared, portions, receive)
 
 
 @pytest.mark.parametrize("cut", [None, 0, 70])

@@ -8,7 +8,7 @@ import pyarrow.parquet
 import pytest
 
 from nearfar import ConflictError, JobError, Pair
-from nearfar_server.catalog.joins import starting as joins
+from nearfar_server.catalog.joins.inputs import JoinInput
 
 METHODS = [{}, {"recall": 0.99, "method": "cpsjoin"}, {"recall": 0.99, "method": "minhash"}]
 
@@ -80,8 +80,8 @@ def test_two_sides_and_indexes(client, holding, name):
 
 
 def test_a_join_sees_the_collection_as_it_was(client, holding, monkeypatch):
-    name, resume, join = holding([[1], [1]]), threading.Event(), joins._join
-    monkeypatch.setattr(joins, "_join", lambda *arguments: resume.wait(60) and join(*arguments))
+    name, resume, join = holding([[1], [1]]), threading.Event(), JoinInput.run
+    monkeypatch.setattr(JoinInput, "run", lambda *arguments: resume.wait(60) and join(*arguments))
     job = client.join(name, threshold=1)
     client.sets(name).drop()
     resume.set()

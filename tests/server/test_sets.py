@@ -1,7 +1,9 @@
+from itertools import product
+
 import numpy as np
 import pytest
 
-from nearfar import Client, InvalidRequestError, NotFoundError
+from nearfar import Client, InvalidRequestError, Match, Matches, NotFoundError
 from nearfar_server.catalog.resources.sets import SetCollection
 from tests import brute_sets
 from tests.processes import eventually, local
@@ -27,6 +29,9 @@ def test_items(client, name):
     ("tokenizer", "text", "tokens"),
     [
         ({"kind": "words"}, "Straße, STRASSE; \ufb01n Ame\u0301lie", ["strasse", "fin", "amélie"]),
+        ({"kind": "words", "n": 2}, "To be, or to BE", ["to be", "be or", "or to"]),
+        ({"kind": "words", "n": 3}, "so short", ["so short"]),
+        ({"kind": "words", "n": 3}, "…", []),
         ({"kind": "words"}, "हिन्दी भाषा", ["हिन्दी", "भाषा"]),
         ({"kind": "words"}, "\u2764\ufe0f \U0001f468\u200d\U0001f373 1\ufe0f", ["1"]),
         ({"kind": "qgrams", "q": 1}, "\u2620\ufe0f", ["\u2620"]),
@@ -48,19 +53,40 @@ def test_search_equals_brute_force_over_built_and_fresh_items(client, name):
         brute_sets.baskets(np.random.default_rng(0), 1300, 80, 12),
         client.create_sets(name),
     )
-    sets.upsert(range(1200), baskets[:1200])
+    attributes = [{"shop": row % 3} for row in range(1300)]
+    sets.upsert(range(1200), baskets[:1200], attributes[:1200])
     eventually(lambda: sets.describe().unbuilt == 0)
-    sets.upsert(range(1200, 1300), baskets[1200:])
+    sets.upsert(range(1200, 1300), baskets[1200:], attributes[1200:])
     sets.delete(range(100, 200))
-    for measure in brute_sets.MEASURES:
-        for own in (3, 50, 1250):
-            truth = brute_sets.pairs([baskets[own]], baskets, measure, 0.25, 0.9)
-            truth = {j: s for (_, j), s in truth.items() if j != own and not 100 <= j < 200}
-            hits = sets.search(
-                id=own, threshold=0.25, max_similarity=0.9, measure=measure, k=9999
-            ).hits
-            assert {hit.id: hit.similarity for hit in hits} == pytest.approx(truth)
-            assert hits == sorted(hits, key=lambda hit: (-hit.similarity, hit.id))
+    alive, own_ids = [*range(100), *range(200, 1300)], [3, 50, 1250]
+    queries = [[0, 1, 5, "unknown"], [], baskets[7]]
+    chosen = {"where": {"shop": 1}, "exclude": [1, 4, 7], "only": range(0, 1300, 2)}
+    cases = [
+        ({"k": 9999, "threshold": 0.25, "max_similarity": 0.9}, alive),
+        ({"k": 5}, alive),
+        ({"k": 12} | chosen, [row for row in alive if row % 6 == 4 and row != 4]),
+    ]
+    for measure, (options, rows) in product(brute_sets.ALL_MEASURES, cases):
+        bounds = options["k"], options.get("threshold"), options.get("max_similarity", 1)
+        found = sets.search_batch(ids=own_ids, measure=measure, **options)
+        found += sets.search_batch(queries, measure=measure, **options)
+        assert found[0] == sets.search(id=3, measure=measure, **options)
+        assert found[3] == sets.search(queries[0], measure=measure, **options)
+        subjects = [(baskets[own], own) for own in own_ids] + [(query, None) for query in queries]
+        for matches, (query, own) in zip(found, subjects, strict=True):
+            truth = brute_sets.best(query, baskets, set(rows) - {own}, measure, *bounds)
+            assert matches.hits == [Match(row, pytest.approx(value)) for row, value in truth]
+
+
+def test_batches_of_texts_with_attributes(client, name):
+    sets = client.create_sets(name, {"kind": "words", "n": 2})
+    assert sets.search_batch(texts=["red fox"]) == [Matches([])]
+    sets.upsert([1, 2], attributes=[{"a": 1, "b": 2}, {}], texts=["a red fox", "fox red"])
+    found = sets.search_batch(texts=["Red, fox!", "none"] * 700, with_attributes=["a"])
+    assert found == [Matches([Match(1, 0.5, {"a": 1})]), Matches([])] * 700
+    assert sets.search_batch(texts=[]) == []
+    with pytest.raises(NotFoundError, match=r"ids: row 1001: .* has no item 9"):
+        sets.search_batch(ids=[1] * 1001 + [9])
 
 
 @pytest.mark.parametrize(

@@ -23,6 +23,7 @@ from nearfar_server.api import (
     joins,
     neighbours,
     recommend,
+    set_queries,
     sets,
 )
 from nearfar_server.api.access import PUBLIC, Access
@@ -40,6 +41,7 @@ _MODULES = (
     recommend,
     annulus,
     filters,
+    set_queries,
     sets,
     embedders,
     indexes,

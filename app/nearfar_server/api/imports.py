@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from fastapi import Query, Request
 
 from nearfar_server.api.bodies import Incoming
-from nearfar_server.api.jobs import STARTS_JOB, Wait, started
+from nearfar_server.api.jobs import Wait, started, starts_job
 from nearfar_server.api.replies import Json
 from nearfar_server.api.routing import TheCatalog, new_router
 from nearfar_server.api.waiting import run_write
@@ -21,7 +21,7 @@ from nearfar_server.files.options import CodeOptions, SetOptions, VectorOptions
 
 _FILE = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
 _BODY: dict[str, Any] = {"openapi_extra": {"requestBody": {"required": True, "content": _FILE}}}
-_IMPORTS = STARTS_JOB | _BODY
+_IMPORTS = starts_job() | _BODY
 
 
 class VectorImport(VectorOptions):

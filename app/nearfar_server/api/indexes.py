@@ -16,7 +16,7 @@ from nearfar_server.api.items import (
     Updated,
     add_count_and_export,
 )
-from nearfar_server.api.jobs import STARTS_JOB, Wait, started
+from nearfar_server.api.jobs import Wait, started, starts_job
 from nearfar_server.api.matrices import Vectors
 from nearfar_server.api.replies import Json
 from nearfar_server.api.resources import CollectionFacts, Count, Ids, add_resource_routes
@@ -135,7 +135,7 @@ def list_items(catalog: TheCatalog, name: str, body: IndexListing) -> Json:
     return Json(body.page(catalog.get(Index, name), body.with_vectors))
 
 
-@router.post("/{name}/build", **STARTS_JOB)
+@router.post("/{name}/build", **starts_job())
 async def build_index(catalog: TheCatalog, name: str, body: Build, wait: Wait = 0) -> Json:
     """Build now what would be built in the background. Queries and writes go on meanwhile."""
     job = await run_write(catalog, catalog.start_build, catalog.get(Index, name), body.methods)

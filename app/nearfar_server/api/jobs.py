@@ -1,6 +1,7 @@
 """Watching and cancelling jobs."""
 
 import asyncio
+from collections.abc import Sequence
 from typing import Annotated, Any
 
 from pydantic import BaseModel, Field
@@ -34,20 +35,24 @@ class JobList(BaseModel):
     jobs: list[JobFacts]
 
 
-STARTS_JOB: dict[str, Any] = {
-    "status_code": 202,
-    "response_model": JobFacts,
-    "responses": {200: {"model": JobFacts, "description": "The job ended within `wait`."}},
-}
+def starts_job(reply: type[JobFacts] = JobFacts) -> dict[str, Any]:
+    """The arguments of a route that starts one."""
+    ended = {"model": reply, "description": "The job ended within `wait`."}
+    return {"status_code": 202, "response_model": reply, "responses": {200: ended}}
+
 
 router = new_router("/v1/jobs", "jobs")
 
 
-async def started(catalog: Catalog, job: Job, wait: float) -> Json:
+async def started(catalog: Catalog, job: Job, wait: float, warnings: Sequence[str] = ()) -> Json:
     await _ending(job, wait)
     status = 200 if wait and job.ended.done() else 202
     location = f"{catalog.settings.root_path}/v1/jobs/{job.id}"
-    return Json(job.describe(), status, {"Location": location})
+    return Json(
+        job.describe() | ({"warnings": warnings} if warnings else {}),
+        status,
+        {"Location": location},
+    )
 
 
 @router.get("", response_model=JobList)

@@ -6,18 +6,21 @@ from fastapi import Response
 from pydantic import BaseModel, Field
 
 from nearfar_engine import Join
-from nearfar_engine.sets import JoinMethod
-from nearfar_server.api.fields import Id, Limit
-from nearfar_server.api.jobs import STARTS_JOB, Wait, started
+from nearfar_engine.sets import JoinMethod, Measure
+from nearfar_server.api.fields import Count, Id, Limit, Recall
+from nearfar_server.api.jobs import JobFacts, Wait, started, starts_job
 from nearfar_server.api.replies import Download, Json
 from nearfar_server.api.routing import TheCatalog, new_router
-from nearfar_server.api.sets import Threshold
+from nearfar_server.api.selecting import Warned, Where
+from nearfar_server.api.set_queries import SimilarityBounds
 from nearfar_server.api.waiting import run_write
 from nearfar_server.catalog.joins.results import JoinResult
 from nearfar_server.catalog.joins.starting import start_join
+from nearfar_server.catalog.registry import Catalog
 from nearfar_server.catalog.resource import Seed
 from nearfar_server.errors import InvalidError
 from nearfar_server.files.exports import MEDIA_TYPES, WRITERS, Format
+from nearfar_server.jobs import Job
 
 Cursor = Annotated[str, Field(pattern=r"^[0-9]{0,18}$", description="From the page before.")]
 
@@ -27,18 +30,37 @@ _FILES: dict[int | str, dict[str, Any]] = {
 }
 
 
-class JoinRequest(Threshold):
+class JoinRequest(SimilarityBounds):
+    """Give `threshold` for all pairs that reach it, `k` for each item's best pairs, or both."""
+
     left: str = Field(examples=["baskets"])
-    """A set collection or, with the measure `cosine`, an index."""
+    """A set collection or an index."""
     right: str | None = Field(None, examples=[None])
-    """Without it, each pair within `left` is found once."""
-    recall: Annotated[float, Field(gt=0, le=1)] = 1.0
+    """Without it, `left` is joined with itself."""
+    k: Count | None = Field(None, examples=[None])
+    """For each item of `left`, its k most similar others. Ties go to the item written first."""
+    measure: Measure | None = Field(None, examples=["jaccard"])
+    """For sets, `jaccard` by default. Indexes take `cosine`, or with `k` none: their metric."""
+    left_where: Where | None = Field(None, examples=[{"stock": {"gt": 0}}])
+    """Conditions on the left items. In a self-join, the default for `right_where` too."""
+    right_where: Where | None = Field(None, examples=[None])
+    """Conditions on the right items."""
+    recall: Recall = 1.0
     """The least share of the pairs to find. 1 means exact."""
     method: JoinMethod = "auto"
     output: Literal["pairs", "groups"] = "pairs"
-    """`groups` keeps only the connected components, so it has no limit on pairs."""
+    """`groups` keeps only the connected components, so without `k` it has no limit on pairs."""
     max_pairs: Annotated[int, Field(ge=0, lt=2**63)] = Join.max_pairs
     seed: Seed = 0
+
+    def options(self) -> dict[str, Any]:
+        """The fields of a `Join` that are not null."""
+        others = {"left", "right", "left_where", "right_where"}
+        return self.model_dump(exclude=others, exclude_none=True)
+
+    def start(self, catalog: Catalog) -> tuple[Job, list[str]]:
+        conditions = self.left_where, self.right_where
+        return start_join(catalog, self.left, self.right, self.options(), *conditions)
 
 
 class Pair(BaseModel):
@@ -47,8 +69,20 @@ class Pair(BaseModel):
     similarity: float
 
 
+class DistancePair(BaseModel):
+    """Of indexes that are joined by their metric."""
+
+    left: Id = Field(description="The item that was searched from.", examples=[7])
+    right: Id = Field(description="One of its nearest.", examples=[318])
+    distance: float = Field(description="As a query would report it.", examples=[0.25])
+
+
+class StartedJoin(Warned, JobFacts):
+    pass
+
+
 class Pairs(BaseModel):
-    pairs: list[Pair]
+    pairs: list[Pair | DistancePair]
     next_cursor: str | None
 
 
@@ -60,12 +94,11 @@ class Groups(BaseModel):
 router = new_router("/v1/joins", "joins")
 
 
-@router.post("", **STARTS_JOB)
+@router.post("", **starts_job(StartedJoin))
 async def join(catalog: TheCatalog, body: JoinRequest, wait: Wait = 0) -> Json:
-    """Find all similar pairs. The result is kept until its job is deleted or expires."""
-    options = Join(**body.model_dump(exclude={"left", "right"}, exclude_none=True))
-    job = await run_write(catalog, start_join, catalog, body.left, body.right, options)
-    return await started(catalog, job, wait)
+    """Find similar pairs. The result is kept until its job is deleted or expires."""
+    job, warnings = await run_write(catalog, body.start, catalog)
+    return await started(catalog, job, wait, warnings)
 
 
 @router.get("/{job_id}/pairs", response_model=Pairs, responses=_FILES)
@@ -76,7 +109,10 @@ def join_pairs(
     cursor: Cursor = "",
     format: Format | None = None,
 ) -> Response:
-    """A page of 1,000 or `limit` pairs, most similar first; or with `format`, all as one file."""
+    """A page of 1,000 or `limit` pairs; or with `format`, all as one file.
+
+    The most similar come first. After a join with `k`, they do so for each left item in turn.
+    """
     result = JoinResult(catalog.context.store, catalog.jobs.get(job_id), "pairs")
     return _reply(result, limit, cursor, format)
 

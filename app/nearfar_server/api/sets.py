@@ -1,11 +1,9 @@
-"""Set collections, their items, and search among them."""
+"""Set collections and their items."""
 
-import math
-from typing import Annotated, Any
+from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from nearfar_engine.sets import Measure, rule_of
 from nearfar_server.api.access import READS
 from nearfar_server.api.fields import Id, Rows, one_of
 from nearfar_server.api.items import (
@@ -21,10 +19,7 @@ from nearfar_server.api.items import (
 from nearfar_server.api.replies import Json
 from nearfar_server.api.resources import CollectionFacts, Count, Ids, add_resource_routes
 from nearfar_server.api.routing import TheCatalog, new_router
-from nearfar_server.api.selecting import HitOptions, Restrictions, Warned
-from nearfar_server.api.waiting import run_query
 from nearfar_server.catalog import browsing
-from nearfar_server.catalog.resource import Schema
 from nearfar_server.catalog.resources.sets import SetCollection, SetsConfig
 
 
@@ -65,49 +60,7 @@ class SetPage(Page):
     )
 
 
-class Threshold(Schema):
-    threshold: Annotated[float, Field(gt=0, le=1, examples=[0.5])]
-    """The least similarity, taken as the decimal that was written."""
-    max_similarity: Annotated[float, Field(gt=0, le=1)] | None = None
-    measure: Measure = "jaccard"
-
-
-class SetQuery(HitOptions, Restrictions, Threshold):
-    """Give `set`, `text`, or the `id` of an item, which is then left out."""
-
-    set: Rows[Id] | None = Field(None, examples=[["milk", "tea"]])
-    text: str | None = Field(None, examples=[None])
-    id: Id | None = Field(None, examples=[None])
-    k: Annotated[int, Field(ge=1)] = 10
-
-
-class Match(BaseModel):
-    id: Id
-    similarity: float
-    attributes: dict[str, Any] = Field(default_factory=dict, description="If asked for.")
-
-
-class Matches(Warned):
-    hits: list[Match]
-
-
 router = new_router("/v1/sets", "sets")
-
-
-@router.post("/{name}/search", response_model=Matches, **READS)
-async def search_sets(catalog: TheCatalog, name: str, body: SetQuery) -> Json:
-    """The k most similar sets that reach the threshold. Always exact."""
-    sets, field = catalog.get(SetCollection, name), one_of(body, "set", "text", "id")
-    rule = rule_of(body.measure, body.threshold, body.max_similarity or 1.0)
-    arguments = (
-        field,
-        getattr(body, field),
-        rule,
-        body.k,
-        body.selection(sets),
-        body.with_attributes,
-    )
-    return await run_query(catalog.pool, sets, math.inf, lambda _: Json(sets.search(*arguments)))
 
 
 @router.post("/{name}/items", response_model=Count)

@@ -16,11 +16,11 @@ from nearfar_engine.vectors import (
 )
 from nearfar_server.catalog.attributes.hits import WithAttributes, hits_of
 from nearfar_server.catalog.attributes.selection import Selection
-from nearfar_server.catalog.collection.ids import Id, keys_of
+from nearfar_server.catalog.collection.ids import Id
 from nearfar_server.catalog.evaluation import measure_recall
 from nearfar_server.catalog.resources.index import Index
 from nearfar_server.catalog.views import IndexView
-from nearfar_server.errors import InvalidError, ItemNotFoundError, quoted
+from nearfar_server.errors import InvalidError
 
 _BYTES_A_DISTANCE = 24
 
@@ -93,10 +93,7 @@ class Search(IndexView):
         )
 
     def _check(self, query: Query, with_attributes: WithAttributes) -> None:
-        self.check_k(query.k)
-        self.check_batch(count := len(self._subjects), self._field)
-        hits = count * min(query.k, self.snapshot.count)
-        self.check_reply(hits, hits * self.bytes_a_hit(with_attributes))
+        self.check_search(len(self._subjects), self._field, query.k, with_attributes)
         if query.method not in SCANS:
             self._check_method(query)
 
@@ -116,13 +113,7 @@ class Search(IndexView):
         """The query vectors, and for stored items the row that each query leaves out."""
         if isinstance(self._subjects, np.ndarray):
             return self.index.as_held(self._subjects, self._field), None
-        rows = self.snapshot.find(keys_of(self._subjects)).tolist()
-        if -1 in rows:
-            place = f" row {rows.index(-1)}:" if self._field == "ids" else ""
-            raise ItemNotFoundError(
-                f"{self._field}:{place} the index {quoted(self.index.name)} has no item "
-                f"{quoted(self._subjects[rows.index(-1)])}"
-            )
+        rows = self.rows_of(self._subjects, self._field).tolist()
         return self.index.vectors_at(self.snapshot, rows), rows
 
     def _masks(self) -> Sequence[Mask | None] | None:

@@ -1,23 +1,71 @@
-"""One request's view of an index: its rows at one moment, and where they are searched."""
+"""One request's view of a collection: its rows at one moment, and where they are searched."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from nearfar_engine import Query, Segment
+from nearfar_engine.arrays import Longs
 from nearfar_server.catalog.attributes.hits import WithAttributes
+from nearfar_server.catalog.collection.base import Collection
+from nearfar_server.catalog.collection.ids import Id, keys_of
 from nearfar_server.catalog.resources.index import Index
-from nearfar_server.errors import InvalidError
+from nearfar_server.errors import InvalidError, ItemNotFoundError, quoted
 
 _COST_OF_A_HIT, COST_OF_A_PARSED_BYTE = 5_000.0, 200.0
 """Python's work for each hit, in the engine's units."""
 _BYTES_A_HIT = 400
 
 
-class IndexView:
+class View:
+    def __init__(self, collection: Collection[Any, Any]) -> None:
+        self._collection, self.snapshot = collection, collection.snapshot
+        self._limits = collection.context.settings
+
+    def rows_of(self, ids: Sequence[Id], field: str) -> Longs:
+        """Of items to search from, all of which must be held."""
+        rows = self.snapshot.find(keys_of(ids))
+        if len(rows) and rows[at := int(rows.argmin())] < 0:
+            place, holder = f" row {at}:" if field == "ids" else "", self._collection
+            raise ItemNotFoundError(
+                f"{field}:{place} the {holder.noun} {quoted(holder.name)} has no item "
+                f"{quoted(ids[at])}"
+            )
+        return rows
+
+    def check_search(self, count: int, field: str, k: int, with_attributes: WithAttributes) -> None:
+        """That `count` queries with k hits each are within the limits."""
+        self.check_k(k)
+        self.check_batch(count, field)
+        hits = count * min(k, self.snapshot.count)
+        self.check_reply(hits, hits * self.bytes_a_hit(with_attributes))
+
+    def check_k(self, k: int) -> None:
+        if k > (most := self._limits.max_k):
+            raise InvalidError(f"k: expected at most {most}")
+
+    def check_batch(self, count: int, field: str) -> None:
+        if count > (most := self._limits.max_batch):
+            raise InvalidError(f"{field}: expected at most {most} queries a batch")
+
+    def bytes_a_hit(self, with_attributes: WithAttributes) -> int:
+        return _BYTES_A_HIT + (self.snapshot.bytes_of_attributes if with_attributes else 0)
+
+    def check_reply(self, hits: int, size: int) -> None:
+        if hits > (most := self._limits.max_hits):
+            raise InvalidError(
+                f"k: a reply holds at most {most} hits; lower `k` or split the batch"
+            )
+        self._collection.context.reserve_reply(size)
+
+
+class IndexView(View):
     def __init__(self, index: Index) -> None:
-        self.index, self.snapshot = index, index.snapshot
+        super().__init__(index)
+        self.index = index
         self.segments = [body.segment for body in self.snapshot.bodies] or [
             Segment(index.config.metric, np.zeros((0, index.dim), np.float32))
         ]
@@ -37,21 +85,3 @@ class IndexView:
         for segment in self.segments:
             cost += segment.cost(query)
         return cost
-
-    def check_k(self, k: int) -> None:
-        if k > (most := self.index.context.settings.max_k):
-            raise InvalidError(f"k: expected at most {most}")
-
-    def check_batch(self, count: int, field: str) -> None:
-        if count > (most := self.index.context.settings.max_batch):
-            raise InvalidError(f"{field}: expected at most {most} queries a batch")
-
-    def bytes_a_hit(self, with_attributes: WithAttributes) -> int:
-        return _BYTES_A_HIT + (self.snapshot.bytes_of_attributes if with_attributes else 0)
-
-    def check_reply(self, hits: int, size: int) -> None:
-        if hits > (most := self.index.context.settings.max_hits):
-            raise InvalidError(
-                f"k: a reply holds at most {most} hits; lower `k` or split the batch"
-            )
-        self.index.context.reserve_reply(size)

@@ -4,7 +4,16 @@ from typing import Annotated
 
 import typer
 
-from nearfar_server.cli import backups, embedding, importing, joining, queries, recommending, server
+from nearfar_server.cli import (
+    backups,
+    embedding,
+    importing,
+    joining,
+    queries,
+    recommending,
+    searching,
+    server,
+)
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 app.command()(server.serve)
@@ -15,6 +24,7 @@ app.command()(recommending.recommend)
 app.command()(queries.furthest)
 app.command()(queries.annulus)
 app.command()(queries.nearest)
+app.command()(searching.search)
 app.command()(queries.check)
 app.command()(embedding.embed)
 app.command()(joining.join)

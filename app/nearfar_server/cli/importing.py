@@ -18,7 +18,9 @@ from nearfar_server.cli.output import (
 )
 from nearfar_server.cli.remote import DEFAULT_URL, Url, connected, everything, follow
 
+Metric = Literal["euclidean", "cosine", "dot", "manhattan"]
 Tokenizer = Literal["words", "qgrams"]
+NGRAM_HELP = "With --tokenizer: how many words, or characters, make a token."
 
 _KINDS = {"indexes": "index", "sets": "sets", "filters": "filter"}
 _SETTINGS = {
@@ -38,10 +40,9 @@ def import_file(
     file: File,
     reading: dict[str, Any],
     kind: Annotated[Literal["index", "sets", "filter"] | None, _new("By default, index.")] = None,
-    metric: Annotated[
-        Literal["euclidean", "cosine", "dot", "manhattan"] | None, _new("By default, euclidean.")
-    ] = None,
+    metric: Annotated[Metric | None, _new("By default, euclidean.")] = None,
     tokenizer: Annotated[Tokenizer | None, _new("Sets: read texts, and split them so.")] = None,
+    ngram: Annotated[int | None, _new(NGRAM_HELP)] = None,
     radius: Annotated[int | None, _new("Filters: codes this many bits apart are near.")] = None,
     bits: Annotated[int | None, _new("Filters: the length of a code.")] = None,
     capacity: Annotated[int | None, _new("Filters: by default, twice the file's codes.")] = None,
@@ -51,6 +52,7 @@ def import_file(
     """Load a file of vectors, sets or codes: all of it, or nothing."""
     known = set().union(*_SETTINGS.values())
     settings = {key: one for key, one in locals().items() if key in known and one is not None}
+    settings |= tokenizer_setting(tokenizer, ngram)
     from nearfar import NearfarError
     from nearfar_server.cli.peeking import config_for, options_for
 
@@ -78,6 +80,14 @@ def import_file(
         _tell(name, file, result)
 
 
+def tokenizer_setting(tokenizer: Tokenizer | None, ngram: int | None) -> dict[str, Any]:
+    if ngram is None:
+        return {"tokenizer": {"kind": tokenizer}} if tokenizer else {}
+    if not tokenizer:
+        fail("--ngram goes with --tokenizer", MISUSED)
+    return {"tokenizer": {"kind": tokenizer, "n" if tokenizer == "words" else "q": ngram}}
+
+
 def _existing(url: str, name: str) -> tuple[str | None, dict[str, Any]]:
     kinds = everything(url)
     name = next((alias["target"] for alias in kinds["aliases"] if alias["name"] == name), name)
@@ -94,7 +104,9 @@ def _check(
         if key not in _SETTINGS[kind]:
             other = next(other for other, keys in _SETTINGS.items() if key in keys)
             fail(f"--{key} goes with --kind {other}", MISUSED)
-        present = held[key]["kind"] if isinstance(held.get(key), dict) else held.get(key)
+        present = held.get(key)
+        if key == "tokenizer" and present:  # Only what was given is compared.
+            present = {name: ({"n": 1} | present).get(name) for name in value}
         if held and present != value:
             fail(f"{name} exists with another {key}; leave --{key} out, or choose another name")
 

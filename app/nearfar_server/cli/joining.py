@@ -10,8 +10,10 @@ import typer
 
 from nearfar_server.cli import output as out
 from nearfar_server.cli.file_options import reads_files
-from nearfar_server.cli.importing import Tokenizer
+from nearfar_server.cli.importing import NGRAM_HELP, Metric, Tokenizer, tokenizer_setting
+from nearfar_server.cli.queries import parse_where
 from nearfar_server.cli.remote import DEFAULT_URL, connected, connection, follow
+from nearfar_server.cli.searching import MaxSimilarity, Measure, Threshold
 
 _FORMATS = {".csv": "csv", ".ndjson": "ndjson", ".jsonl": "ndjson", ".parquet": "parquet"}
 _SHOWN = 20
@@ -33,13 +35,21 @@ class Wanted(NamedTuple):
 def join(
     left: Annotated[str, typer.Argument(help="A file; or with --url, a name on that server.")],
     reading: dict[str, Any],
-    threshold: Annotated[float, typer.Option(help="The least similarity, above 0 and up to 1.")],
     right: Annotated[str | None, typer.Argument(help="Without it, pairs within LEFT.")] = None,
-    max_similarity: Annotated[float | None, typer.Option(help="Leave out closer pairs.")] = None,
+    threshold: Threshold = None,
+    k: Annotated[
+        int | None, typer.Option("-k", "--k", help="Keep the best k pairs of each item of LEFT.")
+    ] = None,
+    max_similarity: MaxSimilarity = None,
     measure: Annotated[
-        Literal["jaccard", "cosine", "dice", "braun_blanquet"] | None,
+        Measure | None,
         typer.Option(help="By default jaccard for sets, and cosine for files of vectors."),
     ] = None,
+    metric: Annotated[
+        Metric | None, typer.Option(help="With --k, rank files of vectors by this distance.")
+    ] = None,
+    left_where: Annotated[str | None, typer.Option(help="Conditions on LEFT, as JSON.")] = None,
+    right_where: Annotated[str | None, typer.Option(help="Conditions on RIGHT.")] = None,
     recall: Annotated[float, typer.Option(help="The least share of the pairs to find.")] = 1.0,
     method: Literal["auto", "allpairs", "cpsjoin", "minhash"] = "auto",
     max_pairs: Annotated[int | None, typer.Option(help="Fail past this many pairs.")] = None,
@@ -48,6 +58,7 @@ def join(
         Literal["sets", "index"] | None, typer.Option(help="index: the files hold vectors.")
     ] = None,
     tokenizer: Annotated[Tokenizer | None, typer.Option(help="Read texts, split so.")] = None,
+    ngram: Annotated[int | None, typer.Option(help=NGRAM_HELP)] = None,
     output: Annotated[
         Path | None,
         typer.Option("-o", "--output", dir_okay=False, help="Save all as .csv, .ndjson, .parquet."),
@@ -58,23 +69,38 @@ def join(
     url: Annotated[str | None, typer.Option(help="Join collections on this server.")] = None,
     as_json: out.AsJson = False,
 ) -> None:
-    """Find all similar pairs in a file or between two. Needs no server."""
+    """Find similar pairs in a file or between two: all, or each item's best. Needs no server."""
+    if threshold is None and k is None:
+        out.fail("give --threshold, --k or both", out.MISUSED)
+    if metric and (measure or k is None):
+        out.fail("--metric goes with --k, and in place of --measure", out.MISUSED)
     if output and output.suffix.lower() not in _FORMATS:
         out.fail("--output: expected a name that ends in .csv, .ndjson or .parquet", out.MISUSED)
     what = "groups" if groups else "pairs"
     limit = (2**62 if as_json and not output else _SHOWN) if limit is None else limit
     wanted = Wanted(what, limit, output and _FORMATS[output.suffix.lower()])
-    options = dict(threshold=threshold, max_similarity=max_similarity, measure=measure)  # noqa: C408
-    options |= {"recall": recall, "method": method, "max_pairs": max_pairs, "output": what}  # type: ignore[dict-item]
+    options: dict[str, Any] = {
+        "threshold": threshold,
+        "k": k,
+        "max_similarity": max_similarity,
+        "measure": measure,
+        "left_where": parse_where(left_where, "--left-where"),
+        "right_where": parse_where(right_where, "--right-where"),
+        "recall": recall,
+        "method": method,
+        "max_pairs": max_pairs,
+        "output": what,
+    }
     options = {name: value for name, value in options.items() if value is not None}
+    settings = tokenizer_setting(tokenizer, ngram) | ({"metric": metric} if metric else {})
     sides = [left] if right is None else [left, right]
     out.check_apart(output, *map(Path, sides))
-    if url and (reading or kind or tokenizer):
+    if url and (reading or kind or settings):
         out.fail("with --url, LEFT and RIGHT are not files; leave out what is about files", 2)
     work = (
         _on_server(url, sides, options, wanted)
         if url
-        else _locally(list(map(Path, sides)), kind, tokenizer, reading, options, wanted)
+        else _locally(list(map(Path, sides)), kind, settings, reading, options, wanted)
     )
     with out.refusals(), work as outcome:
         if output:
@@ -103,7 +129,7 @@ def _on_server(url: str, names: list[Any], options: Any, wanted: Wanted) -> Iter
 
 @contextmanager
 def _locally(
-    files: list[Path], kind: Any, tokenizer: Any, reading: Any, options: Any, wanted: Wanted
+    files: list[Path], kind: Any, settings: Any, reading: Any, options: Any, wanted: Wanted
 ) -> Iterator[Outcome]:
     """What a server would do, in a folder that is thrown away."""
     for file in files:
@@ -111,9 +137,9 @@ def _locally(
             advice = f"to join what a server holds, add --url {DEFAULT_URL}"
             out.fail(f"there is no file {file}; {advice}", out.MISUSED)
     from nearfar_engine import Join
+    from nearfar_server.api.joins import JoinRequest
     from nearfar_server.catalog.importing import start_import
     from nearfar_server.catalog.joins.results import JoinResult
-    from nearfar_server.catalog.joins.starting import start_join
     from nearfar_server.catalog.registry import Catalog
     from nearfar_server.catalog.resources.index import Index
     from nearfar_server.catalog.resources.sets import SetCollection
@@ -121,12 +147,19 @@ def _locally(
     from nearfar_server.files.exports import WRITERS
     from nearfar_server.settings import Settings
 
-    kind = kind or ("sets" if tokenizer else kind_to_join(files[0], reading))
-    if tokenizer and kind == "index":
-        out.fail("--tokenizer goes with --kind sets", out.MISUSED)
-    plan = Join(**({"measure": "cosine"} if kind == "index" else {}) | options)
+    implied = {"tokenizer": "sets", "metric": "index"}
+    kind = (
+        kind or next((implied[name] for name in settings), None) or kind_to_join(files[0], reading)
+    )
+    for name in settings:
+        if kind != implied[name]:
+            out.fail(f"--{name} goes with --kind {implied[name]}", out.MISUSED)
+    if kind == "index" and "metric" not in settings:
+        options = {"measure": "cosine"} | options
+    request = JoinRequest(left="left", right="right" if len(files) > 1 else None, **options)
+    Join(**request.options())  # Refused now, and not once the files are read.
     holder: Any = Index if kind == "index" else SetCollection
-    given, names = {"tokenizer": tokenizer} if tokenizer else {}, ["left", "right"][: len(files)]
+    names = ["left", "right"][: len(files)]
     with (
         tempfile.TemporaryDirectory(prefix="nearfar-") as folder,
         closing(Catalog(Settings(data_dir=Path(folder)))) as catalog,
@@ -135,7 +168,7 @@ def _locally(
         for name, file in zip(names, files, strict=True):
             with out.refusals(f"{file}: "):
                 how = options_for(kind, file, reading)
-                config = holder.schema.model_validate(config_for(kind, file, how, given))
+                config = holder.schema.model_validate(config_for(kind, file, how, settings))
                 job = start_import(catalog, catalog.put(holder, name, config)[0], file, how)
                 read_as.append(_await(job, f"Reading {file.name}"))
         first, last = (
@@ -143,7 +176,9 @@ def _locally(
         )
         if first != last and sorted(first) == sorted(last):
             out.fail("the files have their columns in different orders; give --vector-columns")
-        job = start_join(catalog, "left", "right" if len(files) > 1 else None, plan)
+        job, warnings = request.start(catalog)
+        for warning in warnings:
+            out.warn(warning)
         result = _await(job, "Joining") | {"files": read_as}
         stored = JoinResult(catalog.context.store, job, wanted.what)
         entries = stored.page(None, wanted.limit)[wanted.what]
@@ -190,5 +225,6 @@ def _tell(outcome: Outcome, what: str, output: Path | None) -> None:
         ]
         out.print_table((">Size", "Ids"), rows, note)
     else:
-        pairs = [(one["left"], one["right"], f"{one['similarity']:.4f}") for one in outcome.entries]
-        out.print_table(("Left", "Right", ">Similarity"), pairs, note)
+        value = "distance" if outcome.entries and "distance" in outcome.entries[0] else "similarity"
+        pairs = [(one["left"], one["right"], f"{one[value]:.4f}") for one in outcome.entries]
+        out.print_table(("Left", "Right", f">{value.title()}"), pairs, note)

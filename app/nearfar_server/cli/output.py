@@ -19,6 +19,10 @@ _OPTION = re.compile(r"`([a-z_]+)=([^`]+)`")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 
 
+def warn(message: object) -> None:
+    typer.secho(f"Warning: {printable(message)}", err=True, fg="yellow")
+
+
 def fail(message: object, code: int = FAILED) -> NoReturn:
     """Advice that names an option of the API names the flag instead."""
     text = _OPTION.sub(lambda option: f"`{_flag(*option.groups())}`", str(message))

@@ -15,6 +15,7 @@ Vector = Annotated[str | None, typer.Option(help="Or about this vector, as in 0.
 Count = Annotated[int, typer.Option("-k", "--k", help="The number of hits.")]
 Where = Annotated[str | None, typer.Option(help='Conditions, as in {"year": {"gte": 1990}}.')]
 Exclude = Annotated[list[str] | None, typer.Option(help="An id to leave out; may be repeated.")]
+Only = Annotated[list[str] | None, typer.Option(help="An id to search among; may be repeated.")]
 Method = Annotated[str, typer.Option(help="A method that the index was built with.")]
 Recall = Annotated[float, typer.Option(help="Below 1, trade exactness for speed.")]
 
@@ -103,7 +104,7 @@ def _search(route: str, name: str, url: str, as_json: bool, item: str | None, **
     if as_json:
         print_json(result)
     else:
-        print_hits(result, {">Distance": "distance"})
+        print_hits(result.hits, {">Distance": "distance"}, summary_of(result))
 
 
 def parse_vector(text: str) -> list[float]:
@@ -113,14 +114,19 @@ def parse_vector(text: str) -> list[float]:
         fail("--vector: expected numbers, as in 0.1,0.2,0.3", MISUSED)
 
 
-def parse_where(text: str | None) -> Any:
+def parse_where(text: str | None, flag: str = "--where") -> Any:
     try:
         return json.loads(text or "null")
     except ValueError as error:
-        fail(f'--where: expected JSON, as in \'{{"genre": "Comedy"}}\' ({error})', MISUSED)
+        fail(f'{flag}: expected JSON, as in \'{{"genre": "Comedy"}}\' ({error})', MISUSED)
 
 
-def print_hits(result: Any, columns: dict[str, str], remark: str = "") -> None:
+def summary_of(result: Any) -> str:
+    verdict = "exact" if result.exact else "approximate"
+    return f"{len(result.hits)} found, {verdict}, in {result.took_ms:.2f} ms."
+
+
+def print_hits(hits: list[Any], columns: dict[str, str], note: str) -> None:
     """`columns` has the heading of each field that goes between a hit's id and its attributes."""
 
     def cells(hit: Any) -> Iterator[object]:
@@ -128,10 +134,8 @@ def print_hits(result: Any, columns: dict[str, str], remark: str = "") -> None:
             yield f"{value:.6g}" if isinstance(value, float) else value
         yield from (hit.attributes.get(key, "") for key in names)
 
-    names = list({key: None for hit in result.hits for key in hit.attributes})[:_MOST_ATTRIBUTES]
-    verdict = "exact" if result.exact else "approximate"
-    note = f"{len(result.hits)} found, {verdict}, in {result.took_ms:.2f} ms.{remark}"
-    print_table(("Id", *columns, *names), [(hit.id, *cells(hit)) for hit in result.hits], note)
+    names = list({key: None for hit in hits for key in hit.attributes})[:_MOST_ATTRIBUTES]
+    print_table(("Id", *columns, *names), [(hit.id, *cells(hit)) for hit in hits], note)
 
 
 def check(

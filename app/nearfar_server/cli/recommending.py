@@ -10,11 +10,13 @@ from nearfar_server.cli.queries import (
     Count,
     Exclude,
     Name,
+    Only,
     Recall,
     Where,
     parse_vector,
     parse_where,
     print_hits,
+    summary_of,
 )
 from nearfar_server.cli.remote import DEFAULT_URL, Url, connected
 
@@ -50,7 +52,7 @@ def recommend(
     offset: Annotated[int, typer.Option(help="How many hits to skip.")] = 0,
     where: Where = None,
     exclude: Exclude = None,
-    only: Annotated[list[str] | None, _repeated("Search just this item")] = None,
+    only: Only = None,
     recall: Recall = 1.0,
     url: Url = DEFAULT_URL,
     as_json: AsJson = False,
@@ -92,7 +94,8 @@ def recommend(
         return
     columns = {">Score": "score", ">Distance": "distance"}
     skipped = f" Not held: {', '.join(map(str, result.missing))}." if result.missing else ""
-    print_hits(result, columns | {"Because": "because"} if combine == "any" else columns, skipped)
+    columns |= {"Because": "because"} if combine == "any" else {}
+    print_hits(result.hits, columns, summary_of(result) + skipped)
 
 
 def _by_attribute(

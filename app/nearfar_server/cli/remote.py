@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from nearfar_server.cli.output import MISUSED, fail, printable, progress, refusals
+from nearfar_server.cli.output import MISUSED, fail, progress, refusals, warn
 
 if TYPE_CHECKING:
     import httpx
@@ -40,7 +40,7 @@ def connected(url: str) -> Iterator["Client"]:
         ) as caught:
             yield client
         for warning in caught:
-            typer.secho(f"Warning: {printable(warning.message)}", err=True, fg="yellow")
+            warn(warning.message)
 
 
 def follow(job: "Job", label: str) -> dict[str, Any]:

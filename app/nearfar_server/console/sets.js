@@ -13,7 +13,7 @@ export async function setsView({ name, tokenizer, ...facts }, held) {
   const inputs = {
     threshold: share(0.5),
     max_similarity: share(1),
-    measure: choice(["jaccard", "cosine", "dice", "braun_blanquet"]),
+    measure: choice(["jaccard", "cosine", "dice", "braun_blanquet", "containment"]),
     recall: share(1),
   };
   const other = choice([ITSELF, ...held.sets.map((one) => one.name).filter((one) => one !== name)]);
@@ -43,8 +43,9 @@ export async function setsView({ name, tokenizer, ...facts }, held) {
 
   // The last join is shown only if the form can say what it was asked for.
   const sides = (job) => job.resource.split(" × ");
+  const isPlain = (settings) => settings?.output === "pairs" && !(settings.k || settings.left_where || settings.right_where);
   const fitsForm = (job) =>
-    job.settings?.output === "pairs" && sides(job)[0] === name && sides(job).every((side) => held.sets.some((one) => one.name === side));
+    isPlain(job.settings) && sides(job)[0] === name && sides(job).every((side) => held.sets.some((one) => one.name === side));
   const last = (await get("jobs")).jobs.find(fitsForm);
   if (last) {
     for (const [key, input] of Object.entries(inputs)) input.value = last.settings[key];

@@ -14,15 +14,19 @@ MEDIA_TYPES = {
     "parquet": "application/vnd.apache.parquet",
 }
 
-_COLUMNS = {"pairs": ("left", "right", "similarity"), "groups": ("group", "id")}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\N{FULLWIDTH EQUALS SIGN}")
 
 
 class JoinResult(Protocol):
     what: Any
+    value: str
     has_integer_ids: bool
 
     def chunks(self) -> Iterator[list[Any]]: ...
+
+
+def _columns(result: JoinResult) -> tuple[str, ...]:
+    return ("left", "right", result.value) if result.what == "pairs" else ("group", "id")
 
 
 def _tables(result: JoinResult) -> Iterator[list[Any]]:
@@ -45,7 +49,7 @@ def _ndjson(result: JoinResult) -> Generator[bytes]:
 
 
 def _csv(result: JoinResult) -> Generator[bytes]:
-    yield f"{','.join(_COLUMNS[result.what])}\r\n".encode()
+    yield f"{','.join(_columns(result))}\r\n".encode()
     for rows in _tables(result):
         text = io.StringIO()
         csv.writer(text).writerows(map(inert, row) for row in rows)
@@ -65,8 +69,8 @@ def _parquet(result: JoinResult) -> Generator[bytes]:
     import pyarrow
 
     ids = pyarrow.int64() if result.has_integer_ids else pyarrow.string()
-    kinds = {"similarity": pyarrow.float64(), "group": pyarrow.int64()}
-    schema = pyarrow.schema([(name, kinds.get(name, ids)) for name in _COLUMNS[result.what]])
+    kinds = {result.value: pyarrow.float64(), "group": pyarrow.int64()}
+    schema = pyarrow.schema([(name, kinds.get(name, ids)) for name in _columns(result)])
 
     def table_of(rows: list[Any]) -> Any:
         columns = [

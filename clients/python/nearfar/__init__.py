@@ -24,6 +24,7 @@ from nearfar._offline import OfflineFilter
 from nearfar._operations import Async, Sync
 from nearfar._recommend_results import Recommendation, Recommendations, ScoredHit
 from nearfar._results import (
+    DistancePair,
     EmbedderInfo,
     Evaluation,
     FilterInfo,
@@ -53,6 +54,7 @@ __all__ = [
     "BusyError",
     "Client",
     "ConflictError",
+    "DistancePair",
     "Embedder",
     "EmbedderInfo",
     "Evaluation",

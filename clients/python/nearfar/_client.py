@@ -93,7 +93,7 @@ class _Client(Driven[Mode]):
     def create_sets(
         self, name: str, tokenizer: Mapping[str, Any] | None = None
     ) -> Steps[SetCollection[Mode]]:
-        """`tokenizer` is `{"kind": "words"}` or `{"kind": "qgrams", "q": 3}`, to upload texts."""
+        """`tokenizer` is `{"kind": "words", "n": 1}` or `{"kind": "qgrams", "q": 3}`, for texts."""
         yield from self._session.call("PUT", path_of("sets", name), {"tokenizer": tokenizer})
         return self.sets(name)
 
@@ -152,11 +152,13 @@ class _Client(Driven[Mode]):
         left: str,
         right: str | None = None,
         *,
-        threshold: float,
+        threshold: float | None = None,
+        k: int | None = None,
         **options: Unpack[JoinOptions],
     ) -> Steps[JoinJob[Mode]]:
-        """Start to find all similar pairs within one collection or index, or between two."""
-        body = given(left=left, right=right, threshold=threshold, **options)
+        """Start to find similar pairs within one collection or index, or between two: all that
+        reach `threshold`, or the best `k` of each left item."""
+        body = given(left=left, right=right, threshold=threshold, k=k, **options)
         check_finite(body, "")
         reply = yield from self._session.call("POST", "joins", body, repeatable=False)
         return JoinJob(self._session, reply)

@@ -212,15 +212,26 @@ class Match(Reply):
 class Matches:
     hits: list[Match]
 
+    @property
+    def ids(self) -> list[Id]:
+        return [hit.id for hit in self.hits]
+
     def arrays(self) -> tuple[NDArray[Any], NDArray[np.float64]]:
         """The ids and the similarities."""
         similarities = np.array([hit.similarity for hit in self.hits], np.float64)
-        return id_array([hit.id for hit in self.hits]), similarities
+        return id_array(self.ids), similarities
 
     def records(self) -> list[dict[str, Any]]:
         """For a data frame: each hit's `id`, `similarity` and attributes."""
-        ids, similarities = [hit.id for hit in self.hits], [hit.similarity for hit in self.hits]
-        return records_of([hit.attributes for hit in self.hits], id=ids, similarity=similarities)
+        attributes, similarities = (
+            [h.attributes for h in self.hits],
+            [h.similarity for h in self.hits],
+        )
+        return records_of(attributes, id=self.ids, similarity=similarities)
+
+
+def matches_of(fields: Mapping[str, Any]) -> Matches:
+    return Matches([Match._of(hit) for hit in fields["hits"]])
 
 
 @dataclass(frozen=True, slots=True)
@@ -228,6 +239,15 @@ class Pair:
     left: Id
     right: Id
     similarity: float
+
+
+@dataclass(frozen=True, slots=True)
+class DistancePair:
+    """Of indexes that were joined by their metric."""
+
+    left: Id
+    right: Id
+    distance: float
 
 
 @dataclass(frozen=True, slots=True)

@@ -13,13 +13,13 @@ from nearfar._items import Attributes, ItemRows, ItemsHandle, Keys
 from nearfar._matrices import Sparse
 from nearfar._operations import Mode, Steps, operation
 from nearfar._progress import Progress
-from nearfar._results import Listing, Match, Matches, SetItems, SetsInfo, Updated
+from nearfar._results import Listing, Matches, SetItems, SetsInfo, Updated, matches_of
 from nearfar._selection import Selection, Where, request_fields
-from nearfar._upload import chunks, upload
+from nearfar._upload import chunks, send_chunks, upload
 
-Measure = Literal["jaccard", "cosine", "dice", "braun_blanquet"]
+Measure = Literal["jaccard", "cosine", "dice", "braun_blanquet", "containment"]
 
-_BYTES_A_TOKEN = 16
+_BYTES_A_TOKEN, _QUERIES_A_REQUEST = 16, 1000
 
 
 class SetCollection(ItemsHandle[Mode], Importer[Mode]):
@@ -96,7 +96,7 @@ class SetCollection(ItemsHandle[Mode], Importer[Mode]):
         *,
         text: str | None = None,
         id: Id | None = None,
-        threshold: float,
+        threshold: float | None = None,
         max_similarity: float | None = None,
         measure: Measure = "jaccard",
         k: int = 10,
@@ -107,5 +107,33 @@ class SetCollection(ItemsHandle[Mode], Importer[Mode]):
         subject = given(set=None if set is None else tokens_of(set, "set"), text=text, id=id_of(id))
         options = given(threshold=threshold, max_similarity=max_similarity, measure=measure, k=k)
         fields = request_fields({**options, **selection, "with_attributes": with_attributes})
-        reply = yield from self._post("search", subject | fields)
-        return Matches([Match._of(hit) for hit in reply["hits"]])
+        return matches_of((yield from self._post("search", subject | fields)))
+
+    @operation
+    def search_batch(
+        self,
+        sets: Iterable[Ids] | Sparse | None = None,
+        *,
+        texts: Iterable[str] | None = None,
+        ids: Ids | None = None,
+        threshold: float | None = None,
+        max_similarity: float | None = None,
+        measure: Measure = "jaccard",
+        k: int = 10,
+        with_attributes: bool | Iterable[str] | None = None,
+        **selection: Unpack[Selection],
+    ) -> Steps[list[Matches]]:
+        """`search` for many sets, texts or stored items, under the same options."""
+        if len(subjects := given(sets=sets, texts=texts, ids=ids)) != 1:
+            raise InvalidRequestError("give exactly one of `sets`, `texts` and `ids`")
+        ((field, content),) = subjects.items()
+        readers: dict[str, Any] = {"sets": sets_of, "texts": listed, "ids": ids_of}
+        rows = readers[field](content, field)
+        options = given(threshold=threshold, max_similarity=max_similarity, measure=measure, k=k)
+        fields = request_fields({**options, **selection, "with_attributes": with_attributes})
+
+        def send(run: slice) -> Steps[Any]:
+            return self._post("search/batch", {field: rows[run]} | fields)
+
+        replies = yield from send_chunks(send, chunks(np.zeros(len(rows)), _QUERIES_A_REQUEST))
+        return [matches_of(result) for reply in replies for result in reply["results"]]

@@ -235,3 +235,20 @@ def least_halves(_typing: Any, least: Any, _factors: Any, _words: Any) -> Any:
         return builder.bitcast(lesser, arguments[0].type)
 
     return least(least, least, least), generate
+
+
+@primitive
+def half_products(_typing: Any, lanes: Any, _word: Any) -> Any:
+    """The dot product of each lane's two signed 16-bit halves with those of one word.
+
+    LLVM knows this form, and makes it one instruction where the CPU has that.
+    """
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        shorts, wide = ir.VectorType(_SHORT, 2 * LANES), ir.VectorType(INT32, 2 * LANES)
+        factors = arguments[0], spread(builder, arguments[1])
+        products = builder.mul(*(builder.sext(builder.bitcast(f, shorts), wide) for f in factors))
+        even, odd = (shuffle(builder, products, products, range(at, 2 * LANES, 2)) for at in (0, 1))
+        return builder.add(even, odd)
+
+    return lanes(lanes, types.int32), generate

@@ -1,8 +1,7 @@
-"""What a join needs from its input, for sets and for vectors."""
+"""What a symmetric join needs from its input, for sets and for vectors."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -14,19 +13,16 @@ from nearfar_engine.sets.compare.buckets import Found, across, compare
 from nearfar_engine.sets.compare.verification import verify
 from nearfar_engine.sets.corpus.prepared import Copies, Sets, prepare
 from nearfar_engine.sets.corpus.ranking import ranked
+from nearfar_engine.sets.dense.join import Wanted, match_vectors
 from nearfar_engine.sets.exact.allpairs import all_rows, plan, prefixes
 from nearfar_engine.sets.exact.bitmaps import bitmap_filter, draw_bitmaps, lowest_partners
+from nearfar_engine.sets.matches import Matches
 from nearfar_engine.sets.measures import Rule
-from nearfar_engine.task import Backlog, Step, Task, slices
+from nearfar_engine.task import Backlog, Task
 from nearfar_engine.vectors.core.band import Band
 from nearfar_engine.vectors.core.metrics import DOT, distance
-from nearfar_engine.vectors.query import Query
-from nearfar_engine.vectors.search import search
-from nearfar_engine.vectors.segment import Segment
 
 Receiver = Callable[[Found], object]
-
-_QUERIES, _FIRST_K, _MOST_HITS = 256, 32, 1 << 22
 
 
 class SetInput:
@@ -79,28 +75,18 @@ class VectorInput:
         return embed_vectors(self._vectors, self._least, rng, task)
 
     def join_exactly(self, receive: Receiver, task: Task) -> None:
-        segment = Segment("cosine", self._vectors[: self.first_right]).build(task=task.part(0.1))
+        left, is_self = self._vectors[: self.first_right], self.copies.on_right is None
+        right = None if is_self else self._vectors[self.first_right :]
+
+        def verify_matches(found: Matches) -> None:
+            pairs = np.column_stack([found.right + self.first_right * (not is_self), found.left])
+            pairs = pairs[pairs[:, 0] > pairs[:, 1]]
+            receive(Found.among(pairs, self.verifier(pairs)))
+
+        # A little wider than the bounds, which `verifier` alone decides.
         band = Band(1 - self._most - 1e-9 if self._most < 0.999 else 0, 1 - self._least + 1e-9)
-        first = 0 if self.copies.on_right is None else self.first_right
-        probers = np.arange(first, len(self.lowest), dtype=np.int32)
-        step = max(int(task.grain(self.exact_cost) / self.exact_cost * len(probers)), _QUERIES)
-        portions = [[(probers[some], _FIRST_K)] for some in slices(len(probers), step)]
-        shared = (segment.index, self._vectors, len(segment), band, self._least, self._most)
-        task.part(0.9).run(_probe, [shared], portions, receive)
-
-
-def _probe(shared: tuple[Any, ...], portion: list[tuple[Ints, int]]) -> Step:
-    """An annulus query from each row, asked again with a larger k while its answer is full."""
-    (index, vectors, targets, band, least, most), ((rows, k), *rest) = shared, portion
-    segment = Segment("cosine", vectors[:targets], index)
-    hits = search([segment], vectors[rows], Query(k=k, band=band))
-    full = (hits.counts == k) & (k < targets)
-    listed = np.arange(hits.rows.shape[1]) < np.where(full, 0, hits.counts)[:, None]
-    queries, ranks = np.nonzero(listed & (hits.rows < rows[:, None]))
-    pairs = np.column_stack([rows[queries], hits.rows[queries, ranks]]).astype(np.int32)
-    again = slices(int(full.sum()), max(_MOST_HITS // (16 * k), 1))
-    rest += [(rows[full][some], 16 * k) for some in again]
-    return Step(Found.among(pairs, _cosines(vectors, least, most, pairs)), rest or None)
+        skip = np.arange(len(left)) if is_self else np.full(len(left), -1)
+        match_vectors(left, right, skip, Wanted("cosine", None, band), verify_matches, task)
 
 
 @kernel

@@ -1,229 +1,139 @@
-"""Similarity joins: which method runs, and for how long."""
+"""Similarity joins of sets and of vectors.
 
-import math
-from collections.abc import Callable
-from contextlib import ExitStack
-from functools import partial
+A join is *symmetric* if it has a threshold alone (`symmetric.py`). With `k`, or by containment, it
+is *directed* (`directed.py`). Either is made of meetings between blocks of items (`sides.py`), of
+which there is usually just one.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nearfar_engine.arrays import Doubles, Longs
+from nearfar_engine.arrays import Doubles, Floats, Longs
 from nearfar_engine.errors import InvalidInputError
-from nearfar_engine.sets.approximate.cpsjoin import Repetition, best_width, chosen_path, min_hash
-from nearfar_engine.sets.approximate.minhash import Embedding
-from nearfar_engine.sets.approximate.recall import (
-    SAMPLE,
-    Monitor,
-    draw_sample,
-    sample_miss,
-    sketch_miss,
-)
 from nearfar_engine.sets.blocks import join_in_blocks
-from nearfar_engine.sets.compare.buckets import (
-    Buckets,
-    Found,
-    across,
-    between,
-    combined,
-    compare,
-    cost_of,
-    halves,
-)
-from nearfar_engine.sets.compare.sketch_filter import SketchFilter
 from nearfar_engine.sets.corpus.prepared import Sets
+from nearfar_engine.sets.dense.join import Wanted, match_vectors
+from nearfar_engine.sets.directed import join_directed
 from nearfar_engine.sets.inputs import SetInput, VectorInput
-from nearfar_engine.sets.output import Collector, Joined
+from nearfar_engine.sets.matches import Receiver
+from nearfar_engine.sets.output import Joined, Pairs
 from nearfar_engine.sets.request import Join
+from nearfar_engine.sets.search.join import match_sets
+from nearfar_engine.sets.sides import Meeting, Sides
+from nearfar_engine.sets.symmetric import join_symmetric
 from nearfar_engine.task import Task
+from nearfar_engine.vectors.core.band import Band
 from nearfar_engine.vectors.core.checks import as_matrix
 
 _BYTES_A_TOKEN, _BYTES_A_ROW = 16.0, 400
 """Of what is shared with an executor."""
-_PREFER_EXACT = 1.15
-_USUAL_SHARE = 0.6
-"""Of the repetitions that pairs at the threshold would take: most pairs lie above it."""
-_SAMPLE_PAIR_COST = 0.4
-_LEAST_REPETITION_COST = 350
-"""Nanoseconds a row, for guessing at a tree before there is one."""
 
 
-def join_sets(left: Sets, right: Sets | None, join: Join, task: Task | None = None) -> Joined:
-    """With no `right`, each pair of `left` once. Every reported pair is verified."""
-    first, second = left.checked(), right and right.checked()
+def join_sets(
+    left: Sets,
+    right: Sets | None,
+    join: Join,
+    task: Task | None = None,
+    *,
+    left_allowed: ArrayLike | None = None,
+    right_allowed: ArrayLike | None = None,
+) -> Joined:
+    """With no `right`, `left` is joined with itself. Every reported pair is verified.
 
-    def join_blocks(one: slice, other: slice | None, task: Task) -> Joined:
-        sides = first.part(one), other and (second or first).part(other)
-        source = SetInput(*sides, join.rule(), join.method == "auto", task.part(0.05))
-        return _Run(source, join, task.part(0.95)).run()
+    `left_allowed` and `right_allowed` have a flag for each item: whether it takes part on that
+    side. In a self-join, `left_allowed` holds for both sides unless `right_allowed` is given.
+    """
+    if join.metric:
+        raise InvalidInputError("metric: sets are joined by a `measure`")
+    first, task = left.checked(), task or Task()
+    second = first if right is None else right.checked()
+    sizes = [_BYTES_A_TOKEN * np.diff(sets.offsets) + _BYTES_A_ROW for sets in (first, second)]
+    sides = Sides.of(len(sizes[0]), right and len(sizes[1]), left_allowed, right_allowed)
 
-    def sizes(sets: Sets) -> Doubles:
-        return _BYTES_A_TOKEN * np.diff(sets.offsets) + _BYTES_A_ROW
+    def sets_of(meeting: Meeting) -> tuple[Sets, Sets | None]:
+        return first.take(meeting.left), None if meeting.right is None else second.take(
+            meeting.right
+        )
 
-    return join_in_blocks(join_blocks, sizes(first), second and sizes(second), join, task or Task())
+    def match(meeting: Meeting, receive: Receiver, task: Task) -> None:
+        skip = sides.same_items(meeting)
+        match_sets(*sets_of(meeting), skip, join.rule(), join.k, receive, task)
+
+    def join_blocks(meeting: Meeting, task: Task) -> Joined:
+        source = SetInput(*sets_of(meeting), join.rule(), join.method == "auto", task.part(0.05))
+        return join_symmetric(source, join, task.part(0.95))
+
+    if join.is_directed:
+        return join_directed(match, sides.directed_meetings(sizes, task), sides, join, task)
+    return join_in_blocks(join_blocks, sides.symmetric_meetings(sizes, task), sides, join, task)
 
 
 def join_vectors(
-    left: ArrayLike, right: ArrayLike | None, join: Join, task: Task | None = None
+    left: ArrayLike,
+    right: ArrayLike | None,
+    join: Join,
+    task: Task | None = None,
+    *,
+    left_allowed: ArrayLike | None = None,
+    right_allowed: ArrayLike | None = None,
 ) -> Joined:
-    """The same for vectors, by their cosine."""
-    if join.measure != "cosine":
-        raise InvalidInputError("measure: vectors are joined by `cosine`")
-    first = as_matrix(left, "cosine", "left")
-    second = first if right is None else as_matrix(right, "cosine", "right", first.shape[1])
+    """The same for vectors: by their cosine or, with `k`, by any `metric`."""
+    if not join.metric and join.measure != "cosine":
+        raise InvalidInputError(
+            "measure: vectors are joined by `cosine`, or with `k` by a `metric`"
+        )
+    metric, task = join.metric or "cosine", task or Task()
+    first = as_matrix(left, metric, "left")
+    second = first if right is None else as_matrix(right, metric, "right", first.shape[1])
     size = 6.0 * first.shape[1] + _BYTES_A_ROW
+    sizes: list[Doubles] = [np.full(len(vectors), size) for vectors in (first, second)]
+    sides = Sides.of(
+        len(first), None if right is None else len(second), left_allowed, right_allowed
+    )
 
-    def join_blocks(one: slice, other: slice | None, task: Task) -> Joined:
-        these, those = first[one], other and second[other]
-        rows = len(these) + (0 if those is None else len(those))
+    def vectors_of(meeting: Meeting, task: Task) -> tuple[Floats, Floats | None]:
+        rows = sum(len(items) for items in meeting if items is not None)
         task.reserve(rows * (size + 2 * _BYTES_A_ROW), "this join", "join fewer vectors")
-        source = VectorInput(these, those, join.threshold, join.max_similarity)
-        return _Run(source, join, task).run()
-
-    sizes = np.full(len(first), size), None if right is None else np.full(len(second), size)
-    return join_in_blocks(join_blocks, *sizes, join, task or Task())
-
-
-class _Keys:
-    """Pairs that the estimate of recall needs."""
-
-    def __init__(self, task: Task) -> None:
-        self._task, self._parts, self._count = task, [np.zeros(0, np.int64)], 0
-
-    def add(self, keys: Longs) -> None:
-        self._parts.append(keys)
-        self._count += len(keys)
-        self._task.reserve(
-            80 * self._count, "estimating `recall`", "raise `threshold`, or join exactly"
+        return _take(first, meeting.left), None if meeting.right is None else _take(
+            second, meeting.right
         )
 
-    def all(self) -> Longs:
-        return np.concatenate(self._parts)
+    def match(meeting: Meeting, receive: Receiver, task: Task) -> None:
+        recall = 1.0 if join.method == "allpairs" else join.recall
+        wanted = Wanted(metric, join.k, _band_of(join), recall, join.seed)
+        skip = sides.same_items(meeting)
+        match_vectors(*vectors_of(meeting, task), skip, wanted, receive, task)
+
+    def join_blocks(meeting: Meeting, task: Task) -> Joined:
+        source = VectorInput(*vectors_of(meeting, task), join.rule().threshold, join.max_similarity)
+        return join_symmetric(source, join, task)
+
+    if not join.is_directed:
+        return join_in_blocks(join_blocks, sides.symmetric_meetings(sizes, task), sides, join, task)
+    by_distance = replace(join, metric=metric)
+    joined = join_directed(match, sides.directed_meetings(sizes, task), sides, by_distance, task)
+    return joined if join.metric or not joined.pairs else _with_cosines(joined, join)
 
 
-class _Run:
-    def __init__(self, source: SetInput | VectorInput, join: Join, task: Task) -> None:
-        self._source, self._join, self._task = source, join, task
-        self._rng, self._count = np.random.default_rng(join.seed), len(source.lowest)
-        listed = join.max_pairs if join.output == "pairs" else None
-        self._output = Collector(source.copies, join.max_similarity == 1, listed, task)
+def _take(vectors: Floats, rows: Longs) -> Floats:
+    """A run of rising rows is not copied."""
+    if len(rows) and rows[-1] - rows[0] == len(rows) - 1:
+        return vectors[rows[0] : rows[-1] + 1]
+    return vectors[rows]
 
-    def run(self) -> Joined:
-        join, source = self._join, self._source
-        if join.recall == 1 or join.method == "allpairs":
-            return self._exactly()
-        exact_cost = source.exact_cost / _PREFER_EXACT if join.method == "auto" else math.inf
-        sample_cost = min(SAMPLE, self._count) * self._count * _SAMPLE_PAIR_COST
-        needed = -math.log1p(-join.recall) * _USUAL_SHARE
-        guess = _LEAST_REPETITION_COST * self._count * needed
-        if exact_cost <= source.embedding_cost + sample_cost + guess:
-            return self._exactly()
 
-        embedding = source.embed(self._rng, self._task.part(0.2))
-        sketch_filter = embedding.sketch_filter(source.lowest, sketch_miss(join.recall))
-        (rng,) = self._rng.spawn(1)
-        if join.method == "minhash":
-            draw = partial(min_hash, embedding, best_width(embedding, sketch_filter, rng), rng)
-        else:
-            draw = partial(chosen_path, embedding, rng, self._task)
+def _band_of(join: Join) -> Band:
+    """The cosine distances that the join's bounds on similarity leave."""
+    low = -np.inf if join.max_similarity == 1 else 1 - join.max_similarity
+    return Band(low, np.inf if join.threshold is None else 1 - join.threshold)
 
-        def begin() -> tuple[Repetition, float]:
-            first = draw()
-            cost = first.cost + cost_of(
-                self._across(first.buckets), sketch_filter.lowest, sketch_filter.cost_model
-            )
-            return first, cost * max(needed / first.success, 1)
 
-        first, cost = source.backlog.during(begin)
-        if exact_cost <= sample_cost + cost:
-            return self._exactly()
-        source.backlog.finish()
-        return self._repeat(first, draw, embedding, sketch_filter)
-
-    def _exactly(self) -> Joined:
-        self._source.backlog.finish()
-        self._source.join_exactly(self._output.receive, self._task)
-        return self._result("allpairs", 1.0, 1)
-
-    def _repeat(
-        self,
-        repetition: Repetition,
-        draw: Callable[[], Repetition],
-        embedding: Embedding,
-        sketch_filter: SketchFilter,
-    ) -> Joined:
-        def search(buckets: Buckets, note: Callable[[Longs], None]) -> None:
-            def receive(found: Found) -> None:
-                note(self._output.receive(found))
-
-            compare(
-                self._across(buckets),
-                sketch_filter,
-                self._source.verifier,
-                receive,
-                self._task.part(0),
-            )
-
-        self._output.may_repeat = True
-        search(repetition.buckets, lambda _keys: None)
-        with ExitStack() as ahead:
-            coming = ahead.enter_context(self._task.pool.meanwhile(draw))
-            monitor = self._monitor(embedding)
-            if self._join.output == "pairs":
-                keys = self._output.keys
-                self._task.part(0).map_rows(lambda some: monitor.saw(keys[some]), len(keys), 16)
-            else:
-                # No pairs were kept, so they are found again for the sample to see.
-                search(repetition.buckets, monitor.saw)
-            monitor.repeated(repetition.success)
-            miss, repetitions, done = sketch_miss(self._join.recall), 1, 0.0
-            sketch_filter = embedding.sketch_filter(
-                sketch_filter.lowest, miss, monitor.needed_limit
-            )
-            waiting: list[Buckets] = []
-            while (progress := monitor.progress()) < 1:
-                self._task.advance(0.7 * max(progress - done, 0))
-                done = max(progress, done)
-                if not waiting:
-                    repetition, repetitions = coming(), repetitions + 1
-                    ahead.close()
-                    # One that is likely to be the last may not be needed whole.
-                    if progress * repetitions > repetitions - 1:
-                        waiting, coming = halves(repetition.buckets), draw
-                    else:
-                        waiting = [repetition.buckets]
-                        coming = ahead.enter_context(self._task.pool.meanwhile(draw))
-                search(waiting.pop(0), monitor.saw)
-                if not waiting:
-                    monitor.repeated(repetition.success)
-        self._task.advance(0.7 * (1 - done))
-        method = "minhash" if self._join.method == "minhash" else "cpsjoin"
-        return self._result(method, float(monitor.estimate()[0]), repetitions)
-
-    def _monitor(self, embedding: Embedding) -> Monitor:
-        source, wanted, truth = self._source, self._join.recall, _Keys(self._task)
-        counts, rows = source.copies.counts, np.arange(self._count, dtype=np.int32)
-        sample, chances = draw_sample(counts, self._output.degrees, self._rng)
-        buckets = combined([between(rows, sample), between(sample, np.delete(rows, sample))])
-        sketch_filter = embedding.sketch_filter(source.lowest, sample_miss(wanted))
-
-        def receive(found: Found) -> None:
-            truth.add(found.keys)
-
-        compare(
-            self._across(buckets), sketch_filter, source.verifier, receive, self._task.part(0.1)
-        )
-        return Monitor(
-            wanted, np.sort(truth.all()), sample, chances, counts, self._output.among_copies
-        )
-
-    def _across(self, buckets: Buckets) -> Buckets:
-        return across(buckets, self._source.copies.on_right)
-
-    def _result(self, method: str, estimate: float, repetitions: int) -> Joined:
-        output, lists_pairs = self._output, self._join.output == "pairs"
-        with self._task.pool.meanwhile(output.groups) as grouped:
-            pairs = output.pairs(self._source.first_right) if lists_pairs else None
-            groups = grouped()
-        count = output.count if lists_pairs or not output.may_repeat else None
-        return Joined(pairs, groups, count, method, estimate, repetitions, output.candidates)
+def _with_cosines(joined: Joined, join: Join) -> Joined:
+    """In place of cosine distances. Rounding is not let take one out of the join's bounds."""
+    assert joined.pairs
+    left, right, distances = joined.pairs
+    cosines = np.subtract(1, distances, out=distances)
+    cosines.clip(join.threshold, join.max_similarity, out=cosines)
+    return joined._replace(pairs=Pairs(left, right, cosines))

@@ -1,23 +1,26 @@
-"""The four measures, and thresholds on them that are decided in integers."""
+"""The measures of similarity between sets, and thresholds on them that are decided in integers."""
 
 import math
 from fractions import Fraction
-from typing import Literal, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.kernels.bits import product_at_least
 from nearfar_engine.kernels.jit import helper
 
-Measure = Literal["jaccard", "cosine", "dice", "braun_blanquet"]
+Measure = Literal["jaccard", "cosine", "dice", "braun_blanquet", "containment"]
 MEASURES: tuple[Measure, ...] = get_args(Measure)
-JACCARD, COSINE, DICE, BRAUN_BLANQUET = range(4)
+JACCARD, COSINE, DICE, BRAUN_BLANQUET, CONTAINMENT = range(5)
 
 _LARGEST_DENOMINATOR = 2**62
 """No ratio of set sizes, nor its square, has a larger one."""
 
 
 class Rule(NamedTuple):
-    """Which pairs count. The bounds are fractions, and for cosine they are squared."""
+    """Which pairs count. The bounds are fractions, and for cosine they are squared.
+
+    Only `ratio`, `reaches` and `similarity` know containment, which is not symmetric.
+    """
 
     measure: int
     threshold: float
@@ -31,11 +34,13 @@ class Rule(NamedTuple):
         return {JACCARD: t, COSINE: t * t}.get(self.measure, t / (2 - t))
 
 
-def rule_of(measure: Measure, threshold: float, max_similarity: float = 1.0) -> Rule:
+def rule_of(measure: Measure, threshold: float | None, max_similarity: float = 1.0) -> Rule:
     """Each bound is taken as the shortest decimal that gives its float, so 0.28 is 7/25."""
     if measure not in MEASURES:
         raise InvalidInputError(f"measure: expected one of {', '.join(MEASURES)}")
-    if not 0 < threshold <= 1:
+    if threshold is None:
+        threshold = 0.0
+    elif not 0 < threshold <= 1:
         raise InvalidInputError("threshold: expected a number above 0 and at most 1")
     if not threshold <= max_similarity <= 1:
         raise InvalidInputError("max_similarity: expected a number from `threshold` to 1")
@@ -56,30 +61,45 @@ def _inward(bound: Fraction, side: int) -> tuple[int, int]:
 
 
 @helper
-def _ratio(measure: int, overlap: int, a: int, b: int) -> tuple[int, int]:
+def ratio(measure: int, overlap: Any, a: Any, b: Any) -> tuple[Any, Any]:
+    """The numerator and denominator of the similarity of a left set of size a and a right one of
+    size b; for cosine, of its square. They are integers or floats, as the arguments are."""
     if measure == JACCARD:
         return overlap, a + b - overlap
     if measure == COSINE:
         return overlap * overlap, a * b
-    return (2 * overlap, a + b) if measure == DICE else (overlap, max(a, b))
+    if measure == DICE:
+        return overlap + overlap, a + b
+    return overlap, a if measure == CONTAINMENT else max(a, b)
+
+
+@helper
+def value_of(measure: int, overlap: int, a: int, b: int) -> float:
+    """The similarity as a float. Equal similarities give equal floats, so ties can be told."""
+    above, below = ratio(measure, overlap, a, b)
+    if measure != COSINE:
+        return float(above / below)
+    # A rational cosine is rounded only once, so that 7/10 gives 0.7.
+    root = math.sqrt(below)
+    return overlap / root if root == math.floor(root) else math.sqrt(above / below)
 
 
 @helper
 def reaches(rule: Rule, overlap: int, a: int, b: int) -> bool:
     """Whether sets of sizes a and b with this overlap meet the threshold."""
-    above, below = _ratio(rule.measure, overlap, a, b)
+    above, below = ratio(rule.measure, overlap, a, b)
     return bool(product_at_least(above, rule.least[1], rule.least[0], below))
 
 
 @helper
 def similarity(rule: Rule, overlap: int, a: int, b: int) -> float:
     """The similarity, or 0 if the pair does not count."""
-    above, below = _ratio(rule.measure, overlap, a, b)
+    above, below = ratio(rule.measure, overlap, a, b)
     if not reaches(rule, overlap, a, b):
         return 0.0
     if not product_at_least(rule.most[0], below, above, rule.most[1]):
         return 0.0
-    return overlap / math.sqrt(below) if rule.measure == COSINE else above / below
+    return value_of(rule.measure, overlap, a, b)
 
 
 @helper

@@ -12,18 +12,30 @@ from nearfar_engine.kernels.jit import bare_kernel, helper, kernel
 from nearfar_engine.kernels.lanes import prefetch
 from nearfar_engine.sets.compare.buckets import Found
 from nearfar_engine.sets.corpus.prepared import Copies
-from nearfar_engine.task import Task
+from nearfar_engine.sets.sides import Sides
+from nearfar_engine.task import Task, row_slices
 
 _BYTES_A_PAIR = 64
 """At the peak. Where results may lie on disk, only the table of repeats counts, which is half."""
 
 
 class Pairs(NamedTuple):
-    """In no particular order. In a self-join, left is less than right."""
+    """With `k`, by left item and then from the best; else in no particular order.
+
+    In a symmetric self-join, left is less than right wherever both orders are allowed.
+    """
 
     left: Ints
     right: Ints
     similarities: Doubles
+
+
+class DistancePairs(NamedTuple):
+    """Of a join by a `metric`."""
+
+    left: Ints
+    right: Ints
+    distances: Doubles
 
 
 class Groups(NamedTuple):
@@ -37,7 +49,7 @@ class Groups(NamedTuple):
 
 
 class Joined(NamedTuple):
-    pairs: Pairs | None
+    pairs: Pairs | DistancePairs | None
     """None if only groups were asked for."""
     groups: Groups
     pair_count: int | None
@@ -47,6 +59,8 @@ class Joined(NamedTuple):
     repetitions: int
     candidates: int
     """The number of pairs that were verified."""
+    sketch: str | None = None
+    """The bits kept of each hash, if the join compared sketches: `1-bit` or `4-bit`."""
 
 
 class Collector:
@@ -130,6 +144,26 @@ class Collector:
             )
         size = self._held * self.may_repeat / 2 if self._task.spill else self.count
         self._task.reserve(size * _BYTES_A_PAIR, f"{self.count:,} pairs", advice)
+
+
+class ItemCollector(Collector):
+    """For pairs of items, which keep their sides."""
+
+    def __init__(self, sides: Sides, max_pairs: int | None, task: Task):
+        items = np.arange(sides.items + 1)
+        super().__init__(Copies(items[:-1], items, None), False, max_pairs, task)
+        self._first_right = sides.first_right
+
+    def add(self, left: Ints | Longs, right: Ints | Longs, similarities: Doubles) -> None:
+        keys = (right + np.int64(self._first_right)) << 32 | left
+        self.receive(Found(keys, similarities, 0))
+
+    def pairs_as_added(self) -> Pairs:
+        left, right = (self._task.allocate(self.count, np.int32) for _ in range(2))
+        for some in row_slices(self.count, 1):
+            left[some] = self.keys[some] & 0xFFFFFFFF
+            right[some] = (self.keys[some] >> 32) - self._first_right
+        return Pairs(left, right, self._similarities[: self.count])
 
 
 @bare_kernel

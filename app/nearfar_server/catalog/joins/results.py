@@ -1,6 +1,7 @@
 """A join's pairs and groups on disk, in chunks that each hold the ids that they need.
 
-The job's bundles are `summary`, `pairs/N` and `groups/N`. Pairs are sorted, most similar first.
+The job's bundles are `summary`, `pairs/N` and `groups/N`. Pairs are sorted, most similar first,
+or for a top-k join by left item first. A chunk of pairs has `similarities` or else `distances`.
 """
 
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ import orjson
 
 from nearfar_engine import Joined, Task
 from nearfar_engine.arrays import Array
+from nearfar_engine.sets import DistancePairs, Pairs
 from nearfar_engine.task import slices
 from nearfar_server.catalog.collection.columns import Columns, Ragged, gather
 from nearfar_server.catalog.joins.pair_order import most_similar_first
@@ -24,7 +26,9 @@ What = Literal["pairs", "groups"]
 _CHUNK = 1 << 15
 
 
-def bundles_of(joined: Joined, sides: list[Ragged], task: Task) -> Iterator[tuple[str, Arrays]]:
+def bundles_of(
+    joined: Joined, sides: list[Ragged], is_sorted: bool, task: Task
+) -> Iterator[tuple[str, Arrays]]:
     """One at a time, so that each can be on disk before the next is made."""
     ids = gather([(Columns.of({"ids": side}), None) for side in sides]).ragged["ids"]
     (items, starts), pairs = joined.groups, joined.pairs
@@ -33,24 +37,32 @@ def bundles_of(joined: Joined, sides: list[Ragged], task: Task) -> Iterator[tupl
         members = ids.take(items[bounds[0] : bounds[-1]])
         yield f"groups/{number}", _with_ids(members, starts=bounds - bounds[0])
     if pairs:
-        order, shift = most_similar_first(pairs, task.part(0.5)), len(ids) - len(sides[-1])
-        for number, some in enumerate(slices(len(order), _CHUNK)):
-            task.check()
-            rows = order[some]
-            both = np.stack([pairs.left[rows], pairs.right[rows] + shift])
-            used, places = np.unique(both, return_inverse=True)
-            ends, similarities = places.astype(np.uint16).reshape(2, -1), pairs.similarities[rows]
-            yield f"pairs/{number}", _with_ids(ids.take(used), ends=ends, similarities=similarities)
-            task.advance(0.5 * len(rows) / len(order))
+        yield from _pair_bundles(pairs, ids, len(ids) - len(sides[-1]), is_sorted, task)
     longest = np.diff(ids.offsets).max(initial=0)
     summary = {
         "pairs": len(pairs.left) if pairs else -1,
         "groups": len(starts) - 1,
         "chunk": _CHUNK,
+        "distances": isinstance(pairs, DistancePairs),
         "integers": ord('"') not in ids.values
         and (longest < 19 or all(int(text) < 2**63 for text in ids)),
     }
     yield "summary", {name: np.array(value) for name, value in summary.items()}
+
+
+def _pair_bundles(
+    pairs: Pairs | DistancePairs, ids: Ragged, first_right: int, is_sorted: bool, task: Task
+) -> Iterator[tuple[str, Arrays]]:
+    (left, right, values), name, order = pairs, pairs._fields[-1], None
+    if isinstance(pairs, Pairs) and not is_sorted:
+        order, task = most_similar_first(pairs, task.part(0.5)), task.part(0.5)
+    for number, some in enumerate(slices(len(left), _CHUNK)):
+        task.check()
+        rows = some if order is None else order[some]
+        used, places = np.unique([left[rows], right[rows] + first_right], return_inverse=True)
+        ends = places.astype(np.uint16).reshape(2, -1)
+        yield f"pairs/{number}", _with_ids(ids.take(used), ends=ends, **{name: values[rows]})
+        task.advance(ends.shape[1] / len(left))
 
 
 def _with_ids(ids: Ragged, **arrays: Array) -> Arrays:
@@ -70,6 +82,8 @@ class JoinResult:
         self.count, self._chunk = int(summary[what]), int(summary["chunk"])
         self.has_integer_ids = bool(summary["integers"])
         """Whether every id is a signed 64-bit integer."""
+        self.value = "distance" if summary.get("distances") else "similarity"
+        """The name of each pair's number."""
         if self.count < 0:
             raise ConflictError('this join kept only its groups; run it with "output": "pairs"')
 
@@ -91,13 +105,11 @@ class JoinResult:
             if self.what == "groups":
                 yield [ids[a:b] for a, b in pairwise(arrays["starts"][low : high + 1].tolist())]
             else:
-                columns = (
-                    *arrays["ends"][:, low:high].tolist(),
-                    arrays["similarities"][low:high].tolist(),
-                )
+                values = arrays["distances" if self.value == "distance" else "similarities"]
+                columns = *arrays["ends"][:, low:high].tolist(), values[low:high].tolist()
                 yield [
-                    {"left": ids[left], "right": ids[right], "similarity": similarity}
-                    for left, right, similarity in zip(*columns, strict=True)
+                    {"left": ids[left], "right": ids[right], self.value: value}
+                    for left, right, value in zip(*columns, strict=True)
                 ]
 
     def _read(self, label: str) -> dict[str, Array]:

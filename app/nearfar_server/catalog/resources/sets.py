@@ -1,4 +1,4 @@
-"""A collection of sets: its items, and the search for one set's matches."""
+"""A collection of sets: its items, and the inverted index of each part."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,10 +10,8 @@ import orjson
 from pydantic import Field
 
 from nearfar_engine import Sets, Task
-from nearfar_engine.sets import POSTINGS_VERSION, Postings, Rule
+from nearfar_engine.sets import POSTINGS_VERSION, InvertedIndex
 from nearfar_server.catalog.attributes.encoding import Attributes, encode_attributes
-from nearfar_server.catalog.attributes.hits import WithAttributes, hits_of
-from nearfar_server.catalog.attributes.selection import Selection
 from nearfar_server.catalog.collection.base import Collection
 from nearfar_server.catalog.collection.columns import Columns, Ragged
 from nearfar_server.catalog.collection.ids import (
@@ -21,7 +19,6 @@ from nearfar_server.catalog.collection.ids import (
     check_parallel,
     distinct,
     encode_ids,
-    keys_of,
 )
 from nearfar_server.catalog.collection.parts import Part, Recipe, Snapshot
 from nearfar_server.catalog.once import computed_once
@@ -33,7 +30,6 @@ from nearfar_server.catalog.resources.tokens import (
     Words,
     number_sets,
 )
-from nearfar_server.errors import InvalidError, ItemNotFoundError, quoted
 
 Content = Sequence[Id] | str
 """A set's tokens, or a text."""
@@ -47,11 +43,11 @@ class SetsConfig(Schema):
 @dataclass(frozen=True)
 class SetsBody:
     sets: Sets
-    built_postings: Postings | None
+    built_index: InvertedIndex | None
 
     @computed_once
-    def postings(self) -> Postings:
-        return self.built_postings or Postings.of(self.sets)
+    def inverted_index(self) -> InvertedIndex:
+        return self.built_index or InvertedIndex.of(self.sets)
 
 
 class SetCollection(Collection[SetsConfig, SetsBody]):
@@ -66,7 +62,7 @@ class SetCollection(Collection[SetsConfig, SetsBody]):
         return partial(tokenizer.split, version=version) if tokenizer else None
 
     def recipes(self, config: SetsConfig) -> list[Recipe]:
-        return [Recipe("postings", f"{POSTINGS_VERSION}", Postings, _build_postings)]
+        return [Recipe("postings", f"{POSTINGS_VERSION}", InvertedIndex, _build_index)]
 
     def assemble(self, columns: Columns, structures: Mapping[str, Any]) -> SetsBody:
         tokens = columns.ragged["tokens"]
@@ -107,42 +103,19 @@ class SetCollection(Collection[SetsConfig, SetsBody]):
             return orjson.dumps(split(orjson.loads(sent)))
         return sent
 
-    def search(
-        self,
-        field: str,
-        subject: Any,
-        rule: Rule,
-        k: int,
-        selection: Selection,
-        with_attributes: WithAttributes,
-    ) -> dict[str, Any]:
-        """`field` says whether the subject is a `set`, a `text`, or the `id` of an item."""
-        snapshot, limits, own_row = self.snapshot, self.context.settings, -1
-        if k > limits.max_k:
-            raise InvalidError(f"k: expected at most {limits.max_k}")
-        if field == "id":
-            (own_row,) = snapshot.find(keys_of([subject])).tolist()
-            if own_row < 0:
-                raise ItemNotFoundError(f"id: {quoted(self.name)} has no item {quoted(subject)}")
-            part, row = snapshot.locate(own_row)
-            tokens = np.frombuffer(part.columns.ragged["tokens"][row], np.int64)
-        else:
-            tokens = number_sets([subject], self.split, limits, field).values
-        parts = [part.body.postings.similarities(tokens, rule) for part in snapshot.parts]
-        scores = np.concatenate([[], *parts]) * selection.mask(snapshot)
-        rows = np.setdiff1d(np.flatnonzero(scores), [own_row])
-        rows = rows[np.argsort(-scores[rows], kind="stable")[:k]]
-        hits = hits_of(
-            snapshot, rows.tolist(), "similarity", scores[rows].tolist(), with_attributes
-        )
-        return {"hits": hits} | selection.warnings(snapshot)
-
 
 def sent_reader(part: Part[SetsBody]) -> Callable[[int], bytes]:
     """Gives a row's list of tokens or its text, as the JSON that it was sent as."""
     return part.columns.ragged["sent"].__getitem__
 
 
-def _build_postings(part: Part[SetsBody], task: Task) -> Postings:
-    task.reserve(24 * len(part.body.sets.tokens), "the inverted index", "raise the budget")
-    return Postings.of(part.body.sets)
+def tokens_at(snapshot: Snapshot[SetsBody], rows: Sequence[int]) -> Sets:
+    stored = Ragged.of_texts(
+        snapshot.texts_at(rows, lambda part: part.columns.ragged["tokens"].__getitem__)
+    )
+    return Sets(stored.values.view(np.int64), stored.offsets // 8)
+
+
+def _build_index(part: Part[SetsBody], task: Task) -> InvertedIndex:
+    task.reserve(48 * len(part.body.sets.tokens), "the inverted index", "raise the budget")
+    return InvertedIndex.of(part.body.sets)

@@ -41,9 +41,14 @@ class Words(Schema):
     """Runs of letters, marks, digits and underscores."""
 
     kind: Literal["words"]
+    n: Annotated[int, Field(ge=1, le=64)] = Field(1, examples=[2], exclude_if=lambda n: n == 1)
+    """Every run of `n` words, joined by spaces, is a token. A text with fewer words is one."""
 
     def split(self, text: str, version: int) -> list[str]:
-        return _WORD[version].findall(_folded(text, version))
+        words, n = _WORD[version].findall(_folded(text, version)), self.n
+        if n == 1 or not words:
+            return words
+        return [" ".join(words[at : at + n]) for at in range(max(len(words) - n, 0) + 1)]
 
 
 class Qgrams(Schema):

@@ -14,6 +14,8 @@ from nearfar_engine.sets.corpus.vocabulary import Encoded, encode, ranks_of
 from nearfar_engine.task import Task
 
 ROWS_AHEAD, _MOST_FETCHED = 6, 384
+_BYTES_A_SET = 1200
+"""At the peak of a symmetric join, apart from its tokens."""
 
 
 class Sets(NamedTuple):
@@ -31,6 +33,14 @@ class Sets(NamedTuple):
     def part(self, rows: slice) -> "Sets":
         offsets = self.offsets[rows.start : rows.stop + 1]
         return Sets(self.tokens[offsets[0] : offsets[-1]], offsets - offsets[0])
+
+    def take(self, rows: Longs) -> "Sets":
+        """A run of rising rows is not copied."""
+        if len(rows) and rows[-1] - rows[0] == len(rows) - 1:
+            return self.part(slice(rows[0], rows[-1] + 1))
+        sizes, is_taken = np.diff(self.offsets), np.zeros(len(self.offsets) - 1, np.bool_)
+        is_taken[rows] = True
+        return Sets(self.tokens[is_taken.repeat(sizes)], np.append(0, np.cumsum(sizes[rows])))
 
     def checked(self) -> "Sets":
         tokens, offsets = (np.require(array, np.int64, ["C", "W"]) for array in self)
@@ -80,24 +90,33 @@ class Corpus(NamedTuple):
         return self.total // max(len(self.sizes), 1) + 16
 
 
+def encode_sides(
+    left: Sets, right: Sets | None, bytes_a_set: int, task: Task
+) -> tuple[Encoded, Longs, int]:
+    """The left sets and then the right ones, where each starts, and the number of codes."""
+    tokens, offsets = left
+    if right is not None:
+        offsets = np.concatenate([offsets, right.offsets[1:] + len(tokens)])
+        tokens = np.concatenate([tokens, right.tokens])
+    task.reserve(16 * len(tokens) + bytes_a_set * len(offsets), "this join", "join fewer sets")
+    encoded, universe = encode(tokens, offsets, task)
+    return encoded, offsets, universe
+
+
 def prepare(left: Sets, right: Sets | None, task: Task) -> tuple[Corpus, Copies]:
     """Empty sets are dropped, since they are similar to nothing."""
-    sets, first_right = left, len(left.offsets) - 1
-    if right is not None:
-        offsets = np.concatenate([left.offsets, right.offsets[1:] + len(left.tokens)])
-        sets = Sets(np.concatenate([left.tokens, right.tokens]), offsets)
-    task.reserve(16 * len(sets.tokens) + 1200 * len(sets.offsets), "this join", "join fewer sets")
-    encoded, universe = encode(*sets, task)
+    (encoded, offsets, universe), first_right = (
+        encode_sides(left, right, _BYTES_A_SET, task),
+        len(left.offsets) - 1,
+    )
     sizes, on_right = encoded.sizes, np.arange(len(encoded.sizes)) >= first_right
-    with task.pool.meanwhile(partial(ranks_of, encoded, sets.offsets, universe)) as ranked:
+    with task.pool.meanwhile(partial(ranks_of, encoded, offsets, universe)) as ranked:
         items = _by_size(sizes, encoded.prints)[np.count_nonzero(sizes == 0) :]
-        starts = _runs_of_copies(encoded, sets.offsets, items, first_right, universe)
+        starts = _runs_of_copies(encoded, offsets, items, first_right, universe)
         firsts, ranks = items[starts[:-1]], ranked()
     sizes = sizes[firsts]
     total, squares = int(sizes.sum()), float(np.square(sizes, dtype=np.float64).sum())
-    corpus = Corpus(
-        encoded.codes, sets.offsets[firsts], sizes, ranks, total, squares / max(total, 1)
-    )
+    corpus = Corpus(encoded.codes, offsets[firsts], sizes, ranks, total, squares / max(total, 1))
     return corpus, Copies(items, starts, None if right is None else on_right[firsts])
 
 

@@ -1,8 +1,10 @@
-"""The cost of the kinds of work in a search, in bytes of a sequential read (about 50 a nanosecond).
+"""The cost of the kinds of work in a search, in bytes of a sequential read.
 
 The figures are rough measurements. They choose between ways to the same guarantee, so an error in
 them costs only time.
 """
+
+BYTES_A_NANOSECOND = 50
 
 SHARED_SCAN_COST = 0.4
 """The share of its cost that a scan takes for each query of a batch."""

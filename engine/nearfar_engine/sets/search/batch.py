@@ -1,0 +1,56 @@
+"""Search over several inverted indexes as if they were one."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from nearfar_engine.arrays import Longs, Mask
+from nearfar_engine.kernels.pool import Pool
+from nearfar_engine.sets.corpus.postings import InvertedIndex
+from nearfar_engine.sets.corpus.prepared import Sets
+from nearfar_engine.sets.measures import Rule
+from nearfar_engine.sets.search.scoring import IndexView, new_heaps
+from nearfar_engine.sets.search.walk import add_hits
+from nearfar_engine.vectors.core.topk import NO_MASK, sort_hits
+from nearfar_engine.vectors.search import split_batch
+
+_GROUP = 256
+"""The most queries of a batch that a thread takes at a time."""
+
+
+def search_sets(
+    indexes: Sequence[InvertedIndex],
+    queries: Sets,
+    rule: Rule,
+    k: int,
+    *,
+    allowed: Sequence[Mask | None],
+    skip: Longs,
+    pool: Pool,
+    check: Callable[[], None],
+) -> list[tuple[list[int], list[float]]]:
+    """Each query's best k rows and their similarities, best first. Earlier rows win ties.
+
+    Rows are numbered through the indexes. `allowed` has a flag for each row of each index, or
+    None for one that is all allowed. `skip` names one row for each query to leave out, or -1.
+    `check` is called before each group of queries, and may raise to stop the batch.
+    """
+    offsets = np.cumsum([0, *(len(index.postings.rows) for index in indexes)]).tolist()
+    views = [
+        IndexView(index.postings, NO_MASK if mask is None else np.require(mask, None, "W"), offset)
+        for index, mask, offset in zip(indexes, allowed, offsets[:-1], strict=True)
+    ]
+    topk = new_heaps(min(k, offsets[-1]) or 1, skip)
+
+    def search_group(some: slice) -> None:
+        check()
+        heaps, group = topk.part(some), queries.part(some)
+        for index, view in zip(indexes, views, strict=True):
+            add_hits(view, index.encode(group), rule, heaps)
+        sort_hits(heaps, -1.0)
+
+    pool.spread(search_group, split_batch(len(skip), _GROUP, pool.threads))
+    return [
+        (topk.rows[query, :count].tolist(), topk.keys[query, :count].tolist())
+        for query, count in enumerate(topk.states["count"].tolist())
+    ]

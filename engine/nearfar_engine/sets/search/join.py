@@ -1,0 +1,55 @@
+"""A directed join of sets: a search of the right side's postings from each left set."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nearfar_engine.arrays import Longs
+from nearfar_engine.sets.corpus.postings import CodedSets, Postings
+from nearfar_engine.sets.corpus.prepared import Sets, encode_sides
+from nearfar_engine.sets.matches import Answers, Receiver, search_each
+from nearfar_engine.sets.measures import Rule
+from nearfar_engine.sets.search.scoring import IndexView, new_heaps
+from nearfar_engine.sets.search.walk import add_hits
+from nearfar_engine.task import Task
+from nearfar_engine.vectors.core.topk import NO_MASK, sort_hits
+
+_POSTING_COST, _HIT_COST, _SLOT_COST = 3, 60, 2
+"""About the nanoseconds for an entry of a posting list, a hit, and setting up a set's counter."""
+_BYTES_A_SET = 200
+
+
+class _Searcher(NamedTuple):
+    queries: CodedSets
+    postings: Postings
+    rule: Rule
+    skip: Longs
+
+    def answer(self, queries: Longs, k: int) -> Answers:
+        topk = new_heaps(min(k, len(self.postings.rows)), self.skip[queries])
+        add_hits(IndexView(self.postings, NO_MASK, 0), self.queries.part(queries), self.rule, topk)
+        sort_hits(topk, 1.0)
+        candidates = int(topk.states["examined"].sum())
+        return Answers(topk.rows, topk.keys, topk.states["count"], candidates, True)
+
+
+def match_sets(
+    left: Sets,
+    right: Sets | None,
+    skip: Longs,
+    rule: Rule,
+    k: int | None,
+    receive: Receiver,
+    task: Task,
+) -> None:
+    """`skip` has for each left set a right one that is the same item, or -1."""
+    (codes, sizes, _), offsets, universe = encode_sides(left, right, _BYTES_A_SET, task.part(0.05))
+    sets, count = CodedSets(codes, offsets[:-1], sizes), len(skip)
+    postings = Postings.of(sets if right is None else sets.part(slice(count, None)), universe)
+
+    # A left set is taken to be like a right one, whose cost is known.
+    rare_lengths, slots = np.diff(postings.starts)[postings.bits < 0], len(postings.rows)
+    cost = _POSTING_COST * float(rare_lengths @ rare_lengths) / slots + _HIT_COST * (k or 16)
+    step = int(max(task.grain(cost * count), 10 * _SLOT_COST * slots) / cost) + 1
+    searcher = _Searcher(sets.part(slice(count)), postings, rule, skip)
+    search_each(searcher, np.arange(count), step, k, receive, task.part(0.95))

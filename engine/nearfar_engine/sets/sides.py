@@ -1,0 +1,101 @@
+"""Which items take part in a join, and which blocks of them meet."""
+
+from collections.abc import Sequence
+from itertools import combinations_with_replacement, product
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nearfar_engine.arrays import Doubles, Longs
+from nearfar_engine.errors import InvalidInputError
+from nearfar_engine.task import Task
+
+
+class Meeting(NamedTuple):
+    """Rising items of the left side, and of the right one."""
+
+    left: Longs
+    right: Longs | None
+    """None if the left items are joined with one another."""
+
+
+class Sides(NamedTuple):
+    left: Longs
+    """With `right`, the items that take part, rising."""
+    right: Longs
+    first_right: int
+    """What a right item's number gains when both sides are numbered through. 0 in a self-join."""
+    items: int
+    """Of both inputs, whether they take part or not."""
+    is_self: bool
+
+    @classmethod
+    def of(
+        cls,
+        left: int,
+        right: int | None,
+        left_allowed: ArrayLike | None,
+        right_allowed: ArrayLike | None,
+    ) -> "Sides":
+        """From the lengths of the inputs. In a self-join, `left_allowed` serves for both."""
+        lefts = _items(left, left_allowed, "left_allowed")
+        if right is not None:
+            rights = _items(right, right_allowed, "right_allowed")
+            return cls(lefts, rights, left, left + right, False)
+        rights = lefts if right_allowed is None else _items(left, right_allowed, "right_allowed")
+        return cls(lefts, rights, 0, left, True)
+
+    @property
+    def both(self) -> Longs:
+        """The items that are on both sides of a self-join."""
+        return self.left[np.isin(self.left, self.right if self.is_self else [])]
+
+    def same_items(self, meeting: Meeting) -> Longs:
+        """For each left item of a meeting, its position among the right ones, or -1."""
+        if meeting.right is None:
+            return np.arange(len(meeting.left))
+        is_there = self.is_self & np.isin(meeting.left, meeting.right)
+        return np.where(is_there, meeting.right.searchsorted(meeting.left), -1)
+
+    def directed_meetings(self, sizes: Sequence[Doubles], task: Task) -> list[Meeting]:
+        """In which each left item meets each right one. `sizes` has the bytes that each item of
+        the left input takes on a worker, and then of the right."""
+        blocks = product(*_blocks([self.left, self.right], sizes, task))
+        return [
+            Meeting(one, None if self.is_self and np.array_equal(one, other) else other)
+            for one, other in blocks
+        ]
+
+    def symmetric_meetings(self, sizes: Sequence[Doubles], task: Task) -> list[Meeting]:
+        """In which each pair meets once, although in a self-join both orders may qualify."""
+        both = self.both
+        only_left, only_right = (side[~np.isin(side, both)] for side in (self.left, self.right))
+        (blocks,) = _blocks([both], sizes[:1], task)
+        meetings = [
+            Meeting(one, None if one is other else other)
+            for one, other in combinations_with_replacement(blocks, 2)
+        ]
+        for sides in ([only_left, self.right], [both, only_right]):
+            meetings += [Meeting(*pair) for pair in product(*_blocks(sides, sizes, task))]
+        return meetings
+
+
+def _items(count: int, allowed: ArrayLike | None, name: str) -> Longs:
+    if allowed is None:
+        return np.arange(count)
+    if np.shape(allowed) != (count,):
+        raise InvalidInputError(f"{name}: expected a flag for each of the {count} items")
+    return np.flatnonzero(allowed)
+
+
+def _blocks(sides: list[Longs], sizes: Sequence[Doubles], task: Task) -> list[list[Longs]]:
+    """Each side whole or, if they do not fit on a worker together, in blocks of which two do."""
+    ends = [np.cumsum(own[items]) for items, own in zip(sides, sizes, strict=True)]
+    totals = [own[-1:].sum() for own in ends]
+    most = task.executor.room / 2 if task.executor and sum(totals) > task.executor.room else np.inf
+    blocks = []
+    for items, own, total in zip(sides, ends, totals, strict=True):
+        cuts = own.searchsorted(np.linspace(0, total, int(total // most) + 2)[1:-1])
+        blocks.append([block for block in np.split(items, cuts) if len(block)])
+    return blocks
