@@ -2,7 +2,7 @@
 
 Each row has a *radius*, and a pair is wanted if it lies within the radius of either row. With rows
 in order of radius, that is the radius of the later one. So each row is compared with the earlier
-rows alone: one triangle of the matrix of all pairs.
+rows alone: one triangle of the matrix of all pairs. A row's position in that order is its *place*.
 
 A row's code is its unit vector times `_SCALE`, rounded. If no code is further than e from that,
 then by Cauchy-Schwarz a product of two codes is within e · (2 · `_SCALE` + e) of `_SCALE`² times
@@ -21,65 +21,72 @@ from nearfar_engine.kernels.jit import bare_kernel, helper
 from nearfar_engine.kernels.lanes import LANES, at_least, element, load, lowest_bit, splat, store
 from nearfar_engine.sets.matches import Matches, Receiver
 from nearfar_engine.task import Step, Task, slices
-from nearfar_engine.vectors.core.metrics import COSINE, distance, prefetch_row
+from nearfar_engine.vectors.core.metrics import DOT, cosine_distance, distance, prefetch_row
 from nearfar_engine.vectors.exact.codes import by_block
 
 _SCALE = 32_000
 """Codes fit in 16 bits, and the difference of two products in 32."""
 _TILE = 6
 """The rows that share each load of a block. Their sums fit in the registers of AVX2."""
-_STRIP = 2 * _TILE * LANES
-"""The least number of rows in a portion of the work."""
+_UNIT = _TILE * LANES
+"""A portion starts at a multiple of this, and so at a whole tile and a whole block."""
+_PORTION = 16 * _UNIT
+"""With so many rows at a time, an earlier row's vector is fetched once for several pairs."""
 _PANEL_WORDS = 6000
 """A portion's rows all meet a *panel* of blocks while that is in the first-level cache."""
-_MOST_PAIRS = 1 << 18
-"""Of one step, but for those of its last panel."""
-_WORD_COST = 0.02
-"""About the nanoseconds that one word of one pair takes."""
-_PAIRS_AHEAD = 8
+_MOST_PAIRS, _MOST_WORDS = 1 << 17, 1 << 21
+"""A step ends with the panel that takes it past so many candidates, or so many words of blocks."""
+_PAIRS_AHEAD = 16
 
 
 class Triangle(NamedTuple):
-    vectors: Floats
+    """Its arrays are by place."""
+
     rows: Ints
-    """The row at each *place* in the order of radius."""
+    vectors: Floats
+    squares: Doubles
+    """Of the vectors' lengths, to the bit as `distance` works them out."""
     radii: Doubles
-    """By place, like all that follows."""
     least_products: Ints
     """A row within the radius has at least this product."""
     blocks: Ints
-    """[block, word, lane], with two coordinates in a word."""
+    """The codes as [block, word, lane], with two coordinates in a word."""
     min_distance: float
 
     @classmethod
     def of(cls, vectors: Floats, units: Floats, radii: Doubles, min_distance: float) -> "Triangle":
+        """`units` has the vectors scaled to length 1."""
         (count, dim), rows = vectors.shape, np.argsort(radii).astype(np.int32)
-        codes = np.zeros((round_up(count, _STRIP), round_up(dim, 2)), np.int16)
+        vectors, radii, squares = vectors[rows], radii[rows], np.empty(count)
+        _square(vectors, squares)
+        codes = np.zeros((round_up(count, _UNIT), round_up(dim, 2)), np.int16)
         codes[:count, :dim] = np.rint(units[rows] * _SCALE)
-        error = 0.51 * dim**0.5  # Each coordinate is rounded to float32 too.
-        least_products = np.full(len(codes), 1, np.int32)
-        least_cosines = np.maximum(1 - radii[rows], -1)
-        least_products[:count] = least_cosines * _SCALE**2 - error * (2 * _SCALE + error) - 2
         blocks = aligned(by_block(codes.view(np.int32)))
-        return cls(vectors, rows, radii[rows], least_products, blocks, float(min_distance))
+
+        error = 0.51 * dim**0.5  # A half for each coordinate, and a little for float32.
+        least_products = np.ones(len(codes), np.int32)  # Padding, whose products are 0, never has.
+        least_cosines = np.maximum(1 - radii, -1)
+        least_products[:count] = np.floor(least_cosines * _SCALE**2 - error * (2 * _SCALE + error))
+        return cls(rows, vectors, squares, radii, least_products, blocks, float(min_distance))
 
     def join(self, receive: Receiver, task: Task) -> None:
-        """Each row is handed over as the left one with all others that are within its radius."""
-        strips = slices(len(self.rows), _STRIP)
-        pairs = np.array([_STRIP * strip.stop for strip in strips])
-        runs = task.portions(pairs * self.blocks.shape[1] * _WORD_COST)
-        portions = [_Portion(strips[run.start].start, strips[run.stop - 1].stop, 0) for run in runs]
-        task.run(_compare_portion, [self], portions, receive)
+        """Hand over each row, as the left one, with all others that are within its radius."""
+        portions = [_Portion(run.start, run.stop, 0) for run in slices(len(self.rows), _PORTION)]
+        # Later portions take longer. Shuffled, they make even progress.
+        order = np.random.default_rng(0).permutation(len(portions))
+        task.run(_compare_portion, [self], [portions[at] for at in order], receive)
 
     def estimate_time(self) -> float:
-        """The nanoseconds that `join` would take on one thread, from a trial on a few strips."""
-        count, each_row = len(self.rows), []
-        for start in np.linspace(0, count - _STRIP, 7)[1::2].astype(int) // _STRIP * _STRIP:
-            portion, began = _Portion(int(start), int(start) + _STRIP, 0), time.thread_time_ns()
+        """The nanoseconds that `join` would take on one thread, from the first steps of some rows
+        in each third of the triangle."""
+        count, per_row = len(self.rows), []
+        for sixths in (1, 3, 5):
+            start = (count - _UNIT) * sixths // 6 // _UNIT * _UNIT
+            portion, began = _Portion(start, start + _UNIT, 0), time.thread_time_ns()
             rest = _compare_portion(self, portion).rest
-            pairs = _STRIP * (rest.first_block * LANES if rest else portion.stop)
-            each_row.append((time.thread_time_ns() - began) / pairs * portion.stop)
-        return float(np.mean(each_row) * count)
+            share_done = rest.first_block * LANES / portion.stop if rest else 1
+            per_row.append((time.thread_time_ns() - began) / share_done / _UNIT)
+        return float(np.mean(per_row) * count)
 
 
 class _Portion(NamedTuple):
@@ -92,7 +99,7 @@ class _Portion(NamedTuple):
 
 def _compare_portion(triangle: Triangle, portion: _Portion) -> Step:
     (start, stop, _), words = portion, triangle.blocks.shape[1]
-    own = triangle.blocks[start // LANES : round_up(stop, _STRIP) // LANES]
+    own = triangle.blocks[start // LANES : round_up(stop, _UNIT) // LANES]
     codes = np.ascontiguousarray(own.transpose(0, 2, 1)).reshape(-1, words)
     panel = min(max(_PANEL_WORDS // (words * LANES), 1), 16)
     pairs = np.empty((_MOST_PAIRS + len(codes) * panel * LANES, 2), np.int32)
@@ -105,12 +112,19 @@ def _compare_portion(triangle: Triangle, portion: _Portion) -> Step:
 
 
 @bare_kernel
+def _square(vectors: Floats, squares: Doubles) -> None:
+    for row in range(len(vectors)):
+        squares[row] = -distance(DOT, vectors, row, vectors, row)
+
+
+@bare_kernel
 def _list_pairs(
     triangle: Triangle, portion: _Portion, codes: Ints, panel: int, sums: Ints, pairs: Ints
 ) -> tuple[int, int]:
     """List the places of candidate pairs. Gives their number, and the block to go on from."""
     count, first = 0, portion.first_block
-    while first * LANES < portion.stop and count < _MOST_PAIRS:
+    end = min(portion.stop, first * LANES + _MOST_WORDS // triangle.blocks.shape[1])
+    while first * LANES < end and count < _MOST_PAIRS:
         for place in range(portion.start, portion.stop, _TILE):
             tile, least = codes[place - portion.start :], triangle.least_products[place:]
             for block in range(first, min(first + panel, (place + _TILE - 1) // LANES + 1)):
@@ -154,16 +168,15 @@ def _compare_tile(blocks: Ints, block: int, tile: Ints, least: Ints, sums: Ints)
 @bare_kernel
 def _verify(triangle: Triangle, pairs: Ints, left: Ints, right: Ints, distances: Doubles) -> int:
     """List a pair once for each of its rows within whose radius it is. Gives the number listed."""
-    vectors, rows, count = triangle.vectors, triangle.rows, 0
+    rows, vectors, squares, radii, _, _, min_distance = triangle
+    count = np.uint64(0)
     for pair in range(len(pairs)):
-        prefetch_row(
-            vectors, wide(element(rows, pairs[min(pair + _PAIRS_AHEAD, len(pairs) - 1), 1]))
-        )
-        x, y = wide(element(rows, pairs[pair, 0])), wide(element(rows, pairs[pair, 1]))
-        found = distance(COSINE, vectors, x, vectors, y)
-        for side in range(2):
-            left[count], right[count], distances[count] = (y, x, found) if side else (x, y, found)
-            count += (triangle.min_distance <= found) & (
-                found <= element(triangle.radii, pairs[pair, side])
-            )
-    return count
+        prefetch_row(vectors, wide(pairs[min(pair + _PAIRS_AHEAD, len(pairs) - 1), 1]))
+        x, y = wide(pairs[pair, 0]), wide(pairs[pair, 1])
+        product = -distance(DOT, vectors, x, vectors, y)
+        found = cosine_distance(product, element(squares, x), element(squares, y))
+        for own, other in ((x, y), (y, x)):
+            left[count], right[count] = element(rows, own), element(rows, other)
+            distances[count] = found
+            count += np.uint64((min_distance <= found) & (found <= element(radii, own)))
+    return wide(count)

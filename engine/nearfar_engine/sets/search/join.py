@@ -5,6 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nearfar_engine.arrays import Longs
+from nearfar_engine.kernels.bits import popcount
+from nearfar_engine.kernels.jit import kernel
+from nearfar_engine.kernels.lanes import LANES, at_least, at_most, load
 from nearfar_engine.sets.corpus.postings import CodedSets, Postings
 from nearfar_engine.sets.corpus.prepared import Sets, encode_sides
 from nearfar_engine.sets.matches import Answers, Receiver, search_each
@@ -12,11 +15,12 @@ from nearfar_engine.sets.measures import Rule
 from nearfar_engine.sets.search.scoring import IndexView, new_heaps
 from nearfar_engine.sets.search.walk import add_hits
 from nearfar_engine.task import Task
-from nearfar_engine.vectors.core.topk import NO_MASK, sort_hits
+from nearfar_engine.vectors.core.topk import NO_MASK, TopK, sort_hits
 
 _POSTING_COST, _HIT_COST, _SLOT_COST = 3, 60, 2
 """About the nanoseconds for an entry of a posting list, a hit, and setting up a set's counter."""
 _BYTES_A_SET = 200
+_FEW_HITS = 64
 
 
 class _Searcher(NamedTuple):
@@ -28,7 +32,10 @@ class _Searcher(NamedTuple):
     def answer(self, queries: Longs, k: int) -> Answers:
         topk = new_heaps(min(k, len(self.postings.rows)), self.skip[queries])
         add_hits(IndexView(self.postings, NO_MASK, 0), self.queries.part(queries), self.rule, topk)
-        sort_hits(topk, 1.0)
+        if k <= _FEW_HITS:
+            _sort_by_counting(topk)
+        else:
+            sort_hits(topk, 1.0)
         candidates = int(topk.states["examined"].sum())
         return Answers(topk.rows, topk.keys, topk.states["count"], candidates, True)
 
@@ -53,3 +60,22 @@ def match_sets(
     step = int(max(task.grain(cost * count), 10 * _SLOT_COST * slots) / cost) + 1
     searcher = _Searcher(sets.part(slice(count)), postings, rule, skip)
     search_each(searcher, np.arange(count), step, k, receive, task.part(0.95))
+
+
+@kernel
+def _sort_by_counting(topk: TopK) -> None:
+    """A hit's place is the number of hits that precede it. For a few hits, counting those by SIMD
+    takes a fraction of the time of a heap sort."""
+    keys, rows = np.empty(_FEW_HITS), np.empty(_FEW_HITS, np.int64)
+    for query in range(len(topk.states)):
+        count = topk.states[query].count
+        keys[:] = np.inf
+        for at in range(count):
+            keys[at], rows[at] = topk.keys[query, at], topk.rows[query, at]
+        for at in range(count):
+            key, row, place = keys[at], rows[at], 0
+            for first in range(0, count, LANES):
+                some = load(keys, first)
+                is_earlier = at_most(load(rows, first), row - 1)
+                place += popcount(at_most(some, key) & (is_earlier | ~at_least(some, key)))
+            topk.keys[query, place], topk.rows[query, place] = key, row

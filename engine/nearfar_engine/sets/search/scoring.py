@@ -34,7 +34,7 @@ from nearfar_engine.vectors.core.topk import (
 )
 from nearfar_engine.vectors.exact.candidates import LANE_NUMBERS
 
-_CHUNK = 2048
+_CHUNK = 8192
 """The candidates that are scored at a time, so that their scratch arrays stay in cache."""
 _ROUNDING = 1e-5
 """A rough score is off by less than this share."""

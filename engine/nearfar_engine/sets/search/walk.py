@@ -34,7 +34,7 @@ def add_hits(index: IndexView, queries: CodedSets, rule: Rule, topk: TopK) -> No
     """Bring the queries' heaps up to date with an index."""
     postings = index.postings
     search = Search(index, rule, topk, new_scratch(postings))
-    listed = np.empty(max(_most_listed(postings, queries), _RUN) + LANES, np.int32)
+    listed = np.empty(len(postings.slots), np.int32)  # Only what is used takes memory.
     bitmap = np.zeros(postings.bitmaps.shape[1], np.int64)
     met_by = np.full(len(postings.rows) if len(bitmap) else 0, -1, np.int32)
     for number in range(len(queries.sizes)):
@@ -53,19 +53,6 @@ def add_hits(index: IndexView, queries: CodedSets, rule: Rule, topk: TopK) -> No
                 run = postings.slots[at : min(at + _RUN, end)]
                 score(search, query, listed[: _list_unmet(run, number, met_by, listed)])
                 at += _RUN
-
-
-@helper
-def _most_listed(postings: Postings, queries: CodedSets) -> int:
-    """The greatest total length of one query's rare posting lists."""
-    most = 0
-    for number in range(len(queries.sizes)):
-        total = 0
-        for code in queries.codes[queries.starts[number] :][: queries.sizes[number]]:
-            length = element(postings.starts, code + 1) - element(postings.starts, code)
-            total += length * (element(postings.bits, code) == RARE)
-        most = max(most, total)
-    return most
 
 
 @helper

@@ -64,10 +64,16 @@ def distance(metric: int, queries: Floats, query: int, vectors: Floats, row: int
     if metric == EUCLIDEAN:
         return math.sqrt(result)
     if metric == COSINE:
-        # A zero vector, which a `dot` index may hold, has the cosine 0 with every vector.
-        lengths = math.sqrt(left_square * right_square) or 1.0
-        return min(max(1 - result / lengths, 0.0), 2.0)
+        return cosine_distance(result, left_square, right_square)
     return 0.0 - result if metric == DOT else result
+
+
+@helper
+def cosine_distance(product: float, left_square: float, right_square: float) -> float:
+    """From the dot product of two vectors, and that of each with itself."""
+    # A zero vector, which a `dot` index may hold, has the cosine 0 with every vector.
+    lengths = math.sqrt(left_square * right_square) or 1.0
+    return min(max(1 - product / lengths, 0.0), 2.0)
 
 
 @helper
