@@ -6,7 +6,7 @@ import pytest
 
 from nearfar_engine import Task
 from nearfar_engine.kernels.bits import block_distances
-from nearfar_engine.kernels.bytewise import look_up
+from nearfar_engine.kernels.bytewise import half_products, look_up
 from nearfar_engine.kernels.lanes import LANES, load, store, store_where
 from nearfar_engine.vectors.core.metrics import DOT
 from nearfar_engine.vectors.exact.codes import pack_six_bits
@@ -89,3 +89,17 @@ def test_byte_products_do_not_overflow_on_the_largest_codes(signs, dim):
         codes = np.ascontiguousarray(pack_six_bits(rows.view(np.int32)).T[None])
         assert (by_tile(codes, tile) == levels @ rows.T).all()
         assert (by_block(byte_products, codes, tile[0]) == rows @ levels[0]).all()
+
+
+@numba.njit
+def products_of_halves(words, word, into):
+    store(into, 0, half_products(load(words, 0), word))
+
+
+def test_half_products():
+    rng, found = np.random.default_rng(0), np.empty(LANES, np.int32)
+    for _ in range(50):
+        halves = rng.choice([-32_000, 32_000, *rng.integers(-32_000, 32_000, 4)], (LANES + 1, 2))
+        words = halves.astype(np.int16).view(np.int32).ravel()
+        products_of_halves(words, words[-1], found)
+        assert found.tolist() == (halves[:-1] @ halves[-1]).tolist()

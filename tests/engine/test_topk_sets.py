@@ -176,6 +176,18 @@ def test_too_many_pairs_are_refused_before_any_work(large):
         join_sets(few, None, Join(0.5, "containment", max_pairs=5))
 
 
+def test_steps_are_short_although_frequent_tokens_hide_their_cost(large, monkeypatch):
+    monkeypatch.setattr("nearfar_engine.sets.search.join._STEP_WORK", 0)
+    sets, join = large[1].part(slice(0, 1500)), Join(0.3, "containment", 0.31)
+    with patch.object(Task, "check", autospec=True) as checks:
+        stepwise = join_sets(sets, None, join).pairs
+    monkeypatch.undo()
+    assert checks.call_count > 500
+    assert sorted(zip(*stepwise, strict=True)) == sorted(
+        zip(*join_sets(sets, None, join).pairs, strict=True)
+    )
+
+
 def test_cancelling(large):
     stop, done = threading.Event(), []
 

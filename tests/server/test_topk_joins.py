@@ -53,7 +53,7 @@ def test_users_and_items_by_the_metric_of_their_indexes(client, name, metric):
     client.create_index(f"{name}-users", 5, metric).upsert([f"u{n}" for n in range(20)], people)
     items = client.create_index(name, 5, metric)
     items.upsert(range(200), things, attributes_of(range(200)))
-    job = client.join(f"{name}-users", name, k=4, right_where=SHOP_0)
+    job = client.join(f"{name}-users", items, k=4, right_where=SHOP_0)
     assert job.pairs() == [
         DistancePair(f"u{n}", hit.id, hit.distance)
         for n, result in enumerate(items.nearest_batch(people, k=4, where=SHOP_0))
@@ -130,6 +130,7 @@ def test_too_many_pairs_start_no_job(client, name):
         (None, {"k": 0}, "k: "),
         (None, {"k": 10_001}, "k: expected at most 10000"),
         (None, {"k": 1, "measure": "jaccard"}, "by their own metric with `k` and no `measure`"),
+        (None, {"k": 1, "measure": "dot"}, "`dot` is a metric"),
         (None, {"k": 1, "threshold": 0.5}, "threshold: `dot` gives distances"),
         (None, {"k": 1, "left_where": {"a": {"near": 1}}}, "left_where.a"),
         ("other", {"k": 1}, "its metric is `euclidean`, and that of `left` is `dot`"),

@@ -1,12 +1,13 @@
 """Similarity joins and their results."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 from fastapi import Response
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, BeforeValidator, Field
 
 from nearfar_engine import Join
 from nearfar_engine.sets import JoinMethod, Measure
+from nearfar_engine.vectors import Metric
 from nearfar_server.api.fields import Count, Id, Limit, Recall
 from nearfar_server.api.jobs import JobFacts, Wait, started, starts_job
 from nearfar_server.api.replies import Download, Json
@@ -30,6 +31,12 @@ _FILES: dict[int | str, dict[str, Any]] = {
 }
 
 
+def _refuse_a_metric(measure: object) -> object:
+    if measure != "cosine" and measure in get_args(Metric):
+        raise ValueError(f"`{measure}` is a metric; to join indexes by theirs, leave `measure` out")
+    return measure
+
+
 class JoinRequest(SimilarityBounds):
     """Give `threshold` for all pairs that reach it, `k` for each item's best pairs, or both."""
 
@@ -39,7 +46,9 @@ class JoinRequest(SimilarityBounds):
     """Without it, `left` is joined with itself."""
     k: Count | None = Field(None, examples=[None])
     """For each item of `left`, its k most similar others. Ties go to the item written first."""
-    measure: Measure | None = Field(None, examples=["jaccard"])
+    measure: Annotated[Measure | None, BeforeValidator(_refuse_a_metric)] = Field(
+        None, examples=["jaccard"]
+    )
     """For sets, `jaccard` by default. Indexes take `cosine`, or with `k` none: their metric."""
     left_where: Where | None = Field(None, examples=[{"stock": {"gt": 0}}])
     """Conditions on the left items. In a self-join, the default for `right_where` too."""

@@ -48,8 +48,12 @@ def join(
     metric: Annotated[
         Metric | None, typer.Option(help="With --k, rank files of vectors by this distance.")
     ] = None,
-    left_where: Annotated[str | None, typer.Option(help="Conditions on LEFT, as JSON.")] = None,
-    right_where: Annotated[str | None, typer.Option(help="Conditions on RIGHT.")] = None,
+    left_where: Annotated[
+        str | None, typer.Option(help="Conditions, as JSON. With no RIGHT, on both sides.")
+    ] = None,
+    right_where: Annotated[
+        str | None, typer.Option(help="The right side's own; {} allows all.")
+    ] = None,
     recall: Annotated[float, typer.Option(help="The least share of the pairs to find.")] = 1.0,
     method: Literal["auto", "allpairs", "cpsjoin", "minhash"] = "auto",
     max_pairs: Annotated[int | None, typer.Option(help="Fail past this many pairs.")] = None,
@@ -96,7 +100,8 @@ def join(
     sides = [left] if right is None else [left, right]
     out.check_apart(output, *map(Path, sides))
     if url and (reading or kind or settings):
-        out.fail("with --url, LEFT and RIGHT are not files; leave out what is about files", 2)
+        option = next(iter(settings or reading), "kind").replace("_", "-")
+        out.fail(f"with --url, LEFT and RIGHT are not files; leave out --{option}", out.MISUSED)
     work = (
         _on_server(url, sides, options, wanted)
         if url
@@ -157,7 +162,9 @@ def _locally(
     if kind == "index" and "metric" not in settings:
         options = {"measure": "cosine"} | options
     request = JoinRequest(left="left", right="right" if len(files) > 1 else None, **options)
-    Join(**request.options())  # Refused now, and not once the files are read.
+    Join(
+        **request.options(), metric=settings.get("metric")
+    )  # Refused now, and not once the files are read.
     holder: Any = Index if kind == "index" else SetCollection
     names = ["left", "right"][: len(files)]
     with (

@@ -149,8 +149,8 @@ class _Client(Driven[Mode]):
     @operation
     def join(
         self,
-        left: str,
-        right: str | None = None,
+        left: str | Index[Mode] | SetCollection[Mode],
+        right: str | Index[Mode] | SetCollection[Mode] | None = None,
         *,
         threshold: float | None = None,
         k: int | None = None,
@@ -158,7 +158,8 @@ class _Client(Driven[Mode]):
     ) -> Steps[JoinJob[Mode]]:
         """Start to find similar pairs within one collection or index, or between two: all that
         reach `threshold`, or the best `k` of each left item."""
-        body = given(left=left, right=right, threshold=threshold, k=k, **options)
+        first, second = (getattr(side, "name", side) for side in (left, right))
+        body = given(left=first, right=second, threshold=threshold, k=k, **options)
         check_finite(body, "")
         reply = yield from self._session.call("POST", "joins", body, repeatable=False)
         return JoinJob(self._session, reply)

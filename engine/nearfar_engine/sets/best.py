@@ -31,7 +31,7 @@ class Best:
             _insert(left, right, keys, self._rights, self._keys, self._counts, self._worst)
 
     def take(self) -> tuple[Ints, Ints, Doubles]:
-        """The columns of all pairs, by left and then from the best. It ends the offering."""
+        """The columns of all pairs, by left and then from the best. No `offer` may follow."""
         total = int(self._counts.sum())
         left = self._task.allocate(total, np.int32)
         right, keys = self._rights.reshape(-1), self._keys.reshape(-1)

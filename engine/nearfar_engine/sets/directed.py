@@ -7,20 +7,20 @@ import numpy as np
 
 from nearfar_engine.arrays import Ints, Longs
 from nearfar_engine.sets.best import Best
-from nearfar_engine.sets.matches import Matches, Receiver
+from nearfar_engine.sets.matches import BatchReceiver, PairBatch
 from nearfar_engine.sets.output import DistancePairs, ItemCollector, Joined, Pairs
 from nearfar_engine.sets.request import Join
-from nearfar_engine.sets.sides import Meeting, Sides
+from nearfar_engine.sets.sides import BlockPair, Sides
 from nearfar_engine.task import Task, slices
 
-Match = Callable[[Meeting, Receiver, Task], None]
-"""Hands over, by their positions in the meeting, at least the pairs that the join wants."""
+FindPairs = Callable[[BlockPair, BatchReceiver, Task], None]
+"""Hands over, by their positions in the two blocks, at least the pairs that the join wants."""
 
 _PAIRS_AT_ONCE = 1 << 16
 
 
 def join_directed(
-    match: Match, meetings: list[Meeting], sides: Sides, join: Join, task: Task
+    match: FindPairs, block_pairs: list[BlockPair], sides: Sides, join: Join, task: Task
 ) -> Joined:
     join.check_size(len(sides.left), len(sides.right), len(sides.both))
     best = Best(len(sides.left), min(join.k, len(sides.right)), task) if join.k else None
@@ -28,17 +28,17 @@ def join_directed(
     output = ItemCollector(sides, join.max_pairs if is_listed and not best else None, task)
     reports: list[tuple[int, bool]] = []
 
-    def receive(meeting: Meeting, found: Matches) -> None:
+    def receive(block_pair: BlockPair, found: PairBatch) -> None:
         reports.append((found.candidates, found.exact))
-        right = _items_at(meeting.left if meeting.right is None else meeting.right, found.right)
+        right = _items_at(block_pair.right_items, found.right)
         if best:
-            first = int(sides.left.searchsorted(meeting.left[0]))
+            first = int(sides.left.searchsorted(block_pair.left[0]))
             best.offer(first + found.left, right, found.keys)
         else:
-            output.add(meeting.left[found.left], right, -found.keys)
+            output.add(block_pair.left[found.left], right, -found.keys)
 
-    for meeting in meetings:
-        match(meeting, partial(receive, meeting), task.part(1 / len(meetings)))
+    for block_pair in block_pairs:
+        match(block_pair, partial(receive, block_pair), task.part(1 / len(block_pairs)))
 
     pairs: Pairs | DistancePairs | None = None
     if best:
@@ -55,7 +55,7 @@ def join_directed(
 def _take_pairs(
     best: Best, sides: Sides, join: Join, output: ItemCollector, task: Task
 ) -> Pairs | DistancePairs:
-    """They are added to `output` too, for its groups."""
+    """Keys become similarities in place. The pairs are added to `output` too, for its groups."""
     left, right, keys = best.take()
     for some in slices(len(keys), _PAIRS_AT_ONCE):
         task.check()
@@ -67,5 +67,5 @@ def _take_pairs(
 
 
 def _items_at(items: Longs, positions: Ints) -> Ints:
-    """Rising items that end at their last position are their own positions."""
+    """If the items, which rise, are all from 0 on, no look-up is needed."""
     return positions if items[-1] == len(items) - 1 else items[positions].astype(np.int32)

@@ -13,10 +13,10 @@ from nearfar_engine.sets.compare.buckets import Found, across, compare
 from nearfar_engine.sets.compare.verification import verify
 from nearfar_engine.sets.corpus.prepared import Copies, Sets, prepare
 from nearfar_engine.sets.corpus.ranking import ranked
-from nearfar_engine.sets.dense.join import Wanted, match_vectors
+from nearfar_engine.sets.dense.join import Neighbours, match_vectors
 from nearfar_engine.sets.exact.allpairs import all_rows, plan, prefixes
 from nearfar_engine.sets.exact.bitmaps import bitmap_filter, draw_bitmaps, lowest_partners
-from nearfar_engine.sets.matches import Matches
+from nearfar_engine.sets.matches import PairBatch
 from nearfar_engine.sets.measures import Rule
 from nearfar_engine.task import Backlog, Task
 from nearfar_engine.vectors.core.band import Band
@@ -78,7 +78,7 @@ class VectorInput:
         left, is_self = self._vectors[: self.first_right], self.copies.on_right is None
         right = None if is_self else self._vectors[self.first_right :]
 
-        def verify_matches(found: Matches) -> None:
+        def verify_matches(found: PairBatch) -> None:
             pairs = np.column_stack([found.right + self.first_right * (not is_self), found.left])
             pairs = pairs[pairs[:, 0] > pairs[:, 1]]
             receive(Found.among(pairs, self.verifier(pairs)))
@@ -86,7 +86,7 @@ class VectorInput:
         # A little wider than the bounds, which `verifier` alone decides.
         band = Band(1 - self._most - 1e-9 if self._most < 0.999 else 0, 1 - self._least + 1e-9)
         skip = np.arange(len(left)) if is_self else np.full(len(left), -1)
-        match_vectors(left, right, skip, Wanted("cosine", None, band), verify_matches, task)
+        match_vectors(left, right, skip, Neighbours("cosine", None, band), verify_matches, task)
 
 
 @kernel

@@ -1,8 +1,8 @@
 """Similarity joins of sets and of vectors.
 
 A join is *symmetric* if it has a threshold alone (`symmetric.py`). With `k`, or by containment, it
-is *directed* (`directed.py`). Either is made of meetings between blocks of items (`sides.py`), of
-which there is usually just one.
+is *directed* (`directed.py`). Either is made of joins between two blocks of items (`sides.py`),
+of which there is usually just one.
 """
 
 from dataclasses import replace
@@ -10,18 +10,18 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nearfar_engine.arrays import Doubles, Floats, Longs
+from nearfar_engine.arrays import Doubles, Floats
 from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.sets.blocks import join_in_blocks
-from nearfar_engine.sets.corpus.prepared import Sets
-from nearfar_engine.sets.dense.join import Wanted, match_vectors
+from nearfar_engine.sets.corpus.prepared import Sets, run_or_rows
+from nearfar_engine.sets.dense.join import Neighbours, match_vectors
 from nearfar_engine.sets.directed import join_directed
 from nearfar_engine.sets.inputs import SetInput, VectorInput
-from nearfar_engine.sets.matches import Receiver
+from nearfar_engine.sets.matches import BatchReceiver
 from nearfar_engine.sets.output import Joined, Pairs
 from nearfar_engine.sets.request import Join
 from nearfar_engine.sets.search.join import match_sets
-from nearfar_engine.sets.sides import Meeting, Sides
+from nearfar_engine.sets.sides import BlockPair, Sides
 from nearfar_engine.sets.symmetric import join_symmetric
 from nearfar_engine.task import Task
 from nearfar_engine.vectors.core.band import Band
@@ -50,24 +50,25 @@ def join_sets(
     first, task = left.checked(), task or Task()
     second = first if right is None else right.checked()
     sizes = [_BYTES_A_TOKEN * np.diff(sets.offsets) + _BYTES_A_ROW for sets in (first, second)]
-    sides = Sides.of(len(sizes[0]), right and len(sizes[1]), left_allowed, right_allowed)
+    sides = Sides.of(
+        len(sizes[0]), None if right is None else len(sizes[1]), left_allowed, right_allowed
+    )
 
-    def sets_of(meeting: Meeting) -> tuple[Sets, Sets | None]:
-        return first.take(meeting.left), None if meeting.right is None else second.take(
-            meeting.right
-        )
+    def sets_of(block_pair: BlockPair) -> tuple[Sets, Sets | None]:
+        one, other = block_pair
+        return first.take(one), None if other is None else second.take(other)
 
-    def match(meeting: Meeting, receive: Receiver, task: Task) -> None:
-        skip = sides.same_items(meeting)
-        match_sets(*sets_of(meeting), skip, join.rule(), join.k, receive, task)
+    def match(block_pair: BlockPair, receive: BatchReceiver, task: Task) -> None:
+        skip = sides.same_items(block_pair)
+        match_sets(*sets_of(block_pair), skip, join.rule(), join.k, receive, task)
 
-    def join_blocks(meeting: Meeting, task: Task) -> Joined:
-        source = SetInput(*sets_of(meeting), join.rule(), join.method == "auto", task.part(0.05))
+    def join_blocks(block_pair: BlockPair, task: Task) -> Joined:
+        source = SetInput(*sets_of(block_pair), join.rule(), join.method == "auto", task.part(0.05))
         return join_symmetric(source, join, task.part(0.95))
 
     if join.is_directed:
-        return join_directed(match, sides.directed_meetings(sizes, task), sides, join, task)
-    return join_in_blocks(join_blocks, sides.symmetric_meetings(sizes, task), sides, join, task)
+        return join_directed(match, sides.directed_block_pairs(sizes, task), sides, join, task)
+    return join_in_blocks(join_blocks, sides.symmetric_block_pairs(sizes, task), sides, join, task)
 
 
 def join_vectors(
@@ -93,35 +94,31 @@ def join_vectors(
         len(first), None if right is None else len(second), left_allowed, right_allowed
     )
 
-    def vectors_of(meeting: Meeting, task: Task) -> tuple[Floats, Floats | None]:
-        rows = sum(len(items) for items in meeting if items is not None)
+    def vectors_of(block_pair: BlockPair, task: Task) -> tuple[Floats, Floats | None]:
+        rows = sum(len(items) for items in block_pair if items is not None)
         task.reserve(rows * (size + 2 * _BYTES_A_ROW), "this join", "join fewer vectors")
-        return _take(first, meeting.left), None if meeting.right is None else _take(
-            second, meeting.right
-        )
+        one, other = block_pair
+        return first[run_or_rows(one)], None if other is None else second[run_or_rows(other)]
 
-    def match(meeting: Meeting, receive: Receiver, task: Task) -> None:
+    def match(block_pair: BlockPair, receive: BatchReceiver, task: Task) -> None:
         recall = 1.0 if join.method == "allpairs" else join.recall
-        wanted = Wanted(metric, join.k, _band_of(join), recall, join.seed)
-        skip = sides.same_items(meeting)
-        match_vectors(*vectors_of(meeting, task), skip, wanted, receive, task)
+        wanted = Neighbours(metric, join.k, _band_of(join), recall, join.seed)
+        skip = sides.same_items(block_pair)
+        match_vectors(*vectors_of(block_pair, task), skip, wanted, receive, task)
 
-    def join_blocks(meeting: Meeting, task: Task) -> Joined:
-        source = VectorInput(*vectors_of(meeting, task), join.rule().threshold, join.max_similarity)
+    def join_blocks(block_pair: BlockPair, task: Task) -> Joined:
+        source = VectorInput(
+            *vectors_of(block_pair, task), join.rule().threshold, join.max_similarity
+        )
         return join_symmetric(source, join, task)
 
     if not join.is_directed:
-        return join_in_blocks(join_blocks, sides.symmetric_meetings(sizes, task), sides, join, task)
+        return join_in_blocks(
+            join_blocks, sides.symmetric_block_pairs(sizes, task), sides, join, task
+        )
     by_distance = replace(join, metric=metric)
-    joined = join_directed(match, sides.directed_meetings(sizes, task), sides, by_distance, task)
+    joined = join_directed(match, sides.directed_block_pairs(sizes, task), sides, by_distance, task)
     return joined if join.metric or not joined.pairs else _with_cosines(joined, join)
-
-
-def _take(vectors: Floats, rows: Longs) -> Floats:
-    """A run of rising rows is not copied."""
-    if len(rows) and rows[-1] - rows[0] == len(rows) - 1:
-        return vectors[rows[0] : rows[-1] + 1]
-    return vectors[rows]
 
 
 def _band_of(join: Join) -> Band:
@@ -131,7 +128,7 @@ def _band_of(join: Join) -> Band:
 
 
 def _with_cosines(joined: Joined, join: Join) -> Joined:
-    """In place of cosine distances. Rounding is not let take one out of the join's bounds."""
+    """In place of cosine distances. They are clipped, so that rounding keeps them in bounds."""
     assert joined.pairs
     left, right, distances = joined.pairs
     cosines = np.subtract(1, distances, out=distances)

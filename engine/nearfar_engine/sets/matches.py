@@ -13,7 +13,7 @@ _MOST_HITS = 1 << 22
 """Of one step."""
 
 
-class Matches(NamedTuple):
+class PairBatch(NamedTuple):
     """Pairs of positions on the two sides."""
 
     left: Ints
@@ -25,7 +25,7 @@ class Matches(NamedTuple):
     exact: bool = True
 
 
-Receiver = Callable[[Matches], object]
+BatchReceiver = Callable[[PairBatch], object]
 
 
 class Answers(NamedTuple):
@@ -42,11 +42,11 @@ class Searcher(Protocol):
     """Both sides of a join, with an index on the right one. It is sent to workers."""
 
     def answer(self, queries: Longs, k: int) -> Answers:
-        """For some positions on the left."""
+        """For some positions on the left; or, if that would take long, for the first of them."""
 
 
 def search_each(
-    searcher: Searcher, queries: Longs, step: int, k: int | None, receive: Receiver, task: Task
+    searcher: Searcher, queries: Longs, step: int, k: int | None, receive: BatchReceiver, task: Task
 ) -> None:
     """The best k matches of each query, or with no k all, in portions of `step` queries."""
     portions = [_batches(queries[some], k or _FIRST_K) for some in slices(len(queries), step)]
@@ -65,9 +65,11 @@ def _search_portion(searcher: Searcher, wants_all: bool, portion: _Portion) -> S
     """If all matches are wanted, a query whose answer is full is asked again with a larger k."""
     (queries, k), *rest = portion
     rows, keys, counts, candidates, exact = searcher.answer(queries, k)
+    queries, unanswered = np.split(queries, [len(counts)])
+    rest += _batches(unanswered, k)
     if wants_all:
         rest += _batches(queries[counts == k], _GROWTH * k)
         counts = np.where(counts == k, 0, counts)
     is_hit = np.arange(rows.shape[1]) < counts[:, None]
     left, right = queries.astype(np.int32).repeat(counts), rows[is_hit].astype(np.int32)
-    return Step(Matches(left, right, keys[is_hit], candidates, exact), rest or None)
+    return Step(PairBatch(left, right, keys[is_hit], candidates, exact), rest or None)

@@ -1,4 +1,4 @@
-"""Which items take part in a join, and which blocks of them meet."""
+"""Which items take part in a join, and which blocks of them are joined with which."""
 
 from collections.abc import Sequence
 from itertools import combinations_with_replacement, product
@@ -12,12 +12,16 @@ from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.task import Task
 
 
-class Meeting(NamedTuple):
+class BlockPair(NamedTuple):
     """Rising items of the left side, and of the right one."""
 
     left: Longs
     right: Longs | None
     """None if the left items are joined with one another."""
+
+    @property
+    def right_items(self) -> Longs:
+        return self.left if self.right is None else self.right
 
 
 class Sides(NamedTuple):
@@ -25,7 +29,7 @@ class Sides(NamedTuple):
     """With `right`, the items that take part, rising."""
     right: Longs
     first_right: int
-    """What a right item's number gains when both sides are numbered through. 0 in a self-join."""
+    """The offset of right items when both sides share one numbering. 0 in a self-join."""
     items: int
     """Of both inputs, whether they take part or not."""
     is_self: bool
@@ -51,34 +55,34 @@ class Sides(NamedTuple):
         """The items that are on both sides of a self-join."""
         return self.left[np.isin(self.left, self.right if self.is_self else [])]
 
-    def same_items(self, meeting: Meeting) -> Longs:
-        """For each left item of a meeting, its position among the right ones, or -1."""
-        if meeting.right is None:
-            return np.arange(len(meeting.left))
-        is_there = self.is_self & np.isin(meeting.left, meeting.right)
-        return np.where(is_there, meeting.right.searchsorted(meeting.left), -1)
+    def same_items(self, block_pair: BlockPair) -> Longs:
+        """For each left item of two blocks, its position among the right ones, or -1."""
+        if block_pair.right is None:
+            return np.arange(len(block_pair.left))
+        is_there = self.is_self & np.isin(block_pair.left, block_pair.right)
+        return np.where(is_there, block_pair.right.searchsorted(block_pair.left), -1)
 
-    def directed_meetings(self, sizes: Sequence[Doubles], task: Task) -> list[Meeting]:
-        """In which each left item meets each right one. `sizes` has the bytes that each item of
+    def directed_block_pairs(self, sizes: Sequence[Doubles], task: Task) -> list[BlockPair]:
+        """They cover each left item with each right one. `sizes` has the bytes that each item of
         the left input takes on a worker, and then of the right."""
         blocks = product(*_blocks([self.left, self.right], sizes, task))
         return [
-            Meeting(one, None if self.is_self and np.array_equal(one, other) else other)
+            BlockPair(one, None if self.is_self and np.array_equal(one, other) else other)
             for one, other in blocks
         ]
 
-    def symmetric_meetings(self, sizes: Sequence[Doubles], task: Task) -> list[Meeting]:
-        """In which each pair meets once, although in a self-join both orders may qualify."""
+    def symmetric_block_pairs(self, sizes: Sequence[Doubles], task: Task) -> list[BlockPair]:
+        """They cover each pair of items once, although in a self-join both orders may qualify."""
         both = self.both
         only_left, only_right = (side[~np.isin(side, both)] for side in (self.left, self.right))
         (blocks,) = _blocks([both], sizes[:1], task)
-        meetings = [
-            Meeting(one, None if one is other else other)
+        block_pairs = [
+            BlockPair(one, None if one is other else other)
             for one, other in combinations_with_replacement(blocks, 2)
         ]
         for sides in ([only_left, self.right], [both, only_right]):
-            meetings += [Meeting(*pair) for pair in product(*_blocks(sides, sizes, task))]
-        return meetings
+            block_pairs += [BlockPair(*pair) for pair in product(*_blocks(sides, sizes, task))]
+        return block_pairs
 
 
 def _items(count: int, allowed: ArrayLike | None, name: str) -> Longs:

@@ -114,7 +114,8 @@ def _join_of(
             "or by their own metric with `k` and no `measure`"
         )
     if (left.dim, left.needs) != (right.dim, right.needs):
-        raise InvalidError("right: expected an index with the `dim` and `embedder` of `left`")
+        differing = "dim" if left.needs == right.needs else "embedder"
+        raise InvalidError(f"right: expected an index with the `{differing}` of `left`")
     if is_by_metric and left.config.metric != right.config.metric:
         raise InvalidError(
             f"right: its metric is `{right.config.metric}`, and that of `left` is "

@@ -43,8 +43,8 @@ class Postings(NamedTuple):
     sizes: Ints
     frequent: Ints
     """The frequent codes, from the rarest. Bit i of a bitmap stands for `frequent[i]`."""
-    bits: Ints
-    """For each code, its bit or `RARE`."""
+    bit_of_code: Ints
+    """`RARE` for one that is not frequent."""
     bitmaps: Longs
     """[slot, word]"""
 

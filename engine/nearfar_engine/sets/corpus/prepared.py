@@ -18,6 +18,12 @@ _BYTES_A_SET = 1200
 """At the peak of a symmetric join, apart from its tokens."""
 
 
+def run_or_rows(rows: Longs) -> slice | Longs:
+    """Rising rows as a slice if they have no gap, so that taking them copies nothing."""
+    is_run = len(rows) and rows[-1] - rows[0] == len(rows) - 1
+    return slice(rows[0], rows[-1] + 1) if is_run else rows
+
+
 class Sets(NamedTuple):
     """Set i is `tokens[offsets[i]:offsets[i + 1]]`: any integers, in any order, repeats allowed."""
 
@@ -35,9 +41,9 @@ class Sets(NamedTuple):
         return Sets(self.tokens[offsets[0] : offsets[-1]], offsets - offsets[0])
 
     def take(self, rows: Longs) -> "Sets":
-        """A run of rising rows is not copied."""
-        if len(rows) and rows[-1] - rows[0] == len(rows) - 1:
-            return self.part(slice(rows[0], rows[-1] + 1))
+        """The rows rise."""
+        if isinstance(run := run_or_rows(rows), slice):
+            return self.part(run)
         sizes, is_taken = np.diff(self.offsets), np.zeros(len(self.offsets) - 1, np.bool_)
         is_taken[rows] = True
         return Sets(self.tokens[is_taken.repeat(sizes)], np.append(0, np.cumsum(sizes[rows])))

@@ -14,7 +14,7 @@ import numpy as np
 from nearfar_engine.arrays import Floats, Longs
 from nearfar_engine.sets.dense.radii import cosine_radii, rows_tried
 from nearfar_engine.sets.dense.triangle import Triangle
-from nearfar_engine.sets.matches import Answers, Receiver, search_each
+from nearfar_engine.sets.matches import Answers, BatchReceiver, search_each
 from nearfar_engine.task import Task
 from nearfar_engine.vectors.core.band import Band
 from nearfar_engine.vectors.core.costs import BYTES_A_NANOSECOND, SHARED_SCAN_COST
@@ -33,7 +33,9 @@ _BYTES_A_VALUE = 24
 """At the peak of that preparation."""
 
 
-class Wanted(NamedTuple):
+class Neighbours(NamedTuple):
+    """Those that are wanted of each left vector."""
+
     metric: Metric
     k: int | None
     """None for all in the band."""
@@ -56,7 +58,12 @@ class _Searcher(NamedTuple):
 
 
 def match_vectors(
-    left: Floats, right: Floats | None, skip: Longs, wanted: Wanted, receive: Receiver, task: Task
+    left: Floats,
+    right: Floats | None,
+    skip: Longs,
+    wanted: Neighbours,
+    receive: BatchReceiver,
+    task: Task,
 ) -> None:
     """`skip` has for each left vector a right one that is the same item, or -1."""
     segment = Segment(wanted.metric, left if right is None else right)
@@ -79,7 +86,7 @@ def match_vectors(
 
 
 def _triangle_if_faster(
-    searcher: _Searcher, partition: Partition, wanted: Wanted, task: Task
+    searcher: _Searcher, partition: Partition, wanted: Neighbours, task: Task
 ) -> Triangle | None:
     vectors, k, band = searcher.queries, wanted.k, wanted.band
     is_large = len(vectors) >= max(_TRIANGLE_FROM, 4 * rows_tried(k) if k else 0)

@@ -19,7 +19,7 @@ from nearfar_engine.kernels.bits import wide
 from nearfar_engine.kernels.bytewise import half_products
 from nearfar_engine.kernels.jit import bare_kernel, helper
 from nearfar_engine.kernels.lanes import LANES, at_least, element, load, lowest_bit, splat, store
-from nearfar_engine.sets.matches import Matches, Receiver
+from nearfar_engine.sets.matches import BatchReceiver, PairBatch
 from nearfar_engine.task import Step, Task, slices
 from nearfar_engine.vectors.core.metrics import DOT, cosine_distance, distance, prefetch_row
 from nearfar_engine.vectors.exact.codes import by_block
@@ -64,12 +64,12 @@ class Triangle(NamedTuple):
         blocks = aligned(by_block(codes.view(np.int32)))
 
         error = 0.51 * dim**0.5  # A half for each coordinate, and a little for float32.
-        least_products = np.ones(len(codes), np.int32)  # Padding, whose products are 0, never has.
+        least_products = np.ones(len(codes), np.int32)  # The products of padding, 0, stay below.
         least_cosines = np.maximum(1 - radii, -1)
         least_products[:count] = np.floor(least_cosines * _SCALE**2 - error * (2 * _SCALE + error))
         return cls(rows, vectors, squares, radii, least_products, blocks, float(min_distance))
 
-    def join(self, receive: Receiver, task: Task) -> None:
+    def join(self, receive: BatchReceiver, task: Task) -> None:
         """Hand over each row, as the left one, with all others that are within its radius."""
         portions = [_Portion(run.start, run.stop, 0) for run in slices(len(self.rows), _PORTION)]
         # Later portions take longer. Shuffled, they make even progress.
@@ -107,7 +107,7 @@ def _compare_portion(triangle: Triangle, portion: _Portion) -> Step:
     candidates, block = _list_pairs(triangle, portion, codes, panel, sums, pairs)
     (left, right), distances = np.empty((2, 2 * candidates), np.int32), np.empty(2 * candidates)
     count = _verify(triangle, pairs[:candidates], left, right, distances)
-    found = Matches(left[:count], right[:count], distances[:count], candidates)
+    found = PairBatch(left[:count], right[:count], distances[:count], candidates)
     return Step(found, _Portion(start, stop, block) if block * LANES < stop else None)
 
 

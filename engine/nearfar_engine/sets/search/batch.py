@@ -31,6 +31,8 @@ def search_sets(
 ) -> list[tuple[list[int], list[float]]]:
     """Each query's best k rows and their similarities, best first. Earlier rows win ties.
 
+    No query may repeat a token: the kernels rely on that, and do not check it.
+
     Rows are numbered through the indexes. `allowed` has a flag for each row of each index, or
     None for one that is all allowed. `skip` names one row for each query to leave out, or -1.
     `check` is called before each group of queries, and may raise to stop the batch.
@@ -46,7 +48,7 @@ def search_sets(
         check()
         heaps, group = topk.part(some), queries.part(some)
         for index, view in zip(indexes, views, strict=True):
-            add_hits(view, index.encode(group), rule, heaps)
+            add_hits(view, index.encode(group), rule, heaps, np.inf)
         sort_hits(heaps, -1.0)
 
     pool.spread(search_group, split_batch(len(skip), _GROUP, pool.threads))

@@ -8,17 +8,21 @@ from nearfar_engine.arrays import Longs
 from nearfar_engine.kernels.bits import popcount
 from nearfar_engine.kernels.jit import kernel
 from nearfar_engine.kernels.lanes import LANES, at_least, at_most, load
-from nearfar_engine.sets.corpus.postings import CodedSets, Postings
+from nearfar_engine.sets.corpus.postings import RARE, CodedSets, Postings
 from nearfar_engine.sets.corpus.prepared import Sets, encode_sides
-from nearfar_engine.sets.matches import Answers, Receiver, search_each
+from nearfar_engine.sets.matches import Answers, BatchReceiver, search_each
 from nearfar_engine.sets.measures import Rule
 from nearfar_engine.sets.search.scoring import IndexView, new_heaps
 from nearfar_engine.sets.search.walk import add_hits
 from nearfar_engine.task import Task
 from nearfar_engine.vectors.core.topk import NO_MASK, TopK, sort_hits
 
-_POSTING_COST, _HIT_COST, _SLOT_COST = 3, 60, 2
-"""About the nanoseconds for an entry of a posting list, a hit, and setting up a set's counter."""
+_POSTING_COST, _HIT_COST = 3, 60
+"""About the nanoseconds for an entry of a posting list, and for a hit."""
+_STEP_WORK, _WORK_A_SLOT = 1 << 23, 8
+"""The entries that one step may walk, so that a join can be cancelled. Each step sets up a counter
+for every slot, so a large index gets longer steps."""
+_LEAST_PORTIONS, _LEAST_QUERIES = 32, 256
 _BYTES_A_SET = 200
 _FEW_HITS = 64
 
@@ -31,7 +35,12 @@ class _Searcher(NamedTuple):
 
     def answer(self, queries: Longs, k: int) -> Answers:
         topk = new_heaps(min(k, len(self.postings.rows)), self.skip[queries])
-        add_hits(IndexView(self.postings, NO_MASK, 0), self.queries.part(queries), self.rule, topk)
+        index, most_work = (
+            IndexView(self.postings, NO_MASK, 0),
+            max(_STEP_WORK, _WORK_A_SLOT * len(self.postings.rows)),
+        )
+        done = add_hits(index, self.queries.part(queries), self.rule, topk, float(most_work))
+        topk = topk.part(slice(done))
         if k <= _FEW_HITS:
             _sort_by_counting(topk)
         else:
@@ -46,7 +55,7 @@ def match_sets(
     skip: Longs,
     rule: Rule,
     k: int | None,
-    receive: Receiver,
+    receive: BatchReceiver,
     task: Task,
 ) -> None:
     """`skip` has for each left set a right one that is the same item, or -1."""
@@ -54,10 +63,12 @@ def match_sets(
     sets, count = CodedSets(codes, offsets[:-1], sizes), len(skip)
     postings = Postings.of(sets if right is None else sets.part(slice(count, None)), universe)
 
-    # A left set is taken to be like a right one, whose cost is known.
-    rare_lengths, slots = np.diff(postings.starts)[postings.bits < 0], len(postings.rows)
+    # A left set is taken to be like a right one. What frequent tokens cost cannot be foreseen.
+    rare_lengths = np.diff(postings.starts)[postings.bit_of_code == RARE]
+    slots = len(postings.rows)
     cost = _POSTING_COST * float(rare_lengths @ rare_lengths) / slots + _HIT_COST * (k or 16)
-    step = int(max(task.grain(cost * count), 10 * _SLOT_COST * slots) / cost) + 1
+    step = max(task.grain(cost * count), _POSTING_COST * _WORK_A_SLOT * slots) / cost
+    step = int(min(step, max(count / _LEAST_PORTIONS, _LEAST_QUERIES))) + 1
     searcher = _Searcher(sets.part(slice(count)), postings, rule, skip)
     search_each(searcher, np.arange(count), step, k, receive, task.part(0.95))
 

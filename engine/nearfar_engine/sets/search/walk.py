@@ -1,9 +1,9 @@
 """Finding a query's candidates, by walking posting lists.
 
 1. Every set in the lists of the query's rare tokens is a candidate.
-2. The lists of its frequent tokens follow, from the rarest. A set that is first met with r of those
-   tokens left shares at most r. Runs of sets that could not enter the top k even with that overlap
-   are skipped, so a token that is in every set costs little.
+2. The lists of its frequent tokens follow, from the rarest. A set that is first seen with r of
+   those tokens left shares at most r. Runs of sets that could not enter the top k even with that
+   overlap are skipped, so a token that is in every set costs little.
 """
 
 import numpy as np
@@ -30,29 +30,36 @@ _RUN = 128
 
 
 @kernel
-def add_hits(index: IndexView, queries: CodedSets, rule: Rule, topk: TopK) -> None:
-    """Bring the queries' heaps up to date with an index."""
-    postings = index.postings
+def add_hits(index: IndexView, queries: CodedSets, rule: Rule, topk: TopK, most_work: float) -> int:
+    """Bring the queries' heaps up to date with an index, and give the number of queries done.
+
+    It stops early once it has walked `most_work` entries of posting lists.
+    """
+    postings, work = index.postings, 0
     search = Search(index, rule, topk, new_scratch(postings))
     listed = np.empty(len(postings.slots), np.int32)  # Only what is used takes memory.
     bitmap = np.zeros(postings.bitmaps.shape[1], np.int64)
-    met_by = np.full(len(postings.rows) if len(bitmap) else 0, -1, np.int32)
+    seen_by = np.full(len(postings.rows) if len(bitmap) else 0, -1, np.int32)
     for number in range(len(queries.sizes)):
+        if work > most_work:
+            return number
         query = SetQuery(number, wide(queries.sizes[number]), bitmap)
         codes = queries.codes[queries.starts[number] :][: query.size]
         count, frequent = _list_rare(postings, codes, listed, bitmap)
         score(search, query, listed[:count])
+        work += count
         if frequent:
             for slot in listed[:count]:
-                met_by[np.uint32(slot)] = number
+                seen_by[np.uint32(slot)] = number
         for most_shared in range(frequent, 0, -1):
             code = postings.frequent[_take_lowest_bit(bitmap)]
             at, end = postings.starts[code], postings.starts[code + 1]
             while at < end:
                 at = _first_in_reach(search, query, most_shared, at, end)
                 run = postings.slots[at : min(at + _RUN, end)]
-                score(search, query, listed[: _list_unmet(run, number, met_by, listed)])
-                at += _RUN
+                score(search, query, listed[: _list_unseen(run, number, seen_by, listed)])
+                at, work = at + _RUN, work + len(run)
+    return len(queries.sizes)
 
 
 @helper
@@ -66,7 +73,7 @@ def _list_rare(postings: Postings, codes: Ints, listed: Ints, bitmap: Longs) -> 
     for code in codes:
         prefetch(postings.slots, element(postings.starts, code))
     for code in codes:
-        bit = wide(element(postings.bits, code))
+        bit = wide(element(postings.bit_of_code, code))
         if bit == RARE:
             start, end = element(postings.starts, code), element(postings.starts, code + 1)
             for at in range(0, end - start, LANES):
@@ -110,11 +117,11 @@ def _first_in_reach(search: Search, query: SetQuery, most_shared: int, at: int, 
 
 
 @helper
-def _list_unmet(slots: Ints, query: int, met_by: Ints, listed: Ints) -> int:
-    """List the slots that the query has not met before, and give their number."""
+def _list_unseen(slots: Ints, query: int, seen_by: Ints, listed: Ints) -> int:
+    """List the slots that the query has not seen before, and give their number."""
     count = 0
     for slot in slots:
         listed[np.uint64(count)] = slot
-        count += element(met_by, slot) != query
-        met_by[np.uint32(slot)] = query
+        count += element(seen_by, slot) != query
+        seen_by[np.uint32(slot)] = query
     return count
