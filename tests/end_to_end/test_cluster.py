@@ -8,7 +8,7 @@ import sys
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
-from itertools import pairwise
+from itertools import pairwise, product
 
 import dask
 import numpy as np
@@ -16,9 +16,12 @@ import pytest
 
 from benchmarks.dask_processes import cluster
 from nearfar import BusyError, Client, JobError
+from nearfar_engine import Join, join_vectors
+from nearfar_engine.sets.dense import join as dense
 from nearfar_engine.task import Step, Task
 from nearfar_server.cluster import connection, executor, segments
 from nearfar_server.errors import StartError
+from tests import brute, brute_joins, brute_sets
 from tests.processes import eventually, local
 
 RNG = np.random.default_rng(0)
@@ -174,6 +177,37 @@ def test_joins_equal_those_of_one_machine(client, alone, spread, monkeypatch, ro
     found = spread.join("cluster-sets", threshold=0.5, recall=0.9, method="cpsjoin").pairs()
     assert set(found) <= truth
     assert len(found) == len(set(found)) >= 0.9 * len(truth)
+
+
+def test_top_k_joins_on_workers_equal_brute_force(processes, monkeypatch):
+    """With ties, copies, empty sets, zero vectors, and flags on the sides."""
+    with closing(connection.Connection(processes.address)) as link:
+        eventually(lambda: len(link.fit()) == 2)
+        task = Task(executor=executor.DaskExecutor(link, Task()))
+        for seed, (measure, cut) in enumerate(product(brute_sets.ALL_MEASURES, (None, 40))):
+            case = brute_joins.Case(seed, (12, 6), (100, cut))
+            case.task = task
+            joined = case.join(Join(measure=measure, k=4))
+            brute_joins.assert_pairs(joined, case.truth(measure, 4, (None, 1)))
+
+        rng = np.random.default_rng(0)
+        for metric in brute.METRICS:
+            rows, flags = (
+                brute_joins.points(rng, "grid", 900, 4, metric),
+                rng.random((2, 900)) < 0.8,
+            )
+            allowed = {"left_allowed": flags[0], "right_allowed": flags[1]}
+            joined = join_vectors(rows, None, Join(k=4, metric=metric), task, **allowed)
+            assert all(
+                map(np.array_equal, joined.pairs, brute_joins.nearest(metric, rows, None, 4, flags))
+            )
+
+        # By the triangle.
+        monkeypatch.setattr(dense, "_PREPARATION_COST", 0)
+        monkeypatch.setattr(dense.Triangle, "estimate_time", lambda _self: 0)
+        rows = brute_joins.points(rng, "grid", 4200, 6)
+        joined = join_vectors(rows, None, Join(k=4, metric="cosine"), task)
+        assert all(map(np.array_equal, joined.pairs, brute_joins.nearest("cosine", rows, None, 4)))
 
 
 def process_id(_input, _portion):

@@ -26,6 +26,7 @@ REQUESTS = [
     "server/test_annulus_routes.py",
     "server/test_recommend_routes.py",
     "server/test_joins.py",
+    "server/test_topk_joins.py",
     "server/test_sets.py",
     "server/test_filters.py",
     "server/test_embedders.py",

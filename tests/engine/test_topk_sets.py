@@ -19,52 +19,11 @@ from nearfar_engine import (
 )
 from nearfar_engine.sets.corpus import postings
 from tests import brute_sets
-from tests.engine.executors import Blocks
+from tests.brute_joins import Case, assert_pairs, groups_of
 
 SHAPES = st.sampled_from([(12, 6), (60, 12), (3000, 9), (400, 200)])
 BOUNDS = st.sampled_from([(None, 1), (None, 0.5), (0.2, 1), (1 / 3, 0.75), (0.5, 0.5), (1, 1)])
 SPLITS = st.sampled_from([(0, None), (1, None), (90, None), (100, 40), (100, 0), (100, 99)])
-
-
-def assert_pairs(joined, truth):
-    left, right, similarities = (column.tolist() for column in joined.pairs)
-    assert list(zip(left, right, strict=True)) == [pair[:2] for pair in truth]
-    assert similarities == pytest.approx([pair[2] for pair in truth], rel=1e-14)
-    assert joined.pair_count == len(truth)
-
-
-def groups_of(joined):
-    items, starts = joined.groups
-    return [group.tolist() for group in np.split(items, starts[1:])[:-1]]
-
-
-class Case:
-    """Two sides or one, with or without flags for the items that take part."""
-
-    def __init__(self, seed, shape, split):
-        rng, (count, self.cut) = np.random.default_rng(seed), split
-        sets = brute_sets.baskets(rng, count, *shape)
-        self.left, self.right = sets[: self.cut], None if self.cut is None else sets[self.cut :]
-        self.sides = Sets.of(self.left), None if self.right is None else Sets.of(self.right)
-        counts = len(self.left), len(self.left if self.right is None else self.right)
-        flags = [rng.random(count) < 0.6 if rng.random() < 0.4 else None for count in counts]
-        self.allowed = {"left_allowed": flags[0], "right_allowed": flags[1]}
-        if self.right is None and flags[1] is None:
-            flags[1] = flags[0]
-        self.rows = [
-            range(count) if own is None else np.flatnonzero(own).tolist()
-            for count, own in zip(counts, flags, strict=True)
-        ]
-        self.task = Task(executor=Blocks() if rng.random() < 0.3 else None)
-
-    def join(self, join):
-        return join_sets(*self.sides, join, self.task, **self.allowed)
-
-    def truth(self, measure, k, bounds):
-        return brute_sets.top_pairs(self.left, self.right, measure, k, *bounds, *self.rows)
-
-    def groups(self, pairs):
-        return brute_sets.components((i, j + (self.cut or 0)) for i, j, _ in pairs)
 
 
 @settings(max_examples=250)

@@ -10,30 +10,8 @@ from nearfar_engine.sets.dense import join as dense
 from nearfar_engine.sets.dense import triangle
 from nearfar_engine.vectors.core.metrics import METRICS, all_distances
 from tests import brute
+from tests.brute_joins import nearest, points
 from tests.engine.executors import Blocks
-
-
-def nearest(metric, left, right, k, flags=(None, None), band=(-np.inf, np.inf)):
-    """The columns of the pairs. `test_exact.py` holds `all_distances` against NumPy."""
-    distances = all_distances(METRICS.index(metric), left, left if right is None else right)
-    is_pair = (band[0] <= distances) & (distances <= band[1])
-    if right is None:
-        np.fill_diagonal(is_pair, False)
-    for own, shape in zip(flags, [(-1, 1), (1, -1)], strict=True):
-        is_pair &= True if own is None else own.reshape(shape)
-    best = np.argsort(np.where(is_pair, distances, np.inf), axis=1, kind="stable")[:, :k]
-    rows, ranks = np.nonzero(np.take_along_axis(is_pair, best, 1))
-    return rows, best[rows, ranks], distances[rows, best[rows, ranks]]
-
-
-def points(rng, shape, count, dim, metric="cosine"):
-    """With copies, and with zero vectors where the metric has them."""
-    rows = brute.points(rng, shape, count, dim).astype(np.float32)
-    rows[rng.integers(count, size=count // 10)] = rows[: count // 10]
-    rows[rng.integers(count, size=2)] = 0
-    if metric == "cosine":
-        rows[~rows.any(axis=1)] = 1
-    return rows
 
 
 @settings(max_examples=120)
@@ -56,6 +34,12 @@ def test_top_k_equals_brute_force(seed, metric, shape, k, split):
     joined = join_vectors(left, right, Join(k=k, metric=metric), task, **allowed)
     assert all(map(np.array_equal, joined.pairs, nearest(metric, left, right, k, flags)))
     assert (joined.pairs._fields[-1], joined.method) == ("distances", "allpairs")
+
+
+def test_zero_queries_under_dot_look_at_the_first_rows_alone():
+    items = np.random.default_rng(0).standard_normal((5000, 8))
+    joined = join_vectors(np.zeros((600, 8)), items, Join(k=2, metric="dot"))
+    assert (joined.pairs.right.tolist(), joined.candidates) == ([0, 1] * 600, 3 * 600)
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import httpx
 import pytest
 
 from nearfar import BusyError, Client, ConflictError, NotFoundError
-from nearfar_server.catalog.joins import starting as joins
+from nearfar_server.catalog.joins.inputs import JoinInput
 from nearfar_server.errors import StartError
 from tests.processes import eventually, local
 
@@ -69,8 +69,8 @@ def test_unsafe_starts_are_refused_before_listening(tmp_path, options, message):
 
 
 def test_full_queues_ask_for_a_retry(tmp_path, monkeypatch):
-    resume, join = threading.Event(), joins._join
-    monkeypatch.setattr(joins, "_join", lambda *arguments: resume.wait(60) and join(*arguments))
+    resume, join = threading.Event(), JoinInput.run
+    monkeypatch.setattr(JoinInput, "run", lambda *arguments: resume.wait(60) and join(*arguments))
     with local(tmp_path, max_jobs=1, max_pending=1) as url, Client(url, retries=0) as client:
         client.create_sets("s")
         first = client.join("s", threshold=1)

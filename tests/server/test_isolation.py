@@ -13,7 +13,7 @@ from nearfar import Client, TransportError
 from nearfar_engine import Fjlt
 from nearfar_engine.vectors import search
 from nearfar_server.catalog.attributes.selection import Selection
-from nearfar_server.catalog.joins import starting as joins
+from nearfar_server.catalog.joins.inputs import JoinInput
 from nearfar_server.storage import Store
 from tests.processes import eventually, local
 
@@ -93,7 +93,7 @@ def test_callers_who_stop_waiting_for_a_job_free_their_slots(tmp_path, monkeypat
     with (
         local(tmp_path, max_pending=3) as url,
         Client(url) as client,
-        held(monkeypatch, joins, "_join"),
+        held(monkeypatch, JoinInput, "run"),
     ):
         job = client.join(client.create_sets("s").name, threshold=1)
         with ExitStack() as callers:

@@ -20,7 +20,7 @@ _PAIRS_AT_ONCE = 1 << 16
 
 
 def join_directed(
-    match: FindPairs, block_pairs: list[BlockPair], sides: Sides, join: Join, task: Task
+    find_pairs: FindPairs, block_pairs: list[BlockPair], sides: Sides, join: Join, task: Task
 ) -> Joined:
     join.check_size(len(sides.left), len(sides.right), len(sides.both))
     best = Best(len(sides.left), min(join.k, len(sides.right)), task) if join.k else None
@@ -38,7 +38,7 @@ def join_directed(
             output.add(block_pair.left[found.left], right, -found.keys)
 
     for block_pair in block_pairs:
-        match(block_pair, partial(receive, block_pair), task.part(1 / len(block_pairs)))
+        find_pairs(block_pair, partial(receive, block_pair), task.part(1 / len(block_pairs)))
 
     pairs: Pairs | DistancePairs | None = None
     if best:

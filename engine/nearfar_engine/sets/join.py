@@ -58,7 +58,7 @@ def join_sets(
         one, other = block_pair
         return first.take(one), None if other is None else second.take(other)
 
-    def match(block_pair: BlockPair, receive: BatchReceiver, task: Task) -> None:
+    def find_pairs(block_pair: BlockPair, receive: BatchReceiver, task: Task) -> None:
         skip = sides.same_items(block_pair)
         match_sets(*sets_of(block_pair), skip, join.rule(), join.k, receive, task)
 
@@ -67,7 +67,7 @@ def join_sets(
         return join_symmetric(source, join, task.part(0.95))
 
     if join.is_directed:
-        return join_directed(match, sides.directed_block_pairs(sizes, task), sides, join, task)
+        return join_directed(find_pairs, sides.directed_block_pairs(sizes, task), sides, join, task)
     return join_in_blocks(join_blocks, sides.symmetric_block_pairs(sizes, task), sides, join, task)
 
 
@@ -100,7 +100,7 @@ def join_vectors(
         one, other = block_pair
         return first[run_or_rows(one)], None if other is None else second[run_or_rows(other)]
 
-    def match(block_pair: BlockPair, receive: BatchReceiver, task: Task) -> None:
+    def find_pairs(block_pair: BlockPair, receive: BatchReceiver, task: Task) -> None:
         recall = 1.0 if join.method == "allpairs" else join.recall
         wanted = Neighbours(metric, join.k, _band_of(join), recall, join.seed)
         skip = sides.same_items(block_pair)
@@ -117,7 +117,9 @@ def join_vectors(
             join_blocks, sides.symmetric_block_pairs(sizes, task), sides, join, task
         )
     by_distance = replace(join, metric=metric)
-    joined = join_directed(match, sides.directed_block_pairs(sizes, task), sides, by_distance, task)
+    joined = join_directed(
+        find_pairs, sides.directed_block_pairs(sizes, task), sides, by_distance, task
+    )
     return joined if join.metric or not joined.pairs else _with_cosines(joined, join)
 
 

@@ -51,8 +51,11 @@ class _Searcher(NamedTuple):
     skip: Longs
 
     def answer(self, queries: Longs, k: int) -> Answers:
-        query, skip = replace(self.query, k=k), self.skip[queries]
-        hits = search([self.segment], self.queries[queries], query, skip=skip)
+        query, segment, vectors = replace(self.query, k=k), self.segment, self.queries[queries]
+        if segment.metric == "dot" and not vectors.any():
+            # Every row ties, so no bound could rule one out. The first rows win.
+            segment = Segment("dot", segment.vectors[: k + 1])
+        hits = search([segment], vectors, query, skip=self.skip[queries])
         candidates, is_exact = int(hits.examined.sum()), bool(hits.exact.all())
         return Answers(hits.rows, hits.distances, hits.counts, candidates, is_exact)
 
@@ -82,7 +85,10 @@ def match_vectors(
         queries = partition.rows[partition.rows >= 0].astype(np.int64)
     cost = SHARED_SCAN_COST * segment.cost(query) / BYTES_A_NANOSECOND + 1
     step = max(int(task.grain(cost * len(left)) / cost), SWEEP_GROUP)
-    search_each(searcher, queries, step, wanted.k, receive, task)
+    # Zero vectors, such as users without a history, are quick in batches of their own.
+    is_zero = ~left.any(axis=1)[queries]
+    for some in filter(len, (queries[is_zero], queries[~is_zero])):
+        search_each(searcher, some, step, wanted.k, receive, task.part(len(some) / len(left)))
 
 
 def _triangle_if_faster(

@@ -23,6 +23,7 @@ _STEP_WORK, _WORK_A_SLOT = 1 << 23, 8
 """The entries that one step may walk, so that a join can be cancelled. Each step sets up a counter
 for every slot, so a large index gets longer steps."""
 _LEAST_PORTIONS, _LEAST_QUERIES = 32, 256
+"""However cheap a join seems, threads get so many portions to share, unless those would be tiny."""
 _BYTES_A_SET = 200
 _FEW_HITS = 64
 
@@ -34,12 +35,10 @@ class _Searcher(NamedTuple):
     skip: Longs
 
     def answer(self, queries: Longs, k: int) -> Answers:
-        topk = new_heaps(min(k, len(self.postings.rows)), self.skip[queries])
-        index, most_work = (
-            IndexView(self.postings, NO_MASK, 0),
-            max(_STEP_WORK, _WORK_A_SLOT * len(self.postings.rows)),
-        )
-        done = add_hits(index, self.queries.part(queries), self.rule, topk, float(most_work))
+        index, slots = IndexView(self.postings, NO_MASK, 0), len(self.postings.rows)
+        topk = new_heaps(min(k, slots), self.skip[queries])
+        most_work = float(max(_STEP_WORK, _WORK_A_SLOT * slots))
+        done = add_hits(index, self.queries.part(queries), self.rule, topk, most_work)
         topk = topk.part(slice(done))
         if k <= _FEW_HITS:
             _sort_by_counting(topk)
