@@ -86,7 +86,7 @@ def match_vectors(
     cost = SHARED_SCAN_COST * segment.cost(query) / BYTES_A_NANOSECOND + 1
     step = max(int(task.grain(cost * len(left)) / cost), SWEEP_GROUP)
     # Zero vectors, such as users without a history, are quick in batches of their own.
-    is_zero = ~left.any(axis=1)[queries]
+    is_zero = ~np.asarray(left.any(axis=1))[queries]
     for some in filter(len, (queries[is_zero], queries[~is_zero])):
         search_each(searcher, some, step, wanted.k, receive, task.part(len(some) / len(left)))
 
