@@ -27,27 +27,26 @@ def join_in_blocks(
         return join_blocks(block_pairs[0], task)
 
     output = ItemCollector(sides, join.max_pairs if join.output == "pairs" else None, task)
-    parts = []
+    parts, sketch = [], None
     for block_pair in block_pairs:
         joined = join_blocks(block_pair, task.part(1 / len(block_pairs)))
         _collect(joined, block_pair, sides, output)
+        sketch = sketch or joined.sketch
         parts.append(joined._replace(pairs=None, groups=joined.groups._replace(items=np.arange(0))))
 
     counts = [part.pair_count for part in parts]
     weights = np.array([part.candidates if None in counts else part.pair_count for part in parts])
     recalls = np.array([max(part.estimated_recall, 1e-9) for part in parts])
     recall = weights.sum() / (weights / recalls).sum() if weights.any() else recalls.min()
-    approximate_part = next((part for part in parts if part.method != "allpairs"), parts[0])
     return Joined(
         output.pairs_as_added() if join.output == "pairs" else None,
         output.groups(),
         None if None in counts else sum(filter(None, counts)),
-        approximate_part.method,
+        next((part.method for part in parts if part.method != "allpairs"), "allpairs"),
         float(recall),
         max(part.repetitions for part in parts),
         sum(part.candidates for part in parts),
-        approximate_part.sketch,
-    )
+    ).with_sketch(sketch)
 
 
 def _is_whole(block_pair: BlockPair, sides: Sides) -> bool:

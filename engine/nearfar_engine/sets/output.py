@@ -59,8 +59,25 @@ class Joined(NamedTuple):
     repetitions: int
     candidates: int
     """The number of pairs that were verified."""
-    sketch: str | None = None
-    """The bits kept of each hash, if the join compared sketches: `1-bit` or `4-bit`."""
+
+    @property
+    def sketch(self) -> str | None:
+        """The bits kept of each hash, if the join compared sketches: `1-bit` or `4-bit`.
+
+        It is no field, since programs unpack the tuple into the seven above.
+        """
+        return getattr(self, "_sketch", None)
+
+    def with_sketch(self, sketch: str | None) -> "Joined":
+        joined = _JoinedWithSketch(*self)
+        joined._sketch = sketch
+        return joined
+
+
+class _JoinedWithSketch(Joined):
+    """Unlike a named tuple itself, a subclass can hold an attribute."""
+
+    _sketch: str | None
 
 
 class Collector:
