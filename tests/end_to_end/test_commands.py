@@ -126,6 +126,7 @@ def test_top_k_joins_and_set_search(run, url, name):
     assert "Distance" in run(
         """join points.csv -k 1 --metric dot --right-where '{"title": "Two"}'"""
     )
+    assert "--left-where" in run("""join ratings.csv --k 1 --left-where '{"a": {"near": 1}}'""", 2)
     assert "--threshold, --k or both" in run("join ratings.csv", 2)
     assert "--metric goes with --k" in run("join points.csv --threshold 0.5 --metric dot", 2)
     assert [hit["id"] for hit in run(f"search {name} 5 6 --json")["hits"]] == [2, 1]

@@ -7,9 +7,9 @@ import pyarrow.parquet
 import pytest
 from scipy.sparse import csr_matrix
 
-from nearfar import DistancePair, InvalidRequestError, Pair, UnknownAttributeWarning
+from nearfar import Client, DistancePair, InvalidRequestError, Pair, UnknownAttributeWarning
 from tests import brute, brute_sets
-from tests.processes import eventually
+from tests.processes import eventually, server
 
 SHOP_0, EARLY = {"shop": 0}, {"number": {"lt": 150}}
 CONDITIONS = [(None, None), (SHOP_0, None), (None, EARLY), (SHOP_0, EARLY), (SHOP_0, {})]
@@ -112,6 +112,19 @@ def test_pages_files_and_arrays_hold_the_same_distances(client, http, name):
         table = read(io.BytesIO(file))
         assert table.column_names == ["left", "right", "distance"]
         assert all(map(np.array_equal, table.columns, (left, right, distances)))
+
+
+def test_a_server_process_keeps_top_k_results_across_a_restart(tmp_path):
+    with server(tmp_path) as first, Client(first.url) as client:
+        client.create_index("line", 1).upsert(["a", "b", "c"], [[0], [1], [3]])
+        client.create_sets("bags").upsert([1, 2], [["tea"], ["tea", "jam"]])
+        jobs = [client.join(name, k=1).wait().id for name in ("line", "bags")]
+    with server(tmp_path) as second, Client(second.url) as client:
+        assert [client.join_job(job).pairs() for job in jobs] == [
+            [DistancePair("a", "b", 1), DistancePair("b", "a", 1), DistancePair("c", "b", 2)],
+            [Pair(1, 2, 0.5), Pair(2, 1, 0.5)],
+        ]
+        assert [found.ids for found in client.sets("bags").search_batch([["jam"], []])] == [[2], []]
 
 
 def test_too_many_pairs_start_no_job(client, name):

@@ -17,11 +17,9 @@ from nearfar_server.api.set_queries import SimilarityBounds
 from nearfar_server.api.waiting import run_write
 from nearfar_server.catalog.joins.results import JoinResult
 from nearfar_server.catalog.joins.starting import start_join
-from nearfar_server.catalog.registry import Catalog
 from nearfar_server.catalog.resource import Seed
 from nearfar_server.errors import InvalidError
 from nearfar_server.files.exports import MEDIA_TYPES, WRITERS, Format
-from nearfar_server.jobs import Job
 
 Cursor = Annotated[str, Field(pattern=r"^[0-9]{0,18}$", description="From the page before.")]
 
@@ -62,15 +60,6 @@ class JoinRequest(SimilarityBounds):
     max_pairs: Annotated[int, Field(ge=0, lt=2**63)] = Join.max_pairs
     seed: Seed = 0
 
-    def options(self) -> dict[str, Any]:
-        """The fields of a `Join` that are not null."""
-        others = {"left", "right", "left_where", "right_where"}
-        return self.model_dump(exclude=others, exclude_none=True)
-
-    def start(self, catalog: Catalog) -> tuple[Job, list[str]]:
-        conditions = self.left_where, self.right_where
-        return start_join(catalog, self.left, self.right, self.options(), *conditions)
-
 
 class Pair(BaseModel):
     left: Id
@@ -106,7 +95,10 @@ router = new_router("/v1/joins", "joins")
 @router.post("", **starts_job(StartedJoin))
 async def join(catalog: TheCatalog, body: JoinRequest, wait: Wait = 0) -> Json:
     """Find similar pairs. The result is kept until its job is deleted or expires."""
-    job, warnings = await run_write(catalog, body.start, catalog)
+    sides = {"left", "right", "left_where", "right_where"}
+    options = body.model_dump(exclude=sides, exclude_none=True)
+    arguments = body.left, body.right, options, body.left_where, body.right_where
+    job, warnings = await run_write(catalog, start_join, catalog, *arguments)
     return await started(catalog, job, wait, warnings)
 
 

@@ -113,7 +113,7 @@ class Search(IndexView):
         """The query vectors, and for stored items the row that each query leaves out."""
         if isinstance(self._subjects, np.ndarray):
             return self.index.as_held(self._subjects, self._field), None
-        rows = self.rows_of(self._subjects, self._field).tolist()
+        rows = self.subject_rows(self._subjects, self._field).tolist()
         return self.index.vectors_at(self.snapshot, rows), rows
 
     def _masks(self) -> Sequence[Mask | None] | None:

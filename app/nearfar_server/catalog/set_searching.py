@@ -55,7 +55,7 @@ class SetSearch(View):
         """Also gives the row that each query leaves out, or -1."""
         sets, subjects = self._sets, self._subjects
         if self._field in ("id", "ids"):
-            rows = self.rows_of(subjects, self._field)
+            rows = self.subject_rows(subjects, self._field)
             return tokens_at(self.snapshot, rows.tolist()), rows
         tokens = number_sets(subjects, sets.split, sets.context.settings, self._field)
         return Sets(tokens.values, tokens.offsets), np.full(len(subjects), -1)

@@ -25,8 +25,8 @@ class View:
         self._collection, self.snapshot = collection, collection.snapshot
         self._limits = collection.context.settings
 
-    def rows_of(self, ids: Sequence[Id], field: str) -> Longs:
-        """Of items to search from, all of which must be held."""
+    def subject_rows(self, ids: Sequence[Id], field: str) -> Longs:
+        """The rows of the items to search from, all of which must be held."""
         rows = self.snapshot.find(keys_of(ids))
         if len(rows) and rows[at := int(rows.argmin())] < 0:
             place, holder = f" row {at}:" if field == "ids" else "", self._collection

@@ -88,6 +88,16 @@ def tokenizer_setting(tokenizer: Tokenizer | None, ngram: int | None) -> dict[st
     return {"tokenizer": {"kind": tokenizer, "n" if tokenizer == "words" else "q": ngram}}
 
 
+def kind_with(setting: str) -> str:
+    return next(kind for kind, names in _SETTINGS.items() if setting in names)
+
+
+def check_settings(kind: str, settings: dict[str, Any]) -> None:
+    for name in settings:
+        if kind_with(name) != kind:
+            fail(f"--{name} goes with --kind {kind_with(name)}", MISUSED)
+
+
 def _existing(url: str, name: str) -> tuple[str | None, dict[str, Any]]:
     kinds = everything(url)
     name = next((alias["target"] for alias in kinds["aliases"] if alias["name"] == name), name)
@@ -100,10 +110,8 @@ def _check(
 ) -> None:
     if held_kind not in (None, kind):
         fail(f"{name} exists, and is of the kind {held_kind}; choose another name")
+    check_settings(kind, settings)
     for key, value in settings.items():
-        if key not in _SETTINGS[kind]:
-            other = next(other for other, keys in _SETTINGS.items() if key in keys)
-            fail(f"--{key} goes with --kind {other}", MISUSED)
         present = held.get(key)
         if key == "tokenizer" and present:  # Only what was given is compared.
             present = {name: ({"n": 1} | present).get(name) for name in value}

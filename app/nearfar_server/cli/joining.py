@@ -10,7 +10,14 @@ import typer
 
 from nearfar_server.cli import output as out
 from nearfar_server.cli.file_options import reads_files
-from nearfar_server.cli.importing import NGRAM_HELP, Metric, Tokenizer, tokenizer_setting
+from nearfar_server.cli.importing import (
+    NGRAM_HELP,
+    Metric,
+    Tokenizer,
+    check_settings,
+    kind_with,
+    tokenizer_setting,
+)
 from nearfar_server.cli.queries import parse_where
 from nearfar_server.cli.remote import DEFAULT_URL, connected, connection, follow
 from nearfar_server.cli.searching import MaxSimilarity, Measure, Threshold
@@ -141,10 +148,9 @@ def _locally(
         if not file.is_file():
             advice = f"to join what a server holds, add --url {DEFAULT_URL}"
             out.fail(f"there is no file {file}; {advice}", out.MISUSED)
-    from nearfar_engine import Join
-    from nearfar_server.api.joins import JoinRequest
     from nearfar_server.catalog.importing import start_import
     from nearfar_server.catalog.joins.results import JoinResult
+    from nearfar_server.catalog.joins.starting import start_join
     from nearfar_server.catalog.registry import Catalog
     from nearfar_server.catalog.resources.index import Index
     from nearfar_server.catalog.resources.sets import SetCollection
@@ -152,19 +158,11 @@ def _locally(
     from nearfar_server.files.exports import WRITERS
     from nearfar_server.settings import Settings
 
-    implied = {"tokenizer": "sets", "metric": "index"}
-    kind = (
-        kind or next((implied[name] for name in settings), None) or kind_to_join(files[0], reading)
-    )
-    for name in settings:
-        if kind != implied[name]:
-            out.fail(f"--{name} goes with --kind {implied[name]}", out.MISUSED)
+    kind = kind or next(map(kind_with, settings), None) or kind_to_join(files[0], reading)
+    check_settings(kind, settings)
     if kind == "index" and "metric" not in settings:
         options = {"measure": "cosine"} | options
-    request = JoinRequest(left="left", right="right" if len(files) > 1 else None, **options)
-    Join(
-        **request.options(), metric=settings.get("metric")
-    )  # Refused now, and not once the files are read.
+    options, conditions = _checked(options, settings.get("metric"))
     holder: Any = Index if kind == "index" else SetCollection
     names = ["left", "right"][: len(files)]
     with (
@@ -183,13 +181,30 @@ def _locally(
         )
         if first != last and sorted(first) == sorted(last):
             out.fail("the files have their columns in different orders; give --vector-columns")
-        job, warnings = request.start(catalog)
+        right = "right" if len(files) > 1 else None
+        job, warnings = start_join(catalog, "left", right, options, **conditions)
         for warning in warnings:
             out.warn(warning)
         result = _await(job, "Joining") | {"files": read_as}
         stored = JoinResult(catalog.context.store, job, wanted.what)
         entries = stored.page(None, wanted.limit)[wanted.what]
         yield Outcome(result, entries, WRITERS[wanted.form](stored) if wanted.form else ())
+
+
+def _checked(
+    options: dict[str, Any], metric: Metric | None
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The fields of the `Join`, and the conditions. Bad ones are refused before a file is read."""
+    from nearfar_engine import Join
+
+    conditions = {name: value for name, value in options.items() if name.endswith("_where")}
+    fields = {name: value for name, value in options.items() if name not in conditions}
+    Join(**fields, metric=metric)
+    if conditions:
+        from nearfar_server.api.joins import JoinRequest  # Slow, since it loads the whole API.
+
+        JoinRequest(left="left", **conditions)
+    return fields, conditions
 
 
 def _await(job: Any, label: str) -> dict[str, Any]:

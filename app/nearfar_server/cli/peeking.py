@@ -53,9 +53,8 @@ def config_for(kind: str, file: Path, options: Any, given: dict[str, Any]) -> di
             return {"dim": VectorReader(source, options).dim} | given
         if kind == "sets":
             reader = SetReader(source, options, takes_text=True if given else None)
-            return {
-                "tokenizer": {"kind": "words"} if reader.shape == "text_column" else None
-            } | given
+            tokenizer = {"kind": "words"} if reader.shape == "text_column" else None
+            return {"tokenizer": tokenizer} | given
         if "radius" not in given:
             fail("a new filter needs --radius: how many bits apart codes count as near", MISUSED)
         codes = CodeReader(source, options, given.get("bits"))

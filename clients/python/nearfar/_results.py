@@ -223,11 +223,10 @@ class Matches:
 
     def records(self) -> list[dict[str, Any]]:
         """For a data frame: each hit's `id`, `similarity` and attributes."""
-        attributes, similarities = (
-            [h.attributes for h in self.hits],
-            [h.similarity for h in self.hits],
+        similarities = [hit.similarity for hit in self.hits]
+        return records_of(
+            [hit.attributes for hit in self.hits], id=self.ids, similarity=similarities
         )
-        return records_of(attributes, id=self.ids, similarity=similarities)
 
 
 def matches_of(fields: Mapping[str, Any]) -> Matches:

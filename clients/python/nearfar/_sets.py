@@ -1,6 +1,6 @@
 """A collection of sets."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal, Unpack
 
 import numpy as np
@@ -20,6 +20,11 @@ from nearfar._upload import chunks, send_chunks, upload
 Measure = Literal["jaccard", "cosine", "dice", "braun_blanquet", "containment"]
 
 _BYTES_A_TOKEN, _QUERIES_A_REQUEST = 16, 1000
+_READERS: dict[str, Callable[[Any, str], list[Any]]] = {
+    "sets": sets_of,
+    "texts": listed,
+    "ids": ids_of,
+}
 
 
 class SetCollection(ItemsHandle[Mode], Importer[Mode]):
@@ -44,11 +49,8 @@ class SetCollection(ItemsHandle[Mode], Importer[Mode]):
 
         In a SciPy sparse matrix, the tokens of a row are the numbers of its non-zero columns.
         """
-        if len(contents := given(sets=sets, texts=texts)) != 1:
-            raise InvalidRequestError("give exactly one of `sets` and `texts`")
-        ((field, content),) = contents.items()
+        field, rows = _one_column(sets=sets, texts=texts)
         items = ItemRows(ids, attributes)
-        rows = sets_of(content) if field == "sets" else listed(content, field)
         lengths = (len(row) if isinstance(row, str | list) else 0 for row in rows)
         items.add_sizes(field, _BYTES_A_TOKEN * np.fromiter(lengths, np.int64))
 
@@ -124,11 +126,7 @@ class SetCollection(ItemsHandle[Mode], Importer[Mode]):
         **selection: Unpack[Selection],
     ) -> Steps[list[Matches]]:
         """`search` for many sets, texts or stored items, under the same options."""
-        if len(subjects := given(sets=sets, texts=texts, ids=ids)) != 1:
-            raise InvalidRequestError("give exactly one of `sets`, `texts` and `ids`")
-        ((field, content),) = subjects.items()
-        readers: dict[str, Any] = {"sets": sets_of, "texts": listed, "ids": ids_of}
-        rows = readers[field](content, field)
+        field, rows = _one_column(sets=sets, texts=texts, ids=ids)
         options = given(threshold=threshold, max_similarity=max_similarity, measure=measure, k=k)
         fields = request_fields({**options, **selection, "with_attributes": with_attributes})
 
@@ -137,3 +135,12 @@ class SetCollection(ItemsHandle[Mode], Importer[Mode]):
 
         replies = yield from send_chunks(send, chunks(np.zeros(len(rows)), _QUERIES_A_REQUEST))
         return [matches_of(result) for reply in replies for result in reply["results"]]
+
+
+def _one_column(**columns: Any) -> tuple[str, list[Any]]:
+    """The name of the only one that is given, and its rows as the API takes them."""
+    if len(chosen := given(**columns)) != 1:
+        *others, last = (f"`{name}`" for name in columns)
+        raise InvalidRequestError(f"give exactly one of {', '.join(others)} and {last}")
+    ((field, values),) = chosen.items()
+    return field, _READERS[field](values, field)

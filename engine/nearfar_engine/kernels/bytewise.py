@@ -70,21 +70,25 @@ def _narrow(builder: Any, *operands: Any) -> Any:
     return _by_registers(builder, add, *operands)
 
 
+def _pair_products(builder: Any, left: Any, right: Any) -> Any:
+    """Multiply two vectors of signed 16-bit numbers, and add neighbouring products in 32 bits."""
+    wide = ir.VectorType(INT32, 2 * LANES)
+    products = builder.mul(builder.sext(left, wide), builder.sext(right, wide))
+    even, odd = (shuffle(builder, products, products, range(at, 2 * LANES, 2)) for at in (0, 1))
+    return builder.add(even, odd)
+
+
 def _portable(builder: Any, sums: Any, codes: Any, weights: Any) -> Any:
     """Even and odd bytes as 16-bit products, a form that SSE2 and NEON both vectorise."""
-    shorts, wide = ir.VectorType(ir.IntType(16), 2 * LANES), ir.VectorType(INT32, 2 * LANES)
+    shorts = ir.VectorType(_SHORT, 2 * LANES)
     eight = ir.Constant(shorts, [8] * 2 * LANES)
     codes, weights = builder.bitcast(codes, shorts), builder.bitcast(weights, shorts)
     for unsigned, signed in (
         (builder.shl(codes, eight), builder.shl(weights, eight)),
         (codes, weights),
     ):
-        products = builder.mul(
-            builder.sext(builder.lshr(unsigned, eight), wide),
-            builder.sext(builder.ashr(signed, eight), wide),
-        )
-        even, odd = (shuffle(builder, products, products, range(at, 2 * LANES, 2)) for at in (0, 1))
-        sums = builder.add(sums, builder.add(even, odd))
+        factors = builder.lshr(unsigned, eight), builder.ashr(signed, eight)
+        sums = builder.add(sums, _pair_products(builder, *factors))
     return sums
 
 
@@ -245,10 +249,8 @@ def half_products(_typing: Any, lanes: Any, _word: Any) -> Any:
     """
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        shorts, wide = ir.VectorType(_SHORT, 2 * LANES), ir.VectorType(INT32, 2 * LANES)
+        shorts = ir.VectorType(_SHORT, 2 * LANES)
         factors = arguments[0], spread(builder, arguments[1])
-        products = builder.mul(*(builder.sext(builder.bitcast(f, shorts), wide) for f in factors))
-        even, odd = (shuffle(builder, products, products, range(at, 2 * LANES, 2)) for at in (0, 1))
-        return builder.add(even, odd)
+        return _pair_products(builder, *(builder.bitcast(factor, shorts) for factor in factors))
 
     return lanes(lanes, types.int32), generate

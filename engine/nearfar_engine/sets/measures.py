@@ -19,7 +19,7 @@ _LARGEST_DENOMINATOR = 2**62
 class Rule(NamedTuple):
     """Which pairs count. The bounds are fractions, and for cosine they are squared.
 
-    Only `ratio`, `reaches` and `similarity` know containment, which is not symmetric.
+    Only `ratio` and its callers know containment. The bounds on overlaps and sizes assume symmetry.
     """
 
     measure: int

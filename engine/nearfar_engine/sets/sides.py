@@ -74,7 +74,8 @@ class Sides(NamedTuple):
     def symmetric_block_pairs(self, sizes: Sequence[Doubles], task: Task) -> list[BlockPair]:
         """They cover each pair of items once, although in a self-join both orders may qualify."""
         both = self.both
-        only_left, only_right = (side[~np.isin(side, both)] for side in (self.left, self.right))
+        only_left = np.setdiff1d(self.left, both, assume_unique=True)
+        only_right = np.setdiff1d(self.right, both, assume_unique=True)
         (blocks,) = _blocks([both], sizes[:1], task)
         block_pairs = [
             BlockPair(one, None if one is other else other)

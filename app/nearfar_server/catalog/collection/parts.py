@@ -94,10 +94,6 @@ class Snapshot(Generic[Body]):
     def memory_bytes(self) -> int:
         return sum(part.memory_bytes for part in self.parts)
 
-    def locate(self, row: int) -> tuple[Part[Body], int]:
-        position = bisect_right(self.starts, row) - 1
-        return self.parts[position], row - self.starts[position]
-
     def ids_at(self, rows: Sequence[int]) -> list[orjson.Fragment]:
         """Ready for a reply, like `attributes_at`."""
         return list(map(orjson.Fragment, self.texts_at(rows, _id_reader)))

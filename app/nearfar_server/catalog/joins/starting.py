@@ -13,6 +13,7 @@ from nearfar_server.catalog.joins.results import bundles_of
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.catalog.resources.index import Index
 from nearfar_server.catalog.resources.sets import SetCollection
+from nearfar_server.catalog.views import View
 from nearfar_server.cluster import DaskExecutor
 from nearfar_server.errors import InvalidError, NotFoundError, quoted
 from nearfar_server.jobs import Job
@@ -96,8 +97,7 @@ def _join_of(
 ) -> Join:
     """Refuses collections that cannot be joined so."""
     join = Join(**options)
-    if join.k and join.k > (most := left.context.settings.max_k):
-        raise InvalidError(f"k: expected at most {most}")
+    View(left).check_k(join.k or 0)
     if type(left) is not type(right):
         raise InvalidError("right: sets are joined with sets, and vectors with vectors")
     if not (isinstance(left, Index) and isinstance(right, Index)):

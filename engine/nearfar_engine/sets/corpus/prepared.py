@@ -111,10 +111,8 @@ def encode_sides(
 
 def prepare(left: Sets, right: Sets | None, task: Task) -> tuple[Corpus, Copies]:
     """Empty sets are dropped, since they are similar to nothing."""
-    (encoded, offsets, universe), first_right = (
-        encode_sides(left, right, _BYTES_A_SET, task),
-        len(left.offsets) - 1,
-    )
+    encoded, offsets, universe = encode_sides(left, right, _BYTES_A_SET, task)
+    first_right = len(left.offsets) - 1
     sizes, on_right = encoded.sizes, np.arange(len(encoded.sizes)) >= first_right
     with task.pool.meanwhile(partial(ranks_of, encoded, offsets, universe)) as ranked:
         items = _by_size(sizes, encoded.prints)[np.count_nonzero(sizes == 0) :]

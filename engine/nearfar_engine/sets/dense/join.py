@@ -34,7 +34,7 @@ _BYTES_A_VALUE = 24
 
 
 class Neighbours(NamedTuple):
-    """Those that are wanted of each left vector."""
+    """Which neighbours are wanted for each left vector."""
 
     metric: Metric
     k: int | None

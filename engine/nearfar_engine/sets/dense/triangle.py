@@ -2,7 +2,7 @@
 
 Each row has a *radius*, and a pair is wanted if it lies within the radius of either row. With rows
 in order of radius, that is the radius of the later one. So each row is compared with the earlier
-rows alone: one triangle of the matrix of all pairs. A row's position in that order is its *place*.
+rows alone: one triangle of the matrix of all pairs. A row's *rank* is its position in that order.
 
 A row's code is its unit vector times `_SCALE`, rounded. If no code is further than e from that,
 then by Cauchy-Schwarz a product of two codes is within e · (2 · `_SCALE` + e) of `_SCALE`² times
@@ -40,7 +40,7 @@ _PAIRS_AHEAD = 16
 
 
 class Triangle(NamedTuple):
-    """Its arrays are by place."""
+    """Its arrays are by rank."""
 
     rows: Ints
     vectors: Floats
@@ -90,7 +90,7 @@ class Triangle(NamedTuple):
 
 
 class _Portion(NamedTuple):
-    """The places from `start` to `stop`, against the earlier ones from `first_block` on."""
+    """The ranks from `start` to `stop`, against the earlier ones from `first_block` on."""
 
     start: int
     stop: int
@@ -121,20 +121,20 @@ def _square(vectors: Floats, squares: Doubles) -> None:
 def _list_pairs(
     triangle: Triangle, portion: _Portion, codes: Ints, panel: int, sums: Ints, pairs: Ints
 ) -> tuple[int, int]:
-    """List the places of candidate pairs. Gives their number, and the block to go on from."""
+    """List the ranks of candidate pairs. Gives their number, and the block to go on from."""
     count, first = 0, portion.first_block
     end = min(portion.stop, first * LANES + _MOST_WORDS // triangle.blocks.shape[1])
     while first * LANES < end and count < _MOST_PAIRS:
-        for place in range(portion.start, portion.stop, _TILE):
-            tile, least = codes[place - portion.start :], triangle.least_products[place:]
-            for block in range(first, min(first + panel, (place + _TILE - 1) // LANES + 1)):
+        for rank in range(portion.start, portion.stop, _TILE):
+            tile, least = codes[rank - portion.start :], triangle.least_products[rank:]
+            for block in range(first, min(first + panel, (rank + _TILE - 1) // LANES + 1)):
                 members = _compare_tile(triangle.blocks, block, tile, least, sums)
                 while members:
                     member = lowest_bit(members)
                     members &= members - 1  # Clear the lowest bit.
                     lanes = at_least(load(sums, member * LANES), 0)
                     while lanes:
-                        later, earlier = place + member, block * LANES + lowest_bit(lanes)
+                        later, earlier = rank + member, block * LANES + lowest_bit(lanes)
                         lanes &= lanes - 1
                         pairs[count, 0], pairs[count, 1] = later, earlier
                         count += earlier < later < portion.stop

@@ -9,7 +9,7 @@ from nearfar_engine.kernels.pool import Pool
 from nearfar_engine.sets.corpus.postings import InvertedIndex
 from nearfar_engine.sets.corpus.prepared import Sets
 from nearfar_engine.sets.measures import Rule
-from nearfar_engine.sets.search.scoring import IndexView, new_heaps
+from nearfar_engine.sets.search.scoring import PostingsView, new_heaps
 from nearfar_engine.sets.search.walk import add_hits
 from nearfar_engine.vectors.core.topk import NO_MASK, sort_hits
 from nearfar_engine.vectors.search import split_batch
@@ -39,7 +39,9 @@ def search_sets(
     """
     offsets = np.cumsum([0, *(len(index.postings.rows) for index in indexes)]).tolist()
     views = [
-        IndexView(index.postings, NO_MASK if mask is None else np.require(mask, None, "W"), offset)
+        PostingsView(
+            index.postings, NO_MASK if mask is None else np.require(mask, None, "W"), offset
+        )
         for index, mask, offset in zip(indexes, allowed, offsets[:-1], strict=True)
     ]
     topk = new_heaps(min(k, offsets[-1]) or 1, skip)

@@ -12,7 +12,7 @@ from nearfar_engine.sets.corpus.postings import RARE, CodedSets, Postings
 from nearfar_engine.sets.corpus.prepared import Sets, encode_sides
 from nearfar_engine.sets.matches import Answers, BatchReceiver, search_each
 from nearfar_engine.sets.measures import Rule
-from nearfar_engine.sets.search.scoring import IndexView, new_heaps
+from nearfar_engine.sets.search.scoring import PostingsView, new_heaps
 from nearfar_engine.sets.search.walk import add_hits
 from nearfar_engine.task import Task
 from nearfar_engine.vectors.core.topk import NO_MASK, TopK, sort_hits
@@ -35,7 +35,7 @@ class _Searcher(NamedTuple):
     skip: Longs
 
     def answer(self, queries: Longs, k: int) -> Answers:
-        index, slots = IndexView(self.postings, NO_MASK, 0), len(self.postings.rows)
+        index, slots = PostingsView(self.postings, NO_MASK, 0), len(self.postings.rows)
         topk = new_heaps(min(k, slots), self.skip[queries])
         most_work = float(max(_STEP_WORK, _WORK_A_SLOT * slots))
         done = add_hits(index, self.queries.part(queries), self.rule, topk, most_work)
@@ -74,7 +74,7 @@ def match_sets(
 
 @kernel
 def _sort_by_counting(topk: TopK) -> None:
-    """A hit's place is the number of hits that precede it. For a few hits, counting those by SIMD
+    """A hit's rank is the number of hits that precede it. For a few hits, counting those by SIMD
     takes a fraction of the time of a heap sort."""
     keys, rows = np.empty(_FEW_HITS), np.empty(_FEW_HITS, np.int64)
     for query in range(len(topk.states)):
@@ -83,9 +83,9 @@ def _sort_by_counting(topk: TopK) -> None:
         for at in range(count):
             keys[at], rows[at] = topk.keys[query, at], topk.rows[query, at]
         for at in range(count):
-            key, row, place = keys[at], rows[at], 0
+            key, row, rank = keys[at], rows[at], 0
             for first in range(0, count, LANES):
                 some = load(keys, first)
                 is_earlier = at_most(load(rows, first), row - 1)
-                place += popcount(at_most(some, key) & (is_earlier | ~at_least(some, key)))
-            topk.keys[query, place], topk.rows[query, place] = key, row
+                rank += popcount(at_most(some, key) & (is_earlier | ~at_least(some, key)))
+            topk.keys[query, rank], topk.rows[query, rank] = key, row

@@ -42,9 +42,10 @@ _TINY = 1e-15
 """Less than any similarity of sets that share a token."""
 _OVERLAP_BITS = 0xFFFFFFFF
 _GROUPS = 2 * LANES
+"""A guess at the k-th best score comes from the maxima of so many groups of candidates."""
 
 
-class IndexView(NamedTuple):
+class PostingsView(NamedTuple):
     """An inverted index as one search sees it."""
 
     postings: Postings
@@ -64,10 +65,11 @@ class Scratch(NamedTuple):
     chosen: Ints
     """Positions in the chunk."""
     maxima: Floats
+    """One for each of the `_GROUPS`."""
 
 
-class Search(NamedTuple):
-    source: IndexView
+class ScoringState(NamedTuple):
+    source: PostingsView
     rule: Rule
     topk: TopK
     scratch: Scratch
@@ -81,7 +83,7 @@ class SetQuery(NamedTuple):
 
 
 def new_heaps(k: int, skip: Longs) -> TopK:
-    """One for each row to `skip`. Their keys are negated similarities."""
+    """One for each query, which leaves out its row of `skip`. Keys are negated similarities."""
     return new_topk(np.zeros((len(skip), 0), np.float32), k, skip)
 
 
@@ -95,7 +97,7 @@ def new_scratch(postings: Postings) -> Scratch:
 
 
 @helper
-def last_place(search: Search, query: SetQuery) -> tuple[float, int]:
+def kth_hit(search: ScoringState, query: SetQuery) -> tuple[float, int]:
     """The similarity and the row of the k-th hit, which a further hit has to beat."""
     if not is_full(search.topk, query.number):
         return 0.0, wide(0)
@@ -103,7 +105,7 @@ def last_place(search: Search, query: SetQuery) -> tuple[float, int]:
 
 
 @bare_kernel
-def score(search: Search, query: SetQuery, candidates: Ints) -> None:
+def score(search: ScoringState, query: SetQuery, candidates: Ints) -> None:
     """Offer sets to the query's heap. A slot is listed once for each token that it shares with the
     query, apart from the tokens in the query's bitmap."""
     for slot in candidates:
@@ -121,7 +123,7 @@ def score(search: Search, query: SetQuery, candidates: Ints) -> None:
 
 
 @helper
-def _score_roughly(search: Search, query: SetQuery, slots: Ints) -> None:
+def _score_roughly(search: ScoringState, query: SetQuery, slots: Ints) -> None:
     """Only the first listing of a slot gets its overlap. The others score 0."""
     (counters, counted, scores, _, _), bitmaps = search.scratch, search.source.postings.bitmaps
     for at, slot in enumerate(slots):
@@ -140,9 +142,9 @@ def _score_roughly(search: Search, query: SetQuery, slots: Ints) -> None:
 
 
 @helper
-def _least_score(search: Search, query: SetQuery) -> float:
+def _least_score(search: ScoringState, query: SetQuery) -> float:
     """The rough score below which a set is no hit."""
-    least = max(last_place(search, query)[0], search.rule.threshold, _TINY)
+    least = max(kth_hit(search, query)[0], search.rule.threshold, _TINY)
     return (least * least if search.rule.measure == COSINE else least) * (1 - _ROUNDING)
 
 
@@ -169,7 +171,9 @@ def _guess(scratch: Scratch, count: int, k: int) -> float:
 
 
 @helper
-def _offer_between(search: Search, query: SetQuery, slots: Ints, low: float, high: float) -> None:
+def _offer_between(
+    search: ScoringState, query: SetQuery, slots: Ints, low: float, high: float
+) -> None:
     """Those with a rough score from `low` up to, but not including, `high`."""
     index, rule, topk, (_, counted, scores, chosen, _) = search
     count = 0

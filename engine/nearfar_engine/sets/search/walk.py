@@ -16,10 +16,10 @@ from nearfar_engine.kernels.lanes import LANES, element, load, lowest_bit, prefe
 from nearfar_engine.sets.corpus.postings import RARE, CodedSets, Postings
 from nearfar_engine.sets.measures import Rule, reaches, value_of
 from nearfar_engine.sets.search.scoring import (
-    IndexView,
-    Search,
+    PostingsView,
+    ScoringState,
     SetQuery,
-    last_place,
+    kth_hit,
     new_scratch,
     score,
 )
@@ -30,13 +30,15 @@ _RUN = 128
 
 
 @kernel
-def add_hits(index: IndexView, queries: CodedSets, rule: Rule, topk: TopK, most_work: float) -> int:
+def add_hits(
+    index: PostingsView, queries: CodedSets, rule: Rule, topk: TopK, most_work: float
+) -> int:
     """Bring the queries' heaps up to date with an index, and give the number of queries done.
 
     It stops early once it has walked `most_work` entries of posting lists.
     """
     postings, work = index.postings, 0
-    search = Search(index, rule, topk, new_scratch(postings))
+    search = ScoringState(index, rule, topk, new_scratch(postings))
     listed = np.empty(len(postings.slots), np.int32)  # Only what is used takes memory.
     bitmap = np.zeros(postings.bitmaps.shape[1], np.int64)
     seen_by = np.full(len(postings.rows) if len(bitmap) else 0, -1, np.int32)
@@ -55,7 +57,7 @@ def add_hits(index: IndexView, queries: CodedSets, rule: Rule, topk: TopK, most_
             code = postings.frequent[_take_lowest_bit(bitmap)]
             at, end = postings.starts[code], postings.starts[code + 1]
             while at < end:
-                at = _first_in_reach(search, query, most_shared, at, end)
+                at = _first_that_may_enter(search, query, most_shared, at, end)
                 run = postings.slots[at : min(at + _RUN, end)]
                 score(search, query, listed[: _list_unseen(run, number, seen_by, listed)])
                 at, work = at + _RUN, work + len(run)
@@ -97,9 +99,11 @@ def _take_lowest_bit(bitmap: Longs) -> int:
 
 
 @helper
-def _first_in_reach(search: Search, query: SetQuery, most_shared: int, at: int, end: int) -> int:
+def _first_that_may_enter(
+    search: ScoringState, query: SetQuery, most_shared: int, at: int, end: int
+) -> int:
     """The first position from `at` on in a posting list whose set could enter the top k."""
-    postings, (least, last_row) = search.source.postings, last_place(search, query)
+    postings, (least, last_row) = search.source.postings, kth_hit(search, query)
     while at < end:
         slot = wide(postings.slots[at])
         size, row = wide(postings.sizes[slot]), search.source.offset + postings.rows[slot]
