@@ -5,7 +5,7 @@ COPY engine engine
 COPY app app
 COPY clients/python/nearfar clients/python/nearfar
 RUN python -m venv /opt/nearfar \
-    && /opt/nearfar/bin/pip install --no-cache-dir -c constraints.txt ".[cluster]"
+    && /opt/nearfar/bin/pip install --no-cache-dir -c constraints.txt ".[cluster,formats]"
 
 FROM python:3.11-slim
 RUN useradd --uid 10001 --no-create-home nearfar \

@@ -72,7 +72,7 @@ def test_a_failed_import_leaves_nothing_and_names_the_flag(run, name):
     Path("bad.csv").write_text("id,x,y\n1,1,2\n2,3,nan\n")
     assert "line 3" in run(f"import {name} bad.csv", 1)
     assert name not in run("list")
-    assert "--id-column NAME" in run(f"import {name} ratings.csv", 1)
+    assert "`--vector-columns FIRST..LAST`" in run(f"import {name} ratings.csv", 1)
     assert "--kind sets" in run(f"import {name} ratings.csv --token-column movieId", 2)
 
 

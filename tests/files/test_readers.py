@@ -16,6 +16,7 @@ from nearfar_server.files.item_exports import Chunk, Header, write_ndjson, write
 from nearfar_server.files.options import CodeOptions, SetOptions, VectorOptions
 from nearfar_server.files.sets import SetReader
 from nearfar_server.files.source import opened
+from nearfar_server.files.streams import Limits
 from nearfar_server.files.vectors import VectorReader
 
 IDS = ["007", 12, 345, 6]
@@ -32,7 +33,7 @@ def read(tmp_path):
         path = tmp_path / "file"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         how = {"vectors": VectorOptions, "sets": SetOptions, "codes": CodeOptions}[kind](**options)
-        with opened(path, how, limit) as source:
+        with opened(path, how, Limits(limit)) as source:
             if kind == "codes":
                 return [code for _, codes in CodeReader(source, how) for code in codes]
             if kind == "sets":
@@ -218,13 +219,13 @@ def test_options_settle_what_is_open(read):
         ("vectors", BINARY["npy"][1][:-4], "cut short"),
         ("vectors", saved(lambda to: np.save(to, np.array([[{}]]))), "matrix of numbers"),
         ("vectors", gzip.compress(b"1.5,2.5\n" * 99)[:-9], "gzip data is damaged"),
-        ("vectors", b"PK\x03\x04....", "save it as CSV"),
+        ("vectors", b"PK\x03\x04....", "ZIP archive is damaged"),
         ("sets", "id,name\n1,Łódź żółć\n".encode("cp1250"), "line 2 .* `charset="),
         ("sets", "1,5\n1,6\n1,7\n2,5\n2,9\n", "sets, or rows of a table"),
         ("sets", "userId,title\n1,Heat\n1,Up\n2,Up\n2,Jaws\n".replace("\n", ",x\n"), "repeat; say"),
         ("sets", "a quick fox\na slow dog\nhello, world\n", "line 3: .* `tokenizer`"),
         ("sets", "1::10::5\n1::20::3\n2::10::4\n2::20::4\n", "sets, or rows of a table"),
-        ("vectors", '[{"id": 1, "vector": [1, 2]}]', "a line of its own"),
+        ("vectors", '[{"id": 1, "vector": [1, 2]}]\n' * 2, "a line of its own"),
         ("vectors", "(1.5),2.5\n(0.5),3.5\n2.5,4.5\n", "line 1, column '1': expected a number"),
         ("codes", "12345678\n87654321\n", "`bits=NUMBER`"),
         ("codes", "\n \n", "only blank lines"),

@@ -1,17 +1,20 @@
 """Importing a file, which is the body of the request."""
 
 import uuid
+from pathlib import Path
+from threading import Event
 from typing import Annotated, Any
 
 from fastapi import Query, Request
+from pydantic import BaseModel, Field
 
 from nearfar_server.api.bodies import Incoming
-from nearfar_server.api.jobs import Wait, started, starts_job
+from nearfar_server.api.jobs import JobFacts, Wait, started, starts_job
 from nearfar_server.api.replies import Json
 from nearfar_server.api.routing import TheCatalog, new_router
-from nearfar_server.api.waiting import run_write
+from nearfar_server.api.waiting import run_read, run_write
 from nearfar_server.catalog.collection.base import Collection
-from nearfar_server.catalog.importing import start_import
+from nearfar_server.catalog.importing import preview_import, start_import
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.catalog.resources.filter import Filter
 from nearfar_server.catalog.resources.index import Index
@@ -19,21 +22,42 @@ from nearfar_server.catalog.resources.sets import SetCollection
 from nearfar_server.errors import InvalidError, UnreadableError
 from nearfar_server.files.options import CodeOptions, SetOptions, VectorOptions
 
+
+class Preview(BaseModel):
+    read_as: dict[str, Any] = Field(description="The format, and what each column is taken for.")
+    items: list[dict[str, Any]] = Field(description="The first few.")
+    suggestions: list[str] = Field(description="Options that may be wanted.")
+
+
 _FILE = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
-_BODY: dict[str, Any] = {"openapi_extra": {"requestBody": {"required": True, "content": _FILE}}}
-_IMPORTS = starts_job() | _BODY
+_ANSWERED = {
+    "model": JobFacts | Preview,
+    "description": "The job ended within `wait`; or a preview.",
+}
+_IMPORTS: dict[str, Any] = starts_job() | {
+    "openapi_extra": {"requestBody": {"required": True, "content": _FILE}},
+    "responses": {200: _ANSWERED},
+}
+
+Previews = Annotated[
+    bool,
+    Field(description="Only show how the file would be read. The resource need not exist yet."),
+]
 
 
 class VectorImport(VectorOptions):
     wait: Wait = 0
+    preview: Previews = False
 
 
 class SetImport(SetOptions):
     wait: Wait = 0
+    preview: Previews = False
 
 
 class CodeImport(CodeOptions):
     wait: Wait = 0
+    preview: Previews = False
 
 
 router = new_router("/v1", "imports")
@@ -43,8 +67,8 @@ router = new_router("/v1", "imports")
 async def import_vectors(
     catalog: TheCatalog, request: Request, name: str, options: Annotated[VectorImport, Query()]
 ) -> Json:
-    """From .npy, .fvecs, .bvecs, Parquet, CSV, JSON Lines, or word2vec or GloVe text."""
-    return await _import(catalog, request, catalog.get(Index, name), options)
+    """From a table, a matrix or word vectors; or from several of them in a ZIP or tar archive."""
+    return await _import(catalog, request, Index, name, options)
 
 
 @router.post("/sets/{name}/import", **_IMPORTS)
@@ -52,20 +76,46 @@ async def import_sets(
     catalog: TheCatalog, request: Request, name: str, options: Annotated[SetImport, Query()]
 ) -> Json:
     """One set a line, a long table of ids and tokens, or a column of lists or texts."""
-    return await _import(catalog, request, catalog.get(SetCollection, name), options)
+    return await _import(catalog, request, SetCollection, name, options)
 
 
 @router.post("/filters/{name}/import", **_IMPORTS)
 async def import_codes(
     catalog: TheCatalog, request: Request, name: str, options: Annotated[CodeImport, Query()]
 ) -> Json:
-    """One code a line, or a column of them."""
-    return await _import(catalog, request, catalog.get(Filter, name), options)
+    """One code a line, a column of them, or a matrix of bits or packed bytes."""
+    return await _import(catalog, request, Filter, name, options)
 
 
 async def _import(
-    catalog: Catalog, request: Request, target: Collection[Any, Any], options: Any
+    catalog: Catalog, request: Request, kind: type[Collection[Any, Any]], name: str, options: Any
 ) -> Json:
+    if options.preview:
+        target = catalog.get(kind, name) if catalog.kind_of(name) else None
+        return await _preview(catalog, target, await _saved_body(catalog, request), options)
+    target = catalog.get(kind, name)
+    path = await _saved_body(catalog, request)
+    try:
+        job = await run_write(catalog, start_import, catalog, target, path, options)
+    except BaseException:
+        path.unlink(missing_ok=True)
+        raise
+    job.ended.add_done_callback(lambda _ended: path.unlink(missing_ok=True))
+    return await started(catalog, job, options.wait)
+
+
+async def _preview(
+    catalog: Catalog, target: Collection[Any, Any] | None, path: Path, options: Any
+) -> Json:
+    caller_left = Event()
+    try:
+        return Json(await run_read(preview_import, catalog, target, path, options, caller_left))
+    finally:
+        caller_left.set()
+        path.unlink(missing_ok=True)
+
+
+async def _saved_body(catalog: Catalog, request: Request) -> Path:
     if request.headers.get("content-type", "").startswith("multipart/"):
         raise UnreadableError(
             "send the file itself as the body, as `curl --data-binary @FILE` does"
@@ -80,9 +130,7 @@ async def _import(
                 await run_write(catalog, file.write, piece)
         if not path.stat().st_size:
             raise InvalidError("the body is empty; send the file as the body")
-        job = await run_write(catalog, start_import, catalog, target, path, options)
     except BaseException:
         path.unlink(missing_ok=True)
         raise
-    job.ended.add_done_callback(lambda _ended: path.unlink(missing_ok=True))
-    return await started(catalog, job, options.wait)
+    return path

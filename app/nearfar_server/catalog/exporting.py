@@ -19,9 +19,10 @@ _BYTES_AT_ONCE, _ROWS_AT_ONCE = 4 << 20, 8192
 
 
 def export_items(collection: Index | SetCollection, form: ExportFormat) -> Generator[bytes]:
-    header = Header()
+    settings = collection.config.model_dump_json(include={"metric", "methods", "seed", "tokenizer"})
+    header = Header(settings=settings)
     if isinstance(collection, Index):
-        header = Header(collection.dim, collection.embedder_digest)
+        header = Header(collection.dim, collection.embedder_digest, settings)
     write = write_parquet if form == "parquet" else write_ndjson
     return write(header, partial(_chunks, collection.snapshot))
 

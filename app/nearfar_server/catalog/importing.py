@@ -2,9 +2,11 @@
 
 import time
 from collections.abc import Iterable, Iterator
-from pathlib import Path
+from functools import partial
+from threading import Event
 from typing import Any
 
+from nearfar_engine import Task
 from nearfar_server.catalog.collection.base import Collection
 from nearfar_server.catalog.collection.columns import Columns, gather
 from nearfar_server.catalog.collection.parts import Snapshot
@@ -15,8 +17,10 @@ from nearfar_server.catalog.resources.sets import SetCollection
 from nearfar_server.errors import ConflictError, InvalidError
 from nearfar_server.files.codes import CodeReader
 from nearfar_server.files.options import CodeOptions, ItemOptions, SetOptions, VectorOptions
+from nearfar_server.files.preview import preview
 from nearfar_server.files.sets import SetReader
-from nearfar_server.files.source import Source, opened
+from nearfar_server.files.source import Content, Source, opened
+from nearfar_server.files.streams import Limits
 from nearfar_server.files.vectors import VectorReader
 from nearfar_server.jobs import Job
 from nearfar_server.memory import release_memory
@@ -25,7 +29,9 @@ from nearfar_server.storage import Record
 _WRITE_BYTES, _WRITE_ROWS = 32 << 20, 1 << 17
 
 
-def start_import(catalog: Catalog, target: Collection[Any, Any], path: Path, options: Any) -> Job:
+def start_import(
+    catalog: Catalog, target: Collection[Any, Any], content: Content, options: Any
+) -> Job:
     def work(job: Job) -> dict[str, Any]:
         start, rows, result = time.perf_counter(), 0, dict[str, Any]()
         task = catalog.context.task(cancelled=job.cancelled)
@@ -44,7 +50,7 @@ def start_import(catalog: Catalog, target: Collection[Any, Any], path: Path, opt
             return job.record_as_done(result)
 
         try:
-            with opened(path, options, catalog.settings.max_import, task.check) as source:
+            with opened(content, options, _limits(catalog, task)) as source:
                 pieces = _READERS[type(target)](target, source, options)
                 target.append_all(_joined(counted(pieces)), job_record)
         finally:
@@ -52,6 +58,31 @@ def start_import(catalog: Catalog, target: Collection[Any, Any], path: Path, opt
         return result
 
     return catalog.jobs.start("import", target.name, work)
+
+
+def preview_import(
+    catalog: Catalog,
+    target: Collection[Any, Any] | None,
+    content: Content,
+    options: Any,
+    cancelled: Event,
+) -> dict[str, Any]:
+    """`target` is None if the resource does not exist yet."""
+    known: Any = None
+    if isinstance(target, Index):
+        known = target.input_dim
+    elif isinstance(target, SetCollection):
+        known = target.config.tokenizer is not None
+    elif isinstance(target, Filter):
+        known = target.config.bits
+    limits = _limits(catalog, catalog.context.task(cancelled=cancelled))
+    with opened(content, options, limits) as source:
+        return preview(source, options, known)
+
+
+def _limits(catalog: Catalog, task: Task) -> Limits:
+    reserve = partial(task.reserve, advice="split the file, or save it as Parquet")
+    return Limits(catalog.settings.max_import, task.check, reserve, catalog.context.store.scratch)
 
 
 def _joined(pieces: Iterable[Columns]) -> Iterator[Columns]:
@@ -69,18 +100,12 @@ def _vectors(index: Index, source: Source, options: VectorOptions) -> Iterator[C
     reader = VectorReader(source, options, index.input_dim)
     if reader.embedder and index.embedder_digest not in (None, reader.embedder):
         raise InvalidError("the file's vectors come from another embedder than that of this index")
-    dim = index.dim if reader.embedder else index.input_dim
-    if reader.dim != dim:
-        raise InvalidError(
-            f"the index takes {dim} values a vector, and the file has {reader.dim} in "
-            f"{source.facts['vector_columns']}; check `id_column` and `vector_columns`"
-        )
+    reader.check_dim(index.dim if reader.embedder else index.input_dim)
+    embeds = bool(index.needs) and not reader.embedder
     _check_numbering(index, reader.id_column, options)
-    for batch, ids, vectors, attributes in reader:
+    for batch, ids, vectors, attributes in reader.items(keep_sparse=embeds):
         with batch.placing():
-            yield index.columns_of(
-                ids, vectors if reader.embedder else index.admit(vectors), attributes
-            )
+            yield index.columns_of(ids, index.admit(vectors) if embeds else vectors, attributes)
 
 
 def _sets(sets: SetCollection, source: Source, options: SetOptions) -> Iterator[Columns]:

@@ -1,5 +1,6 @@
 """The `nearfar` command. Commands import what they need as they run, so `--help` is instant."""
 
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -9,27 +10,36 @@ from nearfar_server.cli import (
     embedding,
     importing,
     joining,
+    managing,
     queries,
     recommending,
     searching,
     server,
 )
+from nearfar_server.cli.repeated_flags import StrictCommand
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-app.command()(server.serve)
-app.command()(server.demo)
-app.command("list")(queries.list_all)
-app.command("import")(importing.import_file)
-app.command()(recommending.recommend)
-app.command()(queries.furthest)
-app.command()(queries.annulus)
-app.command()(queries.nearest)
-app.command()(searching.search)
-app.command()(queries.check)
-app.command()(embedding.embed)
-app.command()(joining.join)
-app.command()(backups.backup)
-app.command()(backups.restore)
+_COMMANDS: dict[str, Callable[..., None]] = {
+    "serve": server.serve,
+    "demo": server.demo,
+    "list": managing.list_all,
+    "describe": managing.describe,
+    "import": importing.import_file,
+    "export": managing.export,
+    "delete": managing.delete,
+    "recommend": recommending.recommend,
+    "furthest": queries.furthest,
+    "annulus": queries.annulus,
+    "nearest": queries.nearest,
+    "search": searching.search,
+    "check": queries.check,
+    "embed": embedding.embed,
+    "join": joining.join,
+    "backup": backups.backup,
+    "restore": backups.restore,
+}
+for _name, _command in _COMMANDS.items():
+    app.command(_name, cls=StrictCommand)(_command)
 
 
 def _show_version(asked: bool) -> None:

@@ -7,7 +7,7 @@ from typing import IO, Annotated, Any
 
 import typer
 
-from nearfar_server.cli.file_options import File, reads_files
+from nearfar_server.cli.file_options import Files, reads_files
 from nearfar_server.cli.output import (
     MISUSED,
     AsJson,
@@ -25,7 +25,7 @@ Embedded = Iterable[tuple[list[int | str], Any]]
 @reads_files
 def embed(
     name: Annotated[str, typer.Argument(help="An embedder.")],
-    file: File,
+    file: Files,
     reading: dict[str, Any],
     output: Annotated[
         Path, typer.Option("-o", "--output", dir_okay=False, help="A .npy; or with ids, a .csv.")
@@ -39,22 +39,22 @@ def embed(
     """Shorten the vectors of a file, and keep their nearest neighbours."""
     if output.suffix.lower() not in _WRITERS:
         fail("--output: expected a name that ends in .npy or .csv", MISUSED)
-    check_apart(output, file)
+    check_apart(output, *file)
     from nearfar import NotFoundError
-    from nearfar_server.cli.peeking import options_for
-    from nearfar_server.files.source import opened
+    from nearfar_server.cli.peeking import Input, rereadable
     from nearfar_server.files.vectors import VectorReader
 
     with (
         connected(url) as client,
-        opened(file, options := options_for("index", file, reading)) as source,
+        rereadable(file) as paths,
+        (files := Input(paths, reading)).opened("index") as source,
     ):
         embedder = client.embedder(name)
         try:
             input_dim = None if output_dim else embedder.describe().input_dim
         except NotFoundError:
             fail(f"there is no embedder named {name}; add --output-dim to create it")
-        reader = VectorReader(source, options, input_dim)
+        reader = VectorReader(source, files.options("index"), input_dim)
         if output_dim:
             client.create_embedder(name, reader.dim, output_dim)
 
@@ -65,7 +65,7 @@ def embed(
                 report(source.share_read)
 
         dim = embedder.describe().output_dim
-        with progress(f"Embedding {file.name}") as report, replacing(output) as stream:
+        with progress(f"Embedding {files.label}") as report, replacing(output) as stream:
             rows = _WRITERS[output.suffix.lower()](stream, embedded(), dim)
     if as_json:
         print_json({"rows": rows, "input_dim": reader.dim, "output_dim": dim})

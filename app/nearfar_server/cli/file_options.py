@@ -8,25 +8,42 @@ from typing import Annotated, Any
 
 import typer
 
-File = Annotated[Path, typer.Argument(exists=True, dir_okay=False)]
+STANDARD_INPUT = Path("-")
+
+Files = Annotated[
+    list[Path],
+    typer.Argument(
+        exists=True,
+        allow_dash=True,
+        help="Files or a folder, read as one table; - is standard input.",
+    ),
+]
 
 _FLAGS: dict[str, tuple[type, str]] = {
-    "format": (str, "csv, tsv, jsonl, parquet, npy, fvecs, bvecs, ivecs, word2vec or lines."),
+    "format": (str, "Such as csv, jsonl, lines or fbin. By default, the content decides."),
+    "member": (str, "The files to read in a folder or an archive: a name, or a pattern."),
+    "dataset": (str, "The array, sheet or JSON key to read."),
     "charset": (str, "The text encoding, such as cp1250."),
     "delimiter": (str, "Between columns: one character, tab or space."),
+    "quoting": (str, "In CSV: doubled, backslash, single or none."),
     "decimal": (str, "The decimal mark: point or comma."),
     "header": (bool, "Whether the first row names the columns."),
     "skip_lines": (int, "Lines to pass over at the top."),
+    "orient": (str, "A JSON object is one of: records (one item), columns, index (by id)."),
     "id_column": (str, "A name or a number; or none, to number the rows."),
     "first_id": (int, "Where the numbering of rows starts."),
+    "ids_file": (str, "A second file, whose rows hold the ids and attributes."),
     "vector_columns": (str, "Vectors: one column of lists, or x,y,z, or first..last."),
-    "attribute_columns": (str, "Vectors: the columns to keep, or none."),
+    "attribute_columns": (str, "The columns to keep, all or none. By default, sets keep none."),
+    "split_columns": (str, "Attributes such as Comedy|Drama, to be split into lists."),
+    "null_value": (str, "A text that stands for a missing attribute."),
+    "date_order": (str, "dmy or mdy: turns attributes such as 04/03/2021 into ISO dates."),
     "token_column": (str, "Sets: a row holds one token of its id's set."),
     "list_column": (str, "Sets: a cell holds a whole set."),
     "text_column": (str, "Sets: columns of text, to be tokenized."),
     "separator": (str, "Sets: between tokens; one character, tab or space."),
     "code_column": (str, "Filters: the column of codes."),
-    "encoding": (str, "Filters: hex, base64, bits, int or positions."),
+    "encoding": (str, "Filters: hex, base64, bits, int, positions, bytes or packbits."),
 }
 _PANEL = "Reading the file (inferred where that is safe)"
 

@@ -1,22 +1,24 @@
 """From a file to a resource on a server."""
 
 from contextlib import suppress
-from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from nearfar_server.cli.file_options import File, reads_files
+from nearfar_server.cli.file_options import Files, reads_files
+from nearfar_server.cli.import_reports import print_preview, print_result
 from nearfar_server.cli.output import (
     MISUSED,
     AsJson,
-    counted,
     fail,
     print_json,
-    print_table,
     progress,
+    refusals,
 )
-from nearfar_server.cli.remote import DEFAULT_URL, Url, connected, everything, follow
+from nearfar_server.cli.remote import DEFAULT_URL, Url, answers, connected, find, follow
+
+if TYPE_CHECKING:
+    from nearfar_server.cli.peeking import Input
 
 Metric = Literal["euclidean", "cosine", "dot", "manhattan"]
 Tokenizer = Literal["words", "qgrams"]
@@ -37,8 +39,11 @@ def _new(text: str) -> Any:
 @reads_files
 def import_file(
     name: Annotated[str, typer.Argument(help="It is created, or else added to.")],
-    file: File,
+    file: Files,
     reading: dict[str, Any],
+    preview: Annotated[
+        bool, typer.Option("--preview", help="Show how it would be read, and store nothing.")
+    ] = False,
     kind: Annotated[Literal["index", "sets", "filter"] | None, _new("By default, index.")] = None,
     metric: Annotated[Metric | None, _new("By default, euclidean.")] = None,
     tokenizer: Annotated[Tokenizer | None, _new("Sets: read texts, and split them so.")] = None,
@@ -49,35 +54,58 @@ def import_file(
     url: Url = DEFAULT_URL,
     as_json: AsJson = False,
 ) -> None:
-    """Load a file of vectors, sets or codes: all of it, or nothing."""
+    """Load files of vectors, sets or codes: all of them, or nothing."""
     known = set().union(*_SETTINGS.values())
     settings = {key: one for key, one in locals().items() if key in known and one is not None}
     settings |= tokenizer_setting(tokenizer, ngram)
-    from nearfar import NearfarError
-    from nearfar_server.cli.peeking import config_for, options_for
+    from nearfar_server.cli.peeking import Input, rereadable
 
-    held_kind, held = _existing(url, name)
-    wanted = kind or held_kind or "index"
-    _check(name, wanted, settings, held_kind, held)
-    with connected(url) as client:
-        options = options_for(wanted, file, reading)
-        if not held:
-            config = config_for(wanted, file, options, settings)
-            getattr(client, f"create_{wanted}")(name, **config)
-        handle = getattr(client, wanted)(name)
-        try:
-            with progress(f"Sending {file.name}") as report:
-                job = handle.import_file(file, progress=report, **reading)
-            result = follow(job, "Importing")
-        except BaseException:
-            with suppress(NearfarError):
-                if not held and not handle.describe().count:
-                    handle.drop()
-            raise
+    held_kind, held = (None, {}) if preview and not answers(url) else find(url, name)
+    held_kind = _KINDS.get(held_kind or "", held_kind)
+    with refusals(), rereadable(file) as paths:
+        files = Input(paths, reading)
+        wanted = kind or held_kind or files.kind_of_export() or "index"
+        _check(name, wanted, settings, held_kind, held)
+        if preview:
+            result = files.preview(wanted, _known(wanted, held or settings, bool(held)))
+        else:
+            files.options(wanted)  # Wrong flags are refused before anything is created or sent.
+            config = None if held else files.config(wanted, settings)
+            result = _load(url, name, wanted, files, config)
     if as_json:
         print_json(result)
+    elif preview:
+        print_preview(files.label, result)
     else:
-        _tell(name, file, result)
+        print_result(name, files.label, result)
+
+
+def _known(kind: str, facts: dict[str, Any], exists: bool) -> Any:
+    """What a reader takes of the resource."""
+    if kind == "sets":
+        return bool(facts.get("tokenizer")) or (False if exists else None)
+    return None if facts.get("embedder") else facts.get("dim" if kind == "index" else "bits")
+
+
+def _load(
+    url: str, name: str, kind: str, files: "Input", config: dict[str, Any] | None
+) -> dict[str, Any]:
+    """With a `config`, the resource is created, and is removed again if the import fails."""
+    from nearfar import NearfarError
+
+    with connected(url) as client:
+        if config is not None:
+            getattr(client, f"create_{kind}")(name, **config)
+        handle = getattr(client, kind)(name)
+        try:
+            with progress(f"Sending {files.label}") as report:
+                job = handle.import_file(files.paths, progress=report, **files.reading)
+            return follow(job, "Importing")
+        except BaseException:
+            with suppress(NearfarError):
+                if config is not None and not handle.describe().count:
+                    handle.drop()
+            raise
 
 
 def tokenizer_setting(tokenizer: Tokenizer | None, ngram: int | None) -> dict[str, Any]:
@@ -98,17 +126,10 @@ def check_settings(kind: str, settings: dict[str, Any]) -> None:
             fail(f"--{name} goes with --kind {kind_with(name)}", MISUSED)
 
 
-def _existing(url: str, name: str) -> tuple[str | None, dict[str, Any]]:
-    kinds = everything(url)
-    name = next((alias["target"] for alias in kinds["aliases"] if alias["name"] == name), name)
-    found = ((kind, one) for key, kind in _KINDS.items() for one in kinds[key])
-    return next((pair for pair in found if pair[1]["name"] == name), (None, {}))
-
-
 def _check(
     name: str, kind: str, settings: dict[str, Any], held_kind: str | None, held: dict[str, Any]
 ) -> None:
-    if held_kind not in (None, kind):
+    if held_kind not in (None, kind) or kind not in _SETTINGS:
         fail(f"{name} exists, and is of the kind {held_kind}; choose another name")
     check_settings(kind, settings)
     for key, value in settings.items():
@@ -117,22 +138,3 @@ def _check(
             present = {name: ({"n": 1} | present).get(name) for name in value}
         if held and present != value:
             fail(f"{name} exists with another {key}; leave --{key} out, or choose another name")
-
-
-def _tell(name: str, file: Path, result: dict[str, Any]) -> None:
-    facts = [
-        (key.replace("_", " "), ", ".join(value) if isinstance(value, list) else _spelled(value))
-        for key, value in result["read_as"].items()
-        if value or key in ("header", "id_column")
-    ]
-    replaced = f" {result['replaced']:,} took the place of rows with the same id."
-    note = (
-        f"Read {counted(result['rows'], 'rows')} in {result['seconds']:.1f} s."
-        f"{replaced * bool(result['replaced'])} {name} holds {counted(result['count'], 'items')}."
-    )
-    print_table((file.name, "Read as"), facts, note)
-
-
-def _spelled(value: object) -> object:
-    names = {None: "none: rows are numbered", " ": "space", "\t": "tab"}
-    return ("yes" if value else "no") if isinstance(value, bool) else names.get(value, value)  # type: ignore[call-overload]

@@ -2,14 +2,14 @@
 
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 
 import typer
 
 from nearfar_server.cli import output as out
-from nearfar_server.cli.file_options import reads_files
+from nearfar_server.cli.file_options import STANDARD_INPUT, reads_files
 from nearfar_server.cli.importing import (
     NGRAM_HELP,
     Metric,
@@ -19,8 +19,11 @@ from nearfar_server.cli.importing import (
     tokenizer_setting,
 )
 from nearfar_server.cli.queries import parse_where
-from nearfar_server.cli.remote import DEFAULT_URL, connected, connection, follow
+from nearfar_server.cli.remote import DEFAULT_URL, connected, connection, find, follow
 from nearfar_server.cli.searching import MaxSimilarity, Measure, Threshold
+
+if TYPE_CHECKING:
+    from nearfar_server.cli.peeking import Input
 
 _FORMATS = {".csv": "csv", ".ndjson": "ndjson", ".jsonl": "ndjson", ".parquet": "parquet"}
 _SHOWN = 20
@@ -40,7 +43,7 @@ class Wanted(NamedTuple):
 
 @reads_files
 def join(
-    left: Annotated[str, typer.Argument(help="A file; or with --url, a name on that server.")],
+    left: Annotated[str, typer.Argument(help="A file, a folder or -; with --url, a name there.")],
     reading: dict[str, Any],
     right: Annotated[str | None, typer.Argument(help="Without it, pairs within LEFT.")] = None,
     threshold: Threshold = None,
@@ -50,7 +53,7 @@ def join(
     max_similarity: MaxSimilarity = None,
     measure: Annotated[
         Measure | None,
-        typer.Option(help="By default jaccard for sets, and cosine for files of vectors."),
+        typer.Option(help="By default jaccard for sets, and cosine for vectors."),
     ] = None,
     metric: Annotated[
         Metric | None, typer.Option(help="With --k, rank files of vectors by this distance.")
@@ -109,12 +112,12 @@ def join(
     if url and (reading or kind or settings):
         option = next(iter(settings or reading), "kind").replace("_", "-")
         out.fail(f"with --url, LEFT and RIGHT are not files; leave out --{option}", out.MISUSED)
-    work = (
-        _on_server(url, sides, options, wanted)
-        if url
-        else _locally(list(map(Path, sides)), kind, settings, reading, options, wanted)
-    )
-    with out.refusals(), work as outcome:
+    with out.refusals(), ExitStack() as stack:
+        if url:
+            outcome = stack.enter_context(_on_server(url, sides, options, wanted))
+        else:
+            inputs = stack.enter_context(_inputs(list(map(Path, sides)), reading))
+            outcome = stack.enter_context(_locally(inputs, kind, settings, options, wanted))
         if output:
             with out.replacing(output) as stream:
                 stream.writelines(outcome.file)
@@ -131,6 +134,9 @@ def _on_server(url: str, names: list[Any], options: Any, wanted: Wanted) -> Iter
         with connection(url) as http, http.stream("GET", path, params=query) as response:
             yield from response.iter_bytes()
 
+    # With `k`, an index is joined by its own metric.
+    if not options.keys() & {"measure", "k"} and find(url, names[0])[0] == "indexes":
+        options = options | {"measure": "cosine"}
     with connected(url) as client:
         job = client.join(*names, **options)
         result, entries = follow(job, "Joining"), getattr(job, wanted.what)(wanted.limit)
@@ -140,25 +146,32 @@ def _on_server(url: str, names: list[Any], options: Any, wanted: Wanted) -> Iter
 
 
 @contextmanager
-def _locally(
-    files: list[Path], kind: Any, settings: Any, reading: Any, options: Any, wanted: Wanted
-) -> Iterator[Outcome]:
-    """What a server would do, in a folder that is thrown away."""
+def _inputs(files: list[Path], reading: dict[str, Any]) -> Iterator[list["Input"]]:
     for file in files:
-        if not file.is_file():
+        if not (file.exists() or file == STANDARD_INPUT):
             advice = f"to join what a server holds, add --url {DEFAULT_URL}"
             out.fail(f"there is no file {file}; {advice}", out.MISUSED)
+    from nearfar_server.cli.peeking import Input, rereadable
+
+    with rereadable(files) as paths:
+        yield [Input([path], reading) for path in paths]
+
+
+@contextmanager
+def _locally(
+    files: list["Input"], kind: Any, settings: Any, options: Any, wanted: Wanted
+) -> Iterator[Outcome]:
+    """What a server would do, in a folder that is thrown away."""
     from nearfar_server.catalog.importing import start_import
     from nearfar_server.catalog.joins.results import JoinResult
     from nearfar_server.catalog.joins.starting import start_join
     from nearfar_server.catalog.registry import Catalog
     from nearfar_server.catalog.resources.index import Index
     from nearfar_server.catalog.resources.sets import SetCollection
-    from nearfar_server.cli.peeking import config_for, kind_to_join, options_for
     from nearfar_server.files.exports import WRITERS
     from nearfar_server.settings import Settings
 
-    kind = kind or next(map(kind_with, settings), None) or kind_to_join(files[0], reading)
+    kind = kind or next(map(kind_with, settings), None) or files[0].kind_to_join()
     check_settings(kind, settings)
     if kind == "index" and "metric" not in settings:
         options = {"measure": "cosine"} | options
@@ -171,11 +184,15 @@ def _locally(
     ):
         read_as = []
         for name, file in zip(names, files, strict=True):
-            with out.refusals(f"{file}: "):
-                how = options_for(kind, file, reading)
-                config = holder.schema.model_validate(config_for(kind, file, how, settings))
-                job = start_import(catalog, catalog.put(holder, name, config)[0], file, how)
-                read_as.append(_await(job, f"Reading {file.name}"))
+            with out.refusals(f"{file.label}: "):
+                how = file.options(kind)
+                if conditions and kind == "sets" and how.attribute_columns is None:
+                    how = how.model_copy(update={"attribute_columns": "all"})
+                config = file.config(kind, settings)
+                config = {key: config[key] for key in config.keys() - {"methods"}}
+                target, _ = catalog.put(holder, name, holder.schema.model_validate(config))
+                job = start_import(catalog, target, file.content, how)
+                read_as.append(_await(job, f"Reading {file.label}"))
         first, last = (
             one["read_as"].get("vector_columns", []) for one in (read_as[0], read_as[-1])
         )
@@ -230,7 +247,7 @@ def _tell(outcome: Outcome, what: str, output: Path | None) -> None:
             for k, v in file["read_as"].items()
             if v and "_column" in k
         )
-        is_table = file["read_as"]["format"] in ("csv", "jsonl", "parquet")
+        is_table = file["read_as"]["format"] in ("csv", "json", "jsonl", "parquet", "arrow", "xlsx")
         source = f" by {', '.join(roles)}" if is_table else ""
         note += f" Read {out.counted(file['count'], 'items')}{source}."
         if file["replaced"]:

@@ -1,6 +1,7 @@
 """What commands print: tables for people, JSON for programs, progress, and one-line errors."""
 
 import re
+import shlex
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -15,7 +16,7 @@ FAILED, MISUSED = 1, 2
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")]
 
-_OPTION = re.compile(r"`([a-z_]+)=([^`]+)`")
+_OPTIONS, _AND = re.compile(r"`([a-z_]+=[^`]+)`"), re.compile(r"&(?=[a-z_]+=)")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 
 
@@ -24,16 +25,21 @@ def warn(message: object) -> None:
 
 
 def fail(message: object, code: int = FAILED) -> NoReturn:
-    """Advice that names an option of the API names the flag instead."""
-    text = _OPTION.sub(lambda option: f"`{_flag(*option.groups())}`", str(message))
-    text = re.sub(r"see GET /v1/\w+$", "see `nearfar list`", text)
+    text = re.sub(r"see GET /v1/\w+$", "see `nearfar list`", with_flags(str(message)))
     typer.secho(f"Error: {printable(text)}", err=True, fg="red")
     raise typer.Exit(code)
 
 
-def _flag(name: str, value: str) -> str:
+def with_flags(text: str) -> str:
+    """Advice that names options of the API names the flags instead."""
+    return _OPTIONS.sub(lambda found: f"`{' '.join(map(_flag, _AND.split(found[1])))}`", text)
+
+
+def _flag(option: str) -> str:
+    name, _, value = option.partition("=")
     name = name.replace("_", "-")
-    return {"true": f"--{name}", "false": f"--no-{name}"}.get(value, f"--{name} {value}")
+    switches = {"true": f"--{name}", "false": f"--no-{name}"}
+    return switches.get(value, f"--{name} {shlex.quote(value)}")
 
 
 def printable(value: object) -> str:

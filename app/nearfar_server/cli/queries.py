@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from nearfar_server.cli.output import MISUSED, AsJson, fail, print_json, print_table
-from nearfar_server.cli.remote import DEFAULT_URL, Url, connected, everything
+from nearfar_server.cli.remote import DEFAULT_URL, Url, connected
 
 Name = Annotated[str, typer.Argument(help="An index, or an alias of one.")]
 Item = Annotated[str | None, typer.Option("--id", help="Ask about this stored item.")]
@@ -20,33 +20,6 @@ Method = Annotated[str, typer.Option(help="A method that the index was built wit
 Recall = Annotated[float, typer.Option(help="Below 1, trade exactness for speed.")]
 
 _MOST_ATTRIBUTES = 6
-
-
-def list_all(url: Url = DEFAULT_URL, as_json: AsJson = False) -> None:
-    """List a server's indexes, sets, filters, embedders and aliases."""
-    kinds = everything(url)
-    if as_json:
-        print_json(kinds)
-        return
-    rows = [
-        (one["name"], kind, f"{one['count']:,}", f"{one['memory_bytes'] / 2**20:,.1f}", _about(one))
-        for kind, resources in kinds.items()
-        for one in resources
-    ]
-    note = "" if rows else "Nothing yet. Try: nearfar import NAME FILE"
-    print_table(("Name", "Kind", ">Items", ">MiB", "About"), rows, note)
-
-
-def _about(facts: dict[str, Any]) -> str:
-    forms = {
-        "metric": "{dim}-d, {metric}",
-        "radius": "{bits} bits, radius {radius}",
-        "output_dim": "{input_dim} → {output_dim}",
-        "target": "→ {target}",
-        "tokenizer": "texts, by {tokenizer[kind]}",
-    }
-    shown = (form for key, form in forms.items() if facts.get(key) is not None)
-    return next(shown, "").format_map(facts)
 
 
 def _neighbours(route: str, summary: str) -> Callable[..., None]:

@@ -65,6 +65,26 @@ def everything(url: str) -> dict[str, list[dict[str, Any]]]:
             fail(f"{url} replied, but not as nearfar does; check --url")
 
 
+def find(url: str, name: str, follow_alias: bool = True) -> tuple[str | None, dict[str, Any]]:
+    """The kind of what has this name, as in `indexes`, and its description."""
+    held = {one["name"]: (kind, one) for kind, some in everything(url).items() for one in some}
+    kind, facts = held.get(name, (None, {}))
+    return (
+        held.get(facts["target"], (kind, facts))
+        if kind == "aliases" and follow_alias
+        else (kind, facts)
+    )
+
+
+def answers(url: str) -> bool:
+    from nearfar import Client, NearfarError
+
+    with suppress(NearfarError), Client(url, key(), retries=0) as client:
+        client.list_aliases()
+        return True
+    return False
+
+
 @contextmanager
 def connection(url: str) -> Iterator["httpx.Client"]:
     """For what the SDK has no call for. A refusal or a failure ends the command with one line."""

@@ -1,28 +1,44 @@
-"""From what a cell holds to a number, an id, a list or an attribute."""
+"""From what a cell holds to a number, an id or a list."""
 
+import csv
 import json
-import math
 import re
 from ast import literal_eval
 from collections.abc import Callable, Iterable, Sequence
-from datetime import date, time
+from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 
 from nearfar_engine.arrays import Array
 from nearfar_server.errors import quoted
-from nearfar_server.files.source import BLANKS
 
+BLANKS = " \t\n\v\f\xa0\u2009\u200b\u202f\u3000\ufeff\x1a"
 NUMBER = re.compile(r"[-+−]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
+
 _GROUPED = re.compile(r"[-+−]?\d{1,3}([ ,.'\xa0\u202f]\d{3})+([.,]\d+)?", re.ASCII)
-_WHOLE = re.compile(r"[-+−]?\d+", re.ASCII)
+_WHOLE = re.compile(r"[-+−]?\d{1,400}", re.ASCII)
 _INTEGER = re.compile(r"0|-?[1-9]\d{0,19}", re.ASCII)
 _ROUNDED_ID = re.compile(r"\d[.,]\d+E\+\d\d", re.ASCII)
 _NUMPY_SCALAR = re.compile(r"np\.\w+\(([^)]*)\)")
+_CONSTRUCTOR = re.compile(r"(?:array|tensor|DenseVector)\((\[.*\])[^\[\]]*\)|c(\(.*\))", re.DOTALL)
+_SPARK_SPARSE = re.compile(r"\((\d{1,9}), ?\[([\d, ]*)\], ?\[([^\]]*)\]\)", re.ASCII)
+_ELIDED = re.compile(r"[\s,]\.\.\.[\s,]")
 _BRACKETS = ("[]", "()", "{}")
-_TRUTHS = {"true": True, "false": False}
+
+
+@dataclass(frozen=True)
+class Sparse:
+    """A vector of `size` values, of which only those at `indices` are given."""
+
+    size: int
+    indices: Any
+    values: Any
+
+    def __len__(self) -> int:
+        return self.size
 
 
 def is_blank(cell: Any) -> bool:
@@ -41,17 +57,24 @@ def is_whole(cell: Any) -> bool:
 
 def is_list(cell: Any) -> bool:
     if isinstance(cell, str):
-        return cell[:1] + cell[-1:] in _BRACKETS
-    return isinstance(cell, list | np.ndarray)
+        return cell[:1] + cell[-1:] in _BRACKETS or bool(_CONSTRUCTOR.fullmatch(cell))
+    return isinstance(cell, list | np.ndarray | Sparse)
 
 
 def is_vector(cell: Any) -> bool:
-    if not (is_list(cell) or isinstance(cell, str)) or is_number(cell):
-        return False
-    values = values_of(cell)[:8]
+    if isinstance(cell, np.ndarray):
+        return cell.dtype.kind in "fiub"
+    if is_number(cell) or isinstance(values := values_of(cell), Sparse):
+        return not is_number(cell)
+    if isinstance(cell, str) and not is_list(cell):
+        return len(values) > 1 and all(map(is_number, values[:8]))
     # One number in round brackets is how accountants write a negative one.
-    may_be_single = cell[:1] in "[{" if isinstance(cell, str) else True
-    return len(values) > (not may_be_single) and mostly(is_number, np.array(values, object))
+    least = 2 if isinstance(cell, str) and cell[0] == "(" else 1
+    return len(values) >= least and mostly(is_number, values[:8])
+
+
+def may_be_sparse(cell: Any) -> bool:
+    return isinstance(cell, Sparse | dict) or (isinstance(cell, str) and cell.endswith("])"))
 
 
 def mostly(test: Callable[[Any], object], cells: Iterable[Any]) -> bool:
@@ -60,16 +83,47 @@ def mostly(test: Callable[[Any], object], cells: Iterable[Any]) -> bool:
     return 0 < len(verdicts) <= 2 * sum(verdicts)
 
 
-def values_of(cell: Any) -> Sequence[Any]:
-    """The values of a vector that is one cell: `[1, 2]`, `[1 2]`, `[0,5; 1,5]` or `1 2`."""
+def as_number(cell: Any) -> float | None:
+    """For a look at a sample, so either decimal mark will do."""
+    text = str(cell)
+    return float(text.replace(",", ".").replace("−", "-")) if NUMBER.fullmatch(text) else None
+
+
+def values_of(cell: Any) -> Any:
+    """The values of a vector that is one cell: `[1, 2]`, `[1 2]`, `[0,5; 1,5]`, `1 2`, or one of
+    Spark ML's. They are a sequence, or `Sparse`."""
+    if isinstance(cell, dict) and cell.keys() >= {"type", "values"}:
+        parts: Any = cell.get("size"), cell.get("indices"), cell["values"]
+        is_sparse = cell["type"] == 0 and list(map(type, parts)) == [int, list, list]
+        return Sparse(*parts) if is_sparse and parts[0] > 0 else values_of(cell["values"])
     if not isinstance(cell, str):
         return cell if is_list(cell) else [cell]
-    text = cell[1:-1] if is_list(cell) else cell
-    text = _NUMPY_SCALAR.sub(r"\1", text) if "np." in text else text
+    if spark := _SPARK_SPARSE.fullmatch(cell):
+        return Sparse(int(spark[1]), values_of(spark[2]), values_of(spark[3]))
+    text = _bare(cell)[1:-1] if is_list(cell) else cell
     for mark in (";", ", " if ", " in text and NUMBER.fullmatch(text.partition(", ")[0]) else ","):
         if mark in text:
             return [value.strip() for value in text.split(mark)]
     return text.split()
+
+
+def _bare(text: str) -> str:
+    """A list without the names of types that NumPy, PyTorch and R print with it."""
+    if call := _CONSTRUCTOR.fullmatch(text):
+        text = call[1] or call[2]
+    return _NUMPY_SCALAR.sub(r"\1", text) if "np." in text else text
+
+
+def check_complete(cell: Any) -> None:
+    if isinstance(cell, str) and is_list(cell) and _ELIDED.search(_without_strings(cell)):
+        raise ValueError(
+            "the list has `...` in place of most values, since NumPy cut it short when the file "
+            "was written; save it again as Parquet, or call .tolist() on each array first"
+        )
+
+
+def _without_strings(text: str) -> str:
+    return re.sub(r"""'[^']*'|"[^"]*\"""", "_", text) if "..." in text else ""
 
 
 def numbers(cells: Sequence[Any], decimal_comma: bool) -> Array:
@@ -77,7 +131,7 @@ def numbers(cells: Sequence[Any], decimal_comma: bool) -> Array:
     kinds = set(map(type, cells))
     if kinds == {str}:
         text = "\0".join(cells).replace("−", "-")
-        if "_" in text or (decimal_comma and "." in text):
+        if "_" in text or (decimal_comma and "." in text) or text.count("\0") >= len(cells):
             raise ValueError
         return np.array((text.replace(",", ".") if decimal_comma else text).split("\0"), float)
     if kinds <= {int, float, Decimal, str}:
@@ -98,69 +152,56 @@ def as_id(cell: Any) -> int | str:
         return cell
     if type(cell) is int and -(2**63) <= cell < 2**64:
         return cell
-    if type(cell) is float and cell.is_integer() and abs(cell) < 2**53:
+    if isinstance(cell, float | Decimal) and float(cell).is_integer() and abs(float(cell)) < 2**53:
         return int(cell)
+    if isinstance(cell, UUID):
+        return str(cell)
+    if isinstance(cell, dict) and list(cell) in (["$oid"], ["$uuid"], ["$numberLong"]):
+        (value,) = cell.values()  # MongoDB's extended JSON.
+        return as_id(value) if "$numberLong" in cell else str(value)
     raise ValueError(f"expected a text or a 64-bit integer, got {shown(cell)}")
 
 
 def tokens_of(cell: Any, separator: str) -> list[int | str]:
     if isinstance(cell, str) and is_list(cell):
-        cell = _literal(cell, separator)
-    if isinstance(cell, str):
-        parts = cell.split() if separator == " " else cell.split(separator)
-        cell = [part.strip(BLANKS) for part in parts]
+        cell = members_of(cell, separator)
+    elif isinstance(cell, str):
+        cell = split(cell, separator)
     values = cell.tolist() if isinstance(cell, np.ndarray) else cell
-    return [as_id(one) for one in (values if is_list(values) else [values]) if not is_blank(one)]
+    values = values if isinstance(values, list) else [values]
+    return [as_id(one) for one in values if not is_blank(one)]
 
 
-def _literal(text: str, separator: str) -> Any:
-    """A list as JSON or Python writes it; else the text between its brackets."""
-    if "'" not in text and '"' not in text:
-        return text[1:-1] if separator in text or "," not in text else text[1:-1].split(",")
-    for parse in (json.loads, literal_eval):
+def split(text: str, separator: str) -> list[str]:
+    parts = text.split() if separator == " " else text.split(separator)
+    return [stripped for part in parts if (stripped := part.strip(BLANKS))]
+
+
+def members_of(cell: str, separator: str = ",") -> list[Any]:
+    """Of a list as JSON, Python, NumPy, R, Postgres or DuckDB writes it. Members without quotes
+    come back as text. They are separated by commas, or else by `separator`."""
+    check_complete(cell)
+    text = _bare(cell)
+    inner = text[1:-1]
+    if "'" not in inner and '"' not in inner:
+        is_by_commas = "," in inner and (separator == " " or separator not in inner)
+        return split(inner, "," if is_by_commas else separator)
+    # NumPy leaves out the commas, and Python would join the strings.
+    with_commas = re.sub(r"""(['"])\s+(['"])(?=[^,\]])""", r"\1, \2", inner)
+    for parse, body in ((json.loads, inner), (literal_eval, with_commas)):
         try:
-            # NumPy leaves out the commas, and Python would join the strings.
-            return list(parse(re.sub(r"'\s+'(?=[^,\]])", "', '", text)))
+            return list(parse(f"[{body}]"))
         except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
             continue
-    raise ValueError(f"{shown(text)} is not a list that JSON or Python would write")
-
-
-def attribute_reader(sample: Sequence[str], decimal_comma: bool) -> Callable[[str], Any]:
-    """For a column of text, by its first cells. A later cell of another kind stays text."""
-
-    def number(cell: str) -> Any:
-        if _WHOLE.fullmatch(cell):
-            return as_id(cell)
-        is_plain = NUMBER.fullmatch(cell) and ("." if decimal_comma else ",") not in cell
-        value = float(cell.replace(",", ".").replace("−", "-")) if is_plain else math.nan
-        return value if math.isfinite(value) else cell
-
-    def truth(cell: str) -> Any:
-        return _TRUTHS.get(cell.lower(), cell)
-
-    def listing(cell: str) -> Any:
-        try:
-            return _literal(cell, "\0") if is_list(cell) and cell[1:2] in "'\"" else cell
-        except ValueError:
-            return cell
-
-    filled = [cell for cell in sample if cell]
-    for read in (number, truth, listing):
-        if filled and not any(isinstance(read(cell), str) for cell in filled):
-            return read
-    return str
-
-
-def plain(value: Any) -> Any:
-    """A typed cell as JSON can hold it."""
-    if isinstance(value, np.ndarray | list | tuple):
-        return [plain(one) for one in (value.tolist() if isinstance(value, np.ndarray) else value)]
-    if isinstance(value, dict):
-        return {name: plain(one) for name, one in value.items()}
-    if isinstance(value, float | Decimal):
-        return float(value) if math.isfinite(value) else None
-    return value.isoformat() if isinstance(value, date | time) else value
+    # Postgres and DuckDB quote only the members that need it.
+    quote = '"' if text[0] == "{" else "'"
+    try:
+        rows = csv.reader(
+            [inner], quotechar=quote, escapechar="\\", skipinitialspace=True, strict=True
+        )
+        return next(rows)
+    except csv.Error:
+        raise ValueError(f"{shown(cell)} is not a list in a form that is known") from None
 
 
 def shown(cell: Any) -> str:

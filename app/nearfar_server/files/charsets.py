@@ -49,6 +49,8 @@ def detect(stream: IO[bytes]) -> str:
     """UTF-8 if the whole stream is, or nearly is; else the Windows code page that it must be."""
     decoder, sample, is_utf8 = codecs.getincrementaldecoder("utf-8")(), bytearray(), True
     while (piece := stream.read(_PIECE)) and (is_utf8 or len(sample) < _SAMPLE):
+        if piece.isascii() and not decoder.getstate()[0]:
+            continue
         try:
             decoder.decode(piece)
         except UnicodeDecodeError:

@@ -1,46 +1,35 @@
-"""Codes from a file: one a line, or a column of a table."""
+"""Codes from a file: one a line, a column of a table, or the rows of a matrix."""
 
-import re
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any, get_args
+from functools import partial
+from typing import Any
+
+import numpy as np
 
 from nearfar import InvalidRequestError
-from nearfar._codes import Encoding, decode
+from nearfar._codes import decode
 from nearfar_server.errors import InvalidError
-from nearfar_server.files import cells, roles
-from nearfar_server.files.cells import is_whole, mostly
-from nearfar_server.files.formats import evident_format, table_of
+from nearfar_server.files import cells
+from nearfar_server.files.cells import Sparse
+from nearfar_server.files.formats.reading import read_delimited, table_of
+from nearfar_server.files.inference.codes import code_column, evident_bits, evident_encoding
 from nearfar_server.files.options import CodeOptions
 from nearfar_server.files.source import Source
-from nearfar_server.files.table import Batch, listing
-
-_HEX = re.compile(r"(?:0x)?([0-9a-f]{8,})", re.IGNORECASE)
-_BITS_A_CHARACTER = {"bits": 1, "hex": 4}
+from nearfar_server.files.table import Batch
 
 
 class CodeReader:
-    """`bits` is that of the filter, if there is one yet. Else hex codes and bit strings show it."""
+    """`bits` is that of the filter, if there is one yet. Otherwise the codes must show it."""
 
     def __init__(self, source: Source, options: CodeOptions, bits: int | None = None) -> None:
-        table = self._table = table_of(
-            source, evident_format(source), by_spaces=options.encoding != "positions"
+        by_spaces = options.encoding != "positions"
+        table = self._table = table_of(source, partial(read_delimited, by_spaces=by_spaces))
+        self._column = code_column(table, options)
+        self.bits = bits or evident_bits(table, self._column, options.encoding)
+        self.encoding = options.encoding or evident_encoding(
+            table[self._column], self.bits, self._decodes
         )
-        names = [name for name in table.names if not roles.is_row_labels(name)] or table.names
-        if options.code_column:
-            names = [table.column("code_column", options.code_column)]
-        elif named := roles.first_named(names, roles.CODE_NAMES):
-            names = [named]
-        elif len(names) > 1:
-            others = [name for name in names if not roles.is_id_like(name)]
-            names = [name for name in others if mostly(_is_hex, table.sample(name))] or others
-        if len(names) != 1:
-            raise InvalidError(
-                f"which of {listing(table.names)} holds the codes? Say `code_column=NAME`"
-            )
-        (self._column,) = names
-        self.bits = bits or self._evident_bits(options.encoding)
-        self.encoding = options.encoding or self._evident_encoding()
         is_guess = source.facts.get("header") and options.header is None and len(table.names) == 1
         if is_guess and self._decodes(self._column, self.encoding):
             raise InvalidError(
@@ -52,31 +41,6 @@ class CodeReader:
         for batch in self._table.batches:
             yield batch, batch.read(self._column, lambda cell: _code(cell, self.encoding))
 
-    def _evident_bits(self, encoding: str | None) -> int:
-        sample = self._table.sample(self._column)
-        digits = [_HEX.sub(r"\1", cell) for cell in sample if _is_hex(cell)]
-        if 2 * len(digits) >= len(sample) and encoding in (None, *_BITS_A_CHARACTER):
-            text, length = "".join(digits), sorted(map(len, digits))[len(digits) // 2]
-            form = encoding or ("bits" if not text.strip("01") else "hex")
-            if encoding or form == "bits" or not text.isdecimal():
-                return length * _BITS_A_CHARACTER[form]
-        raise InvalidError("the codes do not show how long they are; say `bits=NUMBER`")
-
-    def _evident_encoding(self) -> str:
-        sample = self._table.sample(self._column)[:50]
-        counts = {
-            form: sum(self._decodes(cell, form) for cell in sample)
-            for form in get_args(Encoding)
-            if form != "positions" or mostly(cells.is_list, sample)
-        }
-        fits = [form for form, count in counts.items() if count == max(counts.values())]
-        is_padded = any(isinstance(cell, str) and re.match("0.", cell) for cell in sample)
-        if {"hex", "int"} <= set(fits) and counts["hex"] and not is_padded:
-            raise InvalidError(
-                "the codes may be hex or decimal; say `encoding=hex` or `encoding=int`"
-            )
-        return str(fits[0])
-
     def _decodes(self, cell: Any, encoding: str) -> bool:
         with suppress(InvalidRequestError, ValueError):
             decode([_code(cell, encoding)], encoding, self.bits)
@@ -84,14 +48,16 @@ class CodeReader:
         return False
 
 
-def _is_hex(cell: Any) -> bool:
-    return isinstance(cell, str) and bool(_HEX.fullmatch(cell))
-
-
 def _code(cell: Any, encoding: str) -> Any:
-    if encoding == "positions":
+    """As `decode` takes it."""
+    if isinstance(cell, Sparse):
+        return cell.indices[cell.values != 0].tolist()
+    if encoding == "bits" and cells.is_list(cell):
+        bits = np.array(cells.values_of(cell), object)
+        return "".join("1" if bit in (1, "1") else "0" if bit in (0, "0") else "?" for bit in bits)
+    if encoding in ("positions", "bytes", "packbits") and not isinstance(cell, bytes):
         return cells.tokens_of(cell, "," if isinstance(cell, str) and "," in cell else " ")
-    if encoding == "int" and isinstance(cell, str) and is_whole(cell):
+    if encoding == "int" and isinstance(cell, str) and cells.is_whole(cell):
         return int(cell.replace("−", "-"))
     if encoding == "hex" and isinstance(cell, str | bytes):
         return cell.hex() if isinstance(cell, bytes) else cell.lower().removeprefix("0x")

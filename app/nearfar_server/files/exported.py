@@ -6,19 +6,24 @@ from typing import Any
 import orjson
 
 from nearfar_server.errors import InvalidError
-from nearfar_server.files import cells, roles
-from nearfar_server.files.item_exports import MARK, VERSION
-from nearfar_server.files.options import ItemOptions
+from nearfar_server.files import cells, names
+from nearfar_server.files.item_exports import MARK, SETTINGS, VERSION
+from nearfar_server.files.options import ALL, ItemOptions
 from nearfar_server.files.table import Batch, Table
+from nearfar_server.files.values import plain
 
-_COMMON_COLUMNS = {MARK, "id", "id_json", "attributes"}
+_COMMON_COLUMNS = {MARK, SETTINGS, "id", "id_json", "attributes"}
 _VECTOR_COLUMNS, _SET_COLUMNS = {"vector", "embedder"}, {"set", "set_json", "text"}
-_OWN_OPTIONS = {("id_column", "id"), ("vector_columns", "vector")}
+_OWN_OPTIONS = {("id_column", "id"), ("vector_columns", "vector"), ("attribute_columns", ALL)}
+
+
+def has_mark(table: Table) -> bool:
+    return MARK in table.names
 
 
 def is_export(table: Table, options: ItemOptions, of_vectors: bool) -> bool:
     """Raises if it is one that cannot be read as asked."""
-    if MARK not in table.names:
+    if not has_mark(table):
         return False
     for problem in _problems(table, options, of_vectors):
         raise InvalidError(f"the column `{MARK}` marks this file as an export, and {problem}")
@@ -41,11 +46,18 @@ def _problems(table: Table, options: ItemOptions, of_vectors: bool) -> Iterator[
             yield f"its columns are fixed; leave out `{name}`"
 
 
-def exported_ids(batch: Batch) -> list[int | str]:
+def settings(table: Table) -> dict[str, Any]:
+    """Of the resource that the file was exported from. Empty for any other file."""
+    if not has_mark(table):
+        return {}
+    return next(filter(None, table.head.read(SETTINGS, _object_of)), {})
+
+
+def ids(batch: Batch) -> list[int | str]:
     return _with_json(batch, "id").read("id", _exact_id)
 
 
-def exported_sets(batch: Batch) -> list[Any]:
+def sets(batch: Batch) -> list[Any]:
     """A list of tokens or a text for each row."""
     contents = []
     for row, tokens in enumerate(_with_json(batch, "set").read("set", _tokens_of)):
@@ -55,15 +67,15 @@ def exported_sets(batch: Batch) -> list[Any]:
     return contents
 
 
-def exported_attributes(batch: Batch) -> list[dict[str, Any]]:
+def attributes(batch: Batch) -> list[dict[str, Any]]:
     """Columns that were added to the file are attributes too."""
-    rows = batch.read("attributes", _attributes_of)
+    rows = batch.read("attributes", _object_of)
     own = _COMMON_COLUMNS | (_VECTOR_COLUMNS if "vector" in batch.columns else _SET_COLUMNS)
     for name in batch.columns:
-        if name not in own and not roles.is_row_labels(name):
-            for attributes, cell in zip(rows, batch[name], strict=True):
+        if name not in own and not names.is_row_labels(name):
+            for row, cell in zip(rows, batch[name], strict=True):
                 if cell is not None:
-                    attributes[name] = cells.plain(cell)
+                    row[name] = plain(cell)
     return rows
 
 
@@ -73,7 +85,7 @@ def _with_json(batch: Batch, name: str) -> Batch:
         return batch
     parsed = batch.read(f"{name}_json", lambda cell: cell and orjson.loads(cell))
     values = [one if one is not None else own for one, own in zip(parsed, batch[name], strict=True)]
-    return Batch(batch.lines, {**batch.columns, name: values}, batch.unit)
+    return batch.with_columns({name: values})
 
 
 def _exact_id(cell: Any) -> int | str:
@@ -86,8 +98,8 @@ def _tokens_of(cell: Any) -> list[int | str] | None:
     return None if cell is None else list(map(_exact_id, cell))
 
 
-def _attributes_of(cell: Any) -> dict[str, Any]:
-    attributes = orjson.loads(cell) if isinstance(cell, str) else cell
-    if not isinstance(attributes, dict | None):
+def _object_of(cell: Any) -> dict[str, Any]:
+    value = orjson.loads(cell) if isinstance(cell, str) else cell
+    if not isinstance(value, dict | None):
         raise ValueError(f"expected a JSON object, got {cells.shown(cell)}")
-    return attributes or {}
+    return value or {}

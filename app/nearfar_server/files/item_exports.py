@@ -2,12 +2,14 @@
 
 A row has `id`; `vector`, or else `set` or `text`; `attributes`; and `nearfar_export`, which marks
 the file and gives the version of this layout. Embedded vectors add `embedder`, a digest of theirs.
+`nearfar_settings` is JSON text with the resource's settings; in NDJSON only the first row has it.
 
 A Parquet column has one type. So `attributes` is JSON text there, and ids or tokens that are
 neither all signed 64-bit integers nor all strings are JSON text in `id_json` or `set_json`.
 """
 
 from collections.abc import Callable, Generator, Iterator
+from itertools import chain, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,12 +19,14 @@ from nearfar_engine.arrays import Floats
 from nearfar_server.files.exports import parquet_pieces
 
 MARK, VERSION = "nearfar_export", 1
+SETTINGS = "nearfar_settings"
 
 
 class Header(NamedTuple):
     dim: int | None = None
     """None for sets."""
     embedder: str | None = None
+    settings: str = "{}"
 
     def constants(self) -> dict[str, Any]:
         return {MARK: VERSION} | ({"embedder": self.embedder} if self.embedder else {})
@@ -41,7 +45,10 @@ Chunks = Callable[[], Iterator[Chunk]]
 
 
 def write_ndjson(header: Header, chunks: Chunks) -> Generator[bytes]:
-    ending = orjson.dumps(header.constants())[1:]
+    endings = chain(
+        [orjson.dumps(header.constants() | {SETTINGS: header.settings})[1:]],
+        repeat(orjson.dumps(header.constants())[1:]),
+    )
     for chunk in chunks():
         lines = bytearray()
         for item, content, attributes in zip(*chunk, strict=True):
@@ -54,7 +61,7 @@ def write_ndjson(header: Header, chunks: Chunks) -> Generator[bytes]:
                 name,
                 content,
                 attributes,
-                ending,
+                next(endings),
             )
         yield bytes(lines)
 
@@ -85,7 +92,7 @@ def write_parquet(header: Header, chunks: Chunks) -> Generator[bytes]:
             columns |= typed("set", _only(list, contents), set_type)
             columns["text"] = pa.array(_only(str, contents), pa.string())
         columns["attributes"] = pa.array(chunk.attributes, pa.string())
-        constants = header.constants().items()
+        constants = (header.constants() | {SETTINGS: header.settings}).items()
         return pa.table(columns | {name: pa.repeat(one, len(chunk.ids)) for name, one in constants})
 
     return parquet_pieces(table_of(Chunk([], [], [])).schema, map(table_of, chunks()))

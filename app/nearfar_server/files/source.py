@@ -1,159 +1,68 @@
-"""An open file: its bytes, unpacked if need be; its lines; and a record of how it is read."""
+"""All that one import reads: a file, or the files of an archive or a folder."""
 
-import gzip
-import io
-import zlib
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
-from itertools import islice
-from pathlib import Path, PurePosixPath
-from typing import IO, Any
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
 
-import regex
-
-from nearfar_server.errors import InvalidError, TooLargeError
-from nearfar_server.files import charsets
+from nearfar_server.errors import InvalidError
+from nearfar_server.files import archives
 from nearfar_server.files.options import FileOptions
+from nearfar_server.files.streams import File, Limits, Workspace
 
-Line = tuple[int, str]
-"""Its number from 1, and its text."""
-
-BLANKS = " \t\n\v\f\xa0\u2009\u200b\u202f\u3000\ufeff\x1a"
-LONGEST_LINE = 16 << 20
-
-_HEAD = 1 << 19
-_NOT_TEXT = regex.compile(r"[\x00\udc80-\udcff]")
-_OTHER_FORMATS = {
-    b"PK\x03\x04": "a ZIP archive, a workbook or .npz; unpack it, or save it as CSV or .npy",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
-    b"\x89HDF": "HDF5; save the matrix as .npy",
-    b"\x28\xb5\x2f\xfd": "packed with zstd; unpack it, or use gzip",
-    b"\xfd7zXZ": "packed with xz; unpack it, or use gzip",
-    b"BZh9": "packed with bzip2; unpack it, or use gzip",
-}
-
-
-class _Watched(io.RawIOBase):
-    """Reads up to a limit, and lets the caller cancel between reads."""
-
-    def __init__(self, file: Any, limit: int, check: Callable[[], None]) -> None:
-        self._file, self._limit, self._check = file, limit, check
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        return self._guarded(self._file.readinto, memoryview(buffer)[: 1 << 20])
-
-    def seek(self, offset: int, whence: int = 0) -> int:
-        while whence == io.SEEK_END and self.read(1 << 20):
-            pass  # Unpacking has to keep to the limit on its way to the end too.
-        return self._guarded(self._file.seek, offset, whence)
-
-    def _guarded(self, action: Callable[..., int], *arguments: Any) -> int:
-        self._check()
-        try:
-            outcome = action(*arguments)
-        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-            raise InvalidError(f"the gzip data is damaged or cut short: {error}") from None
-        if self._file.tell() > self._limit:
-            raise TooLargeError(f"unpacked, the file has over {self._limit:d} bytes; split it")
-        return outcome
+Content = Path | Mapping[str, Path]
+"""One file, or several by their names."""
 
 
 class Source:
-    def __init__(self, file: IO[bytes], options: FileOptions, limit: int, check: Any) -> None:
-        self._file, self._size, self.options = file, file.seek(0, io.SEEK_END), options
-        file.seek(0)
-        packed = file.read(3) == b"\x1f\x8b\x08"
-        file.seek(0)
-        content = gzip.GzipFile(fileobj=file) if packed else file
-        self.stream = io.BufferedReader(_Watched(content, limit, check), 1 << 16)
-        self.head = self.stream.read(_HEAD)
-        self.suffix = PurePosixPath(options.filename.lower().removesuffix(".gz")).suffix[1:]
-        self.facts: dict[str, Any] = {"format": None, "gzip": packed}
-        """How the file was read, under the names of the options that would say the same."""
-        if not self.head:
-            raise InvalidError("the file is empty")
-        for mark, what in _OTHER_FORMATS.items():
-            if self.head.startswith(mark):
-                raise InvalidError(f"the file is {what}")
+    def __init__(self, content: Content, options: FileOptions, workspace: Workspace) -> None:
+        self.options = options
+        self.ids_file: File | None = None
+        ids_name: str | None = getattr(options, "ids_file", None)
+        if isinstance(content, Path):
+            whole = File(options.filename, content, workspace)
+            self.files = list(archives.unpacked(whole))
+            self.is_archive = self.files != [whole]
+        else:
+            files = [File(name, path, workspace) for name, path in content.items()]
+            self.files = archives.with_archives_unpacked(files)
+            self.is_archive = True
+        if self.is_archive:
+            self._choose_files(ids_name)
+        elif options.member or ids_name:
+            option = "member" if options.member else "ids_file"
+            raise InvalidError(f"{option}: this is one file, and not a ZIP or tar archive")
+        compression = self.files[0].compression
+        self.facts: dict[str, Any] = {"format": None, "gzip": compression == "gzip"}
+        """How it was read, under the names of the options that would say the same."""
+        if compression not in (None, "gzip"):
+            self.facts["compression"] = compression
+        if self.is_archive:
+            self.facts["files"] = abridged([file.name for file in self.files])
+        if self.ids_file:
+            self.facts["ids_file"] = self.ids_file.name
+
+    def _choose_files(self, ids_name: str | None) -> None:
+        if ids_name:
+            self.ids_file, *others = archives.matching(self.files, ids_name, "ids_file")
+            if others:
+                raise InvalidError("ids_file: several files have that name; give its folder too")
+            self.files.remove(self.ids_file)
+        self.files = archives.data_files(self.files, self.options.member)
 
     @property
     def share_read(self) -> float:
-        return self._file.tell() / self._size
-
-    def rewound(self) -> IO[bytes]:
-        self.stream.seek(0)
-        return self.stream
-
-    def first_lines(self, count: int = 200) -> list[Line]:
-        """Those that are not blank, and fewer if they are long."""
-        lines, size = [], 0
-        for line in islice(self.filled_lines(), count):
-            lines.append(line)
-            if (size := size + len(line[1])) > _HEAD and len(lines) >= 8:
-                break
-        if not lines:
-            raise InvalidError("the file has only blank lines")
-        return lines
-
-    def filled_lines(self) -> Iterator[Line]:
-        return ((number, text) for number, line in self.lines() if (text := line.rstrip(BLANKS)))
-
-    def lines(self) -> Iterator[Line]:
-        """From the start, each with a plain line feed, whatever ended it in the file."""
-        (charset, guess), number = self._charset(), 0
-        wide = charset.startswith(("utf-16", "utf-32"))
-        errors = "replace" if wide else "surrogateescape"
-        stream: Any = _Unclosed(self.rewound())
-        text = io.TextIOWrapper(stream, charset, errors)
-        try:
-            while line := text.readline(LONGEST_LINE):
-                number += 1
-                if len(line) == LONGEST_LINE:
-                    raise InvalidError(f"line {number} has over {LONGEST_LINE} characters")
-                is_plain = line.isascii() and "\0" not in line
-                if not is_plain and (_NOT_TEXT.search(line) or (wide and "\ufffd" in line)):
-                    raise UnicodeError
-                if number > self.options.skip_lines:
-                    yield number, line.lstrip("\ufeff")
-        except UnicodeError:
-            raise InvalidError(
-                f"line {number or 1} is not {charset} text; fix it, or name the encoding, as in "
-                f"`charset={guess}`; a binary file needs `format`"
-            ) from None
-
-    def _charset(self) -> tuple[str, str]:
-        """The one to read with, and the one to suggest if that fails."""
-        if "charset" not in self.facts:
-            given, self._guess = self.options.charset, "cp1252"
-            charset = charsets.named(given) if given else charsets.marked(self.head)
-            try:
-                self.facts["charset"] = charset or charsets.detect(self.rewound())
-            except charsets.UnclearCharsetError as error:
-                self.facts["charset"], self._guess = "utf-8", str(error)
-        return self.facts["charset"], self._guess
+        total = sum(file.size for file in self.files)
+        return sum(file.share_read * file.size for file in self.files) / max(total, 1)
 
 
-class _Unclosed(io.RawIOBase):
-    """A text wrapper closes what it wraps, but the file is read more than once."""
-
-    def __init__(self, stream: Any) -> None:
-        self.readinto = stream.readinto  # type: ignore[method-assign]
-
-    def readable(self) -> bool:
-        return True
+def abridged(names: list[str]) -> list[str]:
+    return names if len(names) <= 8 else [names[0], "…", names[-1]]
 
 
 @contextmanager
 def opened(
-    path: Path, options: FileOptions, limit: int = 1 << 62, check: Callable[[], None] = lambda: None
+    content: Content, options: FileOptions, limits: Limits | None = None
 ) -> Iterator[Source]:
-    with path.open("rb") as file:
-        source = Source(file, options, limit, check)
-        with closing(source.stream):
-            yield source
+    with Workspace(limits or Limits()) as workspace:
+        yield Source(content, options, workspace)

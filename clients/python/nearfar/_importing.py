@@ -1,20 +1,22 @@
-"""Sending a file for the server to read."""
+"""Sending files for the server to read."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from contextlib import closing
 from os import PathLike
-from pathlib import Path
+from typing import Any
 
 import httpx
 
 from nearfar._errors import InvalidRequestError
+from nearfar._files import Body, Paths, find_files
 from nearfar._jobs import Job
 from nearfar._operations import Mode, Steps, operation
 from nearfar._progress import Progress, reporter
+from nearfar._results import Preview
 from nearfar._session import Handle, json_of
 
-_PIECE = 1 << 20
+Option = str | int | PathLike[str] | None
 
 
 class Importer(Handle[Mode]):
@@ -22,43 +24,46 @@ class Importer(Handle[Mode]):
 
     @operation
     def import_file(
-        self,
-        /,
-        path: str | PathLike[str],
-        *,
-        progress: Progress = False,
-        **options: str | int | None,
+        self, /, path: Paths, *, progress: Progress = False, **options: Option
     ) -> Steps[Job[Mode]]:
         """Send a file, and start to import it: all of it, or nothing if any of it is refused.
 
+        `path` may also be a folder or a list of files, which are read as one table.
         `options`, such as `id_column="sku"`, settle what the file leaves open.
         """
-        file = Path(path)
-        if not file.is_file():
-            raise InvalidRequestError(f"path: there is no file {str(file)!r}")
-        size, name = file.stat().st_size, file.name.encode(errors="replace").decode()
-        headers = {"Content-Type": "application/octet-stream", "Content-Length": str(size)}
-        query = {"filename": name} | options
+        if options.get("preview"):
+            raise InvalidRequestError("preview: call `preview_file` in place of `import_file`")
+        return Job(self._session, (yield from self._send(path, options, progress)))
+
+    @operation
+    def preview_file(
+        self, /, path: Paths, *, progress: Progress = False, **options: Option
+    ) -> Steps[Preview]:
+        """How `import_file` would read a file. The resource need not exist; nothing is stored."""
+        return Preview._of((yield from self._send(path, options | {"preview": True}, progress)))
+
+    def _send(self, paths: Paths, options: Mapping[str, Option], progress: Progress) -> Steps[Any]:
+        content, query = find_files(paths, options)
+        body = Body(content)
+        headers = {"Content-Type": "application/octet-stream", "Content-Length": str(body.size)}
         request = self._session.request("POST", f"{self._path}/import", query, headers=headers)
-        with reporter(progress, f"Sending {name}") as report:
-            request.stream = _FileStream(file, size, report)
-            response = yield from self._session.send(request, repeatable=False)
-        return Job(self._session, json_of(response))
+        with reporter(progress, f"Sending {query['filename']}") as report:
+            request.stream = _Stream(body, report)
+            return json_of((yield from self._session.send(request, repeatable=False)))
 
 
-class _FileStream(httpx.SyncByteStream, httpx.AsyncByteStream):
+class _Stream(httpx.SyncByteStream, httpx.AsyncByteStream):
     """Starts anew for each attempt."""
 
-    def __init__(self, path: Path, size: int, report: Callable[[float], object]) -> None:
-        self._path, self._size, self._report = path, size, report
+    def __init__(self, body: Body, report: Callable[[float], object]) -> None:
+        self._body, self._report = body, report
 
     def __iter__(self) -> Iterator[bytes]:
-        with self._path.open("rb") as file:
-            while file.tell() < self._size:
-                if not (piece := file.read(min(_PIECE, self._size - file.tell()))):
-                    raise InvalidRequestError(f"path: {str(self._path)!r} shrank as it was sent")
-                yield piece
-                self._report(file.tell() / self._size)
+        sent = 0
+        for piece in self._body:
+            yield piece
+            sent += len(piece)
+            self._report(sent / self._body.size)
 
     async def __aiter__(self) -> AsyncIterator[bytes]:
         with closing(iter(self)) as pieces:  # type: ignore[type-var]

@@ -290,3 +290,14 @@ class Evaluation(Reply):
     same_nearest: float
     distortion: dict[float, float]
     """Quantiles of embedded over true distance."""
+
+
+@dataclass(frozen=True, slots=True)
+class Preview(Reply):
+    """How a file would be imported."""
+
+    read_as: dict[str, Any]
+    items: list[dict[str, Any]]
+    """The first few."""
+    suggestions: list[str]
+    """Options that may be wanted."""

@@ -1,0 +1,87 @@
+"""Which column holds the ids."""
+
+from collections.abc import Callable, Iterator, Sequence
+from uuid import UUID
+
+from nearfar_server.files import names
+from nearfar_server.files.columns import Column, Type
+from nearfar_server.files.options import NONE, ItemOptions
+from nearfar_server.files.readings import Evidence, Reading, choose, signs
+from nearfar_server.files.table import Table, listing
+
+_LONGEST_ID = 512
+"""In bytes. A longer text is a document, not a label."""
+
+
+def id_column(
+    table: Table,
+    options: ItemOptions,
+    free: Sequence[str],
+    judge_numbers: Callable[[str], Evidence | None],
+    if_repeated: Sequence[Reading[None]] = (),
+) -> str | None:
+    """Among the `free` columns. None if the rows are to be numbered.
+
+    `judge_numbers` tells what speaks for the first of them, if it holds whole numbers.
+    `if_repeated` are further readings to offer where the ids repeat.
+    """
+    if wanted := options.id_column:
+        return None if wanted == NONE else table.column("id_column", wanted)
+    found = list(_readings(table, free, judge_numbers))
+    if not found:
+        return None
+    columns = [str(reading.value) for reading in found]
+    numbering = Reading(None, f"id_column={NONE}", Evidence.POSSIBLE, "to number the rows")
+    if all(table[name].repeats for name in columns):
+        doubt = f"the ids in {listing(columns)} repeat"
+        return choose(doubt, [*if_repeated, *found, numbering])
+    if len(found) == 1:
+        doubt = f"the column {listing(columns)} may hold ids or coordinates"
+        return choose(doubt, [*found, numbering])
+    return choose("several columns may hold the ids", [*found, numbering])
+
+
+def _readings(
+    table: Table, free: Sequence[str], judge_numbers: Callable[[str], Evidence | None]
+) -> Iterator[Reading[str | None]]:
+    first = next((name for name in table.names if not names.is_row_labels(name)), None)
+    first_free = next((name for name in free if not names.is_row_labels(name)), None)
+    for name in free:
+        column, is_first = table[name], name == first_free
+        evidence: Evidence | None = None
+        points = signs(first=is_first and column.is_unique, unique=column.is_unique)
+        if names.is_id(name):
+            evidence = Evidence.DECLARED
+        elif names.is_row_labels(name):
+            evidence = Evidence.CONTENT
+            points = set() if _counts_from_zero(column) else points | {"first", "index"}
+        elif name == table.index:
+            evidence, points = Evidence.NAME, points | {"first", "index"}
+        elif names.is_id_like(name) and column.type not in (Type.VECTOR, Type.LIST, Type.EMPTY):
+            evidence = Evidence.NAME
+        elif is_first and column.is_whole:
+            evidence = judge_numbers(name)
+        elif name == first and _holds_labels(column):
+            evidence = Evidence.CONTENT
+        if evidence is None:
+            continue
+        # Under the name `id`, a later row may well correct an earlier one.
+        if column.distinct_share <= 0.5 or (column.repeats and not names.is_id(name)):
+            evidence = Evidence.POSSIBLE
+        meaning = "" if column.is_unique else "to keep the last row of each id"
+        yield Reading(name, f"id_column={name}", evidence, meaning, points)
+
+
+def _counts_from_zero(column: Column) -> bool:
+    """As the index does that pandas gives a table which has none."""
+    return all(str(cell) == str(number) for number, cell in enumerate(column.cells))
+
+
+def _holds_labels(column: Column) -> bool:
+    def is_label(cell: object) -> bool:
+        if not isinstance(cell, str):
+            return isinstance(cell, UUID)
+        return "\n" not in cell and len(cell.encode(errors="replace")) <= _LONGEST_ID
+
+    is_text = column.type in (Type.TEXT, Type.OTHER)
+    return is_text and column.is_unique and all(map(is_label, column.cells))
