@@ -13,7 +13,6 @@ _SIGNATURES = {
     "arrow": rb"ARROW1\0\0|\xff{4}...\0",
     "hdf5": rb"\x89HDF\r\n",
     "safetensors": rb'....\0{4}\{\s*["}]',
-    "mtx": rb"(\xef\xbb\xbf)?\s*(?i:%%MatrixMarket)",
 }
 _NAMED_BY_SUFFIX = (*matrices.VECS, *matrices.BINS, "npy", "parquet", "safetensors")
 

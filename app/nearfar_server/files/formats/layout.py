@@ -22,6 +22,8 @@ ONE_COLUMN = "\x1f"
 
 _DELIMITERS = ("\t", "::", ";", ",", "|")
 """In order of trust: a comma may be a decimal mark, and a bar may stand within a list."""
+_LEAST_SHARE = 0.25
+"""Of the rows, that a delimiter must split into the usual number of cells."""
 _MOST_TITLE_LINES = 10
 _CODE = re.compile(r"(0x)?[0-9a-f]{8,}|[\w+/]{10,}==?", re.IGNORECASE)
 _LABEL = re.compile(r"\D+\d{0,5}\D*")
@@ -147,13 +149,17 @@ def _delimiter(lines: Sequence[Line], by_spaces: bool, quoting: Quoting | None) 
             return 0
         rows = _tolerant(lines, delimiter, quoting)
         width, _ = _usual_width(rows)
-        return sum(len(row.cells) == width > 1 for row in rows) / max(len(rows), 1)
+        share = sum(len(row.cells) == width > 1 for row in rows) / max(len(rows), 1)
+        if delimiter == "\t" and share > _LEAST_SHARE:
+            # A row that ends in empty cells has lost them with the white space of its line.
+            return sum(len(row.cells) > 1 for row in rows) / len(rows)
+        return share
 
     scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS + (" ",) * by_spaces}
     best = max(scores, key=scores.__getitem__)
     top = lines[0][1].strip(BLANKS + '"') if lines else ""
     is_lone_name = " " not in top and is_familiar(top) and not set(top) & set(_DELIMITERS)
-    return best if scores[best] > 0.25 and not is_lone_name else ONE_COLUMN
+    return best if scores[best] > _LEAST_SHARE and not is_lone_name else ONE_COLUMN
 
 
 def _title_rows(rows: Sequence[Row], width: int) -> int:

@@ -94,7 +94,7 @@ def _read(file: File, options: FileOptions, read_plain_text: TextReader) -> Tabl
         table = _BINARY_READERS[form](file, options.model_copy(update={"format": form}))
     else:
         text = Text(file, options)
-        form = form or json.json_format(text) or ""
+        form = form or json.json_format(text) or ("mtx" if sparse.is_matrix_market(text) else "")
         table = _TEXT_READERS.get(form, read_plain_text)(text)
         table.facts = {"charset": text.charset} | table.facts
     if options.dataset and "dataset" not in table.facts:

@@ -58,6 +58,10 @@ def _by_row(
         yield {"vector": [Sparse(width, columns[pick], values[pick]) for pick in picks]}
 
 
+def is_matrix_market(text: Text) -> bool:
+    return text.first_lines[0][1].lstrip().lower().startswith("%%matrixmarket")
+
+
 def read_matrix_market(text: Text) -> Table:
     """It numbers rows and columns from 1."""
     banner = text.first_lines[0][1].lower().split()
