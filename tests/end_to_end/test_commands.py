@@ -1,4 +1,5 @@
 import json
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
+from nearfar import OfflineFilter
 from nearfar_server.cli import app
 from tests.processes import nearfar
 
@@ -76,12 +78,62 @@ def test_a_failed_import_leaves_nothing_and_names_the_flag(run, name):
     assert "--kind sets" in run(f"import {name} ratings.csv --token-column movieId", 2)
 
 
+def test_a_preview_needs_no_server_and_stores_nothing(run, name):
+    shown = run(f"import {name} points.csv --preview")
+    assert "[1.5, 0.0]" in shown
+    assert "\x1b" not in shown
+    assert name not in run("list")
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        url = f"http://127.0.0.1:{unused.getsockname()[1]}"
+        preview = run(f"import {name} - --kind sets --preview --json --url {url}", stdin=RATINGS)
+    assert [item["set"] for item in preview["items"]] == [[5, 6, 7], [5, 6], [9]]
+
+
+@pytest.mark.parametrize(
+    "flags", ["--metric cosine", "--kind sets --tokenizer qgrams --ngram 2 --attribute-columns all"]
+)
+def test_an_export_brings_back_the_resource_with_its_settings(run, name, flags):
+    run(f"import {name} points.csv {flags}")
+    for copy, file in ((f"{name}-p", "items.parquet"), (f"{name}-n", "items.ndjson")):
+        run(f"export {name} {file}")
+        run(f"import {copy} {file}")
+        first, second = (run(f"describe {one} --json") for one in (name, copy))
+        for key in ("count", "dim", "metric", "methods", "tokenizer"):
+            assert first.get(key) == second.get(key)
+        run(f"export {copy} again-{file}")
+        assert Path(file).read_bytes() == Path(f"again-{file}").read_bytes()
+    assert ".parquet" in run(f"export {name} items.csv", 2)
+
+
+def test_delete_asks_first(run, url, name):
+    run(f"import {name} -", stdin=POINTS)
+    for answer in ("n\n", ""):
+        asked = CliRunner().invoke(app, f"delete {name} --url {url}", answer)
+        assert (asked.exit_code, "with its 3 items?" in asked.stderr) == (1, True)
+    assert "euclidean" in run(f"describe {name}")
+    run(f"delete {name}", stdin="y\n")
+    assert "nothing named" in run(f"describe {name}", 1)
+    run(f"import {name} points.csv")
+    run(f"delete {name} --yes")
+    assert "nothing named" in run(f"delete {name} --yes", 1)
+
+
+def test_a_flag_given_twice_is_refused(run, url, name):
+    flags = f"--attribute-columns title --url {url} --attribute-columns x"
+    done = CliRunner().invoke(app, f"import {name} points.csv {flags}")
+    assert (done.exit_code, "is given more than once" in done.stderr) == (2, True)
+    assert name not in run("list")
+
+
 def test_a_filter_is_made_and_checked(run, name):
     Path("codes.txt").write_text("9e3779b97f4a7c15\n0123456789abcdef\n")
     assert "--radius" in run(f"import {name} codes.txt --kind filter", 2)
     run(f"import {name} codes.txt --kind filter --radius 2")
     codes = "9e3779b97f4a7c14\nffffffffffffffff\n"
     assert run(f"check {name} - --json", stdin=codes) == {"near": [True, False]}
+    run(f"export {name} seen.bin")
+    assert list(OfflineFilter(Path("seen.bin").read_bytes()).check(codes.split())) == [True, False]
 
 
 def test_embed_writes_what_the_embedder_gives(run, client, name):
@@ -103,6 +155,10 @@ def test_join_is_the_same_with_and_without_a_server(run, url, name):
     assert Path("alone.csv").read_text() == Path("served.csv").read_text()
     assert "5 pairs" in run("join ratings.csv ratings.csv --threshold 0.5")
     assert run("join points.csv --kind index --threshold 0.9 --groups --json")["groups"] == [
+        ["a", "c"]
+    ]
+    run(f"import {name}-i points.csv")
+    assert run(f"join {name}-i --url {url} --threshold 0.9 --groups --json")["groups"] == [
         ["a", "c"]
     ]
     assert "--kind index" in run(

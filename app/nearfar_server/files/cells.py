@@ -145,6 +145,8 @@ def numbers(cells: Sequence[Any], decimal_comma: bool) -> Array:
 def as_id(cell: Any) -> int | str:
     """Also for tokens. Only a plainly written integer becomes one, so `007` stays as it is."""
     if isinstance(cell, str) and cell:
+        if cell[0] not in "-0123456789":
+            return cell
         if _INTEGER.fullmatch(cell) and -(2**63) <= (number := int(cell)) < 2**64:
             return number
         if _ROUNDED_ID.fullmatch(cell):

@@ -16,7 +16,7 @@ Content = Path | Mapping[str, Path]
 
 class Source:
     def __init__(self, content: Content, options: FileOptions, workspace: Workspace) -> None:
-        self.options = options
+        self.options, self.workspace = options, workspace
         self.ids_file: File | None = None
         ids_name: str | None = getattr(options, "ids_file", None)
         if isinstance(content, Path):

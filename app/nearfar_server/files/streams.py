@@ -12,15 +12,18 @@ import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path, PurePosixPath
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 from weakref import WeakSet
 
 from nearfar_engine import CancelledError
 from nearfar_server.errors import InvalidError, ProblemError, TooLargeError
+
+Value = TypeVar("Value")
 
 HEAD_BYTES = 1 << 19
 
@@ -65,6 +68,14 @@ class Workspace(ExitStack):
         """A refusal can leave a reader half-way through a stream, which then needs closing."""
         self._streams.add(stream)
         return stream
+
+    def read_ahead(self, values: Iterator[Value]) -> Iterator[Value]:
+        """A second thread makes the next value while this one is used. None ends them."""
+        thread = self.enter_context(ThreadPoolExecutor(1, "nearfar-read"))
+        following = thread.submit(next, values, None)
+        while (value := following.result()) is not None:
+            following = thread.submit(next, values, None)
+            yield value
 
     def temporary_path(self) -> Path:
         folder = tempfile.TemporaryDirectory(prefix="nearfar-", dir=self.limits.scratch)

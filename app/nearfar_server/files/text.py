@@ -65,16 +65,16 @@ class Text:
     def blocks(self, size: int, first_line: int = 1) -> Iterator[Block]:
         """Of about `size` characters."""
         first_line = max(first_line, self.options.skip_lines + 1)
-        for number, text in self.pieces(size, whole_lines=True):
-            text = text if text.endswith("\n") else f"{text}\n"
-            numbers = range(number, number + text.count("\n"))
-            if (skipped := first_line - number) > 0:
+        for numbers, text in self.pieces(size, whole_lines=True):
+            if not text.endswith("\n"):
+                numbers, text = range(numbers.start, numbers.stop + 1), f"{text}\n"
+            if (skipped := first_line - numbers.start) > 0:
                 numbers, text = numbers[skipped:], text.split("\n", skipped)[-1]
             if numbers:
                 yield Block(numbers, text)
 
-    def pieces(self, size: int, whole_lines: bool = False) -> Iterator[Line]:
-        """The text from its start. Each piece comes with the number of the line it starts in."""
+    def pieces(self, size: int, whole_lines: bool = False) -> Iterator[tuple[range, str]]:
+        """The text from its start. Each piece comes with the numbers of the lines that it ends."""
         is_wide, number = self.charset.startswith(("utf-16", "utf-32")), 1
         errors = "replace" if is_wide else "surrogateescape"
         with io.TextIOWrapper(self.file.stream(), self.charset, errors) as reader:
@@ -90,8 +90,9 @@ class Text:
                             raise self._not_text(number + text.count("\n", 0, bad.start()))
                         # Files that were joined end to end have a byte-order mark at each start.
                         text = text.lstrip("\ufeff").replace("\n\ufeff", "\n")
-                    yield number, text
-                    number += text.count("\n")
+                    numbers = range(number, number + text.count("\n"))
+                    yield numbers, text
+                    number = numbers.stop
             except UnicodeError:
                 raise self._not_text(number) from None
 

@@ -64,6 +64,7 @@ def table_of(source: Source, read_plain_text: TextReader) -> Table:
             ids = _in_archive(_read(source.ids_file, options, ids_table), source.ids_file)
         table = side_by_side(table, ids)
     source.facts |= table.facts
+    table.batches = source.workspace.read_ahead(table.batches)
     return table
 
 
