@@ -4,8 +4,8 @@ from nearfar_server.files.codes import CodeReader
 from nearfar_server.files.options import CodeOptions, SetOptions, VectorOptions
 from nearfar_server.files.sets import SetReader
 from nearfar_server.files.source import opened
-from nearfar_server.files.streams import Limits
 from nearfar_server.files.vectors import VectorReader
+from nearfar_server.files.workspace import Limits
 
 OPTIONS = {"vectors": VectorOptions, "sets": SetOptions, "codes": CodeOptions}
 

@@ -5,6 +5,8 @@ import gzip
 import json
 import lzma
 import pickle
+import resource
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -79,6 +81,7 @@ def test_a_matrix_takes_its_ids_from_a_second_file(read, second, titles):
         ({"v.npy": NPY, "ids.txt": "a\n"}, {}, "not look like the parts .* `member=v.npy`"),
         ({"1.csv": csv(WIDE), "2.csv": csv(WIDE)}, {}, "repeat, as in '1.csv', line .* '2.csv'"),
         ({"1.csv": "id,x,y\n1,0.5,1\n", "2.csv": "id,x,y\n2,0.5,a\n"}, {}, "'2.csv', line 2"),
+        ({"1.jsonl": '{"vector": [1]}', "2.jsonl": '{"id": 5, "vector": [1]}'}, {}, "the columns"),
         ({"_SUCCESS": "", "part-0": ""}, {}, "no file with data"),
         ({"_delta_log/0.json": "{}", "part-0.npy": NPY}, {}, "may hold deleted rows"),
     ],
@@ -153,3 +156,26 @@ def test_the_size_limit_counts_what_is_unpacked(read, name):
     assert len(content) < limit / 2
     with pytest.raises(TooLargeError, match="unpacked"):
         read("vectors", content, limit)
+
+
+def test_a_folder_is_no_coordinate_and_replaces_no_column(read):
+    assert read("vectors", tarred({"k=7/a.csv": "id,x,y\n1,0.5,1\n"})) == [(1, {"k": 7}, [0.5, 1])]
+    assert read("vectors", tarred({"title=7/a.csv": csv(WIDE)})) == FILMS
+
+
+def test_only_what_is_plainly_no_data_is_skipped(read):
+    names = ["_2024.csv", "license_plates.csv", "LICENSE.txt", "_committed_17"]
+    assert len(read("vectors", tarred({n: f"id,x,y\n{n},0.5,1\n" for n in names}))) == 2
+
+
+def test_a_part_is_closed_before_the_next_is_read(read):
+    parts = {f"part-{n}.npz": saved(np.savez, MATRIX) for n in range(150)}
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    in_use = len(list(Path("/dev/fd").iterdir()))
+    resource.setrlimit(resource.RLIMIT_NOFILE, (in_use + 100, limits[1]))
+    try:
+        assert (
+            len(read("vectors", zipped({n: gzip.compress(one) for n, one in parts.items()}))) == 600
+        )
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)

@@ -231,3 +231,35 @@ def test_an_array_that_numpy_cut_short_is_refused(read, kind, column):
     frame = pd.DataFrame({"id": [1, 2], column: [np.arange(1500), np.arange(1500)]})
     with pytest.raises(InvalidError, match=r"line 2.* NumPy cut it short"):
         read(kind, frame.to_csv(index=False))
+
+
+@pytest.mark.parametrize(
+    ("content", "sets"),
+    [
+        ("user,item\nann,cup,\nann,pen,\nbob,pen,\n", {"ann": ["cup", "pen"], "bob": ["pen"]}),
+        ('id,items\n1,"{a,NULL}"\n2,\\N\n', {1: ["a"], 2: []}),
+        ("(live) in (Berlin)\nup\n", {0: ["(live)", "in", "(Berlin)"], 1: ["up"]}),
+    ],
+)
+def test_sets_gain_and_lose_no_token(read, content, sets):
+    assert read("sets", content) == sets
+
+
+def test_a_row_of_integers_may_equal_the_header_that_pandas_wrote(read):
+    rows = [[0, 1, 2], [0, 1, 2], [5, 1, 1]]
+    assert read("vectors", csv(rows), header=True, id_column="none") == items([0, 1], rows[1:])
+
+
+@pytest.mark.parametrize(
+    ("kind", "content", "message"),
+    [
+        ("sets", "user,item\n1,a\n1,\\N\n", "line 3.* a missing value"),
+        ("sets", "user,item\n1,5\n1,6\n2,NA\n", "line 4.* a missing value"),
+        ("vectors", "0.5 1.5\n# 9.5 9.5\n2.5 3.5\n", "line 2 has 3 cells"),
+        ("vectors", saved(np.save, np.ones(8)), "the array is flat"),
+    ],
+    ids=["postgres", "r", "comment", "flat"],
+)
+def test_what_is_no_item_is_refused(read, kind, content, message):
+    with pytest.raises(InvalidError, match=message):
+        read(kind, content)

@@ -20,8 +20,8 @@ from nearfar_server.files.options import CodeOptions, ItemOptions, SetOptions, V
 from nearfar_server.files.preview import preview
 from nearfar_server.files.sets import SetReader
 from nearfar_server.files.source import Content, Source, opened
-from nearfar_server.files.streams import Limits
 from nearfar_server.files.vectors import VectorReader
+from nearfar_server.files.workspace import Limits
 from nearfar_server.jobs import Job
 from nearfar_server.memory import release_memory
 from nearfar_server.storage import Record

@@ -8,4 +8,6 @@ An import goes through four steps:
 4. `vectors`, `sets` and `codes` turn the rows into items, with `ids` and `attributes`.
 
 Wherever there are several ways to read something, `readings.choose` decides or refuses.
+
+Two modules write files: `item_exports` for items, and `exports` for the results of joins.
 """

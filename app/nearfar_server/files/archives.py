@@ -20,7 +20,8 @@ MOST_FILES = 20_000
 
 _NOT_DATA = re.compile(
     r"(^|/)(\.[^/.]|__MACOSX/|_temporary/)"
-    r"|(^|/)(_[^/]*|(?i:readme|license|licence)[^/]*|Thumbs\.db|desktop\.ini)$"
+    r"|(^|/)(_[A-Za-z][^/.]*|(?i:(readme|licen[cs]e)(\.(md|txt|rst|html))?))$"
+    r"|(^|/)(Thumbs\.db|desktop\.ini)$"
 )
 _TABLE_LOGS = re.compile(r"(^|/)(_delta_log|\.hoodie)/|\.metadata\.json$")
 _PARTITION = re.compile(r"([^=/]+)=([^/]*)/")
@@ -29,7 +30,10 @@ _SELF_DESCRIBING = ("csv", "tsv", "parquet", "jsonl", "ndjson", "json", "arrow",
 
 
 def unpacked(file: File, prefix: str = "") -> Iterator[File]:
-    """The members of an archive; or any other file itself."""
+    """The members of an archive; or any other file itself.
+
+    An archive that is itself a member has a `prefix`, and archives within it stay packed.
+    """
     head = file.head()
     if head[257:262] == b"ustar" and b"\0" in head[:257]:
         members = tar_members(file, prefix)
@@ -73,7 +77,7 @@ def zip_format(file: File) -> str | None:
 
 def zip_members(file: File, prefix: str = "") -> list[File]:
     with reporting_damage("the ZIP archive"):
-        archive = file.workspace.enter_context(zipfile.ZipFile(file.path))
+        archive = file.resources.enter_context(zipfile.ZipFile(file.path))
     entries = [entry for entry in archive.infolist() if not entry.filename.endswith("/")]
     if any(entry.flag_bits & 1 for entry in entries):
         raise InvalidError("the ZIP archive has a password; unpack it first")
@@ -82,7 +86,7 @@ def zip_members(file: File, prefix: str = "") -> list[File]:
 
 def tar_members(file: File, prefix: str) -> list[File]:
     with reporting_damage("the tar archive"):
-        archive = file.workspace.enter_context(tarfile.open(file.path, "r:"))  # noqa: SIM115
+        archive = file.resources.enter_context(tarfile.open(file.path, "r:"))  # noqa: SIM115
         entries = [entry for entry, _ in zip(archive, range(2 * MOST_FILES), strict=False)]
         # The library takes a damaged header for the end, where there should be only zeros.
         archive.fileobj.seek(archive.offset)

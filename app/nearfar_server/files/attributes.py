@@ -1,12 +1,12 @@
 """The attributes of a table's rows."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
 from nearfar_server.errors import quoted
 from nearfar_server.files import cells, names, values
-from nearfar_server.files.columns import SAMPLE_ROWS
+from nearfar_server.files.columns import SAMPLE_ROWS, Type
 from nearfar_server.files.instants import iso_instant
 from nearfar_server.files.options import ALL, ItemOptions
 from nearfar_server.files.table import Batch, Table
@@ -26,7 +26,7 @@ class AttributeReader:
         wanted = options.attribute_columns
         self._keeps_all = keeps_all if wanted is None else wanted == ALL and not self._named
         self._split = table.columns("split_columns", options.split_columns)
-        self._converters: dict[str, Callable[[str], Any]] = {}
+        self._converters: dict[str, values.Converter] = {}
         self._nested = [name.split(".") for name in table.nested_names if name in self._taken]
 
     def names(self, batch: Batch) -> list[str]:
@@ -68,7 +68,7 @@ class AttributeReader:
             else:
                 yield values.plain(_without(cell, inner))
 
-    def _converter(self, name: str, texts: list[str]) -> Callable[[str], Any] | None:
+    def _converter(self, name: str, texts: list[str]) -> values.Converter | None:
         """None while the column has shown no value."""
         order = self._options.date_order
         if name in self._split:
@@ -92,6 +92,8 @@ class AttributeReader:
             nulls |= texts & values.NULLS - {values.POSTGRES_NULL, self._options.null_value}
             if sum("|" in text for text in texts) > len(texts) / 10:
                 to_split.append(name)
+            if self._table.is_text and self._table[name].type == Type.NUMBER:
+                yield from self._why_no_numbers(name, texts)
             orders = [
                 f"`date_order={order}`"
                 for order in ("dmy", "mdy")
@@ -103,6 +105,11 @@ class AttributeReader:
             yield f"`split_columns={','.join(to_split)}` turns texts such as a|b into lists"
         for null in sorted(nulls):
             yield f"`null_value={null}` leaves out that text where it stands for a missing value"
+
+    def _why_no_numbers(self, name: str, texts: set[str]) -> Iterator[str]:
+        odd = texts - values.NULLS - {self._options.null_value}
+        if text := min((one for one in odd if cells.as_number(one) is None), default=None):
+            yield f"{quoted(name)} stays text, since {quoted(text)} is not a plain number"
 
 
 def _split(mark: str, cell: str) -> list[str] | None:

@@ -57,8 +57,16 @@ def is_whole(cell: Any) -> bool:
 
 def is_list(cell: Any) -> bool:
     if isinstance(cell, str):
-        return cell[:1] + cell[-1:] in _BRACKETS or bool(_CONSTRUCTOR.fullmatch(cell))
+        return _is_in_brackets(cell) or bool(_CONSTRUCTOR.fullmatch(cell))
     return isinstance(cell, list | np.ndarray | Sparse)
+
+
+def _is_in_brackets(text: str) -> bool:
+    """Not so in `[video] The title [HD]`, where the first bracket closes before the end."""
+    if text[:1] + text[-1:] not in _BRACKETS:
+        return False
+    inside = text[1 : text.index(text[-1])]
+    return len(inside) == len(text) - 2 or any(mark in inside for mark in (text[0], "'", '"'))
 
 
 def is_vector(cell: Any) -> bool:
@@ -187,7 +195,7 @@ def members_of(cell: str, separator: str = ",") -> list[Any]:
     inner = text[1:-1]
     if "'" not in inner and '"' not in inner:
         is_by_commas = "," in inner and (separator == " " or separator not in inner)
-        return split(inner, "," if is_by_commas else separator)
+        return _without_nulls(split(inner, "," if is_by_commas else separator))
     # NumPy leaves out the commas, and Python would join the strings.
     with_commas = re.sub(r"""(['"])\s+(['"])(?=[^,\]])""", r"\1, \2", inner)
     for parse, body in ((json.loads, inner), (literal_eval, with_commas)):
@@ -201,9 +209,13 @@ def members_of(cell: str, separator: str = ",") -> list[Any]:
         rows = csv.reader(
             [inner], quotechar=quote, escapechar="\\", skipinitialspace=True, strict=True
         )
-        return next(rows)
+        return _without_nulls(next(rows))
     except csv.Error:
         raise ValueError(f"{shown(cell)} is not a list in a form that is known") from None
+
+
+def _without_nulls(members: list[str]) -> list[str]:
+    return [member for member in members if member != "NULL"]
 
 
 def shown(cell: Any) -> str:

@@ -15,6 +15,7 @@ from nearfar_server.files.cells import as_id, is_number
 from nearfar_server.files.columns import Type
 from nearfar_server.files.options import NONE, ItemOptions
 from nearfar_server.files.table import Batch, Table
+from nearfar_server.files.values import NULLS, POSTGRES_NULL
 
 Id = int | str
 
@@ -30,7 +31,8 @@ def with_ids(
     if column is None:
         number = table.first_number if options.first_id is None else options.first_id
         for batch in table.batches:
-            yield batch, list(range(number, number := number + len(batch)))
+            yield batch, list(range(number, number + len(batch)))
+            number += len(batch)
         return
     advice = f"`id_column={column}` to keep the last row of each id, or `id_column={NONE}`"
     may_repeat = bool(options.id_column) or (names.is_id(column) and not has_parts)
@@ -75,10 +77,10 @@ class _Seen:
 
 
 def id_converter(table: Table, column: str) -> Callable[[Any], Id]:
-    """For a column of ids or tokens. Only where it holds numbers as text is there more to do."""
+    """For a column of ids or tokens."""
     sample = table[column].filled
     if table[column].type != Type.NUMBER or not isinstance(sample[0], str) or not table.is_text:
-        return as_id
+        return _unless_null if table.facts["format"] == "csv" else as_id
     # pandas writes 7.0 for 7 in a column that once had a gap.
     are_floats = all(_WHOLE_FLOAT.fullmatch(cell) for cell in sample if is_number(cell))
 
@@ -87,6 +89,8 @@ def id_converter(table: Table, column: str) -> Callable[[Any], Id]:
             return value
         if are_floats and (whole := _WHOLE_FLOAT.fullmatch(value)):
             return int(whole[1])
+        if value in NULLS:
+            raise _missing(value)
         if names.is_heading_or_total(value):
             raise ValueError(f"{value!r} is a heading or a total; remove that row")
         return _from_scientific(value)
@@ -94,11 +98,22 @@ def id_converter(table: Table, column: str) -> Callable[[Any], Id]:
     return convert
 
 
+def _unless_null(cell: str) -> Id:
+    if cell == POSTGRES_NULL:
+        raise _missing(cell)
+    return as_id(cell)
+
+
+def _missing(cell: str) -> ValueError:
+    return ValueError(f"{cell} stands for a missing value; remove that row")
+
+
 def _from_scientific(cell: str) -> Id:
     """NumPy writes 1.000e+02 for 100, and R writes 1e+05."""
     if not (parts := _SCIENTIFIC.fullmatch(cell)) or (value := Decimal(cell)) != int(value):
         return cell
     decimals, exponent = len(parts[1] or ""), int(parts[2])
+    # R uses this form only where it is exact and short. A fixed format such as %.6e rounds.
     if abs(value) >= 2**53 or 3 < decimals < exponent:
         raise ValueError(f"{cell} may have been rounded; save the column as integers or as text")
     return int(value)

@@ -17,6 +17,7 @@ from nearfar_server.files.inference.sets import id_and_shape, lines_or_table, se
 from nearfar_server.files.options import ALL, SetOptions, character
 from nearfar_server.files.source import Source
 from nearfar_server.files.table import Batch, grouped
+from nearfar_server.files.values import POSTGRES_NULL
 
 
 class Contents(NamedTuple):
@@ -80,6 +81,8 @@ class SetReader:
             # The columns are numbered as the format numbers its rows, or with them from 0.
             first = 0 if self._options.first_id == 0 else self.table.first_number
             return [first + index for index in cell.indices[cell.values != 0].tolist()]
+        if isinstance(cell, str) and cell == POSTGRES_NULL and self.table.is_text:
+            return []
         is_guess = self._separator == " " and not self._options.separator
         is_plain = is_guess and isinstance(cell, str) and not is_list(cell)
         if is_plain and (marks := [mark for mark in "|;," if mark in cell]):

@@ -1,14 +1,15 @@
 """All that one import reads: a file, or the files of an archive or a folder."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
 from nearfar_server.errors import InvalidError
 from nearfar_server.files import archives
 from nearfar_server.files.options import FileOptions
-from nearfar_server.files.streams import File, Limits, Workspace
+from nearfar_server.files.streams import File
+from nearfar_server.files.workspace import Limits, Workspace
 
 Content = Path | Mapping[str, Path]
 """One file, or several by their names."""
@@ -64,5 +65,5 @@ def abridged(names: list[str]) -> list[str]:
 def opened(
     content: Content, options: FileOptions, limits: Limits | None = None
 ) -> Iterator[Source]:
-    with Workspace(limits or Limits()) as workspace:
+    with closing(Workspace(limits or Limits())) as workspace:
         yield Source(content, options, workspace)

@@ -12,18 +12,14 @@ import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path, PurePosixPath
-from typing import IO, Any, TypeVar
-from weakref import WeakSet
+from typing import IO, Any
 
 from nearfar_engine import CancelledError
-from nearfar_server.errors import InvalidError, ProblemError, TooLargeError
-
-Value = TypeVar("Value")
+from nearfar_server.errors import InvalidError, ProblemError
+from nearfar_server.files.workspace import Workspace
 
 HEAD_BYTES = 1 << 19
 
@@ -38,50 +34,6 @@ _COMPRESSED_SUFFIX = re.compile(r"\.(gz|gzip|zst|zstd|bz2|xz)$")
 _UNPACKING_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
-@dataclass(frozen=True)
-class Limits:
-    unpacked_bytes: int = 1 << 62
-    """For all files of the import together."""
-    check: Callable[[], None] = lambda: None
-    """Raises if the import is cancelled."""
-    reserve: Callable[[int, str], None] = lambda _size, _what: None
-    """Raises if so many bytes would not fit in memory."""
-    scratch: Path | None = None
-    """The folder for temporary files."""
-
-
-class Workspace(ExitStack):
-    """What the files of one import share. Closing it closes them, and removes temporary files."""
-
-    def __init__(self, limits: Limits) -> None:
-        super().__init__()
-        self.limits, self._total = limits, 0
-        self._streams = WeakSet[IO[Any]]()
-        self.callback(lambda: [stream.close() for stream in list(self._streams)])
-
-    def count(self, size: int) -> None:
-        self._total += size
-        if self._total > (limit := self.limits.unpacked_bytes):
-            raise TooLargeError(f"unpacked, the file has over {limit:d} bytes; split it")
-
-    def track(self, stream: IO[Any]) -> IO[Any]:
-        """A refusal can leave a reader half-way through a stream, which then needs closing."""
-        self._streams.add(stream)
-        return stream
-
-    def read_ahead(self, values: Iterator[Value]) -> Iterator[Value]:
-        """A second thread makes the next value while this one is used. None ends them."""
-        thread = self.enter_context(ThreadPoolExecutor(1, "nearfar-read"))
-        following = thread.submit(next, values, None)
-        while (value := following.result()) is not None:
-            following = thread.submit(next, values, None)
-            yield value
-
-    def temporary_path(self) -> Path:
-        folder = tempfile.TemporaryDirectory(prefix="nearfar-", dir=self.limits.scratch)
-        return Path(self.enter_context(folder), "unpacked")
-
-
 class File:
     """`content` is a path, or a function that opens a member of an archive."""
 
@@ -93,6 +45,15 @@ class File:
         self.size = content.stat().st_size if isinstance(content, Path) else 0
         """As stored. Whoever opens a member of an archive sets it."""
         self.share_read, self._counted = 0.0, 0
+
+    @cached_property
+    def resources(self) -> ExitStack:
+        """What reading it holds open. It is closed with the workspace, if not before."""
+        return self.workspace.resources.enter_context(ExitStack())
+
+    def temporary_path(self) -> Path:
+        folder = tempfile.TemporaryDirectory(prefix="nearfar-", dir=self.workspace.limits.scratch)
+        return Path(self.resources.enter_context(folder), "unpacked")
 
     @cached_property
     def compression(self) -> str | None:
@@ -115,7 +76,7 @@ class File:
         if isinstance(self._content, Path) and not self.compression:
             self.count(self.size)
             return self._content
-        path = self.workspace.temporary_path()
+        path = self.temporary_path()
         with self.stream() as stream, path.open("wb") as copy:
             shutil.copyfileobj(stream, copy, _PIECE)
         return path
@@ -146,7 +107,7 @@ class _Checked(io.RawIOBase):
         return True
 
     def readinto(self, buffer: Any) -> int:
-        self._file.workspace.limits.check()
+        self._file.workspace.check()
         try:
             count: int = self._content.readinto(memoryview(buffer).cast("B")[:_PIECE])
         except (*_UNPACKING_ERRORS, tarfile.TarError) as error:

@@ -20,6 +20,8 @@ Value = TypeVar("Value")
 
 BATCH_BYTES, BATCH_ROWS = 1 << 19, 2048
 MOST_COLUMNS = 70_000
+UNNAMED_INDEX = "__index_level_0__"
+"""What pandas calls an index that has no name."""
 
 _ROW = re.compile(r"row (\d+)")
 
@@ -98,6 +100,8 @@ class Table:
     """The column that the file declares to hold the labels of its rows."""
     first_number: int = 0
     """What the format calls its first row."""
+    partition_names: Sequence[str] = ()
+    """The columns that come from the names of folders."""
     facts: dict[str, Any] = field(default_factory=dict)
     """How the file was read."""
 
@@ -164,6 +168,10 @@ def folded(name: str) -> str:
 def listing(names: Sequence[str]) -> str:
     shown = [quoted(name) for name in names]
     return ", ".join(shown if len(shown) <= 8 else [*shown[:5], "…", shown[-1]])
+
+
+def no_such_dataset(wanted: str, names: Iterable[str]) -> InvalidError:
+    return InvalidError(f"dataset: there is no {quoted(wanted)}; there are {listing([*names])}")
 
 
 def rows_at_once(row_bytes: int) -> int:

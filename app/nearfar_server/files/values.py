@@ -31,7 +31,7 @@ _MONGO_NUMBERS = ("$numberLong", "$numberInt", "$numberDouble", "$numberDecimal"
 
 def text_converter(
     sample: Sequence[str], decimal_comma: bool, date_order: str | None
-) -> Callable[[str], Any] | None:
+) -> Converter | None:
     """For a column of CSV: to the first type that fits all of the sample. A later cell of another
     type stays text. None if the sample has no value to go by."""
     if not (filled := set(sample) - _NO_VALUE):
@@ -118,7 +118,7 @@ def _text_list(cell: str, separator: str = ",") -> list[Any]:
     # Round brackets without quotes are as likely a remark or a pair of coordinates.
     if not cells.is_list(cell) or (cell[0] == "(" and cell[1] not in "'\")"):
         raise ValueError
-    return [plain(member) for member in cells.members_of(cell, separator) if member != "NULL"]
+    return [plain(member) for member in cells.members_of(cell, separator)]
 
 
 def plain(value: Any) -> Any:

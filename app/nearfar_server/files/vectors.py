@@ -79,6 +79,8 @@ class VectorReader:
     def _rows(self) -> Iterator[tuple[Batch, list[Id], list[dict[str, Any]] | None]]:
         if self.attributes is None:
             for batch in self.table.batches:
+                if any(digest != self.embedder for digest in batch["embedder"]):
+                    raise InvalidError("the rows come from several embedders; import them apart")
                 yield batch, exported.ids(batch), exported.attributes(batch)
             return
         has_parts = len(self._source.files) > 1

@@ -58,10 +58,21 @@ def _by_name(given: list[Path]) -> dict[str, Path]:
     for name, path in zip(names, given, strict=True):
         if path.is_file():
             content[name] = path
-        for inner in (file.relative_to(path) for file in path.rglob("*") if file.is_file()):
-            if not any(part.startswith(".") and part != ".hoodie" for part in inner.parts):
-                content[f"{name}/" * (len(given) > 1) + _name(inner.as_posix())] = path / inner
+        for inner in _files_in(path):
+            content[f"{name}/" * (len(given) > 1) + _name(inner.as_posix())] = path / inner
     return content
+
+
+def _files_in(folder: Path) -> Iterator[Path]:
+    """Relative to it. Hidden ones are left out, except those that mark a Hudi table."""
+    for path in folder.rglob("*"):
+        inner = path.relative_to(folder)
+        if any(part.startswith(".") and part != ".hoodie" for part in inner.parts):
+            continue
+        if path.is_dir() and path.is_symlink():
+            raise InvalidRequestError(f"path: {str(path)!r} is a link to a folder; name it itself")
+        if path.is_file():
+            yield inner
 
 
 def _name(name: str) -> str:

@@ -18,7 +18,7 @@ from nearfar_server.files.formats.matrices import check_ended, numbered, raw_row
 from nearfar_server.files.options import FileOptions
 from nearfar_server.files.readings import Evidence, Reading, choose
 from nearfar_server.files.streams import File, reporting_damage
-from nearfar_server.files.table import Table, listing, rows_at_once
+from nearfar_server.files.table import Table, no_such_dataset, rows_at_once
 
 _LONGEST_HEADER = 16 << 20
 _MAIN_NAMES = (*names.VECTOR_NAMES, "train")
@@ -84,7 +84,7 @@ def _decoded(rows: Array) -> Any:
 
 def _named_array(arrays: Mapping[str, Stored], wanted: str) -> str:
     if (name := wanted if wanted in arrays else wanted.strip("/")) not in arrays:
-        raise InvalidError(f"dataset: there is no {quoted(wanted)}; there are {listing([*arrays])}")
+        raise no_such_dataset(wanted, arrays)
     return name
 
 

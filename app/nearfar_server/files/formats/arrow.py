@@ -9,7 +9,7 @@ from nearfar_server.errors import InvalidError, quoted
 from nearfar_server.files.formats.matrices import numbered
 from nearfar_server.files.options import FileOptions
 from nearfar_server.files.streams import File, reporting_damage
-from nearfar_server.files.table import Table, rows_at_once
+from nearfar_server.files.table import UNNAMED_INDEX, Table, rows_at_once
 
 
 def read_parquet(file: File, _options: FileOptions) -> Table:
@@ -50,7 +50,7 @@ def read_arrow(file: File, _options: FileOptions) -> Table:
     def batches() -> Iterator[Any]:
         with stream:
             for rows in stored:
-                rows.validate(full=True)
+                rows.validate(full=True)  # Even its size cannot be asked of a damaged batch.
                 step = rows_at_once(4 * rows.nbytes // max(len(rows), 1))
                 yield from (rows.slice(start, step) for start in range(0, len(rows), step))
 
@@ -67,7 +67,7 @@ def _table(file: File, what: str, schema: Any, batches: Iterable[Any]) -> Table:
         count = size = 0
         with reporting_damage(what):
             for rows in batches:
-                file.workspace.limits.check()
+                file.workspace.check()
                 rows.validate(full=True)
                 file.count(size := size + rows.nbytes)
                 columns = dict(zip(rows.column_names, map(_cells, rows.columns), strict=True))
@@ -89,7 +89,7 @@ def _pandas_index(schema: Any) -> tuple[Any, range | None]:
         case [str(name)] if name in schema.names:
             return name, None
         case [{"kind": "range", "name": name, "start": start, "stop": stop, "step": step}]:
-            label = "__index_level_0__" if name is None else str(name)
+            label = UNNAMED_INDEX if name is None else str(name)
             if (name, start, step) != (None, 0, 1) and label not in schema.names:
                 return label, range(start, stop, step)
     return None, None

@@ -41,6 +41,7 @@ class _Splitter:
         self._layout, self._delimiter, self._names = layout, layout.delimiter, layout.names()
         self._blocks = text.blocks(BLOCK_SIZE, layout.first_row.line)
         self._header = layout.first_row.cells if layout.has_header() else None
+        self._header_may_be_data = all(column.is_whole for column in layout.columns())
         self.quoting = text.options.quoting
         """Unless it is given, it is found from the first block that has quoted cells."""
 
@@ -58,17 +59,18 @@ class _Splitter:
 
     def _split_by_csv(self, first: Block) -> Iterator[tuple[int, list[str], int]]:
         """The rows of a block, and of those after it if a quoted cell reaches into them."""
-        pending: list[int] = []
+        open_row: list[int] = []  # `split_rows` fills it.
 
         def lines() -> Iterator[Line]:
             for block in chain([first], self._blocks):
                 yield from block.lines()
-                if not pending:
+                if not open_row:
                     return
 
         width, quoting = len(self._names), self.quoting or "doubled"
-        for line, cells in rows.split_rows(lines(), self._delimiter, quoting, pending=pending):
-            if cells == self._header:
+        for line, cells in rows.split_rows(lines(), self._delimiter, quoting, open_row=open_row):
+            is_first = line == self._layout.first_row.line
+            if cells == self._header and (is_first or not self._header_may_be_data):
                 continue  # Files that were joined end to end repeat their header.
             if len(cells) < width or any(cells[width:]):
                 raise InvalidError(

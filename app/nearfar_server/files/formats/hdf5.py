@@ -51,8 +51,8 @@ def _rows(file: File, name: str, step: int) -> Iterator[Array]:
 def _output(file: File, *dataset: str) -> Iterator[IO[bytes]]:
     command = [sys.executable, "-P", str(_PROGRAM), str(PATIENCE), str(file.path), *dataset]
     process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
-    file.workspace.enter_context(process)
-    file.workspace.callback(process.kill)
+    file.resources.enter_context(process)
+    file.resources.callback(process.kill)
     assert process.stdout
     assert process.stderr
     try:

@@ -16,6 +16,7 @@ from nearfar_server.files.text import LONGEST_LINE, Text
 
 _PIECE = 1 << 20
 _START = re.compile(r'[\[{]$|\[?\s*\{\s*"|\[\s*[\[{]|\[.*\]$')
+"""A first line: a lone bracket, `{"`, `[[`, `[{`, or a whole list."""
 _SPACE = re.compile(r"\s*")
 _BYTES_A_CHARACTER = 12
 """What parsed JSON takes in memory."""
@@ -30,8 +31,8 @@ def json_format(text: Text) -> str | None:
     if not (_START.match(first) or (text.file.suffix == "json" and first[:1] in "[{")):
         return None
     is_one_line = not rest
-    goes_on = first.endswith((",", "[", "{")) or rest[:1] != first[:1]
-    if is_one_line or (goes_on and not _is_json(first)):
+    spans_lines = first.endswith((",", "[", "{")) or rest[:1] != first[:1]
+    if is_one_line or (spans_lines and not _is_json(first)):
         return "json"
     return "jsonl"
 
@@ -78,8 +79,10 @@ def _json_lines(text: Text) -> Iterator[tuple[int, Any, int]]:
         try:
             row = _parsed(line.strip(BLANKS))
         except ValueError as error:
+            advice = "; for a file that is one JSON value, say `format=json`" * (number == 1)
             raise InvalidError(
-                f"line {number}, {_fault(error)}; JSON Lines has one whole JSON value on each line"
+                f"line {number}, {_fault(error)}; "
+                f"JSON Lines has one whole JSON value on each line{advice}"
             ) from None
         if isinstance(row, list) and row and isinstance(row[0], dict):
             raise InvalidError(

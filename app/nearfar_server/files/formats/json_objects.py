@@ -7,9 +7,9 @@ from nearfar_server.errors import InvalidError, quoted
 from nearfar_server.files import names
 from nearfar_server.files.options import FileOptions
 from nearfar_server.files.readings import Evidence, Reading, choose, signs
-from nearfar_server.files.table import listing
+from nearfar_server.files.table import UNNAMED_INDEX, no_such_dataset
 
-_LABELS, _KEYS = "__index_level_0__", "key"
+_KEYS = "key"
 _COORDINATE = re.compile(r"[xyz]|([a-z]|dim|emb|col|feature|factor)_?\d+", re.IGNORECASE)
 
 
@@ -22,18 +22,13 @@ class Rows(NamedTuple):
 def rows_of_object(document: dict[str, Any], options: FileOptions) -> Rows:
     if wanted := options.dataset:
         if wanted not in document:
-            keys = listing([*document])
-            raise InvalidError(f"dataset: there is no {quoted(wanted)}; there are {keys}")
+            raise no_such_dataset(wanted, document)
         inner = document[wanted]
         found = Rows(inner if isinstance(inner, list) else [inner], None, {})
         if isinstance(inner, dict):
             found = rows_of_object(inner, options.model_copy(update={"dataset": None}))
         return found._replace(facts=found.facts | {"dataset": wanted})
-    if not options.orient and {"columns", "data"} <= document.keys() <= {
-        "columns",
-        "data",
-        "index",
-    }:
+    if not options.orient and document.keys() - {"index"} == {"columns", "data"}:
         return _split(**document)
     chosen = options.orient or choose("the JSON object has several readings", _readings(document))
     if isinstance(chosen, dict):
@@ -94,7 +89,7 @@ def _one_record(document: dict[str, Any]) -> tuple[list[Any], None]:
 def _by_id(document: dict[str, Any]) -> tuple[list[Any], str]:
     # pandas writes its default index too, which should not outrank a column of ids.
     is_default = list(document) == list(map(str, range(len(document))))
-    index = _LABELS if is_default else _KEYS
+    index = UNNAMED_INDEX if is_default else _KEYS
     rows = []
     for key, value in document.items():
         fields = value if isinstance(value, dict) else {"value": value}
@@ -111,10 +106,10 @@ def _by_column(document: dict[str, Any]) -> tuple[list[Any], str | None]:
         if len(labels) * len(columns) > 100 * sum(map(len, columns)):
             raise InvalidError("orient: the columns have few rows in common; say `orient=index`")
         rows = [
-            {_LABELS: label} | {name: column.get(label) for name, column in document.items()}
+            {UNNAMED_INDEX: label} | {name: column.get(label) for name, column in document.items()}
             for label in labels
         ]
-        return rows, _LABELS
+        return rows, UNNAMED_INDEX
     if not all(isinstance(column, list) and len(column) == len(columns[0]) for column in columns):
         raise InvalidError("orient: the columns are not lists of one length")
     return [dict(zip(document, row, strict=True)) for row in zip(*columns, strict=True)], None
@@ -125,7 +120,7 @@ def _split(columns: Any, data: Any, index: Any = None) -> Rows:
     try:
         rows = [dict(zip(map(str, columns), row, strict=True)) for row in data]
         if index is not None:
-            rows = [{_LABELS: label} | row for label, row in zip(index, rows, strict=True)]
+            rows = [{UNNAMED_INDEX: label} | row for label, row in zip(index, rows, strict=True)]
     except (TypeError, ValueError):
         raise InvalidError("the lengths of `columns`, `index` and `data` do not agree") from None
-    return Rows(rows, None if index is None else _LABELS, {})
+    return Rows(rows, None if index is None else UNNAMED_INDEX, {})

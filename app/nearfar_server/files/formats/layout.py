@@ -55,7 +55,8 @@ class Layout:
         titles = _title_rows(rows, width) if self.header is not False else 0
         if self.header is None:
             self.header = _is_header(rows[titles:], width, options.model_dump())
-        titles *= self.header is not False or not any(map(_is_value, rows[0].cells))
+        if self.header is False and any(map(_is_value, rows[0].cells)):
+            titles = 0  # The short first row is data, and gets an error of its own.
         self.rows, self.width = rows[titles:], width
         self.first_row = self.rows[0]
         self.has_familiar_names = any(map(is_familiar, self.first_row.cells))
@@ -82,7 +83,8 @@ class Layout:
             width = max(len(trimmed(row.cells[: self.width])) for row in self.rows)
             return self.keys or [str(number) for number in range(1, width + 1)]
         names = trimmed([first.cells[0].lstrip("# "), *first.cells[1:]])
-        if len(names) + 1 == width == self.width and len(first.cells) < width and width > 2:
+        is_one_short = len(names) == len(first.cells) == width - 1
+        if is_one_short and width == self.width > 2:
             names.insert(0, "")  # R leaves out the name of its row names.
         names = [name or f"Unnamed: {place}" for place, name in enumerate(names)]
         if twice := [name for name, count in Counter(names).items() if count > 1]:
@@ -170,10 +172,18 @@ def _title_rows(rows: Sequence[Row], width: int) -> int:
         else:
             is_lone = filled == 1 and bool(row.cells[0]) and not _is_value(row.cells[0])
             is_short = len(row.cells) < width and not any(map(_is_value, following))
-            is_title = is_lone or is_short
+            # R's header is one cell short, and so is one above rows that end in a delimiter.
+            may_be_header = len(row.cells) == width - 1 and not _starts_table(rows[count + 1 :])
+            is_title = is_lone or (is_short and not may_be_header)
         if not is_title:
             return count
     return min(len(rows) - 1, _MOST_TITLE_LINES)
+
+
+def _starts_table(rows: Sequence[Row]) -> bool:
+    """Whether a first row without values shows itself to be a header."""
+    is_above_values = len(rows) > 1 and any(map(_is_value, rows[1].cells))
+    return is_above_values or any(map(is_familiar, rows[0].cells))
 
 
 def _is_value(cell: str) -> bool:
@@ -182,19 +192,20 @@ def _is_value(cell: str) -> bool:
 
 def _is_header(rows: Sequence[Row], width: int, options: dict[str, object]) -> bool | None:
     first, body = rows[0].cells, [row.cells for row in rows[1:20] if len(row.cells) == width]
+    # Aligned from the right, since R leaves out the first name.
     columns = zip(first[::-1], list(zip(*body, strict=True))[::-1], strict=False)
-    above_values = [top for top, cells in columns if mostly(_is_value, cells)]
+    tops_of_values = [top for top, cells in columns if mostly(_is_value, cells)]
     values = [cell for cell in first if _is_value(cell)]
-    counts = [[str(n) for n in range(start, start + len(values))] for start in (0, 1)]
-    if values and values not in counts:
+    column_numbers = [[str(n) for n in range(start, start + len(values))] for start in (0, 1)]
+    if values and values not in column_numbers:
         return False
     named = ",".join(str(value) for name, value in options.items() if "column" in name and value)
     wanted = {folded(name) for name in re.split(r",|\.\.", named) if not name.isdecimal()} - {""}
     if any(is_familiar(cell) or folded(cell) in wanted for cell in first):
         return True
-    if any(_LABEL.fullmatch(top) for top in above_values) or (len(values) > 1 and not first[0]):
+    if any(_LABEL.fullmatch(top) for top in tops_of_values) or (len(values) > 1 and not first[0]):
         return True
-    if len(values) > 1 and values == counts[0] and body:
+    if len(values) > 1 and values == column_numbers[0] and body:
         # pandas names columns 0, 1, 2 and so on.
         return None if all(is_whole(cell) for cells in body for cell in cells[1:]) else True
-    return False if values or above_values else None
+    return False if values or tops_of_values else None

@@ -15,6 +15,7 @@ from nearfar_server.files.formats.delimited import delimited_table
 from nearfar_server.files.formats.detection import binary_format
 from nearfar_server.files.formats.ids_file import ids_table, side_by_side
 from nearfar_server.files.formats.layout import Layout
+from nearfar_server.files.names import is_familiar, is_id
 from nearfar_server.files.options import FileOptions
 from nearfar_server.files.source import Source
 from nearfar_server.files.streams import File
@@ -79,10 +80,12 @@ def _tables(source: Source, read_plain_text: TextReader) -> Iterator[Table]:
         yield _read(source.files[0], options, read_plain_text)
         return
     for file in source.files:
-        with _naming(file), suppress(NoRowsError):
+        with file.resources, _naming(file), suppress(NoRowsError):
             table = _in_archive(_read(file, options, read_plain_text), file)
             # A small part may not show what the first one did.
             shown = {name: table.facts.get(name) for name in ("format", "header", "delimiter")}
+            if table.has_names and not shown["header"]:
+                del shown["header"]  # The names come from cells such as `hash=f00d`.
             options = options.model_copy(update=shown)
             yield table
 
@@ -109,7 +112,8 @@ def _in_archive(table: Table, file: File) -> Table:
     constants: dict[str, Any] = {}
     for name, text in partition_values(file).items():
         value = "" if text == "__HIVE_DEFAULT_PARTITION__" else unquote(text)
-        constants[name] = value if table.is_text or not value.isdecimal() else as_id(value)
+        if name not in table.names:
+            constants[name] = value if table.is_text or not value.isdecimal() else as_id(value)
 
     def batches() -> Iterator[Batch]:
         with _naming(file):
@@ -117,12 +121,17 @@ def _in_archive(table: Table, file: File) -> Table:
                 added = {n: [one] * len(batch) for n, one in constants.items()}
                 yield replace(batch, columns={**batch.columns, **added}, file=file.name)
 
-    return replace(table, batches=batches())
+    return replace(table, batches=batches(), partition_names=list(constants))
 
 
 def _checked_like(first: Table, part: Table) -> Iterator[Batch]:
     here, there = quoted(part.head.file), quoted(first.head.file)
-    if part.facts["format"] not in _FREE_FORM and set(part.names) != set(first.names):
+    gained, lost = set(part.names) - set(first.names), set(first.names) - set(part.names)
+    differs = bool(gained or lost)
+    if part.facts["format"] in _FREE_FORM:
+        is_renamed = any(map(is_familiar, gained)) and any(map(is_familiar, lost))
+        differs = is_renamed or any(map(is_id, gained))
+    if differs:
         raise InvalidError(
             f"{here} has the columns {listing(part.names)}, and {there} has "
             f"{listing(first.names)}; to read only one, say `member={first.head.file}`"

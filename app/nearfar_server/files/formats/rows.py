@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import regex
 
 from nearfar_server.errors import InvalidError
-from nearfar_server.files.cells import BLANKS
+from nearfar_server.files.cells import BLANKS, is_number
 from nearfar_server.files.options import Quoting
 from nearfar_server.files.readings import Evidence, Reading, UnclearError, choose
 from nearfar_server.files.text import LONGEST_LINE, Line
@@ -24,6 +24,7 @@ _CSV_OPTIONS: dict[str, dict[str, Any]] = {
 }
 _INSIDE_QUOTES = {"doubled": '[^"]++|""', "backslash": r'[^"\\]++|\\.', "single": "[^']++|''"}
 _AS_TEXT = re.compile(r'="(.*)"')
+"""The formula that keeps a spreadsheet from turning 007 into 7."""
 
 csv.field_size_limit(LONGEST_LINE)
 
@@ -38,18 +39,19 @@ def split_rows(
     delimiter: str,
     quoting: Quoting,
     strict: bool = True,
-    pending: list[int] | None = None,
+    open_row: list[int] | None = None,
 ) -> Iterator[Row]:
-    """Rows that are not blank, with their cells trimmed. While a row is incomplete, `pending`
+    """Rows that are not blank, with their cells trimmed. While a row is incomplete, `open_row`
     holds the numbers of its lines."""
     if delimiter in (" ", "::"):
         for number, text in lines:
-            # NumPy starts a header with "# ".
-            parts = text.removeprefix("# ").split() if delimiter == " " else text.split(delimiter)
+            parts = text.split() if delimiter == " " else text.split(delimiter)
+            if delimiter == " " and text.startswith("# ") and not is_number(parts[-1]):
+                del parts[0]  # NumPy starts a header with "# ".
             if any(cells := [part.strip(BLANKS) for part in parts]):
                 yield Row(number, cells)
         return
-    numbers = [] if pending is None else pending
+    numbers = [] if open_row is None else open_row
     spaced = re.compile(rf'(?<!["\\])" +(?={re.escape(delimiter)}|$)')
 
     def texts() -> Iterator[str]:
@@ -65,7 +67,7 @@ def split_rows(
         }
         for cells in csv.reader(texts(), delimiter=delimiter, **options):
             if any(cells := [cell.strip(BLANKS) for cell in cells]):
-                if any(cell[:1] == "=" for cell in cells[:8]):
+                if '="' in "".join(cells):
                     cells = [kept[1] if (kept := _AS_TEXT.fullmatch(c)) else c for c in cells]
                 if delimiter == "\t" and len(numbers) > 1 and any("\t" in c for c in cells):
                     raise csv.Error("it is never closed")

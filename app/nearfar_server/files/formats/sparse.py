@@ -69,7 +69,8 @@ def read_matrix_market(text: Text) -> Table:
         raise InvalidError("line 1: expected `%%MatrixMarket matrix coordinate real general`")
     layout, field, symmetry = banner[2:]
     is_dense = layout == "array"
-    if field == "complex" or symmetry not in ("general", "symmetric")[: 2 - is_dense]:
+    symmetries = ["general"] if is_dense else ["general", "symmetric"]
+    if field == "complex" or symmetry not in symmetries:
         raise InvalidError(f"a {quoted(' '.join(banner[2:]))} matrix is not read; save it as .npz")
     with reporting_damage("the Matrix Market file"):
         lines = dropwhile(lambda line: line[1].lstrip().startswith("%"), text.filled_lines())

@@ -5,7 +5,6 @@ import warnings
 from datetime import date, datetime, time
 from typing import Any
 
-from nearfar_server.errors import InvalidError, quoted
 from nearfar_server.files import archives
 from nearfar_server.files.formats.delimited import delimited_table
 from nearfar_server.files.formats.extras import require_extra
@@ -13,7 +12,7 @@ from nearfar_server.files.formats.layout import Layout
 from nearfar_server.files.options import FileOptions
 from nearfar_server.files.readings import Evidence, Reading, choose
 from nearfar_server.files.streams import File, reporting_damage
-from nearfar_server.files.table import NoRowsError, Table, listing
+from nearfar_server.files.table import NoRowsError, Table, no_such_dataset
 from nearfar_server.files.text import Text
 
 _WRITTEN_AS = {"charset": "utf-8", "delimiter": ",", "quoting": "doubled", "decimal": "point"}
@@ -47,7 +46,7 @@ def _sheet(book: Any, wanted: str | None) -> Any:
     for sheet in sheets.values():
         sheet.reset_dimensions()  # Some writers declare too few rows.
     if wanted and wanted not in sheets:
-        raise InvalidError(f"dataset: there is no {quoted(wanted)}; there are {listing([*sheets])}")
+        raise no_such_dataset(wanted, sheets)
     readings = [
         Reading(sheet, f"dataset={name}", Evidence.CONTENT)
         for name, sheet in sheets.items()
@@ -59,11 +58,11 @@ def _sheet(book: Any, wanted: str | None) -> Any:
 
 
 def _as_csv(file: File, sheet: Any) -> File:
-    path, width = file.workspace.temporary_path(), 0
+    path, width = file.temporary_path(), 0
     with path.open("w", encoding="utf-8", newline="") as stream:
         writer, size = csv.writer(stream), 0
         for row in sheet.iter_rows(values_only=True):
-            file.workspace.limits.check()
+            file.workspace.check()
             width = max(width, len(row))  # A row is stored without the empty cells at its end.
             size += writer.writerow([*map(_text, row), *[""] * (width - len(row))])
             file.count(size)

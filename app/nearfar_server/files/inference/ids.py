@@ -17,17 +17,17 @@ def id_column(
     table: Table,
     options: ItemOptions,
     free: Sequence[str],
-    judge_numbers: Callable[[str], Evidence | None],
+    evidence_for_integers: Callable[[str], Evidence | None],
     if_repeated: Sequence[Reading[None]] = (),
 ) -> str | None:
     """Among the `free` columns. None if the rows are to be numbered.
 
-    `judge_numbers` tells what speaks for the first of them, if it holds whole numbers.
+    `evidence_for_integers` tells what speaks for the first of them, if it holds whole numbers.
     `if_repeated` are further readings to offer where the ids repeat.
     """
     if wanted := options.id_column:
         return None if wanted == NONE else table.column("id_column", wanted)
-    found = list(_readings(table, free, judge_numbers))
+    found = list(_readings(table, free, evidence_for_integers))
     if not found:
         return None
     columns = [str(reading.value) for reading in found]
@@ -42,7 +42,7 @@ def id_column(
 
 
 def _readings(
-    table: Table, free: Sequence[str], judge_numbers: Callable[[str], Evidence | None]
+    table: Table, free: Sequence[str], evidence_for_integers: Callable[[str], Evidence | None]
 ) -> Iterator[Reading[str | None]]:
     first = next((name for name in table.names if not names.is_row_labels(name)), None)
     first_free = next((name for name in free if not names.is_row_labels(name)), None)
@@ -50,6 +50,7 @@ def _readings(
         column, is_first = table[name], name == first_free
         evidence: Evidence | None = None
         points = signs(first=is_first and column.is_unique, unique=column.is_unique)
+        # A saved index gets more signs than a first column can have, and so beats it.
         if names.is_id(name):
             evidence = Evidence.DECLARED
         elif names.is_row_labels(name):
@@ -60,7 +61,7 @@ def _readings(
         elif names.is_id_like(name) and column.type not in (Type.VECTOR, Type.LIST, Type.EMPTY):
             evidence = Evidence.NAME
         elif is_first and column.is_whole:
-            evidence = judge_numbers(name)
+            evidence = evidence_for_integers(name)
         elif name == first and _holds_labels(column):
             evidence = Evidence.CONTENT
         if evidence is None:

@@ -28,6 +28,7 @@ def id_and_vector(
 ) -> tuple[str | None, list[str]]:
     """`dim` is that of the index, if there is one yet."""
     kept = table.attribute_columns(options)
+    kept += [name for name in table.partition_names if not names.is_id_like(name)]
     vector = table.columns("vector_columns", options.vector_columns)
     if not vector and (readings := _readings(table, kept, dim)):
         vector = choose("the vectors may be in several places", readings)
@@ -37,7 +38,9 @@ def id_and_vector(
             "If its rows are vectors, say `vector_columns=FIRST..LAST`"
         )
     free = [name for name in table.names if name not in {*vector, *kept}]
-    ids = id_column(table, options, free, partial(_judge_numbers, table, free, bool(vector), dim))
+    ids = id_column(
+        table, options, free, partial(_evidence_for_integer_ids, table, free, bool(vector), dim)
+    )
     vector = [name for name in vector if name != ids]
     vector = vector or _coordinates(table, [name for name in free if name != ids])
     if not (ids or options.id_column or options.vector_columns or dim == len(vector)):
@@ -46,7 +49,14 @@ def id_and_vector(
 
 
 def _readings(table: Table, kept: Sequence[str], dim: int | None) -> list[Reading[list[str]]]:
-    """Columns of lists, and series of columns."""
+    """Columns of lists, and series of columns. These signs speak for one:
+
+    - `regular`: all rows have one length; `fits`: it is that of the index.
+    - `several`, `long`: it has over two values, or very many.
+    - `fractional`: not all values are whole.
+    - `together`: the values share a cell or a name.
+    - `plain`: it is no mere pair in a text, such as the location `55.6, 12.5`.
+    """
 
     def reading(
         columns: list[str], evidence: Evidence, length: int, **holds: object
@@ -112,20 +122,22 @@ def _series(table: Table, kept: Sequence[str]) -> Iterator[list[str]]:
     for family in families.values():
         if len(family) > 1 and mostly(lambda name: table[name].type == Type.NUMBER, family[:50]):
             # By their numbers, so that files whose columns are in another order agree.
-            yield sorted(family, key=_number_in)
+            are_distinct = len(set(map(_number_in, family))) == len(family)
+            yield sorted(family, key=_number_in) if are_distinct else family
 
 
 def _number_in(name: str) -> float:
     return float(digits[0]) if (digits := re.search(r"\d+", name)) else 0
 
 
-def _judge_numbers(
+def _evidence_for_integer_ids(
     table: Table, free: list[str], has_vector: bool, dim: int | None, first: str
 ) -> Evidence | None:
     """What speaks for ids in a first column of whole numbers, whose name says nothing."""
     column = table[first]
     counts_up = len(column.numbers) > 2 and set(np.diff(column.numbers)) == {1}
     if has_vector or any(re.match(r"0\d", str(cell)) for cell in column.filled):
+        # It is no coordinate, so it holds ids or an attribute.
         leads = first == next(name for name in table.names if not names.is_row_labels(name))
         evidence = Evidence.CONTENT if leads or counts_up else Evidence.POSSIBLE
         return evidence if column.is_unique else None
@@ -133,6 +145,7 @@ def _judge_numbers(
     numeric = [name for name in others if table[name].type == Type.NUMBER]
     if not numeric or column.distinct_share < 0.9:
         return None
+    # It holds ids or the first coordinate.
     stands_out = not any(table[name].is_whole for name in numeric)
     if dim == len(numeric) or (not dim and stands_out and (counts_up or len(column.cells) > 9)):
         return Evidence.CONTENT
@@ -147,6 +160,10 @@ def _coordinates(table: Table, free: list[str]) -> list[str]:
         raise InvalidError(
             f"no column holds vectors or coordinates; the file has {listing(table.names)}. "
             f"Name them with `vector_columns`, or {_AS_SETS}"
+        )
+    if len(free) == 1 and isinstance(table.head.columns[free[0]], np.ndarray):
+        raise InvalidError(
+            "expected a matrix, but the array is flat; for one vector, save it as .reshape(1, -1)"
         )
     if not table.has_names:
         # A column that is partly numbers is more likely damaged than an attribute.
