@@ -9,6 +9,7 @@ import resource
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 
@@ -62,11 +63,24 @@ def test_one_table_among_several_is_picked_by_name(read):
         ("\n".join(map(str, IDS)), None),
         (csv([["item_id"], *zip(IDS)]), None),
         (json.dumps(IDS), None),
+        (pd.Series(IDS, name="item").to_csv(), None),
+        (pd.Series(IDS).to_csv(), None),
+        (pd.Series(IDS).to_json(), None),
         (saved(np.save, np.array(IDS)), None),
         (csv([["id", "title"], *zip(IDS, TITLES, strict=True)]), TITLES),
         (parquet(title=TITLES, sku=list(map(str, IDS))), TITLES),
     ],
-    ids=["lines", "column", "json", "npy", "csv", "parquet"],
+    ids=[
+        "lines",
+        "column",
+        "json",
+        "series",
+        "unnamed series",
+        "json series",
+        "npy",
+        "csv",
+        "parquet",
+    ],
 )
 def test_a_matrix_takes_its_ids_from_a_second_file(read, second, titles):
     archive = tarred({"vectors.npy": NPY, "labels": second})
@@ -78,6 +92,18 @@ def test_a_matrix_takes_its_ids_from_a_second_file(read, second, titles):
     [
         ({"v.npy": NPY, "ids": "a\nb\n"}, {"ids_file": "ids"}, "it has 2 rows, and the data has 4"),
         ({"v.npy": NPY, "ids": "a\nb\nc\na\n"}, {"ids_file": "ids"}, "repeat"),
+        *[
+            ({"v.npy": NPY, "ids": second}, {"ids_file": "ids"}, "row numbers in another order")
+            for second in ('{"a": 0, "b": 2, "c": 1, "d": 3}', "sku,idx\na,1\nb,0\nc,2\nd,3\n")
+        ],
+        (
+            {
+                "v.csv": csv(WIDE),
+                "ids": csv([["item_id", "year"], *zip(IDS[::-1], IDS, strict=True)]),
+            },
+            {"ids_file": "ids"},
+            "merge the two tables by id",
+        ),
         ({"v.npy": NPY, "ids.txt": "a\n"}, {}, "not look like the parts .* `member=v.npy`"),
         ({"1.csv": csv(WIDE), "2.csv": csv(WIDE)}, {}, "repeat, as in '1.csv', line .* '2.csv'"),
         ({"1.csv": "id,x,y\n1,0.5,1\n", "2.csv": "id,x,y\n2,0.5,a\n"}, {}, "'2.csv', line 2"),

@@ -30,12 +30,19 @@ def attribute(read, cells, **options):
 
 @pytest.mark.parametrize(
     "index",
-    [pd.RangeIndex(100, 184, 7), pd.RangeIndex(100, 184, 7, name="n"), pd.Index(IDS, name="n")],
+    [pd.RangeIndex(100, 184, 7, name="n"), pd.Index(IDS), pd.Index(IDS, name="n")],
 )
 def test_the_index_of_a_data_frame_holds_the_ids(read, index):
     frame = FRAME.set_index(index)
     for content in (frame.to_parquet(), frame.to_json(), frame.to_csv()):
         assert read("vectors", content) == items(IDS, VECTORS, TITLES)
+
+
+def test_the_index_that_a_filter_leaves_is_not_taken_for_ids(read):
+    frame = FRAME.rename(columns={"title": "item"}).assign(item=[f"p{item}" for item in IDS])
+    assert read("vectors", frame[3:].to_parquet())[0][0] == "p121"
+    with pytest.raises(InvalidError, match=r"several columns may hold the ids.*`id_column=item`"):
+        read("vectors", frame.iloc[[0, 1, 5]].to_parquet())
 
 
 def test_an_inferred_id_never_repeats(read):
@@ -237,12 +244,19 @@ def test_an_array_that_numpy_cut_short_is_refused(read, kind, column):
     ("content", "sets"),
     [
         ("user,item\nann,cup,\nann,pen,\nbob,pen,\n", {"ann": ["cup", "pen"], "bob": ["pen"]}),
-        ('id,items\n1,"{a,NULL}"\n2,\\N\n', {1: ["a"], 2: []}),
+        ('id,items\n1,"{a,NULL}"\n2,\\N\n3,NULL\n', {1: ["a"], 2: [], 3: []}),
+        ('id,items\n1,"[10.0, nan, 20.0]"\n2,"[1, None]"\n', {1: [10, 20], 2: [1]}),
+        ("id,items\n1,frozenset({'a'})\n2,set()\n3,{'b'}\n", {1: ["a"], 2: [], 3: ["b"]}),
         ("(live) in (Berlin)\nup\n", {0: ["(live)", "in", "(Berlin)"], 1: ["up"]}),
     ],
 )
 def test_sets_gain_and_lose_no_token(read, content, sets):
     assert read("sets", content) == sets
+
+
+def test_the_columns_of_a_pivot_table_are_named_by_numbers(read):
+    content = "user_id,10,20,50\n1,4.5,0.0,0.0\n2,0.0,3.5,1.0\n"
+    assert read("vectors", content) == items([1, 2], [[4.5, 0, 0], [0, 3.5, 1]])
 
 
 def test_a_row_of_integers_may_equal_the_header_that_pandas_wrote(read):

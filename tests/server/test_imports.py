@@ -112,6 +112,8 @@ def test_a_folder_a_list_of_files_and_a_file_of_ids(client, name, file, tmp_path
     items = index.get([0, 1, 2, 3, "a", "b"])
     assert items.vectors[:, 0].tolist() == [2.5, 10.5, 10.5, 2.5, 2.5, 10.5]
     assert items.attributes[4:] == [{"brand": "x"}, {"brand": "y"}]
+    with pytest.raises(InvalidRequestError, match="with 10 before 2"):
+        index.import_file(sorted(parts), ids_file=tmp_path / "data.csv")
 
 
 CODES = np.random.default_rng(0).integers(0, 256, (12, 8), np.uint8)

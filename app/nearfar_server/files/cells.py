@@ -23,7 +23,13 @@ _WHOLE = re.compile(r"[-+−]?\d{1,400}", re.ASCII)
 _INTEGER = re.compile(r"0|-?[1-9]\d{0,19}", re.ASCII)
 _ROUNDED_ID = re.compile(r"\d[.,]\d+E\+\d\d", re.ASCII)
 _NUMPY_SCALAR = re.compile(r"np\.\w+\(([^)]*)\)")
-_CONSTRUCTOR = re.compile(r"(?:array|tensor|DenseVector)\((\[.*\])[^\[\]]*\)|c(\(.*\))", re.DOTALL)
+_CONSTRUCTOR = re.compile(
+    r"(?:array|tensor|DenseVector)\((\[.*\])[^\[\]]*\)|c(\(.*\))"
+    r"|frozenset\((\{.*\})\)|(?:frozen)?set(\(\))",
+    re.DOTALL,
+)
+_WHOLE_FLOAT_MEMBER = re.compile(r"(0|-?[1-9]\d{0,14})\.0?", re.ASCII)
+_NULL_MEMBERS = ("NULL", "null", "None", "nan", "NaN")
 _SPARK_SPARSE = re.compile(r"\((\d{1,9}), ?\[([\d, ]*)\], ?\[([^\]]*)\]\)", re.ASCII)
 _ELIDED = re.compile(r"[\s,]\.\.\.[\s,]")
 _BRACKETS = ("[]", "()", "{}")
@@ -116,9 +122,9 @@ def values_of(cell: Any) -> Any:
 
 
 def _bare(text: str) -> str:
-    """A list without the names of types that NumPy, PyTorch and R print with it."""
+    """A list without the names of types that Python, NumPy, PyTorch and R print with it."""
     if call := _CONSTRUCTOR.fullmatch(text):
-        text = call[1] or call[2]
+        text = next(filter(None, call.groups()))
     return _NUMPY_SCALAR.sub(r"\1", text) if "np." in text else text
 
 
@@ -174,12 +180,18 @@ def as_id(cell: Any) -> int | str:
 
 def tokens_of(cell: Any, separator: str) -> list[int | str]:
     if isinstance(cell, str) and is_list(cell):
-        cell = members_of(cell, separator)
+        cell = [_without_fraction(member) for member in members_of(cell, separator)]
     elif isinstance(cell, str):
         cell = split(cell, separator)
     values = cell.tolist() if isinstance(cell, np.ndarray) else cell
     values = values if isinstance(values, list) else [values]
     return [as_id(one) for one in values if not is_blank(one)]
+
+
+def _without_fraction(member: Any) -> Any:
+    """pandas writes 7.0 for 7 in a column that once had a gap."""
+    whole = isinstance(member, str) and _WHOLE_FLOAT_MEMBER.fullmatch(member)
+    return whole[1] if whole else member
 
 
 def split(text: str, separator: str) -> list[str]:
@@ -215,7 +227,7 @@ def members_of(cell: str, separator: str = ",") -> list[Any]:
 
 
 def _without_nulls(members: list[str]) -> list[str]:
-    return [member for member in members if member != "NULL"]
+    return [member for member in members if member not in _NULL_MEMBERS]
 
 
 def shown(cell: Any) -> str:

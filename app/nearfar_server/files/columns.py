@@ -86,5 +86,14 @@ class Column:
         return self.distinct_share < 0.8
 
     @property
+    def ascends(self) -> bool:
+        return self.numbers == sorted(self.numbers)
+
+    @property
+    def counts_from_zero(self) -> bool:
+        """As the index does that pandas gives a table which has none."""
+        return all(str(cell) == str(number) for number, cell in enumerate(self.cells))
+
+    @property
     def has_blanks(self) -> bool:
         return any(map(cells.is_blank, self.cells))

@@ -72,6 +72,11 @@ def is_row_labels(name: str) -> bool:
     return bool(_ROW_LABELS.fullmatch(folded(name)))
 
 
+def is_row_number(name: str) -> bool:
+    """As `row` and `item_idx` are."""
+    return words(name)[-1:] in (["idx"], ["index"], ["row"], ["position"])
+
+
 def is_familiar(name: str) -> bool:
     """Whether it makes a first row a header."""
     return folded(_untyped(name)) in _KNOWN - _AS_LIKELY_DATA or is_id_like(name)

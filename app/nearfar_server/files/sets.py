@@ -33,6 +33,7 @@ class SetReader:
     def __init__(self, source: Source, options: SetOptions, takes_text: bool | None = None) -> None:
         table = self.table = table_of(source, partial(lines_or_table, options, takes_text))
         self._source, self._options = source, options
+        self._nulls = (POSTGRES_NULL, "NULL", options.null_value)
         self.attributes: AttributeReader | None = None
         """None for an export, in which nothing is inferred."""
         self.id_column: str | None = "id"
@@ -43,7 +44,8 @@ class SetReader:
         if table.is_dense_matrix:
             form = table.facts["format"]
             raise InvalidError(
-                f"a file of the format {form} holds vectors; import it into an index"
+                f"a file of the format {form} holds vectors; import it into an index. "
+                "For sets, save a table, or a sparse matrix with scipy.sparse.save_npz"
             )
         self.id_column, (self.shape, self._columns) = id_and_shape(table, options, takes_text)
         source.facts |= {"id_column": self.id_column, self.shape: ",".join(self._columns)}
@@ -81,14 +83,14 @@ class SetReader:
             # The columns are numbered as the format numbers its rows, or with them from 0.
             first = 0 if self._options.first_id == 0 else self.table.first_number
             return [first + index for index in cell.indices[cell.values != 0].tolist()]
-        if isinstance(cell, str) and cell == POSTGRES_NULL and self.table.is_text:
+        if self.table.facts["format"] == "csv" and cell in self._nulls:
             return []
         is_guess = self._separator == " " and not self._options.separator
         is_plain = is_guess and isinstance(cell, str) and not is_list(cell)
         if is_plain and (marks := [mark for mark in "|;," if mark in cell]):
             raise ValueError(
-                f"earlier sets are separated by spaces, and this one has {marks[0]!r}; "
-                "say `separator=space`, name the character, or read texts with a `tokenizer`"
+                f"it is unclear whether {marks[0]!r} or spaces separate the tokens; say "
+                f"`separator={marks[0]}` or `separator=space`, or read texts with a `tokenizer`"
             )
         return cells.tokens_of(cell, self._separator)
 

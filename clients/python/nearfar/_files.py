@@ -3,6 +3,7 @@
 import re
 import tarfile
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import takewhile
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -42,6 +43,7 @@ def find_files(paths: Paths, options: Mapping[str, Any]) -> Files:
     if not any(path.is_dir() or ARCHIVE_NAME.search(path.name) for path in given):
         options["member"] = options.get("member") or "*"  # The user has chosen them one by one.
     if ids_file.is_file():
+        _check_order(given)
         known = (name for name, path in content.items() if path.samefile(ids_file))
         options["ids_file"] = name = next(known, _name(ids_file.name))
         if not content.setdefault(name, ids_file).samefile(ids_file):
@@ -51,7 +53,7 @@ def find_files(paths: Paths, options: Mapping[str, Any]) -> Files:
 
 def _by_name(given: list[Path]) -> dict[str, Path]:
     """Files are read in the order of their names, so numbers keep the order that was given."""
-    names = [_name(path.absolute().name) for path in given]
+    names = list(map(_with_partitions, given))
     if names != sorted(set(names), key=natural_order):
         names = [f"{number}/{name}" for number, name in enumerate(names, 1)]
     content = {}
@@ -61,6 +63,21 @@ def _by_name(given: list[Path]) -> dict[str, Path]:
         for inner in _files_in(path):
             content[f"{name}/" * (len(given) > 1) + _name(inner.as_posix())] = path / inner
     return content
+
+
+def _with_partitions(path: Path) -> str:
+    """Its name, after those of the folders such as `year=2024` that it is given in."""
+    folders = list(takewhile(lambda part: "=" in part, reversed(path.parts[:-1])))
+    return _name("/".join([*reversed(folders), path.absolute().name]))
+
+
+def _check_order(given: list[Path]) -> None:
+    names = list(map(str, given))
+    if names == sorted(names) != sorted(names, key=natural_order):
+        raise InvalidRequestError(
+            "ids_file: the files are listed as a shell sorts them, with 10 before 2; "
+            "name their folder, to read them by their numbers"
+        )
 
 
 def _files_in(folder: Path) -> Iterator[Path]:

@@ -26,9 +26,11 @@ def ids_table(text: Text) -> Table:
 
 def side_by_side(matrix: Table, ids: Table) -> Table:
     """Row i of the result has the cells of row i of both."""
+    _check_order(matrix, ids)
     batches, index = ids.batches, ids.index
-    if len(ids.names) == 1:
-        (name,) = ids.names
+    own = [name for name in ids.names if not _numbers_rows(ids, name)] or ids.names
+    if len(own) == 1:
+        (name,) = own
         index = name if ids.has_names and names.is_id_like(name) else _LONE_COLUMN
         batches = (_lone_column(batch, name, index) for batch in batches)
     elif not ids.has_names:
@@ -43,6 +45,40 @@ def side_by_side(matrix: Table, ids: Table) -> Table:
         decimal_comma=matrix.decimal_comma if matrix.is_text else ids.decimal_comma,
         index=index,
     )
+
+
+def _numbers_rows(ids: Table, name: str) -> bool:
+    return names.is_row_labels(name) and ids[name].counts_from_zero
+
+
+def _check_order(matrix: Table, ids: Table) -> None:
+    """Refuses a second file that is meant to be looked up, since its rows are in another order."""
+    for name in ids.names if len(ids.names) > 1 else ():
+        column = ids[name]
+        # A JSON object from ids to rows has `value`, and one from rows to ids has `key`.
+        is_row = names.is_row_number(name) or (name in ("key", "value") and 0 in column.numbers)
+        if is_row and column.is_whole and column.is_unique and not column.ascends:
+            raise InvalidError(
+                f"ids_file: rows are paired by their order, but {quoted(name)} seems to hold row "
+                "numbers in another order; sort the file by it, or else remove that column"
+            )
+    left, right = _id_name(matrix), _id_name(ids)
+    if (
+        left
+        and right
+        and any(
+            str(a) != str(b) for a, b in zip(matrix[left].cells, ids[right].cells, strict=False)
+        )
+    ):
+        raise InvalidError(
+            f"ids_file: rows are paired by their order, but the ids in {quoted(right)} differ from "
+            f"those in {quoted(left)}; merge the two tables by id, and import the result"
+        )
+
+
+def _id_name(table: Table) -> str | None:
+    alike = (name for name in table.names if name == table.index or names.is_id_like(name))
+    return next((n for n in alike if table[n].is_unique and not names.is_row_labels(n)), None)
 
 
 def _lone_column(batch: Batch, name: str, new_name: str) -> Batch:

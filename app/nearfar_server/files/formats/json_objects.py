@@ -48,7 +48,8 @@ def _readings(document: dict[str, Any]) -> list[Reading[Any]]:
             for key in wrappers
         ]
     if not values or not (are_lists or are_objects):
-        is_record = has_names or len(set(map(type, values))) > 1
+        is_mixed = len(set(map(type, values))) > 1
+        is_record = has_names or (is_mixed and not all(map(str.isdecimal, document)))
         orient = "records" if is_record else "index"
         return [Reading(orient, f"orient={orient}", Evidence.CONTENT)]
 

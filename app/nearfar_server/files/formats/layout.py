@@ -198,12 +198,12 @@ def _is_header(rows: Sequence[Row], width: int, options: dict[str, object]) -> b
     values = [cell for cell in first if _is_value(cell)]
     column_numbers = [[str(n) for n in range(start, start + len(values))] for start in (0, 1)]
     if values and values not in column_numbers:
-        return False
+        return is_familiar(first[0]) and first[0] in tops_of_values  # As in a pivot table.
     named = ",".join(str(value) for name, value in options.items() if "column" in name and value)
     wanted = {folded(name) for name in re.split(r",|\.\.", named) if not name.isdecimal()} - {""}
     if any(is_familiar(cell) or folded(cell) in wanted for cell in first):
         return True
-    if any(_LABEL.fullmatch(top) for top in tops_of_values) or (len(values) > 1 and not first[0]):
+    if any(_LABEL.fullmatch(top) for top in tops_of_values) or (values and not first[0]):
         return True
     if len(values) > 1 and values == column_numbers[0] and body:
         # pandas names columns 0, 1, 2 and so on.

@@ -89,10 +89,11 @@ def _list_encoding(column: Column, bits: int, fitting: list[str]) -> str:
     if not may_be_positions:
         fitting = [form for form in fitting if form != "positions"]
     if not fitting and not may_be_positions:
+        values = [value for row in rows for value in row] or [0]
         raise InvalidError(
             f"a code of {bits} bits is a row of {bits} zeros and ones, or of {-(-bits // 8)} bytes "
-            f"from 0 to 255, and these rows have {len(rows[0])} values; for the positions of the "
-            "ones, say `encoding=positions`"
+            f"from 0 to 255, and these rows have {len(rows[0])} values from {min(values):g} to "
+            f"{max(values):g}; for the positions of the ones, say `encoding=positions`"
         )
     ascend = all(row == sorted(row) for row in rows)
     readings = [

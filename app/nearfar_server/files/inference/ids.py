@@ -50,12 +50,14 @@ def _readings(
         column, is_first = table[name], name == first_free
         evidence: Evidence | None = None
         points = signs(first=is_first and column.is_unique, unique=column.is_unique)
-        # A saved index gets more signs than a first column can have, and so beats it.
         if names.is_id(name):
             evidence = Evidence.DECLARED
         elif names.is_row_labels(name):
-            evidence = Evidence.CONTENT
-            points = set() if _counts_from_zero(column) else points | {"first", "index"}
+            # An index without a name beats a first column, unless it only counts the rows.
+            # Slicing a data frame leaves a range, which is a better id only than a title.
+            is_range = isinstance(table.head.columns[name], range)
+            is_count = column.counts_from_zero or (is_range and names.stem(first or "") != "title")
+            evidence, points = Evidence.CONTENT, set() if is_count else points | {"first", "index"}
         elif name == table.index:
             evidence, points = Evidence.NAME, points | {"first", "index"}
         elif names.is_id_like(name) and column.type not in (Type.VECTOR, Type.LIST, Type.EMPTY):
@@ -63,7 +65,7 @@ def _readings(
         elif is_first and column.is_whole:
             evidence = evidence_for_integers(name)
         elif name == first and _holds_labels(column):
-            evidence = Evidence.CONTENT
+            evidence, points = Evidence.CONTENT, points | signs(item=_rivals_index(table, name))
         if evidence is None:
             continue
         # Under the name `id`, a later row may well correct an earlier one.
@@ -73,9 +75,11 @@ def _readings(
         yield Reading(name, f"id_column={name}", evidence, meaning, points)
 
 
-def _counts_from_zero(column: Column) -> bool:
-    """As the index does that pandas gives a table which has none."""
-    return all(str(cell) == str(number) for number, cell in enumerate(column.cells))
+def _rivals_index(table: Table, name: str) -> bool:
+    """Beside codes under a name such as `item`, a numeric index may be left over from a filter."""
+    are_codes = not any(" " in str(cell) for cell in table[name].filled)
+    has_numeric_index = any(table[n].is_whole for n in table.names if names.is_row_labels(n))
+    return are_codes and has_numeric_index and names.stem(name) in names.TOKEN_NAMES
 
 
 def _holds_labels(column: Column) -> bool:
