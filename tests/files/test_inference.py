@@ -246,6 +246,8 @@ def test_an_array_that_numpy_cut_short_is_refused(read, kind, column):
         ("user,item\nann,cup,\nann,pen,\nbob,pen,\n", {"ann": ["cup", "pen"], "bob": ["pen"]}),
         ('id,items\n1,"{a,NULL}"\n2,\\N\n3,NULL\n', {1: ["a"], 2: [], 3: []}),
         ('id,items\n1,"[10.0, nan, 20.0]"\n2,"[1, None]"\n', {1: [10, 20], 2: [1]}),
+        ('id,items\n1,"{nan,rice}"\n2,{None}\n', {1: ["nan", "rice"], 2: ["None"]}),
+        ("id,items\n1,\"[1.0, 1.5]\"\n2,['2.0']\n", {1: ["1.0", "1.5"], 2: ["2.0"]}),
         ("id,items\n1,frozenset({'a'})\n2,set()\n3,{'b'}\n", {1: ["a"], 2: [], 3: ["b"]}),
         ("(live) in (Berlin)\nup\n", {0: ["(live)", "in", "(Berlin)"], 1: ["up"]}),
     ],

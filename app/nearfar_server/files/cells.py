@@ -29,7 +29,7 @@ _CONSTRUCTOR = re.compile(
     re.DOTALL,
 )
 _WHOLE_FLOAT_MEMBER = re.compile(r"(0|-?[1-9]\d{0,14})\.0?", re.ASCII)
-_NULL_MEMBERS = ("NULL", "null", "None", "nan", "NaN")
+_MISSING_NUMBERS = ("null", "None", "nan", "NaN")
 _SPARK_SPARSE = re.compile(r"\((\d{1,9}), ?\[([\d, ]*)\], ?\[([^\]]*)\]\)", re.ASCII)
 _ELIDED = re.compile(r"[\s,]\.\.\.[\s,]")
 _BRACKETS = ("[]", "()", "{}")
@@ -180,7 +180,9 @@ def as_id(cell: Any) -> int | str:
 
 def tokens_of(cell: Any, separator: str) -> list[int | str]:
     if isinstance(cell, str) and is_list(cell):
-        cell = [_without_fraction(member) for member in members_of(cell, separator)]
+        is_quoted = "'" in cell or '"' in cell
+        members = members_of(cell, separator)
+        cell = members if is_quoted else _without_fractions(members)
     elif isinstance(cell, str):
         cell = split(cell, separator)
     values = cell.tolist() if isinstance(cell, np.ndarray) else cell
@@ -188,10 +190,10 @@ def tokens_of(cell: Any, separator: str) -> list[int | str]:
     return [as_id(one) for one in values if not is_blank(one)]
 
 
-def _without_fraction(member: Any) -> Any:
-    """pandas writes 7.0 for 7 in a column that once had a gap."""
-    whole = isinstance(member, str) and _WHOLE_FLOAT_MEMBER.fullmatch(member)
-    return whole[1] if whole else member
+def _without_fractions(members: list[str]) -> list[str]:
+    """pandas writes [7.0, 8.0] for [7, 8] if the column once had a gap."""
+    wholes = [whole[1] for one in members if (whole := _WHOLE_FLOAT_MEMBER.fullmatch(one))]
+    return wholes if len(wholes) == len(members) else members
 
 
 def split(text: str, separator: str) -> list[str]:
@@ -227,7 +229,10 @@ def members_of(cell: str, separator: str = ",") -> list[Any]:
 
 
 def _without_nulls(members: list[str]) -> list[str]:
-    return [member for member in members if member not in _NULL_MEMBERS]
+    """`None` and the like are missing values only among numbers. Among words, they are words."""
+    members = [member for member in members if member != "NULL"]
+    present = [member for member in members if member not in _MISSING_NUMBERS]
+    return present if present and all(map(is_number, present)) else members
 
 
 def shown(cell: Any) -> str:
