@@ -15,7 +15,7 @@ from nearfar_server.cli.output import (
     progress,
     refusals,
 )
-from nearfar_server.cli.remote import DEFAULT_URL, Url, answers, connected, find, follow
+from nearfar_server.cli.remote import DEFAULT_URL, Url, connected, find, follow, is_reachable
 
 if TYPE_CHECKING:
     from nearfar_server.cli.peeking import Input
@@ -60,7 +60,7 @@ def import_file(
     settings |= tokenizer_setting(tokenizer, ngram)
     from nearfar_server.cli.peeking import Input, rereadable
 
-    held_kind, held = (None, {}) if preview and not answers(url) else find(url, name)
+    held_kind, held = (None, {}) if preview and not is_reachable(url) else find(url, name)
     held_kind = _KINDS.get(held_kind or "", held_kind)
     with refusals(), rereadable(file) as paths:
         files = Input(paths, reading)

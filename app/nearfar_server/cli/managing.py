@@ -27,7 +27,6 @@ _NOUNS = {
     "embedders": "embedder",
     "aliases": "alias",
 }
-_FORMATS = {".parquet": "parquet", ".ndjson": "ndjson", ".jsonl": "ndjson"}
 
 
 def list_all(url: Url = DEFAULT_URL, as_json: AsJson = False) -> None:
@@ -97,8 +96,10 @@ def export(
     url: Url = DEFAULT_URL,
 ) -> None:
     """Save an index or a set collection for `nearfar import`, or a filter for `OfflineFilter`."""
+    from nearfar._items import EXPORT_FORMATS
+
     kind, facts = _existing(url, name, follow_alias=True)
-    form = _FORMATS.get(file.suffix.lower())
+    form = EXPORT_FORMATS.get(file.suffix.lower())
     if kind == "embedders":
         fail(f"{name} is an embedder, which has no items to export")
     if kind == "filters" and form:

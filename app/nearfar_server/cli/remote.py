@@ -69,14 +69,12 @@ def find(url: str, name: str, follow_alias: bool = True) -> tuple[str | None, di
     """The kind of what has this name, as in `indexes`, and its description."""
     held = {one["name"]: (kind, one) for kind, some in everything(url).items() for one in some}
     kind, facts = held.get(name, (None, {}))
-    return (
-        held.get(facts["target"], (kind, facts))
-        if kind == "aliases" and follow_alias
-        else (kind, facts)
-    )
+    if kind == "aliases" and follow_alias:
+        return held.get(facts["target"], (kind, facts))
+    return kind, facts
 
 
-def answers(url: str) -> bool:
+def is_reachable(url: str) -> bool:
     from nearfar import Client, NearfarError
 
     with suppress(NearfarError), Client(url, key(), retries=0) as client:

@@ -72,6 +72,10 @@ def is_row_labels(name: str) -> bool:
     return bool(_ROW_LABELS.fullmatch(folded(name)))
 
 
+def without_row_labels(names: Sequence[str]) -> list[str]:
+    return [name for name in names if not is_row_labels(name)]
+
+
 def is_row_number(name: str) -> bool:
     """As `row` and `item_idx` are."""
     return words(name)[-1:] in (["idx"], ["index"], ["row"], ["position"])

@@ -87,7 +87,9 @@ def _files_in(folder: Path) -> Iterator[Path]:
         if any(part.startswith(".") and part != ".hoodie" for part in inner.parts):
             continue
         if path.is_dir() and path.is_symlink():
-            raise InvalidRequestError(f"path: {str(path)!r} is a link to a folder; name it itself")
+            raise InvalidRequestError(
+                f"path: {str(path)!r} is a link to a folder; give that folder as a path"
+            )
         if path.is_file():
             yield inner
 

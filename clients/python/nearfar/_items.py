@@ -26,7 +26,7 @@ Keys = Iterable[str] | Iterable[Iterable[str]]
 """The same for all items, or a list of them for each."""
 
 _PAGE = 2000
-_FORMATS = {".parquet": "parquet", ".ndjson": "ndjson", ".jsonl": "ndjson"}
+EXPORT_FORMATS = {".parquet": "parquet", ".ndjson": "ndjson", ".jsonl": "ndjson"}
 
 
 class ItemRows:
@@ -87,9 +87,9 @@ class ItemsHandle(Handle[Mode]):
         Without `format`, the path must end in .parquet, .ndjson or .jsonl.
         """
         file = Path(path)
-        if not (form := format or _FORMATS.get(file.suffix.lower())):
+        if not (form := format or EXPORT_FORMATS.get(file.suffix.lower())):
             raise InvalidRequestError(
-                f"path: expected it to end in {', '.join(_FORMATS)}; or give `format`"
+                f"path: expected it to end in {', '.join(EXPORT_FORMATS)}; or give `format`"
             )
         yield from self._session.download(f"{self._path}/export", {"format": form}, file)
         return file

@@ -50,7 +50,7 @@ def read_arrow(file: File, _options: FileOptions) -> Table:
     def batches() -> Iterator[Any]:
         with stream:
             for rows in stored:
-                rows.validate(full=True)  # Even its size cannot be asked of a damaged batch.
+                rows.validate(full=True)  # Before `nbytes` follows its offsets.
                 step = rows_at_once(4 * rows.nbytes // max(len(rows), 1))
                 yield from (rows.slice(start, step) for start in range(0, len(rows), step))
 

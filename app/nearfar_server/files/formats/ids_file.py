@@ -26,7 +26,8 @@ def ids_table(text: Text) -> Table:
 
 def side_by_side(matrix: Table, ids: Table) -> Table:
     """Row i of the result has the cells of row i of both."""
-    _check_order(matrix, ids)
+    _check_row_numbers(ids)
+    _check_same_ids(matrix, ids)
     batches, index = ids.batches, ids.index
     own = [name for name in ids.names if not _numbers_rows(ids, name)] or ids.names
     if len(own) == 1:
@@ -51,7 +52,7 @@ def _numbers_rows(ids: Table, name: str) -> bool:
     return names.is_row_labels(name) and ids[name].counts_from_zero
 
 
-def _check_order(matrix: Table, ids: Table) -> None:
+def _check_row_numbers(ids: Table) -> None:
     """Refuses a second file that is meant to be looked up, since its rows are in another order."""
     for name in ids.names if len(ids.names) > 1 else ():
         column = ids[name]
@@ -62,14 +63,15 @@ def _check_order(matrix: Table, ids: Table) -> None:
                 f"ids_file: rows are paired by their order, but {quoted(name)} seems to hold row "
                 "numbers in another order; sort the file by it, or else remove that column"
             )
+
+
+def _check_same_ids(matrix: Table, ids: Table) -> None:
+    """Where both files have ids, their first rows must agree."""
     left, right = _id_name(matrix), _id_name(ids)
-    if (
-        left
-        and right
-        and any(
-            str(a) != str(b) for a, b in zip(matrix[left].cells, ids[right].cells, strict=False)
-        )
-    ):
+    if not (left and right):
+        return
+    pairs = zip(matrix[left].cells, ids[right].cells, strict=False)
+    if any(str(a) != str(b) for a, b in pairs):
         raise InvalidError(
             f"ids_file: rows are paired by their order, but the ids in {quoted(right)} differ from "
             f"those in {quoted(left)}; merge the two tables by id, and import the result"

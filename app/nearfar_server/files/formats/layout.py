@@ -23,7 +23,7 @@ ONE_COLUMN = "\x1f"
 _DELIMITERS = ("\t", "::", ";", ",", "|")
 """In order of trust: a comma may be a decimal mark, and a bar may stand within a list."""
 _LEAST_SHARE = 0.25
-"""Of the rows, that a delimiter must split into the usual number of cells."""
+"""A delimiter must split more than this share of the rows into the same number of cells."""
 _MOST_TITLE_LINES = 10
 _CODE = re.compile(r"(0x)?[0-9a-f]{8,}|[\w+/]{10,}==?", re.IGNORECASE)
 _LABEL = re.compile(r"\D+\d{0,5}\D*")

@@ -23,7 +23,7 @@ _TRIED = 50
 def code_column(table: Table, options: CodeOptions) -> str:
     if options.code_column:
         return table.column("code_column", options.code_column)
-    free = [name for name in table.names if not names.is_row_labels(name)] or table.names
+    free = names.without_row_labels(table.names) or table.names
     if named := names.first_named(free, names.CODE_NAMES):
         return named
     readings = []

@@ -44,8 +44,8 @@ def id_column(
 def _readings(
     table: Table, free: Sequence[str], evidence_for_integers: Callable[[str], Evidence | None]
 ) -> Iterator[Reading[str | None]]:
-    first = next((name for name in table.names if not names.is_row_labels(name)), None)
-    first_free = next((name for name in free if not names.is_row_labels(name)), None)
+    first = next(iter(names.without_row_labels(table.names)), None)
+    first_free = next(iter(names.without_row_labels(free)), None)
     for name in free:
         column, is_first = table[name], name == first_free
         evidence: Evidence | None = None
@@ -76,10 +76,10 @@ def _readings(
 
 
 def _rivals_index(table: Table, name: str) -> bool:
-    """Beside codes under a name such as `item`, a numeric index may be left over from a filter."""
-    are_codes = not any(" " in str(cell) for cell in table[name].filled)
+    """Beside `item` with values such as B17, a numeric index may be left from selecting rows."""
+    are_single_words = not any(" " in str(cell) for cell in table[name].filled)
     has_numeric_index = any(table[n].is_whole for n in table.names if names.is_row_labels(n))
-    return are_codes and has_numeric_index and names.stem(name) in names.TOKEN_NAMES
+    return are_single_words and has_numeric_index and names.stem(name) in names.TOKEN_NAMES
 
 
 def _holds_labels(column: Column) -> bool:

@@ -156,7 +156,7 @@ def _readings(
 def _owner(table: Table, options: SetOptions, free: Sequence[str]) -> str | None:
     if options.id_column not in (None, NONE):
         return table.column("id_column", str(options.id_column))
-    free = [name for name in free if not names.is_row_labels(name)]
+    free = names.without_row_labels(free)
     alike = [name for name in free if name == table.index or names.is_id_like(name)]
     plain = [name for name in (*alike, *free) if not _holds_lists(table[name])]
     return named_owner(table, free) or next(iter(plain), None)

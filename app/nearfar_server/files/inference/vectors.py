@@ -138,10 +138,10 @@ def _evidence_for_integer_ids(
     counts_up = len(column.numbers) > 2 and set(np.diff(column.numbers)) == {1}
     if has_vector or any(re.match(r"0\d", str(cell)) for cell in column.filled):
         # It is no coordinate, so it holds ids or an attribute.
-        leads = first == next(name for name in table.names if not names.is_row_labels(name))
+        leads = first == names.without_row_labels(table.names)[0]
         evidence = Evidence.CONTENT if leads or counts_up else Evidence.POSSIBLE
         return evidence if column.is_unique else None
-    others = [name for name in free if name != first and not names.is_row_labels(name)]
+    others = [name for name in names.without_row_labels(free) if name != first]
     numeric = [name for name in others if table[name].type == Type.NUMBER]
     if not numeric or column.distinct_share < 0.9:
         return None
