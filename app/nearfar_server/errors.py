@@ -23,6 +23,10 @@ class StartError(Exception):
     """The server cannot start; the message names the cause and how to fix it."""
 
 
+class OwnerOnlyError(Exception):
+    """A query worker cannot answer this request just now, and is to forward it to the owner."""
+
+
 class ProblemError(Exception):
     """A failure that is reported to the caller. The message is the `detail`."""
 

@@ -1,30 +1,23 @@
-"""A running server: its socket, its event loop, and its start and stop."""
+"""A running server: its socket, its processes, and its start and stop."""
 
-import gc
 import re
 import socket
-import sys
-import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 
 import uvicorn
-from threadpoolctl import threadpool_limits
+from prometheus_client import ProcessCollector
 
-from nearfar_engine import warm_up
 from nearfar_engine.kernels import cache_folder
-from nearfar_server.api import create_app
+from nearfar_server.api import CatalogMetrics, Load, Observer, RequestObserver, create_app
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.cluster import Connection, Placement
 from nearfar_server.errors import StartError, logger
 from nearfar_server.memory import tune_heap
-from nearfar_server.protocol import HttpProtocol
+from nearfar_server.process import answering, http_config, prepare_kernels, tuned_threads
 from nearfar_server.settings import Settings, is_loopback
-
-_DRAIN_SECONDS = 20
-_SWITCH_SECONDS = 0.0005
-"""The longest that a job's Python code keeps the event loop waiting at a time."""
+from nearfar_server.workers import WorkerMetrics, Workers
 
 
 @contextmanager
@@ -39,21 +32,25 @@ def running(settings: Settings, check: Callable[[], None] = lambda: None) -> Ite
     tune_heap()
     with ExitStack() as stack:
         listener = stack.enter_context(_listen(settings.host, settings.port))
-        cluster = None
+        cluster = workers = None
         if settings.cluster:
             cluster = stack.enter_context(closing(Placement(Connection(settings.cluster))))
-        catalog = stack.enter_context(closing(Catalog(settings, cluster)))
-        stack.enter_context(_answering(catalog, listener))
+        if settings.workers > 1:
+            workers = stack.enter_context(closing(Workers(settings, listener)))
+        counts = workers.counters.commits if workers else None
+        catalog = stack.enter_context(closing(Catalog(settings, cluster, counts)))
+        stack.enter_context(_as_owner(catalog, workers) if workers else _alone(catalog, listener))
+        stack.callback(logger.info, "Stopping")
         # Requests that wait on a job need not hold up a stop.
         stack.callback(catalog.jobs.interrupt)
-        # Our own pool supplies the threads; more from BLAS would only contend with them.
-        stack.enter_context(threadpool_limits(1))
-        sys.setswitchinterval(_SWITCH_SECONDS)
+        stack.enter_context(tuned_threads())
         loading = catalog.pool.submit(catalog.load)
         _compile(check)
         loading.result()
         check()
         catalog.start()
+        if workers:
+            workers.make_ready(check)
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(settings.host, settings.host)
         host = f"[{host}]" if ":" in host else host
         url = f"http://{host}:{listener.getsockname()[1]}"
@@ -85,30 +82,19 @@ def _listen(host: str, port: int) -> socket.socket:
         ) from error
 
 
+def _alone(catalog: Catalog, listener: socket.socket) -> AbstractContextManager[None]:
+    metrics = CatalogMetrics(catalog), ProcessCollector(registry=None)
+    app = create_app(catalog, Load(catalog.context), RequestObserver(catalog.settings, *metrics))
+    return answering(uvicorn.Server(http_config(app)), listener.dup())
+
+
 @contextmanager
-def _answering(catalog: Catalog, listener: socket.socket) -> Iterator[None]:
-    config = uvicorn.Config(
-        create_app(catalog),
-        http=HttpProtocol,
-        log_config=None,
-        log_level="warning",
-        access_log=False,
-        lifespan="off",
-        ws="none",
-        proxy_headers=False,
-        server_header=False,
-        timeout_keep_alive=75,
-        timeout_graceful_shutdown=_DRAIN_SECONDS,
-    )
-    server = uvicorn.Server(config)
-    thread = threading.Thread(target=server.run, args=([listener.dup()],), name="nearfar-http")
-    thread.start()
-    try:
+def _as_owner(catalog: Catalog, workers: Workers) -> Iterator[None]:
+    """The owner answers its workers until the last of them has stopped."""
+    load = Load(catalog.context, workers.counters.requests, workers.counters.body_bytes)
+    app = create_app(catalog, load, Observer(CatalogMetrics(catalog), WorkerMetrics(workers)))
+    with answering(uvicorn.Server(http_config(app)), workers.owner_socket.dup()), workers.running():
         yield
-    finally:
-        logger.info("Stopping")
-        server.should_exit = True
-        thread.join()
 
 
 def _compile(check: Callable[[], None]) -> None:
@@ -119,6 +105,4 @@ def _compile(check: Callable[[], None]) -> None:
             "Compiled code cannot be cached, so every start compiles it; "
             "set NUMBA_CACHE_DIR to a writable folder"
         )
-    warm_up(lambda step: logger.info("Compiling %s", step), check)
-    # Numba leaves so many objects that each full collection would stall requests.
-    gc.freeze()
+    prepare_kernels(check)

@@ -9,7 +9,7 @@ from pydantic import ByteSize, Field, PositiveInt, SecretStr, field_validator
 from pydantic_core import PydanticUseDefault
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
-from nearfar_engine.machine import available_memory
+from nearfar_engine.machine import available_cpus, available_memory
 
 Size = Annotated[ByteSize, Field(gt=0)]
 
@@ -40,6 +40,8 @@ class Settings(BaseSettings):
     port: Annotated[int, Field(ge=0, le=65535)] = 8000
     data_dir: Path = Path("nearfar-data")
     threads: Annotated[int, Field(ge=1, le=1024)] | None = None
+    workers: Annotated[int, Field(ge=1, le=256)] = 1
+    """The processes that answer queries. With more than one, a further process owns the data."""
     cluster: str | None = None
     """The address of a Dask scheduler."""
     api_key: SecretStr | None = None
@@ -90,3 +92,7 @@ class Settings(BaseSettings):
     @property
     def reachable_at(self) -> str:
         return self.published_on or self.host
+
+    @property
+    def threads_a_worker(self) -> int:
+        return max((self.threads or available_cpus()) // self.workers, 1)

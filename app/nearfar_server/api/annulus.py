@@ -10,7 +10,7 @@ from nearfar_engine.vectors import Order
 from nearfar_server.api.access import READS
 from nearfar_server.api.queries import Batch, Options, Result, Results, Single, answer, band_between
 from nearfar_server.api.replies import Json
-from nearfar_server.api.routing import TheCatalog, new_router
+from nearfar_server.api.routing import AnyCatalog, new_router
 from nearfar_server.api.selecting import Warned
 from nearfar_server.api.waiting import run_query, run_read
 from nearfar_server.catalog.resources.index import Index
@@ -70,7 +70,7 @@ router = new_router("/v1/indexes/{name}", "queries")
 
 
 @router.post("/annulus", response_model=Result, **READS)
-async def annulus(catalog: TheCatalog, name: str, body: AnnulusQuery) -> Json:
+async def annulus(catalog: AnyCatalog, name: str, body: AnnulusQuery) -> Json:
     """Items that are similar, but not too similar.
 
     Fewer than k means that no more exist, unless the method is `lsh`.
@@ -79,12 +79,12 @@ async def annulus(catalog: TheCatalog, name: str, body: AnnulusQuery) -> Json:
 
 
 @router.post("/annulus/batch", response_model=Results, **READS)
-async def annulus_batch(catalog: TheCatalog, name: str, body: AnnulusBatch) -> Json:
+async def annulus_batch(catalog: AnyCatalog, name: str, body: AnnulusBatch) -> Json:
     return await answer(catalog, name, body, body.annulus())
 
 
 @router.post("/profile", response_model=Profile, **READS)
-async def profile(catalog: TheCatalog, name: str, body: ProfileQuery) -> Json:
+async def profile(catalog: AnyCatalog, name: str, body: ProfileQuery) -> Json:
     """How the distances from a vector or an item to all items are spread."""
     index = catalog.get(Index, name)
     search = await run_read(body.search, index)

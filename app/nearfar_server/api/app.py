@@ -27,12 +27,13 @@ from nearfar_server.api import (
     sets,
 )
 from nearfar_server.api.access import PUBLIC, Access
+from nearfar_server.api.forwarding import Owner
 from nearfar_server.api.intake import Load
 from nearfar_server.api.observing import Observer
 from nearfar_server.api.problems import reply_to
 from nearfar_server.api.replies import Json
 from nearfar_server.api.routing import Route
-from nearfar_server.catalog.registry import Catalog
+from nearfar_server.catalog.registry import ReadableCatalog
 from nearfar_server.errors import NotFoundError, WrongMethodError, quoted
 
 # Routes are tried in order, so queries come first.
@@ -85,7 +86,10 @@ class _App(FastAPI):
         return await _UNMATCHED.handle(scope, receive, send)
 
 
-def create_app(catalog: Catalog) -> FastAPI:
+def create_app(
+    catalog: ReadableCatalog, load: Load, observer: Observer, owner: Owner | None = None
+) -> FastAPI:
+    """In a query worker, `owner` is where it forwards requests to."""
     root_path = catalog.settings.root_path
     app = _App(
         title="nearfar",
@@ -101,8 +105,9 @@ def create_app(catalog: Catalog) -> FastAPI:
     app.state = SimpleNamespace(  # type: ignore[assignment]
         catalog=catalog,
         access=Access(catalog.settings),
-        load=Load(catalog.context),
-        observer=Observer(catalog),
+        load=load,
+        observer=observer,
+        owner=owner,
     )
     app.openapi = cache(partial(_document, app.openapi))  # type: ignore[method-assign]
     return app

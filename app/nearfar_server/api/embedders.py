@@ -14,9 +14,9 @@ from nearfar_server.api.fields import one_of
 from nearfar_server.api.matrices import Matrix, PackedMatrix, Vectors, decode_matrix, pack
 from nearfar_server.api.replies import Json
 from nearfar_server.api.resources import add_resource_routes, creation
-from nearfar_server.api.routing import TheCatalog, new_router
+from nearfar_server.api.routing import AnyCatalog, TheCatalog, new_router
 from nearfar_server.api.waiting import Check, run_query
-from nearfar_server.catalog.registry import Catalog
+from nearfar_server.catalog.registry import ReadableCatalog
 from nearfar_server.catalog.resource import Schema
 from nearfar_server.catalog.resources.embedder import (
     Embedder,
@@ -33,7 +33,7 @@ class Sampled(Schema):
     sample_index: str | None = Field(None, examples=[None])
     """An index whose vectors serve as the sample. Up to 10,000 of either are used."""
 
-    def draw(self, catalog: Catalog, dim: int) -> Array:
+    def draw(self, catalog: ReadableCatalog, dim: int) -> Array:
         if one_of(self, "sample", "sample_index") == "sample":
             return decode_matrix(self.sample or [], dim, "sample")
         index = catalog.get(Index, self.sample_index or "")
@@ -82,14 +82,14 @@ router = new_router("/v1/embedders", "embedders")
 
 
 @router.post("/{name}/embed", response_model=Embedded, **READS)
-def embed(catalog: TheCatalog, name: str, body: Embed) -> Json:
+def embed(catalog: AnyCatalog, name: str, body: Embed) -> Json:
     embedder = catalog.get(Embedder, name)
     vectors = embedder.embed(body.rows(embedder.config.input_dim))
     return Json({"vectors": pack(vectors) if body.output == "base64" else vectors})
 
 
 @router.post("/{name}/evaluate", response_model=Evaluation, **READS)
-async def evaluate(catalog: TheCatalog, name: str, body: Evaluate) -> Json:
+async def evaluate(catalog: AnyCatalog, name: str, body: Evaluate) -> Json:
     """Measure what the embedder preserves of a sample."""
     embedder = catalog.get(Embedder, name)
 

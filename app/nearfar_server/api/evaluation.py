@@ -8,7 +8,7 @@ from pydantic import Field
 from nearfar_server.api.access import READS
 from nearfar_server.api.queries import Batch, SearchOptions
 from nearfar_server.api.replies import Json
-from nearfar_server.api.routing import TheCatalog, new_router
+from nearfar_server.api.routing import AnyCatalog, new_router
 from nearfar_server.api.selecting import Warned
 from nearfar_server.api.waiting import Check, run_query, run_read
 from nearfar_server.catalog.resources.index import Index
@@ -30,7 +30,7 @@ class MeasuredRecall(Warned):
 
 
 @router.post("/evaluate", response_model=MeasuredRecall, **READS)
-async def evaluate_index(catalog: TheCatalog, name: str, body: RecallQuery) -> Json:
+async def evaluate_index(catalog: AnyCatalog, name: str, body: RecallQuery) -> Json:
     """Run each query as it is asked for and exactly, one at a time, and compare the answers."""
     index, query = catalog.get(Index, name), body.query(body.order)
     search = await run_read(body.search, index)

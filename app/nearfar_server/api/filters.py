@@ -11,7 +11,7 @@ from nearfar_server.api.access import READS
 from nearfar_server.api.fields import Integer, Rows, expected
 from nearfar_server.api.replies import Download, Json
 from nearfar_server.api.resources import CollectionFacts, Count, add_resource_routes
-from nearfar_server.api.routing import TheCatalog, new_router
+from nearfar_server.api.routing import AnyCatalog, TheCatalog, new_router
 from nearfar_server.api.waiting import run_query
 from nearfar_server.catalog.resource import Schema
 from nearfar_server.catalog.resources.filter import Filter, FilterConfig
@@ -46,7 +46,7 @@ router = new_router("/v1/filters", "filters")
 
 
 @router.post("/{name}/check", response_model=Verdicts, **READS)
-async def check_codes(catalog: TheCatalog, name: str, body: Codes) -> Json:
+async def check_codes(catalog: AnyCatalog, name: str, body: Codes) -> Json:
     held = catalog.get(Filter, name)
     work = partial(held.check, body.codes, body.encoding)
     return Json({"near": await run_query(catalog.pool, held, held.cost(len(body.codes)), work)})

@@ -20,7 +20,7 @@ from nearfar_server.api.jobs import Wait, started, starts_job
 from nearfar_server.api.matrices import Vectors
 from nearfar_server.api.replies import Json
 from nearfar_server.api.resources import CollectionFacts, Count, Ids, add_resource_routes
-from nearfar_server.api.routing import TheCatalog, new_router
+from nearfar_server.api.routing import AnyCatalog, TheCatalog, new_router
 from nearfar_server.api.waiting import run_write
 from nearfar_server.catalog import browsing
 from nearfar_server.catalog.collection.ids import check_parallel
@@ -100,12 +100,12 @@ def upsert_items(catalog: TheCatalog, name: str, body: Items) -> Json:
 
 
 @router.post("/{name}/items/get", response_model=StoredItems, **READS)
-def get_items(catalog: TheCatalog, name: str, body: Ids) -> Json:
+def get_items(catalog: AnyCatalog, name: str, body: Ids) -> Json:
     return Json(browsing.get_items(catalog.get(Index, name), body.ids))
 
 
 @router.post("/{name}/items/find", response_model=Found, **READS)
-def find(catalog: TheCatalog, name: str, body: Find) -> Json:
+def find(catalog: AnyCatalog, name: str, body: Find) -> Json:
     """Look items up by text. This scans, so it is for people and not for a serving path."""
     return Json({"items": find_items(catalog.get(Index, name).snapshot, body.text, body.limit)})
 
@@ -130,7 +130,7 @@ def delete_items(catalog: TheCatalog, name: str, body: Deletion) -> Json:
 
 
 @router.post("/{name}/items/list", response_model=ItemPage, **READS)
-def list_items(catalog: TheCatalog, name: str, body: IndexListing) -> Json:
+def list_items(catalog: AnyCatalog, name: str, body: IndexListing) -> Json:
     """Page through the items by id. Each that lasts throughout comes exactly once."""
     return Json(body.page(catalog.get(Index, name), body.with_vectors))
 

@@ -3,6 +3,7 @@
 import codecs
 import io
 from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 from starlette.types import Receive
@@ -25,23 +26,31 @@ class Intake:
     def __init__(self, load: "Load", receive: Receive, headers: Mapping[bytes, bytes]) -> None:
         self._load, self._receive, self._headers = load, receive, headers
         self._bytes = self._slots = 0
+        self.body: bytes | None = None
+        """In a query worker, which may yet have to forward it: the body, once it has been read."""
 
     def admit(self) -> None:
-        if self._load.requests >= self._load.context.settings.max_pending:
+        load = self._load
+        if sum(load.requests) >= load.context.settings.max_pending:
             raise BusyError("too many requests are waiting; try again shortly")
-        self._load.requests, self._slots = self._load.requests + 1, 1
+        load.requests[load.own] += 1
+        self._slots = 1
 
     def release(self) -> None:
-        self._load.requests -= self._slots
-        self._load.bytes -= self._bytes
+        load = self._load
+        load.requests[load.own] -= self._slots
+        load.bytes[load.own] -= self._bytes
+        self._bytes = self._slots = 0
 
     async def parse(self, schema: Any, in_thread: Callable[..., Awaitable[Any]]) -> Any:
-        body = await self._body()
+        body = await self._read_body()
+        if self._load.context.owned_store is None:
+            self.body = body
         if len(body) < SMALL_BODY:
             return schema.model_validate_json(body or b"{}")
         return await in_thread(_parse_large, schema, body, self._load.context)
 
-    async def _body(self) -> bytes:
+    async def _read_body(self) -> bytes:
         limit, body = self._load.context.settings.max_body, io.BytesIO()
         declared = int(self._headers.get(b"content-length", 0))
         sent = Incoming(self._receive, declared, limit)
@@ -50,19 +59,23 @@ class Intake:
         while incoming.has_more:
             body.write(await incoming.piece())
             if (size := body.tell()) >= SMALL_BODY:
-                self._load.bytes += size - self._bytes
+                self._load.bytes[self._load.own] += size - self._bytes
                 self._bytes = size
-                if self._load.bytes > _BODIES_AT_ONCE * limit:
+                if sum(self._load.bytes) > _BODIES_AT_ONCE * limit:
                     raise BusyError("too many large bodies are arriving at once; try again shortly")
         # Some Windows tools lead with a byte-order mark.
         return body.getvalue().removeprefix(codecs.BOM_UTF8)
 
 
+@dataclass
 class Load:
-    """What all requests in flight hold."""
+    """What all requests in flight hold. Each of the server's processes counts its own."""
 
-    def __init__(self, context: Context) -> None:
-        self.context, self.requests, self.bytes = context, 0, 0
+    context: Context
+    requests: list[int] | memoryview = field(default_factory=lambda: [0])
+    bytes: list[int] | memoryview = field(default_factory=lambda: [0])
+    own: int = 0
+    """This process' position in both."""
 
 
 def _parse_large(schema: Any, body: bytes, context: Context) -> Any:

@@ -12,7 +12,7 @@ from nearfar_server.api.access import READS
 from nearfar_server.api.fields import Id, Limit, Rows, one_of
 from nearfar_server.api.problems import CHOICE
 from nearfar_server.api.replies import Download, Json
-from nearfar_server.api.routing import TheCatalog
+from nearfar_server.api.routing import AnyCatalog, TheCatalog
 from nearfar_server.api.selecting import Conditional, Scalar, Warned, Where
 from nearfar_server.catalog.attributes.deletions import delete_by_id, delete_where
 from nearfar_server.catalog.attributes.updates import (
@@ -139,7 +139,7 @@ def add_count_and_export(router: APIRouter, kind: type[ItemCollection]) -> None:
     files = {MEDIA_TYPES[form]: dict[str, Any]() for form in ("parquet", "ndjson")}
 
     @router.post("/{name}/items/count", name=f"count_{noun}", response_model=Counted, **READS)
-    def count(catalog: TheCatalog, name: str, body: Counting) -> Json:
+    def count(catalog: AnyCatalog, name: str, body: Counting) -> Json:
         """Count the items that meet a condition, in all or by the values of an attribute."""
         collection: Any = catalog.get(kind, name)
         selection = body.selection(collection)

@@ -11,28 +11,28 @@ from nearfar_server.api.queries import (
     answer,
 )
 from nearfar_server.api.replies import Json
-from nearfar_server.api.routing import TheCatalog, new_router
+from nearfar_server.api.routing import AnyCatalog, new_router
 
 router = new_router("/v1/indexes/{name}", "queries")
 
 
 @router.post("/furthest", response_model=FurthestResult, **READS)
-async def furthest(catalog: TheCatalog, name: str, body: SingleQuery) -> Json:
+async def furthest(catalog: AnyCatalog, name: str, body: SingleQuery) -> Json:
     """The k items furthest from a vector or an item, furthest first."""
     return await answer(catalog, name, body, body.query("furthest"))
 
 
 @router.post("/nearest", response_model=Result, **READS)
-async def nearest(catalog: TheCatalog, name: str, body: SingleQuery) -> Json:
+async def nearest(catalog: AnyCatalog, name: str, body: SingleQuery) -> Json:
     """The k items nearest to a vector or an item, nearest first."""
     return await answer(catalog, name, body, body.query("nearest"))
 
 
 @router.post("/furthest/batch", response_model=FurthestResults, **READS)
-async def furthest_batch(catalog: TheCatalog, name: str, body: BatchQuery) -> Json:
+async def furthest_batch(catalog: AnyCatalog, name: str, body: BatchQuery) -> Json:
     return await answer(catalog, name, body, body.query("furthest"))
 
 
 @router.post("/nearest/batch", response_model=Results, **READS)
-async def nearest_batch(catalog: TheCatalog, name: str, body: BatchQuery) -> Json:
+async def nearest_batch(catalog: AnyCatalog, name: str, body: BatchQuery) -> Json:
     return await answer(catalog, name, body, body.query("nearest"))

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from functools import cache
 from typing import Any, get_args
 
-from prometheus_client import CollectorRegistry, Histogram, ProcessCollector
+from prometheus_client import CollectorRegistry, Histogram
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
@@ -17,26 +17,21 @@ from nearfar_server.catalog.registry import Catalog
 from nearfar_server.catalog.resource import Resource
 from nearfar_server.errors import logger
 from nearfar_server.jobs import State
+from nearfar_server.settings import Settings
 
 _SECONDS = (0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5, 30)
 _SLOW = 1.0
 _REQUEST_ID = re.compile(rb"[\w.:-]{1,128}")
 
 
-class Observer(Collector):
-    def __init__(self, catalog: Catalog) -> None:
-        self._catalog, self.registry = catalog, CollectorRegistry()
+class Observer:
+    """It records no requests. That suits the owner, whose requests all pass through a worker."""
+
+    def __init__(self, *collectors: Collector) -> None:
+        self.registry = CollectorRegistry()
+        for collector in collectors:
+            self.registry.register(collector)
         self._prefix, self._numbers = secrets.token_hex(4).encode(), itertools.count(1)
-        latency = Histogram(
-            "nearfar_request_seconds",
-            "The time to answer a request.",
-            ("method", "route", "status"),
-            buckets=_SECONDS,
-            registry=self.registry,
-        )
-        self._series = cache(latency.labels)
-        ProcessCollector(registry=self.registry)
-        self.registry.register(self)
 
     def request_id(self, offered: bytes | None) -> bytes:
         """The caller's own, if it is plain enough for a header and a log."""
@@ -45,11 +40,35 @@ class Observer(Collector):
         return b"%b-%d" % (self._prefix, next(self._numbers))
 
     def answered(self, scope: Any, route: str, status: int, seconds: float, notable: bool) -> None:
+        pass
+
+
+class RequestObserver(Observer):
+    """It times every request, and logs the notable ones."""
+
+    def __init__(self, settings: Settings, *collectors: Collector) -> None:
+        super().__init__(*collectors)
+        self._logs_all = settings.log_queries
+        latency = Histogram(
+            "nearfar_request_seconds",
+            "The time to answer a request.",
+            ("method", "route", "status"),
+            buckets=_SECONDS,
+            registry=self.registry,
+        )
+        self._series = cache(latency.labels)
+
+    def answered(self, scope: Any, route: str, status: int, seconds: float, notable: bool) -> None:
         self._series(scope["method"], route, status).observe(seconds)
-        if notable or status >= 400 or seconds > _SLOW or self._catalog.settings.log_queries:
+        if notable or status >= 400 or seconds > _SLOW or self._logs_all:
             facts = {"method": scope["method"], "path": scope["path"][:300], "status": status}
             level = logging.WARNING if status >= 500 else logging.INFO
             logger.log(level, "Request", extra={"facts": facts | {"ms": round(seconds * 1000, 2)}})
+
+
+class CatalogMetrics(Collector):
+    def __init__(self, catalog: Catalog) -> None:
+        self._catalog = catalog
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         catalog, labels = self._catalog, ["kind", "name"]

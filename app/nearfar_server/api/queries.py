@@ -16,7 +16,7 @@ from nearfar_server.api.matrices import SparseVector, Vector, Vectors, decode_on
 from nearfar_server.api.replies import Json
 from nearfar_server.api.selecting import HitOptions, Restrictions, Warned
 from nearfar_server.api.waiting import Check, run_query, run_read
-from nearfar_server.catalog.registry import Catalog
+from nearfar_server.catalog.registry import ReadableCatalog
 from nearfar_server.catalog.resources.index import Index
 from nearfar_server.catalog.searching import Search
 
@@ -122,7 +122,7 @@ class FurthestResults(Warned):
     took_ms: float
 
 
-async def answer(catalog: Catalog, name: str, body: Options, query: Query) -> Json:
+async def answer(catalog: ReadableCatalog, name: str, body: Options, query: Query) -> Json:
     start, index = time.perf_counter_ns(), catalog.get(Index, name)
     is_slow = body.is_batch or index.needs
     search = await run_read(body.search, index) if is_slow else body.search(index)

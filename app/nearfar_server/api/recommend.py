@@ -12,7 +12,7 @@ from nearfar_server.api.fields import Id
 from nearfar_server.api.queries import timed
 from nearfar_server.api.recommend_fields import RecommendBatch, RecommendQuery
 from nearfar_server.api.replies import Json
-from nearfar_server.api.routing import TheCatalog, new_router
+from nearfar_server.api.routing import AnyCatalog, new_router
 from nearfar_server.api.selecting import Warned
 from nearfar_server.api.waiting import Check, run_open_ended, run_query, run_read
 from nearfar_server.catalog.recommending.recommender import Recommender
@@ -54,7 +54,7 @@ router = new_router("/v1/indexes/{name}", "queries")
 
 
 @router.post("/recommend", response_model=Recommendation, **READS)
-async def recommend(catalog: TheCatalog, name: str, body: RecommendQuery) -> Json:
+async def recommend(catalog: AnyCatalog, name: str, body: RecommendQuery) -> Json:
     """Items like some examples, under conditions, boosts, caps and rules for variety.
 
     The answer is that of brute force: all items that qualify, best `score` first, without those
@@ -73,7 +73,7 @@ async def recommend(catalog: TheCatalog, name: str, body: RecommendQuery) -> Jso
 
 
 @router.post("/recommend/batch", response_model=Recommendations, **READS)
-async def recommend_batch(catalog: TheCatalog, name: str, body: RecommendBatch) -> Json:
+async def recommend_batch(catalog: AnyCatalog, name: str, body: RecommendBatch) -> Json:
     """Many recommendations, which share passes over the data and use all threads."""
     start, index = time.perf_counter_ns(), catalog.get(Index, name)
     recommender = Recommender(index)

@@ -6,6 +6,8 @@ the raw body in one pass and orjson writes the reply, which is several times fas
 An endpoint may take path and query parameters, the latter also as one model of `options`; a `body`;
 the `request`; and the `catalog`.
 A plain function runs in a thread, as in FastAPI; `waiting` says in which.
+
+A query worker answers the public routes and those that take `AnyCatalog`. It forwards the others.
 """
 
 import asyncio
@@ -22,12 +24,13 @@ from starlette.datastructures import QueryParams
 from starlette.requests import ClientDisconnect
 from starlette.types import Receive, Scope, Send
 
+from nearfar_server.api.forwarding import forward
 from nearfar_server.api.intake import Intake
 from nearfar_server.api.problems import PROBLEMS, explain, reply_to
 from nearfar_server.api.replies import Json
 from nearfar_server.api.waiting import current_receive, run_read, run_write
-from nearfar_server.catalog.registry import Catalog
-from nearfar_server.errors import NotReadyError, as_problem
+from nearfar_server.catalog.registry import Catalog, ReadableCatalog
+from nearfar_server.errors import NotReadyError, OwnerOnlyError, as_problem
 from nearfar_server.logs import request_id
 
 _CALLER_LEFT = 499
@@ -35,12 +38,13 @@ _CALLER_LEFT = 499
 _START_WAIT, _START_POLL = 30.0, 0.05
 
 
-def catalog_of(request: Request) -> Catalog:
-    catalog: Catalog = request.app.state.catalog
+def catalog_of(request: Request) -> ReadableCatalog:
+    catalog: ReadableCatalog = request.app.state.catalog
     return catalog
 
 
 TheCatalog = Annotated[Catalog, Depends(catalog_of)]
+AnyCatalog = Annotated[ReadableCatalog, Depends(catalog_of)]
 
 
 def new_router(prefix: str, tag: str) -> APIRouter:
@@ -72,6 +76,7 @@ class Route(APIRoute):
         self._blocks = not inspect.iscoroutinefunction(endpoint)
         default = "read" if self.methods == {"GET"} else "write"
         self.access = (self.openapi_extra or {}).get("x-access", default)
+        self._needs_owner = self.access != "public" and hints.get("catalog") is not AnyCatalog
 
     async def handle(self, scope: Scope, receive: Receive, send: Send) -> None:
         start, state, headers = time.perf_counter(), scope["app"].state, dict(scope["headers"])
@@ -81,7 +86,8 @@ class Route(APIRoute):
         intake = Intake(state.load, receive, headers)
         try:
             state.access.check(headers, self.access)
-            response = await self._respond(state.catalog, scope, receive, intake)
+            respond = self._respond_or_forward if state.owner else self._respond
+            response = await respond(state, scope, receive, intake)
         except ClientDisconnect:
             response = Response(status_code=_CALLER_LEFT)
         except Exception as error:
@@ -93,10 +99,21 @@ class Route(APIRoute):
         observer.answered(scope, self.path, response.status_code, seconds, notable)
         await response(scope, receive, send)
 
-    async def _respond(
-        self, catalog: Catalog, scope: Scope, receive: Receive, intake: Intake
+    async def _respond_or_forward(
+        self, state: Any, scope: Scope, receive: Receive, intake: Intake
     ) -> Response:
-        arguments = {**scope["path_params"]}
+        if not self._needs_owner:
+            try:
+                return await self._respond(state, scope, receive, intake)
+            except OwnerOnlyError:
+                intake.release()  # The owner counts it from here on.
+                state.owner.forwarded_queries.inc()
+        return await forward(state.owner.socket, scope, receive, intake.body)
+
+    async def _respond(
+        self, state: Any, scope: Scope, receive: Receive, intake: Intake
+    ) -> Response:
+        catalog, arguments = state.catalog, {**scope["path_params"]}
         in_thread = partial(run_write, catalog) if self.access == "write" else run_read
         if self._takes_request:
             arguments["request"] = Request(scope, receive)
@@ -124,7 +141,7 @@ def _as_response(content: object) -> Response:
     return content if isinstance(content, Response) else Json(content)
 
 
-async def _await_start(catalog: Catalog) -> None:
+async def _await_start(catalog: ReadableCatalog) -> None:
     for _ in range(round(_START_WAIT / _START_POLL)):
         await asyncio.sleep(_START_POLL)
         if catalog.ready.is_set():

@@ -11,10 +11,10 @@ from nearfar_server.api.access import READS
 from nearfar_server.api.fields import Count, Id, Rows, one_of
 from nearfar_server.api.queries import timed
 from nearfar_server.api.replies import Json
-from nearfar_server.api.routing import TheCatalog, new_router
+from nearfar_server.api.routing import AnyCatalog, new_router
 from nearfar_server.api.selecting import HitOptions, Restrictions, Warned
 from nearfar_server.api.waiting import Check, run_query
-from nearfar_server.catalog.registry import Catalog
+from nearfar_server.catalog.registry import ReadableCatalog
 from nearfar_server.catalog.resource import Schema
 from nearfar_server.catalog.resources.sets import SetCollection
 from nearfar_server.catalog.set_searching import SetSearch
@@ -75,21 +75,21 @@ router = new_router("/v1/sets", "sets")
 
 
 @router.post("/{name}/search", response_model=Matches, **READS)
-async def search_sets(catalog: TheCatalog, name: str, body: SetQuery) -> Json:
+async def search_sets(catalog: AnyCatalog, name: str, body: SetQuery) -> Json:
     """The k most similar sets, of those that reach any threshold. Always exact."""
     field = one_of(body, "set", "text", "id")
     return await _answer(catalog, name, body, [getattr(body, field)], field)
 
 
 @router.post("/{name}/search/batch", response_model=BatchMatches, **READS)
-async def search_sets_batch(catalog: TheCatalog, name: str, body: SetBatchQuery) -> Json:
+async def search_sets_batch(catalog: AnyCatalog, name: str, body: SetBatchQuery) -> Json:
     """The same for many queries, on all threads."""
     field = one_of(body, "sets", "texts", "ids")
     return await _answer(catalog, name, body, getattr(body, field), field)
 
 
 async def _answer(
-    catalog: Catalog, name: str, body: SetOptions, subjects: list[Any], field: str
+    catalog: ReadableCatalog, name: str, body: SetOptions, subjects: list[Any], field: str
 ) -> Json:
     start, sets = time.perf_counter_ns(), catalog.get(SetCollection, name)
     rule = rule_of(body.measure, body.threshold, body.max_similarity or 1.0)

@@ -18,7 +18,7 @@ from nearfar_server.api.items import (
 )
 from nearfar_server.api.replies import Json
 from nearfar_server.api.resources import CollectionFacts, Count, Ids, add_resource_routes
-from nearfar_server.api.routing import TheCatalog, new_router
+from nearfar_server.api.routing import AnyCatalog, TheCatalog, new_router
 from nearfar_server.catalog import browsing
 from nearfar_server.catalog.resources.sets import SetCollection, SetsConfig
 
@@ -71,7 +71,7 @@ def upsert_sets(catalog: TheCatalog, name: str, body: SetItems) -> Json:
 
 
 @router.post("/{name}/items/get", response_model=StoredSets, **READS)
-def get_sets(catalog: TheCatalog, name: str, body: Ids) -> Json:
+def get_sets(catalog: AnyCatalog, name: str, body: Ids) -> Json:
     return Json(browsing.get_items(catalog.get(SetCollection, name), body.ids))
 
 
@@ -88,7 +88,7 @@ def delete_sets(catalog: TheCatalog, name: str, body: Deletion) -> Json:
 
 
 @router.post("/{name}/items/list", response_model=SetPage, **READS)
-def list_set_items(catalog: TheCatalog, name: str, body: SetListing) -> Json:
+def list_set_items(catalog: AnyCatalog, name: str, body: SetListing) -> Json:
     """Page through the items by id. Each that lasts throughout comes exactly once."""
     return Json(body.page(catalog.get(SetCollection, name), body.with_sets))
 

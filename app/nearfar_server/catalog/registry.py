@@ -5,7 +5,7 @@ import threading
 import time
 import uuid
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from nearfar_engine import Pool
 from nearfar_server.catalog.collection.base import Collection
@@ -31,7 +31,7 @@ from nearfar_server.errors import (
 from nearfar_server.jobs import Job, Jobs
 from nearfar_server.memory import release_memory
 from nearfar_server.settings import Settings
-from nearfar_server.storage import Record, Store
+from nearfar_server.storage import CommitCounts, Record, Store
 
 Kind = TypeVar("Kind", bound=Resource[Any])
 
@@ -43,14 +43,32 @@ _WRITERS = 16
 """Most of them wait for the disk, and those that wait together share a sync."""
 
 
+class ReadableCatalog(Protocol):
+    """What a query needs of the catalog. A query worker's replica has it too."""
+
+    settings: Settings
+    pool: Pool
+    context: Context
+    ready: threading.Event
+
+    def get(self, kind: type[Kind], name: str) -> Kind: ...
+
+
 class Catalog:
     """Opening one locks the data folder; `load` then reads it, and `start` puts it to work."""
 
-    def __init__(self, settings: Settings, cluster: Placement | None = None) -> None:
-        self.settings, self.pool = settings, Pool(settings.threads)
-        store, task_pool = Store(settings.data_dir), Pool(settings.threads)
+    def __init__(
+        self,
+        settings: Settings,
+        cluster: Placement | None = None,
+        counts: CommitCounts | None = None,
+    ) -> None:
+        """Give `counts` if query workers follow this catalog."""
+        self.settings, workers = settings, settings.workers if counts else 0
+        self.pool = Pool(settings.threads_a_worker if workers else settings.threads)
+        store, task_pool = Store(settings.data_dir, counts), Pool(settings.threads)
         self.context = Context(
-            settings, store, self.pool, task_pool, self._free_memory, self.get, cluster
+            settings, self.pool, task_pool, self._free_memory, self.get, workers, store, cluster
         )
         self.writers = ThreadPoolExecutor(_WRITERS, "nearfar-write")
         """Requests that write run here, so that reads never queue behind them."""
@@ -68,7 +86,7 @@ class Catalog:
                 resource = KINDS[record.kind](self.context, record)
                 self._resources[resource.name] = resource
                 try:
-                    resource.load()
+                    resource.load(self.context.store.contents(record.id))
                 except (DamagedError, StorageError) as error:
                     self.unreadable[resource.name] = _with_advice(resource, error)
                     logger.error("%s", self.unreadable[resource.name])

@@ -12,9 +12,9 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from nearfar_engine import Pool, Task
 from nearfar_server.cluster import Placement
-from nearfar_server.errors import NotFoundError, quoted
+from nearfar_server.errors import NotFoundError, OwnerOnlyError, quoted
 from nearfar_server.settings import Settings
-from nearfar_server.storage import Arrays, Record, Store
+from nearfar_server.storage import Arrays, Contents, Record, Store
 
 
 class Schema(BaseModel):
@@ -39,7 +39,6 @@ class Context:
     """What resources share."""
 
     settings: Settings
-    store: Store
     pool: Pool
     """For queries."""
     task_pool: Pool
@@ -47,7 +46,17 @@ class Context:
     free_memory: Callable[[], int]
     find: Callable[[type[Any], str], Any]
     """Gives another resource by its kind and name."""
+    workers: int
+    """The number of query workers, or 0 if one process does everything."""
+    owned_store: Store | None = None
+    """None in a query worker."""
     cluster: Placement | None = None
+
+    @property
+    def store(self) -> Store:
+        if self.owned_store is None:
+            raise OwnerOnlyError
+        return self.owned_store
 
     def task(self, **reporting: Any) -> Task:
         return Task(self.task_pool, self.free_memory(), **reporting)
@@ -102,9 +111,13 @@ class Resource(ABC, Generic[Config]):
         """The name of a resource that must outlive this one."""
         return None
 
+    @property
+    def is_replicated(self) -> bool:
+        """Whether query workers hold it too."""
+        return True
+
     @abstractmethod
-    def load(self) -> None:
-        """Read what is stored."""
+    def load(self, stored: Contents) -> None: ...
 
     @property
     @abstractmethod
@@ -115,7 +128,7 @@ class Resource(ABC, Generic[Config]):
 
     def delete(self) -> None:
         with self.writing():
-            self.context.store.delete(self.record.id)
+            self.context.store.delete(self.record)
             self.deleted.set()
 
     @contextmanager

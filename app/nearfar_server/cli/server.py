@@ -28,6 +28,7 @@ Port = Annotated[
 ]
 RootPath = Annotated[str | None, _option("ROOT_PATH", "The prefix that a proxy adds.", "none")]
 Threads = Annotated[int | None, _option("THREADS", "Threads for one piece of work.", "all cores")]
+Workers = Annotated[int | None, _option("WORKERS", "Processes that answer queries.", "1")]
 DataDir = Annotated[Path | None, _option("DATA_DIR", "Where data is kept.", "./nearfar-data")]
 DemoDir = Annotated[Path | None, _option("DATA_DIR", "Where data is kept.", "a temporary folder")]
 Cluster = Annotated[str | None, _option("CLUSTER", "A Dask scheduler, as tcp://host:8786.", "none")]
@@ -49,6 +50,7 @@ def serve(
     cluster: Cluster = None,
     allow_no_key: NoKey = False,
     root_path: RootPath = None,
+    workers: Workers = None,
 ) -> None:
     """Run the server."""
     _run(lambda _url: True, **locals())
@@ -84,6 +86,7 @@ def demo(
             port=port,
             data_dir=folder,
             threads=threads,
+            workers=1,
             cluster=cluster,
             allow_no_key=allow_no_key,
         )

@@ -78,7 +78,7 @@ class Jobs:
 
     def drop(self, job: Job) -> None:
         with self._lock:
-            self._store.delete(job.id)
+            self._store.delete(job.record())
             self._jobs.pop(job.id, None)
 
     def expire(self) -> None:

@@ -1,7 +1,20 @@
 """The data folder: records in SQLite, each with labelled bundles of arrays."""
 
 from nearfar_server.storage.bundles import Arrays
+from nearfar_server.storage.commits import CommitCounts
 from nearfar_server.storage.group_commit import GroupCommit
-from nearfar_server.storage.store import Record, Staged, Store
+from nearfar_server.storage.reader import Reader, ReadTransaction
+from nearfar_server.storage.records import Contents, Record
+from nearfar_server.storage.store import Staged, Store
 
-__all__ = ["Arrays", "GroupCommit", "Record", "Staged", "Store"]
+__all__ = [
+    "Arrays",
+    "CommitCounts",
+    "Contents",
+    "GroupCommit",
+    "ReadTransaction",
+    "Reader",
+    "Record",
+    "Staged",
+    "Store",
+]

@@ -10,8 +10,8 @@ from contextlib import closing
 from pathlib import Path
 
 from nearfar_server.errors import DamagedError, StartError, logger
-from nearfar_server.storage.database import DATABASE, WRITE_AHEAD_LOG, lock_folder
-from nearfar_server.storage.store import DELETED, Store
+from nearfar_server.storage.database import DATABASE, DELETED, WRITE_AHEAD_LOG, lock_folder
+from nearfar_server.storage.store import Store
 from nearfar_server.syncing import sync_file, sync_folder
 
 _CHECKSUM = "SHA256"

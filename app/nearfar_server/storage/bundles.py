@@ -17,6 +17,8 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from nearfar_engine.arrays import CACHE_LINE, Array, aligned_empty
+from nearfar_server.errors import SYSTEM_REFUSALS, DamagedError, StorageError
+from nearfar_server.storage.database import DATABASE
 from nearfar_server.syncing import sync_file, sync_folder
 
 Arrays = Mapping[str, Array]
@@ -107,18 +109,45 @@ class Mapped(NamedTuple):
     arrays: dict[str, Array]
     forget: Callable[[], None]
     """Takes the pages that were read out of the process' resident memory."""
+    checked: Callable[[], dict[str, Array]]
+    """Gives the arrays, once every byte has been checked."""
 
 
 def mapped(bundle: Bundle, folder: Path) -> Mapped:
+    """The arrays are read as they are used, and outlast their file."""
     if bundle.file is None:
-        return Mapped(read(bundle, folder), lambda: None)
-    arrays = {}
-    with (folder / bundle.file).open("rb") as file, zipfile.ZipFile(file) as archive:
+        arrays = read(bundle, folder)
+        return Mapped(arrays, lambda: None, lambda: arrays)
+    arrays, starts = {}, []
+    with _opened(bundle, folder) as (file, members):
         pages = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)  # Kernels take no read-only.
-        for member in archive.infolist():
-            _seek(file, member)
+        for member in members:
+            starts.append(_seek(file, member))
             arrays[member.filename.removesuffix(".npy")] = _array(file, pages, 0)
-    return Mapped(arrays, partial(pages.madvise, mmap.MADV_DONTNEED))
+
+    def checked() -> dict[str, Array]:
+        for member, start in zip(members, starts, strict=True):
+            _compare(member, zlib.crc32(memoryview(pages)[start : start + member.file_size]))
+        return arrays
+
+    return Mapped(arrays, partial(pages.madvise, mmap.MADV_DONTNEED), checked)
+
+
+@contextmanager
+def naming_failures(label: str, bundle: Bundle) -> Iterator[None]:
+    """Tells a bundle that is damaged from one that the system will not read just now."""
+    place = f"{label} in arrays/{bundle.file}" if bundle.file else f"{label} in {DATABASE}"
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:  # Damaged bytes can make a parser raise nearly anything.
+        # `zipfile` reports some of the system's errors as a bad archive.
+        cause = error.__context__ if isinstance(error, zipfile.BadZipFile) else error
+        if isinstance(cause, OSError):
+            kind = StorageError if cause.errno in SYSTEM_REFUSALS else DamagedError
+            raise kind(f"{place} cannot be read: {cause.strerror}") from error
+        raise DamagedError(f"{place} cannot be read: {error}") from error
 
 
 def _seek(file: IO[bytes], member: zipfile.ZipInfo) -> int:

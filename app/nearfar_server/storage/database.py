@@ -14,6 +14,9 @@ from nearfar_server.errors import DamagedError, DiskFullError, StartError, Stora
 FORMAT = 2
 DATABASE = "nearfar.sqlite"
 WRITE_AHEAD_LOG = f"{DATABASE}-wal"
+DELETED = "deleted-"
+"""An empty file with this prefix and a record's id says that the record is deleted. It takes the
+place of the database's own deletion for as long as the disk is too full for that."""
 
 _OLDEST_SQLITE = (3, 27)
 """The first with `VACUUM INTO`. No statement of ours may need a later one."""
@@ -60,6 +63,11 @@ def lock_folder(folder: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+def deleted_records(folder: Path) -> set[str]:
+    """The ids of those whose deletion the database has yet to record."""
+    return {name.removeprefix(DELETED) for name in os.listdir(folder) if name.startswith(DELETED)}
 
 
 def connect(folder: Path) -> sqlite3.Connection:

@@ -6,51 +6,34 @@ import shutil
 import sqlite3
 import tempfile
 import threading
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
-from zipfile import BadZipFile
 
 import numpy as np
 import orjson
 
 from nearfar_engine.arrays import Array
-from nearfar_server.errors import (
-    SYSTEM_REFUSALS,
-    DamagedError,
-    DiskFullError,
-    ProblemError,
-    StartError,
-    StorageError,
-)
+from nearfar_server.errors import DamagedError, DiskFullError, ProblemError, StartError
 from nearfar_server.storage import bundles
-from nearfar_server.storage.bundles import Arrays, Bundle, Mapped
+from nearfar_server.storage.bundles import Arrays, Bundle, Mapped, naming_failures
+from nearfar_server.storage.commits import CommitCounts
 from nearfar_server.storage.database import (
     DATABASE,
+    DELETED,
     WRITE_AHEAD_LOG,
     connect,
+    deleted_records,
     explaining_errors,
     lock_folder,
 )
 from nearfar_server.storage.group_commit import GroupCommit
+from nearfar_server.storage.records import Contents, Parsed, Record
 from nearfar_server.syncing import sync_folder
 
-DELETED = "deleted-"
-"""An empty file with this prefix and a record's id says that the record is deleted. It takes the
-place of the database's own deletion for as long as the disk is too full for that."""
-
 _LEAST_SPILL = 16 << 20
-
-
-class Record(NamedTuple):
-    """A resource or a job."""
-
-    id: str
-    kind: str
-    name: str | None
-    document: Mapping[str, Any]
 
 
 @dataclass
@@ -69,8 +52,10 @@ class _Commit(NamedTuple):
 
 
 class Store:
-    def __init__(self, folder: Path) -> None:
-        self.folder, self._files = folder, folder / "arrays"
+    def __init__(self, folder: Path, counts: CommitCounts | None = None) -> None:
+        """Give `counts` if other processes read the folder too. Files are then mapped instead of
+        copied into memory, so that all processes share them."""
+        self.folder, self._files, self._counts = folder, folder / "arrays", counts
         self.scratch = folder / "nearfar-scratch"
         """For files that need not outlast the server. Each start empties it."""
         self._writing, self._reading = threading.RLock(), threading.Lock()
@@ -96,7 +81,7 @@ class Store:
             self._writer = opened.enter_context(closing(connect(self.folder)))
             self._reader = opened.enter_context(closing(connect(self.folder)))
         sync_folder(self.folder)
-        self._deleted = {path.name[len(DELETED) :] for path in self.folder.glob(f"{DELETED}*")}
+        self._deleted = deleted_records(self.folder)
         # A stop between writing a file and recording it leaves the file behind.
         files = self._select("SELECT record, file FROM bundles")
         recorded = {file for record, file in files if record not in self._deleted}
@@ -128,9 +113,14 @@ class Store:
     def labels(self, record: str) -> list[str]:
         return [label for (label,) in self._select(_LABELS, record)]
 
+    def contents(self, record: str) -> Contents:
+        return _StoredContents(self, record, set(self.labels(record)))
+
     def read(self, record: str, label: str) -> dict[str, Array]:
         bundle = self._bundle(record, label)
-        with _naming_failures(label, bundle):
+        with naming_failures(label, bundle):
+            if self._counts:
+                return bundles.mapped(bundle, self._files).checked()
             return bundles.read(bundle, self._files)
 
     def map(self, record: str, label: str) -> Mapped:
@@ -144,7 +134,7 @@ class Store:
             for label in self.labels(record.id):
                 bundle = self._bundle(record.id, label)
                 try:
-                    with _naming_failures(label, bundle):
+                    with naming_failures(label, bundle):
                         bundles.check(bundle, self._files)
                 except DamagedError as error:
                     found.append(f"{record.name or f'job {record.id}'}: {error}")
@@ -175,6 +165,11 @@ class Store:
             if not staged.recorded:
                 self._unlink(bundle.file for bundle in staged.bundles.values())
 
+    def add(self, staged: Staged, label: str, arrays: Arrays) -> Arrays:
+        """Within `stage`: one more bundle. Keep the arrays that it gives in place of `arrays`."""
+        bundle = staged.bundles[label] = bundles.write(arrays, self._files)
+        return bundles.mapped(bundle, self._files).arrays if self._counts else arrays
+
     def commit(
         self, record: Record, *staged: Staged, drop: Iterable[str] = (), job: Record | None = None
     ) -> None:
@@ -197,22 +192,30 @@ class Store:
                     run(_DROP, (record.id, label))
                 for label, bundle in added.items():
                     run(_ADD, (record.id, label, *bundle))
+        self._count(commit.record for commit in commits)
         with suppress(OSError):  # The commits stand, and the next start removes what is left.
             self._unlink(file for (file,) in freed)
         return [None] * len(commits)
 
-    def delete(self, record: str) -> None:
+    def delete(self, record: Record) -> None:
         """This works on a full disk too, since it is the way to make room."""
         with self._writing:
-            freed = self._select("SELECT file FROM bundles WHERE record = ?", record)
+            freed = self._select("SELECT file FROM bundles WHERE record = ?", record.id)
             try:
                 with self._transaction() as run:
-                    run(_DELETE, (record,))
+                    run(_DELETE, (record.id,))
             except DiskFullError:
-                (self.folder / f"{DELETED}{record}").touch()
+                (self.folder / f"{DELETED}{record.id}").touch()
                 sync_folder(self.folder)
-                self._deleted.add(record)
+                self._deleted.add(record.id)
+        self._count([record])
         self._unlink(file for (file,) in freed)
+
+    def _count(self, changed: Iterable[Record]) -> None:
+        if self._counts:
+            with self._writing:
+                for name in filter(None, (record.name for record in changed)):
+                    self._counts.add(name)
 
     def _finish_deletions(self) -> None:
         for record in list(self._deleted):
@@ -251,25 +254,17 @@ class Store:
             (self._files / file).unlink(missing_ok=True)
 
 
+class _StoredContents(NamedTuple):
+    store: Store
+    record: str
+    labels: set[str]
+
+    def read(self, label: str, parse: Callable[[Arrays], Parsed]) -> Parsed:
+        return parse(self.store.read(self.record, label))
+
+
 def _has_content(path: Path) -> bool:
     return path.exists() and path.stat().st_size > 0
-
-
-@contextmanager
-def _naming_failures(label: str, bundle: Bundle) -> Iterator[None]:
-    """Tells a bundle that is damaged from one that the system will not read just now."""
-    place = f"{label} in arrays/{bundle.file}" if bundle.file else f"{label} in {DATABASE}"
-    try:
-        yield
-    except MemoryError:
-        raise
-    except Exception as error:  # Damaged bytes can make a parser raise nearly anything.
-        # `zipfile` reports some of the system's errors as a bad archive.
-        cause = error.__context__ if isinstance(error, BadZipFile) else error
-        if isinstance(cause, OSError):
-            kind = StorageError if cause.errno in SYSTEM_REFUSALS else DamagedError
-            raise kind(f"{place} cannot be read: {cause.strerror}") from error
-        raise DamagedError(f"{place} cannot be read: {error}") from error
 
 
 _NOT_COMMITTED = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR_WRITE)

@@ -2,7 +2,7 @@
 
 import time
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -13,16 +13,23 @@ from nearfar_server.catalog.collection.ids import IdLookup
 from nearfar_server.catalog.collection.layers import AttributeLayers
 from nearfar_server.catalog.collection.log import (
     DELETED,
+    LOG_END,
     UPDATED,
     Log,
     log_label,
     logged_numbers,
 )
-from nearfar_server.catalog.collection.merging import absorbs
+from nearfar_server.catalog.collection.merging import absorbs, is_small
 from nearfar_server.catalog.collection.parts import Body, Built, Part, Recipe, Snapshot
-from nearfar_server.catalog.collection.stored_parts import StoredParts, stored_keys
+from nearfar_server.catalog.collection.stored_parts import (
+    SavedChanges,
+    columns_label,
+    stored_keys,
+    stored_structures,
+    with_stored_changes,
+)
 from nearfar_server.catalog.resource import Config, Context, Resource
-from nearfar_server.storage import GroupCommit, Record, Staged
+from nearfar_server.storage import Arrays, Contents, GroupCommit, Record, Staged
 
 MakeJobRecord = Callable[[Snapshot[Any]], Record]
 """Given the collection as a job leaves it, the job's record. The two are committed together."""
@@ -53,7 +60,7 @@ class Collection(Resource[Config], Generic[Config, Body]):
         self.written_at = 0.0
         """When items were last added or deleted."""
         self.build_error: Mapping[str, Any] | None = None
-        self.stored_parts = StoredParts(context.store, record)
+        self.saved_changes = SavedChanges()
         self._commits = GroupCommit[Write, Snapshot[Body]]()
         self._first_unfrozen = 0
         """Parts with this key or a later one may still absorb new writes."""
@@ -76,7 +83,15 @@ class Collection(Resource[Config], Generic[Config, Body]):
 
     @property
     def memory_bytes(self) -> int:
-        return self.snapshot.memory_bytes
+        return self._memory_of(self.snapshot.parts)
+
+    def _memory_of(self, parts: Sequence[Part[Body]]) -> int:
+        """In all of the server's processes. A query worker has its own copy of a small part."""
+        held = sum(part.memory_bytes for part in parts)
+        if not (self.context.workers and self.is_replicated):
+            return held
+        own = sum(part.memory_bytes if is_small([part]) else part.unshared_bytes for part in parts)
+        return held + self.context.workers * own
 
     def describe(self) -> dict[str, Any]:
         snapshot, recipes = self.snapshot, self.recipes(self.config)
@@ -133,7 +148,7 @@ class Collection(Resource[Config], Generic[Config, Body]):
             if part and part.lookup and (keep := part.lookup.last_of_each()) is not None:
                 part = self._part_of(columns := gather([(columns, keep)]))
             if part:
-                size += part.memory_bytes
+                size += self._memory_of([part])
                 task.reserve(size, "these items", _TO_MAKE_ROOM)
             staged = stack.enter_context(self.context.store.stage({_UNNUMBERED: columns.arrays}))
             yield LogEntry(columns, staged, part)
@@ -164,7 +179,7 @@ class Collection(Resource[Config], Generic[Config, Body]):
 
     def _reserve_update(self, after: Snapshot[Body]) -> None:
         """Its size is known only once its columns are built. One that frees memory always fits."""
-        if (growth := after.memory_bytes - self.snapshot.memory_bytes) > 0:
+        if (growth := self._memory_of(after.parts) - self._memory_of(self.snapshot.parts)) > 0:
             self.context.task().reserve(growth, "this update", _TO_MAKE_ROOM)
 
     def _applied(
@@ -213,24 +228,29 @@ class Collection(Resource[Config], Generic[Config, Body]):
             self._first_unfrozen = self.log.next
             return self.snapshot
 
-    def load(self) -> None:
-        store = self.context.store
-        labels = set(store.labels(self.record.id))
-        keys = stored_keys(labels)
-        self.snapshot = Snapshot(self.context.pool.spread(partial(self._load_part, labels), keys))
-        self.stored_parts.note_saved(self.snapshot.parts)
+    def load(self, stored: Contents) -> None:
+        keys, pool = stored_keys(stored.labels), self.context.task_pool
+        self.snapshot = Snapshot(pool.spread(partial(self._load_part, stored), keys))
+        self.saved_changes.note_saved(self.snapshot.parts)
         self._first_unfrozen = self.log.next = max(keys, default=-1) + 1
-        for number in logged_numbers(labels):
+        for number in logged_numbers(stored.labels):
             self.log.next = number
-            columns = Columns(store.read(self.record.id, log_label(number)))
-            entries = [LogEntry(columns, Staged(), self._part_of(columns))]
-            self._advance(entries, self._applied(self.snapshot, entries, number))
+            self.replay(stored, 1)
+        self.log.next = max(self.log.next, self.record.document.get(LOG_END, 0))
 
-    def _load_part(self, labels: set[str], key: int) -> Part[Body]:
-        part = self.stored_parts.read_changes(
-            self.new_part(key, self.stored_parts.read_columns(key)), labels
-        )
-        structures = self.stored_parts.read_structures(key, labels, self.recipes(self.config))
+    def replay(self, stored: Contents, count: int) -> None:
+        """Apply the next entries of the log. They become visible together."""
+        first = self.log.next
+        entries = [stored.read(log_label(first + n), self._logged_entry) for n in range(count)]
+        self._advance(entries, self._applied(self.snapshot, entries, first))
+
+    def _logged_entry(self, arrays: Arrays) -> LogEntry:
+        return LogEntry(columns := Columns(arrays), Staged(), self._part_of(columns))
+
+    def _load_part(self, stored: Contents, key: int) -> Part[Body]:
+        part = stored.read(columns_label(key), lambda arrays: self.new_part(key, Columns(arrays)))
+        part = with_stored_changes(part, stored)
+        structures = stored_structures(key, stored, self.recipes(self.config), self.name)
         return self.stored(self.equipped(part, structures), is_new=False)
 
 

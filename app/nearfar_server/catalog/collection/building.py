@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from nearfar_engine import MemoryBudgetError, Task
-from nearfar_engine.arrays import flatten, size_of
+from nearfar_engine.arrays import flatten, restore, size_of
 from nearfar_server.catalog.collection.base import Collection, MakeJobRecord, missing
 from nearfar_server.catalog.collection.checkpoints import checkpoint
-from nearfar_server.catalog.collection.columns import gather
+from nearfar_server.catalog.collection.columns import Columns, gather
 from nearfar_server.catalog.collection.merging import Run, live_bytes, runs_to_rewrite
 from nearfar_server.catalog.collection.parts import Built, Part, Recipe, fresh_among
 from nearfar_server.catalog.collection.stored_parts import built_label, columns_label
 from nearfar_server.catalog.resource import Schema
-from nearfar_server.storage import Arrays
+from nearfar_server.storage import Staged
 
 
 def build(
@@ -80,32 +80,36 @@ def _lack(part: Part[Any], recipes: list[Recipe]) -> int:
 def _rewrite(collection: Collection[Any, Any], run: Run, recipes: list[Recipe], task: Task) -> None:
     """Replace a run by one sealed part that has its live rows, or by nothing."""
     task.check()
-    merged: list[Part[Any]] = []
-    bundles: dict[str, Arrays] = {}
-    if any(part.count for part in run):
-        columns = gather([(part.all_columns(), part.alive) for part in run])
-        part = replace(collection.new_part(run[0].key, columns), sealed=True)
-        bundles[columns_label(part.key)] = columns.arrays
-        # The new part may take what the old ones give up, even where the budget is spent.
-        room = max(collection.context.free_memory(), 0)
-        room += sum(old.memory_bytes + old.mapped_bytes for old in run)
-        for recipe in recipes:
-            step = task.part(1 / len(recipes))
-            try:
-                part = _equip(collection, part, recipe, step, room - part.memory_bytes, bundles)
-            except MemoryBudgetError:
-                if any(recipe.name in old.structures for old in run):
-                    raise
-                # Nothing is lost by sealing the rows without it, and `_equip_all` reports it.
-        merged.append(part)
-
-    with collection.context.store.stage(bundles) as staged, collection.writing():
-        parts = list(collection.snapshot.parts)
-        start = [part.key for part in parts].index(run[0].key)
-        place = slice(start, start + len(run))
-        parts[place] = [_caught_up(part, run, parts[place]) for part in merged]
-        checkpoint(collection, parts, staged)
+    with collection.context.store.stage({}) as staged:
+        has_rows = any(part.count for part in run)
+        merged = [_merged(collection, run, recipes, task, staged)] if has_rows else []
+        with collection.writing():
+            parts = list(collection.snapshot.parts)
+            start = [part.key for part in parts].index(run[0].key)
+            place = slice(start, start + len(run))
+            parts[place] = [_caught_up(part, run, parts[place]) for part in merged]
+            checkpoint(collection, parts, staged)
     run.clear()  # Free the old parts now, and not at the end of the whole build.
+
+
+def _merged(
+    collection: Collection[Any, Any], run: Run, recipes: list[Recipe], task: Task, staged: Staged
+) -> Part[Any]:
+    key, columns = run[0].key, gather([(part.all_columns(), part.alive) for part in run])
+    columns = Columns(collection.context.store.add(staged, columns_label(key), columns.arrays))
+    part = replace(collection.new_part(key, columns), sealed=True)
+    # The new part may take what the old ones give up, even where the budget is spent.
+    room = max(collection.context.free_memory(), 0)
+    room += sum(old.memory_bytes + old.mapped_bytes for old in run)
+    for recipe in recipes:
+        step = task.part(1 / len(recipes))
+        try:
+            part = _equip(collection, part, recipe, step, room - part.memory_bytes, staged)
+        except MemoryBudgetError:
+            if any(recipe.name in old.structures for old in run):
+                raise
+            # Nothing is lost by sealing the rows without it, and `_equip_all` reports it.
+    return part
 
 
 def _caught_up(merged: Part[Any], before: Run, now: Run) -> Part[Any]:
@@ -125,29 +129,36 @@ def _caught_up(merged: Part[Any], before: Run, now: Run) -> Part[Any]:
 def _equip_all(
     collection: Collection[Any, Any], config: Schema, task: Task, job_record: MakeJobRecord | None
 ) -> None:
-    recipes, bundles, equipped = collection.recipes(config), dict[str, Arrays](), {}
+    recipes = collection.recipes(config)
     sealed = [part for part in collection.snapshot.parts if part.sealed]
+    changed = {p.key for p in sealed if missing(p, recipes) or len(p.structures) > len(recipes)}
+    document = {**collection.record.document, "config": config.model_dump(mode="json")}
+    with collection.context.store.stage({}) as staged:
+        structures = _structures_of(collection, sealed, recipes, task, staged)
+        with collection.writing():
+            task.check()
+            parts = [
+                collection.equipped(part, structures[part.key]) if part.key in changed else part
+                for part in collection.snapshot.parts
+            ]
+            record = collection.record._replace(document=document)
+            checkpoint(collection, parts, staged, record, job_record)
+            collection.config, collection.build_error = config, None
+
+
+def _structures_of(
+    collection: Collection[Any, Any], sealed: Run, recipes: list[Recipe], task: Task, staged: Staged
+) -> dict[int, dict[str, Built]]:
+    """By each part's key, its structures for these recipes. Those that it lacks are built."""
     total = sum(len(part.columns) * _lack(part, recipes) for part in sealed)
-    room = collection.context.free_memory()
+    room, structures = collection.context.free_memory(), {}
     for part in sealed:
         for recipe in missing(part, recipes):
             step = task.part(len(part.columns) / total)
-            before, part = part, _equip(collection, part, recipe, step, room, bundles)
+            before, part = part, _equip(collection, part, recipe, step, room, staged)
             room -= part.memory_bytes - before.memory_bytes
-        equipped[part.key] = {recipe.name: part.structures[recipe.name] for recipe in recipes}
-
-    changed = {p.key for p in sealed if missing(p, recipes) or len(p.structures) > len(recipes)}
-    document = {**collection.record.document, "config": config.model_dump(mode="json")}
-    with collection.context.store.stage(bundles) as staged, collection.writing():
-        task.check()
-        parts = [
-            collection.equipped(part, equipped[part.key]) if part.key in changed else part
-            for part in collection.snapshot.parts
-        ]
-        checkpoint(
-            collection, parts, staged, collection.record._replace(document=document), job_record
-        )
-        collection.config, collection.build_error = config, None
+        structures[part.key] = {recipe.name: part.structures[recipe.name] for recipe in recipes}
+    return structures
 
 
 def _equip(
@@ -156,14 +167,14 @@ def _equip(
     recipe: Recipe,
     task: Task,
     room: int,
-    bundles: dict[str, Arrays],
+    staged: Staged,
 ) -> Part[Any]:
-    """The part with one more structure of at most `room` bytes. Its arrays go into `bundles`."""
+    """The part with one more structure of at most `room` bytes. Its arrays are staged."""
     task = replace(task, memory_budget=room)
     structure = recipe.build(part, task)
     # A build refuses early what is sure to be too large. Only now is the exact size known.
     task.reserve(size_of(structure), f"the structure `{recipe.name}`", "raise the memory budget")
-    bundles[built_label(part.key, recipe.name, recipe.edition)] = flatten(structure)
-    return collection.equipped(
-        part, {**part.structures, recipe.name: Built(recipe.edition, structure)}
-    )
+    label = built_label(part.key, recipe.name, recipe.edition)
+    arrays = collection.context.store.add(staged, label, flatten(structure))
+    built = Built(recipe.edition, restore(recipe.kind, arrays))
+    return collection.equipped(part, {**part.structures, recipe.name: built})

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from nearfar_server.catalog.collection.base import Collection, MakeJobRecord
-from nearfar_server.catalog.collection.log import compacted_updates, log_label
+from nearfar_server.catalog.collection.log import LOG_END, compacted_updates, log_label
 from nearfar_server.catalog.collection.parts import Body, Part, Snapshot, fresh_among
 from nearfar_server.catalog.collection.stored_parts import labels_of
 from nearfar_server.catalog.resource import FIXED
@@ -26,7 +26,7 @@ def checkpoint(
     """
     store, sealed = collection.context.store, [part for part in parts if part.sealed]
     record, fresh = record or collection.record, fresh_among(parts)
-    log, bundles = collection.log.after_checkpoint(fresh), collection.stored_parts.unsaved(sealed)
+    log, bundles = collection.log.after_checkpoint(fresh), collection.saved_changes.unsaved(sealed)
     kept = {FIXED, *map(log_label, log.writes)}.union(*map(labels_of, sealed))
     if collection.log.has_updates and fresh:
         bundles[log_label(log.next)] = compacted_updates(fresh).arrays
@@ -34,10 +34,13 @@ def checkpoint(
     with store.stage(bundles) as changes:
         drop = set(store.labels(collection.record.id)) - kept
         job = job_record(Snapshot(parts)) if job_record else None
+        # Naming a job in the record makes query workers load its result before they answer again.
+        marks = {LOG_END: log.next} | ({"build_job": job.id} if job else {})
+        record = record._replace(document={**record.document, **marks})
         store.commit(record, staged, changes, drop=drop, job=job)
     parts = [collection.stored(part, is_new=True) if part.sealed else part for part in parts]
     collection.snapshot, collection.log, collection.record = Snapshot(parts), log, record
-    collection.stored_parts.note_saved(sealed)
+    collection.saved_changes.note_saved(sealed)
 
 
 def shorten_log(collection: Collection[Any, Any]) -> None:

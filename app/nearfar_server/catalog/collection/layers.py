@@ -43,16 +43,18 @@ class AttributeLayers:
 
     @classmethod
     def of(cls, texts: Ragged) -> "AttributeLayers":
-        return cls([Layer(0, ALL_ROWS, texts)], [_table(texts)], _NO_VERSIONS)
+        return cls([Layer(0, ALL_ROWS, texts)], [table_of(texts)], _NO_VERSIONS)
 
-    def with_stored_layers(self, stored: Sequence[Layer]) -> "AttributeLayers":
+    def with_stored_layers(
+        self, stored: Sequence[Layer], tables: Sequence[Table]
+    ) -> "AttributeLayers":
         """Attributes that have had no update, with stored layers put on top."""
         versions = np.zeros(len(self.layers[0].texts), np.int32)
         for layer in stored:
             versions[layer.rows if len(layer.rows) else slice(None)] = layer.version
         kept = 1 if len(stored[0].rows) else 0
-        tables = [*self.tables[:kept], *(_table(layer.texts) for layer in stored)]
-        return AttributeLayers([*self.layers[:kept], *stored], tables, versions)
+        layers = [*self.layers[:kept], *stored]
+        return AttributeLayers(layers, [*self.tables[:kept], *tables], versions)
 
     def updated(self, rows: Array, texts: Ragged) -> "AttributeLayers":
         """With new attributes for some distinct rows."""
@@ -68,7 +70,7 @@ class AttributeLayers:
             covered = _union(covered, self.layers[kept].rows) if kept else ALL_ROWS
         wanted = covered if kept else np.arange(length)
         layer = Layer(version, covered, _newest_texts([*self.layers, newest], versions, wanted))
-        layers, tables = [*self.layers[:kept], layer], [*self.tables[:kept], _table(layer.texts)]
+        layers, tables = [*self.layers[:kept], layer], [*self.tables[:kept], table_of(layer.texts)]
         return AttributeLayers(layers, tables, versions)
 
     def take(self, rows: Array) -> Ragged:
@@ -108,7 +110,7 @@ class AttributeLayers:
         return texts[bisect_left(rows.data, row) if number else row]
 
 
-def _table(texts: Ragged) -> Table:
+def table_of(texts: Ragged) -> Table:
     return Table.of(texts.values, texts.offsets)
 
 

@@ -12,6 +12,9 @@ from nearfar_server.catalog.collection.columns import Columns, Ragged, gather
 from nearfar_server.catalog.collection.parts import Part
 
 DELETED, UPDATED = "deleted", "updated"
+LOG_END = "log_end"
+"""In a collection's record: the number of the first entry after the last checkpoint. All entries
+from there on are in the log, and earlier ones may have been dropped."""
 
 _COST_OF_AN_UPDATE, _MOST_COST = 256, 1 << 16
 """In rows to replay, which take a few microseconds each."""

@@ -48,6 +48,13 @@ class Part(Generic[Body]):
         held = self.columns, self.attributes, self.lookup, self.alive, *built
         return size_of(held) - self.mapped_bytes
 
+    @cached_property
+    def unshared_bytes(self) -> int:
+        """What a process holds for itself, if it maps the part's columns and structures."""
+        first = self.attributes.layers[0]
+        mapped = first.texts.nbytes if first.version == 0 else 0
+        return size_of((self.attributes, self.lookup, self.alive)) - mapped
+
     @property
     def stored_bytes(self) -> int:
         """About the size of `all_columns`."""
@@ -89,10 +96,6 @@ class Snapshot(Generic[Body]):
         self.count = sum(part.count for part in parts)
         self.attribute_warnings: dict[str, str | None] = {}
         """A cache of the warning for each attribute's name, or None if it needs none."""
-
-    @property
-    def memory_bytes(self) -> int:
-        return sum(part.memory_bytes for part in self.parts)
 
     def ids_at(self, rows: Sequence[int]) -> list[orjson.Fragment]:
         """Ready for a reply, like `attributes_at`."""

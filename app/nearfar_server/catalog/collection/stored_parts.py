@@ -6,16 +6,20 @@ change. Deletions add `part/N/alive`, and updates add `part/N/attributes/VERSION
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from nearfar_engine.arrays import Mask, restore
-from nearfar_server.catalog.collection.columns import Columns, Ragged
-from nearfar_server.catalog.collection.layers import Layer
+from nearfar_engine.columns import Table
+from nearfar_server.catalog.collection.columns import Ragged
+from nearfar_server.catalog.collection.layers import Layer, table_of
 from nearfar_server.catalog.collection.parts import Body, Built, Part, Recipe
 from nearfar_server.errors import DamagedError, StorageError, logger
-from nearfar_server.storage import Arrays, Record, Store
+from nearfar_server.storage import Arrays, Contents
+
+IMMUTABLE_LABELS = ("part/*/columns", "part/*/built/*")
 
 
 def columns_label(key: int) -> str:
@@ -48,11 +52,10 @@ def _arrays_of(change: Mask | Layer) -> Arrays:
     return {"bits": np.packbits(change)}
 
 
-class StoredParts:
-    """Reads one collection's parts, and knows which of their changes are on disk."""
+class SavedChanges:
+    """Knows which masks and layers of one collection's parts are on disk."""
 
-    def __init__(self, store: Store, record: Record) -> None:
-        self._store, self._record = store, record
+    def __init__(self) -> None:
         self._saved: dict[str, Mask | Layer] = {}
 
     def unsaved(self, parts: Sequence[Part[Any]]) -> dict[str, Arrays]:
@@ -66,34 +69,33 @@ class StoredParts:
     def note_saved(self, parts: Sequence[Part[Any]]) -> None:
         self._saved = {label: one for part in parts for label, one in _changes(part).items()}
 
-    def read_columns(self, key: int) -> Columns:
-        return Columns(self._read(columns_label(key)))
 
-    def read_changes(self, part: Part[Body], labels: set[str]) -> Part[Body]:
-        """A part that was made from its columns, with its mask and its updated attributes."""
-        alive, prefix, layers = None, f"part/{part.key}/attributes/", []
-        if (label := f"part/{part.key}/alive") in labels:
-            alive = np.unpackbits(self._read(label)["bits"], count=len(part.columns)).view(np.bool_)
-        for version in sorted(int(one[len(prefix) :]) for one in labels if one.startswith(prefix)):
-            arrays = self._read(f"{prefix}{version}")
-            layers.append(
-                Layer(version, arrays["rows"], Ragged(arrays["texts"], arrays["offsets"]))
-            )
-        attributes = part.attributes.with_stored_layers(layers) if layers else part.attributes
-        return replace(part, sealed=True, alive=alive, attributes=attributes)
+def with_stored_changes(part: Part[Body], stored: Contents) -> Part[Body]:
+    """A part that was made from its columns, with its mask and its updated attributes."""
+    alive, attributes, prefix = None, part.attributes, f"part/{part.key}/attributes/"
+    if (label := f"part/{part.key}/alive") in stored.labels:
+        bits = stored.read(label, lambda arrays: arrays["bits"])
+        alive = np.unpackbits(bits, count=len(part.columns)).view(np.bool_)
+    versions = sorted(int(one[len(prefix) :]) for one in stored.labels if one.startswith(prefix))
+    if layers := [stored.read(f"{prefix}{n}", partial(_layer_and_table, n)) for n in versions]:
+        attributes = attributes.with_stored_layers(*zip(*layers, strict=True))
+    return replace(part, sealed=True, alive=alive, attributes=attributes)
 
-    def read_structures(
-        self, key: int, labels: set[str], recipes: list[Recipe]
-    ) -> dict[str, Built]:
-        """Those that are stored and sound."""
-        structures = {}
-        for name, edition, kind, _ in recipes:
-            if (label := built_label(key, name, edition)) in labels:
-                try:
-                    structures[name] = Built(edition, restore(kind, self._read(label)))
-                except (DamagedError, StorageError) as error:
-                    logger.warning("%s: %s. It will be built again.", self._record.name, error)
-        return structures
 
-    def _read(self, label: str) -> Arrays:
-        return self._store.read(self._record.id, label)
+def _layer_and_table(version: int, arrays: Arrays) -> tuple[Layer, Table]:
+    texts = Ragged(arrays["texts"], arrays["offsets"])
+    return Layer(version, arrays["rows"], texts), table_of(texts)
+
+
+def stored_structures(
+    key: int, stored: Contents, recipes: list[Recipe], collection: str
+) -> dict[str, Built]:
+    """Those that are stored and sound."""
+    structures = {}
+    for name, edition, kind, _ in recipes:
+        if (label := built_label(key, name, edition)) in stored.labels:
+            try:
+                structures[name] = Built(edition, stored.read(label, partial(restore, kind)))
+            except (DamagedError, StorageError) as error:
+                logger.warning("%s: %s. It will be built again.", collection, error)
+    return structures

@@ -5,6 +5,7 @@ from typing import Any
 from pydantic import Field
 
 from nearfar_server.catalog.resource import Resource, Schema
+from nearfar_server.storage import Contents
 
 
 class AliasConfig(Schema):
@@ -14,7 +15,7 @@ class AliasConfig(Schema):
 class Alias(Resource[AliasConfig]):
     kind, noun, schema = "aliases", "alias", AliasConfig
 
-    def load(self) -> None:
+    def load(self, stored: Contents) -> None:
         """Its record is all that it has."""
 
     @property

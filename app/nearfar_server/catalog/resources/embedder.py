@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from functools import partial
 from typing import Annotated, Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from nearfar_engine.vectors import check_finite
 from nearfar_server.catalog.once import computed_once
 from nearfar_server.catalog.resource import FIXED, Resource, Schema, Seed
 from nearfar_server.errors import InvalidError
-from nearfar_server.storage import Arrays
+from nearfar_server.storage import Arrays, Contents
 
 Share = Annotated[float, Field(ge=1e-6, lt=1)]
 
@@ -70,8 +71,8 @@ class Embedder(Resource[EmbedderConfig]):
         self.add_to_record(derived=derived | {"sparsity": self.fjlt.sparsity})
         return flatten(self.fjlt)
 
-    def load(self) -> None:
-        self.fjlt = restore(Fjlt, self.context.store.read(self.record.id, FIXED))
+    def load(self, stored: Contents) -> None:
+        self.fjlt = stored.read(FIXED, partial(restore, Fjlt))
 
     @property
     def memory_bytes(self) -> int:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import fields
+from functools import partial
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -18,7 +19,7 @@ from nearfar_server.catalog.collection.columns import Columns
 from nearfar_server.catalog.collection.parts import Part, Recipe
 from nearfar_server.catalog.resource import FIXED, Schema, Seed
 from nearfar_server.errors import InvalidError
-from nearfar_server.storage import Arrays
+from nearfar_server.storage import Arrays, Contents
 
 _BYTES_AT_ONCE = 4 << 20
 _QUERIES_AT_ONCE = 512
@@ -63,9 +64,9 @@ class Filter(Collection[FilterConfig, Signatures]):
         self.add_to_record(derived={"lookup": lookup})
         return flatten(self.signer)
 
-    def load(self) -> None:
-        self.signer = restore(Signer, self.context.store.read(self.record.id, FIXED))
-        super().load()
+    def load(self, stored: Contents) -> None:
+        self.signer = stored.read(FIXED, partial(restore, Signer))
+        super().load(stored)
 
     def recipes(self, config: FilterConfig) -> list[Recipe]:
         def build(part: Part[Signatures], task: Task) -> BlockTables:

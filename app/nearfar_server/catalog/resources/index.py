@@ -94,6 +94,10 @@ class Index(Collection[IndexConfig, IndexBody]):
         return self.config.embedder
 
     @property
+    def is_replicated(self) -> bool:
+        return self.config.placement == "server"
+
+    @property
     def input_dim(self) -> int:
         return self.context.find(Embedder, self.needs).config.input_dim if self.needs else self.dim
 
@@ -131,9 +135,9 @@ class Index(Collection[IndexConfig, IndexBody]):
             logger.warning("A segment of %s stays on the server: %s", self.name, error)
             return part
         structures = dict(part.structures)
-        for name, (arrays, _) in maps.items():
+        for name, mapped in maps.items():
             edition, structure = structures[name]
-            structures[name] = Built(edition, restore(type(structure), arrays))
+            structures[name] = Built(edition, restore(type(structure), mapped.arrays))
         held = Columns({**part.columns.arrays, "vectors": columns.arrays["vectors"]})
         part = self.equipped(replace(part, columns=held), structures)
         remote = RemoteSegment(

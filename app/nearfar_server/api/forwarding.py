@@ -1,0 +1,144 @@
+"""A query worker forwards a request to the owner, over a Unix socket, and relays the reply.
+
+Both directions stream at once. So the owner can refuse a body before it has been sent, and notices
+when the caller leaves, just as a server of one process does.
+"""
+
+import asyncio
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from httptools import HttpResponseParser
+from prometheus_client import Counter
+from starlette.requests import ClientDisconnect
+from starlette.responses import Response
+from starlette.types import Receive, Scope, Send
+
+from nearfar_server.logs import request_id
+
+_CONTINUE, _PIECE = 100, 256 << 10
+_OF_ONE_CONNECTION = {b"connection", b"upgrade", b"date", b"x-request-id"}
+"""Headers that the worker deals with itself, in both directions."""
+_OF_THE_BODY = {b"content-length", b"transfer-encoding", b"content-encoding", b"expect"}
+
+
+class Owner(NamedTuple):
+    socket: Path
+    forwarded_queries: Counter
+    """Those that a worker would usually answer itself."""
+
+
+async def forward(owner: Path, scope: Scope, receive: Receive, body: bytes | None) -> Response:
+    """Returns once the reply's head has come. Give `body` if it has been read already."""
+    headers = [header for header in scope["headers"] if header[0] not in _OF_ONE_CONNECTION]
+    headers.append((b"x-request-id", request_id.get()))
+    if body is not None:
+        headers = [header for header in headers if header[0] not in _OF_THE_BODY]
+        headers.append((b"content-length", b"%d" % len(body)))
+    target = scope["raw_path"] + (scope["query_string"] and b"?" + scope["query_string"])
+    lines = [b"%b %b HTTP/1.1" % (scope["method"].encode(), target)]
+    lines += [b"%b: %b" % header for header in headers]
+    try:
+        reader, writer = await asyncio.open_unix_connection(owner, limit=_PIECE)
+    except (ConnectionError, FileNotFoundError):
+        raise _hang_up(scope) from None
+    writer.write(b"\r\n".join([*lines, b"", body or b""]))
+    reply = _Relayed(reader, writer, receive, dict(headers))
+    try:
+        await reply.read_head(scope)
+    except BaseException:
+        reply.close()
+        raise
+    return reply
+
+
+class _Relayed(Response):
+    """The owner's reply. The `on_…` methods are called by its parser."""
+
+    def __init__(
+        self,
+        reader: asyncio.StreamReader,
+        writer: asyncio.StreamWriter,
+        receive: Receive,
+        request_headers: dict[bytes, bytes],
+    ) -> None:
+        self.status_code, self.raw_headers = 0, []
+        self._reader, self._writer, self._parser = reader, writer, HttpResponseParser(self)
+        self._pieces, self._is_complete = list[bytes](), False
+        self._may_send_body = asyncio.Event()
+        if request_headers.get(b"expect", b"").lower() != b"100-continue":
+            self._may_send_body.set()
+        is_chunked = b"transfer-encoding" in request_headers
+        self._sending = asyncio.create_task(self._send_body(receive, is_chunked))
+
+    async def read_head(self, scope: Scope) -> None:
+        while not self.status_code:
+            await self._read(scope)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        start = {"status": self.status_code, "headers": self.raw_headers}
+        try:
+            await send({"type": "http.response.start", **start})
+            while not (self._is_complete or scope["method"] == "HEAD"):
+                await send({"type": "http.response.body", "body": self._taken(), "more_body": True})
+                await self._read(scope)
+            await send({"type": "http.response.body", "body": self._taken()})
+        except ClientDisconnect:
+            await asyncio.sleep(0)  # Uvicorn learns of it meanwhile, and expects no more.
+        finally:
+            self.close()
+
+    def close(self) -> None:
+        self._sending.cancel()
+        self._writer.transport.abort()
+
+    def _taken(self) -> bytes:
+        """What has come of the body since the last call."""
+        pieces, self._pieces = self._pieces, []
+        return b"".join(pieces)
+
+    async def _read(self, scope: Scope) -> None:
+        with suppress(ConnectionError):
+            if data := await self._reader.read(_PIECE):
+                self._parser.feed_data(data)
+                return
+        raise _hang_up(scope)
+
+    async def _send_body(self, receive: Receive, is_chunked: bool) -> None:
+        """After the body, it waits for the caller to leave, and passes that on."""
+        await self._may_send_body.wait()
+        with suppress(ConnectionError):
+            while (message := await receive())["type"] != "http.disconnect":
+                piece = message["body"]
+                if is_chunked:
+                    piece = piece and b"%x\r\n%b\r\n" % (len(piece), piece)
+                    piece += b"" if message["more_body"] else b"0\r\n\r\n"
+                if self._writer.is_closing():
+                    return
+                self._writer.write(piece)
+                await self._writer.drain()
+            self._writer.close()
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        if name not in _OF_ONE_CONNECTION and name != b"transfer-encoding":
+            self.raw_headers.append((name, value))
+
+    def on_headers_complete(self) -> None:
+        if (status := self._parser.get_status_code()) == _CONTINUE:
+            self._may_send_body.set()
+        else:
+            self.status_code = status
+
+    def on_body(self, piece: bytes) -> None:
+        self._pieces.append(piece)
+
+    def on_message_complete(self) -> None:
+        self._is_complete = bool(self.status_code)
+
+
+def _hang_up(scope: Scope) -> ClientDisconnect:
+    """For when the owner or the caller has gone. An error reply would say that nothing has
+    changed, and that is not known."""
+    scope["abort_connection"]()
+    return ClientDisconnect()

@@ -1,0 +1,69 @@
+"""A worker's copy of one resource: loading it, and applying the writes that came later."""
+
+from typing import Any
+
+from nearfar_server.catalog.collection.base import Collection
+from nearfar_server.catalog.collection.log import LOG_END, log_label
+from nearfar_server.catalog.collection.stored_parts import IMMUTABLE_LABELS
+from nearfar_server.catalog.registry import KINDS
+from nearfar_server.catalog.resource import Context, Resource
+from nearfar_server.storage import Reader, ReadTransaction, Record
+
+
+class Copy:
+    def __init__(self, resource: Resource[Any], segments: list[str], parsed: dict[str, Any]):
+        self.resource, self._segments, self._parsed = resource, segments, parsed
+        self.has_old_segments = False
+        """Whether the owner has sealed or merged parts since the load. The items are the same."""
+
+    @classmethod
+    def load(
+        cls, name: str, reader: Reader, context: Context, earlier: "Copy | None"
+    ) -> "Copy | None":
+        """None if there is no such resource for a worker to hold.
+
+        Files that an `earlier` copy has read are not read again.
+        """
+        with reader.transaction() as stored:
+            if (record := stored.record(name)) is None:
+                return None
+            resource = KINDS[record.kind](context, record)
+            if not resource.is_replicated:
+                return None
+            segments = _segments(stored, record)
+            contents = stored.contents(
+                stored.bundles(record.id), earlier._parsed if earlier else {}
+            )
+        resource.load(contents)
+        return cls(resource, segments, contents.parsed)
+
+    def catch_up(self, reader: Reader) -> bool:
+        """Apply the new entries of the log. False if that is not enough, and a load is needed:
+        the record has changed, or a checkpoint has dropped entries that were not yet applied."""
+        resource = self.resource
+        with reader.transaction() as stored:
+            record = stored.record(resource.name)
+            if record is None or _without_log_end(record) != _without_log_end(resource.record):
+                return False
+            if not isinstance(resource, Collection):
+                return True
+            entries, end = dict[str, Any](), resource.log.next
+            while entry := stored.bundles(record.id, log_label(end)):
+                entries |= entry
+                end += 1
+            if end < record.document.get(LOG_END, 0):
+                return False
+            self.has_old_segments = _segments(stored, record) != self._segments
+            contents = stored.contents(entries, {})
+        if entries:
+            resource.replay(contents, len(entries))
+            self._parsed = self._parsed | contents.parsed
+        return True
+
+
+def _segments(stored: ReadTransaction, record: Record) -> list[str]:
+    return [stored.fingerprint(record.id, pattern) for pattern in IMMUTABLE_LABELS]
+
+
+def _without_log_end(record: Record) -> Record:
+    return record._replace(document={**record.document, LOG_END: None})

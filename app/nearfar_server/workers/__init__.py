@@ -1,0 +1,12 @@
+"""Serving from several processes.
+
+The *owner* holds the data folder, and does all writes, builds and jobs. It starts the *query
+workers* (`supervisor`), which share the port (`accepting`). A worker (`worker`) answers queries
+from a replica of the catalog, and forwards all else to the owner. A few counters in shared memory
+(`counters`) are all that they tell one another.
+"""
+
+from nearfar_server.workers.metrics import WorkerMetrics
+from nearfar_server.workers.supervisor import Workers
+
+__all__ = ["WorkerMetrics", "Workers"]

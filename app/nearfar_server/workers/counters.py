@@ -1,0 +1,31 @@
+"""The integers that a server's processes share. Each has one writer, so none needs a lock."""
+
+import mmap
+
+from nearfar_server.storage import CommitCounts
+
+OWNER = 0
+"""The owner's position in each row. Workers are numbered from 1."""
+
+_ROWS, _BYTES_A_NUMBER = 4, 8
+
+
+class Counters:
+    def __init__(self, descriptor: int, workers: int) -> None:
+        """`descriptor` is that of a file with `size(workers)` bytes."""
+        numbers, width = memoryview(mmap.mmap(descriptor, 0)).cast("q"), workers + 1
+        self.commits = CommitCounts(numbers[_ROWS * width :])
+        self._rows = [numbers[row * width :][:width] for row in range(_ROWS)]
+        self.is_ready, self.connections, self.requests, self.body_bytes = self._rows
+
+    @staticmethod
+    def size(workers: int) -> int:
+        return _BYTES_A_NUMBER * (_ROWS * (workers + 1) + CommitCounts.LENGTH)
+
+    def ready_workers(self) -> list[int]:
+        return [number for number in range(1, len(self.is_ready)) if self.is_ready[number]]
+
+    def clear(self, worker: int) -> None:
+        """The owner does this for a worker that has ended."""
+        for row in self._rows:
+            row[worker] = 0

@@ -1,0 +1,108 @@
+"""A query worker. The owner runs this module, and writes an `Assignment` to its standard input."""
+
+import os
+import pickle
+import shutil
+import signal
+import socket
+import sys
+import threading
+import time
+from concurrent.futures import wait
+from contextlib import suppress
+
+from prometheus_client import Counter
+
+from nearfar_server.api import Load, Owner, RequestObserver, create_app
+from nearfar_server.catalog.replica import Replica
+from nearfar_server.errors import ProblemError, logger
+from nearfar_server.logs import start_logging
+from nearfar_server.memory import release_memory, tune_heap
+from nearfar_server.process import answering, http_config, prepare_kernels, tuned_threads
+from nearfar_server.workers.accepting import Balance, WorkerServer
+from nearfar_server.workers.assignment import Assignment
+from nearfar_server.workers.counters import OWNER, Counters
+
+_TICK = 0.02
+
+
+class Worker:
+    def __init__(self, assignment: Assignment) -> None:
+        self._assignment, self._is_stopping = assignment, False
+        self._counters = Counters(assignment.counters, assignment.settings.workers)
+        self._replica = Replica(assignment.settings, self._counters.commits)
+
+    def stop(self, _signal: int, _frame: object) -> None:
+        self._is_stopping = True
+
+    def run(self) -> None:
+        """Until `stop` is called, and the requests in flight are finished."""
+        number, is_ready = self._assignment.number, self._counters.is_ready
+        listener = socket.socket(fileno=self._assignment.listener)
+        with answering(self._server(), listener), tuned_threads(), suppress(KeyboardInterrupt):
+            while not is_ready[OWNER]:  # By then the kernels are in the cache.
+                self._tick()
+            loads = self._replica.follow()
+            prepare_kernels(self._check)
+            while wait(loads, _TICK).not_done:
+                self._check()
+            release_memory()
+            self._replica.ready.set()
+            is_ready[number] = True
+            try:
+                self._follow()
+            finally:
+                is_ready[number] = False
+
+    def _server(self) -> WorkerServer:
+        assignment, counters, replica = self._assignment, self._counters, self._replica
+        load = Load(replica.context, counters.requests, counters.body_bytes, assignment.number)
+        forwarded = Counter(
+            "nearfar_forwarded_queries", "Queries that a worker left to the owner.", registry=None
+        )
+        owner = Owner(assignment.owner_socket, forwarded)
+        app = create_app(replica, load, RequestObserver(assignment.settings), owner)
+        return WorkerServer(http_config(app), Balance(counters, assignment.number))
+
+    def _follow(self) -> None:
+        while True:
+            try:
+                self._replica.follow()
+            except (OSError, ProblemError) as error:
+                logger.warning("The names of the resources cannot be read: %s", error)
+                time.sleep(1)
+            self._tick()
+
+    def _tick(self) -> None:
+        time.sleep(_TICK)
+        self._check()
+
+    def _check(self) -> None:
+        if self._is_stopping:
+            raise KeyboardInterrupt
+
+
+def _end_with_the_owner(assignment: Assignment) -> None:
+    """Standard input closes only if the owner dies. A new owner needs the port at once."""
+    os.read(sys.stdin.fileno(), 1)
+    shutil.rmtree(assignment.folder, ignore_errors=True)
+    os._exit(1)
+
+
+def main() -> None:
+    tune_heap()
+    try:
+        assignment: Assignment = pickle.load(sys.stdin.buffer)
+    except EOFError:
+        return
+    threading.Thread(target=_end_with_the_owner, args=(assignment,), daemon=True).start()
+    start_logging(assignment.settings.log_format)
+    worker = Worker(assignment)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, worker.stop)
+    worker.run()
+    os._exit(0)  # It has nothing to save, so a load that is under way need not end first.
+
+
+if __name__ == "__main__":
+    main()
