@@ -2,8 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+API_ON_TWO_WORKERS := NEARFAR_WORKERS=2 $(BIN)/pytest -n 2 tests/server tests/sdk
 
-.PHONY: install demo test quick-test lint crash-test bench soak
+.PHONY: install demo test quick-test workers-test lint crash-test bench soak
 
 install: $(VENV)/.installed
 
@@ -13,11 +14,16 @@ demo: install
 test: lint
 	$(BIN)/python -c 'import nearfar_engine; nearfar_engine.warm_up()'
 	$(BIN)/pytest -n 2 $(ARGS)
+	$(if $(ARGS),,$(API_ON_TWO_WORKERS) -m 'shared_server and not one_worker')
 
 # The server and the SDK, without the slow tests of the engine and of whole processes.
 quick-test: $(VENV)/.dev
 	$(BIN)/python -c 'import nearfar_engine; nearfar_engine.warm_up()'
 	$(BIN)/pytest -n 2 tests/server tests/sdk tests/test_pins.py $(ARGS)
+
+# With two workers, also the tests that start servers of their own.
+workers-test: $(VENV)/.dev
+	$(API_ON_TWO_WORKERS) -m 'not one_worker' $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

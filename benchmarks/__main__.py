@@ -40,6 +40,7 @@ SUITES = (
     "service",
     "serving",
     "recommend",
+    "workers",
     "size",
     "join_memory",
     "imports",

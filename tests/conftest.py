@@ -17,9 +17,18 @@ settings.load_profile("seeded")
 threadpool_limits(1)
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "url" in item.fixturenames:
+            item.add_marker("shared_server")
+
+
 @pytest.fixture(scope="session")
 def url(tmp_path_factory):
-    """One server on a loopback socket, for tests that need no settings of their own."""
+    """One server on a loopback socket, for tests that need no settings of their own.
+
+    Like every other server of the tests, it takes `NEARFAR_WORKERS` from the environment.
+    """
     with local(tmp_path_factory.mktemp("data")) as address:
         yield address
 

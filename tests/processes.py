@@ -41,6 +41,12 @@ def server(folder, *, before=None, until=r"Ready at (http://[\d.:]+)", **environ
             process.wait()
 
 
+def worker_pids(running):
+    """By number, the process that was last started as each query worker."""
+    started = re.findall(r"Started worker (\d+) as process (\d+)", running.log())
+    return {int(number): int(pid) for number, pid in started}
+
+
 def local(folder, **settings):
     """A server in this process. It gives its URL."""
     return running(

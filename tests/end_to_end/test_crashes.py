@@ -2,13 +2,15 @@
 
 import copy
 import os
-import threading
+import signal
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pytest
 
 from nearfar import Client, TransportError
-from tests.processes import server
+from tests.processes import server, worker_pids
 
 ROUNDS, IDS = int(os.environ.get("CRASH_ROUNDS", "3")), 3000
 
@@ -139,10 +141,22 @@ class Names(Writer):
         return embedders | client.list_aliases()
 
 
-def test_nothing_acknowledged_is_lost_and_nothing_is_half_written(tmp_path):
+def kill(running, rng):
+    """Query workers go first, one at a time. The writers on the other worker carry on meanwhile."""
+    pids = rng.permutation(list(worker_pids(running).values()))[: rng.integers(1, 3)]
+    for pid in [*pids, running.process.pid]:
+        time.sleep(rng.uniform(0.1, 1.2))
+        os.kill(pid, signal.SIGKILL)
+
+
+@pytest.mark.parametrize("workers", ["1", "2"])
+def test_nothing_acknowledged_is_lost_and_nothing_is_half_written(tmp_path, workers):
     writers, rng = [Vectors({}), Baskets({}), Codes([0]), Names({})], np.random.default_rng(0)
     for round_number in range(ROUNDS + 1):
-        with server(tmp_path) as running, Client(running.url, retries=0) as client:
+        with (
+            server(tmp_path, NEARFAR_WORKERS=workers) as running,
+            Client(running.url, retries=0) as client,
+        ):
             client.create_index("index", 48, methods={"ordering": {}})
             client.create_sets("sets")
             client.create_filter("filter", bits=32, radius=0, capacity=10**7)
@@ -151,8 +165,9 @@ def test_nothing_acknowledged_is_lost_and_nothing_is_half_written(tmp_path):
             for writer in writers:
                 writer.check(client)
             if round_number < ROUNDS:
-                threading.Timer(rng.uniform(0.1, 1.2), running.process.kill).start()
                 with ThreadPoolExecutor(len(writers)) as threads:
-                    list(threads.map(Writer.run, writers, [client] * 4, rng.spawn(4)))
+                    writing = threads.map(Writer.run, writers, [client] * 4, rng.spawn(4))
+                    kill(running, rng)
+                    list(writing)
             assert "Unexpected error" not in running.log()
     assert writers[2].before[0] > 0

@@ -27,7 +27,7 @@ def test_arrays_come_back_as_numpy_itself_reads_them(tmp_path, size):
     assert (bundle.file is None) == (size == 1)
     with np.load(tmp_path / bundle.file if bundle.file else io.BytesIO(bundle.data)) as plain:
         assert described(plain) == described(arrays)
-    for found in (bundles.read(bundle, tmp_path), bundles.mapped(bundle, tmp_path).arrays):
+    for found in (bundles.read(bundle, tmp_path), bundles.mapped(bundle, tmp_path).checked()):
         assert described(found) == described(arrays)
         assert all(array.flags.writeable and array.flags.aligned for array in found.values())
 
@@ -43,6 +43,15 @@ def test_no_damaged_byte_changes_an_array(tmp_path):
         else:
             assert described(found) == described(ARRAYS)
     assert refused > len(bundle.data) / 2
+
+
+def test_a_mapped_file_is_checked_on_request(tmp_path):
+    bundle = bundles.write({"bytes": np.ones(300_000, np.uint8)}, tmp_path)
+    with (tmp_path / bundle.file).open("r+b") as file:
+        file.seek(299_000)
+        file.write(b"\2")
+    with pytest.raises(ValueError, match=r"bytes\.npy does not match"):
+        bundles.mapped(bundle, tmp_path).checked()
 
 
 def test_a_size_beyond_the_archive_is_refused_before_memory_is_taken(tmp_path):

@@ -76,6 +76,7 @@ def test_reads_go_on_while_every_write_waits_for_the_disk(own, monkeypatch):
     assert len({write.result().name for write in writes}) == 40
 
 
+@pytest.mark.one_worker
 def test_a_slow_condition_on_one_index_holds_up_no_other(own, monkeypatch):
     url, client = own
     slow, where = client.create_index("slow", 64), {"year": {"in": [3, *range(1000, 6000)]}}
@@ -110,6 +111,7 @@ def test_callers_who_stop_waiting_for_a_job_free_their_slots(tmp_path, monkeypat
         assert job.refresh().state == "running"
 
 
+@pytest.mark.one_worker
 def test_a_batch_stops_when_its_caller_has_gone_and_is_not_sent_again(tmp_path, monkeypatch):
     with local(tmp_path) as url, Client(url) as client, Client(url, timeout=0.5) as hasty:
         client.create_index("small", 64).upsert(range(500), ROWS)

@@ -1,14 +1,14 @@
-"""Mixed writes, builds and restarts, against a dictionary."""
+"""Mixed writes, builds and restarts, against a dictionary. A worker's replica must agree too."""
 
 import tempfile
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from unittest.mock import patch
 
 import numpy as np
 import orjson
 from hypothesis import settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from nearfar_engine import Query, Task
 from nearfar_server.catalog.attributes.deletions import delete_by_id, delete_where
@@ -27,6 +27,7 @@ from nearfar_server.catalog.resources.index import Index, IndexConfig
 from nearfar_server.catalog.searching import Search
 from nearfar_server.settings import Settings
 from tests import brute, brute_where
+from tests.replicas import replicated
 
 seeds, sizes = st.integers(0, 2**32), st.sampled_from([1, 5, 60, 900])
 
@@ -40,9 +41,10 @@ WHERES = [{"shop": 1}, {"tags": {"exists": True}}, {"$not": {"shop": {"lt": 2}}}
 
 
 class IndexModel(RuleBasedStateMachine):
-    @initialize(metric=st.sampled_from(brute.METRICS))
-    def create(self, metric):
+    @initialize(metric=st.sampled_from(brute.METRICS), has_workers=st.booleans())
+    def create(self, metric, has_workers):
         self.folder, self.metric, self.items = tempfile.TemporaryDirectory(), metric, {}
+        self.has_workers, self.steps_unread = has_workers, 0
         # Layers and parts of so few rows would otherwise merge at once.
         self.patches = ExitStack()
         self.patches.enter_context(patch.object(layers, "_TINY", 2))
@@ -51,13 +53,18 @@ class IndexModel(RuleBasedStateMachine):
         self.catalog.put(Index, "model", IndexConfig(dim=3, metric=metric))
 
     def open(self):
-        self.catalog = Catalog(Settings(data_dir=self.folder.name, threads=2))
+        self.opened, self.replica = ExitStack(), None
+        if self.has_workers:
+            self.catalog, self.replica = self.opened.enter_context(replicated(self.folder.name))
+            return
+        alone = Catalog(Settings(data_dir=self.folder.name, threads=2))
+        self.catalog = self.opened.enter_context(closing(alone))
         self.catalog.load()
         self.catalog.start()
 
     def teardown(self):
         if hasattr(self, "catalog"):
-            self.catalog.close()
+            self.opened.close()
             self.patches.close()
             self.folder.cleanup()
 
@@ -132,29 +139,42 @@ class IndexModel(RuleBasedStateMachine):
 
     @rule()
     def restart(self):
-        self.catalog.close()
+        self.opened.close()
         self.open()
 
+    @precondition(lambda self: self.has_workers)
+    @rule(steps=st.integers(2, 5))
+    def let_the_replica_fall_behind(self, steps):
+        self.steps_unread = steps
+
     @invariant()
-    def queries_agree(self):
+    def answers_agree(self):
+        indexes, self.steps_unread = [self.index], self.steps_unread - 1
+        if self.replica and self.steps_unread < 0:
+            self.replica.follow()
+            indexes.append(self.replica.get(Index, "model"))
+        for index in indexes:
+            self.check_queries(index)
+            self.check_listings_and_counts(index)
+
+    def check_queries(self, index):
         """The values are small integers, so ties abound and go to the earlier write."""
-        assert self.index.describe()["count"] == len(self.items)
+        assert index.describe()["count"] == len(self.items)
         vector = np.array([[1.0, 2.0, 4.0]])
         for order, sign, k, where in (("nearest", 1, 999, None), ("furthest", -1, 7, {"shop": 1})):
             chosen = self.chosen(where)
             truth = brute.distances(self.metric, vector[0], [item[1] for item in chosen])
             expected = [chosen[row][0] for row in np.argsort(sign * truth, kind="stable")[:k]]
-            (result,) = Search(self.index, vector, "vector", Selection(LIMITS, where)).results(
+            (result,) = Search(index, vector, "vector", Selection(LIMITS, where)).results(
                 Query(order, k), False
             )
             assert [hit["id"] for hit in as_json(result["hits"])] == expected
 
-    @invariant()
-    def listings_and_counts_agree(self):
+    def check_listings_and_counts(self, index):
         items = sorted(self.items.values(), key=lambda item: brute_where.id_order(item[0]))
-        page = as_json(list_items(self.index, Selection(LIMITS), IDS, None, False))
+        page = as_json(list_items(index, Selection(LIMITS), IDS, None, False))
         assert (page["ids"], page["attributes"]) == ([i[0] for i in items], [i[2] for i in items])
-        groups = as_json(count_items(self.index.snapshot, Selection(LIMITS), "shop", 9))["groups"]
+        groups = as_json(count_items(index.snapshot, Selection(LIMITS), "shop", 9))["groups"]
         counts = {brute_where.typed(group["value"]): group["count"] for group in groups}
         assert counts == brute_where.counts(page["attributes"], "shop")
 

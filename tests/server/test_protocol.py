@@ -94,6 +94,7 @@ def test_head_works_wherever_get_does(http, client, name):
         assert head.headers.get("content-length") == get.headers.get("content-length")
 
 
+@pytest.mark.one_worker
 def test_a_request_with_no_route_is_observed_like_any_other(tmp_path, caplog):
     caplog.set_level(logging.INFO, "nearfar")
     with local(tmp_path) as url, httpx.Client(base_url=url) as http:

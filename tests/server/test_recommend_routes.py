@@ -102,6 +102,7 @@ def test_a_large_batch_is_parsed_in_pieces_alike(http, films):
     assert reply.json()["detail"].startswith("queries[300].k: ")
 
 
+@pytest.mark.one_worker
 def test_only_a_quick_first_round_runs_on_the_event_loop(films, monkeypatch):
     threads, by_scoring = [], Retriever._by_scoring
 

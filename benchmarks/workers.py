@@ -1,0 +1,127 @@
+"""Two query workers: their rate beside independent servers, and the memory of the second one."""
+
+import re
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import httpx
+
+from benchmarks import datasets
+from benchmarks.harness import Row, duration, race
+from benchmarks.load import as_json, send, writing
+from benchmarks.server import Server, serving
+from benchmarks.serving import Shop, complete_journey, in_turns, updates, upserts
+from nearfar import Client
+
+CONNECTIONS, SECONDS, ROUNDS, WRITES = 8, 3, 7, 100
+
+
+def summed_rate(servers: Sequence[Server], bodies: Sequence[dict]) -> Callable[[], float]:
+    """One wrk process for each entry, all at once."""
+
+    def rate(server: Server) -> float:
+        return send(f"{server.url}/v1/indexes/shop/nearest", bodies, CONNECTIONS, SECONDS).rate
+
+    def measure() -> float:
+        with ThreadPoolExecutor(len(servers)) as threads:
+            return sum(threads.map(rate, servers))
+
+    return measure
+
+
+def rate_row(work: str, ours: float, peer: str, theirs: float, target: float | None) -> Row:
+    return Row(
+        work, f"{ours:,.0f} a second", f"{peer}, {theirs:,.0f} a second", ours / theirs, target
+    )
+
+
+def rates(shop: Shop, both: Server, first: Server, second: Server) -> Iterator[Row]:
+    for kind, bodies in (("Plain", shop.plain), ("Full", shop.full)):
+        setups = [both, both], [first, second], [first, first]
+        ours, two, one = in_turns(*(summed_rate(each, bodies) for each in setups), rounds=ROUNDS)
+        yield rate_row(f"{kind} requests, two workers", ours, "two independent servers", two, 0.8)
+        yield rate_row("The same", ours, "one worker", one, None)
+
+
+def rates_under_writes(shop: Shop, both: Server, alone: Server) -> Iterator[Row]:
+    def busy(server: Server, ending: str, bodies: Iterator[dict], rate: int) -> Callable[[], float]:
+        def measure() -> float:
+            with writing(f"{server.url}/v1/indexes/shop/{ending}", bodies, rate):
+                queries = summed_rate([server, server], shop.full)()
+            time.sleep(1)  # A build that the writes have started is not to slow the other server.
+            return queries
+
+        return measure
+
+    for what, ending, bodies, rate in [
+        ("2,000 attributes a second are updated", "items/update", updates, 20),
+        ("300 items a second are upserted", "items", upserts, 15),
+    ]:
+        measures = (busy(server, ending, bodies(shop), rate) for server in (both, alone))
+        ours, one = in_turns(*measures, rounds=ROUNDS)
+        yield rate_row(f"Full requests while {what}", ours, "one worker", one, None)
+
+
+def write_time(shop: Shop, both: Server, alone: Server) -> Row:
+    bodies = updates(shop)
+
+    def write(server: Server) -> None:
+        with httpx.Client(base_url=f"{server.url}/v1/indexes/shop") as http:
+            for _ in range(WRITES):
+                http.post("items/update", content=as_json(next(bodies))).raise_for_status()
+
+    ours, one = (each / WRITES for each in race(lambda: write(both), lambda: write(alone)))
+    work = "Updates of 100 attributes, one after another, two workers"
+    return Row(work, duration(ours), f"one worker, {duration(one)}", one / ours, None)
+
+
+def proportional_set_size(server: Server) -> int:
+    """Of all of its processes. A page that several of them share counts once in the sum."""
+    tasks = Path(f"/proc/{server.pid}/task").glob("*/children")
+    pids = [server.pid, *(pid for task in tasks for pid in task.read_text().split())]
+    reports = (Path(f"/proc/{pid}/smaps_rollup").read_text() for pid in pids)
+    return sum(1024 * int(re.search(r"Pss:\s+(\d+)", report)[1]) for report in reports)
+
+
+def memory_above_idle(data: datasets.Dataset, workers: int) -> tuple[int, int, int]:
+    """The idle size, what an index adds once it is built and searched, and its `memory_bytes`."""
+    with serving(NEARFAR_WORKERS=str(workers)) as server, Client(server.url) as client:
+        idle, index = proportional_set_size(server), client.create_index("shop", 128)
+        index.upsert(range(len(data.rows)), data.rows)
+        index.build().wait()
+        summed_rate([server, server], [{"vector": query} for query in data.queries])()
+        return idle, proportional_set_size(server) - idle, index.describe().memory_bytes
+
+
+def memory() -> Iterator[Row]:
+    data = datasets.synthetic("clustered", 1_000_000, 128)
+    (idle, one, size), (both_idle, two, _) = (memory_above_idle(data, count) for count in (1, 2))
+    work = "Proportional set size that the second worker adds with 10⁶ × 128 items, beyond idle"
+    added, quality = two - one, f"{mib(two)} in all, and {mib(one)} with one worker"
+    yield Row(
+        work, mib(added), f"the index, {mib(size)}", added / size, 0.15, quality, at_most=True
+    )
+    work, peer = "The same of an idle server with two workers", f"one worker, {mib(idle)}"
+    yield Row(work, mib(both_idle), peer, both_idle / idle, None, at_most=True)
+
+
+def mib(size: int) -> str:
+    return f"{size / 2**20:,.0f} MiB"
+
+
+def run() -> Iterator[Row]:
+    shop = complete_journey()
+    with (
+        serving(NEARFAR_WORKERS="2", NEARFAR_THREADS="2") as both,
+        serving(NEARFAR_THREADS="1") as first,
+        serving(NEARFAR_THREADS="1") as second,
+    ):
+        for server in (both, first, second):
+            with Client(server.url) as client:
+                shop.load(client, "shop")
+        yield from rates(shop, both, first, second)
+        yield from rates_under_writes(shop, both, first)
+        yield write_time(shop, both, first)
+    yield from memory()
