@@ -129,7 +129,7 @@ def test_switches_deletions_and_finished_builds_are_seen_at_once(writer, readers
 def test_the_workers_answer_every_kind_of_query_without_the_owner(running, writer, readers, name):
     writer.create_index(name, 32).upsert(range(50), ROWS[:50])
     writer.create_sets(f"{name}-s").upsert([7], [["a", "b"]])
-    writer.create_filter(f"{name}-f", bits=16, radius=0, capacity=9).add([b"ab"])
+    writer.create_filter(f"{name}-f", bits=16, radius=0, capacity=9).add(["abcd"])
     writer.create_embedder(f"{name}-e", 32, 4)
 
     def answers(client):
@@ -137,7 +137,9 @@ def test_the_workers_answer_every_kind_of_query_without_the_owner(running, write
             client.index(name).nearest(ROWS[0]).hits,
             client.index(name).recommend(like=[1, 2]).hits,
             client.sets(f"{name}-s").search(["a"]).hits,
-            client.filter(f"{name}-f").check([b"ab"]),
+            http_of(client)
+            .post(f"/v1/filters/{name}-f/check", json={"codes": ["abcd"]})
+            .json()["near"],
             client.embedder(f"{name}-e").embed(ROWS[:1]).tolist(),
         )
 
@@ -181,10 +183,10 @@ def test_keys_and_the_budget_hold_on_every_worker(running, writer, readers, name
                 http.post(f"{path}/{end}", headers=headers) for end in ("items/count", "build")
             ]
             assert [reply.status_code for reply in replies] == statuses
+    rows = np.ones((2500, 4096), np.float32)  # 39 MiB.
+    readers[0].index(name).upsert(range(2500), rows)
     with pytest.raises(OutOfSpaceError):
-        for step in range(20):
-            ids = range(250 * step, 250 * (step + 1))
-            readers[step % 2].index(name).upsert(ids, np.ones((250, 4096), np.float32))
+        readers[1].index(name).upsert(range(2500, 5000), rows)
     assert 0 < metric(running.url, "nearfar_memory_bytes") <= 64 << 20
     index.drop()
 

@@ -116,7 +116,6 @@ def test_job_routes(http, client, name):
     assert (http.delete(path).status_code, http.get(path).status_code) == (200, 404)
 
 
-@pytest.mark.one_worker
 def test_a_default_build_keeps_to_the_budget(tmp_path):
     rows = np.random.default_rng(0).standard_normal((4000, 128)).astype(np.float32)
     budget = int(1.1 * rows.nbytes)

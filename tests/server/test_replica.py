@@ -116,6 +116,15 @@ def test_a_query_under_way_can_read_files_that_the_owner_has_removed(pair, tmp_p
     assert np.array_equal(part.columns.arrays["vectors"], ROWS)
 
 
+def test_the_budget_counts_for_each_worker_only_what_no_file_holds(pair):
+    catalog, _ = pair
+    assert ROWS.nbytes < catalog.get(Index, "a").memory_bytes < 1.2 * ROWS.nbytes
+    add(catalog, "a", [900])  # Each of the three processes joins it to the earlier rows.
+    assert 3 * ROWS.nbytes < catalog.get(Index, "a").memory_bytes < 3.3 * ROWS.nbytes
+    seal(catalog)
+    assert catalog.get(Index, "a").memory_bytes < 2 * ROWS.nbytes
+
+
 def test_a_deletion_on_a_full_disk_is_seen(pair, monkeypatch):
     catalog, replica = pair
 

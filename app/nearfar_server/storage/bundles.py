@@ -24,7 +24,7 @@ from nearfar_server.syncing import sync_file, sync_folder
 Arrays = Mapping[str, Array]
 
 _ZIP_HEADER, _ZIP64_FIELD, _PADDING_FIELD = 30, 20, 0xD935
-_LARGEST_INLINE = 256 << 10
+LARGEST_INLINE = 256 << 10
 """Up to here an archive goes into the database, where it costs no sync of its own."""
 _PIECE = 1 << 20
 
@@ -39,7 +39,7 @@ class Bundle(NamedTuple):
 
 def write(arrays: Arrays, folder: Path) -> Bundle:
     """Once this returns, a bundle's file would outlast a power cut."""
-    if sum(array.nbytes for array in arrays.values()) <= _LARGEST_INLINE:
+    if sum(array.nbytes for array in arrays.values()) <= LARGEST_INLINE:
         buffer = io.BytesIO()
         return Bundle(_pack(arrays, buffer), buffer.getvalue(), None)
     path = folder / f"{uuid.uuid4().hex}.npz"

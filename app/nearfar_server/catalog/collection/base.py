@@ -19,7 +19,7 @@ from nearfar_server.catalog.collection.log import (
     log_label,
     logged_numbers,
 )
-from nearfar_server.catalog.collection.merging import absorbs, is_small
+from nearfar_server.catalog.collection.merging import absorbs
 from nearfar_server.catalog.collection.parts import Body, Built, Part, Recipe, Snapshot
 from nearfar_server.catalog.collection.stored_parts import (
     SavedChanges,
@@ -86,12 +86,11 @@ class Collection(Resource[Config], Generic[Config, Body]):
         return self._memory_of(self.snapshot.parts)
 
     def _memory_of(self, parts: Sequence[Part[Body]]) -> int:
-        """In all of the server's processes. A query worker has its own copy of a small part."""
+        """In all of the server's processes."""
         held = sum(part.memory_bytes for part in parts)
         if not (self.context.workers and self.is_replicated):
             return held
-        own = sum(part.memory_bytes if is_small([part]) else part.unshared_bytes for part in parts)
-        return held + self.context.workers * own
+        return held + self.context.workers * sum(part.unshared_bytes for part in parts)
 
     def describe(self) -> dict[str, Any]:
         snapshot, recipes = self.snapshot, self.recipes(self.config)
@@ -204,7 +203,7 @@ class Collection(Resource[Config], Generic[Config, Body]):
             run.insert(0, parts.pop())
         if len(run) > 1:
             columns = gather([(one.all_columns(), one.alive) for one in run])
-            part = self.new_part(run[0].key, columns)
+            part = replace(self.new_part(run[0].key, columns), is_joined=True)
         return Snapshot([*parts, part])
 
     def _commit(

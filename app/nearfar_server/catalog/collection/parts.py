@@ -16,6 +16,7 @@ from nearfar_engine.columns import Keys
 from nearfar_server.catalog.collection.columns import Columns, Ragged, take_from
 from nearfar_server.catalog.collection.ids import ALL_ALIVE, Id, IdLookup, keys_of, keys_of_column
 from nearfar_server.catalog.collection.layers import AttributeLayers
+from nearfar_server.storage import LARGEST_INLINE
 
 Body = TypeVar("Body")
 """What a kind of collection searches: a part's columns and structures, put together."""
@@ -37,6 +38,8 @@ class Part(Generic[Body]):
     structures: Mapping[str, "Built"] = field(default_factory=dict)
     mapped_bytes: int = 0
     """How much of it is mapped from the data folder, and so takes none of the server's memory."""
+    is_joined: bool = False
+    """Whether it was made in memory from several entries of the log, so that no file holds it."""
 
     @cached_property
     def count(self) -> int:
@@ -50,7 +53,9 @@ class Part(Generic[Body]):
 
     @cached_property
     def unshared_bytes(self) -> int:
-        """What a process holds for itself, if it maps the part's columns and structures."""
+        """What a query worker holds for itself. What lies in a file, it shares with the others."""
+        if self.is_joined or self.stored_bytes <= LARGEST_INLINE:
+            return self.memory_bytes
         first = self.attributes.layers[0]
         mapped = first.texts.nbytes if first.version == 0 else 0
         return size_of((self.attributes, self.lookup, self.alive)) - mapped
