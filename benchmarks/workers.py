@@ -15,14 +15,16 @@ from benchmarks.server import Server, serving
 from benchmarks.serving import Shop, complete_journey, in_turns, updates, upserts
 from nearfar import Client
 
-CONNECTIONS, SECONDS, ROUNDS, WRITES = 8, 3, 7, 100
+CONNECTIONS, SECONDS, ROUNDS, WRITES = 8, 3, 5, 100
 
 
-def summed_rate(servers: Sequence[Server], bodies: Sequence[dict]) -> Callable[[], float]:
+def summed_rate(
+    servers: Sequence[Server], bodies: Sequence[dict], connections: int = CONNECTIONS
+) -> Callable[[], float]:
     """One wrk process for each entry, all at once."""
 
     def rate(server: Server) -> float:
-        return send(f"{server.url}/v1/indexes/shop/nearest", bodies, CONNECTIONS, SECONDS).rate
+        return send(f"{server.url}/v1/indexes/shop/nearest", bodies, connections, SECONDS).rate
 
     def measure() -> float:
         with ThreadPoolExecutor(len(servers)) as threads:
@@ -46,10 +48,12 @@ def rates(shop: Shop, both: Server, first: Server, second: Server) -> Iterator[R
 
 
 def rates_under_writes(shop: Shop, both: Server, alone: Server) -> Iterator[Row]:
+    """With few connections, or each write would wait in the queue until the next one is due."""
+
     def busy(server: Server, ending: str, bodies: Iterator[dict], rate: int) -> Callable[[], float]:
         def measure() -> float:
             with writing(f"{server.url}/v1/indexes/shop/{ending}", bodies, rate):
-                queries = summed_rate([server, server], shop.full)()
+                queries = summed_rate([server, server], shop.full, connections=2)()
             time.sleep(1)  # A build that the writes have started is not to slow the other server.
             return queries
 
@@ -61,7 +65,7 @@ def rates_under_writes(shop: Shop, both: Server, alone: Server) -> Iterator[Row]
     ]:
         measures = (busy(server, ending, bodies(shop), rate) for server in (both, alone))
         ours, one = in_turns(*measures, rounds=ROUNDS)
-        yield rate_row(f"Full requests while {what}", ours, "one worker", one, None)
+        yield rate_row(f"Full requests while {what}, two workers", ours, "one worker", one, None)
 
 
 def write_time(shop: Shop, both: Server, alone: Server) -> Row:

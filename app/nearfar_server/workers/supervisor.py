@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from nearfar_engine import available_cpus
 from nearfar_engine.kernels import cache_folder
 from nearfar_server.errors import StartError, logger
 from nearfar_server.process import DRAIN_SECONDS
@@ -36,6 +37,12 @@ class Workers:
             raise StartError(
                 "workers load their kernels from a cache, which cannot be written; "
                 "set NUMBA_CACHE_DIR to a writable folder"
+            )
+        if settings.workers > (threads := settings.threads or available_cpus()):
+            logger.warning(
+                "%d workers are more than the %d threads to share, and will compete for cores",
+                settings.workers,
+                threads,
             )
         self._settings, self._listener = settings, listener
         self.processes: dict[int, subprocess.Popen[bytes]] = {}
