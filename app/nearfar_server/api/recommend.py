@@ -74,7 +74,7 @@ async def recommend(catalog: AnyCatalog, name: str, body: RecommendQuery) -> Jso
 
 @router.post("/recommend/batch", response_model=Recommendations, **READS)
 async def recommend_batch(catalog: AnyCatalog, name: str, body: RecommendBatch) -> Json:
-    """Many recommendations, which share passes over the data and use all threads."""
+    """Many recommendations, which share passes over the data and use a worker's threads."""
     start, index = time.perf_counter_ns(), catalog.get(Index, name)
     recommender = Recommender(index)
     recommender.check_batch(len(body.queries), "queries")

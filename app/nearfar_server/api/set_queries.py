@@ -83,7 +83,7 @@ async def search_sets(catalog: AnyCatalog, name: str, body: SetQuery) -> Json:
 
 @router.post("/{name}/search/batch", response_model=BatchMatches, **READS)
 async def search_sets_batch(catalog: AnyCatalog, name: str, body: SetBatchQuery) -> Json:
-    """The same for many queries, on all threads."""
+    """The same for many queries, on all of a worker's threads."""
     field = one_of(body, "sets", "texts", "ids")
     return await _answer(catalog, name, body, getattr(body, field), field)
 

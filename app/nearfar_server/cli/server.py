@@ -27,7 +27,9 @@ Port = Annotated[
     typer.Option(help="The port; 0 takes a free one.", show_default="NEARFAR_PORT, or 8000"),
 ]
 RootPath = Annotated[str | None, _option("ROOT_PATH", "The prefix that a proxy adds.", "none")]
-Threads = Annotated[int | None, _option("THREADS", "Threads for one piece of work.", "all cores")]
+Threads = Annotated[
+    int | None, _option("THREADS", "Threads for a job; the workers divide them.", "all cores")
+]
 Workers = Annotated[int | None, _option("WORKERS", "Processes that answer queries.", "1")]
 DataDir = Annotated[Path | None, _option("DATA_DIR", "Where data is kept.", "./nearfar-data")]
 DemoDir = Annotated[Path | None, _option("DATA_DIR", "Where data is kept.", "a temporary folder")]

@@ -13,8 +13,8 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from nearfar_engine import available_cpus
 from nearfar_engine.kernels import cache_folder
+from nearfar_engine.machine import available_cpus
 from nearfar_server.errors import StartError, logger
 from nearfar_server.process import DRAIN_SECONDS
 from nearfar_server.settings import Settings
