@@ -102,12 +102,15 @@ def memory_above_idle(data: datasets.Dataset, workers: int) -> tuple[int, int, i
 def memory() -> Iterator[Row]:
     data = datasets.synthetic("clustered", 1_000_000, 128)
     (idle, one, size), (both_idle, two, _) = (memory_above_idle(data, count) for count in (1, 2))
-    work = "Proportional set size that the second worker adds with 10⁶ × 128 items, beyond idle"
+    work = "Proportional set size that two workers add with 10⁶ × 128 items, beyond idle"
     added, quality = two - one, f"{mib(two)} in all, and {mib(one)} with one worker"
     yield Row(
         work, mib(added), f"the index, {mib(size)}", added / size, 0.15, quality, at_most=True
     )
-    work, peer = "The same of an idle server with two workers", f"one worker, {mib(idle)}"
+    work, peer = (
+        "Proportional set size of an idle server with two workers",
+        f"one worker, {mib(idle)}",
+    )
     yield Row(work, mib(both_idle), peer, both_idle / idle, None, at_most=True)
 
 

@@ -15,7 +15,7 @@ def replicated(folder):
     settings = Settings(data_dir=folder, threads=2, workers=2)
     counts = CommitCounts(memoryview(bytearray(8 * CommitCounts.LENGTH)).cast("q"))
     with (
-        patch.object(follower, "_PATIENCE", 60),
+        patch.object(follower, "_MAX_WAIT_SECONDS", 60),
         closing(Catalog(settings, None, counts)) as catalog,
         closing(Replica(settings, counts)) as replica,
     ):

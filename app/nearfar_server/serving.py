@@ -50,7 +50,7 @@ def running(settings: Settings, check: Callable[[], None] = lambda: None) -> Ite
         check()
         catalog.start()
         if workers:
-            workers.make_ready(check)
+            workers.wait_until_ready(check)
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(settings.host, settings.host)
         host = f"[{host}]" if ":" in host else host
         url = f"http://{host}:{listener.getsockname()[1]}"

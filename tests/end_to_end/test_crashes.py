@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from nearfar import Client, TransportError
+from nearfar import ApiError, Client, TransportError
 from tests.processes import server, worker_pids
 
 ROUNDS, IDS = int(os.environ.get("CRASH_ROUNDS", "3")), 3000
@@ -29,6 +29,9 @@ class Writer:
                 self.before = self.after
         except TransportError:
             return
+        except ApiError as error:
+            if error.code != "not_ready":  # A worker says that when it finds the owner gone.
+                raise
 
     def check(self, client):
         found = self.read(client)

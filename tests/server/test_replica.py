@@ -1,14 +1,19 @@
 """A worker's replica when the owner is ahead, or the folder is in trouble. See also the model."""
 
+import errno
+import os
 import threading
 import weakref
 from concurrent.futures import wait
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
 from nearfar_engine import Task
+from nearfar_server.catalog.attributes.updates import Change, update_by_id
 from nearfar_server.catalog.collection.building import build
+from nearfar_server.catalog.collection.checkpoints import shorten_log
 from nearfar_server.catalog.replica import follower
 from nearfar_server.catalog.replica.copies import Copy
 from nearfar_server.catalog.resources.alias import AliasConfig
@@ -83,7 +88,7 @@ def test_a_slow_update_sends_queries_to_the_owner_and_holds_up_no_other(pair, mo
     add(catalog, "a", [900])
     add(catalog, "b", [2])
     with monkeypatch.context() as patch:
-        patch.setattr(follower, "_PATIENCE", 0.01)
+        patch.setattr(follower, "_MAX_WAIT_SECONDS", 0.01)
         with pytest.raises(OwnerOnlyError):
             count(replica)
     assert count(replica, "b") == 2
@@ -137,13 +142,34 @@ def test_a_deletion_on_a_full_disk_is_seen(pair, monkeypatch):
         count(replica)
 
 
-def test_what_cannot_be_read_is_left_to_the_owner_until_the_next_write(pair, monkeypatch, caplog):
+def test_the_files_of_updates_are_let_go_after_a_checkpoint(pair):
     catalog, replica = pair
+    index = catalog.get(Index, "a")
+    for step in range(6):
+        update_by_id(index, list(range(900)), [Change({"text": str(step) * 400})] * 900, None)
+        wait(replica.follow())
+    held = len(os.listdir("/dev/fd"))
+    catalog.jobs.lane("build").submit(shorten_log, index).result()
+    wait(replica.follow())
+    assert len(os.listdir("/dev/fd")) <= held - 5
+
+
+def test_the_first_copy_answers_while_a_second_cannot_be_loaded(pair, monkeypatch):
+    (catalog, replica), tries = pair, []
+    with monkeypatch.context() as patch:
+        patch.setattr(Copy, "load", lambda *_: tries.append(1) or 1 / 0)
+        seal(catalog)
+        eventually(lambda: wait(replica.follow()) and count(replica) == 900 and len(tries) > 2)
+
+
+def test_what_cannot_be_read_is_left_to_the_owner_and_tried_again(pair, monkeypatch, caplog):
+    catalog, replica = pair
+    monkeypatch.setattr(follower, "_RETRY_SECONDS", 0)
     add(catalog, "a", range(900, 1000))
     with monkeypatch.context() as patch:
-        patch.setattr(bundles, "mapped", lambda *_: 1 / 0)
+        patch.setattr(bundles, "mapped", Mock(side_effect=OSError(errno.EMFILE, "too many files")))
         with pytest.raises(OwnerOnlyError):
             count(replica)
     assert "The owner answers for a" in caplog.text
-    add(catalog, "a", [1000])
-    assert count(replica) == 1001
+    wait(replica.follow())
+    assert count(replica) == 1000

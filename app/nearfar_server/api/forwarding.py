@@ -15,12 +15,13 @@ from starlette.requests import ClientDisconnect
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
+from nearfar_server.errors import NotReadyError, logger
 from nearfar_server.logs import request_id
 
 _CONTINUE, _PIECE = 100, 256 << 10
-_OF_ONE_CONNECTION = {b"connection", b"upgrade", b"date", b"x-request-id"}
+_NOT_FORWARDED = {b"connection", b"upgrade", b"date", b"x-request-id"}
 """Headers that the worker deals with itself, in both directions."""
-_OF_THE_BODY = {b"content-length", b"transfer-encoding", b"content-encoding", b"expect"}
+_BODY_HEADERS = {b"content-length", b"transfer-encoding", b"content-encoding", b"expect"}
 
 
 class Owner(NamedTuple):
@@ -31,18 +32,19 @@ class Owner(NamedTuple):
 
 async def forward(owner: Path, scope: Scope, receive: Receive, body: bytes | None) -> Response:
     """Returns once the reply's head has come. Give `body` if it has been read already."""
-    headers = [header for header in scope["headers"] if header[0] not in _OF_ONE_CONNECTION]
+    headers = [header for header in scope["headers"] if header[0] not in _NOT_FORWARDED]
     headers.append((b"x-request-id", request_id.get()))
     if body is not None:
-        headers = [header for header in headers if header[0] not in _OF_THE_BODY]
+        headers = [header for header in headers if header[0] not in _BODY_HEADERS]
         headers.append((b"content-length", b"%d" % len(body)))
     target = scope["raw_path"] + (scope["query_string"] and b"?" + scope["query_string"])
     lines = [b"%b %b HTTP/1.1" % (scope["method"].encode(), target)]
     lines += [b"%b: %b" % header for header in headers]
     try:
         reader, writer = await asyncio.open_unix_connection(owner, limit=_PIECE)
-    except (ConnectionError, FileNotFoundError):
-        raise _hang_up(scope) from None
+    except OSError as error:
+        logger.error("The owner's socket %s cannot be reached: %s", owner, error.strerror)
+        raise NotReadyError("the process that owns the data cannot be reached") from error
     writer.write(b"\r\n".join([*lines, b"", body or b""]))
     reply = _Relayed(reader, writer, receive, dict(headers))
     try:
@@ -121,7 +123,7 @@ class _Relayed(Response):
             self._writer.close()
 
     def on_header(self, name: bytes, value: bytes) -> None:
-        if name not in _OF_ONE_CONNECTION and name != b"transfer-encoding":
+        if name not in _NOT_FORWARDED and name != b"transfer-encoding":
             self.raw_headers.append((name, value))
 
     def on_headers_complete(self) -> None:
@@ -140,5 +142,5 @@ class _Relayed(Response):
 def _hang_up(scope: Scope) -> ClientDisconnect:
     """For when the owner or the caller has gone. An error reply would say that nothing has
     changed, and that is not known."""
-    scope["abort_connection"]()
+    scope["abort_connection"]()  # A worker's HTTP protocol puts it there.
     return ClientDisconnect()

@@ -44,7 +44,9 @@ def catalog_of(request: Request) -> ReadableCatalog:
 
 
 TheCatalog = Annotated[Catalog, Depends(catalog_of)]
+"""An endpoint that takes this runs in the process that owns the data."""
 AnyCatalog = Annotated[ReadableCatalog, Depends(catalog_of)]
+"""An endpoint that takes this only reads, and may run in a query worker, on its replica."""
 
 
 def new_router(prefix: str, tag: str) -> APIRouter:

@@ -63,6 +63,9 @@ class ReadTransaction:
         rows = self._run(f"SELECT label, checksum, data, file {_MATCHING}", (record, pattern))
         return {label: Bundle(*bundle) for label, *bundle in rows}
 
+    def files(self, record: str) -> set[str]:
+        return {file for (file,) in self._run(f"SELECT file {_MATCHING}", (record, "*")) if file}
+
     def fingerprint(self, record: str, pattern: str) -> str:
         """A text that changes whenever one of these bundles is added, replaced or dropped."""
         select = "SELECT group_concat(label || ' ' || checksum || ' ' || ifnull(file, ''))"

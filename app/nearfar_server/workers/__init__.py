@@ -2,8 +2,8 @@
 
 The *owner* holds the data folder, and does all writes, builds and jobs. It starts the *query
 workers* (`supervisor`), which share the port (`accepting`). A worker (`worker`) answers queries
-from a replica of the catalog, and forwards all else to the owner. A few counters in shared memory
-(`counters`) are all that they tell one another.
+from a replica of the catalog, and forwards all else to the owner. Counters in shared memory
+(`counters`) tell each process what the others have committed, and how loaded they are.
 """
 
 from nearfar_server.workers.metrics import WorkerMetrics

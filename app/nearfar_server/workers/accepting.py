@@ -26,7 +26,7 @@ class Balance:
     def __init__(self, counters: Counters, number: int) -> None:
         self._counters, self._number, self._next_check = counters, number, 0.0
 
-    def hold(self, connections: int) -> None:
+    def set_connections(self, connections: int) -> None:
         self._counters.connections[self._number] = connections
 
     def surplus(self) -> int:
@@ -40,8 +40,9 @@ class Balance:
         ready = self._counters.ready_workers()
         return self._number in ready or not ready
 
-    def should_give_one_up(self) -> bool:
-        """Without this, a worker that replaces another would get no lasting connections."""
+    def should_close_connection(self) -> bool:
+        """True at most once in a while. Without it, a worker that replaces another would get no
+        lasting connections."""
         if (now := time.monotonic()) < self._next_check:
             return False
         self._next_check = now + _PAUSE
@@ -53,11 +54,11 @@ class _CountedProtocol(HttpProtocol):
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
-        self.balance.hold(len(self.connections))
+        self.balance.set_connections(len(self.connections))
 
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
-        self.balance.hold(len(self.connections))
+        self.balance.set_connections(len(self.connections))
 
     def on_headers_complete(self) -> None:
         self.scope["abort_connection"] = self.transport.abort  # type: ignore[typeddict-unknown-key]
@@ -65,7 +66,11 @@ class _CountedProtocol(HttpProtocol):
 
     def on_message_complete(self) -> None:
         super().on_message_complete()
-        if self.balance.should_give_one_up() and self.cycle and not self.cycle.response_started:
+        if (
+            self.balance.should_close_connection()
+            and self.cycle
+            and not self.cycle.response_started
+        ):
             self.cycle.keep_alive = False  # The reply says `Connection: close`.
 
 

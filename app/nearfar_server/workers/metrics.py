@@ -1,6 +1,7 @@
 """The metrics of all of a server's processes, as the owner reports them."""
 
 from collections.abc import Iterator
+from functools import partial
 
 from prometheus_client import Metric, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
@@ -33,7 +34,7 @@ def _process_metrics(pids: dict[str, int | str]) -> Iterator[Metric]:
     """The usual `process_*`, with a label for the process."""
     merged: dict[str, Metric] = {}
     for process, pid in pids.items():
-        for own in ProcessCollector(pid=pid.__str__, registry=None).collect():
+        for own in ProcessCollector(pid=partial(str, pid), registry=None).collect():
             metric = merged.setdefault(own.name, Metric(own.name, own.documentation, own.type))
             for sample in own.samples:
                 metric.add_sample(sample.name, {"process": process}, sample.value)

@@ -48,7 +48,7 @@ class Workers:
         self.processes: dict[int, subprocess.Popen[bytes]] = {}
         self.replaced = 0
         self._stopping = threading.Event()
-        self._watcher = threading.Thread(target=self._replace_the_ended, name="nearfar-workers")
+        self._watcher = threading.Thread(target=self._replace_ended_workers, name="nearfar-workers")
         _allow_many_files()
         with ExitStack() as opened:
             try:
@@ -79,7 +79,7 @@ class Workers:
         finally:
             self._stop()
 
-    def make_ready(self, check: Callable[[], None]) -> None:
+    def wait_until_ready(self, check: Callable[[], None]) -> None:
         """Call it once the owner is ready. It returns when all workers are too."""
         self.counters.is_ready[OWNER] = True
         while len(self.counters.ready_workers()) < self._settings.workers:
@@ -105,13 +105,14 @@ class Workers:
             pickle.dump(Assignment(number, self._settings, *shared, self.folder), process.stdin)
         logger.info("Started worker %d as process %d", number, process.pid)
 
-    def _replace_the_ended(self) -> None:
+    def _replace_ended_workers(self) -> None:
         due: dict[int, float] = {}
         while not self._stopping.wait(_TICK):
             for number, process in list(self.processes.items()):
                 if number not in due and (status := process.poll()) is not None:
                     logger.warning("Worker %d ended with status %d", number, status)
-                    due[number] = time.monotonic() + _RETRY * (not self.counters.is_ready[number])
+                    delay = 0 if self.counters.is_ready[number] else _RETRY
+                    due[number] = time.monotonic() + delay
                     self.counters.clear(number)
                     _close_input(process)
             for number in [number for number, at in due.items() if at <= time.monotonic()]:

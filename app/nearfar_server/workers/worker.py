@@ -15,7 +15,7 @@ from prometheus_client import Counter
 
 from nearfar_server.api import Load, Owner, RequestObserver, create_app
 from nearfar_server.catalog.replica import Replica
-from nearfar_server.errors import ProblemError, logger
+from nearfar_server.errors import logger
 from nearfar_server.logs import start_logging
 from nearfar_server.memory import release_memory, tune_heap
 from nearfar_server.process import answering, http_config, prepare_kernels, tuned_threads
@@ -68,7 +68,7 @@ class Worker:
         while True:
             try:
                 self._replica.follow()
-            except (OSError, ProblemError) as error:
+            except Exception as error:  # The resources that it knows are still served.
                 logger.warning("The names of the resources cannot be read: %s", error)
                 time.sleep(1)
             self._tick()
@@ -78,6 +78,7 @@ class Worker:
         self._check()
 
     def _check(self) -> None:
+        """`KeyboardInterrupt` is how `prepare_kernels` is stopped, and so how all else is too."""
         if self._is_stopping:
             raise KeyboardInterrupt
 

@@ -11,8 +11,9 @@ from nearfar_server.storage import Reader, ReadTransaction, Record
 
 
 class Copy:
-    def __init__(self, resource: Resource[Any], segments: list[str], parsed: dict[str, Any]):
-        self.resource, self._segments, self._parsed = resource, segments, parsed
+    def __init__(self, resource: Resource[Any], fingerprints: list[str], parsed: dict[str, Any]):
+        self.resource, self._fingerprints, self._parsed = resource, fingerprints, parsed
+        self._log_end = resource.record.document.get(LOG_END, 0)
         self.has_old_segments = False
         """Whether the owner has sealed or merged parts since the load. The items are the same."""
 
@@ -30,16 +31,17 @@ class Copy:
             resource = KINDS[record.kind](context, record)
             if not resource.is_replicated:
                 return None
-            segments = _segments(stored, record)
+            fingerprints = _segment_fingerprints(stored, record)
             contents = stored.contents(
                 stored.bundles(record.id), earlier._parsed if earlier else {}
             )
         resource.load(contents)
-        return cls(resource, segments, contents.parsed)
+        return cls(resource, fingerprints, contents.parsed)
 
     def catch_up(self, reader: Reader) -> bool:
         """Apply the new entries of the log. False if that is not enough, and a load is needed:
-        the record has changed, or a checkpoint has dropped entries that were not yet applied."""
+        the record has changed, as it does with every build job, or a checkpoint has dropped entries
+        that were not yet applied."""
         resource = self.resource
         with reader.transaction() as stored:
             record = stored.record(resource.name)
@@ -51,9 +53,12 @@ class Copy:
             while entry := stored.bundles(record.id, log_label(end)):
                 entries |= entry
                 end += 1
-            if end < record.document.get(LOG_END, 0):
+            if end < (log_end := record.document.get(LOG_END, 0)):
                 return False
-            self.has_old_segments = _segments(stored, record) != self._segments
+            if log_end != self._log_end:  # Let go of the files that a checkpoint has removed.
+                files, self._log_end = stored.files(record.id), log_end
+                self._parsed = {file: one for file, one in self._parsed.items() if file in files}
+            self.has_old_segments = _segment_fingerprints(stored, record) != self._fingerprints
             contents = stored.contents(entries, {})
         if entries:
             resource.replay(contents, len(entries))
@@ -61,7 +66,7 @@ class Copy:
         return True
 
 
-def _segments(stored: ReadTransaction, record: Record) -> list[str]:
+def _segment_fingerprints(stored: ReadTransaction, record: Record) -> list[str]:
     return [stored.fingerprint(record.id, pattern) for pattern in IMMUTABLE_LABELS]
 
 

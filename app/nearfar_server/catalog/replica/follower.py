@@ -5,6 +5,7 @@ briefly for this, and otherwise goes to the owner. Segments from a background bu
 items as before, so they are loaded into a second copy while the first one answers.
 """
 
+import math
 import threading
 import time
 from concurrent.futures import Executor, Future, wait
@@ -12,15 +13,16 @@ from typing import Any, NamedTuple
 
 from nearfar_server.catalog.replica.copies import Copy
 from nearfar_server.catalog.resource import Context, Resource
-from nearfar_server.errors import OwnerOnlyError, logger
+from nearfar_server.errors import DamagedError, OwnerOnlyError, logger
 from nearfar_server.memory import release_memory
 from nearfar_server.storage import CommitCounts, Reader
 
-_PATIENCE = 0.02
+_MAX_WAIT_SECONDS = 0.02
 """Seconds for which one update may hold up queries, and with them the event loop."""
-_REST = 4
+_PAUSE_FACTOR = 4
 """After a load in the background, the next one waits this many times as long as that took. A large
 build replaces one segment after another, and the workers are not to take its cores."""
+_RETRY_SECONDS = 5.0
 
 
 class Sources(NamedTuple):
@@ -48,17 +50,17 @@ class Follower:
         self._lock = threading.Lock()
         self._running: Future[None] | None = None
         self._deadline: float | None = None
-        # Only the running update touches these.
+        # One update runs at a time, and it alone replaces these two.
         self._copy: Copy | None = None
         self._second_copy: Future[Copy | None] | None = None
-        self._rest_until = 0.0
+        self._next_load_at, self._retry_at = 0.0, math.inf
 
     def current(self) -> Resource[Any]:
         """The resource with every acknowledged write, or else an `OwnerOnlyError`."""
         wanted = self._sources.counts.of(self._name)
         while (published := self.published).commits < wanted:
             update = self.start_update()
-            deadline = self._deadline = self._deadline or time.monotonic() + _PATIENCE
+            deadline = self._deadline = self._deadline or time.monotonic() + _MAX_WAIT_SECONDS
             if wait([update], deadline - time.monotonic()).not_done:
                 raise OwnerOnlyError
         if published.resource is None:
@@ -69,7 +71,8 @@ class Follower:
     def needs_update(self) -> bool:
         (resource, commits), copy = self.published, self._copy
         is_behind = commits < self._sources.counts.of(self._name)
-        return is_behind or bool(resource and copy and copy.has_old_segments)
+        has_old_segments = bool(resource and copy and copy.has_old_segments)
+        return is_behind or has_old_segments or time.monotonic() >= self._retry_at
 
     def start_update(self) -> Future[None]:
         """Or join the one that is running."""
@@ -80,11 +83,14 @@ class Follower:
 
     def _update(self) -> None:
         commits, earlier = self._sources.counts.of(self._name), self._copy
+        self._retry_at = math.inf
         try:
             self._bring_up_to_date()
         except Exception as error:
             self.published = _Published(None, commits)
-            # A later commit may have removed a file just now. The next update then succeeds.
+            if not isinstance(error, DamagedError):
+                self._retry_at = time.monotonic() + _RETRY_SECONDS
+            # If a later commit has just removed a file, the update for that commit will succeed.
             if commits == self._sources.counts.of(self._name):
                 logger.warning(
                     "The owner answers for %s, which is not loaded: %s", self._name, error
@@ -104,19 +110,23 @@ class Follower:
             self._second_copy = self._sources.loader.submit(self._load_second_copy, self._copy)
 
     def _may_load_second_copy(self) -> bool:
-        return self._second_copy is None and time.monotonic() >= self._rest_until
+        return self._second_copy is None and time.monotonic() >= self._next_load_at
 
     def _take_second_copy(self) -> None:
+        """Wait for its load, if that has begun. One that failed is dropped: the next checkpoint
+        often removes a file that it was about to read."""
         loading, self._second_copy = self._second_copy, None
-        if loading and not loading.cancel():
+        if loading and not loading.cancel() and not loading.exception():
             self._copy = loading.result()
 
     def _load_second_copy(self, first: Copy) -> Copy | None:
-        start, copy = time.monotonic(), self._load(first)
-        if copy:
-            copy.catch_up(self._sources.reader)
-        self._rest_until = (now := time.monotonic()) + _REST * (now - start)
-        return copy
+        start = time.monotonic()
+        try:
+            if copy := self._load(first):
+                copy.catch_up(self._sources.reader)
+            return copy
+        finally:
+            self._next_load_at = (now := time.monotonic()) + _PAUSE_FACTOR * (now - start)
 
     def _load(self, earlier: Copy | None) -> Copy | None:
         return Copy.load(self._name, self._sources.reader, self._sources.context, earlier)
