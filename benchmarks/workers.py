@@ -4,15 +4,16 @@ import re
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import httpx
 
-from benchmarks import datasets
 from benchmarks.harness import Row, duration, race
 from benchmarks.load import as_json, send, writing
 from benchmarks.server import Server, serving
-from benchmarks.serving import Shop, complete_journey, in_turns, updates, upserts
+from benchmarks.serving import Shop, complete_journey, in_turns, large_shops, updates, upserts
 from nearfar import Client
 
 CONNECTIONS, SECONDS, ROUNDS, WRITES = 8, 3, 5, 100
@@ -89,29 +90,32 @@ def proportional_set_size(server: Server) -> int:
     return sum(1024 * int(re.search(r"Pss:\s+(\d+)", report)[1]) for report in reports)
 
 
-def memory_above_idle(data: datasets.Dataset, workers: int) -> tuple[int, int, int]:
-    """The idle size, what an index adds once it is built and searched, and its `memory_bytes`."""
+class Memory(NamedTuple):
+    idle: int
+    added: int
+    """By an index, once it is built and searched."""
+    index: int
+    """Its `memory_bytes`."""
+
+
+def memory_of(shop: Shop, workers: int) -> Memory:
     with serving(NEARFAR_WORKERS=str(workers)) as server, Client(server.url) as client:
-        idle, index = proportional_set_size(server), client.create_index("shop", 128)
-        index.upsert(range(len(data.rows)), data.rows)
-        index.build().wait()
-        summed_rate([server, server], [{"vector": query} for query in data.queries])()
-        return idle, proportional_set_size(server) - idle, index.describe().memory_bytes
+        idle, index = proportional_set_size(server), shop.load(client, "shop", "euclidean")
+        summed_rate([server, server], shop.plain)()
+        return Memory(idle, proportional_set_size(server) - idle, index.describe().memory_bytes)
 
 
-def memory() -> Iterator[Row]:
-    data = datasets.synthetic("clustered", 1_000_000, 128)
-    (idle, one, size), (both_idle, two, _) = (memory_above_idle(data, count) for count in (1, 2))
-    work = "Proportional set size that two workers add with 10⁶ × 128 items, beyond idle"
-    added, quality = two - one, f"{mib(two)} in all, and {mib(one)} with one worker"
-    yield Row(
-        work, mib(added), f"the index, {mib(size)}", added / size, 0.15, quality, at_most=True
-    )
-    work, peer = (
-        "Proportional set size of an idle server with two workers",
-        f"one worker, {mib(idle)}",
-    )
-    yield Row(work, mib(both_idle), peer, both_idle / idle, None, at_most=True)
+def memory(large: Shop) -> Iterator[Row]:
+    for work, shop, target in [
+        ("Memory that two workers add with 10⁶ × 128 items", replace(large, attributes=None), 0.15),
+        ("The same with five attributes", large, None),
+    ]:
+        one, two = memory_of(shop, 1), memory_of(shop, 2)
+        more, peer = two.added - one.added, f"the index, {mib(one.index)}"
+        quality = f"{mib(two.added)} above idle, and {mib(one.added)} with one worker"
+        yield Row(work, mib(more), peer, more / one.index, target, quality, at_most=True)
+    work, peer = "Memory of an idle server with two workers", f"one worker, {mib(one.idle)}"
+    yield Row(work, mib(two.idle), peer, two.idle / one.idle, None, at_most=True)
 
 
 def mib(size: int) -> str:
@@ -131,4 +135,4 @@ def run() -> Iterator[Row]:
         yield from rates(shop, both, first, second)
         yield from rates_under_writes(shop, both, first)
         yield write_time(shop, both, first)
-    yield from memory()
+    yield from memory(next(large_shops(shop, 10**6)))

@@ -48,6 +48,12 @@ def running(settings: Settings, check: Callable[[], None] = lambda: None) -> Ite
         _compile(check)
         loading.result()
         check()
+        if catalog.context.free_memory() < 0:
+            logger.warning(
+                "The data exceeds the memory budget, so new items will be refused; "
+                "raise NEARFAR_MEMORY_BUDGET%s",
+                ", or use fewer workers" if workers else "",
+            )
         catalog.start()
         if workers:
             workers.wait_until_ready(check)

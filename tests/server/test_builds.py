@@ -128,6 +128,14 @@ def test_a_default_build_keeps_to_the_budget(tmp_path):
         assert index.nearest(rows[5], k=1).ids == [5]
 
 
+def test_a_start_says_that_the_data_exceeds_the_budget(tmp_path, caplog):
+    with local(tmp_path) as url, Client(url) as client:
+        client.create_index("a", 8).upsert(range(900), ROWS[:900])
+    assert "exceeds the memory budget" not in caplog.text
+    with local(tmp_path, memory_budget=1000):
+        assert "exceeds the memory budget" in caplog.text
+
+
 def test_a_merge_past_the_budget_loses_no_built_method(tmp_path, monkeypatch):
     with local(tmp_path) as url, Client(url) as client:
         index = client.create_index("a", 8, methods={"ordering": {}})

@@ -12,7 +12,7 @@ import pytest
 
 from nearfar_server.api.bodies import Incoming
 from nearfar_server.errors import UnreadableError
-from tests.processes import local
+from tests.processes import eventually, local
 
 OFFER = b"Connection: Upgrade, HTTP2-Settings\r\nUpgrade: h2c\r\nHTTP2-Settings: AAEAAEAA\r\n"
 
@@ -63,6 +63,16 @@ def test_an_offer_of_http_2_is_ignored_and_the_body_is_read(url, name, sending, 
     assert [status for status, _ in answers] == [201, 201, 200, 200]
     assert answers[0][1]["tokenizer"] == {"kind": "words"}
     assert (answers[2][1]["count"], answers[3][1]["hits"][0]["id"]) == (9000, 7)
+
+
+@pytest.mark.parametrize("chunked", [False, True])
+def test_a_write_that_arrived_whole_is_stored_though_its_caller_left(url, client, name, chunked):
+    index = client.create_index(name, 1)
+    for step, size in enumerate([1, 1, 1, 1, 30_000]):
+        items = {"ids": list(range(step, step + size)), "vectors": [[0.5]] * size}
+        with connected(url) as (link, _):
+            link.sendall(b"".join(offering("POST", f"indexes/{name}/items", items, chunked)))
+    eventually(lambda: index.describe().count == 30_004, 20)
 
 
 def test_a_tunnel_is_refused(url):

@@ -2,9 +2,13 @@
 
 Both directions stream at once. So the owner can refuse a body before it has been sent, and notices
 when the caller leaves, just as a server of one process does.
+
+A worker's HTTP protocol adds two entries to the scope: the function `abort_connection`, and, once
+the caller has left after sending a whole body, the part that was not yet read as `end_of_body`.
 """
 
 import asyncio
+from collections.abc import AsyncIterator
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -44,15 +48,29 @@ async def forward(owner: Path, scope: Scope, receive: Receive, body: bytes | Non
         reader, writer = await asyncio.open_unix_connection(owner, limit=_PIECE)
     except OSError as error:
         logger.error("The owner's socket %s cannot be reached: %s", owner, error.strerror)
-        raise NotReadyError("the process that owns the data cannot be reached") from error
+        raise NotReadyError(
+            "the process that owns the data cannot be reached; if this lasts, restart the server"
+        ) from error
     writer.write(b"\r\n".join([*lines, b"", body or b""]))
-    reply = _Relayed(reader, writer, receive, dict(headers))
+    reply = _Relayed(reader, writer, _body_pieces(scope, receive), dict(headers))
     try:
         await reply.read_head(scope)
     except BaseException:
         reply.close()
         raise
     return reply
+
+
+async def _body_pieces(scope: Scope, receive: Receive) -> AsyncIterator[tuple[bytes, bool]]:
+    """Each piece, and whether more follow. It ends only when the caller leaves.
+
+    Uvicorn then drops what it holds, but a write that has arrived whole is to be carried out.
+    """
+    has_more = True
+    while (message := await receive())["type"] != "http.disconnect":
+        yield message["body"], (has_more := message["more_body"])
+    if has_more and "end_of_body" in scope:
+        yield scope["end_of_body"], False
 
 
 class _Relayed(Response):
@@ -62,7 +80,7 @@ class _Relayed(Response):
         self,
         reader: asyncio.StreamReader,
         writer: asyncio.StreamWriter,
-        receive: Receive,
+        body: AsyncIterator[tuple[bytes, bool]],
         request_headers: dict[bytes, bytes],
     ) -> None:
         self.status_code, self.raw_headers = 0, []
@@ -72,7 +90,7 @@ class _Relayed(Response):
         if request_headers.get(b"expect", b"").lower() != b"100-continue":
             self._may_send_body.set()
         is_chunked = b"transfer-encoding" in request_headers
-        self._sending = asyncio.create_task(self._send_body(receive, is_chunked))
+        self._sending = asyncio.create_task(self._send_body(body, is_chunked))
 
     async def read_head(self, scope: Scope) -> None:
         while not self.status_code:
@@ -107,18 +125,14 @@ class _Relayed(Response):
                 return
         raise _hang_up(scope)
 
-    async def _send_body(self, receive: Receive, is_chunked: bool) -> None:
+    async def _send_body(self, body: AsyncIterator[tuple[bytes, bool]], is_chunked: bool) -> None:
         """After the body, it waits for the caller to leave, and passes that on."""
         await self._may_send_body.wait()
         with suppress(ConnectionError):
-            while (message := await receive())["type"] != "http.disconnect":
-                piece = message["body"]
-                if is_chunked:
-                    piece = piece and b"%x\r\n%b\r\n" % (len(piece), piece)
-                    piece += b"" if message["more_body"] else b"0\r\n\r\n"
+            async for piece, has_more in body:
                 if self._writer.is_closing():
                     return
-                self._writer.write(piece)
+                self._writer.write(_as_chunk(piece, has_more) if is_chunked else piece)
                 await self._writer.drain()
             self._writer.close()
 
@@ -139,8 +153,14 @@ class _Relayed(Response):
         self._is_complete = bool(self.status_code)
 
 
+def _as_chunk(piece: bytes, has_more: bool) -> bytes:
+    """An empty chunk ends the body."""
+    chunk = piece and b"%x\r\n%b\r\n" % (len(piece), piece)
+    return chunk if has_more else chunk + b"0\r\n\r\n"
+
+
 def _hang_up(scope: Scope) -> ClientDisconnect:
     """For when the owner or the caller has gone. An error reply would say that nothing has
     changed, and that is not known."""
-    scope["abort_connection"]()  # A worker's HTTP protocol puts it there.
+    scope["abort_connection"]()
     return ClientDisconnect()

@@ -49,7 +49,9 @@ class Balance:
         return self.surplus() > 1
 
 
-class _CountedProtocol(HttpProtocol):
+class _WorkerProtocol(HttpProtocol):
+    """It counts connections, and puts in the scope what `api.forwarding` needs of them."""
+
     balance: Balance
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
@@ -57,6 +59,8 @@ class _CountedProtocol(HttpProtocol):
         self.balance.set_connections(len(self.connections))
 
     def connection_lost(self, exc: Exception | None) -> None:
+        if self.cycle and not self.cycle.more_body:
+            self.cycle.scope["end_of_body"] = bytes(self.cycle.body)  # type: ignore[typeddict-unknown-key]
         super().connection_lost(exc)
         self.balance.set_connections(len(self.connections))
 
@@ -108,8 +112,8 @@ class WorkerServer(uvicorn.Server):
                 logger.warning("A connection could not be accepted: %s", error)
                 await asyncio.sleep(_PAUSE)
 
-    def _protocol(self) -> _CountedProtocol:
-        protocol = _CountedProtocol(self.config, self.server_state, self.lifespan.state)
+    def _protocol(self) -> _WorkerProtocol:
+        protocol = _WorkerProtocol(self.config, self.server_state, self.lifespan.state)
         protocol.balance = self._balance
         return protocol
 

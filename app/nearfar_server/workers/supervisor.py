@@ -3,6 +3,7 @@
 import os
 import pickle
 import resource
+import signal
 import socket
 import subprocess
 import sys
@@ -86,7 +87,7 @@ class Workers:
             check()
             for number, process in self.processes.items():
                 if (status := process.poll()) is not None:
-                    raise StartError(f"worker {number} ended with status {status} as it started")
+                    raise StartError(f"worker {number} ended with {_cause(status)} as it started")
             time.sleep(_TICK)
         self._watcher.start()
 
@@ -110,7 +111,7 @@ class Workers:
         while not self._stopping.wait(_TICK):
             for number, process in list(self.processes.items()):
                 if number not in due and (status := process.poll()) is not None:
-                    logger.warning("Worker %d ended with status %d", number, status)
+                    logger.warning("Worker %d ended with %s", number, _cause(status))
                     delay = 0 if self.counters.is_ready[number] else _RETRY
                     due[number] = time.monotonic() + delay
                     self.counters.clear(number)
@@ -140,6 +141,10 @@ class Workers:
                 process.kill()
                 process.wait()
             _close_input(process)
+
+
+def _cause(status: int) -> str:
+    return f"status {status}" if status >= 0 else f"signal {-status} ({signal.strsignal(-status)})"
 
 
 def _close_input(process: subprocess.Popen[bytes]) -> None:
