@@ -13,19 +13,27 @@ import httpx
 from benchmarks.harness import Row, duration, race
 from benchmarks.load import as_json, send, writing
 from benchmarks.server import Server, serving
-from benchmarks.serving import Shop, complete_journey, in_turns, large_shops, updates, upserts
+from benchmarks.serving import (
+    WRITING_SECONDS,
+    Shop,
+    complete_journey,
+    in_turns,
+    large_shops,
+    updates,
+    upserts,
+)
 from nearfar import Client
 
-CONNECTIONS, SECONDS, ROUNDS, WRITES = 8, 3, 5, 100
+ROUNDS, WRITES = 5, 100
 
 
 def summed_rate(
-    servers: Sequence[Server], bodies: Sequence[dict], connections: int = CONNECTIONS
+    servers: Sequence[Server], bodies: Sequence[dict], connections: int = 8, seconds: int = 3
 ) -> Callable[[], float]:
     """One wrk process for each entry, all at once."""
 
     def rate(server: Server) -> float:
-        return send(f"{server.url}/v1/indexes/shop/nearest", bodies, connections, SECONDS).rate
+        return send(f"{server.url}/v1/indexes/shop/nearest", bodies, connections, seconds).rate
 
     def measure() -> float:
         with ThreadPoolExecutor(len(servers)) as threads:
@@ -54,7 +62,7 @@ def rates_under_writes(shop: Shop, both: Server, alone: Server) -> Iterator[Row]
     def busy(server: Server, ending: str, bodies: Iterator[dict], rate: int) -> Callable[[], float]:
         def measure() -> float:
             with writing(f"{server.url}/v1/indexes/shop/{ending}", bodies, rate):
-                queries = summed_rate([server, server], shop.full, connections=2)()
+                queries = summed_rate([server, server], shop.full, 2, WRITING_SECONDS)()
             time.sleep(1)  # A build that the writes have started is not to slow the other server.
             return queries
 

@@ -14,7 +14,7 @@ def compiled():
     return {(item.py_func.__name__, str(s)) for item in found for s in item.signatures}
 
 assert not compiled(), "compiled at import"
-nearfar_server.serving.warm_up()
+nearfar_server.serving.prepare_kernels(lambda: None)
 before = compiled()
 assert pytest.main(["-q", "-x", "--assert=plain", "-p", "no:cacheprovider", *sys.argv[1:]]) == 0
 assert compiled() == before, compiled() - before

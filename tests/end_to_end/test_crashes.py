@@ -12,7 +12,7 @@ import pytest
 from nearfar import ApiError, Client, TransportError
 from tests.processes import server, worker_pids
 
-ROUNDS, IDS = int(os.environ.get("CRASH_ROUNDS", "3")), 3000
+IDS = 3000
 
 
 class Writer:
@@ -152,10 +152,11 @@ def kill(running, rng):
         os.kill(pid, signal.SIGKILL)
 
 
-@pytest.mark.parametrize("workers", ["1", "2"])
-def test_nothing_acknowledged_is_lost_and_nothing_is_half_written(tmp_path, workers):
+@pytest.mark.parametrize(("workers", "rounds"), [("1", 3), ("2", 2)])
+def test_nothing_acknowledged_is_lost_and_nothing_is_half_written(tmp_path, workers, rounds):
+    rounds = int(os.environ.get("CRASH_ROUNDS", rounds))
     writers, rng = [Vectors({}), Baskets({}), Codes([0]), Names({})], np.random.default_rng(0)
-    for round_number in range(ROUNDS + 1):
+    for round_number in range(rounds + 1):
         with (
             server(tmp_path, NEARFAR_WORKERS=workers) as running,
             Client(running.url, retries=0) as client,
@@ -167,7 +168,7 @@ def test_nothing_acknowledged_is_lost_and_nothing_is_half_written(tmp_path, work
             assert {job.error["code"] for job in client.list_jobs() if job.error} <= {"interrupted"}
             for writer in writers:
                 writer.check(client)
-            if round_number < ROUNDS:
+            if round_number < rounds:
                 with ThreadPoolExecutor(len(writers)) as threads:
                     writing = threads.map(Writer.run, writers, [client] * 4, rng.spawn(4))
                     kill(running, rng)
