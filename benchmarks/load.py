@@ -1,4 +1,4 @@
-"""Load on a server: wrk sends the queries, and a thread sends writes at a steady pace."""
+"""Load on a server: wrk sends the queries, and threads send writes at a steady pace."""
 
 import os
 import re
@@ -67,23 +67,26 @@ def cpu_seconds(pid: int) -> float:
 
 
 @contextmanager
-def writing(url: str, bodies: Iterator[object], rate: float) -> Iterator[None]:
+def writing(url: str, bodies: Iterator[object], rate: float, callers: int = 1) -> Iterator[None]:
     """POST `rate` bodies a second during the block. It fails if the server falls behind."""
-    stop = threading.Event()
+    stop, lock = threading.Event(), threading.Lock()
 
     def write() -> None:
         with httpx.Client() as http:
             due = time.perf_counter()
             while not stop.wait(max(due - time.perf_counter(), 0)):
-                http.post(url, content=as_json(next(bodies))).raise_for_status()
-                due += 1 / rate
+                with lock:
+                    body = next(bodies)
+                http.post(url, content=as_json(body)).raise_for_status()
+                due += callers / rate
         if time.perf_counter() - due > 0.5:
             raise RuntimeError("the server did not keep up with the writes")
 
-    with ThreadPoolExecutor(1) as thread:
-        writer = thread.submit(write)
+    with ThreadPoolExecutor(callers) as threads:
+        writers = [threads.submit(write) for _ in range(callers)]
         try:
             yield
         finally:
             stop.set()
-    writer.result()
+    for writer in writers:
+        writer.result()

@@ -57,11 +57,11 @@ def rates(shop: Shop, both: Server, first: Server, second: Server) -> Iterator[R
 
 
 def rates_under_writes(shop: Shop, both: Server, alone: Server) -> Iterator[Row]:
-    """With few connections, or each write would wait in the queue until the next one is due."""
+    """On busy cores a write takes so long that one caller alone would not keep the pace."""
 
     def busy(server: Server, ending: str, bodies: Iterator[dict], rate: int) -> Callable[[], float]:
         def measure() -> float:
-            with writing(f"{server.url}/v1/indexes/shop/{ending}", bodies, rate):
+            with writing(f"{server.url}/v1/indexes/shop/{ending}", bodies, rate, callers=3):
                 queries = summed_rate([server, server], shop.full, 2, WRITING_SECONDS)()
             time.sleep(1)  # A build that the writes have started is not to slow the other server.
             return queries
