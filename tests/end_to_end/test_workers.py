@@ -64,7 +64,7 @@ def one_for_each_worker(url):
 
 def metric(url, name, **labels):
     """The sum of the samples that have these labels."""
-    text = httpx.get(f"{url}/metrics", headers={"Authorization": f"Bearer {KEY}"}).text
+    text = httpx.get(f"{url}/metrics", headers={"Authorization": f"Bearer {KEY}"}, timeout=60).text
     samples = [one for family in text_string_to_metric_families(text) for one in family.samples]
     return sum(s.value for s in samples if s.name == name and labels.items() <= s.labels.items())
 

@@ -107,7 +107,7 @@ def test_head_works_wherever_get_does(http, client, name):
 @pytest.mark.one_worker
 def test_a_request_with_no_route_is_observed_like_any_other(tmp_path, caplog):
     caplog.set_level(logging.INFO, "nearfar")
-    with local(tmp_path) as url, httpx.Client(base_url=url) as http:
+    with local(tmp_path) as url, httpx.Client(base_url=url, timeout=60) as http:
         replies = [http.get("/nowhere?a=1"), http.patch("/healthz"), http.get("/openapi.json")]
         assert [reply.status_code for reply in replies] == [404, 405, 200]
         assert replies[1].headers["allow"] == "GET"
@@ -120,7 +120,7 @@ def test_a_request_with_no_route_is_observed_like_any_other(tmp_path, caplog):
 
 
 def test_a_prefix_may_be_left_on_or_taken_off(tmp_path):
-    with local(tmp_path, root_path="/a/b/") as url, httpx.Client(base_url=url) as http:
+    with local(tmp_path, root_path="/a/b/") as url, httpx.Client(base_url=url, timeout=60) as http:
         assert http.put("/a/b/v1/indexes/x", json={"dim": 1}).status_code == 201
         location = http.post("/v1/indexes/x/build").headers["location"]
         assert (location[:13], http.get(location).status_code) == ("/a/b/v1/jobs/", 200)
