@@ -63,7 +63,8 @@ def test_the_tail_is_sealed_and_waste_is_given_back_unasked(client, name):
     index = client.create_index(name, 8, methods={"ordering": {}})
     index.upsert(range(3000), ROWS, batch_size=700)
     eventually(lambda: index.describe().unbuilt == 0)
-    assert index.furthest(ROWS[0], method="ordering").examined == 100
+    # A query worker loads what was built in the background a moment after the owner has it.
+    eventually(lambda: index.furthest(ROWS[0], method="ordering").examined == 100, 10)
     before = index.describe().memory_bytes
     index.delete(range(2000))
     eventually(lambda: index.describe().memory_bytes < before / 2)
