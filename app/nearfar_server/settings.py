@@ -94,5 +94,9 @@ class Settings(BaseSettings):
         return self.published_on or self.host
 
     @property
-    def threads_a_worker(self) -> int:
-        return max((self.threads or available_cpus()) // self.workers, 1)
+    def total_threads(self) -> int:
+        return self.threads or available_cpus()
+
+    @property
+    def threads_per_worker(self) -> int:
+        return max(self.total_threads // self.workers, 1)

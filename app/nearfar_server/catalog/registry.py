@@ -65,7 +65,7 @@ class Catalog:
     ) -> None:
         """Give `counts` if query workers follow this catalog."""
         self.settings, workers = settings, settings.workers if counts else 0
-        self.pool = Pool(settings.threads_a_worker if workers else settings.threads)
+        self.pool = Pool(settings.threads_per_worker if workers else settings.threads)
         store, task_pool = Store(settings.data_dir, counts), Pool(settings.threads)
         self.context = Context(
             settings, self.pool, task_pool, self._free_memory, self.get, workers, store, cluster

@@ -15,7 +15,6 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from nearfar_engine.kernels import cache_folder
-from nearfar_engine.machine import available_cpus
 from nearfar_server.errors import StartError, logger
 from nearfar_server.process import DRAIN_SECONDS
 from nearfar_server.settings import Settings
@@ -39,11 +38,11 @@ class Workers:
                 "workers load their kernels from a cache, which cannot be written; "
                 "set NUMBA_CACHE_DIR to a writable folder"
             )
-        if settings.workers > (threads := settings.threads or available_cpus()):
+        if settings.workers > settings.total_threads:
             logger.warning(
                 "%d workers are more than the %d threads to share, and will compete for cores",
                 settings.workers,
-                threads,
+                settings.total_threads,
             )
         self._settings, self._listener = settings, listener
         self.processes: dict[int, subprocess.Popen[bytes]] = {}

@@ -23,6 +23,7 @@ _PAUSE_FACTOR = 4
 """After a load in the background, the next one waits this many times as long as that took. A large
 build replaces one segment after another, and the workers are not to take its cores."""
 _RETRY_SECONDS = 5.0
+"""Until an update is tried again, after it failed for a reason other than damaged data."""
 
 
 class Sources(NamedTuple):
@@ -75,7 +76,7 @@ class Follower:
         return is_behind or has_old_segments or time.monotonic() >= self._retry_at
 
     def start_update(self) -> Future[None]:
-        """Or join the one that is running."""
+        """If an update is already running, this gives that one."""
         with self._lock:
             if self._running is None or self._running.done():
                 self._running, self._deadline = self._sources.updaters.submit(self._update), None

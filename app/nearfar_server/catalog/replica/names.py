@@ -22,11 +22,11 @@ class Replica:
     that reports a name that is unknown, or data that is damaged."""
 
     def __init__(self, settings: Settings, counts: CommitCounts) -> None:
-        self.settings, self.pool = settings, Pool(settings.threads_a_worker)
+        self.settings, self.pool = settings, Pool(settings.threads_per_worker)
         self.context = Context(
             settings,
             self.pool,
-            Pool(settings.threads_a_worker),
+            Pool(settings.threads_per_worker),
             self._free_memory,
             self.get,
             settings.workers,
