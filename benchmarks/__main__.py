@@ -15,7 +15,7 @@ os.environ["RAYON_NUM_THREADS"] = "1"  # rensa gets as many threads as nearfar d
 from threadpoolctl import threadpool_info, threadpool_limits  # noqa: E402
 
 from benchmarks import datasets  # noqa: E402
-from benchmarks.harness import HEADER, markdown, publish  # noqa: E402
+from benchmarks.tables import HEADER, markdown, publish, verdict  # noqa: E402
 
 # FAISS brings an OpenBLAS that does not know newer CPUs, and takes an SSE kernel on them, at a
 # quarter of the speed. It is told of the kernel that NumPy's has chosen.
@@ -79,7 +79,7 @@ def run_suite(name: str, write: bool) -> bool:
         with threadpool_limits(1):
             for row in suite.run():
                 rows.append(row)
-                print(markdown(row), flush=True)
+                print(markdown(row), verdict(row), flush=True)
     except datasets.MissingDataError as error:
         print(f"The rest of `{name}` was skipped. {error}", file=sys.stderr)
         return False

@@ -127,7 +127,7 @@ def planted(count: int, queries: int = 200, dim: int = 32) -> tuple[Matrix, Matr
 
 def growth(compact: bool, seeds: int = 3) -> Iterator[Row]:
     ask, first = Query("any", 1, "lsh", band=Band(0.6, 1.001)), None
-    for count in (10**4, 10**5, 10**6):
+    for count in (10**4, 10**6):
         queries, rows = planted(count)
         segment, found, examined = Segment.of(rows).build(), [], []
         for seed in range(seeds):
@@ -137,11 +137,13 @@ def growth(compact: bool, seeds: int = 3) -> Iterator[Row]:
         time_taken = race(partial(search, [hashed], queries, ask))[0] / len(queries)
         tables = len(hashed.proposers["lsh"].buckets.keys)
         work = np.mean(examined) + hashed.proposers["lsh"].hashes.offsets.size
-        first = first or work
+        if first is None:
+            first = work
+            continue
         yield Row(
             f"Work of `lsh`{', compact' * compact}, {count:,} planted points",
             f"{work:,.0f} distances and hashes, {duration(time_taken)}",
-            "linear growth from 10,000",
+            f"linear growth from {first:,.0f} for 10,000",
             work / first / (count / 10**4),
             1,
             f"success {np.mean(found):.3f} with {tables} tables",

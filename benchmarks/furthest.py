@@ -79,7 +79,7 @@ def exact_batch(data: Dataset, target: float) -> Row:
     }
     quality = f"recall {truth.recall(-distances(data)[:BATCH], answer()):.3f}"
     return speed_row(
-        f"The same, batches of {BATCH}, {data.name}", answer, peers, BATCH, target, quality
+        f"Exact furthest 10, batches of {BATCH}, {data.name}", answer, peers, BATCH, target, quality
     )
 
 

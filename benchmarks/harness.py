@@ -1,17 +1,13 @@
-"""Timing side by side, and the table of ratios."""
+"""Timing side by side, and the row that reports a comparison."""
 
 import statistics
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 Contender = Callable[[], object]
-
-HEADER = "| Work | nearfar | Peer | Ratio | Target | Quality |\n|---|---|---|---|---|---|"
-MANUAL = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 
 BATCH = 256
 
@@ -34,6 +30,8 @@ class Row:
     target: float | None
     quality: str = ""
     at_most: bool = False
+    group: str = ""
+    """Rows that make the same point share a group, and the manual shows only the worst of them."""
 
     @property
     def reached(self) -> bool:
@@ -77,19 +75,3 @@ def duration(time_taken: float) -> str:
         return f"{time_taken:.2f} s"
     micros = time_taken * 1e6
     return f"{micros:,.0f} µs" if micros >= 20 else f"{micros:.1f} µs"
-
-
-def markdown(row: Row) -> str:
-    target = "" if row.target is None else f"{'≤' if row.at_most else '≥'} {row.target:g}×"
-    missed = "" if row.reached else ", **missed**"
-    ratio = f"{row.ratio:.{1 if row.ratio >= 10 else 2}f}×"
-    return f"| {' | '.join((row.work, row.ours, row.peer, ratio, target + missed, row.quality))} |"
-
-
-def publish(suite: str, rows: Iterable[Row]) -> None:
-    """Replace the suite's table in the manual, which lies between two marks."""
-    mark = f"<!-- {suite} -->"
-    before, _, after = MANUAL.read_text().split(mark)
-    MANUAL.write_text(
-        "\n".join([before + mark, "", HEADER, *map(markdown, rows), "", mark + after])
-    )

@@ -1,6 +1,7 @@
 """Nearest neighbours on one thread, beside FAISS, ScaNN and SymphonyQG. Writes a plot."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import Any
@@ -84,7 +85,9 @@ class Contest:
             tuned = self.tuned(peers, RECALL)
             for mode in QUERY_MODES if tuned else ():
                 timed = {name: self.timed(ask, mode) for name, ask in tuned.items()}
-                yield (row := self.row(RECALL, mode, timed, targets.get((family, mode))))
+                row = self.row(RECALL, mode, timed, targets.get((family, mode)))
+                kind = "graphs" if family in (HNSW, SYMPHONY) else "scans"
+                yield replace(row, group=f"{row.work}, {kind}")
                 self.plotted[family] = next(p for p in peers if row.peer.startswith(f"{p.name},"))
 
     def graph_rows(self, targets: dict[tuple[str, str], float]) -> Iterator[Row]:

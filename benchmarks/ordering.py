@@ -1,6 +1,7 @@
 """The one furthest neighbour by `ordering`, on one thread, beside mlpack and FAISS."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache, partial
 
 import faiss
@@ -81,4 +82,4 @@ def run() -> Iterator[Row]:
     faiss.omp_set_num_threads(1)
     for data in (datasets.fashion(), datasets.wordnet()):
         for size in MLPACK_SIZES:
-            yield top_one(data, size, 5)
+            yield replace(top_one(data, size, 5), group=data.name)

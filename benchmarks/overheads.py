@@ -1,6 +1,7 @@
 """That `recall` is not slower than exact search, nor a built segment than brute force."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import product
 
@@ -54,13 +55,13 @@ def run() -> Iterator[Row]:
     yield approximate(datasets.wordnet())
     yield approximate(datasets.complete_journey(), "dot")
     for kind, dim in (("normal", 96), ("normal", 128), ("uniform", 256), ("clustered", 128)):
-        yield approximate(datasets.synthetic(kind, 2 * ROWS, dim))
+        yield replace(approximate(datasets.synthetic(kind, 2 * ROWS, dim)), group="synthetic")
     rng = np.random.default_rng(0)
     unit = rng.standard_normal((ROWS, 128), np.float32)
     unit /= np.linalg.norm(unit, axis=1, keepdims=True)
     unit[ROWS // 2, 0] = 1e6
     for metric in ("euclidean", "dot", "manhattan"):
-        yield built("one value of 10⁶ among unit vectors", unit, metric)
+        yield replace(built("one value of 10⁶ among unit vectors", unit, metric), group="outlier")
     sparse = rng.random((ROWS, 256), np.float32) * (rng.random((ROWS, 256)) < 0.02)
     yield built("2% of values not zero", sparse, "manhattan")
     yield built("identical rows", np.ones((ROWS, 64), np.float32), "euclidean")

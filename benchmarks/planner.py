@@ -29,6 +29,7 @@ def methods(name: str, sets: Sets, threshold: float) -> Row:
         round(max(1.3, 1 + GRACE / min(named)), 1),
         f"{chosen.pair_count:,} of {exact.pair_count:,} pairs",
         at_most=True,
+        group=f"auto, {name}",
     )
 
 
@@ -52,6 +53,7 @@ def promise(name: str, sets: Sets, recall: float, on_average: bool) -> Row:
         judged / recall,
         1,
         f"least {reached.min():.3f}; estimate off by at most {error:.3f}",
+        group=f"recall, {name}",
     )
 
 

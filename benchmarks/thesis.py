@@ -13,7 +13,7 @@ from nearfar_engine import Ordering, Projections, Query, Segment, search
 SIZES = (1, 2, 3, 5, 7, 10, 15, 20, 30)
 PRODUCT = 48
 SEEDS = 20
-KINDS, TABULATED = ("normal", "uniform"), (5, 10, 30)
+KINDS, TABULATED_SIZE = ("normal", "uniform"), 10
 METHODS = {
     "query-dependent": lambda lines, m: Projections(projections=lines, candidates=m),
     "independent, by projection": lambda lines, m: Ordering("projection", lines, m),
@@ -40,7 +40,6 @@ def run() -> Iterator[Row]:
             equal.set(title=data.name, xlabel="ℓ = m", ylabel="mean ratio")
             traded.set(title=data.name, xlabel=f"ℓ, with ℓ × m = {PRODUCT}", xscale="log")
             equal.legend()
-            for size in TABULATED:
-                ours = ratio(METHODS["query-dependent"](size, size))
-                work = f"Mean ratio of `projections`, ℓ = m = {size}, {data.name}"
-                yield Row(work, f"{ours:.3f}", "the true furthest, 1", ours, None, at_most=True)
+            ours = ratio(METHODS["query-dependent"](TABULATED_SIZE, TABULATED_SIZE))
+            work = f"Mean ratio of `projections`, ℓ = m = {TABULATED_SIZE}, {data.name}"
+            yield Row(work, f"{ours:.3f}", "the true furthest, 1", ours, None, at_most=True)

@@ -53,7 +53,7 @@ def rates(shop: Shop, both: Server, first: Server, second: Server) -> Iterator[R
         setups = [both, both], [first, second], [first, first]
         ours, two, one = in_turns(*(summed_rate(each, bodies) for each in setups), rounds=ROUNDS)
         yield rate_row(f"{kind} requests, two workers", ours, "two independent servers", two, 0.8)
-        yield rate_row("The same", ours, "one worker", one, None)
+        yield rate_row(f"{kind} requests, two workers", ours, "one worker", one, None)
 
 
 def rates_under_writes(shop: Shop, both: Server, alone: Server) -> Iterator[Row]:
