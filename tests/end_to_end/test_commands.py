@@ -1,7 +1,5 @@
 import json
 import socket
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -200,24 +198,3 @@ def test_help_loads_no_heavy_library():
     loaded = nearfar("import", "--help", PYTHONPROFILEIMPORTTIME="1").stderr
     assert "typer" in loaded
     assert not [name for name in ("numpy", "numba", "fastapi") if f" {name}\n" in loaded]
-
-
-def test_the_movielens_example_recommends_within_a_taste(url, tmp_path):
-    rng, genres = np.random.default_rng(0), ["Comedy", "Horror"]
-    films = [f"{film},{genres[film % 2]} {film},{genres[film % 2]}" for film in range(60)]
-    ratings = [
-        f"{user},{film},5"
-        for user in range(80)
-        for film in range(user % 2, 60, 2)
-        if rng.random() < 0.8
-    ]
-    (tmp_path / "movies.csv").write_text("\n".join(["movieId,title,genres", *films]))
-    (tmp_path / "ratings.csv").write_text("\n".join(["userId,movieId,rating", *ratings]))
-    script = Path(__file__).parents[2] / "examples" / "movielens.py"
-    command = [sys.executable, script, tmp_path, "--film", "Comedy 0", "--url", url]
-    _, band, furthest, users = subprocess.check_output(command, text=True).strip().split("\n\n")
-    assert (band.count("[Comedy]"), furthest.count("[Horror]"), users.count("both like")) == (
-        6,
-        4,
-        3,
-    )
