@@ -15,6 +15,7 @@ os.environ["RAYON_NUM_THREADS"] = "1"  # rensa gets as many threads as nearfar d
 from threadpoolctl import threadpool_info, threadpool_limits  # noqa: E402
 
 from benchmarks import datasets  # noqa: E402
+from benchmarks.headline import publish_headlines  # noqa: E402
 from benchmarks.tables import HEADER, markdown, publish, verdict  # noqa: E402
 
 # FAISS brings an OpenBLAS that does not know newer CPUs, and takes an SSE kernel on them, at a
@@ -85,6 +86,7 @@ def run_suite(name: str, write: bool) -> bool:
         return False
     if write:
         publish(name, rows)
+        publish_headlines()
     return all(row.reached for row in rows)
 
 

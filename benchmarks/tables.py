@@ -34,9 +34,19 @@ def without_repeats(rows: list[Row]) -> list[Row]:
     return [row for row in rows if not row.group or row is worst_of(row.group)]
 
 
+def mark_of(name: str) -> str:
+    """Each table in the manual lies between two of these comments."""
+    return f"<!-- {name} -->"
+
+
+def read_table(name: str) -> list[dict[str, str]]:
+    _, table, _ = MANUAL.read_text().split(mark_of(name))
+    header, _, *rows = (line[2:-2].split(" | ") for line in table.strip().splitlines())
+    return [dict(zip(header, cells, strict=True)) for cells in rows]
+
+
 def replace_table(name: str, lines: Iterable[str]) -> None:
-    """A table of the manual lies between two comments that hold its name."""
-    mark = f"<!-- {name} -->"
+    mark = mark_of(name)
     before, _, after = MANUAL.read_text().split(mark)
     MANUAL.write_text("\n".join([before + mark, "", *lines, "", mark + after]))
 

@@ -1,136 +1,171 @@
-"""Film recommendations from a MovieLens folder, through the SDK.
+"""From MovieLens ratings to a served recommender. docs/tutorial.md explains each step.
 
+    pip install ".[tutorial]"
     nearfar serve &
-    python examples/movielens.py path/to/ml-latest-small --film "Toy Story"
+    python examples/movielens.py path/to/ml-latest-small --plot quality.png
 
 The data is GroupLens' (https://grouplens.org/datasets/movielens/). See Harper and Konstan,
 "The MovieLens Datasets: History and Context".
 """
 
 import argparse
-import csv
 import os
 import sys
-from collections import Counter, defaultdict
-from collections.abc import Iterable
-from contextlib import suppress
+import time
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
+import pandas as pd
+from implicit.als import AlternatingLeastSquares
+from movielens_quality import measure_options, plot
+from scipy.sparse import csr_matrix
+from threadpoolctl import threadpool_limits
 
-from nearfar import Client, Hit, Index, NearfarError, NotFoundError
+from nearfar import Client, NearfarError
 
-FILMS, USERS = "movielens-films", "movielens-users"
-FACTORS, GENRE_WEIGHT = 24, 0.8
-LEAST_RATINGS, LIKED = 20, 4.0
-MOST_USERS = 5000
-"""So many are enough to place the films, and keep the matrix of a large MovieLens set in memory."""
+parser = argparse.ArgumentParser(description="From MovieLens ratings to a served recommender.")
+parser.add_argument("folder", type=Path, help="the folder with movies.csv and ratings.csv")
+parser.add_argument("--film", default="Toy Story", help="part of a title, to show similar films")
+parser.add_argument("--plot", type=Path, help="save a plot of the quality measures in this file")
+parser.add_argument("--url", default=os.environ.get("NEARFAR_URL", "http://127.0.0.1:8000"))
+arguments = parser.parse_args()
+folder, title = arguments.folder, arguments.film
 
-Ratings = dict[int, dict[int, float]]
-"""By user, then by film."""
+for name in ("movies.csv", "ratings.csv"):
+    if not (folder / name).is_file():
+        parser.error(f"there is no {name} in {folder}")
+try:
+    client = Client(arguments.url, os.environ.get("NEARFAR_API_KEY"))
+    client.list_aliases()
+except NearfarError as error:
+    sys.exit(f"Error: {error}")
 
+# 1. Read the ratings
 
-def read(folder: Path) -> tuple[dict[int, dict[str, str]], Ratings]:
-    with (folder / "movies.csv").open(encoding="utf-8-sig", newline="") as file:
-        films = {int(row["movieId"]): row for row in csv.DictReader(file)}
-    ratings: Ratings = defaultdict(dict)
-    with (folder / "ratings.csv").open(encoding="utf-8-sig", newline="") as file:
-        for row in csv.DictReader(file):
-            ratings[int(row["userId"])][int(row["movieId"])] = float(row["rating"])
-    return films, ratings
+films = pd.read_csv(folder / "movies.csv", index_col="movieId")
+films["genres"] = films["genres"].str.split("|")
+films["kind"] = "film"
+films["stock"] = 3  # MovieLens has no stock, so we pretend to rent out three discs of each.
 
+ratings = pd.read_csv(folder / "ratings.csv")
+is_recent = ratings.groupby("userId")["timestamp"].rank(method="first", pct=True) > 0.8
+past, recent = ratings[~is_recent], ratings[is_recent]
+print(f"{len(films):,} films, {len(past):,} past ratings and {len(recent):,} recent ones")
 
-def unit(rows: NDArray[np.float32]) -> NDArray[np.float32]:
-    return rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(min=1e-9)
-
-
-def taste_vectors(ratings: Ratings) -> tuple[list[int], NDArray[np.float32]]:
-    """Films that the same people like point the same way."""
-    users = list(ratings.values())[:MOST_USERS]
-    counts = Counter(film for rated in users for film in rated)
-    rows = {film: row for row, film in enumerate(f for f in counts if counts[f] >= LEAST_RATINGS)}
-    liking = np.zeros((len(rows), len(users)), np.float32)
-    for column, rated in enumerate(users):
-        for film in rated.keys() & rows.keys():
-            liking[rows[film], column] = max(rated[film] - 2, 0) / len(rated) ** 0.25
-    liking = unit(liking)
-    directions, strengths, _ = np.linalg.svd(liking - liking.mean(axis=0), full_matrices=False)
-    return list(rows), directions[:, :FACTORS] * strengths[:FACTORS] ** 0.5
+# 2. Train ALS factors
 
 
-def load_films(client: Client, films: dict[int, dict[str, str]], ratings: Ratings) -> Index:
-    ids, tastes = taste_vectors(ratings)
-    genres = sorted({genre for film in films.values() for genre in film["genres"].split("|")})
-    kinds = np.array([[genre in films[i]["genres"] for genre in genres] for i in ids], np.float32)
-    vectors = np.hstack([unit(tastes), GENRE_WEIGHT * unit(kinds)])
-    with suppress(NotFoundError):
-        client.index(FILMS).drop()
-    index = client.create_index(FILMS, dim=vectors.shape[1], metric="cosine")
-    facts = [{"title": films[i]["title"], "genres": films[i]["genres"].split("|")} for i in ids]
-    index.upsert(ids, vectors, facts)
-    return index
+def train(ratings: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The factors of the users and of the films, each indexed by id."""
+    liked = ratings[ratings["rating"] >= 4]
+    rows, user_ids = pd.factorize(liked["userId"])
+    columns, film_ids = pd.factorize(liked["movieId"])
+    with threadpool_limits(1, "blas"):  # implicit runs threads of its own.
+        model = AlternatingLeastSquares(factors=32, regularization=30, alpha=5, random_state=0)
+        model.fit(csr_matrix((np.ones(len(liked)), (rows, columns))), show_progress=False)
+    return pd.DataFrame(model.user_factors, user_ids), pd.DataFrame(model.item_factors, film_ids)
 
 
-def show(title: str, hits: Iterable[Hit]) -> None:
-    print(f"\n{title}")
-    for hit in hits:
-        facts = hit.attributes or {}
-        print(f"  {hit.distance:.2f}  {facts['title']}  [{', '.join(facts['genres'][:3])}]")
+user_factors, film_factors = train(past)
+print(f"Factors for {len(user_factors):,} users and {len(film_factors):,} films")
+
+# 3. Serve the factors
 
 
-def recommend(index: Index, film: int, title: str) -> None:
-    nearest = index.nearest(id=film, k=4, with_attributes=True)
-    show(f"More of the same as {title}:", nearest.hits[:3])
-    # A band from ranks needs no feeling for the scale of the distances.
-    ranks = index.profile(id=film).ranks
-    low, high = nearest.distances[-1], ranks.get(25, max(ranks.values()))
-    band = index.annulus(
-        id=film, k=6, min_distance=low, max_distance=high, order="diverse", with_attributes=True
-    )
-    show("Similar, but not too similar (annulus):", band.hits)
-    show("A change of pace (furthest):", index.furthest(id=film, k=4, with_attributes=True).hits)
+def publish(user_factors: pd.DataFrame, film_factors: pd.DataFrame) -> None:
+    """Fill a new index, switch the alias to it, and delete the index that it replaces."""
+    index = client.create_index(f"movielens-{time.time_ns()}", film_factors.shape[1], "dot")
+    index.upsert(film_factors.index, film_factors, films.loc[film_factors.index])
+    index.upsert([f"user-{user}" for user in user_factors.index], user_factors)
+    index.build().wait()
+
+    previous = client.list_aliases().get("movielens")
+    client.set_alias("movielens", index.name)
+    if previous:
+        client.index(previous).drop()
 
 
-def like_minded(client: Client, films: dict[int, dict[str, str]], ratings: Ratings) -> None:
-    likes = {user: {f for f in rated if rated[f] >= LIKED} for user, rated in ratings.items()}
-    with suppress(NotFoundError):
-        client.sets(USERS).drop()
-    client.create_sets(USERS).upsert(list(likes), map(list, likes.values()))
-    fans = Counter(film for liked in likes.values() for film in liked)
+publish(user_factors, film_factors)
+live = client.index("movielens")
+print(f"Serving {live.count({'kind': 'film'}):,} films")
 
-    def titles(some: set[int]) -> str:
-        return "; ".join(films[f]["title"] for f in sorted(some, key=lambda f: -fans[f])[:3])
-
-    print("\nLike-minded users (join):")
-    for pair in client.join(USERS, threshold=0.4).pairs(limit=3):
-        one, other = likes[int(pair.left)], likes[int(pair.right)]
-        who = f"users {pair.left} and {pair.right}"
-        print(f"  {pair.similarity:.2f}  {who} both like {titles(one & other)}")
-        if unseen := other - ratings[int(pair.left)].keys():
-            print(f"        so user {pair.left} might try {titles(unseen)}")
+# 4. Store each user's history as a set
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description="Film recommendations from a MovieLens folder.")
-    parser.add_argument("folder", type=Path, help="with movies.csv and ratings.csv")
-    parser.add_argument("--film", default="Toy Story", help="a part of a title")
-    parser.add_argument("--url", default=os.environ.get("NEARFAR_URL", "http://127.0.0.1:8000"))
-    arguments = parser.parse_args()
-    films, ratings = read(arguments.folder)
-    counts = Counter(film for rated in list(ratings.values())[:MOST_USERS] for film in rated)
-    popular = (film for film, count in counts.most_common() if count >= LEAST_RATINGS)
-    wanted = arguments.film.casefold()
-    film = next((f for f in popular if wanted in films[f]["title"].casefold()), None)
-    if film is None:
-        sys.exit(f"No film with {LEAST_RATINGS} ratings has {arguments.film!r} in its title.")
-    with Client(arguments.url, os.environ.get("NEARFAR_API_KEY")) as client:
-        recommend(load_films(client, films, ratings), film, films[film]["title"])
-        like_minded(client, films, ratings)
+def store_history(ratings: pd.DataFrame) -> int:
+    seen = ratings.groupby("userId")["movieId"].agg(list)
+    return client.create_sets("movielens-history").upsert(seen.index, seen)
 
 
-if __name__ == "__main__":
-    try:
-        main()
-    except (NearfarError, OSError) as error:
-        sys.exit(f"Error: {error}")
+print(f"Histories of {store_history(past):,} users")
+
+# 5. Recommend
+
+
+def for_user(user: int) -> dict:
+    """The request for a user's best films that are in stock and that they have not seen."""
+    return {
+        "like": [f"user-{user}"],
+        "exclude": {"sets": "movielens-history", "id": user},
+        "where": {"kind": "film", "stock": {"gt": 0}},
+    }
+
+
+def show(heading: str, request: dict) -> list:
+    result = live.recommend(**request, k=5, with_attributes=["title", "genres"])
+    print(f"\n{heading}")
+    for hit in result.hits:
+        print(
+            f"  {hit.score:.2f}  {hit.attributes['title']}: {', '.join(hit.attributes['genres'])}"
+        )
+    return result.ids
+
+
+user = user_factors.index[0]
+best = show(f"For user {user}:", for_user(user))
+
+# 6. Vary the list
+
+variety = {
+    "avoid": {"ids": {"sets": "movielens-history", "id": user}, "within": 0.1},
+    "spacing": 0.3,
+    "caps": {"genres": 2},
+}
+show(
+    "No near copy of a seen film, no two alike, and at most two per genre:",
+    for_user(user) | variety,
+)
+
+# 7. Update the stock
+
+films.loc[best[0], "stock"] = 0
+live.update([best[0]], [{"stock": 0}])
+show(f"After the last disc of {films.loc[best[0], 'title']} is rented out:", for_user(user))
+
+# 8. Find the similar films of every film
+
+job = client.join("movielens", k=5, measure="cosine", left_where={"kind": "film"})
+similar = pd.DataFrame(job.pairs())
+similar["title"] = similar["right"].map(films["title"])
+
+titles = films.loc[film_factors.index, "title"]
+for film in titles.index[titles.str.contains(title, case=False, regex=False)][:1]:
+    print(f"\nSimilar to {titles[film]}, from a table of {len(similar):,} pairs:")
+    print(similar.loc[similar["left"] == film, ["similarity", "title"]].to_string(index=False))
+
+# 9. Measure what the options buy
+
+held_out = recent[(recent["rating"] >= 4) & recent["userId"].isin(user_factors.index)]
+requests = {user: for_user(user) for user in held_out["userId"].unique()}
+quality = measure_options(live, requests, held_out, film_factors, films["genres"])
+print(f"\nThe top 10 of {len(requests):,} users, against the films that they liked later:")
+print(quality.round(3).to_string(index=False))
+if arguments.plot:
+    plot(quality, arguments.plot)
+
+# 10. Retrain every night
+
+publish(*train(ratings))
+store_history(ratings)
+show(f"For user {user}, from the new model:", for_user(user))
+client.close()
