@@ -88,8 +88,8 @@ class Task:
         """Runs of items with these costs. They shrink towards the end, where threads would idle."""
         ends, cuts, done = np.cumsum(costs), [0], 0.0
         while cuts[-1] < len(ends):
-            reach = ends.searchsorted(done + self.grain(ends[-1] - done))
-            cuts.append(min(int(reach) + 1, len(ends)))
+            last = ends.searchsorted(done + self.grain(ends[-1] - done))
+            cuts.append(min(int(last) + 1, len(ends)))
             done = ends[cuts[-1] - 1]
         return [slice(*pair) for pair in pairwise(cuts)]
 

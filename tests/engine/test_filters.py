@@ -218,8 +218,8 @@ class FixedShape:
     ("options", "message"),
     [
         ({"radius": 64}, "radius: expected 0 to 63"),
-        ({"c": 1, "scheme": "parity"}, "cannot tell distance r from r"),
-        ({"c": 30, "scheme": "parity"}, "no code is further"),
+        ({"c": 1, "scheme": "parity"}, "cannot tell the distance `radius` from"),
+        ({"c": 30, "scheme": "parity"}, "must be below `bits`"),
         ({"radius": 0, "scheme": "parity"}, "no `parity` signature"),
         ({"scheme": "counting", "counting": Counting(9, 7, 2)}, "times `c_div`"),
     ],

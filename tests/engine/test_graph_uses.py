@@ -155,12 +155,12 @@ def test_a_small_or_empty_join_is_exact():
 @pytest.mark.parametrize(
     ("attempt", "cause"),
     [
-        (lambda: Join(0.5, "cosine", method="graph"), "best `k`, so give that too"),
+        (lambda: Join(0.5, "cosine", method="graph"), "give `k` too"),
         (lambda: Join(k=1, method="graph", recall=0.9), "no recall guarantee"),
         (lambda: Join(k=1, method="graph", metric="manhattan"), "not manhattan"),
         (lambda: Join(k=1, candidates=50), "only the method graph"),
         (lambda: join_sets(Sets.of([[1]]), None, Join(k=1, method="graph")), "not sets"),
-        (lambda: Ranking(candidates=50), "`auto` takes no budget"),
+        (lambda: Ranking(candidates=50), "`auto` does not take this"),
         (
             lambda: recommend(
                 [Segment.of([[1.0]])], Request([[1.0]], Ranking(order="furthest", method="graph"))

@@ -1,4 +1,4 @@
-"""Which pairs pass a sketch filter, against counting every place of every pair."""
+"""Which pairs pass a sketch filter, against counting every position of every pair."""
 
 import numpy as np
 import pytest
@@ -23,7 +23,7 @@ def test_a_sketch_filter_passes_just_the_pairs_in_its_limits(width, limit, leadi
         rng.integers(16, size=128),
     ).astype(np.uint8)
     codes = (hashes[:, ::2] | hashes[:, 1::2] << 4).view(np.int32)
-    places = hashes if width == 4 else np.unpackbits(codes.view(np.uint8), axis=1)
+    positions = hashes if width == 4 else np.unpackbits(codes.view(np.uint8), axis=1)
     lowest = np.sort(rng.integers(count // 2, size=count)).astype(np.int32)
     groups = [np.sort(rng.choice(count, size, replace=False)) for size in SIZES]
     on_right = rng.random(count) < 0.4 if two_sided else None
@@ -33,7 +33,7 @@ def test_a_sketch_filter_passes_just_the_pairs_in_its_limits(width, limit, leadi
         for row in group:
             others = group[(group < row) & (group >= lowest[row])]
             others = others[on_right[others] != on_right[row]] if two_sided else others
-            differ = places[others] != places[row]
+            differ = positions[others] != positions[row]
             near = differ.sum(axis=1) <= limit
             near &= leading == IN_BITS or differ[:, :64].sum(axis=1) <= leading
             expected += (row << 32 | others[near]).tolist()

@@ -168,7 +168,7 @@ def test_cancelling(large):
         ({"k": 2.5}, None, "k: expected"),
         ({"k": 1, "method": "cpsjoin", "recall": 0.9}, None, "cannot join with `k`"),
         ({"threshold": 1, "measure": "containment", "method": "minhash"}, None, "`containment`"),
-        ({"k": 1, "metric": "dot"}, None, "sets are joined by a `measure`"),
+        ({"k": 1, "metric": "dot"}, None, "for sets, give a `measure`"),
         ({"k": 1}, [True], "left_allowed: expected a flag for each of the 2"),
     ],
 )

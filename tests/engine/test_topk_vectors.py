@@ -112,7 +112,7 @@ def test_recall_is_met_for_queries_unlike_the_data(always_scanning, monkeypatch,
     ("options", "cause"),
     [
         ({"k": 1}, "joined by `cosine`"),
-        ({"threshold": 0.5, "metric": "cosine"}, "give that too"),
+        ({"threshold": 0.5, "metric": "cosine"}, "give `k` too"),
         ({"k": 1, "threshold": 0.5, "metric": "dot"}, "threshold: `dot` gives distances"),
         ({"k": 1, "max_similarity": 0.5, "metric": "dot"}, "max_similarity: `dot`"),
         ({"k": 1, "metric": "hamming"}, "metric: expected one of"),

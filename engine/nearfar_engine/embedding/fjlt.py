@@ -75,7 +75,7 @@ class Fjlt(NamedTuple):
         if not 1 <= output_dim <= input_dim:
             raise InvalidInputError("output_dim: expected 1 to `input_dim`")
         if sparsity is not None and not 0 < sparsity <= 1:
-            raise InvalidInputError("sparsity: expected a share in (0, 1]")
+            raise InvalidInputError("sparsity: expected a number above 0 and at most 1")
         size, blocks = max(1 << (input_dim - 1).bit_length(), GROUP), -(-output_dim // LANES)
         wanted = sparsity * size if sparsity else _DENSITY * math.log(_POINTS**2 * size)
         terms, rng = min(4 * math.ceil(wanted / 4), size), np.random.default_rng(seed)

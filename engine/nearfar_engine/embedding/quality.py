@@ -12,7 +12,7 @@ from nearfar_engine.task import Task
 
 MOST_POINTS = 10_000
 
-_PROBES = 1000
+_QUERIES = 1000
 _MOST_OUTPUTS = 65_536
 _BALLS, _BALL_SIZES = 16, (32, 128, 512)
 _ALLOWANCE = 0.5
@@ -46,13 +46,13 @@ class Sample:
         self.points = vectors[list(firsts.values())]
         if len(self.points) < 3:
             raise InvalidInputError("sample: expected three or more distinct vectors")
-        self._true = _distances(self.points, _PROBES)
+        self._true = _distances(self.points, _QUERIES)
         self._nearest = self._true.min(axis=1, keepdims=True)
 
     def measure(self, fjlt: Fjlt, epsilon: float) -> Quality:
         """Indyk and Naor's definition: with r the distance to a point's nearest neighbour, some
         point lands within (1 + ε) r, and none that was beyond (1 + 2ε) r does."""
-        embedded = _distances(fjlt.embed(self.points, name="sample"), _PROBES)
+        embedded = _distances(fjlt.embed(self.points, name="sample"), _QUERIES)
         close: Mask = embedded <= (1 + epsilon) * self._nearest
         intruders = close & (self._true > (1 + 2 * epsilon) * self._nearest)
         chosen = np.take_along_axis(self._true, embedded.argmin(axis=1)[:, None], axis=1)
@@ -84,11 +84,11 @@ class Sample:
         self, epsilon: float, delta: float, sparsity: float | None, seed: int, task: Task
     ) -> Derivation:
         """Start from the theorem's form, and search for the least dimension that passes."""
-        probes, dim = len(self._true), self.points.shape[1]
-        if len(self.points) < (least := math.ceil(3 / delta)) or least > _PROBES:
+        queries, dim = len(self._true), self.points.shape[1]
+        if len(self.points) < (least := math.ceil(3 / delta)) or least > _QUERIES:
             raise InvalidInputError(
-                f"sample: `delta` {delta} takes {least} distinct vectors to check, of which "
-                f"{probes} can be used here; send more, up to {_PROBES}, or raise `delta`"
+                f"sample: checking a `delta` of {delta} needs {least} distinct vectors, but only "
+                f"{queries} can be used; send more (at most {_QUERIES} are used), or raise `delta`"
             )
 
         def preserved(size: int) -> float:
@@ -98,7 +98,7 @@ class Sample:
             failed = 1 - preserved(size)
             return (
                 failed <= _ALLOWANCE * delta
-                and failed + _STANDARD_ERRORS * math.sqrt(failed / probes) <= delta
+                and failed + _STANDARD_ERRORS * math.sqrt(failed / queries) <= delta
             )
 
         doubling, most = self.doubling_dimension(), min(dim - 1, _MOST_OUTPUTS)
@@ -107,8 +107,9 @@ class Sample:
         while high < 1 or not passes(high):
             if high >= most:
                 raise InvalidInputError(
-                    f"epsilon: no dimension below {most + 1} preserves this sample so well; raise "
-                    "`epsilon` or `delta`, or keep the vectors as they are"
+                    f"epsilon: no dimension below {most + 1} preserves this sample within "
+                    "`epsilon` and `delta`; raise one of them, or keep the vectors as "
+                    "they are"
                 )
             low, high = high, min(2 * high, most)
         while high - low > max(high // 50, 1):
@@ -119,12 +120,12 @@ class Sample:
         return Derivation(high, preserved(high), doubling, math.ceil(classical))
 
 
-def _distances(points: Floats, probes: int) -> Doubles:
+def _distances(points: Floats, queries: int) -> Doubles:
     """From each of the first points to all others; to itself, infinity."""
     centred = points - points.mean(axis=0, dtype=np.float64)
     squares = np.einsum("ij,ij->i", centred, centred)
-    distances: Doubles = -2 * centred[:probes] @ centred.T
-    distances += squares[:probes, None]
+    distances: Doubles = -2 * centred[:queries] @ centred.T
+    distances += squares[:queries, None]
     distances += squares
     np.sqrt(np.maximum(distances, 0, out=distances), out=distances)
     np.fill_diagonal(distances, np.inf)

@@ -62,12 +62,14 @@ def _point_odds(m: int, odd: Doubles, steps: int) -> Doubles:
     tanh = np.tanh(x)
     variance = steps + x**2 * (1 - tanh**2) * (m - odd - odd / tanh**2)
     # The integrand has period π, and is negligible beyond ten standard deviations.
-    reach = np.minimum(10 / np.sqrt(variance.clip(min=1)), math.pi / 2)
-    z = x[:, None] * np.exp(1j * reach[:, None] * (np.arange(_NODES) + 0.5) / _NODES)
+    half_width = np.minimum(10 / np.sqrt(variance.clip(min=1)), math.pi / 2)
+    z = x[:, None] * np.exp(1j * half_width[:, None] * (np.arange(_NODES) + 0.5) / _NODES)
     log_cosh = z + np.log((1 + np.exp(-2 * z)) / 2)
     logs = m * log_cosh + odd[:, None] * np.log(np.tanh(z)) - steps * np.log(z * m)
     ways = [log_choose(m, int(j)) + math.lgamma(steps + 1) for j in odd]
-    odds: Doubles = np.exp(logs + np.array(ways)[:, None]).real.mean(axis=1) * reach * 2 / math.pi
+    odds: Doubles = (
+        np.exp(logs + np.array(ways)[:, None]).real.mean(axis=1) * half_width * 2 / math.pi
+    )
     return odds
 
 

@@ -43,7 +43,9 @@ class Signer(NamedTuple):
         if codes.dtype != np.uint8 or codes.shape[1:] != (width,):
             raise InvalidInputError(f"codes: expected rows of {width} bytes")
         if shape.bits % 8 and (stray := codes[:, 0] >> shape.bits % 8).any():
-            raise InvalidInputError(f"codes: row {stray.argmax()} has a bit set outside the code")
+            raise InvalidInputError(
+                f"codes: row {stray.argmax()} has a bit set beyond the length of a code"
+            )
         signatures = np.zeros((len(codes), shape.words), np.int32)
         if shape.scheme == RAW:
             signatures.view(np.uint8)[:, :width] = codes[:, ::-1]
@@ -65,8 +67,8 @@ def _sign(signer: Signer, codes: Array, signatures: Ints) -> None:
             while flags:
                 bit = 64 * word + lowest_bit(flags)
                 flags &= flags - 1
-                for turn in range(shape.delta):
-                    sums[updates[bit, turn] >> 1] += 1 - 2 * (updates[bit, turn] & 1)
+                for update in range(shape.delta):
+                    sums[updates[bit, update] >> 1] += 1 - 2 * (updates[bit, update] & 1)
         for at in range(shape.size):
             if shape.scheme == PARITY:
                 signatures[row, at >> 5] |= (sums[at] & 1) << (at & 31)

@@ -49,12 +49,16 @@ class Shape(NamedTuple):
 
 @dataclass(frozen=True)
 class Counting:
-    """The parameters of a `counting` signature. Those left out are derived."""
+    """The parameters of a `counting` signature. Those left out are derived from the guarantee."""
 
     counters: int | None = None
+    """The number of 16-bit counters in a signature."""
     c_mod: int | None = None
+    """The modulus of each counter. It must be 2 to 65,536 times `c_div`."""
     c_div: int | None = None
+    """The divisor by which each counter is rounded down."""
     delta: int | None = None
+    """The number of random updates, of +1 or −1 to one counter, for each set bit of a code."""
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -79,7 +83,8 @@ class FilterSpec:
     def __post_init__(self) -> None:
         if not 0 <= self.radius < self.bits:
             raise InvalidInputError(
-                f"radius: expected 0 to {self.bits - 1}; within `bits` of a code lies every code"
+                f"radius: expected 0 to {self.bits - 1}, since every code would match at a radius "
+                "of `bits`"
             )
         if not (1 <= self.c < math.inf and 1e-30 <= self.epsilon < 1 and self.capacity >= 1):
             raise InvalidInputError("expected c ≥ 1, 1e-30 ≤ epsilon < 1 and capacity ≥ 1")
@@ -112,13 +117,17 @@ class FilterSpec:
             return None
         if self.c == 1:
             return (
-                "c: a point-wise signature cannot tell distance r from r + 1; "
-                'raise `c`, ask for "guarantee": "average"'
+                "c: with `c` = 1, a `pointwise` signature cannot tell the distance `radius` from "
+                '`radius` + 1; raise `c`, or ask for "guarantee": "average"'
             )
-        return "c: no code is further than c·radius; lower it" if self._far > self.bits else None
+        return (
+            "c: `c` × `radius` must be below `bits`, the largest possible distance; lower `c`"
+            if self._far > self.bits
+            else None
+        )
 
     def _least(self, odds: Callable[[int], float], most: int) -> int | None:
-        """The least size up to `most` that keeps the promise."""
+        """The least size up to `most` that meets the guarantee."""
         allowed, low, high = self.epsilon / self.capacity, 0, most
         if most < 1 or odds(most) > allowed:
             return None

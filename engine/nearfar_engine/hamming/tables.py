@@ -107,7 +107,9 @@ def _ball(bits: int, radius: int) -> int:
 def build_tables(shape: Shape, stored: Ints, task: Task) -> BlockTables:
     """Where no cut is practical there are no tables, at a cost that rules them out."""
     cut = best_cut(shape, len(stored)) or Cut(math.inf, 0, 0, 0, 0, 0)
-    task.reserve(4 * cut.blocks * (len(stored) + 2**cut.key_bits), "the tables", "use the scan")
+    task.reserve(
+        4 * cut.blocks * (len(stored) + 2**cut.key_bits), "the tables", 'use "lookup": "scan"'
+    )
     probes = [
         (block, sum(1 << bit for bit in bits), radius - flips, both - flips)
         for flips in range(cut.key_bits + 1)

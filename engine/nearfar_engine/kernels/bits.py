@@ -68,8 +68,8 @@ def total_bits(_typing: Any, words: Any) -> Any:
 
 
 def _by_adders(builder: Any, vectors: list[Any]) -> Any:
-    """Where counting is dear: full adders turn three words into two, and counts are bytes."""
-    planes = []
+    """Where popcount is slow: full adders turn three words into two, and counts are bytes."""
+    bit_slices = []
     while vectors:
         carries = []
         while len(vectors) >= 3:
@@ -78,9 +78,9 @@ def _by_adders(builder: Any, vectors: list[Any]) -> Any:
             carries.append(builder.or_(builder.and_(a, b), builder.and_(either, c)))
             vectors.append(builder.xor(either, c))
         counts = [_count(builder, builder.bitcast(vector, BYTES)) for vector in vectors]
-        planes.append(reduce(builder.add, counts))
+        bit_slices.append(reduce(builder.add, counts))
         vectors = carries
-    by_byte = reduce(lambda high, low: builder.add(builder.add(high, high), low), planes[::-1])
+    by_byte = reduce(lambda high, low: builder.add(builder.add(high, high), low), bit_slices[::-1])
     return sum_bytes(builder, by_byte)
 
 

@@ -49,7 +49,7 @@ def _insert(
     counts: Ints,
     worst: Doubles,
 ) -> None:
-    """`worst` has the last key of each full list. It turns most pairs away, and stays in cache."""
+    """`worst` has the last key of each full list. It rejects most pairs, and stays in cache."""
     k = best_keys.shape[1]
     for pair in range(len(keys)):
         own, item, key = np.uint32(left[pair]), right[pair], keys[pair]

@@ -20,7 +20,7 @@ def join_in_blocks(
     join: Join,
     task: Task,
 ) -> Joined:
-    """Each pair of blocks keeps the promise of recall, and so the whole does."""
+    """Each pair of blocks meets the recall guarantee, and so the whole does."""
     if not block_pairs:
         return join_blocks(BlockPair(sides.left[:0], sides.right[:0]), task)
     if len(block_pairs) == 1 and _is_whole(block_pairs[0], sides):

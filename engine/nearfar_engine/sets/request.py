@@ -44,7 +44,7 @@ class Join:
         if self.k is not None and not (isinstance(self.k, Integral) and self.k >= 1):
             raise InvalidInputError("k: expected a whole number of 1 or more")
         if not 0 < self.recall <= 1:
-            raise InvalidInputError("recall: expected a number in (0, 1]")
+            raise InvalidInputError("recall: expected a number above 0 and at most 1")
         self._check_method()
         if self.metric is not None:
             self._check_metric()
@@ -55,7 +55,7 @@ class Join:
         if self.has_named_method:
             if self.k is None:
                 raise InvalidInputError(
-                    f"method: `{self.method}` finds each item's best `k`, so give that too"
+                    f"method: `{self.method}` finds the best k pairs of each item; give `k` too"
                 )
             query = Query("nearest", self.k, self.method, self.recall, self.candidates)
             check_method(self.method, self.metric or "cosine", query)
@@ -75,7 +75,9 @@ class Join:
         if self.metric not in METRICS:
             raise InvalidInputError(f"metric: expected one of {', '.join(METRICS)}")
         if self.k is None:
-            raise InvalidInputError("metric: it ranks the best `k`, so give that too")
+            raise InvalidInputError(
+                "metric: a join by a metric finds the best k pairs of each item; give `k` too"
+            )
         if self.metric != "cosine" and (self.threshold is not None or self.max_similarity < 1):
             raise InvalidInputError(
                 f"{'max_similarity' if self.threshold is None else 'threshold'}: "
@@ -90,7 +92,9 @@ class Join:
 
     def check_for_sets(self) -> None:
         if self.metric:
-            raise InvalidInputError("metric: sets are joined by a `measure`")
+            raise InvalidInputError(
+                "metric: only vectors have a metric; for sets, give a `measure`"
+            )
         if self.has_named_method:
             raise InvalidInputError(f"method: `{self.method}` joins vectors, not sets; use `auto`")
 
@@ -108,6 +112,7 @@ class Join:
         most = lefts * min(k, rights) - on_both * (k >= rights)  # No item pairs with itself.
         if k and most > self.max_pairs:
             raise TooManyPairsError(
-                f"the best {k:,} of {lefts:,} items are up to {most:,} pairs, which is more than "
-                f"`max_pairs` ({self.max_pairs:,}); lower `k`, join fewer items, or raise that"
+                f"the best {k:,} pairs for each of {lefts:,} items may total {most:,}, which is "
+                f"more than `max_pairs` ({self.max_pairs:,}); lower `k`, join fewer items, or "
+                "raise `max_pairs`"
             )

@@ -36,20 +36,24 @@ class Query:
         if self.order not in get_args(Order):
             raise InvalidInputError(f"order: expected one of {', '.join(get_args(Order))}")
         if self.band is None and self.order in ("any", "diverse"):
-            raise InvalidInputError(f"order: `{self.order}` needs a band")
+            raise InvalidInputError(
+                f"order: `{self.order}` applies only to annulus queries; give a `band`"
+            )
         if self.k < 1:
             raise InvalidInputError("k: expected 1 or more")
         if not 0 < self.recall <= 1:
-            raise InvalidInputError("recall: expected a number in (0, 1]")
+            raise InvalidInputError("recall: expected a number above 0 and at most 1")
         if self.candidates is not None and self.candidates < 1:
             raise InvalidInputError("candidates: expected 1 or more")
         if self.method in SCANS and self.candidates is not None:
             raise InvalidInputError(
-                f"candidates: `{self.method}` takes no budget; name a method, or lower `recall`"
+                f"candidates: the method `{self.method}` does not take this; name a `method` that "
+                "the index has built, or lower `recall` instead"
             )
         if self.method not in SCANS and self.recall < 1:
             raise InvalidInputError(
-                f"recall: `{self.method}` has no recall guarantee; set `candidates`, or use `auto`"
+                f"recall: `{self.method}` has no recall guarantee; tune it with `candidates` "
+                "instead, or use the method `auto`"
             )
 
     @cached_property

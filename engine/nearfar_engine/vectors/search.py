@@ -43,7 +43,9 @@ MapSegments = Callable[
 
 def with_masks(segments: Sequence[Segment], allowed: Masks | None) -> list[MaskedSegment]:
     if len(segments) != 1 and len({(s.metric, s.vectors.shape[1]) for s in segments}) != 1:
-        raise InvalidInputError("segments: expected one or more, of one metric and dimension")
+        raise InvalidInputError(
+            "segments: expected one or more, all with the same metric and dimension"
+        )
     if allowed is not None and len(allowed) != len(segments):
         raise InvalidInputError("allowed: expected a mask for each segment")
     parts: list[MaskedSegment] = []
@@ -51,7 +53,7 @@ def with_masks(segments: Sequence[Segment], allowed: Masks | None) -> list[Maske
     for segment in segments:
         if (mask := None if allowed is None else allowed[len(parts)]) is not None:
             if mask.shape != (len(segment),):
-                raise InvalidInputError("allowed: expected each mask to have a flag a row")
+                raise InvalidInputError("allowed: expected each mask to have one flag per row")
             if not (mask.dtype == np.bool_ and mask.flags.carray):
                 mask = np.array(mask, np.bool_)
         parts.append(MaskedSegment(segment, mask, offset))

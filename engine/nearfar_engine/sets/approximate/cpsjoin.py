@@ -21,7 +21,7 @@ from nearfar_engine.sets.compare.sketch_filter import SketchFilter
 from nearfar_engine.task import Task
 
 LIMIT, _BBIT_LIMIT = 2000, 4500
-"""Nodes up to this size are compared outright. The thesis has 250, without SIMD."""
+"""Buckets up to this size are compared outright. The thesis has 250, without SIMD."""
 _EPSILON = 0.1
 _DEEPEST = 48
 _LEAST_COLLISION = 0.1
@@ -34,9 +34,9 @@ _SPLIT_COST = 15
 class Repetition(NamedTuple):
     buckets: Buckets
     success: float
-    """At least the probability that a given pair at the threshold meets in a node."""
+    """At least the probability that a given pair at the threshold meets in a bucket."""
     cost: float
-    """Of making the nodes."""
+    """Of making the buckets."""
 
 
 class _Branch(NamedTuple):
@@ -130,7 +130,7 @@ def _grow(
     """
     grouped, bounds = split(embedding.values, branch.members, branch.hashes)
     large, fanout = len(grouped) // most, 1 / embedding.collision
-    members, node_sketch = (
+    members, bucket_sketch = (
         np.empty(2 * len(grouped), np.int32),
         np.empty(embedding.sketches.shape[1], np.int32),
     )
@@ -143,8 +143,8 @@ def _grow(
         start, stop, seed = bounds[bucket], bounds[bucket + 1], mix(branch.seed + bucket)
         rest = 0
         if stop - start > most:
-            _sketch_node(embedding, grouped[start:stop], seed, node_sketch)
-            rest = _set_apart(embedding, grouped[start:stop], node_sketch, limit, members[free:])
+            _sketch_bucket(embedding, grouped[start:stop], seed, bucket_sketch)
+            rest = _set_apart(embedding, grouped[start:stop], bucket_sketch, limit, members[free:])
         if rest <= most:
             spans[leaves], leaves = (start, stop, start, stop), leaves + 1
             continue
@@ -165,25 +165,25 @@ def _grow(
 
 
 @helper
-def _sketch_node(embedding: Embedding, members: Ints, seed: int, node_sketch: Ints) -> None:
-    """A node's own sketch takes each place from a random member."""
+def _sketch_bucket(embedding: Embedding, members: Ints, seed: int, bucket_sketch: Ints) -> None:
+    """A bucket's own sketch takes each position from a random member."""
     sketches, width = embedding.sketches, embedding.width
-    for word in range(len(node_sketch)):
-        node_sketch[word] = 0
+    for word in range(len(bucket_sketch)):
+        bucket_sketch[word] = 0
         for bit in range(0, WORD, width):
             donor = (mix(seed + word * WORD + bit) & 0x7FFFFFFF) * len(members) >> 31
-            node_sketch[word] |= sketches[members[donor], word] & (1 << width) - 1 << bit
+            bucket_sketch[word] |= sketches[members[donor], word] & (1 << width) - 1 << bit
 
 
 @helper
 def _set_apart(
-    embedding: Embedding, members: Ints, node_sketch: Ints, limit: float, into: Ints
+    embedding: Embedding, members: Ints, bucket_sketch: Ints, limit: float, into: Ints
 ) -> int:
-    """Copy the members that are not near the node, and give their number; the others follow."""
+    """Copy the members that are not near the bucket, and give their number; the others follow."""
     sketches, rest, last = embedding.sketches, 0, len(members) - 1
     for slot in range(len(members)):
-        prefetch(sketches, members[min(slot + _AHEAD, last)] * len(node_sketch))
-        is_far = apart(embedding, node_sketch, sketches[members[slot]], WORDS) >= limit
+        prefetch(sketches, members[min(slot + _AHEAD, last)] * len(bucket_sketch))
+        is_far = apart(embedding, bucket_sketch, sketches[members[slot]], WORDS) >= limit
         into[rest if is_far else last - slot + rest] = members[slot]
         rest += is_far
     for low in range(rest, (rest + last + 1) // 2):

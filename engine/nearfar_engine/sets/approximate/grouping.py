@@ -52,7 +52,7 @@ def _fill_buckets(
             known += 1
         buckets[slot] = table[at]
         counts[np.uint32(table[at])] += 1
-    # Each count becomes the place of the bucket's next member. Loners go where none are read.
+    # Each count becomes the slot of the bucket's next member. Singletons go to unread slots.
     for bucket in range(known):
         is_shared = counts[bucket] > 1
         if is_shared:

@@ -47,12 +47,12 @@ class Embedding(NamedTuple):
     collision: float
     """The probability that a hash value agrees, for a pair at the threshold."""
     chance: float
-    """The probability that a place in a sketch agrees although its hash value does not."""
+    """The probability that a position in a sketch agrees although its hash value does not."""
     width: int = 1
-    """The bits in each place."""
+    """The bits in each position."""
 
     def distance_at(self, collision: float) -> float:
-        """The expected number of places in which sketches differ."""
+        """The expected number of positions in which sketches differ."""
         return BITS // self.width * (1 - collision) * (1 - self.chance)
 
     def sketch_filter(
@@ -61,8 +61,8 @@ class Embedding(NamedTuple):
         """One that loses a pair at the threshold with probability at most `miss`."""
 
         def limit(words: int, miss: float) -> int:
-            places, p = words * WORD // self.width, (1 - self.collision) * (1 - self.chance)
-            enough = bisect_left(_binomial(places, p), 1 - miss)
+            positions, p = words * WORD // self.width, (1 - self.collision) * (1 - self.chance)
+            enough = bisect_left(_binomial(positions, p), 1 - miss)
             return max(enough, needed(partial(_distances, self, words), miss) if needed else 0)
 
         share = _LEADING_SHARE if self.width == HASH_BITS else 0
@@ -81,7 +81,7 @@ def _binomial(trials: int, p: float) -> list[float]:
 
 @helper
 def apart(embedding: Embedding, one: Ints, other: Ints, words: int) -> int:
-    """The places in which the first `words` of two sketches differ."""
+    """The positions in which the first `words` of two sketches differ."""
     if embedding.width == HASH_BITS:
         return hashes_apart(one, other, words)
     return bits_apart(one[:words], other)

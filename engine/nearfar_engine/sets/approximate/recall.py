@@ -60,9 +60,9 @@ class Monitor:
         self._recall, self._truth, self._certain = recall, truth, certain
         self._found = np.zeros(len(self._truth), np.bool_)
         self._miss = 1.0
-        self._places = np.full(len(copies), -1, np.int32)
-        self._places[sample] = np.arange(len(sample))
-        self._weights, self._owners = _weigh(truth, self._places, chances, copies)
+        self._positions = np.full(len(copies), -1, np.int32)
+        self._positions[sample] = np.arange(len(sample))
+        self._weights, self._owners = _weigh(truth, self._positions, chances, copies)
         self._true = np.bincount(self._owners, self._weights, len(sample))
         self._unsampled = 1 - chances[sample]
         # So many lone pairs could be missed without one of them being likely to show in the sample.
@@ -70,7 +70,7 @@ class Monitor:
         self._unseen = (1 - least) / least / max(self._weights.sum() + certain, 1e-9)
 
     def saw(self, keys: Longs) -> None:
-        _tick_off(self._truth, self._places, keys, self._found)
+        _mark_found(self._truth, self._positions, keys, self._found)
 
     def needed_limit(self, measure: Callable[[Longs], Longs], miss: float) -> int:
         """The distance, by `measure`, within which all but `miss` of the sample's pairs lie.
@@ -101,8 +101,8 @@ class Monitor:
         """1 or more once the join may stop."""
         allowed = 1 - self._recall
         # The bound's margin covers the reuse of 128 hash values. With evidence it is a last resort.
-        goal = allowed / (100 if self._has_evidence else 4)
-        by_bound = math.log(max(self._miss, 1e-300)) / math.log(goal)
+        target_miss = allowed / (100 if self._has_evidence else 4)
+        by_bound = math.log(max(self._miss, 1e-300)) / math.log(target_miss)
         if not self._has_evidence:
             return by_bound
         estimate, lower = self.estimate()
@@ -120,25 +120,25 @@ def _ends(key: int) -> tuple[int, int]:
 
 
 @kernel
-def _weigh(keys: Longs, places: Ints, chances: Doubles, copies: Longs) -> tuple[Doubles, Longs]:
+def _weigh(keys: Longs, positions: Ints, chances: Doubles, copies: Longs) -> tuple[Doubles, Longs]:
     """A pair stands for as many as its chance of being seen implies. It is the evidence of the
-    likelier of its rows that were drawn; `places` tells where those are in the sample."""
+    likelier of its rows that were drawn; `positions` tells where those are in the sample."""
     weights, owners = np.empty(len(keys)), np.empty(len(keys), np.int64)
     for pair, key in enumerate(keys):
         x, y = _ends(key)
         weights[pair] = copies[x] * copies[y] / (1 - (1 - chances[x]) * (1 - chances[y]))
-        is_later = (places[x] >= 0) * chances[x] > (places[y] >= 0) * chances[y]
-        owners[pair] = places[x if is_later else y]
+        is_later = (positions[x] >= 0) * chances[x] > (positions[y] >= 0) * chances[y]
+        owners[pair] = positions[x if is_later else y]
     return weights, owners
 
 
 @bare_kernel
-def _tick_off(truth: Longs, places: Ints, keys: Longs, found: Mask) -> None:
+def _mark_found(truth: Longs, positions: Ints, keys: Longs, found: Mask) -> None:
     """Pairs come in rising runs, so each search starts by trying the slot after the last."""
     slot = 0
     for key in keys:
         x, y = _ends(key)
-        if max(places[x], places[y]) < 0:
+        if max(positions[x], positions[y]) < 0:
             continue
         if slot + 1 < len(truth) and truth[slot + 1] == key:
             slot += 1

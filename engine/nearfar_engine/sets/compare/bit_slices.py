@@ -51,12 +51,14 @@ def fill_slices(words: Ints, bit_slices: Ints) -> None:
     """From staged `words`, which are overwritten, to `bit_slices` as [position, value, lane]."""
     for word in range(LEADING_WORDS):
         _transpose(words, word * ROWS)
-    for place in range(LEADING):
-        at = place * HASH_BITS * LANES
+    for position in range(LEADING):
+        at = position * HASH_BITS * LANES
         low = _choices(load(words, at), load(words, at + LANES))
         high = _choices(load(words, at + 2 * LANES), load(words, at + 3 * LANES))
         for value in range(VALUES):
-            store(bit_slices, (place * VALUES + value) * LANES, low[value & 3] & high[value >> 2])
+            store(
+                bit_slices, (position * VALUES + value) * LANES, low[value & 3] & high[value >> 2]
+            )
 
 
 @helper
@@ -94,10 +96,10 @@ def _add(sums: Lanes, left: Pair, right: Pair) -> tuple[Lanes, Pair]:
 @helper
 def select_slices(sketch: Ints, offsets: Ints) -> None:
     """Note where the bit slices of a sketch's leading hashes lie in a block of bit slices."""
-    words, places = load_half(sketch, 0), load_half(_LANE_NUMBERS, 0) * (WORD // HASH_BITS)
+    words, positions = load_half(sketch, 0), load_half(_LANE_NUMBERS, 0) * (WORD // HASH_BITS)
     for turn in range(WORD // HASH_BITS):
         hashes = words >> HASH_BITS * turn & VALUES - 1
-        store(offsets, turn * HALF, ((places + turn) * VALUES + hashes) * LANES)
+        store(offsets, turn * HALF, ((positions + turn) * VALUES + hashes) * LANES)
 
 
 @helper
@@ -125,7 +127,7 @@ def _splat(value: int) -> Lanes:
 def rows_within(bit_slices: Ints, run: int, offsets: Ints, limit: int) -> Lanes:
     """The rows of a run that lack at most `limit` of the hashes that were selected.
 
-    Counts start at the limit, so those that reach the number of places carry out of the top.
+    Counts start at the limit, so those that reach the number of positions carry out of the top.
     """
 
     def bit(position: int) -> Lanes:

@@ -152,10 +152,10 @@ def _compare_portion(
         sketch_filter.cost_model.tile,
         sketch_filter.new_tile(),
     )
-    place = np.array([0, portion.first_prober])
+    cursor = np.array([0, portion.first_prober])
     pairs = np.empty((portion.most_pairs + size + LANES, 3), np.int32)
-    pairs = pairs[: _compare(buckets, tiles, sketch_filter, tile, place, pairs)]
-    rest = _Portion(tiles[place[0] :], int(place[1]), portion.most_pairs)
+    pairs = pairs[: _compare(buckets, tiles, sketch_filter, tile, cursor, pairs)]
+    rest = _Portion(tiles[cursor[0] :], int(cursor[1]), portion.most_pairs)
     return Step(Found.among(pairs, verifier(pairs)), rest if len(rest.tiles) else None)
 
 
@@ -165,16 +165,16 @@ def _compare(
     tiles: Longs,
     sketch_filter: SketchFilter,
     tile: Tile,
-    place: Longs,
+    cursor: Longs,
     found: Ints,
 ) -> int:
-    """Goes on from `place`, a tile and a prober, until the end or until `found` is nearly full."""
+    """Goes on from `cursor`, a tile and a prober, until the end or until `found` is nearly full."""
     members, count = buckets.members, 0
-    for number in range(place[0], len(tiles)):
+    for number in range(cursor[0], len(tiles)):
         first, last = tiles[number, 2], tiles[number, 3]
         start = rank_of(members, tiles[number, 0], tiles[number, 1], members[first] + 1)
         low = own = first
-        start = max(start, place[1])
+        start = max(start, cursor[1])
         if start < tiles[number, 1] and sketch_filter.lowest[members[start]] <= members[last - 1]:
             gather(sketch_filter, members, first, last, tile)
         for slot in range(start, tiles[number, 1]):
@@ -183,7 +183,7 @@ def _compare(
             if lowest > element(members, last - 1):
                 break
             if count + last - first + LANES > len(found):
-                place[0], place[1] = number, slot
+                cursor[0], cursor[1] = number, slot
                 return count
             fetch(sketch_filter, members, slot + AHEAD)
             # Both ends of the window only move forwards, but for the cut that `ends` makes.
@@ -194,8 +194,8 @@ def _compare(
                     found[count, 0], found[count, 1] = row, element(tile.passed, at)
                     found[count, 2] = tiles[number, 4]
                     count += 1
-        place[1] = 0
-    place[0] = len(tiles)
+        cursor[1] = 0
+    cursor[0] = len(tiles)
     return count
 
 

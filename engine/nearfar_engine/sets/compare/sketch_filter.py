@@ -75,7 +75,7 @@ def cost_model_of_bits(words: int) -> CostModel:
 
 class SketchFilter(NamedTuple):
     """Row x keeps an earlier row y if y ≥ `lowest[x]`, and their codes differ in at most
-    `limits[x, 0] + limits[x, 1] * sizes[y]` places."""
+    `limits[x, 0] + limits[x, 1] * sizes[y]` positions."""
 
     codes: Ints
     lowest: Ints

@@ -53,7 +53,9 @@ class Sets(NamedTuple):
         ends = offsets.ravel()[[0, -1]].tolist() if offsets.size else None
         flat = tokens.ndim == offsets.ndim == 1
         if not flat or ends != [0, len(tokens)] or (np.diff(offsets) < 0).any():
-            raise InvalidInputError("offsets: expected them to rise from 0 to the number of tokens")
+            raise InvalidInputError(
+                "offsets: expected non-decreasing values from 0 to the number of tokens"
+            )
         return Sets(tokens, offsets)
 
 

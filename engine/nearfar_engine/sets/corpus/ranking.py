@@ -55,13 +55,13 @@ def _sort_rows(corpus: Corpus, rows: Longs, copy: Corpus) -> None:
 
 @helper
 def _sort_by_counting(tokens: Ints, own: Ints) -> None:
-    """A token's place is the number of smaller ones."""
+    """A token's position is the number of smaller ones."""
     for at in range(len(tokens)):
         own[at] = tokens[at]
     for first in range(0, len(tokens), LANES):
-        some, places = load(own, first), splat(np.int32(0))
+        some, positions = load(own, first), splat(np.int32(0))
         for at in range(len(tokens)):
-            places = places - (splat(element(own, at)) - some >> 31)
-        store(own, _SHORT, places)
+            positions = positions - (splat(element(own, at)) - some >> 31)
+        store(own, _SHORT, positions)
         for lane in range(min(LANES, len(tokens) - first)):
             tokens[own[_SHORT + lane]] = own[first + lane]

@@ -34,27 +34,27 @@ def all_rows(corpus: Corpus, stride: int = 1) -> Buckets:
 def prefixes(corpus: Corpus, rule: Rule, stride: int, task: Task) -> Buckets:
     """A bucket for each token of a corpus that was `ranked` with this stride.
 
-    This is a counting sort, in which each run of rows has places of its own in every bucket.
+    This is a counting sort, in which each run of rows has slots of its own in every bucket.
     """
     rows = np.arange(0, len(corpus.sizes), stride)
     worth = len(corpus.tokens) // (_TOKENS_A_COUNTER * corpus.universe + _TOKENS_A_RUN)
     shares = np.linspace(0, len(corpus.tokens), np.clip(worth, 1, 2 * task.pool.threads) + 1)
     runs = np.split(rows, corpus.starts[rows].searchsorted(shares[1:-1]))
-    places = np.zeros((len(runs), corpus.universe, 2), np.int64)
+    cursors = np.zeros((len(runs), corpus.universe, 2), np.int64)
 
-    def place(members: Ints, ends: Ints) -> None:
+    def scatter(members: Ints, ends: Ints) -> None:
         task.map(
-            lambda run: _place(corpus, rule, runs[run], places[run], members, ends),
+            lambda run: _scatter(corpus, rule, runs[run], cursors[run], members, ends),
             range(len(runs)),
         )
 
-    place(*np.empty((2, 0), np.int32))
-    counts = places.transpose(1, 2, 0)
+    scatter(*np.empty((2, 0), np.int32))
+    counts = cursors.transpose(1, 2, 0)
     stops = counts.cumsum().reshape(counts.shape)
     np.subtract(stops, counts, out=counts)
     spans = np.stack([counts[:, :, 0], stops[:, :, -1]], axis=2).reshape(-1, 4)
     members, ends = np.zeros((2, spans[-1:, -1].sum()), np.int32)
-    place(members, ends)
+    scatter(members, ends)
     return Buckets(members, ends, spans)
 
 
@@ -72,10 +72,10 @@ def plan(corpus: Corpus, rule: Rule, lowest: Ints, on_right: Mask | None) -> tup
 
 
 @kernel
-def _place(
-    corpus: Corpus, rule: Rule, rows: Longs, places: Longs, members: Ints, ends: Ints
+def _scatter(
+    corpus: Corpus, rule: Rule, rows: Longs, cursors: Longs, members: Ints, ends: Ints
 ) -> None:
-    """`places` is [token, (probers, targets)]. With no room for `members`, it only counts them.
+    """`cursors` is [token, (probers, targets)]. With no room for `members`, it only counts them.
 
     A target is never larger than its prober, so its own prefix is the shorter.
     """
@@ -95,9 +95,9 @@ def _place(
                 cuts[position] = rank_of(sizes, 0, len(sizes), largest + 1)
         for position in range(probing):
             token = np.uint32(element(corpus.tokens, corpus.starts[row] + position))
-            prober, target = np.uint64(places[token, 0]), np.uint64(places[token, 1])
-            places[token, 0] += 1
-            places[token, 1] += position < indexed
+            prober, target = np.uint64(cursors[token, 0]), np.uint64(cursors[token, 1])
+            cursors[token, 0] += 1
+            cursors[token, 1] += position < indexed
             if is_filling:
                 members[prober], ends[prober] = row, min(row, cuts[position])
                 if position < indexed:

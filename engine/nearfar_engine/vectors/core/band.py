@@ -33,7 +33,9 @@ class Band:
         """Refuse a band that shows a wrong idea of the metric."""
         for name in ("min_distance", "max_distance"):
             if metric != "dot" and -math.inf < getattr(self, name) < 0:
-                raise InvalidInputError(f"{name}: expected 0 or more, as {metric} distances are")
+                raise InvalidInputError(
+                    f"{name}: expected 0 or more, since {metric} distances are never negative"
+                )
         if metric == "cosine" and self.min_distance > 2:
             raise InvalidInputError(
                 "min_distance: expected at most 2, since a cosine distance is 1 − cosine"

@@ -22,7 +22,7 @@ def as_matrix(values: ArrayLike, metric: Metric, name: str, dim: int | None = No
             f"{name}: expected rows of 1 to {MAX_DIM} values, got shape {matrix.shape}"
         )
     if dim is not None and matrix.shape[1] != dim:
-        raise InvalidInputError(f"{name}: expected {dim} values a row, got {matrix.shape[1]}")
+        raise InvalidInputError(f"{name}: expected {dim} values per row, got {matrix.shape[1]}")
     return check_finite(matrix, name, refuse_zero=metric == "cosine")
 
 

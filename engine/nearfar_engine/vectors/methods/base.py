@@ -40,8 +40,8 @@ class Method(ABC):
             *others, last = cls.metrics
             suited = f"{', '.join(others)} and {last}" if others else last
             raise InvalidInputError(
-                f"method: `{cls.name}` suits {suited} indexes, not {metric}; "
-                "`auto` suits every metric"
+                f"method: `{cls.name}` supports {suited} indexes, not {metric}; `auto` supports "
+                "every metric"
             )
 
     @classmethod

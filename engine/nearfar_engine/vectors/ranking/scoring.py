@@ -24,7 +24,7 @@ from nearfar_engine.vectors.core.topk import (
 from nearfar_engine.vectors.ranking.rules import DistanceRules, first_passing
 
 Position = tuple[float, int]
-"""A key and a row: a place in the order of all rows."""
+"""A key and a row: a position in the order of all rows."""
 START: Position = (-np.inf, 0)
 NO_BOOSTS: Doubles = np.zeros(0)
 
@@ -45,7 +45,7 @@ class Scoring(NamedTuple):
     boosts: Doubles
     """One for each row, or `NO_BOOSTS`."""
     after: Position
-    """Only rows that come after this place are wanted."""
+    """Only rows that come after this position are wanted."""
     rules: DistanceRules
 
 

@@ -3,7 +3,7 @@ breaks no cap and no spacing.
 
 Candidates come in *rounds*. The first goes by score alone, and is nearly always enough. Each later
 one starts after the last candidate, applies the distance rules within its scan, and has the groups
-that are full in its mask. So its best row is always a hit, however many rows it has to pass over.
+that are full in its mask. So its best row is always a hit, however many rows it has to skip.
 """
 
 from collections.abc import Callable, Iterator
@@ -41,7 +41,7 @@ class Source(Protocol):
     def next_round(
         self, plan: Plan, after: Position, allowed: Mask | None, rules: DistanceRules, count: int
     ) -> KeyedRows:
-        """The best `count` of the allowed rows that come after a place and break no rule."""
+        """The best `count` of the allowed rows that come after a position and break no rule."""
 
 
 class _Candidate(NamedTuple):

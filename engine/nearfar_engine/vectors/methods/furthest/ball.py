@@ -27,10 +27,10 @@ _ROWS_PER_PASS = 256
 
 @dataclass(frozen=True)
 class Ball(ProposingMethod):
-    """The rows that support an enclosing ball whose radius is within 1 + `epsilon` of the least.
+    """Approximate furthest neighbours from the items that support a nearly minimal enclosing ball.
 
-    While they are all allowed, the first hit is within a factor √2 (1 + `epsilon`) of the
-    furthest distance. For cosine, the factor is the square of that.
+    If none of those items is deleted or left out, the first hit is within a factor √2 (1 +
+    `epsilon`) of the furthest distance. For cosine, the factor is the square of that.
     """
 
     name = "ball"
@@ -38,6 +38,7 @@ class Ball(ProposingMethod):
     structure = FixedOrder
 
     epsilon: float = 0.01
+    """The ball's radius is at most 1 + `epsilon` times the smallest possible. From 0.001 to 1."""
 
     def __post_init__(self) -> None:
         if not 0.001 <= self.epsilon <= 1:

@@ -18,13 +18,14 @@ from nearfar_engine.vectors.methods.furthest.proposing import ProposingMethod
 
 @dataclass(frozen=True)
 class Extremes(ProposingMethod):
-    """The most extreme row along each of `projections` random directions."""
+    """Approximate furthest neighbours from the most extreme item in each random direction."""
 
     name = "extremes"
     metrics = ("euclidean", "cosine")
     structure = FixedOrder
 
     projections: int = 256
+    """The number of random directions."""
 
     def __post_init__(self) -> None:
         self.check_sizes("projections")

@@ -15,7 +15,7 @@ Measure = Callable[[Floats, Floats], Floats | Doubles]
 
 
 def gaussian_lines(count: int, dim: int, rng: np.random.Generator, task: Task) -> Floats:
-    task.reserve(4 * count * dim, f"{count:,} lines", "lower `projections`")
+    task.reserve(4 * count * dim, f"{count:,} random projections", "lower `projections`")
     return rng.standard_normal((count, dim), np.float32)
 
 

@@ -28,27 +28,28 @@ _LEADERS, _COMPLEMENTARY = 128, 32
 
 @dataclass(frozen=True)
 class Ordering(ProposingMethod):
-    """One fixed order, of which a query reads the first `candidates` rows.
-
-    `votes` puts first the rows that are most often among the furthest from sample rows.
-    `projection` sorts by the largest value on `projections` Gaussian lines (32 by default),
-    and `depth` by the least rank from either end of them.
-    """
+    """Approximate furthest neighbours from the start of one order that all queries share."""
 
     name = "ordering"
     metrics = METRICS
     structure = FixedOrder
 
     key: Literal["votes", "projection", "depth"] = "votes"
+    """How the items are ordered. `votes` puts first those that are most often among the furthest
+    from a sample of items. `projection` sorts by the largest value on random lines, and `depth` by
+    the smallest rank from either end of those lines."""
     projections: int | None = None
+    """The number of random lines, 32 by default. Only for the keys `projection` and `depth`."""
     candidates: int = 100
+    """How many items of the order a query examines in each segment, unless it sets its own
+    number."""
 
     def __post_init__(self) -> None:
         self.check_sizes("projections", "candidates")
         if self.key not in ("votes", "projection", "depth"):
             raise InvalidInputError("`key` must be votes, projection or depth")
         if self.key == "votes" and self.projections:
-            raise InvalidInputError("`projections` needs the `key` projection or depth")
+            raise InvalidInputError("`projections` applies only if `key` is projection or depth")
 
     def build(
         self, index: IvfIndex, vectors: Floats, rng: np.random.Generator, task: Task

@@ -38,14 +38,16 @@ class PivotLists(NamedTuple):
 
 @dataclass(frozen=True)
 class Pivots(ProposingMethod):
-    """The `candidates` rows furthest from each of `pivots` random rows."""
+    """Approximate furthest neighbours from lists of the items furthest from random pivot items."""
 
     name = "pivots"
     metrics = ("manhattan", "euclidean")
     structure = PivotLists
 
     pivots: int = 32
+    """The number of items that are drawn as pivots."""
     candidates: int = 256
+    """The length of each pivot's list, and how many items a query examines by default."""
 
     def __post_init__(self) -> None:
         self.check_sizes("pivots", "candidates")

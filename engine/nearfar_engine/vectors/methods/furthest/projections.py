@@ -38,10 +38,9 @@ class ProjectionLists(NamedTuple):
 
 @dataclass(frozen=True)
 class Projections(ProposingMethod):
-    """The top `candidates` rows on each of `projections` Gaussian lines (256 and 32 by default).
+    """Approximate furthest neighbours from lists of the items that lie furthest along random lines.
 
-    Given `c` instead, the sizes follow the theorem: with probability 0.72 or more, the first
-    hit is within a factor c of the furthest distance.
+    Give `c`, or give the sizes `projections` and `candidates`.
     """
 
     name = "projections"
@@ -49,13 +48,20 @@ class Projections(ProposingMethod):
     structure = ProjectionLists
 
     c: float | None = None
+    """An approximation factor, above 1 and at most 16, from which both sizes are derived. With
+    probability 0.72 or more, the first hit is within this factor of the furthest distance."""
     projections: int | None = None
+    """The number of random Gaussian lines, 32 by default."""
     candidates: int | None = None
+    """The length of each line's list, and how many items a query examines unless it sets its own
+    number. It is 256 by default."""
 
     def __post_init__(self) -> None:
         self.check_sizes("projections", "candidates")
         if self.c is not None and not 1 < self.c <= 16:
-            raise InvalidInputError("`c` must be above 1 and at most 16; `exact` gives c = 1")
+            raise InvalidInputError(
+                "`c` must be above 1 and at most 16; for exact answers, use the method `exact`"
+            )
         if self.c and (self.projections or self.candidates):
             raise InvalidInputError("give `c`, or `projections` and `candidates`, but not both")
 

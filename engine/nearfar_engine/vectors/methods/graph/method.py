@@ -28,11 +28,9 @@ _ALWAYS_AFFORDABLE = 4096
 
 @dataclass(frozen=True)
 class Graph(Method):
-    """A proximity graph, in which each item has edges to up to `degree` others.
+    """Approximate nearest neighbours by beam search in a proximity graph, as in HNSW and Vamana.
 
-    A search keeps a beam of `candidates` items, or one and a half times k if that is more. The
-    build finds each item's neighbours with a beam of `build_candidates`. Wider beams find more of
-    the true hits, and take longer.
+    Wider beams find more of the true hits, and take longer. The recall is not guaranteed.
     """
 
     name = "graph"
@@ -41,8 +39,13 @@ class Graph(Method):
     structure = ProximityGraph
 
     candidates: int = 32
+    """The beam width of a search (HNSW's `efSearch`), which is raised to 1.5 × k if that is more. A
+    query may set its own."""
     degree: int = 32
+    """The maximum number of edges of an item, from 4 to 256 (twice HNSW's `M`)."""
     build_candidates: int = 64
+    """The beam width with which the build finds each item's neighbours, from 4 to 2,048 (HNSW's
+    `efConstruction`)."""
 
     def __post_init__(self) -> None:
         self.check_sizes("candidates")

@@ -30,11 +30,9 @@ _LOOKUP_COST = 16_000
 
 @dataclass(frozen=True)
 class Lsh(Method):
-    """Tables for bands that end by `max_distance`.
+    """Approximate annulus queries by locality-sensitive hashing.
 
-    Each item in such a band shares a bucket with the query with probability `success` or more.
-    A bucket is sorted along `projections` lines or, if `compact`, in one fixed order. A search
-    stops at k hits in the band, so `order` only sorts those.
+    A search stops at the first k hits in the band, so `order` only sorts those. It may miss hits.
     """
 
     name = "lsh"
@@ -44,17 +42,25 @@ class Lsh(Method):
     may_answer_short = True
 
     max_distance: float
+    """The largest `max_distance` that a query's band may have."""
     success: float = 0.9
+    """The minimum probability that an item in the band shares a bucket with the query."""
     compact: bool = False
+    """Keeps each bucket in one fixed order instead of one for each line, which saves memory."""
     projections: int = 4
+    """The number of random lines along which a bucket is sorted, to skip items that are too
+    near."""
     max_tables: int = 64
+    """The maximum number of hash tables, which limits the memory."""
 
     def __post_init__(self) -> None:
         self.check_sizes("projections", "max_tables")
         if not 1e-100 <= self.max_distance <= 1e100:
             raise InvalidInputError("`max_distance` must be positive and finite")
         if not 0 < self.success < 1:
-            raise InvalidInputError("`success` must be between 0 and 1; `auto` never misses")
+            raise InvalidInputError(
+                "`success` must be above 0 and below 1; for exact answers, use the method `auto`"
+            )
 
     @classmethod
     def can_answer(cls, query: Query) -> bool:

@@ -52,8 +52,8 @@ class Tables(NamedTuple):
 def check_radius(query: Query, radius: float) -> None:
     if query.band and query.band.max_distance > radius:
         raise InvalidInputError(
-            f"max_distance: `lsh` is built for bands that end by {radius}; end the band there, "
-            "use `auto`, or build `lsh` with a larger `max_distance`"
+            f"max_distance: `lsh` was built for distances up to {radius}; give a `max_distance` "
+            "within that, use the method `auto`, or build `lsh` with a larger `max_distance`"
         )
 
 
