@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 API_ON_TWO_WORKERS := NEARFAR_WORKERS=2 $(BIN)/pytest -n 2 tests/server tests/sdk
 
-.PHONY: install demo test quick-test workers-test lint crash-test bench soak
+.PHONY: install demo test quick-test workers-test lint docs crash-test bench soak
 
 install: $(VENV)/.installed
 
@@ -30,6 +30,10 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Rewrites docs/sdk-reference.md from the SDK's docstrings.
+docs:
+	$(PYTHON) docs/generate_sdk_reference.py
 
 crash-test: $(VENV)/.dev
 	CRASH_ROUNDS=200 $(BIN)/pytest tests/end_to_end/test_crashes.py

@@ -92,7 +92,7 @@ def test_results_become_frames(index):
         (lambda one: one.recommend([{"id": 1, "weight": np.nan}]), r"like\[0\].weight"),
         (lambda one: one.recommend([1], avoid=[2]), 'avoid: expected {"ids"'),
         (lambda one: one.recommend([1], boost={"shop": np.inf}), "boost.shop"),
-        (lambda one: one.recommend_batch(USERS, exclude=SEEN), "`seen` has a row for each"),
+        (lambda one: one.recommend_batch(USERS, exclude=SEEN), "one row per query, use `seen`"),
         (lambda one: one.recommend_batch(USERS[:3], seen=SEEN), "seen: expected 3 rows"),
         (lambda one: one.recommend_batch(USERS, seen=SEEN.toarray()), "seen: these look like"),
         (lambda one: one.recommend_batch(USERS, seen=SEEN, item_ids=[1]), "item_ids: expected"),

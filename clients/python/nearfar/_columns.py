@@ -134,6 +134,6 @@ def _sparse_rows(matrix: Any) -> list[list[Id]]:
 
 def _dense_row_error(name: str) -> InvalidRequestError:
     return InvalidRequestError(
-        f"{name}: these look like weights or flags, and not like ids or tokens; "
-        "give a SciPy sparse matrix, whose column numbers count, or the values themselves"
+        f"{name}: these look like weights or flags, not like ids or tokens; give the ids or "
+        "tokens themselves, or a SciPy sparse matrix whose non-zero columns stand for them"
     )

@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nearfar._encoding import given
+from nearfar._info import EmbedderInfo, Evaluation
 from nearfar._matrices import Rows, Vectors, unpacked
 from nearfar._operations import Mode, Steps, operation
-from nearfar._results import EmbedderInfo, Evaluation
 from nearfar._session import Handle
 from nearfar._upload import chunks, send_chunks
 
@@ -15,15 +15,23 @@ _ROW_BYTES = 1024
 
 
 class Embedder(Handle[Mode]):
+    """A handle on an embedder, which shortens vectors and approximately preserves their nearest
+    neighbours.
+
+    Attributes:
+        name: The name or alias that the handle was made with.
+    """
+
     _kind = "embedders"
 
     @operation
     def describe(self) -> Steps[EmbedderInfo]:
+        """Fetch the embedder's configuration."""
         return EmbedderInfo._of((yield from self._session.call("GET", self._path)))
 
     @operation
     def embed(self, vectors: Vectors) -> Steps[NDArray[np.float32]]:
-        """Embed the rows of a dense or a SciPy sparse matrix."""
+        """Embed dense or sparse vectors, and return a float32 matrix with `output_dim` columns."""
         rows = Rows(vectors)
 
         def send(run: slice) -> Steps[NDArray[np.float32]]:
@@ -43,7 +51,15 @@ class Embedder(Handle[Mode]):
         sample_index: str | None = None,
         epsilon: float | None = None,
     ) -> Steps[Evaluation]:
-        """Measure what is preserved of some vectors, or of those in an index."""
+        """Measure how well nearest neighbours and distances are preserved in a sample.
+
+        Args:
+            sample: A dense matrix of typical vectors, of which up to 10,000 are used.
+            sample_index: Instead of `sample`, the name of an index whose vectors serve as the
+                sample.
+            epsilon: The relative error allowed in a distance. By default the embedder's own, or
+                else 0.1.
+        """
         body = given(sample_index=sample_index, epsilon=epsilon)
         body |= {} if sample is None else Rows(sample, "sample").fields()
         reply = yield from self._post("evaluate", body)

@@ -5,23 +5,31 @@ from typing import Any
 
 
 class NearfarError(Exception):
-    """The root of the SDK's errors."""
+    """The base class of the SDK's errors."""
 
 
 class UnknownAttributeWarning(UserWarning):
-    """A request names an attribute that no item has. It was answered all the same."""
+    """A request named an attribute that no item has, perhaps by a typo. It was carried out
+    anyway."""
 
 
 class TransportError(NearfarError):
-    """No reply came. A write may or may not have been stored."""
+    """No reply came from the server. A write may or may not have been stored."""
 
 
 class WaitTimeoutError(NearfarError, TimeoutError):
-    """A job did not end in the time given. It is still running."""
+    """A job did not end within the `timeout` of `wait`. It continues on the server."""
 
 
 class ApiError(NearfarError):
-    """A request was refused, and changed nothing. `code` is stable, and `detail` is for people."""
+    """A request was refused or failed. It is raised itself for a status that has no subclass, such
+    as 500.
+
+    Attributes:
+        detail: What went wrong and, where possible, how to fix it. The wording may change.
+        status: The HTTP status code.
+        code: A stable name for the kind of error, such as `"item_not_found"`.
+    """
 
     def __init__(self, detail: str, status: int = 422, code: str = "invalid") -> None:
         super().__init__(detail)
@@ -29,11 +37,12 @@ class ApiError(NearfarError):
 
 
 class InvalidRequestError(ApiError, ValueError):
-    """The request is unreadable, too large or not valid (400, 413, 422)."""
+    """The request is unreadable, too large or invalid (400, 413, 422), or an argument cannot be
+    sent."""
 
 
 class AuthError(ApiError):
-    """The key is missing or wrong, or may only read (401, 403)."""
+    """The key is missing, wrong or read-only, or the host is not allowed (401, 403)."""
 
 
 class NotFoundError(ApiError):
@@ -41,19 +50,19 @@ class NotFoundError(ApiError):
 
 
 class ConflictError(ApiError):
-    """The request conflicts with what exists (409)."""
+    """A name is taken, a resource is in use, or a result is not available (409)."""
 
 
 class BusyError(ApiError):
-    """The server was still busy or starting after every retry (429, 503)."""
+    """The server was still busy, starting or without its cluster after all retries (429, 503)."""
 
 
 class OutOfSpaceError(ApiError):
-    """The server lacks the memory or the disk space (507)."""
+    """The server has too little memory or disk space for the request (507)."""
 
 
 class JobError(ApiError):
-    """A job failed, or was cancelled."""
+    """A job failed or was cancelled. For a cancelled one, `code` is `"cancelled"`."""
 
 
 _BY_STATUS: dict[int, type[ApiError]] = {

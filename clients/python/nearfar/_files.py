@@ -75,8 +75,8 @@ def _check_order(given: list[Path]) -> None:
     names = list(map(str, given))
     if names == sorted(names) != sorted(names, key=natural_order):
         raise InvalidRequestError(
-            "ids_file: the files are listed as a shell sorts them, with 10 before 2; "
-            "name their folder, to read them by their numbers"
+            "ids_file: the files are listed as a shell sorts them, with 10 before 2; give their "
+            "folder instead, so that they are read in numeric order"
         )
 
 
@@ -101,7 +101,7 @@ def _name(name: str) -> str:
 def natural_order(name: str) -> list[Any]:
     """A key by which `part-2` comes before `part-10`."""
     parts = re.split(r"([0-9]{1,30})", name)
-    return [int(part) if place % 2 else part for place, part in enumerate(parts)]
+    return [int(part) if position % 2 else part for position, part in enumerate(parts)]
 
 
 class Body:
@@ -130,5 +130,7 @@ def _pieces(path: Path, size: int) -> Iterator[bytes]:
     with path.open("rb") as file:
         while file.tell() < size:
             if not (piece := file.read(min(_PIECE, size - file.tell()))):
-                raise InvalidRequestError(f"path: {str(path)!r} shrank as it was sent")
+                raise InvalidRequestError(
+                    f"path: {str(path)!r} became shorter while it was being sent; send it again"
+                )
             yield piece

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from nearfar._codes import Codes, LocalEncoding, alignments_of
 from nearfar._importing import Importer
+from nearfar._info import FilterInfo
 from nearfar._operations import Mode, Steps, operation
 from nearfar._progress import Progress
-from nearfar._results import FilterInfo
 from nearfar._upload import chunks, send_chunks, upload
 
 _CHECKS_AT_ONCE = 10_000
@@ -20,23 +20,42 @@ _CHECKS_AT_ONCE = 10_000
 
 class FilterOptions(TypedDict, total=False):
     c: float
+    """A code further than `c` × `radius` from all stored ones is reported as not near, except with
+    probability `epsilon`. In between, either answer may come. The default is 2."""
     epsilon: float
+    """The maximum probability of a false positive for such a code, 0.01 by default."""
     guarantee: Literal["pointwise", "average"]
+    """Whether `epsilon` holds for every query (`"pointwise"`, the default), or only for uniformly
+    random ones (`"average"`), which takes less memory."""
     scheme: Literal["auto", "parity", "counting", "raw"]
+    """What is stored for a code: a `"parity"` or `"counting"` signature, or the `"raw"` code. The
+    default, `"auto"`, takes `"parity"` if that is shorter than the code."""
     lookup: Literal["auto", "scan", "tables"]
+    """Whether a check uses a linear `"scan"` or hash `"tables"`. The default, `"auto"`, takes
+    tables where it expects them to be much faster."""
     counting: Mapping[str, int]
+    """Overrides `counters`, `c_mod`, `c_div` or `delta` of the scheme `"counting"`."""
     seed: int
+    """The seed of the random signatures, 0 by default."""
 
 
 class Filter(Importer[Mode]):
-    """Codes are bytes, hex strings, integers, or a NumPy matrix of bits or of packed bytes; or
-    anything else that `encoding` names. The first call asks the server for the code length."""
+    """A handle on a Hamming membership filter, which tells whether a bit string is near any that
+    was added.
+
+    It does not filter search results; `where` does that. The handle's first `add` or `check` also
+    asks the server for the length of a code.
+
+    Attributes:
+        name: The name or alias that the handle was made with.
+    """
 
     _kind = "filters"
     _bits: int | None = None
 
     @operation
     def describe(self) -> Steps[FilterInfo]:
+        """Fetch the filter's configuration and current state."""
         return FilterInfo._of((yield from self._session.call("GET", self._path)))
 
     @operation
@@ -48,7 +67,10 @@ class Filter(Importer[Mode]):
         batch_size: int | None = None,
         progress: Progress = False,
     ) -> Steps[int]:
-        """Add codes, in chunks. Returns the number now held, in which repeats count."""
+        """Add codes, and return the number that the filter now holds.
+
+        Codes cannot be read back or deleted, and a repeated code counts again.
+        """
         rows, *others = yield from self._alignments(codes, encoding)
         if others:
             warnings.warn(
@@ -65,7 +87,10 @@ class Filter(Importer[Mode]):
 
     @operation
     def check(self, codes: Codes, encoding: LocalEncoding | None = None) -> Steps[list[bool]]:
-        """For each code, whether one like it is held. False is certain."""
+        """Return for each code whether a stored code may be within `radius` of it.
+
+        False is certain, whereas True may be a false positive.
+        """
         alignments = yield from self._alignments(codes, encoding)
         rows = np.concatenate(alignments)
         step = min(_CHECKS_AT_ONCE, (16 << 20) // rows.shape[1])
@@ -76,7 +101,7 @@ class Filter(Importer[Mode]):
 
     @operation
     def export(self) -> Steps[bytes]:
-        """The filter as one file, for `OfflineFilter`."""
+        """Download the filter as bytes, which `OfflineFilter` reads."""
         request = self._session.request("GET", f"{self._path}/export", {})
         return (yield from self._session.send(request)).content
 

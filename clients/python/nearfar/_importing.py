@@ -10,10 +10,10 @@ import httpx
 
 from nearfar._errors import InvalidRequestError
 from nearfar._files import Body, Paths, find_files
+from nearfar._item_results import Preview
 from nearfar._jobs import Job
 from nearfar._operations import Mode, Steps, operation
 from nearfar._progress import Progress, reporter
-from nearfar._results import Preview
 from nearfar._session import Handle, json_of
 
 Option = str | int | PathLike[str] | None
@@ -26,10 +26,14 @@ class Importer(Handle[Mode]):
     def import_file(
         self, /, path: Paths, *, progress: Progress = False, **options: Option
     ) -> Steps[Job[Mode]]:
-        """Send a file, and start to import it: all of it, or nothing if any of it is refused.
+        """Upload a file and start a job that imports all of it, or nothing if any row is refused.
 
-        `path` may also be a folder or a list of files, which are read as one table.
-        `options`, such as `id_column="sku"`, settle what the file leaves open.
+        Call `wait` on the job. Its `result` then has `count`, `rows`, `replaced` and `read_as`.
+
+        Args:
+            path: A file, a folder or a list of files, which are read as one table.
+            options: How to read the file where that cannot be inferred, such as `id_column="sku"`
+                or `delimiter=";"`. `ids_file` may be a local path.
         """
         if options.get("preview"):
             raise InvalidRequestError("preview: call `preview_file` in place of `import_file`")
@@ -39,7 +43,10 @@ class Importer(Handle[Mode]):
     def preview_file(
         self, /, path: Paths, *, progress: Progress = False, **options: Option
     ) -> Steps[Preview]:
-        """How `import_file` would read a file. The resource need not exist; nothing is stored."""
+        """Show how `import_file` would read `path` with these `options`.
+
+        The whole file is uploaded, but nothing is stored, and the resource need not exist yet.
+        """
         return Preview._of((yield from self._send(path, options | {"preview": True}, progress)))
 
     def _send(self, paths: Paths, options: Mapping[str, Option], progress: Progress) -> Steps[Any]:

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from nearfar._columns import attributes_of, ids_of, listed
 from nearfar._encoding import Id, Ids, given
 from nearfar._errors import InvalidRequestError
+from nearfar._item_results import Group, Listing, Updated
 from nearfar._matrices import Rows
 from nearfar._operations import Mode, Steps, operation
-from nearfar._results import Group, Listing, Updated
 from nearfar._selection import Where, request_fields
 from nearfar._session import Handle
 from nearfar._upload import chunks, write_chunks
@@ -57,7 +57,10 @@ class ItemsHandle(Handle[Mode]):
 
     @operation
     def delete(self, ids: Ids | None = None, *, where: Where | None = None) -> Steps[int]:
-        """Delete the items with these ids, or those that meet `where`. Returns their number."""
+        """Delete the items with these `ids`, or those that meet `where`, and return their number.
+
+        Unknown ids are ignored. An empty `where` is refused.
+        """
         body = request_fields({"where": where}) | (
             {} if ids is None else {"ids": ids_of(ids, "ids")}
         )
@@ -65,7 +68,7 @@ class ItemsHandle(Handle[Mode]):
 
     @operation
     def count(self, where: Where | None = None) -> Steps[int]:
-        """The number of items that meet `where`."""
+        """Return the number of items that meet `where`, or without it of all items."""
         reply = yield from self._post("items/count", request_fields({"where": where}))
         return int(reply["count"])
 
@@ -73,7 +76,12 @@ class ItemsHandle(Handle[Mode]):
     def count_by(
         self, by: str, where: Where | None = None, *, limit: int = 100
     ) -> Steps[list[Group]]:
-        """The most frequent values of an attribute, among the items that meet `where`."""
+        """Count the items that meet `where` by the values of an attribute, most frequent first.
+
+        Args:
+            by: The attribute. An item counts for each value of a list.
+            limit: The maximum number of values to return.
+        """
         body = request_fields({"by": by, "where": where, "limit": limit})
         reply = yield from self._post("items/count", body)
         return [Group._of(group) for group in reply["groups"]]
@@ -82,9 +90,13 @@ class ItemsHandle(Handle[Mode]):
     def export(
         self, path: str | PathLike[str], format: Literal["parquet", "ndjson"] | None = None
     ) -> Steps[Path]:
-        """Save all items as of one moment, as a file that `import_file` reads back equal.
+        """Save a consistent snapshot of all items as a file that `import_file` reads back, and
+        return its path.
 
-        Without `format`, the path must end in .parquet, .ndjson or .jsonl.
+        Args:
+            path: The file to write. An existing file is replaced only once the new one is complete.
+            format: `"parquet"` or `"ndjson"`. Without it, the path must end in .parquet, .ndjson or
+                .jsonl.
         """
         file = Path(path)
         if not (form := format or EXPORT_FORMATS.get(file.suffix.lower())):
@@ -107,12 +119,13 @@ class ItemsHandle(Handle[Mode]):
         shared = request_fields({"where": where}) | given(set=values, unset=keys)
         if isinstance(attributes, Mapping):
             raise InvalidRequestError(
-                "attributes: expected a row for each id; give one for all as `set`"
+                "attributes: expected a row for each id; to give all items the same attributes, "
+                "use `set`"
             )
         if ids is None:
             if attributes is not None or vectors:
                 raise InvalidRequestError(
-                    "`attributes` and `vectors` go with `ids`; else use `set`"
+                    "`attributes` and `vectors` need `ids`; with `where`, use `set`"
                 )
             # Sent again, it could meet other items, or count none.
             return Updated._of((yield from self._post("items/update", shared, repeatable=False)))

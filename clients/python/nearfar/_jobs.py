@@ -14,15 +14,25 @@ _POLL, _POLL_WITH_PROGRESS = 5.0, 0.2
 
 
 class Job(Driven[Mode]):
-    """Its fields are as the server last reported them."""
+    """A build, an import or a join that runs on the server.
+
+    Its fields are as the server last reported them; `refresh` and `wait` update them.
+    """
 
     id: str
+    """The job's id, by which `Client.job` finds it again."""
     kind: str
+    """`"build"`, `"import"` or `"join"`."""
     resource: str
+    """The name of the resource that it works on. For a join of two, `"left × right"`."""
     state: Literal["queued", "running", "done", "failed", "cancelled"]
+    """`"queued"`, `"running"`, `"done"`, `"failed"` or `"cancelled"`."""
     progress: float
+    """The estimated share of the work that is done, from 0 to 1."""
     result: dict[str, Any] | None
+    """A summary of the work, such as `count` and `seconds`. It is None until the job is done."""
     error: dict[str, Any] | None
+    """If the job failed, the `status`, `code`, `title` and `detail` of the error."""
 
     def __init__(self, session: Session[Mode], fields: Mapping[str, Any]) -> None:
         self._session, self._mode = session, session.mode
@@ -33,6 +43,7 @@ class Job(Driven[Mode]):
 
     @operation
     def refresh(self) -> Steps["Job[Mode]"]:
+        """Fetch the job's current state, and return the job."""
         yield from self._ask("GET")
         return self
 
@@ -40,13 +51,21 @@ class Job(Driven[Mode]):
     def wait(
         self, timeout: float | None = None, *, progress: Progress = False
     ) -> Steps["Job[Mode]"]:
-        """Wait until the job is done. Raises `JobError` if it fails or is cancelled."""
+        """Wait until the job is done, and return it.
+
+        Args:
+            timeout: The maximum number of seconds to wait. By default there is no limit.
+
+        Raises:
+            JobError: The job failed or was cancelled.
+            WaitTimeoutError: The time ran out. The job continues.
+        """
         yield from self._wait(timeout, progress)
         return self
 
     @operation
     def cancel(self) -> Steps["Job[Mode]"]:
-        """Cancel the job or, if it has ended, drop it and its result from the server."""
+        """Cancel the job or, if it has already ended, delete it and its result. Returns the job."""
         yield from self._ask("DELETE", repeatable=False)
         return self
 
@@ -60,7 +79,9 @@ class Job(Driven[Mode]):
                 if self._is_active():
                     report(self.progress)
                     if time.monotonic() >= deadline:
-                        raise WaitTimeoutError(f"job {self.id} is {self.state} after {timeout} s")
+                        raise WaitTimeoutError(
+                            f"job {self.id} is still {self.state} after {timeout} s"
+                        )
             report(self.progress)
         if self.error:
             raise JobError(self.error["detail"], self.error["status"], self.error["code"])

@@ -35,10 +35,26 @@ def exported(header: Mapping[str, Any], arrays: Iterable[NDArray[np.int32]]) -> 
 
 
 class OfflineFilter:
-    """Gives the answers that the server gave at the time of the export."""
+    """An exported filter that checks codes locally, without a server.
+
+    It gives the answers that the server gave at the time of the export.
+
+    Attributes:
+        bits: The length of a code, in bits.
+        radius: The Hamming distance up to which a code is always reported as near.
+        count: The number of codes that the filter held.
+    """
 
     def __init__(self, source: bytes | str | os.PathLike[str]) -> None:
-        """`source` is the export, or the path of a file that holds it."""
+        """Load an export.
+
+        Args:
+            source: The bytes from `Filter.export`, or the path of a file that holds them.
+
+        Raises:
+            InvalidRequestError: The data is not a filter's export, is damaged, or has a newer
+                format.
+        """
         data = source if isinstance(source, bytes) else Path(source).read_bytes()
         if len(data) < _PREAMBLE.size + _DIGEST_SIZE or not data.startswith(_MAGIC):
             raise InvalidRequestError("this is not the export of a nearfar filter")
@@ -60,7 +76,8 @@ class OfflineFilter:
         self._signatures = words[cut:].reshape(self.count, header["words"])
 
     def check(self, codes: Codes, encoding: LocalEncoding | None = None) -> list[bool]:
-        """False is certain: no stored code is within the radius."""
+        """Return for each code whether a stored code may be within `radius` of it. False is
+        certain."""
         by_code = alignments_of(codes, encoding, self.bits).swapaxes(0, 1)
         return [any(self._is_near(self._sign(one)) for one in alignments) for alignments in by_code]
 

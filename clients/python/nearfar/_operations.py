@@ -26,7 +26,8 @@ _PIECE = 1 << 20
 
 
 class Sync:
-    """Marks the handles of a `Client`, as in `Index[Sync]`. This is the default."""
+    """For type annotations: marks the handles of a `Client`, as in `Index[Sync]`. It is the
+    default."""
 
     def __init__(self, config: PoolConfig) -> None:
         self._pool = PoolPerProcess(config)
@@ -43,7 +44,7 @@ class Sync:
 
 
 class Async:
-    """Marks the handles of an `AsyncClient`, as in `Index[Async]`: their methods are awaited."""
+    """For type annotations: marks the handles of an `AsyncClient`, as in `Index[Async]`."""
 
     def __init__(self, config: PoolConfig) -> None:
         self._pool = PoolPerLoop(config)

@@ -82,7 +82,7 @@ class PoolPerLoop:
         if self._open and isinstance(self.config.transport, httpx.AsyncHTTPTransport):
             raise NearfarError(
                 "the `transport` of this client holds connections of another event loop or "
-                "process; make an AsyncClient and a transport for each"
+                "process; create a separate AsyncClient and transport for each"
             )
         for ended in [other for other in list(self._open) if other[1].is_closed()]:
             self._open.pop(ended, None)

@@ -18,22 +18,47 @@ _NEVER_NULL = {"vector", "k", "offset", "combine", "order", "recall", "method", 
 
 class RecommendOptions(Selection, total=False):
     combine: Literal["mean", "any"]
+    """With `"mean"` (the default), an item's distance is to the weighted mean of the examples. With
+    `"any"` it is to the closest example, and weights are refused."""
     unlike: Examples | None
+    """Negative examples, given like `like` but without weights. An item that is strictly closer to
+    one of these than to every `like` example is left out."""
     avoid: Mapping[str, Any] | None
+    """`{"ids": IDS, "within": DISTANCE}` leaves out every item that is at most that distance from
+    one of those. `IDS` is given as for `exclude`."""
     min_distance: float | None
+    """The minimum distance of a hit, inclusive."""
     max_distance: float | None
+    """The maximum distance of a hit, inclusive."""
     order: Literal["nearest", "furthest"]
+    """Whether the `"nearest"` (the default) or the `"furthest"` items score best."""
     boost: Mapping[str, float] | None
+    """A weight for each of some numeric attributes. Each adds weight × value to the score."""
     caps: Mapping[str, int] | None
+    """For each of some attributes, the maximum number of hits that may share a value."""
     spacing: float | None
+    """Any two hits are further apart than this distance. Under the metric `"dot"`, this, `avoid`
+    and `diversity` use cosine distances."""
     diversity: float | None
+    """Picks the hits by maximal marginal relevance, from 0 (by score alone) to 1 (by distance to
+    earlier picks alone)."""
     pool: int | None
+    """How many of the best items `diversity` picks from. By default 100, or 5 × k if that is
+    more."""
     k: int
+    """The number of hits, 10 by default."""
     offset: int
+    """The number of hits to skip first, for paging."""
     recall: float
+    """Each true hit is found with at least this probability. The default, 1, means exact."""
     method: str
+    """`"auto"` (the default), `"exact"`, or an approximate method that the index has built, such as
+    `"graph"`."""
     candidates: int | None
+    """How many items a named `method` examines in each segment; for `"graph"`, the beam width. More
+    is slower and finds more true hits."""
     with_attributes: bool | Iterable[str]
+    """Which attributes to return with each hit: True for all, or a list of names."""
 
 
 def recommend_fields(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -100,7 +125,9 @@ def batch_queries(queries: Vectors | Iterable[Mapping[str, Any]]) -> list[dict[s
         try:
             return [{"like": [example]} for example in Rows(members, "queries").one_by_one()]
         except InvalidRequestError as error:
-            raise InvalidRequestError(f'{error} (for ids, give {{"like": ids}} each)') from None
+            raise InvalidRequestError(
+                f'{error} (for ids, give each query as {{"like": ids}})'
+            ) from None
     return [_query(query, position) for position, query in enumerate(members)]
 
 
@@ -124,7 +151,7 @@ def exclude_seen(
     rows = sets_of(seen, "seen")
     if len(rows) != len(queries):
         raise InvalidRequestError(
-            f"seen: expected {len(queries)} rows, one a query, got {len(rows)}"
+            f"seen: expected {len(queries)} rows, one per query, got {len(rows)}"
         )
     if item_ids is not None:
         ids, width = ids_of(item_ids, "item_ids"), getattr(seen, "shape", [None])[-1]

@@ -13,35 +13,49 @@ from nearfar._results import Reply, WithHits, id_array, records_of
 
 @dataclass(frozen=True, slots=True)
 class ScoredHit(Reply):
+    """A recommended item."""
+
     id: Id
+    """The item's id."""
     distance: float
+    """Its distance to the mean of the examples or, with `combine="any"`, to the closest one."""
     score: float
+    """The negated distance (for the order `"furthest"`, the distance itself) plus the boosts.
+    Higher is better."""
     because: Id | None = None
-    """With `combine="any"`, the closest example: its id, or for a vector its position."""
+    """With `combine="any"`, the id of the closest example or, for a vector, its position in
+    `like`."""
     attributes: dict[str, Any] | None = None
-    """None unless the request had `with_attributes`."""
+    """Its attributes, or None unless the request had `with_attributes`."""
 
 
 @dataclass(frozen=True, slots=True)
 class Recommendation(WithHits):
+    """The answer to one recommendation request."""
+
     hits: list[ScoredHit]
+    """Up to k items, best score first or, with `diversity`, in the order of picking."""
     missing: list[Id]
-    """The ids of examples that are not held, and were skipped."""
+    """The ids in `like` and `unlike` that do not exist, and were skipped."""
     index: str
-    """The index that answered, behind any alias."""
+    """The name of the index that answered, which for an alias is its target."""
     exact: bool
+    """True if it is proven that no better hit was missed."""
     took_ms: float
+    """The server's time in milliseconds. In a batch, an equal share of the request's time."""
 
     @property
     def scores(self) -> list[float]:
+        """The scores of the hits, in order."""
         return [hit.score for hit in self.hits]
 
     def arrays(self) -> tuple[NDArray[Any], NDArray[np.float64]]:
-        """The ids and the scores."""
+        """Return the ids and the scores as arrays."""
         return id_array(self.ids), np.array(self.scores, np.float64)
 
     def records(self) -> list[dict[str, Any]]:
-        """For a data frame: each hit's `id`, `distance`, `score`, any `because`, and attributes."""
+        """Return a dict for each hit, for a data frame, with `id`, `distance`, `score`, its
+        attributes, and any `because`."""
         return _records(self.hits)
 
 
@@ -68,7 +82,10 @@ def _records(hits: list[ScoredHit], **first_columns: list[int]) -> list[dict[str
 
 
 class Recommendations(Sequence[Recommendation]):
-    """One for each query of a batch. `arrays` is far quicker than going through them."""
+    """A sequence with one `Recommendation` for each query of a batch.
+
+    For a large batch, `arrays` is much faster than iterating.
+    """
 
     def __init__(self, results: list[Mapping[str, Any]], width: int) -> None:
         self._results, self._width = results, width
@@ -91,9 +108,11 @@ class Recommendations(Sequence[Recommendation]):
         return recommendation_of(self._results[at])
 
     def arrays(self) -> tuple[NDArray[Any], NDArray[np.float64]]:
-        """The ids and the scores, with a row for each query, as wide as the largest k.
+        """Return the ids and the scores as matrices, with a row for each query and as many columns
+        as the largest k.
 
-        After a shorter answer the scores are NaN, and the ids are -1, or None among objects.
+        A short answer is padded with NaN scores, and with the id -1, or None if the ids are not all
+        int64.
         """
         counts = np.array([len(result["hits"]) for result in self._results], np.int64)
         is_hit = np.arange(self._width) < counts[:, None]
@@ -105,6 +124,7 @@ class Recommendations(Sequence[Recommendation]):
         return ids, scores
 
     def records(self) -> list[dict[str, Any]]:
-        """For a data frame: as for one recommendation, after the position of the hit's `query`."""
+        """Return a dict for each hit, as `Recommendation.records` does, plus the position of its
+        `query`."""
         pairs = [(query, hit) for query, result in enumerate(self) for hit in result.hits]
         return _records([hit for _, hit in pairs], query=[query for query, _ in pairs])

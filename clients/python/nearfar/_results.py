@@ -1,7 +1,7 @@
-"""What calls give back. Fields that a later server adds are ignored."""
+"""What queries and joins give back. Fields that a later server adds are ignored."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -38,10 +38,14 @@ def id_array(ids: list[Id]) -> NDArray[Any]:
 
 @dataclass(frozen=True, slots=True)
 class Hit(Reply):
+    """An item that a query on an index found."""
+
     id: Id
+    """The item's id."""
     distance: float
+    """Its true distance from the query, by the index's metric."""
     attributes: dict[str, Any] | None = None
-    """None unless the query had `with_attributes`."""
+    """Its attributes, or None unless the request had `with_attributes`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,30 +54,41 @@ class WithHits(Reply):
 
     @property
     def ids(self) -> list[Id]:
+        """The ids of the hits, in order."""
         return [hit.id for hit in self.hits]
 
     @property
     def distances(self) -> list[float]:
+        """The distances of the hits, in order."""
         return [hit.distance for hit in self.hits]
 
 
 @dataclass(frozen=True, slots=True)
 class Result(WithHits):
+    """The answer to a nearest, furthest or annulus query."""
+
     hits: list[Hit]
+    """Up to k items, in the order that the query asked for."""
     exact: bool
-    """Whether it is proven that no better hit was missed."""
+    """True if it is proven that no better hit was missed."""
     method: str
+    """The method that the query named. For `"auto"`, it is `"exact"` if the answer is exact."""
     examined: int
+    """The number of items whose true distance was computed."""
     took_ms: float
+    """The server's time in milliseconds. In a batch, an equal share of the request's time."""
     ratio_bound: float | None = None
-    """Furthest only: at least the true furthest distance over that of the first hit."""
+    """For `furthest`, a proven bound: the true furthest distance is at most this many times the
+    first hit's. It is None for other queries, and where no ratio is defined."""
 
     def arrays(self) -> tuple[NDArray[Any], NDArray[np.float64]]:
-        """The ids and the distances."""
+        """Return the ids and the distances as arrays. Ids are int64 if all fit, and else
+        objects."""
         return id_array(self.ids), np.array(self.distances, np.float64)
 
     def records(self) -> list[dict[str, Any]]:
-        """For a data frame: each hit's `id`, `distance` and attributes."""
+        """Return a dict for each hit, for a data frame, with `id`, `distance` and its
+        attributes."""
         return records_of(
             [hit.attributes for hit in self.hits], id=self.ids, distance=self.distances
         )
@@ -86,23 +101,30 @@ def result_of(fields: Mapping[str, Any]) -> Result:
 
 @dataclass(frozen=True, slots=True)
 class Profile:
+    """The distribution of the distances from one point to all items that qualify."""
+
     count: int
+    """The number of items whose distance was measured."""
     quantiles: dict[float, float]
-    """The distance within which each share of the items lies."""
+    """For each share of the items, from 0 to 1, the distance within which it lies."""
     ranks: dict[int, float]
-    """The distance of the nearest item, of the 10th nearest, and so on."""
+    """The distance of the 1st, 5th, 10th… nearest item, keyed by that rank."""
     edges: list[float]
+    """The edges of a histogram, from the smallest distance to the largest."""
     counts: list[int]
-    """The histogram: `counts[i]` items lie from `edges[i]` up to `edges[i + 1]`."""
+    """`counts[i]` is the number of items from `edges[i]` up to `edges[i + 1]`."""
 
 
 @dataclass(frozen=True, slots=True)
 class MeasuredRecall(Reply):
+    """The recall and the speed of a search, compared with exact search."""
+
     recall: float
-    """The share of the exact hits that were found."""
+    """The share of the exact hits that were found. A hit that ties with an exact one counts."""
     took_ms: float
-    """The mean time of one search, as it was asked for."""
+    """The mean time of one search with the given options, in milliseconds."""
     exact_ms: float
+    """The mean time of one exact search, in milliseconds."""
 
 
 def profile_of(fields: Mapping[str, Any]) -> Profile:
@@ -112,117 +134,38 @@ def profile_of(fields: Mapping[str, Any]) -> Profile:
     return Profile(fields["count"], quantiles, ranks, histogram["edges"], histogram["counts"])
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Items(Reply):
-    ids: list[Id]
-    vectors: NDArray[np.float32]
-    attributes: list[dict[str, Any]]
-    missing: list[Id]
-
-    def records(self) -> list[dict[str, Any]]:
-        """For a data frame: each item's `id`, `vector` and attributes."""
-        return records_of(self.attributes, id=self.ids, vector=self.vectors)
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class Listing(Reply):
-    """Items in the order of their ids. Vectors, sets and texts are None unless asked for."""
-
-    ids: list[Id]
-    attributes: list[dict[str, Any]]
-    next_cursor: str | None
-    """None once no item is left."""
-    vectors: NDArray[np.float32] | None = None
-    sets: list[list[Id]] | None = None
-    texts: list[str | None] | None = None
-
-    def records(self) -> list[dict[str, Any]]:
-        """For a data frame: each item's `id`, any `vector`, `set` or `text`, and attributes."""
-        contents = {"vector": self.vectors, "set": self.sets, "text": self.texts}
-        return records_of(self.attributes, id=self.ids, **contents)
-
-
-@dataclass(frozen=True, slots=True)
-class Updated(Reply):
-    updated: int
-    missing: list[Id]
-    """The ids that are not held. An update never creates an item."""
-
-
-@dataclass(frozen=True, slots=True)
-class Group(Reply):
-    value: str | int | float | bool | None
-    count: int
-
-
-@dataclass(frozen=True, slots=True)
-class CollectionInfo(Reply):
-    name: str
-    count: int
-    memory_bytes: int
-    segments: int
-    unbuilt: int
-    """Items that are searched by brute force until the next build."""
-    build_error: dict[str, Any] | None
-
-
-@dataclass(frozen=True, slots=True)
-class IndexInfo(CollectionInfo):
-    dim: int
-    metric: str
-    methods: dict[str, dict[str, Any]]
-    embedder: str | None
-    space: str
-    """`embedded` if distances are those between embedded vectors, else `original`."""
-    placement: str
-    cluster_bytes: int
-    unplaced: int
-    """Segments that are meant for the cluster, and that no worker holds at present."""
-    seed: int
-
-
-@dataclass(frozen=True, slots=True)
-class SetsInfo(CollectionInfo):
-    tokenizer: dict[str, Any] | None
-
-
-@dataclass(frozen=True, slots=True)
-class SetItems(Reply):
-    ids: list[Id]
-    sets: list[list[Id]]
-    texts: list[str | None]
-    """None for an item that was sent as a set."""
-    missing: list[Id]
-    attributes: list[dict[str, Any]] = field(default_factory=list)
-
-    def records(self) -> list[dict[str, Any]]:
-        """For a data frame: each item's `id`, `set`, `text` and attributes."""
-        return records_of(self.attributes, id=self.ids, set=self.sets, text=self.texts)
-
-
 @dataclass(frozen=True, slots=True)
 class Match(Reply):
+    """An item that a search among sets found."""
+
     id: Id
+    """The item's id."""
     similarity: float
+    """Its similarity to the query, by the chosen `measure`."""
     attributes: dict[str, Any] | None = None
-    """None unless the search had `with_attributes`."""
+    """Its attributes, or None unless the request had `with_attributes`."""
 
 
 @dataclass(frozen=True, slots=True)
 class Matches:
+    """The answer to a search among sets."""
+
     hits: list[Match]
+    """Up to k items, most similar first."""
 
     @property
     def ids(self) -> list[Id]:
+        """The ids of the hits, in order."""
         return [hit.id for hit in self.hits]
 
     def arrays(self) -> tuple[NDArray[Any], NDArray[np.float64]]:
-        """The ids and the similarities."""
+        """Return the ids and the similarities as arrays."""
         similarities = np.array([hit.similarity for hit in self.hits], np.float64)
         return id_array(self.ids), similarities
 
     def records(self) -> list[dict[str, Any]]:
-        """For a data frame: each hit's `id`, `similarity` and attributes."""
+        """Return a dict for each hit, for a data frame, with `id`, `similarity` and its
+        attributes."""
         similarities = [hit.similarity for hit in self.hits]
         return records_of(
             [hit.attributes for hit in self.hits], id=self.ids, similarity=similarities
@@ -235,69 +178,23 @@ def matches_of(fields: Mapping[str, Any]) -> Matches:
 
 @dataclass(frozen=True, slots=True)
 class Pair:
+    """Two similar items that a join found."""
+
     left: Id
+    """The id of the left item."""
     right: Id
+    """The id of the right item."""
     similarity: float
+    """Their similarity by the join's `measure`."""
 
 
 @dataclass(frozen=True, slots=True)
 class DistancePair:
-    """Of indexes that were joined by their metric."""
+    """An item and one of its nearest neighbours, from a join of indexes by their metric."""
 
     left: Id
+    """The id of the left item."""
     right: Id
+    """The id of one of its k nearest right items."""
     distance: float
-
-
-@dataclass(frozen=True, slots=True)
-class FilterInfo(CollectionInfo):
-    bits: int
-    radius: int
-    capacity: int
-    c: float
-    epsilon: float
-    guarantee: str
-    scheme: str
-    lookup: str
-    counting: dict[str, int] | None
-    seed: int
-    signature_bits: int
-    false_positive_bound: float
-
-
-@dataclass(frozen=True, slots=True)
-class EmbedderInfo(Reply):
-    name: str
-    input_dim: int
-    output_dim: int
-    sparsity: float
-    seed: int
-    memory_bytes: int
-    epsilon: float | None
-    delta: float | None
-    preserved: float | None
-    """This and the next two are known if the dimension was derived from a sample."""
-    doubling_dimension: float | None
-    classical_dim: int | None
-
-
-@dataclass(frozen=True, slots=True)
-class Evaluation(Reply):
-    points: int
-    epsilon: float
-    preserved: float
-    """The share of points whose nearest neighbour is preserved within `epsilon`."""
-    same_nearest: float
-    distortion: dict[float, float]
-    """Quantiles of embedded over true distance."""
-
-
-@dataclass(frozen=True, slots=True)
-class Preview(Reply):
-    """How a file would be imported."""
-
-    read_as: dict[str, Any]
-    items: list[dict[str, Any]]
-    """The first few."""
-    suggestions: list[str]
-    """Options that may be wanted."""
+    """Their distance, as `Index.nearest` would report it."""

@@ -19,8 +19,12 @@ StoredSet = Mapping[str, Any]
 
 class Selection(TypedDict, total=False):
     where: Where | None
+    """Only items whose attributes meet these conditions are searched."""
     exclude: Ids | StoredSet | None
+    """Ids to leave out, in any form that `ids` takes. `{"sets": NAME, "id": ID}` stands for the
+    tokens of that stored set, such as a user's history. Unknown ids are ignored."""
     only: Ids | StoredSet | None
+    """Search only among these ids, which are given as for `exclude`."""
 
 
 def request_fields(options: Mapping[str, Any]) -> dict[str, Any]:

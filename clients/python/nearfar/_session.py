@@ -98,7 +98,11 @@ class Handle(Driven[Mode]):
 
     @operation
     def drop(self) -> Steps[None]:
-        """Delete it, with all that it holds."""
+        """Delete the resource and all its data.
+
+        Raises:
+            ConflictError: An alias points to it, or it is an embedder that an index uses.
+        """
         yield from self._session.call("DELETE", self._path, repeatable=False)
 
     def _post(self, route: str, body: object, **options: Any) -> Steps[Any]:
@@ -114,7 +118,9 @@ def json_of(response: httpx.Response) -> Any:
 
 def path_of(kind: str, name: str) -> str:
     if not name.strip(".") or "/" in name:
-        raise InvalidRequestError(f"{name!r} is not a valid name")
+        raise InvalidRequestError(
+            f"{name!r} is not a valid name; use letters, digits, dots, underscores and hyphens"
+        )
     return f"{kind}/{quote(name, safe='')}"
 
 
@@ -149,7 +155,10 @@ def _refusal(response: httpx.Response) -> ApiError:
 
 def _foreign(response: httpx.Response) -> ApiError:
     status, origin = response.status_code, _origin(response.request)
-    detail = f"{origin} replied {status}, but not as nearfar does: {response.text[:200]!r}"
+    detail = (
+        f"{origin} replied {status}, but does not seem to be a nearfar server: "
+        f"{response.text[:200]!r}"
+    )
     if status == 413:
         detail = f"a proxy at {origin} refused the body as too large; raise its limit"
     return error_of({"status": status, "code": "unexpected_reply", "detail": detail})

@@ -9,11 +9,13 @@ from nearfar._columns import id_of, ids_of, listed, sets_of, tokens_of
 from nearfar._encoding import Id, Ids, given
 from nearfar._errors import InvalidRequestError
 from nearfar._importing import Importer
+from nearfar._info import SetsInfo
+from nearfar._item_results import Listing, SetItems, Updated
 from nearfar._items import Attributes, ItemRows, ItemsHandle, Keys
 from nearfar._matrices import Sparse
 from nearfar._operations import Mode, Steps, operation
 from nearfar._progress import Progress
-from nearfar._results import Listing, Matches, SetItems, SetsInfo, Updated, matches_of
+from nearfar._results import Matches, matches_of
 from nearfar._selection import Selection, Where, request_fields
 from nearfar._upload import chunks, send_chunks, upload
 
@@ -28,10 +30,17 @@ _READERS: dict[str, Callable[[Any, str], list[Any]]] = {
 
 
 class SetCollection(ItemsHandle[Mode], Importer[Mode]):
+    """A handle on a collection of token sets, from `Client.create_sets` or `Client.sets`.
+
+    Attributes:
+        name: The name or alias that the handle was made with.
+    """
+
     _kind = "sets"
 
     @operation
     def describe(self) -> Steps[SetsInfo]:
+        """Fetch the collection's configuration and current state."""
         return SetsInfo._of((yield from self._session.call("GET", self._path)))
 
     @operation
@@ -45,9 +54,14 @@ class SetCollection(ItemsHandle[Mode], Importer[Mode]):
         batch_size: int | None = None,
         progress: Progress = False,
     ) -> Steps[int]:
-        """Add or replace items, in chunks. Returns the number of items now held.
+        """Add items, and return the number of items that the collection now holds.
 
-        In a SciPy sparse matrix, the tokens of a row are the numbers of its non-zero columns.
+        An item replaces any with the same id, attributes included.
+
+        Args:
+            sets: A list of tokens (strings or integers) for each id, or a SciPy sparse matrix in
+                which a row's tokens are the numbers of its non-zero columns.
+            texts: Instead of `sets`, a text for each id. The collection must have a tokenizer.
         """
         field, rows = _one_column(sets=sets, texts=texts)
         items = ItemRows(ids, attributes)
@@ -69,9 +83,16 @@ class SetCollection(ItemsHandle[Mode], Importer[Mode]):
         set: Mapping[str, Any] | None = None,
         unset: Keys | None = None,
     ) -> Steps[Updated]:
-        """Change some attributes of the items with these ids, or of those that meet `where`.
+        """Change some attributes of existing items, and keep the rest.
 
-        `attributes` has a row for each id. `set` applies to all the items.
+        Select the items by `ids` or by `where`, for which `{}` means all. An update never creates
+        an item. With many ids it is sent in chunks, each of which is atomic.
+
+        Args:
+            attributes: For each id, the top-level attributes to set.
+            set: Instead of `attributes`, one mapping to set on all the selected items.
+            unset: The attribute names to remove from all the selected items, or a list of names for
+                each id.
         """
         return self._update(ids, attributes, None, where, set, unset)
 
@@ -84,11 +105,19 @@ class SetCollection(ItemsHandle[Mode], Importer[Mode]):
         cursor: str | None = None,
         with_sets: bool = False,
     ) -> Steps[Listing]:
-        """All items that meet `where`, or the first `limit` after an earlier `next_cursor`."""
+        """Fetch the items that meet `where`, ordered by id. This requests as many pages as it
+        needs.
+
+        Args:
+            limit: The maximum number of items. By default all are fetched.
+            cursor: The `next_cursor` of an earlier listing, to continue after it.
+            with_sets: Whether to fetch the tokens and texts too.
+        """
         return self._list({"where": where, "with_sets": with_sets}, limit, cursor)
 
     @operation
     def get(self, ids: Ids) -> Steps[SetItems]:
+        """Fetch the tokens, texts and attributes of items. Unknown ids are listed in `missing`."""
         return SetItems._of((yield from self._post("items/get", {"ids": ids_of(ids, "ids")})))
 
     @operation
@@ -105,7 +134,19 @@ class SetCollection(ItemsHandle[Mode], Importer[Mode]):
         with_attributes: bool | Iterable[str] | None = None,
         **selection: Unpack[Selection],
     ) -> Steps[Matches]:
-        """The items most similar to a set, a text, or the stored item `id`. Always exact."""
+        """Find the items most similar to `set`, to `text` or to the stored item `id`.
+
+        The answer is exact. An item that shares no token with the query is never a hit.
+
+        Args:
+            set: The tokens of the query. They do not go through the tokenizer.
+            text: A text, which the collection's tokenizer turns into tokens.
+            threshold: The minimum similarity of a hit, above 0 and at most 1.
+            max_similarity: The maximum similarity of a hit, to leave out copies.
+            measure: `"jaccard"`, `"cosine"`, `"dice"`, `"braun_blanquet"`, or `"containment"`,
+                which is the share of the query's tokens that an item has.
+            k: The maximum number of hits.
+        """
         subject = given(set=None if set is None else tokens_of(set, "set"), text=text, id=id_of(id))
         options = given(threshold=threshold, max_similarity=max_similarity, measure=measure, k=k)
         fields = request_fields({**options, **selection, "with_attributes": with_attributes})
@@ -125,7 +166,11 @@ class SetCollection(ItemsHandle[Mode], Importer[Mode]):
         with_attributes: bool | Iterable[str] | None = None,
         **selection: Unpack[Selection],
     ) -> Steps[list[Matches]]:
-        """`search` for many sets, texts or stored items, under the same options."""
+        """Run `search` for each of `sets`, `texts` or `ids`, and return the results in that order.
+
+        `threshold`, `max_similarity`, `measure` and `k` are as in `search`, and apply to all
+        queries.
+        """
         field, rows = _one_column(sets=sets, texts=texts, ids=ids)
         options = given(threshold=threshold, max_similarity=max_similarity, measure=measure, k=k)
         fields = request_fields({**options, **selection, "with_attributes": with_attributes})
