@@ -19,14 +19,18 @@ from nearfar_server.errors import InvalidError
 
 class AnnulusOptions(Options):
     min_distance: FiniteFloat | None = Field(None, examples=[0.2])
+    """The lower bound of the band, inclusive. Without it, the band has no lower bound."""
     max_distance: FiniteFloat | None = Field(None, examples=[0.9])
+    """The upper bound of the band, inclusive. Without it, the band has no upper bound."""
     r: Annotated[FiniteFloat, Field(gt=0)] | None = Field(None, examples=[None])
-    """With `w`, gives the band as [r/w, r·w]."""
+    """The radius of the band [r/w, r·w]. Give `r` and `w` instead of the two bounds."""
     w: Annotated[FiniteFloat, Field(ge=1)] | None = Field(None, examples=[None])
+    """The width factor of the band [r/w, r·w]. It requires `r`."""
     c: Annotated[FiniteFloat, Field(ge=1)] = 1.0
-    """Widens the band by this factor at both ends."""
+    """Widens the band by this factor at both ends. The query is answered on the wider band."""
     order: Order = "nearest"
-    """The closest or the furthest in the band, the first found, or hits that are far apart."""
+    """Which k items of the band to return: the `nearest`, the `furthest`, `any` (the first found,
+    which is fastest), or `diverse` ones that are also far from one another."""
 
     def annulus(self) -> Query:
         low, high, r, w = self.min_distance, self.max_distance, self.r, self.w
@@ -43,27 +47,44 @@ class AnnulusOptions(Options):
 
 
 class AnnulusQuery(AnnulusOptions, Single):
-    """Give `vector` or `id`, and a band. Its bounds are inclusive."""
+    """An annulus query. Give one of `vector`, `id` and `sparse`, and a band of distances."""
 
 
 class AnnulusBatch(AnnulusOptions, Batch):
-    """Give `vectors` or `ids`, and one band for all."""
+    """Annulus queries with one band for all. Give one of `vectors`, `ids` and `sparse`."""
 
 
 class ProfileQuery(Single):
+    """The point to measure distances from. Give one of `vector`, `id` and `sparse`."""
+
     bins: Annotated[int, Field(ge=1, le=1000)] = 50
+    """The number of bins in the histogram."""
 
 
 class Histogram(BaseModel):
-    edges: list[float]
-    counts: list[int] = Field(description="From one edge up to the next; the last is inclusive.")
+    """A histogram of distances. Both lists are empty if no item qualifies."""
+
+    edges: list[float] = Field(
+        description="The `bins` + 1 evenly spaced edges, from the smallest distance to the largest."
+    )
+    counts: list[int] = Field(
+        description="The number of items from each edge up to the next. The last bin includes its "
+        "upper edge."
+    )
 
 
 class Profile(Warned):
-    count: int
-    quantiles: dict[str, float] = Field(examples=[{"0": 0.1, "0.01": 0.4, "0.5": 0.9, "1": 1.3}])
-    ranks: dict[str, float] = Field(description="The distance of the 1st, 5th, 10th… nearest item.")
-    histogram: Histogram
+    """The distribution of the distances from one point to all items that qualify."""
+
+    count: int = Field(description="The number of items whose distance was measured.")
+    quantiles: dict[str, float] = Field(
+        description="For each share of the items, from 0 to 1, the distance within which it lies.",
+        examples=[{"0": 0.1, "0.01": 0.4, "0.5": 0.9, "1": 1.3}],
+    )
+    ranks: dict[str, float] = Field(
+        description="The distance of the 1st, 5th, 10th… nearest item, keyed by that rank."
+    )
+    histogram: Histogram = Field(description="A histogram of the distances.")
 
 
 router = new_router("/v1/indexes/{name}", "queries")
@@ -71,21 +92,23 @@ router = new_router("/v1/indexes/{name}", "queries")
 
 @router.post("/annulus", response_model=Result, **READS)
 async def annulus(catalog: AnyCatalog, name: str, body: AnnulusQuery) -> Json:
-    """Items that are similar, but not too similar.
+    """Find items whose distance lies in a band: similar, but not too similar.
 
-    Fewer than k means that no more exist, unless the method is `lsh`.
+    Fewer than k hits means that no more items qualify, unless the method is `lsh`. Use `/profile`
+    to choose the band.
     """
     return await answer(catalog, name, body, body.annulus())
 
 
 @router.post("/annulus/batch", response_model=Results, **READS)
 async def annulus_batch(catalog: AnyCatalog, name: str, body: AnnulusBatch) -> Json:
+    """Run many annulus queries with the same band and options, which is faster than one by one."""
     return await answer(catalog, name, body, body.annulus())
 
 
 @router.post("/profile", response_model=Profile, **READS)
 async def profile(catalog: AnyCatalog, name: str, body: ProfileQuery) -> Json:
-    """How the distances from a vector or an item to all items are spread."""
+    """Get the distribution of the distances from a vector or an item, to help choose a band."""
     index = catalog.get(Index, name)
     search = await run_read(body.search, index)
     return await run_query(

@@ -1,9 +1,7 @@
 """The FastAPI application."""
 
-from collections.abc import Callable
 from functools import cache, partial
 from types import SimpleNamespace
-from typing import Any
 
 from fastapi import FastAPI, Request
 from starlette.types import Receive, Scope, Send
@@ -30,6 +28,7 @@ from nearfar_server.api.access import PUBLIC, Access
 from nearfar_server.api.forwarding import Owner
 from nearfar_server.api.intake import Load
 from nearfar_server.api.observing import Observer
+from nearfar_server.api.openapi import DESCRIPTION, TAGS, complete_document
 from nearfar_server.api.problems import reply_to
 from nearfar_server.api.replies import Json
 from nearfar_server.api.routing import Route
@@ -64,7 +63,9 @@ async def _no_such_route(request: Request) -> Json:
     if not (methods := {method for route in alike for method in route.methods or ()}):
         raise NotFoundError(f"there is no route {quoted(path)}; /docs lists them all")
     allowed = ", ".join(sorted(methods))
-    return reply_to(WrongMethodError(f"{quoted(path)} takes {allowed}"), {"Allow": allowed})
+    return reply_to(
+        WrongMethodError(f"the route {quoted(path)} takes only {allowed}"), {"Allow": allowed}
+    )
 
 
 _UNMATCHED = Route("unmatched", _no_such_route, include_in_schema=False, **PUBLIC)
@@ -94,7 +95,9 @@ def create_app(
     app = _App(
         title="nearfar",
         summary="Similarity search for recommender backends.",
+        description=DESCRIPTION,
         version=__version__,
+        openapi_tags=TAGS,
         routes=[*_ROUTES],
         servers=[{"url": root_path}] if root_path else None,
         openapi_url=None,
@@ -109,11 +112,5 @@ def create_app(
         observer=observer,
         owner=owner,
     )
-    app.openapi = cache(partial(_document, app.openapi))  # type: ignore[method-assign]
+    app.openapi = cache(partial(complete_document, app.openapi))  # type: ignore[method-assign]
     return app
-
-
-def _document(generate: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-    document = generate()
-    document["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
-    return document | {"security": [{"key": []}, {}]}

@@ -29,7 +29,10 @@ class Incoming:
             try:
                 message = await asyncio.wait_for(self._receive(), _IDLE_SECONDS)
             except TimeoutError:
-                raise UnreadableError(f"the body stalled for {_IDLE_SECONDS} seconds") from None
+                raise UnreadableError(
+                    f"no more of the body arrived for {_IDLE_SECONDS} seconds; send the request "
+                    "again"
+                ) from None
         else:
             message = await self._receive()
         if message["type"] == "http.disconnect":
@@ -44,7 +47,7 @@ class Incoming:
 
     def _too_long(self) -> TooLargeError:
         return TooLargeError(
-            f"this body may have {self._limit:d} bytes at most; send it in several parts"
+            f"the body is larger than the limit of {self._limit:d} bytes; send it in several parts"
         )
 
 
@@ -67,7 +70,7 @@ class Gunzipped:
             piece = self._member.decompress(self._pending, _UNPACKED_AT_ONCE)
         except zlib.error as error:
             raise UnreadableError(
-                f"the body is not gzip, as Content-Encoding says: {error}"
+                f"Content-Encoding says gzip, but the body is not valid gzip: {error}"
             ) from None
         self._pending = (
             self._member.unused_data if self._member.eof else self._member.unconsumed_tail
@@ -75,7 +78,8 @@ class Gunzipped:
         self._size += len(piece)
         if self._size > self._limit:
             raise TooLargeError(
-                f"unpacked, this body may have {self._limit:d} bytes at most; send it in parts"
+                f"the unpacked body is larger than the limit of {self._limit:d} bytes; send it in "
+                "several parts"
             )
         is_drained = not (self._pending or self._packed.has_more)
         if is_drained and not (piece or self._member.eof):

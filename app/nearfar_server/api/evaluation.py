@@ -17,21 +17,31 @@ router = new_router("/v1/indexes/{name}", "queries")
 
 
 class RecallQuery(SearchOptions, Batch):
-    """Give `vectors` or `ids`, and the `recall` or the `method` to measure."""
+    """Queries (`vectors`, `ids` or `sparse`), and the `recall` or the `method` to measure."""
 
     order: Literal["nearest", "furthest"] = "nearest"
-    """The kind of query."""
+    """Whether to measure nearest-neighbour or furthest-neighbour search."""
 
 
 class MeasuredRecall(Warned):
-    recall: float = Field(description="The share of the exact hits that were found. Ties count.")
-    took_ms: float = Field(description="The mean time of one search, as it was asked for.")
-    exact_ms: float = Field(description="The mean time of one exact search.")
+    """The recall and the speed of a search, compared with exact search."""
+
+    recall: float = Field(
+        description="The share of the exact hits that were found. A hit that ties with an exact "
+        "one counts as found."
+    )
+    took_ms: float = Field(
+        description="The mean time of one search with the given options, in milliseconds."
+    )
+    exact_ms: float = Field(description="The mean time of one exact search, in milliseconds.")
 
 
 @router.post("/evaluate", response_model=MeasuredRecall, **READS)
 async def evaluate_index(catalog: AnyCatalog, name: str, body: RecallQuery) -> Json:
-    """Run each query as it is asked for and exactly, one at a time, and compare the answers."""
+    """Measure the recall and the speed of a `method` or a `recall` setting on your own queries.
+
+    Each query runs once with the given options and once exactly, one at a time.
+    """
     index, query = catalog.get(Index, name), body.query(body.order)
     search = await run_read(body.search, index)
 

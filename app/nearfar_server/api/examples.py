@@ -24,18 +24,19 @@ _FEW_OBJECTS = 64
 
 
 class Example(Schema):
-    """Give `id`, `vector` or `sparse`."""
+    """One example of a recommendation. Give one of `id`, `vector` and `sparse`."""
 
     id: Id | None = Field(None, examples=[7])
-    """A stored item."""
+    """The id of a stored item."""
     index: str | None = Field(None, examples=["users"])
-    """The index that holds `id`, if it is not the one that is searched."""
+    """The index that holds `id`, such as one of users. By default, the index that is searched."""
     vector: Vector | None = Field(None, examples=[None])
-    """A vector, as a query would give it."""
+    """A vector, with as many values as a query's vector."""
     sparse: SparseVector | None = Field(None, examples=[None])
-    """In place of `vector`, if the index has an embedder."""
+    """A sparse vector. Only an index with an embedder takes one."""
     weight: Annotated[FiniteFloat, Field(gt=0)] | None = Field(None, examples=[2.0])
-    """Its weight in the mean; 1 if left out."""
+    """Its weight in the mean, 1 by default. It is refused in `unlike`, and if `combine` is
+    `any`."""
 
     def held_vector(self, index: Index, place: str) -> Floats | None:
         """Its `vector` or `sparse` as the index would hold it, or None if it is an item."""
@@ -46,7 +47,9 @@ class Example(Schema):
         if field == "id":
             return None
         if self.index is not None:
-            raise InvalidError(f"{place}: `index` goes with an `id`, and not with a vector")
+            raise InvalidError(
+                f"{place}: `index` applies only to an `id`; leave it out for a vector"
+            )
         try:
             sent = decode_one(self.vector, self.sparse, index.input_dim)
             return index.as_held(index.admit(sent, field), field)

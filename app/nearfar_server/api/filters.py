@@ -24,22 +24,35 @@ _BINARY = "application/octet-stream"
 
 
 class FilterFacts(CollectionFacts, FilterConfig):
-    """`scheme` and `lookup` are those in use."""
+    """A filter's configuration and state. `scheme` and `lookup` are never `auto` here."""
 
     model_config = ConfigDict(extra="ignore")
 
-    signature_bits: int
-    false_positive_bound: float = Field(description="At the present count.")
+    signature_bits: int = Field(description="The number of bits that are stored for each code.")
+    false_positive_bound: float = Field(
+        description="An upper bound on the probability of a false positive, for the current "
+        "`count`."
+    )
 
 
 class Codes(Schema):
+    """Bit strings, each as long as the filter's `bits`."""
+
     codes: Rows[Code] = Field(examples=[["c3a5c85c97cb3127"]])
+    """The codes, written as `encoding` says."""
     encoding: Encoding = "hex"
-    """Bit 0 is the leftmost, and a code is right-aligned in its bytes, as a number is."""
+    """How each code is written: `hex` digits, `base64` bytes, a string of `bits`, an `int` of up to
+    64 bits, or a list of the `positions` of its ones. Bit 0 is the leftmost, and a code is
+    right-aligned in its bytes, as a number is."""
 
 
 class Verdicts(BaseModel):
-    near: list[bool] = Field(description="False is certain: nothing stored is within the radius.")
+    """The answers of a filter."""
+
+    near: list[bool] = Field(
+        description="For each code, whether a stored code may be within `radius` of it. False is "
+        "certain, whereas true may be a false positive."
+    )
 
 
 router = new_router("/v1/filters", "filters")
@@ -47,6 +60,7 @@ router = new_router("/v1/filters", "filters")
 
 @router.post("/{name}/check", response_model=Verdicts, **READS)
 async def check_codes(catalog: AnyCatalog, name: str, body: Codes) -> Json:
+    """Check for each code whether the filter holds one within its Hamming radius."""
     held = catalog.get(Filter, name)
     work = partial(held.check, body.codes, body.encoding)
     return Json({"near": await run_query(catalog.pool, held, held.cost(len(body.codes)), work)})
@@ -54,7 +68,7 @@ async def check_codes(catalog: AnyCatalog, name: str, body: Codes) -> Json:
 
 @router.post("/{name}/items", response_model=Count)
 def add_codes(catalog: TheCatalog, name: str, body: Codes) -> Json:
-    """Add codes. They cannot be read back or deleted."""
+    """Add codes to the filter. They cannot be read back or deleted, and repeats count again."""
     held = catalog.get(Filter, name)
     return Json({"count": held.add(held.sign(body.codes, body.encoding))})
 
@@ -63,7 +77,8 @@ def add_codes(catalog: TheCatalog, name: str, body: Codes) -> Json:
     "/{name}/export", response_class=StreamingResponse, responses={200: {"content": {_BINARY: {}}}}
 )
 def export_filter(catalog: TheCatalog, name: str) -> Download:
-    """One checksummed file, which the SDK's `OfflineFilter` checks codes against."""
+    """Download the filter as one file, with which the SDK's `OfflineFilter` checks codes
+    locally."""
     held = catalog.get(Filter, name)
     return Download(held.export(), f"{held.name}.nearfar", _BINARY)
 

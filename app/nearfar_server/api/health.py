@@ -1,7 +1,7 @@
 """Probes for whatever supervises the server."""
 
 from fastapi import Request
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from nearfar import __version__
 from nearfar_server.api.access import PUBLIC
@@ -11,8 +11,10 @@ from nearfar_server.errors import NotReadyError
 
 
 class Health(BaseModel):
-    status: str
-    version: str
+    """The reply to a health probe."""
+
+    status: str = Field(description="`ok` from `/healthz`, and `ready` from `/readyz`.")
+    version: str = Field(description="The version of nearfar that the server runs.")
 
 
 router = new_router("", "health")
@@ -20,13 +22,13 @@ router = new_router("", "health")
 
 @router.get("/healthz", response_model=Health, **PUBLIC)
 async def healthz() -> Json:
-    """The process answers."""
+    """Check that the process is alive. This succeeds even while the server is starting."""
     return Json({"status": "ok", "version": __version__})
 
 
 @router.get("/readyz", response_model=Health, **PUBLIC)
 async def readyz(request: Request) -> Json:
-    """Kernels are compiled and data is loaded. Until then this gives 503."""
+    """Check that the kernels are compiled and the data is loaded. Until then the reply is 503."""
     if not catalog_of(request).ready.is_set():
-        raise NotReadyError("kernels are being compiled or data loaded")
+        raise NotReadyError("the server is still compiling kernels or loading data")
     return Json({"status": "ready", "version": __version__})

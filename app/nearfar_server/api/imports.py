@@ -24,24 +24,37 @@ from nearfar_server.files.options import CodeOptions, SetOptions, VectorOptions
 
 
 class Preview(BaseModel):
-    read_as: dict[str, Any] = Field(description="The format, and what each column is taken for.")
-    items: list[dict[str, Any]] = Field(description="The first few.")
-    suggestions: list[str] = Field(description="Options that may be wanted.")
+    """How a file would be imported."""
+
+    read_as: dict[str, Any] = Field(
+        description="The detected format, and what each column would be used for."
+    )
+    items: list[dict[str, Any]] = Field(description="The first five items, as they would be read.")
+    suggestions: list[str] = Field(description="Import options that may be useful for this file.")
 
 
 _FILE = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
 _ANSWERED = {
     "model": JobFacts | Preview,
-    "description": "The job ended within `wait`; or a preview.",
+    "description": "The job, if it ended within `wait`, or the preview that was asked for.",
 }
 _IMPORTS: dict[str, Any] = starts_job() | {
-    "openapi_extra": {"requestBody": {"required": True, "content": _FILE}},
+    "openapi_extra": {
+        "requestBody": {
+            "description": "The file itself, not a form.",
+            "required": True,
+            "content": _FILE,
+        }
+    },
     "responses": {200: _ANSWERED},
 }
 
 Previews = Annotated[
     bool,
-    Field(description="Only show how the file would be read. The resource need not exist yet."),
+    Field(
+        description="Show how the file would be read, and store nothing. The resource need "
+        "not exist yet."
+    ),
 ]
 
 
@@ -67,7 +80,12 @@ router = new_router("/v1", "imports")
 async def import_vectors(
     catalog: TheCatalog, request: Request, name: str, options: Annotated[VectorImport, Query()]
 ) -> Json:
-    """From a table, a matrix or word vectors; or from several of them in a ZIP or tar archive."""
+    """Import vectors from a table, a matrix or a file of word vectors.
+
+    The import is a job that stores all of the file or none of it. The file may be compressed, or a
+    ZIP or tar archive of several. Options that are left out are inferred where that is safe. A
+    column is given by its name, or by its number from 1.
+    """
     return await _import(catalog, request, Index, name, options)
 
 
@@ -75,7 +93,12 @@ async def import_vectors(
 async def import_sets(
     catalog: TheCatalog, request: Request, name: str, options: Annotated[SetImport, Query()]
 ) -> Json:
-    """One set a line, a long table of ids and tokens, or a column of lists or texts."""
+    """Import sets: one per line, one token per row of a table, or a column of lists or texts.
+
+    The import is a job that stores all of the file or none of it. The file may be compressed, or a
+    ZIP or tar archive of several. Options that are left out are inferred where that is safe. A
+    column is given by its name, or by its number from 1.
+    """
     return await _import(catalog, request, SetCollection, name, options)
 
 
@@ -83,7 +106,12 @@ async def import_sets(
 async def import_codes(
     catalog: TheCatalog, request: Request, name: str, options: Annotated[CodeImport, Query()]
 ) -> Json:
-    """One code a line, a column of them, or a matrix of bits or packed bytes."""
+    """Import codes: one per line, a column of a table, or a matrix of bits or packed bytes.
+
+    The import is a job that stores all of the file or none of it. The file may be compressed, or a
+    ZIP or tar archive of several. Options that are left out are inferred where that is safe. A
+    column is given by its name, or by its number from 1.
+    """
     return await _import(catalog, request, Filter, name, options)
 
 

@@ -31,61 +31,101 @@ from nearfar_server.errors import InvalidError
 
 
 class IndexFacts(CollectionFacts, IndexConfig):
+    """An index's configuration and state."""
+
     model_config = ConfigDict(extra="ignore")
 
-    space: Literal["original", "embedded"] = Field(description="Where distances are measured.")
-    cluster_bytes: int = Field(description="What its segments take on the workers.")
-    unplaced: int = Field(description="Segments for the cluster that no worker holds at present.")
+    space: Literal["original", "embedded"] = Field(
+        description="`embedded` if the index has an embedder, so that distances are those between "
+        "embedded vectors. Otherwise `original`."
+    )
+    cluster_bytes: int = Field(
+        description="The memory that its segments take on the workers of a Dask cluster, in bytes."
+    )
+    unplaced: int = Field(
+        description="The number of segments that belong on the cluster, but that no worker "
+        "currently holds."
+    )
 
 
 class Items(Vectors, Ids):
-    """Parallel lists. An item replaces any with the same id, attributes included."""
+    """Items to write, as parallel lists: `ids`, `vectors` or `sparse`, and any `attributes`."""
 
     attributes: AttributeRows | None = Field(
         None, examples=[[{"genre": ["Comedy"], "year": 1994}, {"year": 2001}]]
     )
+    """For each id, a JSON object of attributes, or null for none."""
 
 
 class StoredItems(BaseModel):
-    ids: list[Id]
-    vectors: list[list[float]]
-    attributes: list[dict[str, Any]]
-    missing: list[Id]
+    """The items that were found, as parallel lists."""
+
+    ids: list[Id] = Field(description="The ids that were found.")
+    vectors: list[list[float]] = Field(
+        description="The vector of each item. An index with an embedder returns the embedded "
+        "vectors."
+    )
+    attributes: list[dict[str, Any]] = Field(
+        description="The attributes of each item, or `{}` if it has none."
+    )
+    missing: list[Id] = Field(description="The requested ids that do not exist.")
 
 
 class IndexUpdate(Vectors, Update):
-    """Give `ids` with parallel lists, or `where`. An item with a new vector counts as rewritten."""
+    """Changes to the items of an index. Give `ids` with parallel lists, or `where`.
+
+    New `vectors` require `ids`. An item with a new vector counts as written last when ties are
+    broken.
+    """
 
 
 class IndexListing(Listing):
+    """A request for one page of the items of an index."""
+
     with_vectors: bool = Field(False, examples=[True])
-    """Adds the vectors as they are held: on an index with an embedder, the embedded ones."""
+    """Whether to return the vectors too. An index with an embedder returns the embedded ones."""
 
 
 class ItemPage(Page):
+    """One page of the items of an index, as parallel lists."""
+
     vectors: list[list[float]] = Field(
-        default_factory=list, description="If asked for.", examples=[[[0.1, 0.2, 0.3]]]
+        default_factory=list,
+        description="The vector of each item. Present only if the request had `with_vectors`.",
+        examples=[[[0.1, 0.2, 0.3]]],
     )
 
 
 class Find(Schema):
+    """A text to look for in ids and attributes."""
+
     text: Annotated[str, Field(max_length=200, examples=["toy story"])] = ""
-    """A piece of an id or of an attribute's value, in any case."""
+    """A substring of an id or of an attribute's value. Case is ignored."""
     limit: Annotated[int, Field(ge=1, le=1000)] = 10
+    """The maximum number of items to return."""
 
 
 class FoundItem(BaseModel):
-    id: Id
-    attributes: dict[str, Any]
+    """An item that contains the text."""
+
+    id: Id = Field(description="The item's id.")
+    attributes: dict[str, Any] = Field(description="All of the item's attributes.")
 
 
 class Found(BaseModel):
-    items: list[FoundItem]
+    """The items that contain the text."""
+
+    items: list[FoundItem] = Field(
+        description="The matching items. One whose id equals the text comes first."
+    )
 
 
 class Build(Schema):
+    """The changes that a build makes to the methods of an index."""
+
     methods: Methods | None = Field(None, examples=[{"ordering": {}}])
-    """Methods to add or to build with other options; null for a method removes it."""
+    """Methods to add, or to rebuild with new options. Null instead of the options removes a method,
+    and methods that are not named stay. The change takes effect only if the job succeeds."""
 
 
 router = new_router("/v1/indexes", "indexes")
@@ -93,7 +133,10 @@ router = new_router("/v1/indexes", "indexes")
 
 @router.post("/{name}/items", response_model=Count)
 def upsert_items(catalog: TheCatalog, name: str, body: Items) -> Json:
-    """Add or replace items. Once this replies they are on disk, and the next query sees them."""
+    """Add items, replacing any with the same id, attributes included.
+
+    The write is atomic. When the reply comes it is on disk, and the next query sees it.
+    """
     index = catalog.get(Index, name)
     vectors = index.admit(body.rows(index.input_dim))
     return Json({"count": index.append(index.columns_of(body.ids, vectors, body.attributes))})
@@ -101,22 +144,26 @@ def upsert_items(catalog: TheCatalog, name: str, body: Items) -> Json:
 
 @router.post("/{name}/items/get", response_model=StoredItems, **READS)
 def get_items(catalog: AnyCatalog, name: str, body: Ids) -> Json:
+    """Get the vectors and attributes of items by id. Unknown ids are listed in `missing`."""
     return Json(browsing.get_items(catalog.get(Index, name), body.ids))
 
 
 @router.post("/{name}/items/find", response_model=Found, **READS)
 def find(catalog: AnyCatalog, name: str, body: Find) -> Json:
-    """Look items up by text. This scans, so it is for people and not for a serving path."""
+    """Find items that contain a text in their id or attributes.
+
+    This scans the items, so use it for browsing and not for serving.
+    """
     return Json({"items": find_items(catalog.get(Index, name).snapshot, body.text, body.limit)})
 
 
 @router.post("/{name}/items/update", response_model=Updated)
 def update_items(catalog: TheCatalog, name: str, body: IndexUpdate) -> Json:
-    """Change some attributes of items, or their vectors, and keep the rest. All or nothing."""
+    """Atomically change some attributes of existing items, or their vectors, and keep the rest."""
     index, vectors = catalog.get(Index, name), None
     if body.vectors is not None or body.sparse is not None:
         if body.ids is None:
-            raise InvalidError("vectors: give them with `ids`")
+            raise InvalidError("vectors: new vectors need `ids`, and cannot be set by `where`")
         vectors = index.admit(body.rows(index.input_dim))
         check_parallel(body.ids, vectors=vectors)
         vectors = index.as_held(vectors)
@@ -131,13 +178,21 @@ def delete_items(catalog: TheCatalog, name: str, body: Deletion) -> Json:
 
 @router.post("/{name}/items/list", response_model=ItemPage, **READS)
 def list_items(catalog: AnyCatalog, name: str, body: IndexListing) -> Json:
-    """Page through the items by id. Each that lasts throughout comes exactly once."""
+    """List the items page by page, ordered by id.
+
+    An item that exists and meets `where` from the first page to the last is returned exactly once,
+    whatever is written meanwhile.
+    """
     return Json(body.page(catalog.get(Index, name), body.with_vectors))
 
 
 @router.post("/{name}/build", **starts_job())
 async def build_index(catalog: TheCatalog, name: str, body: Build, wait: Wait = 0) -> Json:
-    """Build now what would be built in the background. Queries and writes go on meanwhile."""
+    """Start a job that builds the search structures now, and optionally adds or removes methods.
+
+    Builds also run in the background, so this is mostly useful after a bulk upload. Queries and
+    writes continue meanwhile.
+    """
     job = await run_write(catalog, catalog.start_build, catalog.get(Index, name), body.methods)
     return await started(catalog, job, wait)
 

@@ -30,23 +30,26 @@ from nearfar_server.files.exports import MEDIA_TYPES
 
 AttributeRows = Rows[dict[str, Any] | None]
 ItemCollection = Index | SetCollection
+FileFormat = Annotated[ExportFormat, Field(description="The format of the file.")]
 
 
 class Update(Conditional):
-    """Give `ids` with parallel lists, or `where`. An update never creates an item."""
+    """Changes to the attributes of existing items. Give `ids` with parallel lists, or `where`."""
 
     ids: Rows[Id] | None = Field(None, examples=[[1, "b"]])
-    """The items to change."""
+    """The ids of the items to change. Unknown ids are reported in `missing`, and are not
+    created."""
     where: Where | None = Field(None, examples=[None])
-    """In place of `ids`: change the items that meet these conditions. `{}` means all."""
+    """Instead of `ids`, change the items that meet these conditions. `{}` selects all items."""
     attributes: AttributeRows | None = Field(None, examples=[[{"stock": 0}, {"price": 9.5}]])
-    """For each id, the keys to set. Its other keys stay as they are."""
+    """For each id, an object of top-level attributes to set. The item's other attributes stay."""
     set: dict[str, Any] | None = Field(None, examples=[None])
-    """In place of `attributes`, the keys to set on all of the items."""
+    """Instead of `attributes`, one object of attributes to set on all the selected items."""
     unset: Rows[Annotated[str, CHOICE] | Annotated[Rows[str], CHOICE]] = Field(
         [], examples=[["new"]]
     )
-    """The keys to remove from all of the items; or for each id, a list of them."""
+    """The attribute names to remove from all the selected items, or one list of names for each
+    id."""
 
     def apply(self, collection: ItemCollection, vectors: Floats | None = None) -> dict[str, Any]:
         one_of(self, "ids", "where")
@@ -76,17 +79,21 @@ class Update(Conditional):
 
 
 class Updated(Warned):
-    updated: int = Field(description="The number of items that were changed.", examples=[2])
-    missing: list[Id] = Field(description="The ids that are not held.", examples=[[]])
+    """The outcome of an update."""
+
+    updated: int = Field(
+        description="The number of items that the update was applied to.", examples=[2]
+    )
+    missing: list[Id] = Field(description="The requested ids that do not exist.", examples=[[]])
 
 
 class Deletion(Conditional):
-    """Give `ids`, or a `where` that has at least one test."""
+    """The items to delete. Give `ids`, or a `where` with at least one condition."""
 
     ids: Rows[Id] | None = Field(None, examples=[[1, "b"]])
-    """The items to delete. Ids that are not held do no harm."""
+    """The ids of the items to delete. Unknown ids are ignored."""
     where: Where | None = Field(None, examples=[None])
-    """In place of `ids`: delete the items that meet these conditions."""
+    """Instead of `ids`, delete the items that meet these conditions. `{}` is refused."""
 
     def apply(self, collection: ItemCollection) -> dict[str, Any]:
         if one_of(self, "ids", "where") == "ids":
@@ -95,14 +102,16 @@ class Deletion(Conditional):
 
 
 class Deleted(Warned):
+    """The outcome of a deletion."""
+
     deleted: int = Field(description="The number of items that were deleted.", examples=[2])
 
 
 class Listing(Conditional):
     limit: Limit = Field(1000, examples=[100])
-    """The most items on the page."""
+    """The maximum number of items on the page."""
     cursor: str | None = Field(None, examples=[None])
-    """The `next_cursor` of the page before."""
+    """The `next_cursor` of the previous page. Leave it out for the first page."""
 
     def page(self, collection: ItemCollection, with_contents: bool) -> dict[str, Any]:
         selection = self.selection(collection)
@@ -110,27 +119,45 @@ class Listing(Conditional):
 
 
 class Page(Warned):
-    ids: list[Id] = Field(description="Shorter ones first, then by their bytes.", examples=[[1]])
-    attributes: list[dict[str, Any]] = Field(description="One for each id.", examples=[[{}]])
-    next_cursor: str | None = Field(description="Null on the last page.", examples=[None])
+    ids: list[Id] = Field(
+        description="The ids on this page. They are ordered by length and then by their bytes, "
+        "which puts natural numbers in numeric order.",
+        examples=[[1]],
+    )
+    attributes: list[dict[str, Any]] = Field(
+        description="The attributes of each item, or `{}` if it has none.", examples=[[{}]]
+    )
+    next_cursor: str | None = Field(
+        description="Send this as `cursor` to get the next page. It is null on the last page.",
+        examples=[None],
+    )
 
 
 class Counting(Conditional):
+    """Which items to count, and how to group them."""
+
     by: str | None = Field(None, examples=["genre"])
-    """An attribute by whose values to count. Each value of a list counts."""
+    """An attribute by whose values to group the items. An item counts for each value of a list."""
     limit: Limit = Field(100, examples=[10])
-    """The most groups to give."""
+    """The maximum number of groups to return."""
 
 
 class Group(BaseModel):
+    """One value of an attribute, and how many items have it."""
+
     value: Scalar = Field(description="A value of the attribute.", examples=["Comedy"])
     count: int = Field(description="The number of items that have it.", examples=[2])
 
 
 class Counted(Warned):
+    """The number of items, in total and optionally by value."""
+
     count: int = Field(description="The number of items that meet `where`.", examples=[2])
     groups: list[Group] = Field(
-        default_factory=list, description="With `by`, largest first.", examples=[[]]
+        default_factory=list,
+        description="The most frequent values of the attribute `by`, most frequent first. Present "
+        "only with `by`.",
+        examples=[[]],
     )
 
 
@@ -140,7 +167,7 @@ def add_count_and_export(router: APIRouter, kind: type[ItemCollection]) -> None:
 
     @router.post("/{name}/items/count", name=f"count_{noun}", response_model=Counted, **READS)
     def count(catalog: AnyCatalog, name: str, body: Counting) -> Json:
-        """Count the items that meet a condition, in all or by the values of an attribute."""
+        """Count the items that meet `where`, and optionally group them by an attribute."""
         collection: Any = catalog.get(kind, name)
         selection = body.selection(collection)
         return Json(count_items(collection.snapshot, selection, body.by, body.limit))
@@ -151,8 +178,8 @@ def add_count_and_export(router: APIRouter, kind: type[ItemCollection]) -> None:
         response_class=StreamingResponse,
         responses={200: {"content": files}},
     )
-    def export(catalog: TheCatalog, name: str, format: ExportFormat = "parquet") -> Download:
-        """All items as of one moment, as a file that `/import` reads back equal."""
+    def export(catalog: TheCatalog, name: str, format: FileFormat = "parquet") -> Download:
+        """Download a consistent snapshot of all items, as a file that `/import` reads back."""
         collection: Any = catalog.get(kind, name)
         pieces = export_items(collection, format)
         return Download(pieces, f"{collection.name}.{format}", MEDIA_TYPES[format])

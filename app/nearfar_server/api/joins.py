@@ -21,8 +21,21 @@ from nearfar_server.catalog.resource import Seed
 from nearfar_server.errors import InvalidError
 from nearfar_server.files.exports import MEDIA_TYPES, WRITERS, Format
 
-Cursor = Annotated[str, Field(pattern=r"^[0-9]{0,18}$", description="From the page before.")]
+Cursor = Annotated[
+    str,
+    Field(
+        pattern=r"^[0-9]{0,18}$",
+        description="The `next_cursor` of the previous page. Leave it out for the first page.",
+    ),
+]
 
+PageSize = Annotated[
+    Limit | None, Field(description="The maximum number of entries on the page, 1,000 by default.")
+]
+FileFormat = Annotated[
+    Format | None,
+    Field(description="Download everything as one file. It excludes `limit` and `cursor`."),
+]
 _PAGE = 1000
 _FILES: dict[int | str, dict[str, Any]] = {
     200: {"content": {kind: {} for kind in MEDIA_TYPES.values()}}
@@ -36,60 +49,88 @@ def _refuse_a_metric(measure: object) -> object:
 
 
 class JoinRequest(SimilarityBounds):
-    """Give `threshold` for all pairs that reach it, `k` for each item's best pairs, or both."""
+    """A join. Give `threshold` for all pairs that reach it, `k` for each item's best, or both."""
 
     left: str = Field(examples=["baskets"])
-    """A set collection or an index."""
+    """The name of a set collection or an index."""
     right: str | None = Field(None, examples=[None])
-    """Without it, `left` is joined with itself."""
+    """The name of a second one of the same kind. Without it, `left` is joined with itself."""
     k: Count | None = Field(None, examples=[None])
-    """For each item of `left`, its k most similar others. Ties go to the item written first."""
+    """Finds the k most similar right items of each left item. Ties go to the item written first."""
     measure: Annotated[Measure | None, BeforeValidator(_refuse_a_metric)] = Field(
         None, examples=["jaccard"]
     )
-    """For sets, `jaccard` by default. Indexes take `cosine`, or with `k` none: their metric."""
+    """The similarity measure. For sets it is `jaccard` by default. Indexes take `cosine`, or, with
+    `k` and no `measure`, are joined by their own metric."""
     left_where: Where | None = Field(None, examples=[{"stock": {"gt": 0}}])
-    """Conditions on the left items. In a self-join, the default for `right_where` too."""
+    """Conditions on the attributes of the left items. Without `right`, they apply to both sides
+    unless `right_where` is given."""
     right_where: Where | None = Field(None, examples=[None])
-    """Conditions on the right items."""
+    """Conditions on the attributes of the right items. `{}` allows all."""
     recall: Recall = 1.0
-    """The least share of the pairs to find. 1 means exact."""
+    """The minimum share of the true pairs to find. 1 means exact. Every reported pair is
+    verified."""
     method: JoinMethod = "auto"
-    """`allpairs` is exact. `cpsjoin` and `minhash` need a `recall`. `graph` needs `k`."""
+    """The algorithm; `auto` chooses by estimated cost. `allpairs` is exact. `cpsjoin` and `minhash`
+    need a `recall` below 1, and take neither `k` nor `containment`. `graph` joins indexes
+    approximately, and needs `k`."""
     candidates: Count | None = Field(None, examples=[None])
-    """For `graph`, the width of its beam."""
+    """For the method `graph`, the beam width. By default it is the graph's own."""
     output: Literal["pairs", "groups"] = "pairs"
-    """`groups` keeps only the connected components, so without `k` it has no limit on pairs."""
+    """`pairs` keeps the pairs and their groups. `groups` keeps only the groups (the connected
+    components), so without `k` it is not limited by `max_pairs`."""
     max_pairs: Annotated[int, Field(ge=0, lt=2**63)] = Join.max_pairs
+    """A join with more pairs than this fails with `too_many_pairs`."""
     seed: Seed = 0
 
 
 class Pair(BaseModel):
-    left: Id
-    right: Id
-    similarity: float
+    """Two similar items."""
+
+    left: Id = Field(description="The id of the item from `left`.")
+    right: Id = Field(
+        description="The id of the item from `right`, or in a self-join of another item from "
+        "`left`."
+    )
+    similarity: float = Field(description="Their similarity by the join's `measure`.")
 
 
 class DistancePair(BaseModel):
-    """Of indexes that are joined by their metric."""
+    """An item and one of its nearest neighbours, from a join of indexes by their metric."""
 
-    left: Id = Field(description="The item that was searched from.", examples=[7])
-    right: Id = Field(description="One of its nearest.", examples=[318])
-    distance: float = Field(description="As a query would report it.", examples=[0.25])
+    left: Id = Field(description="The id of the item from `left`.", examples=[7])
+    right: Id = Field(description="The id of one of its k nearest items.", examples=[318])
+    distance: float = Field(
+        description="Their distance, as `/nearest` would report it.", examples=[0.25]
+    )
 
 
 class StartedJoin(Warned, JobFacts):
-    pass
+    """The job of a join that was just started, with any warnings about its conditions."""
 
 
 class Pairs(BaseModel):
-    pairs: list[Pair | DistancePair]
-    next_cursor: str | None
+    """One page of the pairs of a join."""
+
+    pairs: list[Pair | DistancePair] = Field(
+        description="The pairs. They have `distance` if indexes were joined by their metric, and "
+        "else `similarity`."
+    )
+    next_cursor: str | None = Field(
+        description="Send this as `cursor` to get the next page. It is null on the last page."
+    )
 
 
 class Groups(BaseModel):
-    groups: list[list[Id]]
-    next_cursor: str | None
+    """One page of the groups of a join."""
+
+    groups: list[list[Id]] = Field(
+        description="Each group lists the ids of items that are connected by pairs, directly or "
+        "indirectly."
+    )
+    next_cursor: str | None = Field(
+        description="Send this as `cursor` to get the next page. It is null on the last page."
+    )
 
 
 router = new_router("/v1/joins", "joins")
@@ -97,7 +138,11 @@ router = new_router("/v1/joins", "joins")
 
 @router.post("", **starts_job(StartedJoin))
 async def join(catalog: TheCatalog, body: JoinRequest, wait: Wait = 0) -> Json:
-    """Find similar pairs. The result is kept until its job is deleted or expires."""
+    """Start a job that finds similar pairs within a set collection or an index, or between two.
+
+    The job sees the data as it is now. Its pairs and groups are kept until the job is deleted or
+    expires.
+    """
     sides = {"left", "right", "left_where", "right_where"}
     options = body.model_dump(exclude=sides, exclude_none=True)
     arguments = body.left, body.right, options, body.left_where, body.right_where
@@ -109,13 +154,14 @@ async def join(catalog: TheCatalog, body: JoinRequest, wait: Wait = 0) -> Json:
 def join_pairs(
     catalog: TheCatalog,
     job_id: str,
-    limit: Limit | None = None,
+    limit: PageSize = None,
     cursor: Cursor = "",
-    format: Format | None = None,
+    format: FileFormat = None,
 ) -> Response:
-    """A page of 1,000 or `limit` pairs; or with `format`, all as one file.
+    """Get the pairs of a finished join, page by page or, with `format`, as one file.
 
-    The most similar come first. After a join with `k`, they do so for each left item in turn.
+    The most similar pairs come first. For a join with `k`, the pairs are grouped by left item, each
+    with its best pair first.
     """
     result = JoinResult(catalog.context.store, catalog.jobs.get(job_id), "pairs")
     return _reply(result, limit, cursor, format)
@@ -125,11 +171,14 @@ def join_pairs(
 def join_groups(
     catalog: TheCatalog,
     job_id: str,
-    limit: Limit | None = None,
+    limit: PageSize = None,
     cursor: Cursor = "",
-    format: Format | None = None,
+    format: FileFormat = None,
 ) -> Response:
-    """The sets of items that pairs connect, paged like the pairs."""
+    """Get the groups of a finished join, page by page or, with `format`, as one file.
+
+    A group is a connected component: items that are linked by pairs, directly or indirectly.
+    """
     result = JoinResult(catalog.context.store, catalog.jobs.get(job_id), "groups")
     return _reply(result, limit, cursor, format)
 

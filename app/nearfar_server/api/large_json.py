@@ -54,7 +54,8 @@ def validate_in_pieces(schema: type[BaseModel], body: Any, pieces: int) -> BaseM
                 rows[some] = _validator(schema, name).validate_python(rows[some])
             except ValidationError as error:
                 findings = error.errors(include_url=False, include_input=False)
-                raise explain_findings([_in_body(one, name, start) for one in findings]) from None
+                in_body = [_in_body(one, name, start) for one in findings]
+                raise explain_findings(in_body, schema) from None
     return model.model_copy(update=lists)
 
 
@@ -110,13 +111,13 @@ class _Parser:
         found, quotes, depth = [], 0, 0
         for at in range(start, end, _PIECE):
             piece = np.frombuffer(self._unescaped, np.uint8, min(_PIECE, end - at), at)
-            if not len(places := np.flatnonzero(_IS_MARK.take(piece))):
+            if not len(positions := np.flatnonzero(_IS_MARK.take(piece))):
                 continue
-            marks = piece[places]
+            marks = piece[positions]
             quotes_so_far = quotes + np.cumsum(marks == ord('"'))
             outside_strings = quotes_so_far % 2 == 0
             depths = depth + np.cumsum(_DEPTH_STEP[marks] * outside_strings)
-            commas = at + places[(marks == ord(",")) & outside_strings & (depths == 0)]
+            commas = at + positions[(marks == ord(",")) & outside_strings & (depths == 0)]
             found += sorted({*commas[:1].tolist(), *commas[-1:].tolist()})
             quotes, depth = quotes_so_far[-1], depths[-1]
         return found

@@ -18,12 +18,14 @@ Vector = Rows[float]
 
 
 class PackedMatrix(Schema):
-    """Row after row, little-endian. Far quicker to send than lists."""
+    """A matrix as base64-encoded bytes, which is much faster to send and parse than lists."""
 
     dtype: Literal["float32", "float16", "float64", "int8", "uint8"] = "float32"
+    """The type of each value in `data`."""
     shape: Annotated[list[Annotated[int, Field(ge=0, lt=2**31)]], Field(min_length=2, max_length=2)]
+    """The number of rows, and the number of values in each row."""
     data: str
-    """Base64."""
+    """The little-endian values, row after row, encoded in base64."""
 
 
 Matrix = Annotated[Rows[Vector], CHOICE] | Annotated[PackedMatrix, CHOICE]
@@ -52,7 +54,7 @@ def decode_matrix(
 def _unpack(matrix: PackedMatrix, dim: int, name: str) -> Array:
     count, width = matrix.shape
     if width != dim:
-        raise InvalidError(f"{name}.shape: expected {dim} values a row, got {width}")
+        raise InvalidError(f"{name}.shape: expected {dim} values per row, got {width}")
     try:
         data = pybase64.b64decode_as_bytearray(matrix.data, validate=True)
     except ValueError as error:
@@ -71,10 +73,12 @@ def pack(matrix: Array) -> dict[str, Any]:
 
 
 class SparseVector(Schema):
-    """Values at an index that repeats add up."""
+    """A vector given by its non-zero entries. Values at a repeated index are added up."""
 
     indices: Rows[Annotated[int, Field(ge=0, lt=2**63)]]
+    """The positions of the entries, counted from 0."""
     values: Vector
+    """The value at each of those positions."""
 
 
 def decode_sparse(rows: list[SparseVector]) -> SparseRows:
@@ -96,8 +100,9 @@ def decode_one(
 
 class Vectors(Schema):
     vectors: Matrix | None = Field(None, examples=[[[0.1, 0.2, 0.3], [0.9, 0.1, 0.0]]])
+    """The vectors, one per row: a list of lists of numbers, or a packed matrix."""
     sparse: Rows[SparseVector] | None = Field(None, examples=[None])
-    """In place of `vectors`, where an embedder takes them."""
+    """Sparse vectors instead of `vectors`. Only an embedder or an index with one takes them."""
 
     def rows(self, dim: int) -> Array | SparseRows:
         if one_of(self, "vectors", "sparse") == "sparse":

@@ -72,8 +72,12 @@ class CatalogMetrics(Collector):
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         catalog, labels = self._catalog, ["kind", "name"]
-        items = GaugeMetricFamily("nearfar_items", "Items held.", labels=labels)
-        memory = GaugeMetricFamily("nearfar_memory_bytes", "Memory held.", labels=labels)
+        items = GaugeMetricFamily(
+            "nearfar_items", "The number of items in a resource.", labels=labels
+        )
+        memory = GaugeMetricFamily(
+            "nearfar_memory_bytes", "The memory that a resource takes.", labels=labels
+        )
         for resource in catalog.all(Resource):  # type: ignore[type-abstract]
             items.add_metric([resource.kind, resource.name], resource.describe()["count"])
             memory.add_metric([resource.kind, resource.name], resource.memory_bytes)

@@ -1,7 +1,9 @@
 """Errors as `application/problem+json`, and pydantic's findings in plain words."""
 
+from collections.abc import Iterator
+from dataclasses import fields, is_dataclass
 from itertools import groupby, islice
-from typing import Any
+from typing import Any, get_args
 
 from pydantic import BaseModel, Field, Tag, ValidationError
 from pydantic_core import ErrorDetails
@@ -27,10 +29,19 @@ _LISTS_OF_OBJECTS = ("$and", "$or", "queries", "like", "unlike")
 
 
 class Problem(BaseModel):
-    status: int
-    code: str = Field(description="Stable, for programs.", examples=["invalid"])
-    title: str
-    detail: str = Field(examples=["vectors: row 17: expected 64 values, got 63"])
+    """An error, in the form `application/problem+json`."""
+
+    status: int = Field(description="The HTTP status code.")
+    code: str = Field(
+        description="A stable name for the kind of error, on which programs can rely.",
+        examples=["invalid"],
+    )
+    title: str = Field(description="A short summary of that kind of error.")
+    detail: str = Field(
+        description="What went wrong and, where possible, how to fix it. The wording may change. "
+        "Rows are counted from 0.",
+        examples=["vectors: row 17: expected 64 values, got 63"],
+    )
 
 
 PROBLEMS: dict[int | str, dict[str, Any]] = {
@@ -49,22 +60,22 @@ def reply_to(problem: ProblemError, headers: dict[str, str] | None = None) -> Js
     return Json(problem.document(), problem.status, headers, MEDIA_TYPE)
 
 
-def explain(error: ValidationError) -> ProblemError:
-    return explain_findings(error.errors(include_url=False, include_input=False))
+def explain(error: ValidationError, schema: Any) -> ProblemError:
+    return explain_findings(error.errors(include_url=False, include_input=False), schema)
 
 
-def explain_findings(findings: list[ErrorDetails]) -> ProblemError:
+def explain_findings(findings: list[ErrorDetails], schema: Any) -> ProblemError:
     if findings[0]["type"] == "json_invalid":
         return UnreadableError(f"the body is not JSON: {findings[0]['ctx']['error']}")
     findings = [finding for finding in findings if SHORTCUT.tag not in finding["loc"]]
     by_field = islice(groupby(findings, lambda finding: finding["loc"][:1]), _MOST_FIELDS)
-    return InvalidError("; ".join(_explain_field(list(group)) for _, group in by_field))
+    return InvalidError("; ".join(_explain_field(list(group), schema) for _, group in by_field))
 
 
-def _explain_field(findings: list[ErrorDetails]) -> str:
+def _explain_field(findings: list[ErrorDetails], schema: Any) -> str:
     """Of a union's members, the one that got furthest into the value is the one that was meant."""
     path = max(map(path_of, findings), key=len)
-    reasons = dict.fromkeys(_reason(finding) for finding in findings if path_of(finding) == path)
+    reasons = dict.fromkeys(_reason(one, schema) for one in findings if path_of(one) == path)
     steps, numbers = list[str](), []
     for step in path:
         if isinstance(step, str):
@@ -82,20 +93,44 @@ def path_of(finding: ErrorDetails) -> tuple[int | str, ...]:
     return tuple(step for step in finding["loc"] if step != CHOICE.tag)
 
 
-def _reason(finding: ErrorDetails) -> str:
+def _reason(finding: ErrorDetails, schema: Any) -> str:
     is_in_where = "where" in finding["loc"][:-1]
     match finding["type"]:
         case "extra_forbidden" if is_in_where:
             return (
-                "there is no such test; use in, not_in, all, exists, gt, gte, lt or lte, "
-                "and name a nested attribute as in `shop.city`"
+                "there is no such test; the valid ones are in, not_in, all, exists, gt, gte, lt "
+                "and lte. Write a nested attribute with a dot, as in `shop.city`"
             )
         case "dict_type" if is_in_where and finding["loc"][-1] == CHOICE.tag:
             return 'expected tests such as {"in": […]}'
         case "missing" | "missing_argument":
             return "this field is required"
         case "extra_forbidden" | "unexpected_keyword_argument":
-            return "there is no such field; /docs lists those that there are"
+            return f"there is no such field; {_valid_fields(schema, path_of(finding)[:-1])}"
         case "value_error":
             return str(finding["ctx"]["error"])
     return finding["msg"].replace("Input should be", "expected")
+
+
+def _valid_fields(schema: Any, path: tuple[int | str, ...]) -> str:
+    """Names the fields of the object at `path`, if only one kind of object can be there."""
+    objects = list(_objects_in(schema))
+    for step in path:
+        if isinstance(step, str):
+            objects = [inner for outer in objects for inner in _objects_in(outer.get(step))]
+    if len({tuple(names) for names in objects}) != 1:
+        return "/docs lists the valid ones"
+    if not objects[0]:
+        return "this route takes no query parameters"
+    return f"the valid ones are {', '.join(sorted(objects[0]))}"
+
+
+def _objects_in(annotation: Any) -> Iterator[dict[str, Any]]:
+    """For each model or dataclass in a type, the types of its fields by name."""
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield {name: field.annotation for name, field in annotation.model_fields.items()}
+    elif isinstance(annotation, type) and is_dataclass(annotation):
+        yield {field.name: field.type for field in fields(annotation)}
+    else:
+        for argument in get_args(annotation):
+            yield from _objects_in(argument)

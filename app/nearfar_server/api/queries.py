@@ -41,10 +41,12 @@ class Subjects(Restrictions):
 
 class Single(Subjects):
     vector: Vector | None = Field(None, examples=[[0.1, 0.2, 0.3]])
+    """The query vector."""
     id: Id | None = Field(None, examples=[None])
-    """A stored item to search from, in place of `vector`. It is left out of the hits."""
+    """Instead of `vector`, the id of a stored item to search from. It is left out of the
+    results."""
     sparse: SparseVector | None = Field(None, examples=[None])
-    """In place of `vector`, if the index has an embedder."""
+    """A sparse vector instead of `vector`. Only an index with an embedder takes one."""
 
     is_batch = False
 
@@ -57,7 +59,7 @@ class Single(Subjects):
 
 class Batch(Subjects, Vectors):
     ids: Rows[Id] | None = Field(None, examples=[None])
-    """Stored items to search from, in place of `vectors`. Each is left out of its own hits."""
+    """Instead of `vectors`, stored items to search from. Each is left out of its own hits."""
 
     is_batch = True
 
@@ -68,12 +70,16 @@ class Batch(Subjects, Vectors):
 
 class SearchOptions(Subjects):
     k: Count = 10
+    """The number of hits to return for each query."""
     method: str = "auto"
-    """`auto`, `exact`, or a method that the index has built."""
+    """`auto` is exact unless `recall` is below 1, and `exact` always is. Any other name selects an
+    approximate method that the index has built, such as `graph`."""
     recall: Recall = 1.0
-    """`auto` finds each true hit with at least this probability. 1 means exact."""
+    """With the method `auto`, each true hit is found with at least this probability. 1 means exact,
+    and a lower value may be faster."""
     candidates: Count | None = None
-    """How many items a named method examines in each segment; for `graph`, its beam's width."""
+    """How many items a named `method` examines in each segment; for `graph`, the beam width. More
+    is slower and finds more true hits. By default, the method's own setting applies."""
 
     def query(self, order: Order, band: Band | None = None) -> Query:
         return _query(order, self.k, self.method, self.recall, self.candidates, band)
@@ -84,42 +90,70 @@ class Options(SearchOptions, HitOptions):
 
 
 class SingleQuery(Options, Single):
-    """Give `vector` or `id`."""
+    """A nearest- or furthest-neighbour query. Give one of `vector`, `id` and `sparse`."""
 
 
 class BatchQuery(Options, Batch):
-    """Give `vectors` or `ids`."""
+    """Queries that share their options. Give one of `vectors`, `ids` and `sparse`."""
 
 
 class Hit(BaseModel):
-    id: Id
-    distance: float
-    attributes: dict[str, Any] = Field(default_factory=dict, description="If asked for.")
+    """An item that a query found."""
+
+    id: Id = Field(description="The item's id.")
+    distance: float = Field(description="Its true distance from the query, by the index's metric.")
+    attributes: dict[str, Any] = Field(
+        default_factory=dict,
+        description="The item's attributes. Present only if the request had `with_attributes`.",
+    )
 
 
 class Result(Warned):
-    hits: list[Hit]
-    exact: bool = Field(description="Whether it is proven that no better hit was missed.")
-    method: str
-    examined: int = Field(description="The number of true distances that were computed.")
-    took_ms: float
+    """The answer to one query."""
+
+    hits: list[Hit] = Field(description="Up to k items, in the order that the query asked for.")
+    exact: bool = Field(description="True if it is proven that no better hit was missed.")
+    method: str = Field(
+        description="The method that the request named. For `auto`, it is `exact` if the answer "
+        "is exact."
+    )
+    examined: int = Field(description="The number of items whose true distance was computed.")
+    took_ms: float = Field(
+        description="The time that the server took, in milliseconds. In a batch, an equal share "
+        "of the batch's time."
+    )
 
 
 class FurthestResult(Result):
+    """The answer to one furthest-neighbour query."""
+
     ratio_bound: float | None = Field(
-        description="At least the true furthest distance over that of the first hit. "
-        "1 if exact; null where no ratio is defined."
+        description="A proven bound: the true furthest distance is at most this many times the "
+        "first hit's. It is 1 for an exact answer. It is null with no hits, and for an "
+        "approximate answer under `dot` or at distance 0."
     )
 
 
 class Results(Warned):
-    results: list[Result]
-    took_ms: float
+    """The answers to a batch of queries."""
+
+    results: list[Result] = Field(
+        description="One result for each query, in the order of the queries."
+    )
+    took_ms: float = Field(
+        description="The time that the server took for the whole batch, in milliseconds."
+    )
 
 
 class FurthestResults(Warned):
-    results: list[FurthestResult]
-    took_ms: float
+    """The answers to a batch of furthest-neighbour queries."""
+
+    results: list[FurthestResult] = Field(
+        description="One result for each query, in the order of the queries."
+    )
+    took_ms: float = Field(
+        description="The time that the server took for the whole batch, in milliseconds."
+    )
 
 
 async def answer(catalog: ReadableCatalog, name: str, body: Options, query: Query) -> Json:

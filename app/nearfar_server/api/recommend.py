@@ -20,34 +20,65 @@ from nearfar_server.catalog.resources.index import Index
 
 
 class ScoredHit(BaseModel):
-    id: Id = Field(description="The item.", examples=[7])
-    distance: float = Field(description="To the mean or to the closest example.", examples=[0.2])
+    """A recommended item."""
+
+    id: Id = Field(description="The item's id.", examples=[7])
+    distance: float = Field(
+        description="Its distance to the mean of the examples or, if `combine` is `any`, to the "
+        "closest example.",
+        examples=[0.2],
+    )
     score: float = Field(
-        description="Minus the distance, or for `furthest` the distance, plus the boosts.",
+        description="The negated `distance` (for the order `furthest`, the `distance` itself) "
+        "plus the boosts. Higher is better.",
         examples=[-0.15],
     )
     because: Id | None = Field(
         None,
-        description="With `any`, the closest example: its id, or for a vector its position.",
+        description="Present if `combine` is `any`: the id of the closest example or, if that is "
+        "a vector, its position in `like`.",
         examples=[318],
     )
-    attributes: dict[str, Any] = Field(default_factory=dict, description="If asked for.")
+    attributes: dict[str, Any] = Field(
+        default_factory=dict,
+        description="The item's attributes. Present only if the request had `with_attributes`.",
+    )
 
 
 class Recommendation(Warned):
-    hits: list[ScoredHit] = Field(description="Fewer than k only if nothing more qualifies.")
+    """The answer to one recommendation request."""
+
+    hits: list[ScoredHit] = Field(
+        description="The items, best `score` first or, with `diversity`, in the order of picking. "
+        "There are fewer than k only if no more qualify."
+    )
     missing: list[Id] = Field(
-        description="The ids in `like` and `unlike` that are not held, and were skipped.",
+        description="The ids in `like` and `unlike` that do not exist, and were skipped.",
         examples=[[]],
     )
-    index: str = Field(description="The index that answered, behind any alias.", examples=["films"])
-    exact: bool = Field(description="Whether it is proven that no better hit was missed.")
-    took_ms: float = Field(description="In a batch, an equal share of its time.", examples=[0.3])
+    index: str = Field(
+        description="The name of the index that answered. If the request named an alias, it is "
+        "the alias' target.",
+        examples=["films"],
+    )
+    exact: bool = Field(description="True if it is proven that no better hit was missed.")
+    took_ms: float = Field(
+        description="The time that the server took, in milliseconds. In a batch, an equal share "
+        "of the batch's time.",
+        examples=[0.3],
+    )
 
 
 class Recommendations(Warned):
-    results: list[Recommendation] = Field(description="One for each query, in their order.")
-    took_ms: float = Field(description="For the whole batch.", examples=[40.0])
+    """The answers to a batch of recommendation requests."""
+
+    results: list[Recommendation] = Field(
+        description="One result for each query, in the order of the queries."
+    )
+    took_ms: float = Field(
+        description="The time that the server took for the whole batch, in milliseconds.",
+        examples=[40.0],
+    )
 
 
 router = new_router("/v1/indexes/{name}", "queries")
@@ -55,10 +86,11 @@ router = new_router("/v1/indexes/{name}", "queries")
 
 @router.post("/recommend", response_model=Recommendation, **READS)
 async def recommend(catalog: AnyCatalog, name: str, body: RecommendQuery) -> Json:
-    """Items like some examples, under conditions, boosts, caps and rules for variety.
+    """Recommend items that are like some examples, subject to conditions, boosts and caps.
 
-    The answer is that of brute force: all items that qualify, best `score` first, without those
-    that would break a cap or the spacing.
+    By default the answer equals that of brute force: take all items that qualify, best `score`
+    first, skip each that would break a cap or the spacing, skip `offset` hits, and return `k`. If
+    none of the `like` examples exists, the reply is 404 `item_not_found`.
     """
     start, index = time.perf_counter_ns(), catalog.get(Index, name)
     is_slow = index.needs or has_many_objects(body.like) or has_many_objects(body.unlike)
@@ -74,7 +106,7 @@ async def recommend(catalog: AnyCatalog, name: str, body: RecommendQuery) -> Jso
 
 @router.post("/recommend/batch", response_model=Recommendations, **READS)
 async def recommend_batch(catalog: AnyCatalog, name: str, body: RecommendBatch) -> Json:
-    """Many recommendations, which share passes over the data and use a worker's threads."""
+    """Run many recommendation requests, each with its own fields, faster than one by one."""
     start, index = time.perf_counter_ns(), catalog.get(Index, name)
     recommender = Recommender(index)
     recommender.check_batch(len(body.queries), "queries")

@@ -29,53 +29,67 @@ Distance = Annotated[FiniteFloat, Field(ge=0)]
 
 
 class Avoid(Schema):
+    """Leaves out the items that are close to any of some given items, such as near-duplicates."""
+
     ids: IdsOrSet = Field(examples=[[318, 527]])
-    """Items, such as those that the user has seen. Ids that are not held do no harm."""
+    """The ids of those items, or a stored set of them. Unknown ids are ignored."""
     within: Distance = Field(examples=[0.15])
-    """An item at this distance from one of them, or closer, is left out."""
+    """An item at this distance from any of them, or closer, is left out."""
 
 
 class RecommendFields(Restrictions, HitOptions):
-    """The fields of `/recommend`. In a batch, `like` may come from the defaults."""
+    """One query of a batch, or its defaults. The fields are those of `/recommend`."""
 
     like: ExamplesOrSet | None = Field(None, examples=[[1, 2]])
-    """Up to 10,000 examples, each an id or an object. Those of this index are left out."""
+    """Up to 10,000 examples of what the user likes, given in the query or in `defaults`. Each is an
+    id or an object; a stored set may replace the list. Examples that are items of this index are
+    left out of the hits."""
     combine: Literal["mean", "any"] = Field("mean", examples=["mean"])
-    """An item's `distance` is to the weighted mean of the examples, or to the closest of them."""
+    """With `mean`, an item's `distance` is to the weighted mean of the examples, which under
+    `cosine` are normalised first. With `any`, it is to the closest example."""
     unlike: ExamplesOrSet | None = Field(None, examples=[[3]])
-    """An item that is strictly closer to one of these than to every `like` is left out."""
+    """Negative examples, in the form of `like` but without weights. An item that is strictly closer
+    to one of these than to every `like` example is left out."""
     avoid: Avoid | None = Field(None, examples=[{"ids": [318, 527], "within": 0.15}])
-    """Leaves out what is too close to any of some items."""
+    """Leaves out the items that are within a distance of some given items, such as those seen."""
     min_distance: FiniteFloat | None = Field(None, examples=[None])
-    """The least `distance` of a hit."""
+    """The minimum `distance` of a hit, inclusive."""
     max_distance: FiniteFloat | None = Field(None, examples=[None])
-    """The greatest `distance` of a hit."""
+    """The maximum `distance` of a hit, inclusive."""
     order: Literal["nearest", "furthest"] = Field("nearest", examples=["nearest"])
-    """With `any`, `furthest` gives what is least like all of the examples."""
+    """Whether the nearest or the furthest items score best. If `combine` is `any`, `furthest` finds
+    the items that are least like all of the examples."""
     boost: Annotated[dict[str, FiniteFloat], Field(max_length=_MOST_ATTRIBUTES)] | None = Field(
         None, examples=[{"popularity": 0.05}]
     )
-    """Adds weight × value to the `score`. A value that is absent or no number counts 0."""
+    """A weight for each of some numeric attributes. Each adds weight × value to an item's `score`.
+    A value that is missing or not a number counts as 0."""
     caps: Annotated[dict[str, Count], Field(max_length=_MOST_ATTRIBUTES)] | None = Field(
         None, examples=[{"brand": 2}]
     )
-    """At most this many hits share a value of the attribute. Each value of a list counts."""
+    """For each of some attributes, the maximum number of hits that may share a value. Each value of
+    a list counts, and an item without the attribute is not capped."""
     spacing: Distance | None = Field(None, examples=[0.1])
-    """No two hits lie at this distance from each other, or closer."""
+    """Any two hits are further apart than this distance. 0 drops exact copies."""
     diversity: Annotated[float, Field(ge=0, le=1)] | None = Field(None, examples=[None])
-    """Picks by maximal marginal relevance, from 0 (by score alone) to 1 (by distance alone)."""
+    """Picks the hits by maximal marginal relevance. 0 goes by score alone, and 1 only by the
+    distance to the closest earlier pick."""
     pool: Count | None = Field(None, examples=[None])
-    """How many of the best items `diversity` picks from: by default 100, or 5k if that is more."""
+    """How many of the best items `diversity` picks from. By default 100, or 5 × k if that is
+    more."""
     k: Count = Field(10, examples=[10])
-    """The number of hits."""
+    """The number of hits to return."""
     offset: Annotated[int, Field(ge=0, lt=2**31)] = Field(0, examples=[0])
-    """How many hits to skip."""
+    """The number of hits to skip first, for paging."""
     recall: Recall = Field(1.0, examples=[1.0])
-    """Each true hit is found with at least this probability. 1 means exact."""
+    """Each true hit is found with at least this probability, and 1 means exact. A request with
+    `boost`, `caps`, `spacing`, `diversity`, `offset` or several examples under `any` is answered
+    exactly whatever its `recall`."""
     method: str = Field("auto", examples=["auto"])
-    """`auto`, `exact`, or a method that the index has built, such as `graph`."""
+    """`auto`, `exact`, or an approximate method that the index has built, such as `graph`."""
     candidates: Count | None = Field(None, examples=[None])
-    """For a named method, as in `/nearest`. For `graph` it is the width of the beam."""
+    """How many items a named `method` examines in each segment; for `graph`, the beam width. More
+    is slower and finds more true hits. By default, the method's own setting applies."""
 
     def options(self, index: Index) -> Options:
         edges = self.min_distance, self.max_distance
@@ -97,10 +111,15 @@ class RecommendFields(Restrictions, HitOptions):
 
 
 class RecommendQuery(RecommendFields):
-    """Under `dot`, the distances of `avoid`, `spacing` and `diversity` are cosine distances."""
+    """A recommendation request.
+
+    Under the metric `dot`, the distances between items, in `avoid`, `spacing` and `diversity`, are
+    cosine distances.
+    """
 
     like: ExamplesOrSet = Field(examples=[[1, 2]])
-    """1 to 10,000 examples, each an id or an object. Those of this index are left out."""
+    """1 to 10,000 examples of what the user likes. Each is an id or an object; a stored set may
+    replace the list. Examples that are items of this index are left out of the hits."""
 
     def parsed(self, index: Index) -> ParsedRequest:
         if self.like == []:
@@ -109,12 +128,15 @@ class RecommendQuery(RecommendFields):
 
 
 class RecommendBatch(Schema):
+    """Many recommendation requests, and the fields that they share."""
+
     queries: Rows[RecommendFields] = Field(examples=[[{"like": [1]}, {"like": [2], "k": 5}]])
-    """A query with no example that can be used gets no hits."""
+    """The requests. One with no usable example gets no hits, and does not fail the batch."""
     defaults: RecommendFields = Field(
         default_factory=RecommendFields.model_construct, examples=[{"caps": {"brand": 2}}]
     )
-    """Each field applies to the queries that do not give that field themselves."""
+    """Fields for the queries that do not give them. A query's own field replaces the default
+    whole."""
 
     def parsed(self, index: Index) -> Iterator[ParsedRequest]:
         """A query's own `exclude` stays out of its options, so that it can share their mask."""

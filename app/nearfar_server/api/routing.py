@@ -130,7 +130,8 @@ class Route(APIRoute):
             if self._body:
                 arguments["body"] = await intake.parse(self._body, in_thread)
         except ValidationError as error:
-            raise explain(error) from None
+            is_in_query = error.title == self._query.__name__
+            raise explain(error, self._query if is_in_query else self._body) from None
         if self._takes_catalog:
             intake.admit()
             arguments["catalog"] = catalog
@@ -148,4 +149,6 @@ async def _await_start(catalog: ReadableCatalog) -> None:
         await asyncio.sleep(_START_POLL)
         if catalog.ready.is_set():
             return
-    raise NotReadyError("kernels are being compiled or data loaded; /readyz tells when that ends")
+    raise NotReadyError(
+        "the server is still compiling kernels or loading data; try again once /readyz succeeds"
+    )

@@ -28,17 +28,28 @@ def _described(kind: Any, description: str, example: Any) -> Any:
 
 
 _TESTS = {
-    "in": _described(_Values, "It has one of these values.", ["Comedy", "Drama"]),
-    "not_in": _described(_Values, "It has none of them, or is absent.", ["Horror"]),
-    "all": _described(_Values, "Its list has all of these.", ["Comedy"]),
-    "exists": _described(bool, "It is present, and neither null nor an empty list.", True),
-    "gt": _described(Bound, "Above this. Two ISO 8601 dates compare as instants.", 0),
-    "gte": _described(Bound, "At least this.", 1990),
-    "lt": _described(Bound, "Below this.", 2000),
-    "lte": _described(Bound, "At most this.", 1999),
+    "in": _described(_Values, "The attribute has one of these values.", ["Comedy", "Drama"]),
+    "not_in": _described(
+        _Values, "The attribute has none of these values, or is absent.", ["Horror"]
+    ),
+    "all": _described(_Values, "The attribute's list contains all of these values.", ["Comedy"]),
+    "exists": _described(
+        bool,
+        "If true, the attribute is present, and neither null nor an empty list. False is the "
+        "opposite.",
+        True,
+    ),
+    "gt": _described(Bound, "The attribute is greater than this.", 0),
+    "gte": _described(Bound, "The attribute is greater than or equal to this.", 1990),
+    "lt": _described(Bound, "The attribute is less than this.", 2000),
+    "lte": _described(Bound, "The attribute is less than or equal to this.", 1999),
 }
 Condition = with_config(ConfigDict(extra="forbid", strict=True))(
     TypedDict("Condition", _TESTS, total=False)  # type: ignore[operator]
+)
+Condition.__doc__ = (
+    "Tests on one attribute, all of which must hold. A list matches if one of its values does. "
+    "Bounds are all numbers or all strings, and ISO 8601 dates compare as instants."
 )
 
 
@@ -60,32 +71,41 @@ Where: Any = with_config(ConfigDict(strict=True))(
         "Where",
         {
             "$or": _described(
-                Rows[_NESTED], "Any of these holds.", [{"year": 1994}, {"new": True}]
+                Rows[_NESTED],
+                "At least one of these conditions holds.",
+                [{"year": 1994}, {"new": True}],
             ),
-            "$and": _described(Rows[_NESTED], "All of these hold.", [{"year": {"gt": 1990}}]),
-            "$not": _described(_NESTED, "This does not hold.", {"genre": "Horror"}),
+            "$and": _described(
+                Rows[_NESTED], "All of these conditions hold.", [{"year": {"gt": 1990}}]
+            ),
+            "$not": _described(_NESTED, "This condition does not hold.", {"genre": "Horror"}),
         },
         total=False,
         extra_items=_Test,
     )
 )
+Where.__doc__ = (
+    "Conditions on attributes, all of which must hold. Each key other than `$or`, `$and` and "
+    "`$not` names an attribute, and has either the value that it must equal or an object of tests."
+)
 
 
 class Conditional(Schema):
     where: Where | None = Field(None, examples=[{"year": {"gte": 1990}}])
-    """Conditions on attributes, all of which must hold. `shop.city` names a nested one."""
+    """Selects the items whose attributes meet all of these conditions. A dotted name such as
+    `shop.city` refers to a nested attribute."""
 
     def selection(self, resource: Resource[Any]) -> Selection:
         return Selection(resource.context.settings, self.where)
 
 
 class StoredSet(Schema):
-    """In place of a list of ids: the tokens of a stored set, such as a user's history."""
+    """The tokens of a stored set, such as a user's history, used as a list of ids."""
 
     sets: str = Field(examples=["history"])
-    """The set collection."""
+    """The name of the set collection."""
     id: Id = Field(examples=[7])
-    """The set. If it is not held, the list is empty."""
+    """The id of the set. If there is no such set, the list is empty."""
 
     def tokens(self, context: Context, field: str) -> bytes:
         """As a JSON list."""
@@ -102,9 +122,9 @@ IdsOrSet = Annotated[_Ids, CHOICE] | Annotated[StoredSet, CHOICE]
 
 class Restrictions(Conditional):
     exclude: IdsOrSet | None = Field(None, examples=[[7, 8]])
-    """Items to leave out. Ids that are not held do no harm."""
+    """The ids of items to leave out, as a list or a stored set. Unknown ids are ignored."""
     only: IdsOrSet | None = Field(None, examples=[None])
-    """Search just these items. An empty list gives no hits."""
+    """Search only among these ids, given as a list or a stored set. An empty list gives no hits."""
 
     def selection(self, resource: Resource[Any]) -> Selection:
         context = resource.context
@@ -123,12 +143,13 @@ class HitOptions(Schema):
     with_attributes: (
         Annotated[bool, CHOICE] | Annotated[Rows[str], Field(max_length=_MOST_CHOSEN), CHOICE]
     ) = Field(False, examples=[["year"]])
-    """Adds each hit's attributes: all of them, or those that it has of a list of names."""
+    """Which attributes to return with each hit: true for all, or a list of names."""
 
 
 class Warned(BaseModel):
     warnings: list[str] = Field(
         default_factory=list,
-        description="Present if the request names an attribute that no item has.",
+        description="Present only if the request names an attribute that no item has, which may "
+        "be a typo. The request is carried out anyway.",
         examples=[["no item has the attribute 'prise'; the closest name is 'price'"]],
     )

@@ -24,39 +24,57 @@ from nearfar_server.catalog.resources.sets import SetCollection, SetsConfig
 
 
 class SetsFacts(CollectionFacts, SetsConfig):
+    """A set collection's configuration and state."""
+
     model_config = ConfigDict(extra="ignore")
 
 
 class SetItems(Ids):
-    """Parallel lists: `ids`, and `sets` or `texts`. An item replaces any with the same id."""
+    """Items to write, as parallel lists: `ids`, `sets` or `texts`, and any `attributes`."""
 
     sets: Rows[Rows[Id]] | None = Field(None, examples=[[["milk", "tea", 7], ["milk", "tea"]]])
+    """For each id, a list of tokens, which are strings or integers. A repeated token counts
+    once."""
     texts: Rows[str] | None = Field(None, examples=[None])
+    """Instead of `sets`, a text for each id. The collection must have a tokenizer."""
     attributes: AttributeRows | None = Field(None, examples=[[{"shop": "Oslo"}, None]])
-    """Any JSON object for each item."""
+    """For each id, a JSON object of attributes, or null for none."""
 
 
 class StoredSets(BaseModel):
-    ids: list[Id]
-    sets: list[list[Id]]
-    texts: list[str | None] = Field(description="Null for an item that was sent as a set.")
-    attributes: list[dict[str, Any]] = Field(
-        description="Empty for an item that has none.", examples=[[{}]]
+    """The items that were found, as parallel lists."""
+
+    ids: list[Id] = Field(description="The ids that were found.")
+    sets: list[list[Id]] = Field(description="The distinct tokens of each item.")
+    texts: list[str | None] = Field(
+        description="The text of each item, or null if it was written as a set."
     )
-    missing: list[Id]
+    attributes: list[dict[str, Any]] = Field(
+        description="The attributes of each item, or `{}` if it has none.", examples=[[{}]]
+    )
+    missing: list[Id] = Field(description="The requested ids that do not exist.")
 
 
 class SetListing(Listing):
+    """A request for one page of the items of a set collection."""
+
     with_sets: bool = Field(False, examples=[True])
-    """Adds `sets` and `texts`, as `/items/get` gives them."""
+    """Whether to return `sets` and `texts` too."""
 
 
 class SetPage(Page):
+    """One page of the items of a set collection, as parallel lists."""
+
     sets: list[list[Id]] = Field(
-        default_factory=list, description="If asked for.", examples=[[["tea"]]]
+        default_factory=list,
+        description="The distinct tokens of each item. Present only with `with_sets`.",
+        examples=[[["tea"]]],
     )
     texts: list[str | None] = Field(
-        default_factory=list, description="If asked for.", examples=[[None]]
+        default_factory=list,
+        description="The text of each item, or null if it was written as a set. Present only with "
+        "`with_sets`.",
+        examples=[[None]],
     )
 
 
@@ -65,6 +83,10 @@ router = new_router("/v1/sets", "sets")
 
 @router.post("/{name}/items", response_model=Count)
 def upsert_sets(catalog: TheCatalog, name: str, body: SetItems) -> Json:
+    """Add sets or texts, replacing any items with the same id, attributes included.
+
+    The write is atomic. When the reply comes it is on disk, and the next query sees it.
+    """
     sets, field = catalog.get(SetCollection, name), one_of(body, "sets", "texts")
     columns = sets.columns_of(body.ids, getattr(body, field), field, body.attributes)
     return Json({"count": sets.append(columns)})
@@ -72,12 +94,13 @@ def upsert_sets(catalog: TheCatalog, name: str, body: SetItems) -> Json:
 
 @router.post("/{name}/items/get", response_model=StoredSets, **READS)
 def get_sets(catalog: AnyCatalog, name: str, body: Ids) -> Json:
+    """Get the tokens, texts and attributes of items by id. Unknown ids are listed in `missing`."""
     return Json(browsing.get_items(catalog.get(SetCollection, name), body.ids))
 
 
 @router.post("/{name}/items/update", response_model=Updated)
 def update_sets(catalog: TheCatalog, name: str, body: Update) -> Json:
-    """Change some attributes of items, and keep the rest. All or nothing."""
+    """Atomically change some attributes of existing items, and keep the rest."""
     return Json(body.apply(catalog.get(SetCollection, name)))
 
 
@@ -89,7 +112,11 @@ def delete_sets(catalog: TheCatalog, name: str, body: Deletion) -> Json:
 
 @router.post("/{name}/items/list", response_model=SetPage, **READS)
 def list_set_items(catalog: AnyCatalog, name: str, body: SetListing) -> Json:
-    """Page through the items by id. Each that lasts throughout comes exactly once."""
+    """List the items page by page, ordered by id.
+
+    An item that exists and meets `where` from the first page to the last is returned exactly once,
+    whatever is written meanwhile.
+    """
     return Json(body.page(catalog.get(SetCollection, name), body.with_sets))
 
 

@@ -26,7 +26,14 @@ class Schema(BaseModel):
 
 
 Config = TypeVar("Config", bound=Schema)
-Seed = Annotated[int, Field(ge=0, le=2**63 - 1, description="Fixes every random choice.")]
+Seed = Annotated[
+    int,
+    Field(
+        ge=0,
+        le=2**63 - 1,
+        description="The seed of all random choices, which makes them repeatable.",
+    ),
+]
 
 FIXED = "fixed"
 """The label of the random matrices that a resource keeps for life."""

@@ -45,9 +45,9 @@ class FileOptions(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
 
     format: Format | None = None
-    """By default, the content decides."""
+    """The file's format. By default it is detected from the content."""
     filename: str = ""
-    """Its ending is a hint at the format."""
+    """The file's name, whose extension helps to detect the format."""
     member: str | None = None
     """The files to read in an archive or a folder: a name, or a pattern such as `part-*`."""
     dataset: str | None = None
@@ -55,58 +55,65 @@ class FileOptions(BaseModel):
     charset: str | None = None
     """The text encoding, such as `cp1250`."""
     delimiter: Mark | None = None
-    """Between columns: one character, `tab`, `space` or `::`."""
+    """What separates the columns: one character, `tab`, `space` or `::`."""
     quoting: Quoting | None = None
-    """In CSV: whether a quote inside quotes is doubled or follows a backslash, whether cells are
-    in single quotes, or whether quotes are plain text."""
+    """How CSV cells are quoted: a quote inside quotes is `doubled` or follows a `backslash`, cells
+    are in `single` quotes, or there is no quoting (`none`)."""
     decimal: Literal["point", "comma"] | None = None
-    """The decimal mark."""
+    """The decimal mark of numbers in a text file."""
     header: bool | None = None
     """Whether the first row names the columns."""
     skip_lines: Annotated[int, Field(ge=0, le=10**9)] = 0
-    """Lines to pass over at the top."""
+    """The number of lines to skip at the top of the file."""
     orient: Orient | None = None
-    """For a JSON object: whether it is one record, or has a key for each column or each id."""
+    """How to read a JSON object: as one item (`records`), with a key for each column (`columns`),
+    or with a key for each id (`index`)."""
 
 
 class ItemOptions(FileOptions):
     id_column: str | None = None
-    """Or `none`, to number the rows."""
+    """The column that holds the ids, or `none` to number the rows."""
     first_id: Annotated[int, Field(ge=0, lt=2**63)] | None = None
-    """Where the numbering of rows starts. Needed if the resource already holds items."""
+    """For a file without ids, the id of the first row. It is required if the resource already holds
+    items."""
     ids_file: str | None = None
-    """A second file of the archive, whose rows hold the ids and attributes of the first one's."""
+    """A second file in the archive that holds the ids and attributes. Rows are paired by order."""
     attribute_columns: str | None = None
-    """Columns, `all` or `none`. By default, vectors keep all other columns, and sets keep none."""
+    """The columns to keep as attributes: a list, `all` or `none`. By default, an index keeps all
+    other columns, and a set collection keeps none."""
     split_columns: str | None = None
-    """Attributes such as `Comedy|Drama`, to be split into lists at `|`, `;` or `,`."""
+    """Attribute columns whose values, such as `Comedy|Drama`, are split into lists at `|`, `;` or
+    `,`."""
     null_value: str | None = None
     """A text that stands for a missing attribute, such as `NA` or `?`."""
     date_order: Literal["dmy", "mdy"] | None = None
-    """Rewrites attributes such as `04/03/2021` and `4 Mar 2021` as ISO 8601 dates."""
+    """Whether the day or the month comes first in attributes such as `04/03/2021`. With it, such
+    dates are stored in ISO 8601 form."""
 
 
 class VectorOptions(ItemOptions):
     vector_columns: str | None = None
-    """One column of lists; or several of numbers, as `x,y,z` or `first..last`."""
+    """Where the vectors are: one column of lists, or several columns of numbers, written as `x,y,z`
+    or `first..last`."""
 
 
 class SetOptions(ItemOptions):
     token_column: str | None = None
-    """A row holds one token, and the rows with the same id make a set."""
+    """The column that holds one token per row. The rows with the same id form a set."""
     list_column: str | None = None
-    """A cell holds a whole set."""
+    """The column that holds a whole set in each cell."""
     text_column: str | None = None
-    """Columns of text, for a collection with a tokenizer. Several are joined."""
+    """The columns that hold text, for a collection with a tokenizer. Several are concatenated."""
     separator: Mark | None = None
-    """Between the tokens of a line or a cell: one character, `tab` or `space`."""
+    """What separates the tokens in a line or a cell: one character, `tab` or `space`."""
 
 
 class CodeOptions(FileOptions):
     code_column: str | None = None
-    """The column of codes."""
+    """The column that holds the codes."""
     encoding: LocalEncoding | None = None
-    """How the codes are written. `bytes` and `packbits` are for lists of packed bytes."""
+    """How the codes are written. `bytes` and `packbits` are lists of packed bytes, padded on the
+    left and on the right respectively."""
 
 
 def character(mark: str) -> str:

@@ -9,7 +9,10 @@ from nearfar_server.storage import Contents
 
 
 class AliasConfig(Schema):
+    """What an alias points to."""
+
     target: str = Field(examples=["films-2"])
+    """The name of an existing index, set collection, filter or embedder, but not of an alias."""
 
 
 class Alias(Resource[AliasConfig]):

@@ -27,13 +27,16 @@ _SAMPLE_WORKSPACE = 26_000
 
 class EmbedderOptions(Schema):
     input_dim: Annotated[int, Field(ge=1, examples=[1024])]
+    """The number of values in an input vector."""
     output_dim: Annotated[int, Field(ge=1)] | None = Field(None, examples=[128])
+    """The number of values in an embedded vector, at most `input_dim`."""
     sparsity: Annotated[float, Field(gt=0, le=1)] | None = None
-    """The share of the final matrix that is not zero. By default it follows the dimension."""
+    """The share of non-zero entries in the projection matrix. By default it is derived from
+    `input_dim`."""
     epsilon: Share | None = None
-    """With `delta` and a sample, in place of `output_dim`: the slack on a neighbour's distance."""
+    """For deriving `output_dim`: the relative error allowed in a nearest neighbour's distance."""
     delta: Share | None = None
-    """The share of points whose nearest neighbour may be lost."""
+    """For deriving `output_dim`: the share of points whose nearest neighbour may be lost."""
     seed: Seed = 0
 
 

@@ -27,20 +27,32 @@ _BYTES_A_NANOSECOND = 20
 
 
 class FilterConfig(Schema):
+    """The configuration of a Hamming membership filter."""
+
     bits: Annotated[int, Field(ge=1, examples=[64])]
+    """The length of a code, in bits."""
     radius: Annotated[int, Field(ge=0, examples=[3])]
-    """A code within this Hamming distance of a stored one always gets a yes."""
+    """A code within this Hamming distance of a stored one is always reported as near."""
     capacity: Annotated[int, Field(ge=1, le=10**15, examples=[1_000_000])]
-    """The number of codes up to which `epsilon` holds."""
+    """The number of codes up to which `epsilon` holds. More can be added, but the probability of a
+    false positive then grows."""
     c: Annotated[FiniteFloat, Field(ge=1, le=2**20)] = 2.0
-    """A code beyond `c` times the radius from all stored ones is promised a no."""
+    """A code further than `c` × `radius` from all stored ones is reported as not near, except with
+    probability `epsilon`. Between the two distances, either answer may come."""
     epsilon: Annotated[float, Field(ge=1e-30, lt=1)] = 0.01
-    """The probability that such a code gets a yes all the same."""
+    """The maximum probability of a false positive for such a code."""
     guarantee: Literal["pointwise", "average"] = "pointwise"
-    """For every code, or only for uniformly random ones."""
+    """Whether `epsilon` holds for every query (`pointwise`), or only for uniformly random ones
+    (`average`). The latter takes less memory, but real hashes are seldom uniform."""
     scheme: Literal["auto", "parity", "counting", "raw"] = "auto"
+    """What is stored for a code: the `parity` of random buckets of its bits, `counting` (rounded
+    signed sums), or the `raw` code, which is exact. `auto` takes `parity` if that is shorter than
+    the code, and else `raw`."""
     lookup: Literal["auto", "scan", "tables"] = "auto"
+    """How a check finds near signatures: by a linear `scan`, or in hash `tables`, which take more
+    memory. `auto` takes tables where it expects them to be much faster."""
     counting: Counting | None = None
+    """The parameters of the scheme `counting`, to override the derived ones."""
     seed: Seed = 0
 
 
@@ -100,7 +112,10 @@ class Filter(Collection[FilterConfig, Signatures]):
         """A few positions can stand for a megabit, so codes are decoded some at a time."""
         bits, words = self.config.bits, self.signer.shape.words
         if encoding == "int" and bits > 64:
-            raise InvalidError(f"encoding: `int` holds up to 64 bits, and these codes have {bits}")
+            raise InvalidError(
+                f"encoding: `int` holds up to 64 bits, and these codes have {bits}; use `hex` or "
+                "`base64`"
+            )
         self.context.reserve_reply(4 * words * len(codes))
         signatures = np.empty((len(codes), words), np.int32)
 
@@ -122,7 +137,7 @@ class Filter(Collection[FilterConfig, Signatures]):
     ) -> Mask:
         """`check_cancelled` is called between groups of codes, and raises to cancel the rest."""
         if len(codes) > (limit := self.context.settings.max_batch):
-            raise InvalidError(f"codes: expected at most {limit} a batch")
+            raise InvalidError(f"codes: expected at most {limit} per batch")
         runs, queries = self.snapshot.bodies, self.sign(codes, encoding)
 
         def check_group(some: slice) -> Mask:

@@ -31,26 +31,43 @@ from nearfar_server.catalog.resources.embedder import Embedder
 from nearfar_server.cluster import Placement, RemoteSegment
 from nearfar_server.errors import ClusterError, InvalidError, logger
 
+
+def _summary(method: type[Method]) -> str:
+    """The first line of its docstring, which `python -OO` removes."""
+    return (method.__doc__ or "").partition("\n")[0]
+
+
 if TYPE_CHECKING:
     Methods = Schema
 else:
     Methods = create_model(
         "Methods",
         __base__=Schema,
-        __doc__="Further structures to build, each with its options. `{}` takes the defaults.",
-        **{name: (options | None, None) for name, options in METHODS.items()},
+        __doc__="The approximate methods of an index, each with its options or `{}` for defaults.",
+        **{
+            name: (options | None, Field(None, description=_summary(options)))
+            for name, options in METHODS.items()
+        },
     )
 
 
 class IndexConfig(Schema):
+    """The configuration of a vector index."""
+
     dim: Annotated[int, Field(ge=1)] | None = Field(None, examples=[3])
-    """The number of values in a stored vector. An embedder settles it."""
+    """The number of values in a stored vector. It is required unless there is an `embedder`, whose
+    `output_dim` it then is."""
     metric: Metric = "euclidean"
+    """The distance: `euclidean` (L2, not squared), `cosine` (1 − cosine similarity), `dot` (the
+    negated inner product) or `manhattan` (L1)."""
     methods: Methods = Methods()
+    """Optional structures for approximate search, which a query selects with `method`."""
     embedder: str | None = None
-    """Embeds every upload and query. Distances are then those between the embedded vectors."""
+    """The name of an embedder that is applied to every vector that is written or queried. Distances
+    are then those between the embedded vectors."""
     placement: Literal["server", "cluster"] = "server"
-    """With `cluster`, sealed segments are held and searched by the workers of a Dask cluster."""
+    """Where built segments are held and searched: on the `server`, or on the workers of a Dask
+    `cluster`."""
     seed: Seed = 0
 
     @property
@@ -82,7 +99,9 @@ class Index(Collection[IndexConfig, IndexBody]):
             raise InvalidError("metric: an embedder does not preserve `manhattan` distances")
         dim = embedder.fjlt.output_dim
         if config.dim not in (None, dim, embedder.fjlt.input_dim):
-            raise InvalidError(f"dim: the embedder gives {dim} values; say so, or leave `dim` out")
+            raise InvalidError(
+                f"dim: the embedder's output has {dim} values; set `dim` to that, or leave it out"
+            )
         return config.model_copy(update={"dim": dim, "embedder": embedder.name})
 
     @cached_property
@@ -132,7 +151,11 @@ class Index(Collection[IndexConfig, IndexBody]):
             columns = self.context.store.map(self.record.id, columns_label(part.key))
             maps = {name: self.context.store.map(self.record.id, labels[name]) for name in labels}
         except OSError as error:
-            logger.warning("A segment of %s stays on the server: %s", self.name, error)
+            logger.warning(
+                "A segment of %s could not be mapped for the cluster, and stays on the server: %s",
+                self.name,
+                error,
+            )
             return part
         structures = dict(part.structures)
         for name, mapped in maps.items():

@@ -36,8 +36,11 @@ Content = Sequence[Id] | str
 
 
 class SetsConfig(Schema):
+    """The configuration of a set collection."""
+
     tokenizer: Annotated[Words | Qgrams, Field(discriminator="kind")] | None = None
-    """Turns texts into sets, after Unicode normalisation (NFKC) and case folding."""
+    """How texts are turned into sets, after Unicode normalisation (NFKC) and case folding. Without
+    a tokenizer, the collection takes only lists of tokens."""
 
 
 @dataclass(frozen=True)
@@ -117,5 +120,5 @@ def tokens_at(snapshot: Snapshot[SetsBody], rows: Sequence[int]) -> Sets:
 
 
 def _build_index(part: Part[SetsBody], task: Task) -> InvertedIndex:
-    task.reserve(48 * len(part.body.sets.tokens), "the inverted index", "raise the budget")
+    task.reserve(48 * len(part.body.sets.tokens), "the inverted index", "raise the memory budget")
     return InvertedIndex.of(part.body.sets)

@@ -38,11 +38,12 @@ def _folded(text: str, version: int) -> str:
 
 
 class Words(Schema):
-    """Runs of letters, marks, digits and underscores."""
+    """Splits a text into words: runs of letters, combining marks, digits and underscores."""
 
     kind: Literal["words"]
+    """Selects this tokenizer."""
     n: Annotated[int, Field(ge=1, le=64)] = Field(1, examples=[2], exclude_if=lambda n: n == 1)
-    """Every run of `n` words, joined by spaces, is a token. A text with fewer words is one."""
+    """The number of consecutive words in a token. A text with fewer words becomes one token."""
 
     def split(self, text: str, version: int) -> list[str]:
         words, n = _WORD[version].findall(_folded(text, version)), self.n
@@ -52,10 +53,12 @@ class Words(Schema):
 
 
 class Qgrams(Schema):
-    """Every run of `q` characters, with white space as single spaces. A shorter text is one."""
+    """Splits a text into overlapping runs of characters. White space counts as a single space."""
 
     kind: Literal["qgrams"]
+    """Selects this tokenizer."""
     q: Annotated[int, Field(ge=1, le=64)] = 3
+    """The number of consecutive characters in a token. A shorter text becomes one token."""
 
     def split(self, text: str, version: int) -> list[str]:
         text, q = " ".join(_folded(text, version).split()), self.q
@@ -87,7 +90,8 @@ def number_sets(
     """Each row's distinct tokens as numbers. A row that is a text is split first."""
     if split is None and any(isinstance(content, str) for content in rows):
         raise InvalidError(
-            f"{field}: this collection has no `tokenizer`; send tokens, or create one that has"
+            f"{field}: this collection has no `tokenizer`; send tokens, or create a collection "
+            "with a tokenizer"
         )
     of_token, of_word = _Numbers(limits.max_id).__getitem__, _Numbers(math.inf).__getitem__
     numbers, lengths = array("q"), np.zeros(len(rows), np.int64)
