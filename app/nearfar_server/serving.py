@@ -70,7 +70,9 @@ def _check_keys(settings: Settings) -> None:
         if not re.fullmatch(r"[!-~]+", key.get_secret_value()):
             raise StartError("a key must be printable ASCII, without spaces or a line end")
     if settings.read_key and settings.api_key in (None, settings.read_key):
-        raise StartError("NEARFAR_READ_KEY needs a NEARFAR_API_KEY that differs from it")
+        raise StartError(
+            "NEARFAR_READ_KEY needs a NEARFAR_API_KEY too; set both, to different keys"
+        )
     if not (settings.api_key or settings.allow_no_key or is_loopback(settings.reachable_at)):
         raise StartError(
             f"anyone who can reach {settings.reachable_at} could read and delete all data; "

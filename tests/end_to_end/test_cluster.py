@@ -307,7 +307,7 @@ def test_a_worker_of_another_version_is_named(spread, processes):
 
     processes.add_workers(1, "--preload", "import nearfar; nearfar.__version__ = '0.0.1'")
     eventually(refusal)
-    assert "has nearfar 0.0.1" in refusal()
+    assert "runs nearfar 0.0.1" in refusal()
     processes.workers.pop().kill()
     eventually(lambda: not refusal())
 

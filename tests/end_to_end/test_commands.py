@@ -60,7 +60,7 @@ def test_recommend_takes_every_rule(run, url, name):
     table = run(f"{asked} --vector 10,0 --combine any -k 1").splitlines()
     assert table[0].split() == ["Id", "Score", "Distance", "Because", "title"]
     assert table[2].split() == ["c", "-0.5", "0.5", "2", "Three"]
-    assert table[3].endswith("Not held: z.")
+    assert table[3].endswith("Unknown ids: z.")
     warned = CliRunner().invoke(app, f"{asked} --cap titel=1 --url {url}").stderr
     assert warned.startswith("Warning: no item has the attribute 'titel'")
     assert "brand=2" in run(f"{asked} --cap title", 2)
@@ -165,7 +165,7 @@ def test_join_is_the_same_with_and_without_a_server(run, url, name):
     Path("cells.csv").write_text('id,vector\n1,"[0.5, 1]"\n')
     assert "may hold vectors" in run("join cells.csv --threshold 0.9", 2)
     assert "also the input" in run("join ratings.csv --threshold 0.5 -o ratings.csv", 2)
-    assert "is no backup" in run("backup ratings.csv", 1)
+    assert "is not a backup" in run("backup ratings.csv", 1)
     assert "--url" in run(f"join {name} --threshold 0.5", 2)
 
 
@@ -182,7 +182,7 @@ def test_top_k_joins_and_set_search(run, url, name):
     )
     assert "--left-where" in run("""join ratings.csv --k 1 --left-where '{"a": {"near": 1}}'""", 2)
     assert "--threshold, --k or both" in run("join ratings.csv", 2)
-    assert "--metric goes with --k" in run("join points.csv --threshold 0.5 --metric dot", 2)
+    assert "--metric requires --k" in run("join points.csv --threshold 0.5 --metric dot", 2)
     assert [hit["id"] for hit in run(f"search {name} 5 6 --json")["hits"]] == [2, 1]
     assert "1 found" in run(f"search {name} --id 1")
     assert "either tokens" in run(f"search {name} 5 --id 1", 2)

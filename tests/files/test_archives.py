@@ -49,7 +49,7 @@ def test_rows_are_numbered_across_the_parts(read):
 
 def test_one_table_among_several_is_picked_by_name(read):
     archive = zipped({"ml/movies.csv": csv(WIDE), "ml/ratings.csv": "userId,movieId\n1,2\n1,3\n"})
-    with pytest.raises(InvalidError, match=r"has the columns .* say `member=ml/movies.csv`"):
+    with pytest.raises(InvalidError, match=r"has the columns .* pass `member=ml/movies.csv`"):
         read("vectors", archive)
     assert read("vectors", archive, member="movies.csv") == FILMS
     assert read("sets", archive, member="rat*") == {1: [2, 3]}

@@ -70,7 +70,7 @@ def test_ids_of_other_types_become_text_or_integers(read):
     matrix = np.column_stack([IDS, VECTORS])
     named = saved(np.savetxt, matrix, delimiter=",", header="id,f0,f1,f2,f3")
     assert read("vectors", named) == items(IDS, VECTORS)
-    with pytest.raises(InvalidError, match="ids or coordinates; say `id_column=1`"):
+    with pytest.raises(InvalidError, match="ids or coordinates; pass `id_column=1`"):
         read("vectors", saved(np.savetxt, matrix))
     assert read("vectors", saved(np.savetxt, matrix), id_column="1") == items(IDS, VECTORS)
 

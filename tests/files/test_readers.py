@@ -74,7 +74,7 @@ def test_options_settle_what_is_open(read):
 @pytest.mark.parametrize(
     ("kind", "content", "message"),
     [
-        ("vectors", "5,1,2\n9,3,4\n7,5,6\n", "ids or coordinates; say `id_column=1`"),
+        ("vectors", "5,1,2\n9,3,4\n7,5,6\n", "ids or coordinates; pass `id_column=1`"),
         ("vectors", "id;x;y\na;1,234;2,500\n", "line 2: 1,234 .* `decimal=comma`"),
         ("vectors", "id,x,y\n1,0.5,1\n\n2,oops,1\n3,1,2\n", "line 4, column 'x': .* 'oops'"),
         ("vectors", "id,x,y\n1,0.5,1\n2,0.5\n3,1,2\n", "line 3 has 2 cells"),
@@ -89,7 +89,11 @@ def test_options_settle_what_is_open(read):
         ("vectors", b"PK\x03\x04....", "ZIP archive is damaged"),
         ("sets", "id,name\n1,Łódź żółć\n".encode("cp1250"), "line 2 .* `charset="),
         ("sets", "1,5\n1,6\n1,7\n2,5\n2,9\n", "sets, or rows of a table"),
-        ("sets", "userId,title\n1,Heat\n1,Up\n2,Up\n2,Jaws\n".replace("\n", ",x\n"), "repeat; say"),
+        (
+            "sets",
+            "userId,title\n1,Heat\n1,Up\n2,Up\n2,Jaws\n".replace("\n", ",x\n"),
+            "repeat; pass",
+        ),
         ("sets", "a quick fox\na slow dog\nhello, world\n", "line 3: .* `tokenizer`"),
         ("sets", "1::10::5\n1::20::3\n2::10::4\n2::20::4\n", "sets, or rows of a table"),
         ("vectors", '[{"id": 1, "vector": [1, 2]}]\n' * 2, "a line of its own"),

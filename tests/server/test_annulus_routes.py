@@ -77,8 +77,8 @@ def test_selections_and_writes_reach_every_order_and_lsh(client, name):
         ({"max_distance": -0.5}, "max_distance: expected 0 or more"),
         ({"max_distance": 1, "order": "best"}, "order: expected"),
         ({"max_distance": 1, "method": "ball"}, "furthest queries only"),
-        ({"max_distance": 0.7, "method": "lsh"}, "built for bands that end by 0.6"),
-        ({"min_distance": 0.1, "method": "lsh"}, "built for bands that end by 0.6"),
+        ({"max_distance": 0.7, "method": "lsh"}, "built for distances up to 0.6"),
+        ({"min_distance": 0.1, "method": "lsh"}, "built for distances up to 0.6"),
     ],
 )
 def test_bad_bands(client, name, options, detail):

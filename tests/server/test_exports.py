@@ -71,7 +71,7 @@ def test_embedded_vectors_are_not_embedded_again(client, name, tmp_path, form):
     for copy in (alike, client.create_index(name, 8)):
         copy.import_file(file).wait()
         assert np.array_equal(copy.get(range(8)).vectors, index.get(range(8)).vectors)
-    with pytest.raises(JobError, match="another embedder"):
+    with pytest.raises(JobError, match="a different embedder"):
         other.import_file(file).wait()
 
 

@@ -26,8 +26,8 @@ def limited(tmp_path_factory):
         (gzip.compress(BODY + b" "), 413, "unpacked"),
         (PACKED[:-1], 400, "cut short"),
         (b"", 400, "cut short"),
-        (PACKED[:-5] + b"12345", 400, "not gzip"),
-        (BODY, 400, "not gzip"),
+        (PACKED[:-5] + b"12345", 400, "not valid gzip"),
+        (BODY, 400, "not valid gzip"),
     ],
     ids=["whole", "members", "pieces", "too long", "cut", "empty", "damaged", "plain"],
 )

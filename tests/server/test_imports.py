@@ -72,7 +72,7 @@ def test_a_large_import_outlasts_a_restart_and_leaves_no_file(tmp_path):
     with local(tmp_path / "data", max_import=2 << 20) as url, Client(url) as client:
         index = client.create_index("v", 2)
         index.import_file(tmp_path / "v.npy").wait()
-        with pytest.raises(InvalidRequestError, match="bytes at most"):
+        with pytest.raises(InvalidRequestError, match="larger than the limit"):
             index.import_file(tmp_path / "large.npy")
         eventually(lambda: not any((tmp_path / "data" / "nearfar-scratch").iterdir()))
     with local(tmp_path / "data") as url, Client(url) as client:

@@ -96,7 +96,7 @@ DEEP = {"a": [[[[[[[[[[[[[[[[[[[[[[[[[[[[[[[1]]]]]]]]]]]]]]]]]]]]]]]]]]]]]]]}
         ("furthest", QUERY | {"K": 3}, "K: there is no such field"),
         ("furthest?k=3", QUERY, "k: there is no such field"),
         ("furthest", QUERY | {"recall": 0}, "recall"),
-        ("furthest", QUERY | {"candidates": 5}, "candidates: `auto` takes no budget"),
+        ("furthest", QUERY | {"candidates": 5}, "candidates: the method `auto` does not take this"),
         ("furthest", QUERY | {"method": "magic"}, "method: expected one of auto, exact, proj"),
         ("furthest", QUERY | {"method": "ball"}, '{"methods": {"ball": {}}}'),
         ("nearest", QUERY | {"method": "ball"}, "use `auto`"),

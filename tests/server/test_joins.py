@@ -124,7 +124,7 @@ def test_ids_in_files_stay_text(http, client, holding):
         ({"measure": "overlap"}, 422, "measure"),
         ({"method": "cpsjoin"}, 422, "`recall` below 1"),
         ({"right": "absent"}, 404, "right: there is no"),
-        ({"right": "an-index"}, 422, "sets are joined with sets"),
+        ({"right": "an-index"}, 422, "cannot be joined with an index"),
         ({"left": "an-index"}, 422, '"measure": "cosine"'),
     ],
 )

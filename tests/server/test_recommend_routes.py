@@ -40,7 +40,7 @@ def test_examples_come_from_other_indexes_and_stored_sets(client, films, name):
     by_set = films.recommend(stored, avoid={"ids": stored, "within": 0.2})
     assert by_set.hits == films.recommend([3, 5], avoid={"ids": [3, 5], "within": 0.2}).hits
     assert by_set.missing == [9999]
-    with pytest.raises(NotFoundError, match="like: there is no example") as caught:
+    with pytest.raises(NotFoundError, match="like: there is no usable example") as caught:
         films.recommend(stored | {"id": 8})
     assert caught.value.code == "item_not_found"
     with pytest.raises(NotFoundError, match=r"like\.index: "):
@@ -130,7 +130,7 @@ def test_only_a_quick_first_round_runs_on_the_event_loop(films, monkeypatch):
         ({"like": [{"id": 1, "vector": [1]}]}, "like[0]: give exactly one of"),
         ({"like": [{"id": 1, "weight": 0}]}, "like[0].weight: expected greater than 0"),
         ({"like": [{"id": 1, "wieght": 1}]}, "like[0].wieght: there is no such field"),
-        ({"like": [{"vector": [1], "index": "a"}]}, "like[0]: `index` goes with an `id`"),
+        ({"like": [{"vector": [1], "index": "a"}]}, "like[0]: `index` applies only to an `id`"),
         ({"like": [1, {"vector": [1]}]}, "like[1].vector: expected 8 values, got 1"),
         ({"like": [{"vector": [0] * 8}]}, "like[0].vector: row 0 is all zeros"),
         ({"like": [{"sparse": {"indices": [], "values": []}}]}, "like[0].sparse: only an index"),
@@ -151,7 +151,7 @@ def test_only_a_quick_first_round_runs_on_the_event_loop(films, monkeypatch):
         ({"diversity": 1, "pool": 5}, "pool: expected at least k (10)"),
         ({"diversity": 1, "pool": 10**6}, "pool: expected at most 50000"),
         ({"k": 10_001}, "k: expected at most 10000"),
-        ({"offset": 9999}, "offset: with `k`, expected at most 10000"),
+        ({"offset": 9999}, "`k` to be at most 10000"),
         ({"where": {"a": {"near": 1}}}, "where.a.near: there is no such test"),
     ],
 )

@@ -170,6 +170,6 @@ def test_what_cannot_be_read_is_left_to_the_owner_and_tried_again(pair, monkeypa
         patch.setattr(bundles, "mapped", Mock(side_effect=OSError(errno.EMFILE, "too many files")))
         with pytest.raises(OwnerOnlyError):
             count(replica)
-    assert "The owner answers for a" in caplog.text
+    assert "This worker could not load a" in caplog.text
     wait(replica.follow())
     assert count(replica) == 1000

@@ -13,7 +13,7 @@ from nearfar_server.catalog.collection.columns import Ragged
 from nearfar_server.catalog.collection.parts import Snapshot
 
 _ROWS_AT_ONCE = 2048
-"""One search holds the interpreter, so each covers few rows."""
+"""One search holds the GIL, so each covers few rows."""
 
 
 def find_items(snapshot: Snapshot[Any], text: str, limit: int) -> list[dict[str, Any]]:
@@ -34,10 +34,12 @@ def _matching(snapshot: Snapshot[Any], text: str) -> Iterator[int]:
         for some in slices(len(alive), _ROWS_AT_ONCE):
             rows = alive[some]
             columns = part.columns.ragged["ids"].take(rows), part.attributes.take(rows)
-            for place in sorted({place for column in columns for place in _rows(column, pattern)}):
-                values = [orjson.loads(column[place] or b"{}") for column in columns]
+            for position in sorted(
+                {position for column in columns for position in _rows(column, pattern)}
+            ):
+                values = [orjson.loads(column[position] or b"{}") for column in columns]
                 if _holds(values, text.lower()):
-                    yield start + int(rows[place])
+                    yield start + int(rows[position])
 
 
 def _rows(column: Ragged, pattern: re.Pattern[bytes]) -> Iterator[int]:

@@ -99,12 +99,15 @@ def _joined(pieces: Iterable[Columns]) -> Iterator[Columns]:
 def _vectors(index: Index, source: Source, options: VectorOptions) -> Iterator[Columns]:
     reader = VectorReader(source, options, index.input_dim)
     if reader.embedder and index.embedder_digest not in (None, reader.embedder):
-        raise InvalidError("the file's vectors come from another embedder than that of this index")
+        raise InvalidError(
+            "the file's vectors were made by a different embedder than this index has; import "
+            "them into an index with an equal embedder, or with none"
+        )
     reader.check_dim(index.dim if reader.embedder else index.input_dim)
     embeds = bool(index.needs) and not reader.embedder
     _check_numbering(index, reader.id_column, options)
     for batch, ids, vectors, attributes in reader.items(keep_sparse=embeds):
-        with batch.placing():
+        with batch.locating_errors():
             yield index.columns_of(ids, index.admit(vectors) if embeds else vectors, attributes)
 
 
@@ -112,22 +115,22 @@ def _sets(sets: SetCollection, source: Source, options: SetOptions) -> Iterator[
     reader = SetReader(source, options, takes_text=sets.config.tokenizer is not None)
     _check_numbering(sets, reader.id_column, options)
     for batch, ids, contents, attributes in reader:
-        with batch.placing():
+        with batch.locating_errors():
             yield sets.columns_of(ids, contents, "sets", attributes)
 
 
 def _codes(held: Filter, source: Source, options: CodeOptions) -> Iterator[Columns]:
     reader = CodeReader(source, options, held.config.bits)
     for batch, codes in reader:
-        with batch.placing():
+        with batch.locating_errors():
             yield Columns.of({"signatures": held.sign(codes, reader.encoding)})
 
 
 def _check_numbering(target: Collection[Any, Any], ids: str | None, options: ItemOptions) -> None:
     if ids is None and options.first_id is None and (count := target.snapshot.count):
         raise ConflictError(
-            f"the file has no ids, and its row numbers might replace items that are held; say "
-            f"where they start, as in `first_id={count}`, or `first_id=0` to replace them"
+            "the file has no ids, and its row numbers might replace existing items; pass the "
+            f"first number, as in `first_id={count}`, or `first_id=0` to replace them"
         )
 
 

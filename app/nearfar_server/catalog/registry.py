@@ -107,7 +107,7 @@ class Catalog:
         self.context.store.close()
 
     def all(self, kind: type[Kind]) -> list[Kind]:
-        """Those that are sound, by name."""
+        """Those that could be read, by name."""
         named = sorted(self._resources.copy().items())
         return [one for name, one in named if isinstance(one, kind) and name not in self.unreadable]
 
@@ -126,8 +126,8 @@ class Catalog:
         """The resource, and whether it is new. `extras` go to its `prepare`."""
         if not re.fullmatch(NAME, name):
             raise InvalidError(
-                f"name: {quoted(name)} is not 1 to 128 letters, digits, dots, underscores and "
-                "hyphens that start with a letter or digit"
+                f"name: {quoted(name)} is not valid; use 1 to 128 letters, digits, dots, "
+                "underscores and hyphens, starting with a letter or digit"
             )
         settled, store = kind.settled(config, self.context), self.context.store
         wanted = settled.model_dump(mode="json")
@@ -208,7 +208,11 @@ class Catalog:
         resource = self._resources.get(name)
         if isinstance(resource, kind):
             return resource
-        hint = f"that name is under /v1/{resource.kind}" if resource else f"see GET /v1/{kind.kind}"
+        hint = (
+            f"that name belongs to another kind of resource, under /v1/{resource.kind}"
+            if resource
+            else f"see GET /v1/{kind.kind}"
+        )
         raise NotFoundError(f"there is no {kind.noun} named {quoted(name)}; {hint}")
 
     def _collections(self) -> list[Collection[Any, Any]]:
@@ -233,7 +237,10 @@ def _with_advice(
 def _check_same(existing: Resource[Any], kind: type[Resource[Any]], wanted: dict[str, Any]) -> None:
     """A program that creates an index and then adds methods to it can be run twice."""
     if not isinstance(existing, kind):
-        raise ConflictError(f"the name {quoted(existing.name)} is taken, under /v1/{existing.kind}")
+        raise ConflictError(
+            f"the name {quoted(existing.name)} is taken by a resource under /v1/{existing.kind}; "
+            "choose another name"
+        )
     first, config = (
         existing.parse(existing.record.document[key]).model_dump(mode="json")
         for key in ("first", "config")
@@ -241,6 +248,6 @@ def _check_same(existing: Resource[Any], kind: type[Resource[Any]], wanted: dict
     if wanted not in (first, config):
         fields = ", ".join(f"`{field}`" for field in wanted if wanted[field] != config[field])
         raise ConflictError(
-            f"the {kind.noun} {quoted(existing.name)} exists with another {fields}; "
-            "delete it first, or choose another name"
+            f"the {kind.noun} {quoted(existing.name)} exists with a different {fields}; delete it "
+            "first, or choose another name"
         )

@@ -51,7 +51,7 @@ class View:
 
     def check_batch(self, count: int, field: str) -> None:
         if count > (most := self._limits.max_batch):
-            raise InvalidError(f"{field}: expected at most {most} queries a batch")
+            raise InvalidError(f"{field}: expected at most {most} queries per batch")
 
     def bytes_a_hit(self, with_attributes: WithAttributes) -> int:
         return _BYTES_A_HIT + (self.snapshot.bytes_of_attributes if with_attributes else 0)

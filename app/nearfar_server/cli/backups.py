@@ -11,7 +11,10 @@ from nearfar_server.cli.output import fail, printable, replacing
 from nearfar_server.cli.remote import DEFAULT_URL, Url, connection
 
 
-def backup(file: Annotated[Path, typer.Argument(dir_okay=False)], url: Url = DEFAULT_URL) -> None:
+def backup(
+    file: Annotated[Path, typer.Argument(dir_okay=False, help="The tar file to write.")],
+    url: Url = DEFAULT_URL,
+) -> None:
     """Save all of a running server's data in one file."""
     import httpx
 
@@ -19,7 +22,7 @@ def backup(file: Annotated[Path, typer.Argument(dir_okay=False)], url: Url = DEF
     from nearfar_server.storage.backup import verify
 
     if file.exists() and file.stat().st_size and not tarfile.is_tarfile(file):
-        fail(f"{file} exists, and is no backup; name the file to save into")
+        fail(f"{file} exists and is not a backup, so it was not overwritten; choose another name")
     with connection(url) as http, replacing(file) as output:
         os.fchmod(output.fileno(), 0o600)
         # The server reads and checks all of its data before it sends any.
@@ -34,9 +37,14 @@ def backup(file: Annotated[Path, typer.Argument(dir_okay=False)], url: Url = DEF
 
 
 def restore(
-    file: Annotated[Path, typer.Argument(exists=True, dir_okay=False)],
+    file: Annotated[
+        Path, typer.Argument(exists=True, dir_okay=False, help="A file from `nearfar backup`.")
+    ],
     data_dir: Annotated[
-        Path, typer.Option(envvar="NEARFAR_DATA_DIR", help="An empty or new folder.")
+        Path,
+        typer.Option(
+            envvar="NEARFAR_DATA_DIR", help="The folder to restore into. It must be empty or new."
+        ),
     ] = Path("nearfar-data"),
     allow_damaged: Annotated[
         bool, typer.Option("--allow-damaged", help="Restore a backup that holds damaged files.")

@@ -24,14 +24,20 @@ Embedded = Iterable[tuple[list[int | str], Any]]
 
 @reads_files
 def embed(
-    name: Annotated[str, typer.Argument(help="An embedder.")],
+    name: Annotated[str, typer.Argument(help="The name of an embedder.")],
     file: Files,
     reading: dict[str, Any],
     output: Annotated[
-        Path, typer.Option("-o", "--output", dir_okay=False, help="A .npy; or with ids, a .csv.")
+        Path,
+        typer.Option(
+            "-o",
+            "--output",
+            dir_okay=False,
+            help="The file to write: .npy, or .csv to include the ids.",
+        ),
     ],
     output_dim: Annotated[
-        int | None, typer.Option(help="Create the embedder, with this many values a vector.")
+        int | None, typer.Option(help="Create the embedder, with this output dimension.")
     ] = None,
     url: Url = DEFAULT_URL,
     as_json: AsJson = False,
@@ -60,7 +66,7 @@ def embed(
 
         def embedded() -> Iterator[tuple[list[int | str], Any]]:
             for batch, ids, vectors, _ in reader:
-                with batch.placing():
+                with batch.locating_errors():
                     yield ids, embedder.embed(vectors)
                 report(source.share_read)
 
@@ -70,7 +76,9 @@ def embed(
     if as_json:
         print_json({"rows": rows, "input_dim": reader.dim, "output_dim": dim})
     else:
-        typer.echo(f"Wrote {rows:,} vectors to {output}, of {dim} values in place of {reader.dim}.")
+        typer.echo(
+            f"Wrote {rows:,} vectors to {output}, shortened from {reader.dim} to {dim} values."
+        )
 
 
 def _npy(stream: IO[bytes], batches: Embedded, dim: int) -> int:
@@ -93,7 +101,7 @@ def _csv(stream: IO[bytes], batches: Embedded, dim: int) -> int:
     from nearfar_server.files.exports import inert
 
     writer, rows = csv.writer(getwriter("utf-8")(stream)), 0
-    writer.writerow(["id", *(f"v{place}" for place in range(dim))])
+    writer.writerow(["id", *(f"v{position}" for position in range(dim))])
     for ids, vectors in batches:
         writer.writerows([inert(item), *row] for item, row in zip(ids, vectors, strict=True))
         rows += len(ids)

@@ -9,7 +9,7 @@ _VALUES_SHOWN, _CHARACTERS_SHOWN = 6, 60
 
 
 def print_result(name: str, label: str, result: dict[str, Any]) -> None:
-    replaced = f" {result['replaced']:,} took the place of rows with the same id."
+    replaced = f" {result['replaced']:,} replaced items with the same id."
     note = (
         f"Read {counted(result['rows'], 'rows')} in {result['seconds']:.1f} s."
         f"{replaced * bool(result['replaced'])} {name} holds {counted(result['count'], 'items')}."

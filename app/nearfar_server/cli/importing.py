@@ -38,23 +38,35 @@ def _new(text: str) -> Any:
 
 @reads_files
 def import_file(
-    name: Annotated[str, typer.Argument(help="It is created, or else added to.")],
+    name: Annotated[str, typer.Argument(help="The resource to create, or to add to if it exists.")],
     file: Files,
     reading: dict[str, Any],
     preview: Annotated[
-        bool, typer.Option("--preview", help="Show how it would be read, and store nothing.")
+        bool, typer.Option("--preview", help="Show how the file would be read, and store nothing.")
     ] = False,
-    kind: Annotated[Literal["index", "sets", "filter"] | None, _new("By default, index.")] = None,
-    metric: Annotated[Metric | None, _new("By default, euclidean.")] = None,
-    tokenizer: Annotated[Tokenizer | None, _new("Sets: read texts, and split them so.")] = None,
+    kind: Annotated[
+        Literal["index", "sets", "filter"] | None, _new("The kind of resource; index by default.")
+    ] = None,
+    metric: Annotated[Metric | None, _new("Indexes: the metric; euclidean by default.")] = None,
+    tokenizer: Annotated[
+        Tokenizer | None, _new("Sets: read texts, and split them with this tokenizer.")
+    ] = None,
     ngram: Annotated[int | None, _new(NGRAM_HELP)] = None,
-    radius: Annotated[int | None, _new("Filters: codes this many bits apart are near.")] = None,
-    bits: Annotated[int | None, _new("Filters: the length of a code.")] = None,
-    capacity: Annotated[int | None, _new("Filters: by default, twice the file's codes.")] = None,
+    radius: Annotated[
+        int | None, _new("Filters: the Hamming distance up to which codes are near.")
+    ] = None,
+    bits: Annotated[int | None, _new("Filters: the length of a code, in bits.")] = None,
+    capacity: Annotated[
+        int | None,
+        _new(
+            "Filters: the number of codes to size for; by default twice the file's, and at "
+            "least 10,000."
+        ),
+    ] = None,
     url: Url = DEFAULT_URL,
     as_json: AsJson = False,
 ) -> None:
-    """Load files of vectors, sets or codes: all of them, or nothing."""
+    """Load files of vectors, sets or codes into a resource. If any row fails, nothing is stored."""
     known = set().union(*_SETTINGS.values())
     settings = {key: one for key, one in locals().items() if key in known and one is not None}
     settings |= tokenizer_setting(tokenizer, ngram)
@@ -112,7 +124,7 @@ def tokenizer_setting(tokenizer: Tokenizer | None, ngram: int | None) -> dict[st
     if ngram is None:
         return {"tokenizer": {"kind": tokenizer}} if tokenizer else {}
     if not tokenizer:
-        fail("--ngram goes with --tokenizer", MISUSED)
+        fail("--ngram requires --tokenizer", MISUSED)
     return {"tokenizer": {"kind": tokenizer, "n" if tokenizer == "words" else "q": ngram}}
 
 
@@ -123,7 +135,7 @@ def kind_with(setting: str) -> str:
 def check_settings(kind: str, settings: dict[str, Any]) -> None:
     for name in settings:
         if kind_with(name) != kind:
-            fail(f"--{name} goes with --kind {kind_with(name)}", MISUSED)
+            fail(f"--{name} requires --kind {kind_with(name)}", MISUSED)
 
 
 def _check(
@@ -137,4 +149,4 @@ def _check(
         if key == "tokenizer" and present:  # Only what was given is compared.
             present = {name: ({"n": 1} | present).get(name) for name in value}
         if held and present != value:
-            fail(f"{name} exists with another {key}; leave --{key} out, or choose another name")
+            fail(f"{name} exists with a different {key}; leave --{key} out, or choose another name")

@@ -43,9 +43,17 @@ class Wanted(NamedTuple):
 
 @reads_files
 def join(
-    left: Annotated[str, typer.Argument(help="A file, a folder or -; with --url, a name there.")],
+    left: Annotated[
+        str,
+        typer.Argument(
+            help="A file, a folder or - for standard input. With --url, the name of a set "
+            "collection or an index."
+        ),
+    ],
     reading: dict[str, Any],
-    right: Annotated[str | None, typer.Argument(help="Without it, pairs within LEFT.")] = None,
+    right: Annotated[
+        str | None, typer.Argument(help="A second input. Without it, LEFT is joined with itself.")
+    ] = None,
     threshold: Threshold = None,
     k: Annotated[
         int | None, typer.Option("-k", "--k", help="Keep the best k pairs of each item of LEFT.")
@@ -53,42 +61,69 @@ def join(
     max_similarity: MaxSimilarity = None,
     measure: Annotated[
         Measure | None,
-        typer.Option(help="By default jaccard for sets, and cosine for vectors."),
+        typer.Option(
+            help="The similarity measure; by default jaccard for sets, and cosine for vectors."
+        ),
     ] = None,
     metric: Annotated[
         Metric | None, typer.Option(help="With --k, rank files of vectors by this distance.")
     ] = None,
     left_where: Annotated[
-        str | None, typer.Option(help="Conditions, as JSON. With no RIGHT, on both sides.")
+        str | None,
+        typer.Option(
+            help="Conditions on the left items, as JSON. Without RIGHT, they apply to both sides."
+        ),
     ] = None,
     right_where: Annotated[
-        str | None, typer.Option(help="The right side's own; {} allows all.")
+        str | None, typer.Option(help="Conditions on the right items, as JSON; {} allows all.")
     ] = None,
-    recall: Annotated[float, typer.Option(help="The least share of the pairs to find.")] = 1.0,
-    method: Literal["auto", "allpairs", "cpsjoin", "minhash", "graph"] = "auto",
+    recall: Annotated[
+        float, typer.Option(help="The minimum share of the pairs to find; 1 is exact.")
+    ] = 1.0,
+    method: Annotated[
+        Literal["auto", "allpairs", "cpsjoin", "minhash", "graph"],
+        typer.Option(help="The algorithm. cpsjoin and minhash need --recall, and graph needs --k."),
+    ] = "auto",
     candidates: Candidates = None,
-    max_pairs: Annotated[int | None, typer.Option(help="Fail past this many pairs.")] = None,
-    groups: Annotated[bool, typer.Option("--groups", help="Connected groups, not pairs.")] = False,
-    kind: Annotated[
-        Literal["sets", "index"] | None, typer.Option(help="index: the files hold vectors.")
+    max_pairs: Annotated[
+        int | None, typer.Option(help="Fail if there are more pairs than this.")
     ] = None,
-    tokenizer: Annotated[Tokenizer | None, typer.Option(help="Read texts, split so.")] = None,
+    groups: Annotated[
+        bool, typer.Option("--groups", help="Output connected groups instead of pairs.")
+    ] = False,
+    kind: Annotated[
+        Literal["sets", "index"] | None,
+        typer.Option(help="What the files hold: sets, or vectors (index)."),
+    ] = None,
+    tokenizer: Annotated[
+        Tokenizer | None, typer.Option(help="Read texts, and split them with this tokenizer.")
+    ] = None,
     ngram: Annotated[int | None, typer.Option(help=NGRAM_HELP)] = None,
     output: Annotated[
         Path | None,
-        typer.Option("-o", "--output", dir_okay=False, help="Save all as .csv, .ndjson, .parquet."),
+        typer.Option(
+            "-o",
+            "--output",
+            dir_okay=False,
+            help="Save the whole result as .csv, .ndjson or .parquet.",
+        ),
     ] = None,
     limit: Annotated[
-        int | None, typer.Option(min=0, help="How many to print; by default 20, or all as JSON.")
+        int | None,
+        typer.Option(
+            min=0, help="How many pairs or groups to print; by default 20, or all with --json."
+        ),
     ] = None,
-    url: Annotated[str | None, typer.Option(help="Join collections on this server.")] = None,
+    url: Annotated[
+        str | None, typer.Option(help="Join resources on this server instead of files.")
+    ] = None,
     as_json: out.AsJson = False,
 ) -> None:
-    """Find similar pairs in a file or between two: all, or each item's best. Needs no server."""
+    """Find similar pairs within a file or between two, without a server; or on one, with --url."""
     if threshold is None and k is None:
         out.fail("give --threshold, --k or both", out.MISUSED)
     if metric and (measure or k is None):
-        out.fail("--metric goes with --k, and in place of --measure", out.MISUSED)
+        out.fail("--metric requires --k, and cannot be combined with --measure", out.MISUSED)
     if output and output.suffix.lower() not in _FORMATS:
         out.fail("--output: expected a name that ends in .csv, .ndjson or .parquet", out.MISUSED)
     what = "groups" if groups else "pairs"
@@ -254,7 +289,7 @@ def _tell(outcome: Outcome, what: str, output: Path | None) -> None:
         note += f" Read {out.counted(file['count'], 'items')}{source}."
         if file["replaced"]:
             rows_read = out.counted(file["replaced"], "rows")
-            note += f" {rows_read} took the place of one with the same id."
+            note += f" {rows_read} replaced an earlier one with the same id."
     if output:
         note += f" Saved in {output}."
     elif shown < result[what]:

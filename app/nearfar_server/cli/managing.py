@@ -18,7 +18,7 @@ from nearfar_server.cli.output import (
 )
 from nearfar_server.cli.remote import DEFAULT_URL, Url, connection, everything, find
 
-Name = Annotated[str, typer.Argument(help="As `nearfar list` shows it.")]
+Name = Annotated[str, typer.Argument(help="The name of a resource, as `nearfar list` shows it.")]
 
 _NOUNS = {
     "indexes": "index",
@@ -72,10 +72,10 @@ def describe(name: Name, url: Url = DEFAULT_URL, as_json: AsJson = False) -> Non
 
 def delete(
     name: Name,
-    yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first.")] = False,
+    yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask for confirmation.")] = False,
     url: Url = DEFAULT_URL,
 ) -> None:
-    """Delete a resource with all that it holds; or an alias, but not its target."""
+    """Delete a resource and all its data. Deleting an alias keeps its target."""
     kind, facts = _existing(url, name, follow_alias=False)
     what = f"the {_NOUNS[kind]} {printable(name)}"
     if kind in ("indexes", "sets", "filters"):
@@ -92,7 +92,10 @@ def delete(
 
 def export(
     name: Name,
-    file: Annotated[Path, typer.Argument(dir_okay=False, help="For items, .parquet or .ndjson.")],
+    file: Annotated[
+        Path,
+        typer.Argument(dir_okay=False, help="The file to write; for items, .parquet or .ndjson."),
+    ],
     url: Url = DEFAULT_URL,
 ) -> None:
     """Save an index or a set collection for `nearfar import`, or a filter for `OfflineFilter`."""
@@ -103,7 +106,10 @@ def export(
     if kind == "embedders":
         fail(f"{name} is an embedder, which has no items to export")
     if kind == "filters" and form:
-        fail("a filter keeps no codes, so its export is no table; name it, say, seen.bin", MISUSED)
+        fail(
+            "a filter is exported as a binary file, not as a table; choose a name such as seen.bin",
+            MISUSED,
+        )
     if kind != "filters" and not form:
         fail("FILE: expected a name that ends in .parquet, .ndjson or .jsonl", MISUSED)
     path, query = f"/v1/{kind}/{facts['name']}/export", {"format": form} if form else {}

@@ -42,7 +42,7 @@ class Input:
     def options(self, kind: str) -> Any:
         for name in sorted(self.reading.keys() - _OPTIONS[kind].model_fields.keys()):
             other = next(other for other, known in _OPTIONS.items() if name in known.model_fields)
-            fail(f"--{name.replace('_', '-')} goes with --kind {other}", MISUSED)
+            fail(f"--{name.replace('_', '-')} requires --kind {other}", MISUSED)
         return _OPTIONS[kind](**self._options)
 
     def opened(self, kind: str) -> AbstractContextManager[Source]:
@@ -70,7 +70,7 @@ class Input:
         except InvalidError:
             return "sets"
         if vectors.shape[1] > 1 and (vectors != vectors.round()).any():
-            fail(f"{self.label} may hold vectors; say `--kind index` or `--kind sets`", MISUSED)
+            fail(f"{self.label} may hold vectors; pass `--kind index` or `--kind sets`", MISUSED)
         return "sets"
 
     def config(self, kind: str, given: dict[str, Any]) -> dict[str, Any]:
@@ -96,7 +96,10 @@ class Input:
 
 def _filter_config(source: Source, options: CodeOptions, given: dict[str, Any]) -> dict[str, Any]:
     if "radius" not in given:
-        fail("a new filter needs --radius: how many bits apart codes count as near", MISUSED)
+        fail(
+            "a new filter needs --radius: the Hamming distance up to which codes count as near",
+            MISUSED,
+        )
     codes = CodeReader(source, options, given.get("bits"))
     count = 0 if "capacity" in given else sum(len(batch) for batch, _ in codes)
     return {"bits": codes.bits, "capacity": max(_HEADROOM * count, _LEAST_CAPACITY)} | given
@@ -106,7 +109,7 @@ def _filter_config(source: Source, options: CodeOptions, given: dict[str, Any]) 
 def rereadable(paths: Sequence[Path]) -> Iterator[list[Path]]:
     """A file is read more than once, so standard input and pipes are first saved."""
     with tempfile.TemporaryDirectory(prefix="nearfar-") as folder:
-        yield [_saved(path, Path(folder, str(place))) for place, path in enumerate(paths)]
+        yield [_saved(path, Path(folder, str(position))) for position, path in enumerate(paths)]
 
 
 def _saved(path: Path, folder: Path) -> Path:

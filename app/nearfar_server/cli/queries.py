@@ -10,17 +10,23 @@ from nearfar_server.cli.output import MISUSED, AsJson, fail, print_json, print_t
 from nearfar_server.cli.remote import DEFAULT_URL, Url, connected
 
 Name = Annotated[str, typer.Argument(help="An index, or an alias of one.")]
-Item = Annotated[str | None, typer.Option("--id", help="Ask about this stored item.")]
-Vector = Annotated[str | None, typer.Option(help="Or about this vector, as in 0.1,0.2,0.3.")]
+Item = Annotated[str | None, typer.Option("--id", help="Search from this stored item.")]
+Vector = Annotated[str | None, typer.Option(help="Search from this vector, as in 0.1,0.2,0.3.")]
 Count = Annotated[int, typer.Option("-k", "--k", help="The number of hits.")]
-Where = Annotated[str | None, typer.Option(help='Conditions, as in {"year": {"gte": 1990}}.')]
+Where = Annotated[
+    str | None, typer.Option(help='Conditions on attributes, as in {"year": {"gte": 1990}}.')
+]
 Exclude = Annotated[list[str] | None, typer.Option(help="An id to leave out; may be repeated.")]
 Only = Annotated[list[str] | None, typer.Option(help="An id to search among; may be repeated.")]
-Method = Annotated[str, typer.Option(help="A method that the index was built with.")]
-Candidates = Annotated[
-    int | None, typer.Option(help="How many items --method examines; for graph, its beam's width.")
+Method = Annotated[
+    str, typer.Option(help="auto, exact, or a method that the index has built, such as graph.")
 ]
-Recall = Annotated[float, typer.Option(help="Below 1, trade exactness for speed.")]
+Candidates = Annotated[
+    int | None, typer.Option(help="How many items --method examines; for graph, the beam width.")
+]
+Recall = Annotated[
+    float, typer.Option(help="The minimum probability of finding each true hit; 1 is exact.")
+]
 
 _MOST_ATTRIBUTES = 6
 
@@ -53,9 +59,16 @@ def annulus(
     name: Name,
     item: Item = None,
     vector: Vector = None,
-    min_distance: Annotated[float | None, typer.Option(help="The band's inner edge.")] = None,
-    max_distance: Annotated[float | None, typer.Option(help="The band's outer edge.")] = None,
-    order: Literal["nearest", "furthest", "any", "diverse"] = "nearest",
+    min_distance: Annotated[
+        float | None, typer.Option(help="The minimum distance of a hit.")
+    ] = None,
+    max_distance: Annotated[
+        float | None, typer.Option(help="The maximum distance of a hit.")
+    ] = None,
+    order: Annotated[
+        Literal["nearest", "furthest", "any", "diverse"],
+        typer.Option(help="Which items of the band to return."),
+    ] = "nearest",
     k: Count = 10,
     where: Where = None,
     exclude: Exclude = None,
@@ -118,12 +131,16 @@ def print_hits(hits: list[Any], columns: dict[str, str], note: str) -> None:
 
 def check(
     name: Annotated[str, typer.Argument(help="A filter, or an alias of one.")],
-    codes: Annotated[list[str], typer.Argument(help="Codes; or - to read one from each line.")],
-    encoding: Literal["hex", "base64", "bits", "int"] = "hex",
+    codes: Annotated[
+        list[str], typer.Argument(help="The codes to check, or - to read them from standard input.")
+    ],
+    encoding: Annotated[
+        Literal["hex", "base64", "bits", "int"], typer.Option(help="How the codes are written.")
+    ] = "hex",
     url: Url = DEFAULT_URL,
     as_json: AsJson = False,
 ) -> None:
-    """Ask a filter whether it has seen anything like these codes."""
+    """Check whether a Hamming membership filter holds a code near each of these."""
     if codes == ["-"]:
         codes = typer.get_text_stream("stdin", "utf-8-sig", "replace").read().split()
     codes = [code.removeprefix("0x") if encoding == "hex" else code for code in codes]

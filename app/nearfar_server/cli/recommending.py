@@ -29,27 +29,46 @@ def _repeated(text: str, metavar: str = "ID") -> Any:
 
 def recommend(
     name: Name,
-    like: Annotated[list[str] | None, _repeated("An item to go by")] = None,
+    like: Annotated[list[str] | None, _repeated("The id of an example item")] = None,
     like_index: Annotated[
         str | None, typer.Option(help="The index of the --like ids, such as one of users.")
     ] = None,
-    vector: Annotated[list[str] | None, _repeated("A vector to go by", "0.1,0.2,…")] = None,
+    vector: Annotated[list[str] | None, _repeated("An example vector", "0.1,0.2,…")] = None,
     combine: Annotated[
-        Literal["mean", "any"], typer.Option(help="Go by the examples' mean, or by the closest.")
+        Literal["mean", "any"],
+        typer.Option(help="Measure distance to the examples' mean, or to the closest (any)."),
     ] = "mean",
-    unlike: Annotated[list[str] | None, _repeated("Leave out what is closer to this item")] = None,
-    avoid: Annotated[list[str] | None, _repeated("Leave out what is --within of this item")] = None,
+    unlike: Annotated[
+        list[str] | None, _repeated("Leave out items closer to this one than to every example")
+    ] = None,
+    avoid: Annotated[
+        list[str] | None, _repeated("Leave out items up to the distance --within from this one")
+    ] = None,
     within: Annotated[float | None, typer.Option(help="The distance for --avoid.")] = None,
-    min_distance: Annotated[float | None, typer.Option(help="The least distance of a hit.")] = None,
-    max_distance: Annotated[float | None, typer.Option(help="The greatest.")] = None,
-    order: Literal["nearest", "furthest"] = "nearest",
+    min_distance: Annotated[
+        float | None, typer.Option(help="The minimum distance of a hit.")
+    ] = None,
+    max_distance: Annotated[
+        float | None, typer.Option(help="The maximum distance of a hit.")
+    ] = None,
+    order: Annotated[
+        Literal["nearest", "furthest"], typer.Option(help="Whether near or far items score best.")
+    ] = "nearest",
     boost: Annotated[
         list[str] | None, _repeated("Add weight × value to the score", "ATTRIBUTE=WEIGHT")
     ] = None,
-    cap: Annotated[list[str] | None, _repeated("At most N hits a value", "ATTRIBUTE=N")] = None,
-    spacing: Annotated[float | None, typer.Option(help="Hits lie further apart than this.")] = None,
-    diversity: Annotated[float | None, typer.Option(help="From 0 to 1: vary the hits.")] = None,
-    pool: Annotated[int | None, typer.Option(help="How many --diversity picks from.")] = None,
+    cap: Annotated[
+        list[str] | None, _repeated("Allow at most N hits per value", "ATTRIBUTE=N")
+    ] = None,
+    spacing: Annotated[
+        float | None, typer.Option(help="Keep any two hits further apart than this distance.")
+    ] = None,
+    diversity: Annotated[
+        float | None, typer.Option(help="From 0 to 1: how much to favour variety over score.")
+    ] = None,
+    pool: Annotated[
+        int | None, typer.Option(help="How many of the best items --diversity picks from.")
+    ] = None,
     k: Count = 10,
     offset: Annotated[int, typer.Option(help="How many hits to skip.")] = 0,
     where: Where = None,
@@ -99,7 +118,7 @@ def recommend(
         print_json(result)
         return
     columns = {">Score": "score", ">Distance": "distance"}
-    skipped = f" Not held: {', '.join(map(str, result.missing))}." if result.missing else ""
+    skipped = f" Unknown ids: {', '.join(map(str, result.missing))}." if result.missing else ""
     columns |= {"Because": "because"} if combine == "any" else {}
     print_hits(result.hits, columns, summary_of(result) + skipped)
 

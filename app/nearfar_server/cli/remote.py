@@ -19,7 +19,9 @@ DEFAULT_URL = "http://127.0.0.1:8000"
 
 Url = Annotated[
     str,
-    typer.Option(envvar="NEARFAR_URL", help="The server. Its key is read from NEARFAR_API_KEY."),
+    typer.Option(
+        envvar="NEARFAR_URL", help="The server's URL. Its key is read from NEARFAR_API_KEY."
+    ),
 ]
 
 
@@ -62,7 +64,7 @@ def everything(url: str) -> dict[str, list[dict[str, Any]]]:
         try:
             return {kind: http.get(f"/v1/{kind}").json()[kind] for kind in kinds}
         except (ValueError, KeyError, TypeError):
-            fail(f"{url} replied, but not as nearfar does; check --url")
+            fail(f"{url} replied, but does not seem to be a nearfar server; check --url")
 
 
 def find(url: str, name: str, follow_alias: bool = True) -> tuple[str | None, dict[str, Any]]:
@@ -91,7 +93,7 @@ def connection(url: str) -> Iterator["httpx.Client"]:
     from nearfar._pools import proxy_options
 
     if not url.startswith(("http://", "https://")):
-        fail(f"--url: expected one like {DEFAULT_URL}, got {url!r}", MISUSED)
+        fail(f"--url: expected a URL like {DEFAULT_URL}, got {url!r}", MISUSED)
 
     def check(response: httpx.Response) -> None:
         if not response.is_success:

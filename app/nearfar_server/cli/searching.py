@@ -9,17 +9,25 @@ from nearfar_server.cli.queries import Count, Exclude, Item, Only, Where, parse_
 from nearfar_server.cli.remote import DEFAULT_URL, Url, connected
 
 Measure = Literal["jaccard", "cosine", "dice", "braun_blanquet", "containment"]
-Threshold = Annotated[float | None, typer.Option(help="The least similarity, above 0 and up to 1.")]
-MaxSimilarity = Annotated[float | None, typer.Option(help="Leave out what is more alike.")]
+Threshold = Annotated[
+    float | None, typer.Option(help="The minimum similarity, above 0 and up to 1.")
+]
+MaxSimilarity = Annotated[
+    float | None, typer.Option(help="The maximum similarity, to leave out copies.")
+]
 
 
 def search(
     name: Annotated[str, typer.Argument(help="A set collection, or an alias of one.")],
-    tokens: Annotated[list[str] | None, typer.Argument(help="The set to ask about.")] = None,
-    text: Annotated[str | None, typer.Option(help="Or a text, if NAME has a tokenizer.")] = None,
+    tokens: Annotated[
+        list[str] | None, typer.Argument(help="The tokens of the set to search for.")
+    ] = None,
+    text: Annotated[
+        str | None, typer.Option(help="Search for this text, if NAME has a tokenizer.")
+    ] = None,
     item: Item = None,
     k: Count = 10,
-    measure: Measure = "jaccard",
+    measure: Annotated[Measure, typer.Option(help="The similarity measure.")] = "jaccard",
     threshold: Threshold = None,
     max_similarity: MaxSimilarity = None,
     where: Where = None,

@@ -26,11 +26,20 @@ Port = Annotated[
     int | None,
     typer.Option(help="The port; 0 takes a free one.", show_default="NEARFAR_PORT, or 8000"),
 ]
-RootPath = Annotated[str | None, _option("ROOT_PATH", "The prefix that a proxy adds.", "none")]
-Threads = Annotated[
-    int | None, _option("THREADS", "Threads for a job; the workers divide them.", "all cores")
+RootPath = Annotated[
+    str | None, _option("ROOT_PATH", "The path prefix under which a proxy serves it.", "none")
 ]
-Workers = Annotated[int | None, _option("WORKERS", "Processes that answer queries.", "1")]
+Threads = Annotated[
+    int | None,
+    _option(
+        "THREADS",
+        "The number of threads for a job. The workers share the same number for queries.",
+        "all cores",
+    ),
+]
+Workers = Annotated[
+    int | None, _option("WORKERS", "The number of processes that answer queries.", "1")
+]
 DataDir = Annotated[Path | None, _option("DATA_DIR", "Where data is kept.", "./nearfar-data")]
 DemoDir = Annotated[Path | None, _option("DATA_DIR", "Where data is kept.", "a temporary folder")]
 Cluster = Annotated[str | None, _option("CLUSTER", "A Dask scheduler, as tcp://host:8786.", "none")]
@@ -39,7 +48,7 @@ NoKey = Annotated[
     typer.Option(
         "--allow-no-key",
         envvar="NEARFAR_ALLOW_NO_KEY",
-        help="Listen beyond loopback without a key.",
+        help="Allow listening on a non-loopback address without an API key.",
     ),
 ]
 

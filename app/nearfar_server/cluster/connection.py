@@ -90,8 +90,8 @@ class Connection:
         for worker in self._workers.values():
             if worker.has_other_version:
                 return (
-                    f"the worker {worker.address} has nearfar {worker.version}, and not "
-                    f"{__version__}; upgrade it or remove it"
+                    f"the worker {worker.address} runs nearfar {worker.version}, but the server "
+                    f"runs {__version__}; upgrade it or remove it"
                 )
         if self.fit():
             return None
@@ -168,7 +168,7 @@ class Connection:
         try:
             self.client.close(timeout=1)
         except Exception as error:
-            logger.debug("The cluster was left without a farewell: %s", error)
+            logger.debug("The connection to the Dask scheduler did not close cleanly: %s", error)
 
     def _watch(self) -> None:
         while not self.closed.wait(TICK):
@@ -179,7 +179,7 @@ class Connection:
                 self._is_connected = True
             except Exception as error:
                 if self._is_connected and not self.closed.is_set():
-                    logger.warning("The Dask scheduler is lost: %s", error)
+                    logger.warning("The connection to the Dask scheduler was lost: %s", error)
                 self._is_connected, self._workers = False, {}
                 self._disconnect()
 
@@ -197,7 +197,7 @@ class Connection:
         if not (worker.version or worker.preparing) and time.monotonic() >= worker.prepare_at:
             task = self.client.submit(work.prepare, __version__, workers=[address], pure=False)
             worker.preparing = self.start(task.result)
-        # A worker that is short of memory pauses, but its heart goes on beating.
+        # A worker that is short of memory pauses, but still sends heartbeats.
         worker.is_running = facts["status"] == "running"
         if facts["last_seen"] != worker.beat:
             worker.beat, worker.heard_at = facts["last_seen"], time.monotonic()
@@ -209,7 +209,7 @@ class Connection:
 def _note_prepared(worker: Worker, preparing: Future[str]) -> None:
     try:
         worker.version, worker.error = preparing.result(), None
-        logger.info("The worker %s has nearfar %s", worker.address, worker.version)
+        logger.info("The worker %s runs nearfar %s", worker.address, worker.version)
     except Exception as error:
         cause = f"{type(error).__name__}: {error}"
         if cause != worker.error:

@@ -28,7 +28,7 @@ class _Running(NamedTuple):
 
 
 def _least_busy(workers: Iterable[Worker], running: Iterable[_Running]) -> str | None:
-    """One with room for a task. Left to choose, Dask would pass over a worker that lacks the
+    """One with room for a task. Left to choose, Dask would skip a worker that lacks the
     input: one that came late, or whose copy it has dropped as spare."""
     counts = Counter(one.worker for one in running)
     load, address = min((counts[one.address] / one.threads, one.address) for one in workers)
@@ -73,7 +73,7 @@ class DaskExecutor:
                 self._sent, losses = {}, 1 if len(left) < before else losses + 1
                 if losses >= _MOST_LOSSES:
                     raise ClusterError(
-                        f"{error}, again and again; see the workers' logs"
+                        f"{error}, and retrying did not help; see the workers' logs"
                     ) from error
                 task.cancelled.wait(4 * TICK)
 

@@ -136,7 +136,7 @@ class Placement:
             try:
                 self._place_all()
             except Exception as error:
-                logger.warning("Segments could not be placed: %s", error)
+                logger.warning("Segments could not be placed on workers: %s", error)
 
     def _send(self, remote: RemoteSegment, worker: str) -> bool:
         try:

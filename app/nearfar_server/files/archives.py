@@ -92,7 +92,9 @@ def tar_members(file: File, prefix: str) -> list[File]:
         archive.fileobj.seek(archive.offset)
         is_whole = archive.fileobj.read(512) == bytes(512)
     if links := [entry.name for entry in entries if entry.issym() or entry.islnk()]:
-        raise InvalidError(f"{quoted(links[0])} is a link; pack the file itself, as `tar -h` does")
+        raise InvalidError(
+            f"{quoted(links[0])} is a link; put the file itself in the archive, as `tar -h` does"
+        )
     found = [(entry.name, entry.size, entry) for entry in entries if entry.isfile()]
     members = _members(file, prefix, found, archive.extractfile)
     if not is_whole:
@@ -144,7 +146,7 @@ def matching(files: Sequence[File], pattern: str, option: str) -> list[File]:
     if found := [file for file in files if any(fnmatchcase(file.name, form) for form in forms)]:
         return found
     names = listing([file.name for file in files])
-    raise InvalidError(f"{option}: no file is named {quoted(pattern)}; there are {names}")
+    raise InvalidError(f"{option}: no file is named {quoted(pattern)}; the files are {names}")
 
 
 def partition_values(file: File) -> dict[str, str]:

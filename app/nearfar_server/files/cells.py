@@ -225,7 +225,9 @@ def members_of(cell: str, separator: str = ",") -> list[Any]:
         )
         return _without_nulls(next(rows))
     except csv.Error:
-        raise ValueError(f"{shown(cell)} is not a list in a form that is known") from None
+        raise ValueError(
+            f"{shown(cell)} cannot be read as a list; write it like [1, 2, 3]"
+        ) from None
 
 
 def _without_nulls(members: list[str]) -> list[str]:

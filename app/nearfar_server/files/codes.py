@@ -33,7 +33,7 @@ class CodeReader:
         is_guess = source.facts.get("header") and options.header is None and len(table.names) == 1
         if is_guess and self._decodes(self._column, self.encoding):
             raise InvalidError(
-                "the first line may be a header or a code; say `header=true` or `header=false`"
+                "the first line may be a header or a code; pass `header=true` or `header=false`"
             )
         source.facts |= {"code_column": self._column, "encoding": self.encoding}
 

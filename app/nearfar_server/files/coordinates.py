@@ -110,15 +110,20 @@ class Coordinates:
 
     def _first_fault(self, batch: Batch, rows: Sequence[Sequence[Any]]) -> InvalidError:
         for row, values in enumerate(rows):
-            for place, value in enumerate(values):
+            for position, value in enumerate(values):
                 try:
                     self._numbers([value])
                 except ValueError:
-                    advice = "; set `decimal`, and save without digit groups"
+                    advice = "; set `decimal`, and save without thousands separators"
                     cause = f"expected a number, got {cells.shown(value)}"
-                    column = self._columns[0 if self._is_lists else place]
+                    column = self._columns[0 if self._is_lists else position]
                     return batch.error(row, column, cause + advice * cells.is_number(value))
-        return batch.error(0, self._columns[0], "from here on, decimal points and commas are mixed")
+        return batch.error(
+            0,
+            self._columns[0],
+            "from this row on, decimal points and decimal commas are mixed; use one of them "
+            "throughout",
+        )
 
 
 def _complete_values(cell: Any) -> Any:

@@ -34,7 +34,7 @@ def _problems(table: Table, options: ItemOptions, of_vectors: bool) -> Iterator[
     if table.is_text:
         yield "CSV does not keep its types; save it as Parquet or NDJSON"
     if table.head[MARK][0] != VERSION:
-        yield f"its version is not {VERSION}; a later nearfar may read it"
+        yield f"its version is not {VERSION}; a newer version of nearfar may read it"
     if not {"id", "id_json"} & set(table.names):
         yield "it has no column `id`"
     if of_vectors and "vector" not in table.names:

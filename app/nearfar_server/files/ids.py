@@ -72,7 +72,7 @@ class _Seen:
             )
             raise InvalidError(
                 f"the ids in {quoted(self._column)} repeat, as in {first} and {second}; "
-                f"say {self._advice}"
+                f"pass {self._advice}"
             )
 
 

@@ -78,6 +78,6 @@ def _codes(source: Source, options: CodeOptions, bits: int | None) -> Iterator[d
     reader = CodeReader(source, options, bits)
     source.facts["bits"] = reader.bits
     for batch, codes in reader:
-        with batch.placing():
+        with batch.locating_errors():
             decoded = decode(codes[:SHOWN], reader.encoding, reader.bits)
         yield from ({"code": row.tobytes().hex()} for row in decoded)

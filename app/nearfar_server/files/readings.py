@@ -61,7 +61,7 @@ def choose(doubt: str, readings: Sequence[Reading[Value]]) -> Value:
 def refusal(doubt: str, readings: Sequence[Reading[Value]]) -> "UnclearError":
     advice = ", or ".join(reading.advice() for reading in _ranked(readings)[:_MOST_SHOWN])
     hidden = len(readings) - _MOST_SHOWN
-    return UnclearError(f"{doubt}; say {advice}" + f", or one of {hidden} more" * (hidden > 0))
+    return UnclearError(f"{doubt}; pass {advice}" + f", or one of {hidden} more" * (hidden > 0))
 
 
 def _ranked(readings: Sequence[Reading[Value]]) -> list[Reading[Value]]:

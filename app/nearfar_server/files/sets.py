@@ -58,7 +58,10 @@ class SetReader:
         if kept and self.shape != "token_column":
             source.facts["attribute_columns"] = kept
         elif kept and options.attribute_columns != ALL:
-            raise InvalidError("a set of a long table has many rows, and so no attributes")
+            raise InvalidError(
+                "with one token per row, a set spans many rows and cannot have attributes; leave "
+                "out `attribute_columns` and the other attribute options"
+            )
 
     def __iter__(self) -> Iterator[Contents]:
         if self.attributes is None:
@@ -89,7 +92,7 @@ class SetReader:
         is_plain = is_guess and isinstance(cell, str) and not is_list(cell)
         if is_plain and (marks := [mark for mark in "|;," if mark in cell]):
             raise ValueError(
-                f"it is unclear whether {marks[0]!r} or spaces separate the tokens; say "
+                f"it is unclear whether {marks[0]!r} or spaces separate the tokens; pass "
                 f"`separator={marks[0]}` or `separator=space`, or read texts with a `tokenizer`"
             )
         return cells.tokens_of(cell, self._separator)

@@ -32,7 +32,9 @@ class Source:
             self._choose_files(ids_name)
         elif options.member or ids_name:
             option = "member" if options.member else "ids_file"
-            raise InvalidError(f"{option}: this is one file, and not a ZIP or tar archive")
+            raise InvalidError(
+                f"{option}: this option needs a ZIP or tar archive, but a single file was given"
+            )
         compression = self.files[0].compression
         self.facts: dict[str, Any] = {"format": None, "gzip": compression == "gzip"}
         """How it was read, under the names of the options that would say the same."""

@@ -77,7 +77,7 @@ class Batch:
         return values
 
     @contextmanager
-    def placing(self) -> Iterator[None]:
+    def locating_errors(self) -> Iterator[None]:
         """An error that names a row of this batch names its place in the file instead."""
         try:
             yield
@@ -171,7 +171,7 @@ def listing(names: Sequence[str]) -> str:
 
 
 def no_such_dataset(wanted: str, names: Iterable[str]) -> InvalidError:
-    return InvalidError(f"dataset: there is no {quoted(wanted)}; there are {listing([*names])}")
+    return InvalidError(f"dataset: there is no {quoted(wanted)}; the file has {listing([*names])}")
 
 
 def rows_at_once(row_bytes: int) -> int:

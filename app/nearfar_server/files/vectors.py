@@ -59,7 +59,7 @@ class VectorReader:
     def check_dim(self, dim: int) -> None:
         if self.dim != dim:
             raise InvalidError(
-                f"the index takes {dim} values a vector, and the file has {self.dim} in "
+                f"the index takes {dim} values per vector, and the file has {self.dim} in "
                 f"{self._source.facts['vector_columns']}; check `id_column` and `vector_columns`"
             )
 
@@ -80,7 +80,9 @@ class VectorReader:
         if self.attributes is None:
             for batch in self.table.batches:
                 if any(digest != self.embedder for digest in batch["embedder"]):
-                    raise InvalidError("the rows come from several embedders; import them apart")
+                    raise InvalidError(
+                        "the rows come from several embedders; import them separately"
+                    )
                 yield batch, exported.ids(batch), exported.attributes(batch)
             return
         has_parts = len(self._source.files) > 1

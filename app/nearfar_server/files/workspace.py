@@ -41,7 +41,9 @@ class Workspace:
     def count(self, size: int) -> None:
         self._total += size
         if self._total > (limit := self.limits.unpacked_bytes):
-            raise TooLargeError(f"unpacked, the file has over {limit:d} bytes; split it")
+            raise TooLargeError(
+                f"the unpacked data is larger than the limit of {limit:d} bytes; split the file"
+            )
 
     def track(self, stream: IO[Any]) -> IO[Any]:
         """A refusal can leave a reader half-way through a stream, which then needs closing."""

@@ -54,7 +54,7 @@ class Jobs:
         with self._lock:
             if sum(other.state == "queued" for other in self.all()) >= self._most_waiting:
                 raise BusyError(
-                    f"{self._most_waiting} jobs are queued; wait for some, or cancel them"
+                    f"{self._most_waiting} jobs are queued; wait for some to end, or cancel them"
                 )
             self._store.commit(job.record())
             self._jobs[job.id] = job
@@ -119,7 +119,9 @@ class Jobs:
             self._end(job, "done")
 
     def _interrupt(self, job: Job) -> None:
-        job.error = InterruptedJobError("the server stopped first; start the job again").document()
+        job.error = InterruptedJobError(
+            "the server stopped before the job ended; start the job again"
+        ).document()
         self._end(job, "failed")
 
     def _end(self, job: Job, state: State) -> None:
@@ -129,6 +131,9 @@ class Jobs:
             try:
                 self._store.commit(job.record(**outcome))
             except Exception:
-                logger.exception("The outcome of job %s will not outlast a restart", job.id)
+                logger.exception(
+                    "The outcome of job %s could not be saved, and will be lost at a restart",
+                    job.id,
+                )
             vars(job).update(outcome)
         job.ended.set_result(None)

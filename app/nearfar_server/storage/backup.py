@@ -107,8 +107,8 @@ def restore(source: Path, folder: Path, allow_damaged: bool = False) -> list[str
             raise StartError(f"{source} is not a nearfar backup: it has no {DATABASE}")
         if (damage := _damage_in(staging)) and not allow_damaged:
             raise StartError(
-                f"{source} holds damaged data. {_listed(damage)}. "
-                "Use another backup, or pass --allow-damaged to restore all else that it holds"
+                f"{source} holds damaged data. {_listed(damage)}. Use another backup, or pass "
+                "--allow-damaged to restore the undamaged data"
             )
         sync_folder(staging / "arrays")
         (staging / "arrays").replace(folder / "arrays")

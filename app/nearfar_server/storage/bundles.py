@@ -92,7 +92,7 @@ def _opened(
     file = (folder / bundle.file).open("rb") if bundle.file else io.BytesIO(bundle.data or b"")
     with file, zipfile.ZipFile(file) as archive:
         if _checksum(archive) != bundle.checksum:
-            raise ValueError("its checksum is not the one on record")
+            raise ValueError("its checksum does not match the stored one")
         end = file.seek(0, os.SEEK_END)
         for member in archive.infolist():
             if _seek(file, member) + member.file_size > end:

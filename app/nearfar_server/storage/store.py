@@ -75,7 +75,10 @@ class Store:
         database = self.folder / DATABASE
         has_data = any(self._files.iterdir()) or _has_content(self.folder / WRITE_AHEAD_LOG)
         if has_data and not _has_content(database):
-            raise StartError(f"{self.folder} holds data, but {database} is missing or empty")
+            raise StartError(
+                f"{self.folder} holds data, but {database} is missing or empty; restore a backup, "
+                "or choose another --data-dir"
+            )
         with explaining_errors(self.folder):
             # Reads have a connection of their own, so that they never wait for a commit.
             self._writer = opened.enter_context(closing(connect(self.folder)))

@@ -23,7 +23,7 @@ class WorkerMetrics(Collector):
         yield GaugeMetricFamily("nearfar_workers_ready", "Query workers that are ready.", ready)
         yield CounterMetricFamily(
             "nearfar_workers_replaced",
-            "Query workers started in place of others.",
+            "Query workers started to replace ones that ended.",
             workers.replaced,
         )
         pids = {f"worker-{number}": one.pid for number, one in workers.processes.copy().items()}

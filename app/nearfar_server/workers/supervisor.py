@@ -40,7 +40,7 @@ class Workers:
             )
         if settings.workers > settings.total_threads:
             logger.warning(
-                "%d workers are more than the %d threads to share, and will compete for cores",
+                "There are %d workers but only %d threads, so the workers will compete for cores",
                 settings.workers,
                 settings.total_threads,
             )
@@ -86,7 +86,7 @@ class Workers:
             check()
             for number, process in self.processes.items():
                 if (status := process.poll()) is not None:
-                    raise StartError(f"worker {number} ended with {_cause(status)} as it started")
+                    raise StartError(f"worker {number} ended with {_cause(status)} while starting")
             time.sleep(_TICK)
         self._watcher.start()
 

@@ -58,7 +58,9 @@ class Worker:
         assignment, counters, replica = self._assignment, self._counters, self._replica
         load = Load(replica.context, counters.requests, counters.body_bytes, assignment.number)
         forwarded = Counter(
-            "nearfar_forwarded_queries", "Queries that a worker left to the owner.", registry=None
+            "nearfar_forwarded_queries",
+            "Queries that a worker forwarded to the owner process.",
+            registry=None,
         )
         owner = Owner(assignment.owner_socket, forwarded)
         app = create_app(replica, load, RequestObserver(assignment.settings), owner)

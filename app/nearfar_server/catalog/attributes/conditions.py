@@ -105,6 +105,6 @@ class Condition:
         self._tests += 1
         if self._tests > self._limits.max_tests:
             raise InvalidError(
-                f"where: expected at most {self._limits.max_tests} tests; "
-                "an `in` takes many values as one test"
+                f"where: expected at most {self._limits.max_tests} tests; to match many values, "
+                "use `in`, which counts as one test"
             )

@@ -49,6 +49,6 @@ def _check(value: object, depth: int, deepest: int) -> None:
         raise ValueError("holds a number that is not finite; send null in its place")
     if isinstance(value, dict | list):
         if depth == deepest:
-            raise ValueError(f"is nested too deeply; a body may have {deepest} levels")
+            raise ValueError(f"is nested too deeply; the limit is {deepest} levels")
         for member in value.values() if isinstance(value, dict) else value:
             _check(member, depth + 1, deepest)

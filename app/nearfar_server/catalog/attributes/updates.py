@@ -45,24 +45,26 @@ def update_by_id(
         _check(changes, "set:", context.settings)
         each: Sequence[Change] = [changes] * len(ids)
     else:
-        for place, change in enumerate(each := changes):
-            _check(change, f"attributes: row {place}", context.settings)
+        for position, change in enumerate(each := changes):
+            _check(change, f"attributes: row {position}", context.settings)
     keys, reply = keys_of(ids), dict[str, Any]()
 
     def plan(snapshot: Snapshot[Any]) -> Columns:
-        found, places_of = snapshot.find(keys), dict[int, list[int]]()
-        for place, row in enumerate(found.tolist()):
+        found, positions_of = snapshot.find(keys), dict[int, list[int]]()
+        for position, row in enumerate(found.tolist()):
             if row >= 0:
-                places_of.setdefault(row, []).append(place)
-        missing = [ids[place] for place in np.flatnonzero(found < 0).tolist()]
-        reply.update(updated=len(places_of), missing=missing)
-        rows = np.fromiter(places_of, np.int64, len(places_of))
-        own_changes = ([each[place] for place in places] for places in places_of.values())
+                positions_of.setdefault(row, []).append(position)
+        missing = [ids[position] for position in np.flatnonzero(found < 0).tolist()]
+        reply.update(updated=len(positions_of), missing=missing)
+        rows = np.fromiter(positions_of, np.int64, len(positions_of))
+        own_changes = (
+            [each[position] for position in positions] for positions in positions_of.values()
+        )
         texts = Ragged.of_texts(_merged(context, snapshot, rows, own_changes))
         held_ids = snapshot.id_column(rows)
         if vectors is None:
             return attribute_update(held_ids, texts)
-        last = [places[-1] for places in places_of.values()]
+        last = [positions[-1] for positions in positions_of.values()]
         return Columns.of({"ids": held_ids, "vectors": vectors[last], "attributes": texts})
 
     collection.modify(plan)

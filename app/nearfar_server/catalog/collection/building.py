@@ -86,8 +86,8 @@ def _rewrite(collection: Collection[Any, Any], run: Run, recipes: list[Recipe], 
         with collection.writing():
             parts = list(collection.snapshot.parts)
             start = [part.key for part in parts].index(run[0].key)
-            place = slice(start, start + len(run))
-            parts[place] = [_caught_up(part, run, parts[place]) for part in merged]
+            span = slice(start, start + len(run))
+            parts[span] = [_caught_up(part, run, parts[span]) for part in merged]
             checkpoint(collection, parts, staged)
     run.clear()  # Free the old parts now, and not at the end of the whole build.
 

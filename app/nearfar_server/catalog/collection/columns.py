@@ -54,14 +54,14 @@ class Ragged(Sequence[bytes]):
 
 
 def take_from(sources: Sequence[tuple[Ragged, Array, Array | slice]], count: int) -> Ragged:
-    """Put a column of bytes together. A source is a column, its rows, and their new places."""
+    """Put a column of bytes together. A source is a column, its rows, and their new positions."""
     lengths = np.zeros(count, np.int64)
     spans = [(column.offsets[rows], column.offsets[rows + 1]) for column, rows, _ in sources]
-    for (starts, ends), (_, _, places) in zip(spans, sources, strict=True):
-        lengths[places] = ends - starts
+    for (starts, ends), (_, _, positions) in zip(spans, sources, strict=True):
+        lengths[positions] = ends - starts
     taken = Ragged.of_lengths(np.empty(lengths.sum(), np.uint8), lengths)
-    for (starts, ends), (column, _, places) in zip(spans, sources, strict=True):
-        copy_spans(column.values, starts, ends, taken.values, taken.offsets[places])
+    for (starts, ends), (column, _, positions) in zip(spans, sources, strict=True):
+        copy_spans(column.values, starts, ends, taken.values, taken.offsets[positions])
     return taken
 
 

@@ -36,7 +36,7 @@ def encode_ids(ids: Sequence[Id], longest: int) -> Ragged:
 def check_parallel(ids: Sized, **lists: Sized | None) -> None:
     for name, values in lists.items():
         if values is not None and len(values) != len(ids):
-            raise InvalidError(f"{name}: expected {len(ids)} rows, one an id, got {len(values)}")
+            raise InvalidError(f"{name}: expected {len(ids)} rows, one per id, got {len(values)}")
 
 
 def distinct(ids: Iterable[Id]) -> list[Id]:

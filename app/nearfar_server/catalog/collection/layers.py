@@ -124,7 +124,7 @@ def _newest_texts(layers: Sequence[Layer], versions: Ints, rows: Array) -> Ragge
     """A row's newest text is in the first layer whose version is at least the row's."""
     numbers, sources = np.searchsorted([layer.version for layer in layers], versions[rows]), []
     for number, layer in enumerate(layers):
-        places = np.flatnonzero(numbers == number)
-        own = layer.rows.searchsorted(rows[places]) if number else rows[places]
-        sources.append((layer.texts, own, places))
+        positions = np.flatnonzero(numbers == number)
+        own = layer.rows.searchsorted(rows[positions]) if number else rows[positions]
+        sources.append((layer.texts, own, positions))
     return take_from(sources, len(rows))

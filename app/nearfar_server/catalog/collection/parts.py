@@ -134,16 +134,16 @@ class Snapshot(Generic[Body]):
         return texts
 
     def by_part(self, rows: Longs) -> Iterator[tuple[int, Longs, Longs]]:
-        """For each part that has some of the rows: its position, their places in `rows`, and
+        """For each part that has some of the rows: its position, their slots in `rows`, and
         their numbers within it. A row of -1 is in no part."""
         for position, (start, end) in enumerate(pairwise(self.starts)):
-            if len(places := np.flatnonzero((start <= rows) & (rows < end))):
-                yield position, places, rows[places] - start
+            if len(slots := np.flatnonzero((start <= rows) & (rows < end))):
+                yield position, slots, rows[slots] - start
 
     def id_column(self, rows: Longs) -> Ragged:
         sources = [
-            (self.parts[position].columns.ragged["ids"], own, places)
-            for position, places, own in self.by_part(rows)
+            (self.parts[position].columns.ragged["ids"], own, slots)
+            for position, slots, own in self.by_part(rows)
         ]
         return take_from(sources, len(rows))
 
@@ -172,8 +172,8 @@ class Snapshot(Generic[Body]):
     def with_attributes(self, ids: Ragged, texts: Ragged) -> "Snapshot[Body]":
         """The ids are distinct. Those that are not held are skipped."""
         parts = list(self.parts)
-        for position, places, rows in self.by_part(self.find(keys_of_column(ids))):
-            attributes = parts[position].attributes.updated(rows, texts.take(places))
+        for position, slots, rows in self.by_part(self.find(keys_of_column(ids))):
+            attributes = parts[position].attributes.updated(rows, texts.take(slots))
             parts[position] = replace(parts[position], attributes=attributes)
         return Snapshot(parts)
 

@@ -90,7 +90,7 @@ def _layer_and_table(version: int, arrays: Arrays) -> tuple[Layer, Table]:
 def stored_structures(
     key: int, stored: Contents, recipes: list[Recipe], collection: str
 ) -> dict[str, Built]:
-    """Those that are stored and sound."""
+    """Those that are stored and undamaged."""
     structures = {}
     for name, edition, kind, *_ in recipes:
         if (label := built_label(key, name, edition)) in stored.labels:

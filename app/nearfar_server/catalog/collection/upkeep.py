@@ -44,7 +44,7 @@ class Upkeep:
             try:
                 self._round()
             except Exception:
-                logger.exception("Upkeep failed, and will be tried again")
+                logger.exception("Background maintenance failed, and will be tried again")
                 self._stopping.wait(_RETRY)
 
     def _round(self) -> None:

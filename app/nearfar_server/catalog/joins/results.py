@@ -59,8 +59,8 @@ def _pair_bundles(
     for number, some in enumerate(slices(len(left), _CHUNK)):
         task.check()
         rows = some if order is None else order[some]
-        used, places = np.unique([left[rows], right[rows] + first_right], return_inverse=True)
-        ends = places.astype(np.uint16).reshape(2, -1)
+        used, positions = np.unique([left[rows], right[rows] + first_right], return_inverse=True)
+        ends = positions.astype(np.uint16).reshape(2, -1)
         yield f"pairs/{number}", _with_ids(ids.take(used), ends=ends, **{name: values[rows]})
         task.advance(ends.shape[1] / len(left))
 

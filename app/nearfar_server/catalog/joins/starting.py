@@ -99,12 +99,15 @@ def _join_of(
     join = Join(**options)
     View(left).check_k(join.k or 0)
     if type(left) is not type(right):
-        raise InvalidError("right: sets are joined with sets, and vectors with vectors")
+        raise InvalidError(
+            "right: a set collection cannot be joined with an index; name two of the same kind"
+        )
     if not (isinstance(left, Index) and isinstance(right, Index)):
         join.check_for_sets()
         if len({left.config.tokenizer, right.config.tokenizer} - {None}) > 1:
             raise InvalidError(
-                "right: its `tokenizer` is not that of `left`, so their tokens differ"
+                "right: its `tokenizer` differs from that of `left`, so their tokens cannot be "
+                "compared; join collections with the same tokenizer"
             )
         return join
 
@@ -116,10 +119,11 @@ def _join_of(
         )
     if (left.dim, left.needs) != (right.dim, right.needs):
         differing = "dim" if left.needs == right.needs else "embedder"
-        raise InvalidError(f"right: expected an index with the `{differing}` of `left`")
+        raise InvalidError(f"right: expected an index with the same `{differing}` as `left`")
     if is_by_metric and left.config.metric != right.config.metric:
         raise InvalidError(
             f"right: its metric is `{right.config.metric}`, and that of `left` is "
-            f'`{left.config.metric}`; give them the same, or join with "measure": "cosine"'
+            f'`{left.config.metric}`; use indexes with the same metric, or join with "measure": '
+            '"cosine"'
         )
     return replace(join, metric=left.config.metric) if is_by_metric else join

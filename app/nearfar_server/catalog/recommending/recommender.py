@@ -62,9 +62,9 @@ class Recommender(IndexView):
         """`before_round` is called before each round of candidates but the first."""
         request, context = self._request(parsed)
         if np.size(request.like) == 0:
-            lack = f"no item is held for {quoted(context.missing)}"
-            lack = lack if context.missing else "the stored set is empty, or is not held"
-            raise ItemNotFoundError(f"like: there is no example to go by: {lack}")
+            lack = f"none of the ids {quoted(context.missing)} exists"
+            lack = lack if context.missing else "the stored set is empty or does not exist"
+            raise ItemNotFoundError(f"like: there is no usable example: {lack}")
         self.check_reply(*self._reply_size(request, context))
         found = recommend(
             self.segments, request, visit=self.visit, check=check, before_round=before_round
@@ -109,7 +109,9 @@ class Recommender(IndexView):
         options, is_any = parsed.options, parsed.options.ranking.combine == "any"
         allowed, caps = self._prepared.get(options, self._prepare, options)
         if is_any and has_weights(parsed.like):
-            raise InvalidError('like: weights apply to the mean, not to "combine": "any"')
+            raise InvalidError(
+                'like: weights apply to the mean, not to "combine": "any"; leave them out'
+            )
         like = self._examples.resolve(parsed.like, "like")
         excluded, missing, unlike_vectors = like.own_rows, like.missing, None
         if parsed.unlike:
@@ -142,7 +144,7 @@ class Recommender(IndexView):
         self.check_k(ranking.k)
         self.check_method(ranking.plain_query)
         if ranking.wanted > most:
-            raise InvalidError(f"offset: with `k`, expected at most {most}")
+            raise InvalidError(f"offset: expected `offset` + `k` to be at most {most}")
         if (ranking.pool or 0) > (most_pool := _MOST_POOL_TO_K * most):
             raise InvalidError(f"pool: expected at most {most_pool}")
         warnings = options.selection.warnings(snapshot, *options.boost, *options.caps)

@@ -94,7 +94,10 @@ class Follower:
             # If a later commit has just removed a file, the update for that commit will succeed.
             if commits == self._sources.counts.of(self._name):
                 logger.warning(
-                    "The owner answers for %s, which is not loaded: %s", self._name, error
+                    "This worker could not load %s, and forwards its queries to the owner "
+                    "process: %s",
+                    self._name,
+                    error,
                 )
             return
         self.published = _Published(self._copy.resource if self._copy else None, commits)

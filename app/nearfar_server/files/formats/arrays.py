@@ -134,11 +134,14 @@ def stored_npy(file: File) -> Stored:
             npy_header(file.workspace.track(stream))
             origin, (count, dim) = stream.tell(), shape
             if origin + count * dim * dtype.itemsize != file.path.stat().st_size:
-                raise InvalidError(f"the file is cut short of its {count} rows, or goes on after")
+                raise InvalidError(
+                    f"the file's size does not fit the {count} rows that its header declares; "
+                    "copy it again"
+                )
             for start in range(0, count, step):
                 columns = np.empty((dim, min(step, count - start)), dtype)
-                for place, column in enumerate(columns):
-                    stream.seek(origin + (place * count + start) * dtype.itemsize)
+                for position, column in enumerate(columns):
+                    stream.seek(origin + (position * count + start) * dtype.itemsize)
                     stream.readinto(column.view(np.uint8).data)
                 file.share_read = start / count
                 yield np.ascontiguousarray(columns.T)

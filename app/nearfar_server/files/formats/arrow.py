@@ -61,7 +61,7 @@ def _table(file: File, what: str, schema: Any, batches: Iterable[Any]) -> Table:
     with reporting_damage(what):
         index, labels = _pandas_index(schema)
         if twice := [name for name in schema.names if schema.names.count(name) > 1]:
-            raise InvalidError(f"the file names two columns {quoted(twice[0])}")
+            raise InvalidError(f"the file has two columns named {quoted(twice[0])}; rename one")
 
     def pieces() -> Iterator[dict[str, Any]]:
         count = size = 0

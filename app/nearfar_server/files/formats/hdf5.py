@@ -62,5 +62,9 @@ def _output(file: File, *dataset: str) -> Iterator[IO[bytes]]:
             raise  # It did not come from the process's end.
     if (code := process.wait()) != 0:
         said = process.stderr.read().decode(errors="replace").strip().partition("\n")[0][:200]
-        cause = said if code == 2 else "the file is damaged, and the library gave up on it"
+        cause = (
+            said
+            if code == 2
+            else "the file is damaged, and the HDF5 library stopped while reading it"
+        )
         raise InvalidError(f"the HDF5 file cannot be read: {cause}")

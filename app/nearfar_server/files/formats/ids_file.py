@@ -94,7 +94,9 @@ def _zipped(lefts: Iterator[Batch], rights: Iterator[Batch]) -> Iterator[Batch]:
     left, right, count = next(lefts, None), next(rights, None), 0
     while left and right:
         if shared := left.columns.keys() & right.columns.keys():
-            raise InvalidError(f"ids_file: both files have a column {quoted(min(shared))}")
+            raise InvalidError(
+                f"ids_file: both files have a column {quoted(min(shared))}; rename or remove one"
+            )
         size = min(len(left), len(right))
         yield left.rows(slice(size)).with_columns(right.rows(slice(size)).columns)
         count += size
@@ -103,7 +105,7 @@ def _zipped(lefts: Iterator[Batch], rights: Iterator[Batch]) -> Iterator[Batch]:
     if left or right:
         rows = count + len(left or ()) + sum(map(len, lefts))
         ids = count + len(right or ()) + sum(map(len, rights))
-        advice = "; if its header is misjudged, say `header=true` or `header=false`"
+        advice = "; if its header was detected wrongly, pass `header=true` or `header=false`"
         raise InvalidError(
             f"ids_file: it has {ids} rows, and the data has {rows}{advice * (abs(ids - rows) == 1)}"
         )

@@ -79,7 +79,7 @@ def _json_lines(text: Text) -> Iterator[tuple[int, Any, int]]:
         try:
             row = _parsed(line.strip(BLANKS))
         except ValueError as error:
-            advice = "; for a file that is one JSON value, say `format=json`" * (number == 1)
+            advice = "; for a file that is one JSON value, pass `format=json`" * (number == 1)
             raise InvalidError(
                 f"line {number}, {_fault(error)}; "
                 f"JSON Lines has one whole JSON value on each line{advice}"
@@ -87,7 +87,7 @@ def _json_lines(text: Text) -> Iterator[tuple[int, Any, int]]:
         if isinstance(row, list) and row and isinstance(row[0], dict):
             raise InvalidError(
                 f"line {number} is a list of objects; write each on a line of its own, "
-                "or say `format=json`"
+                "or pass `format=json`"
             )
         yield number, row, len(line)
 
@@ -103,7 +103,10 @@ def _batches(rows: Iterable[tuple[int, Any, int]], unit: str) -> Iterator[Batch]
         records = [row if isinstance(row, dict) else {"value": row} for row in values]
         names = dict.fromkeys(name for record in records for name in record)
         if len(names) * len(records) > 1 << 22:
-            raise InvalidError(f"{unit} {lines[0]} on: the rows have too many different fields")
+            raise InvalidError(
+                f"from {unit} {lines[0]} on, the rows have too many different fields to be read "
+                "as a table"
+            )
         yield Batch(lines, {name: [one.get(name) for one in records] for name in names}, unit)
 
 
@@ -152,7 +155,9 @@ def _elements(held: str, pieces: Iterator[str]) -> Iterator[tuple[int, Any, int]
         if mark == "]":
             break
     if any(piece.strip(BLANKS) for piece in chain([held[at:]], pieces)):
-        raise InvalidError("the file goes on after its JSON array; say `format=jsonl` for lines")
+        raise InvalidError(
+            "the file has more data after its JSON array; for JSON Lines, pass `format=jsonl`"
+        )
 
 
 def _after_spaces(text: str, at: int) -> int:

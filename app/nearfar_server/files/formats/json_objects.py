@@ -30,7 +30,9 @@ def rows_of_object(document: dict[str, Any], options: FileOptions) -> Rows:
         return found._replace(facts=found.facts | {"dataset": wanted})
     if not options.orient and document.keys() - {"index"} == {"columns", "data"}:
         return _split(**document)
-    chosen = options.orient or choose("the JSON object has several readings", _readings(document))
+    chosen = options.orient or choose(
+        "the JSON object can be read in several ways", _readings(document)
+    )
     if isinstance(chosen, dict):
         return rows_of_object(document, options.model_copy(update=chosen))
     read = {"records": _one_record, "columns": _by_column, "index": _by_id}[chosen]
@@ -95,7 +97,10 @@ def _by_id(document: dict[str, Any]) -> tuple[list[Any], str]:
     for key, value in document.items():
         fields = value if isinstance(value, dict) else {"value": value}
         if index in fields:
-            raise InvalidError(f"the field {quoted(index)} is in the way of the object's own keys")
+            raise InvalidError(
+                f"the field {quoted(index)} clashes with the column that holds the object's keys; "
+                "rename it"
+            )
         rows.append({index: key} | fields)
     return rows, index
 
@@ -105,14 +110,14 @@ def _by_column(document: dict[str, Any]) -> tuple[list[Any], str | None]:
     if all(isinstance(column, dict) for column in columns):
         labels = dict.fromkeys(label for column in columns for label in column)
         if len(labels) * len(columns) > 100 * sum(map(len, columns)):
-            raise InvalidError("orient: the columns have few rows in common; say `orient=index`")
+            raise InvalidError("orient: the columns have few rows in common; pass `orient=index`")
         rows = [
             {UNNAMED_INDEX: label} | {name: column.get(label) for name, column in document.items()}
             for label in labels
         ]
         return rows, UNNAMED_INDEX
     if not all(isinstance(column, list) and len(column) == len(columns[0]) for column in columns):
-        raise InvalidError("orient: the columns are not lists of one length")
+        raise InvalidError("orient: the columns are not lists of equal length")
     return [dict(zip(document, row, strict=True)) for row in zip(*columns, strict=True)], None
 
 

@@ -86,9 +86,11 @@ class Layout:
         is_one_short = len(names) == len(first.cells) == width - 1
         if is_one_short and width == self.width > 2:
             names.insert(0, "")  # R leaves out the name of its row names.
-        names = [name or f"Unnamed: {place}" for place, name in enumerate(names)]
+        names = [name or f"Unnamed: {position}" for position, name in enumerate(names)]
         if twice := [name for name, count in Counter(names).items() if count > 1]:
-            raise InvalidError(f"line {first.line} names two columns {quoted(twice[0])}")
+            raise InvalidError(
+                f"line {first.line} has two columns named {quoted(twice[0])}; rename one"
+            )
         return names
 
     def has_decimal_commas(self) -> bool:

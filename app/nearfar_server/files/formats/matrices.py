@@ -34,7 +34,7 @@ def format_by_sizes(file: File, head: bytes) -> str | None:
             return "ibin" if are_integers else "fbin"
         if size == first * second:
             raise InvalidError(
-                "the bytes may be signed or not; say `format=i8bin` or `format=u8bin`"
+                "the bytes may be signed or unsigned; pass `format=i8bin` or `format=u8bin`"
             )
     return "fvecs" if is_dim else None
 
@@ -83,13 +83,17 @@ def raw_rows(
     for start in range(0, count, step):
         size = min(step, count - start)
         if len(data := stream.read(size * row_bytes)) < size * row_bytes:
-            raise InvalidError(f"the file is cut short of its {count} rows; copy it again")
+            raise InvalidError(
+                f"the file is cut short: its header declares {count} rows; copy it again"
+            )
         yield np.frombuffer(data, dtype).reshape(size, *rest)
 
 
 def check_ended(stream: IO[bytes], count: int) -> None:
     if stream.read(1):
-        raise InvalidError(f"the file goes on after its {count} rows; save one array a file")
+        raise InvalidError(
+            f"the file has more data after its {count} rows; save one array per file"
+        )
 
 
 def matrix_table(pieces: Iterator[Any]) -> Table:

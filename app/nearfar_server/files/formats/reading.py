@@ -134,10 +134,10 @@ def _checked_like(first: Table, part: Table) -> Iterator[Batch]:
     if differs:
         raise InvalidError(
             f"{here} has the columns {listing(part.names)}, and {there} has "
-            f"{listing(first.names)}; to read only one, say `member={first.head.file}`"
+            f"{listing(first.names)}; to read only one, pass `member={first.head.file}`"
         )
     if part.decimal_comma and not first.decimal_comma:
-        raise InvalidError(f"{here} has decimal commas, unlike {there}; say `decimal=comma`")
+        raise InvalidError(f"{here} has decimal commas, unlike {there}; pass `decimal=comma`")
     return part.batches
 
 

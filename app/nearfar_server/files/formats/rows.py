@@ -76,13 +76,13 @@ def split_rows(
     except csv.Error as error:
         raise InvalidError(
             f"line {numbers[0]} has a stray quote ({error}); inside a quoted cell, a quote is "
-            "written twice. Otherwise say `quoting=backslash` or `quoting=none`"
+            "written twice. Otherwise pass `quoting=backslash` or `quoting=none`"
         ) from None
 
 
 def trimmed(cells: list[str]) -> list[str]:
     """Without the empty cells at its end."""
-    return cells[: max((place + 1 for place, cell in enumerate(cells) if cell), default=0)]
+    return cells[: max((position + 1 for position, cell in enumerate(cells) if cell), default=0)]
 
 
 def quoting_of(text: str, delimiter: str, is_cut: bool) -> Quoting | None:

@@ -36,7 +36,10 @@ def scipy_table(array_named: Callable[[str], Array]) -> Table:
             outer = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
             rows, columns = (outer, inner) if layout == "csr" else (inner, outer)
         else:
-            raise InvalidError(f"the sparse layout {quoted(layout)} is not read; use .tocsr()")
+            raise InvalidError(
+                f"the sparse layout {quoted(layout)} is not supported; convert the matrix with "
+                ".tocsr()"
+            )
         return Table(numbered(_by_row(rows, columns, values, height, width)))
 
 
@@ -45,8 +48,12 @@ def _by_row(
 ) -> Iterator[dict[str, Any]]:
     if not rows.shape == columns.shape == values.shape or values.dtype.kind not in "fiub":
         raise ValueError("expected a row, a column and a real number for each entry")
-    for places, size in ((rows, height), (columns, width)):
-        if places.dtype.kind not in "iu" or size < 1 or ((places < 0) | (places >= size)).any():
+    for positions, size in ((rows, height), (columns, width)):
+        if (
+            positions.dtype.kind not in "iu"
+            or size < 1
+            or ((positions < 0) | (positions >= size)).any()
+        ):
             raise ValueError(f"an entry lies outside its {height} × {width} cells")
     if height > len(rows) + _MOST_EMPTY_ROWS:
         raise ValueError(f"it claims {height} rows for {len(rows)} entries")
@@ -71,7 +78,9 @@ def read_matrix_market(text: Text) -> Table:
     is_dense = layout == "array"
     symmetries = ["general"] if is_dense else ["general", "symmetric"]
     if field == "complex" or symmetry not in symmetries:
-        raise InvalidError(f"a {quoted(' '.join(banner[2:]))} matrix is not read; save it as .npz")
+        raise InvalidError(
+            f"a {quoted(' '.join(banner[2:]))} matrix is not supported; save it as .npz"
+        )
     with reporting_damage("the Matrix Market file"):
         lines = dropwhile(lambda line: line[1].lstrip().startswith("%"), text.filled_lines())
         number, sizes = next(lines, (0, ""))
@@ -112,8 +121,8 @@ def _coordinates(entries: Array, is_symmetric: bool) -> tuple[Array, Array, Arra
         mirrored = entries[entries[:, 0] != entries[:, 1]]
         mirrored[:, :2] = mirrored[:, 1::-1]
         entries = np.concatenate([entries, mirrored])
-    places = entries[:, :2]
-    if not ((places == places.round()) & (abs(places) < 2**53)).all():
+    positions = entries[:, :2]
+    if not ((positions == positions.round()) & (abs(positions) < 2**53)).all():
         raise ValueError("a row or a column is not a whole number")
-    rows, columns = places.T.astype(np.int64) - 1
+    rows, columns = positions.T.astype(np.int64) - 1
     return rows, columns, entries[:, 2] if entries.shape[1] > 2 else np.ones(len(entries))

@@ -57,7 +57,7 @@ def evident_bits(table: Table, name: str, encoding: str | None) -> int:
         form = encoding or ("bits" if not text.strip("01") else "hex")
         if encoding or form == "bits" or not text.isdecimal():
             return length * _BITS_A_CHARACTER[form]
-    raise InvalidError("the codes do not show how long they are; say `bits=NUMBER`")
+    raise InvalidError("the length of the codes cannot be inferred; pass `bits=NUMBER`")
 
 
 def evident_encoding(column: Column, bits: int, decodes: Callable[[Any, str], bool]) -> str:
@@ -93,7 +93,7 @@ def _list_encoding(column: Column, bits: int, fitting: list[str]) -> str:
         raise InvalidError(
             f"a code of {bits} bits is a row of {bits} zeros and ones, or of {-(-bits // 8)} bytes "
             f"from 0 to 255, and these rows have {len(rows[0])} values from {min(values):g} to "
-            f"{max(values):g}; for the positions of the ones, say `encoding=positions`"
+            f"{max(values):g}; for the positions of the ones, pass `encoding=positions`"
         )
     ascend = all(row == sorted(row) for row in rows)
     readings = [

@@ -65,7 +65,7 @@ def _may_have_columns(layout: Layout, suffix: str, takes_text: bool | None) -> b
 
 
 def _line_readings(layout: Layout) -> list[Reading[None]]:
-    found = [Reading(None, "format=lines", Evidence.POSSIBLE, "for one set a line")]
+    found = [Reading(None, "format=lines", Evidence.POSSIBLE, "for one set per line")]
     if layout.header is None:
         found.append(Reading(None, "header=true", Evidence.POSSIBLE, "if line 1 names columns"))
     for number, column in enumerate(layout.columns()[1:], 2):
@@ -86,14 +86,19 @@ def id_and_shape(
     """`takes_text` tells whether the collection has a tokenizer, if there is one yet."""
     kept = table.attribute_columns(options)
     named = _named_shape(table, options)
-    doubt = f"it is unclear where the sets are among {listing(table.names)}"
+    doubt = f"it is unclear which of {listing(table.names)} holds the sets"
     shape = named or choose(doubt, list(_readings(table, options, kept, takes_text)))
     if shape.option == "text_column" and takes_text is False:
-        raise InvalidError("text_column: this collection has no `tokenizer`; create one that has")
+        raise InvalidError(
+            "text_column: this collection has no `tokenizer`; create a collection with a tokenizer"
+        )
     free = [name for name in table.names if name not in {*shape.columns, *kept}]
     if shape.option == "token_column":
         if (owner := _owner(table, options, free)) is None or options.id_column == NONE:
-            raise InvalidError("token_column: say whose tokens they are, with `id_column=NAME`")
+            raise InvalidError(
+                "token_column: the column that identifies each token's set is unclear; pass "
+                "`id_column=NAME`"
+            )
         return owner, shape
 
     gather = Reading(None, "token_column=NAME", Evidence.POSSIBLE, "to gather their rows into sets")

@@ -31,11 +31,11 @@ def id_and_vector(
     kept += [name for name in table.partition_names if not names.is_id_like(name)]
     vector = table.columns("vector_columns", options.vector_columns)
     if not vector and (readings := _readings(table, kept, dim)):
-        vector = choose("the vectors may be in several places", readings)
+        vector = choose("several columns may hold the vectors", readings)
     if not vector and is_ratings(table):
         raise InvalidError(
             f"this looks like a table of ratings or purchases; {_AS_SETS}. "
-            "If its rows are vectors, say `vector_columns=FIRST..LAST`"
+            "If its rows are vectors, pass `vector_columns=FIRST..LAST`"
         )
     free = [name for name in table.names if name not in {*vector, *kept}]
     ids = id_column(
@@ -169,12 +169,12 @@ def _coordinates(table: Table, free: list[str]) -> list[str]:
         # A column that is partly numbers is more likely damaged than an attribute.
         cells = (table[name].filled[:50] or [""] for name in free)
         shares = np.array([np.mean([is_number(str(c).strip("()")) for c in one]) for one in cells])
-        places = np.flatnonzero(shares >= min(0.2, shares.max()))
-        return free[places[0] : places[-1] + 1]
+        positions = np.flatnonzero(shares >= min(0.2, shares.max()))
+        return free[positions[0] : positions[-1] + 1]
     if len({table[name].is_whole for name in numeric}) > 1 or len(numeric) == 1 < len(free):
         raise UnclearError(
             f"it is unclear which of {listing(numeric)} are coordinates; "
-            "say `vector_columns=FIRST..LAST`"
+            "pass `vector_columns=FIRST..LAST`"
         )
     return numeric
 
@@ -186,5 +186,5 @@ def _check_first_coordinate(table: Table, vector: list[str]) -> None:
     if are_ids and rest and all(map(_has_fractions, rest)):
         raise UnclearError(
             f"the column {listing(vector[:1])} may hold ids or coordinates; "
-            f"say `id_column={vector[0]}`, or `id_column={NONE}` to number the rows"
+            f"pass `id_column={vector[0]}`, or `id_column={NONE}` to number the rows"
         )
