@@ -11,6 +11,7 @@ HEADER = "| Work | nearfar | Peer | Ratio | Quality |\n|---|---|---|---|---|"
 
 def markdown(row: Row) -> str:
     ratio = f"{row.ratio:.{1 if row.ratio >= 10 else 2}f}×"
+    ratio += " (lower is better)" if row.at_most else ""
     return f"| {' | '.join((row.work, row.ours, row.peer, ratio, row.quality))} |"
 
 

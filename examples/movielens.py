@@ -1,7 +1,7 @@
 """From MovieLens ratings to a served recommender. docs/tutorial.md explains each step.
 
-    pip install ".[tutorial]"
-    nearfar serve &
+    pip install -e ".[tutorial]"
+    nearfar serve    # in another terminal
     python examples/movielens.py path/to/ml-latest-small --plot quality.png
 
 The data is GroupLens' (https://grouplens.org/datasets/movielens/). See Harper and Konstan,
@@ -36,7 +36,7 @@ for name in ("movies.csv", "ratings.csv"):
         parser.error(f"there is no {name} in {folder}")
 try:
     client = Client(arguments.url, os.environ.get("NEARFAR_API_KEY"))
-    client.list_aliases()
+    client.list_aliases()  # Fail early if there is no server.
 except NearfarError as error:
     sys.exit(f"Error: {error}")
 
@@ -74,13 +74,14 @@ print(f"Factors for {len(user_factors):,} users and {len(film_factors):,} films"
 
 def publish(user_factors: pd.DataFrame, film_factors: pd.DataFrame) -> None:
     """Fill a new index, switch the alias to it, and delete the index that it replaces."""
-    index = client.create_index(f"movielens-{time.time_ns()}", film_factors.shape[1], "dot")
+    name = f"movielens-{time.time_ns()}"
+    index = client.create_index(name, dim=film_factors.shape[1], metric="dot")
     index.upsert(film_factors.index, film_factors, films.loc[film_factors.index])
     index.upsert([f"user-{user}" for user in user_factors.index], user_factors)
     index.build().wait()
 
     previous = client.list_aliases().get("movielens")
-    client.set_alias("movielens", index.name)
+    client.set_alias("movielens", name)
     if previous:
         client.index(previous).drop()
 
@@ -149,9 +150,13 @@ similar = pd.DataFrame(job.pairs())
 similar["title"] = similar["right"].map(films["title"])
 
 titles = films.loc[film_factors.index, "title"]
-for film in titles.index[titles.str.contains(title, case=False, regex=False)][:1]:
-    print(f"\nSimilar to {titles[film]}, from a table of {len(similar):,} pairs:")
-    print(similar.loc[similar["left"] == film, ["similarity", "title"]].to_string(index=False))
+matches = titles[titles.str.contains(title, case=False, regex=False)].sort_index()
+if matches.empty:
+    print(f"\nNo film that is served has {title!r} in its title.")
+else:
+    print(f"\nSimilar to {matches.iloc[0]}, from a table of {len(similar):,} pairs:")
+    rows = similar[similar["left"] == matches.index[0]]
+    print(rows[["similarity", "title"]].round(2).to_string(index=False))
 
 # 9. Measure what the options buy
 
@@ -160,8 +165,6 @@ requests = {user: for_user(user) for user in held_out["userId"].unique()}
 quality = measure_options(live, requests, held_out, film_factors, films["genres"])
 print(f"\nThe top 10 of {len(requests):,} users, against the films that they liked later:")
 print(quality.round(3).to_string(index=False))
-if arguments.plot:
-    plot(quality, arguments.plot)
 
 # 10. Retrain every night
 
@@ -169,3 +172,6 @@ publish(*train(ratings))
 store_history(ratings)
 show(f"For user {user}, from the new model:", for_user(user))
 client.close()
+
+if arguments.plot:
+    plot(quality, arguments.plot)

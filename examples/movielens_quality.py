@@ -14,7 +14,7 @@ SETTINGS = {
     "spacing": (0.1, 0.2, 0.3, 0.4, 0.5),
     "diversity": (0.2, 0.4, 0.6, 0.8),
 }
-TOGETHER = {"avoid": 0.1, "spacing": 0.3, "diversity": 0.4}
+ALL_THREE = {"avoid": 0.1, "spacing": 0.3, "diversity": 0.4}
 PANELS = {
     "variety": "variety: mean cosine distance within a list",
     "genres": "distinct genres in a list",
@@ -23,7 +23,7 @@ PANELS = {
 
 
 def with_options(request: dict, options: dict[str, float]) -> dict:
-    """`avoid` is a distance here. It applies around the history that the request excludes."""
+    """`options["avoid"]` is the radius. The ids to avoid are the history, taken from `exclude`."""
     if "avoid" in options:
         options = options | {"avoid": {"ids": request["exclude"], "within": options["avoid"]}}
     return request | options
@@ -68,7 +68,7 @@ def measure_options(
         )
 
     alone = [row(option, {option: value}) for option in SETTINGS for value in SETTINGS[option]]
-    return pd.DataFrame([row("none", {}), *alone, row("all three", TOGETHER)])
+    return pd.DataFrame([row("none", {}), *alone, row("all three", ALL_THREE)])
 
 
 def plot(quality: pd.DataFrame, path: Path) -> None:
