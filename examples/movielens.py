@@ -162,7 +162,7 @@ else:
 
 held_out = recent[(recent["rating"] >= 4) & recent["userId"].isin(user_factors.index)]
 requests = {user: for_user(user) for user in held_out["userId"].unique()}
-quality = measure_options(live, requests, held_out, film_factors, films["genres"])
+quality = measure_options(live, requests, past, held_out, film_factors)
 print(f"\nThe top 10 of {len(requests):,} users, against the films that they liked later:")
 print(quality.round(3).to_string(index=False))
 

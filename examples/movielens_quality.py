@@ -1,4 +1,4 @@
-"""How `avoid`, `spacing` and `diversity` change accuracy, variety and coverage in movielens.py."""
+"""How `avoid`, `spacing` and `diversity` change accuracy, variety, novelty and coverage."""
 
 from pathlib import Path
 
@@ -10,14 +10,14 @@ from nearfar import Index
 
 K = 10
 SETTINGS = {
-    "avoid": (0.05, 0.1, 0.15, 0.2),
-    "spacing": (0.1, 0.2, 0.3, 0.4, 0.5),
-    "diversity": (0.2, 0.4, 0.6, 0.8),
+    "avoid": (0.1, 0.2, 0.3),
+    "spacing": (0.2, 0.3, 0.5),
+    "diversity": (0.4, 0.6, 0.8),
 }
 ALL_THREE = {"avoid": 0.1, "spacing": 0.3, "diversity": 0.4}
 PANELS = {
-    "variety": "variety: mean cosine distance within a list",
-    "genres": "distinct genres in a list",
+    "variety": "variety: distance between the films in a list",
+    "novelty": "novelty: distance to the closest film seen",
     "coverage": "coverage: share of the films in any list",
 }
 
@@ -29,43 +29,45 @@ def with_options(request: dict, options: dict[str, float]) -> dict:
     return request | options
 
 
-def mean_cosine_distance(vectors: np.ndarray) -> float:
-    if len(vectors) < 2:
-        return np.nan
-    unit = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
-    return 1 - (unit @ unit.T)[np.triu_indices(len(unit), 1)].mean()
-
-
 def measures(
-    lists: pd.Series, liked_later: pd.Series, factors: pd.DataFrame, genres: pd.Series
+    hits: list[int], seen: set[int], liked_later: set[int], directions: pd.DataFrame
 ) -> dict[str, float]:
-    """`lists` and `liked_later` hold film ids for each user. Each user counts equally."""
-    recalls = [len(liked & set(lists[user])) / len(liked) for user, liked in liked_later.items()]
+    """Of one user's list. `directions` has each film's factors, scaled to unit length."""
+    listed = directions.loc[hits].to_numpy()
+    known = directions[directions.index.isin(seen)].to_numpy()
+    between_hits = (1 - listed @ listed.T)[np.triu_indices(len(hits), 1)]
+    to_closest_seen = (1 - listed @ known.T).min(axis=1)
     return {
-        "recall@10": np.mean(recalls),
-        "variety": lists.map(lambda ids: mean_cosine_distance(factors.loc[ids].to_numpy())).mean(),
-        "genres": lists.map(lambda ids: len(set().union(*genres.loc[ids]))).mean(),
-        "coverage": lists.explode().nunique() / len(factors),
+        "recall@10": len(liked_later & set(hits)) / len(liked_later),
+        "variety": pd.Series(between_hits).mean(),
+        "novelty": pd.Series(to_closest_seen).mean(),
     }
 
 
 def measure_options(
     index: Index,
     requests: dict[int, dict],
+    past: pd.DataFrame,
     held_out: pd.DataFrame,
     factors: pd.DataFrame,
-    genres: pd.Series,
 ) -> pd.DataFrame:
     """A row for the plain requests, one for each setting of an option, and one for all three."""
-    liked_later = held_out.groupby("userId")["movieId"].agg(set)
+    seen, liked_later = (part.groupby("userId")["movieId"].agg(set) for part in (past, held_out))
+    directions = factors.div(np.linalg.norm(factors, axis=1), axis=0)
 
     def row(option: str, options: dict[str, float]) -> dict:
         queries = [with_options(request, options) for request in requests.values()]
-        lists = pd.Series([one.ids for one in index.recommend_batch(queries, k=K)], list(requests))
-        setting = ", ".join(map(str, options.values()))
-        return {"option": option, "setting": setting} | measures(
-            lists, liked_later, factors, genres
+        lists = [result.ids for result in index.recommend_batch(queries, k=K)]
+        per_user = pd.DataFrame(
+            measures(hits, seen[user], liked_later[user], directions)
+            for user, hits in zip(requests, lists, strict=True)
         )
+        return {
+            "option": option,
+            "setting": ", ".join(map(str, options.values())),
+            **per_user.mean(),
+            "coverage": len(set().union(*lists)) / len(factors),
+        }
 
     alone = [row(option, {option: value}) for option in SETTINGS for value in SETTINGS[option]]
     return pd.DataFrame([row("none", {}), *alone, row("all three", ALL_THREE)])
@@ -85,8 +87,9 @@ def plot(quality: pd.DataFrame, path: Path) -> None:
         for option, marker in (("none", "ko"), ("all three", "k*")):
             point = quality[quality["option"] == option]
             panel.plot(point[measure], point["recall@10"], marker, label=option)
+        panel.margins(x=0.1)
         panel.set(xlabel=label, ylim=(0, 1.15 * quality["recall@10"].max()))
         panel.grid(alpha=0.25)
     panels[0].set(ylabel="held-out recall@10")
-    panels[0].legend()
+    panels[0].legend(loc="lower left", ncols=3)
     figure.savefig(path, dpi=100, metadata={"Software": None} if path.suffix == ".png" else None)

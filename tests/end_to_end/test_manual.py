@@ -15,6 +15,8 @@ from tests.processes import local
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "clients/python/README.md", *sorted(ROOT.glob("docs/*.md"))]
+RUN_AS_ONE_PROGRAM = {"tutorial.md", "recipes.md"}
+"""test_tutorial.py runs these."""
 URL = "http://127.0.0.1:8000"
 SETUP = re.compile(r"^(make|pip|docker|dask|NEARFAR_\w+=)", re.MULTILINE)
 SHELL = f"""set -e
@@ -46,7 +48,7 @@ def shell(script, url, folder):
 
 def test_every_example_runs(demo, tmp_path, capsys):
     ran = 0
-    for page in PAGES:
+    for page in (page for page in PAGES if page.name not in RUN_AS_ONE_PROGRAM):
         for program in blocks(page, "python"):
             exec(program.replace(URL, demo), {})
             assert capsys.readouterr().out.strip(), program
@@ -75,6 +77,11 @@ def test_links_lead_somewhere():
             if anchor:
                 titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
                 assert anchor in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles], page
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text()
+    assert [page.name for page in PAGES[2:] if f"(docs/{page.name})" not in readme] == []
 
 
 def test_every_setting_is_documented():
