@@ -44,7 +44,7 @@ def test_from_a_file_to_answers(run, name):
     )
     assert "[red]One\\x1b[2J" in run(f"nearest {name} --vector 1,0 -k 1")
     assert "Two" in run(f"""nearest {name} --id a --where '{{"title": "Two"}}'""")
-    assert "another metric" in run(f"import {name} points.csv --metric dot", 1)
+    assert "a different metric" in run(f"import {name} points.csv --metric dot", 1)
     assert "expected 2 values" in run(f"nearest {name} --vector 1", 1)
     assert "--id or --vector" in run(f"nearest {name}", 2)
 
@@ -190,7 +190,7 @@ def test_top_k_joins_and_set_search(run, url, name):
     Path("titles.txt").write_text("the red fox\nfox red the\n")
     for _ in range(2):
         run(f"import {name}-t titles.txt --kind sets --tokenizer words --ngram 2 --first-id 0")
-    assert "another tokenizer" in run(f"import {name}-t titles.txt --tokenizer words --ngram 3", 1)
+    assert "a different tokenizer" in run(f"import {name}-t titles.txt --tokenizer words --ngram 3", 1)
     assert run(f"search {name}-t --text 'red fox' --json")["hits"][0]["similarity"] == 0.5
 
 

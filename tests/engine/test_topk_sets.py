@@ -126,7 +126,7 @@ def test_a_set_with_every_token_takes_memory_in_step_with_the_input():
 
 def test_too_many_pairs_are_refused_before_any_work(large):
     sets, shares = large[1], []
-    with pytest.raises(TooManyPairsError, match="up to 20,000 pairs"):
+    with pytest.raises(TooManyPairsError, match="may total 20,000,"):
         join_sets(sets, None, Join(k=5, max_pairs=19_999), Task(advance=shares.append))
     assert shares == []
     few = Sets.of([[1]] * 3)

@@ -53,7 +53,7 @@ def test_one_table_among_several_is_picked_by_name(read):
         read("vectors", archive)
     assert read("vectors", archive, member="movies.csv") == FILMS
     assert read("sets", archive, member="rat*") == {1: [2, 3]}
-    with pytest.raises(InvalidError, match=r"no file is named 'tags.csv'; there are 'ml/movies"):
+    with pytest.raises(InvalidError, match=r"no file is named 'tags.csv'; the files are 'ml/"):
         read("sets", archive, member="tags.csv")
 
 

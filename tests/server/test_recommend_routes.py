@@ -151,7 +151,7 @@ def test_only_a_quick_first_round_runs_on_the_event_loop(films, monkeypatch):
         ({"diversity": 1, "pool": 5}, "pool: expected at least k (10)"),
         ({"diversity": 1, "pool": 10**6}, "pool: expected at most 50000"),
         ({"k": 10_001}, "k: expected at most 10000"),
-        ({"offset": 9999}, "`k` to be at most 10000"),
+        ({"offset": 9999}, "offset: expected `offset` + `k` to be at most 10000"),
         ({"where": {"a": {"near": 1}}}, "where.a.near: there is no such test"),
     ],
 )

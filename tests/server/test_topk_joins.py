@@ -129,7 +129,7 @@ def test_a_server_process_keeps_top_k_results_across_a_restart(tmp_path):
 
 def test_too_many_pairs_start_no_job(client, name):
     client.create_sets(name).upsert(range(6), [[1]] * 6, attributes_of(range(6)))
-    with pytest.raises(InvalidRequestError, match="up to 12 pairs") as refusal:
+    with pytest.raises(InvalidRequestError, match="may total 12,") as refusal:
         client.join(name, k=2, max_pairs=11)
     assert refusal.value.code == "too_many_pairs"
     assert [job for job in client.list_jobs() if job.resource == name] == []
