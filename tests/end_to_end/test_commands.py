@@ -190,7 +190,9 @@ def test_top_k_joins_and_set_search(run, url, name):
     Path("titles.txt").write_text("the red fox\nfox red the\n")
     for _ in range(2):
         run(f"import {name}-t titles.txt --kind sets --tokenizer words --ngram 2 --first-id 0")
-    assert "a different tokenizer" in run(f"import {name}-t titles.txt --tokenizer words --ngram 3", 1)
+    assert "a different tokenizer" in run(
+        f"import {name}-t titles.txt --tokenizer words --ngram 3", 1
+    )
     assert run(f"search {name}-t --text 'red fox' --json")["hits"][0]["similarity"] == 0.5
 
 
