@@ -27,7 +27,8 @@ parser = argparse.ArgumentParser(description="From MovieLens ratings to a served
 parser.add_argument("folder", type=Path, help="the folder with movies.csv and ratings.csv")
 parser.add_argument("--film", default="Toy Story", help="part of a title, to show similar films")
 parser.add_argument("--plot", type=Path, help="save a plot of the quality measures in this file")
-parser.add_argument("--url", default=os.environ.get("NEARFAR_URL", "http://127.0.0.1:8000"))
+default_url = os.environ.get("NEARFAR_URL", "http://127.0.0.1:8000")
+parser.add_argument("--url", default=default_url, help="the server's address")
 arguments = parser.parse_args()
 folder, title = arguments.folder, arguments.film
 

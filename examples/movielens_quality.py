@@ -91,5 +91,5 @@ def plot(quality: pd.DataFrame, path: Path) -> None:
         panel.set(xlabel=label, ylim=(0, 1.15 * quality["recall@10"].max()))
         panel.grid(alpha=0.25)
     panels[0].set(ylabel="held-out recall@10")
-    panels[0].legend(loc="lower left", ncols=3)
+    panels[0].legend(loc="lower left", ncols=2)
     figure.savefig(path, dpi=100, metadata={"Software": None} if path.suffix == ".png" else None)

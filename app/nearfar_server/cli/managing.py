@@ -36,12 +36,19 @@ def list_all(url: Url = DEFAULT_URL, as_json: AsJson = False) -> None:
         print_json(kinds)
         return
     rows = [
-        (one["name"], kind, f"{one['count']:,}", f"{one['memory_bytes'] / 2**20:,.1f}", _about(one))
+        (one["name"], kind, *_size(one), _about(one))
         for kind, resources in kinds.items()
         for one in resources
     ]
     note = "" if rows else "Nothing yet. Try: nearfar import NAME FILE"
     print_table(("Name", "Kind", ">Items", ">MiB", "About"), rows, note)
+
+
+def _size(facts: dict[str, Any]) -> tuple[str, str]:
+    """The items and the MiB. An alias has none of its own."""
+    if "target" in facts:
+        return "", ""
+    return f"{facts['count']:,}", f"{facts['memory_bytes'] / 2**20:,.1f}"
 
 
 def _about(facts: dict[str, Any]) -> str:

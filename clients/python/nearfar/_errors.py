@@ -9,8 +9,8 @@ class NearfarError(Exception):
 
 
 class UnknownAttributeWarning(UserWarning):
-    """A request named an attribute that no item has, perhaps by a typo. It was carried out
-    anyway."""
+    """A condition, a cap or a boost named an attribute that no item has, perhaps by a typo. The
+    request was carried out anyway."""
 
 
 class TransportError(NearfarError):
