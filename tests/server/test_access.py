@@ -34,6 +34,20 @@ def test_every_route_without_a_key_and_with_the_read_key(tmp_path):
             assert status("bearer all") not in (401, 403)
 
 
+def test_the_console_learns_whether_its_key_may_write(tmp_path):
+    with local(tmp_path, api_key="all", read_key="some", root_path="/nearfar") as url:
+        for address in (f"{url}/console/access", f"{url}/nearfar/console/access"):
+            for key, may_write in (("all", True), ("some", False)):
+                reply = httpx.get(address, headers={"Authorization": f"Bearer {key}"})
+                assert reply.json() == {"may_write": may_write}
+            assert httpx.get(address).status_code == 401
+
+
+def test_without_a_key_the_console_may_write_and_its_route_is_not_in_the_schema(http):
+    assert http.get("/console/access").json() == {"may_write": True}
+    assert not any("console" in path for path in http.get("/openapi.json").json()["paths"])
+
+
 @pytest.mark.parametrize(
     ("headers", "status"),
     [

@@ -35,13 +35,23 @@ class Access:
         if not self._write:
             self._check_page(headers)
             return
-        scheme, _, key = headers.get(b"authorization", b"").partition(b" ")
-        given = hashlib.sha256(key.strip()).digest()
-        writes, reads = (hmac.compare_digest(given, own) for own in (self._write, self._read))
-        if scheme.lower() != b"bearer" or not (writes or reads):
+        writes, reads = self._matches(headers)
+        if not (writes or reads):
             raise UnauthorizedError("send a valid key, as the header `Authorization: Bearer KEY`")
         if needed == "write" and not writes:
             raise ForbiddenError("this key may only read")
+
+    def may_write(self, headers: Mapping[bytes, bytes]) -> bool:
+        """For a caller who has passed `check`. A server without a key lets all of those write."""
+        return not self._write or self._matches(headers)[0]
+
+    def _matches(self, headers: Mapping[bytes, bytes]) -> tuple[bool, bool]:
+        """Whether the caller sent the key that may write, and whether the read-only one."""
+        scheme, _, key = headers.get(b"authorization", b"").partition(b" ")
+        if scheme.lower() != b"bearer":
+            return False, False
+        given = hashlib.sha256(key.strip()).digest()
+        return hmac.compare_digest(given, self._write), hmac.compare_digest(given, self._read)
 
     def _check_page(self, headers: Mapping[bytes, bytes]) -> None:
         """A page elsewhere names itself in Origin. One that points its own name at this machine

@@ -7,7 +7,7 @@ from typing import Any
 
 from fastapi import Request, Response
 
-from nearfar_server.api.access import PUBLIC
+from nearfar_server.api.access import PUBLIC, READS
 from nearfar_server.api.replies import Json
 from nearfar_server.api.routing import new_router
 from nearfar_server.errors import NotFoundError, quoted
@@ -37,6 +37,13 @@ def reference() -> Response:
 @router.get("/openapi.json", **_PAGE)
 def openapi(request: Request) -> Json:
     return Json(request.app.openapi())
+
+
+@router.get("/console/access", include_in_schema=False, **READS)
+async def access(request: Request) -> Json:
+    """Tells the console whether to offer writes. Each write is still checked by its own route."""
+    may_write = request.app.state.access.may_write(dict(request.headers.raw))
+    return Json({"may_write": may_write}, headers={"Cache-Control": "no-store"})
 
 
 @router.get("/console/{name}", **_PAGE)

@@ -1,17 +1,22 @@
 // A histogram of distances with a band across it, which the pointer or the keys can move.
 
-import { brief, count, el, field } from "./dom.js";
+import { field, numberInput } from "./controls.js";
+import { brief, count, el } from "./dom.js";
 
 const STEPS = 200;
-const KEYS = { ArrowLeft: -1, ArrowDown: -1, ArrowRight: 1, ArrowUp: 1, PageDown: -10, PageUp: 10, Home: -STEPS, End: STEPS };
+const KEYS = {
+  ArrowLeft: -1, ArrowDown: -1, PageDown: -10, Home: -STEPS,
+  ArrowRight: 1, ArrowUp: 1, PageUp: 10, End: STEPS,
+};
 const NAMES = ["Least distance", "Greatest distance"];
 
-export function bandPicker({ edges, counts }, start, onchange) {
+// It starts with the `chosen` band or, if there is none, with the `suggested` one, rounded.
+export function bandPicker({ edges, counts }, { chosen, suggested }, onchange) {
   const [least, span] = [edges[0], edges.at(-1) - edges[0] || 1];
   const digits = Math.min(Math.max(Math.ceil(-Math.log10(span / STEPS)), 0), 20);
   const rounded = (value) => Number(value.toFixed(digits));
   const share = (value) => Math.min(Math.max((value - least) / span, 0), 1);
-  let band = start.map(rounded);
+  let band = chosen ?? suggested.map(rounded);
 
   // Near neighbours are few beside the bulk, and only a logarithmic scale shows both.
   const tallest = Math.log1p(Math.max(...counts));
@@ -30,7 +35,7 @@ export function bandPicker({ edges, counts }, start, onchange) {
   });
   const inputs = NAMES.map((_, end) => {
     const onchange = ({ target }) => moveEnd(end, target.value === "" ? band[end] : target.valueAsNumber);
-    return el("input", { type: "number", step: "any", onchange });
+    return numberInput({ onchange });
   });
   const [shade, inside] = [el("div.shade"), el("span.quiet")];
   const picture = { viewBox: `0 0 ${counts.length} 100`, preserveAspectRatio: "none", "aria-hidden": true };
@@ -42,6 +47,11 @@ export function bandPicker({ edges, counts }, start, onchange) {
 
   function move(ends) {
     band = ends;
+    draw();
+    onchange(band);
+  }
+
+  function draw() {
     handles.forEach((handle, end) => {
       handle.style.left = `${100 * share(band[end])}%`;
       handle.setAttribute("aria-valuenow", (inputs[end].value = band[end]));
@@ -55,7 +65,6 @@ export function bandPicker({ edges, counts }, start, onchange) {
       bar.setAttribute("class", middle < band[0] ? "close" : middle <= band[1] ? "right" : "far");
     });
     inside.textContent = `About ${count(Math.round(held))} items lie in the band.`;
-    onchange(band);
   }
 
   // A handle moves one end, the band moves both, and a drag elsewhere draws a new band.
@@ -73,9 +82,10 @@ export function bandPicker({ edges, counts }, start, onchange) {
     };
   }
 
-  move(band);
+  draw();
   const ticks = [0, 0.25, 0.5, 0.75, 1].map((part) => el("small", {}, brief(least + part * span)));
   return {
+    band: () => band,
     plot: [plot, el("div.axis", {}, ticks)],
     controls: [NAMES.map((name, end) => field(name, inputs[end])), inside],
   };

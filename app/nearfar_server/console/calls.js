@@ -1,17 +1,49 @@
-// A request as a line for the shell and as a line of Python.
+// A request as a command for the shell and as a Python program. Both run as they are.
 
 import { hasKey, origin } from "./api.js";
+import { button } from "./controls.js";
 import { el } from "./dom.js";
+import { stringify } from "./json.js";
 
-const quoted = (text) => `'${text.replaceAll("'", "'\\''")}'`;
+const LINE_WIDTH = 88;
 
-export const keywords = (body) =>
-  Object.entries(body).map(([name, value]) => `${name}=${JSON.stringify(value)}`).join(", ");
+const shellWord = (text) => (/^[\w:/.-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`);
 
+export const literal = (value) => stringify(value, { true: "True", false: "False", null: "None" });
+export const keywords = (body) => Object.entries(body).map(([name, value]) => `${name}=${literal(value)}`);
+
+// `python` has the client's `method`, its `parameters`, and what is `printed` of its `result`.
 export function calls(path, body, python) {
-  const key = hasKey() ? ' -H "Authorization: Bearer $NEARFAR_API_KEY"' : "";
-  const curl = `curl ${origin}/v1/${path}${key} -d ${quoted(JSON.stringify(body))}`;
-  return el("div.calls", {}, snippet("curl", curl), snippet("Python", `client.${python}`));
+  return el("div.calls", {}, snippet("curl", curlCommand(path, body)), snippet("Python", pythonProgram(python)));
+}
+
+function curlCommand(path, body) {
+  const key = hasKey() && '-H "Authorization: Bearer $NEARFAR_API_KEY"';
+  const parts = [`curl ${shellWord(`${origin}/v1/${path}`)}`, key, `-d ${shellWord(stringify(body))}`];
+  return parts.filter(Boolean).join(" \\\n  ");
+}
+
+function pythonProgram({ method, parameters, printed }) {
+  const start = `    result = client.${method}(`;
+  const oneLine = `${start}${parameters.join(", ")})`;
+  return [
+    ...(hasKey() ? ["import os"] : []),
+    "from nearfar import Client",
+    "",
+    `with Client(${literal(origin)}${hasKey() ? ', os.environ["NEARFAR_API_KEY"]' : ""}) as client:`,
+    ...(oneLine.length <= LINE_WIDTH ? [oneLine] : [start, ...packed(parameters, "        "), "    )"]),
+    `    print(${printed})`,
+  ].join("\n");
+}
+
+// As many parameters on each line as fit.
+function packed(parameters, indent) {
+  const lines = [];
+  for (const parameter of parameters) {
+    const fits = lines.length > 0 && `${lines.at(-1)} ${parameter},`.length <= LINE_WIDTH;
+    lines.push(fits ? `${lines.pop()} ${parameter},` : `${indent}${parameter},`);
+  }
+  return lines;
 }
 
 function snippet(label, text) {
@@ -21,6 +53,6 @@ function snippet(label, text) {
     // Only a secure page has the clipboard. Elsewhere the text is left selected.
     await navigator.clipboard?.writeText(text).then(() => (target.textContent = "Copied"), () => {});
   };
-  const button = el("button", { type: "button", onclick: copy, "aria-label": `Copy the ${label} call` }, "Copy");
-  return [el("small", {}, label), code, button];
+  const copyButton = button("Copy", copy, { "aria-label": `Copy the ${label} call` });
+  return el("figure", { "aria-label": label }, el("small", {}, label), copyButton, code);
 }

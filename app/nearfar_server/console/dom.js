@@ -18,44 +18,27 @@ export function fill(node, ...children) {
 }
 
 export const count = (number) => number.toLocaleString("en");
-
 export const counted = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
 export const brief = (number) => String(Number(number.toPrecision(3)));
-export const quiet = (text) => el("p.quiet", {}, text);
-export const problem = (text) => el("p.problem", { role: "alert" }, text);
-export const field = (label, control) => el("label", {}, label, control);
-export const choice = (values, properties = {}) =>
-  el("select", properties, values.map((value) => el("option", { value }, value)));
+export const shortened = (text, most = 200) => (text.length > most ? `${text.slice(0, most)}…` : text);
 
 export function size(bytes) {
   const power = Math.min(Math.floor(Math.log2(bytes || 1) / 10), 4);
   return `${brief(bytes / 1024 ** power)} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;
 }
 
-export function heading(title, ...facts) {
+export const quiet = (text) => el("p.quiet", {}, text);
+export const problem = (text) => el("p.problem", { role: "alert" }, text);
+export const warning = (text) => el("p.warning", { role: "status" }, text);
+export const card = (...children) => el("section.card", {}, children);
+export const title = (text, note) => el("h2", {}, text, note && [" ", el("small", {}, note)]);
+
+export function heading(text, facts = [], action = null) {
   const chips = facts.filter(Boolean).map((fact) => el("span.chip", {}, fact));
-  return el("header", {}, el("h1", {}, title), chips);
+  return el("header", {}, el("h1", {}, text), chips, action);
 }
 
 export function table(names, rows) {
   const line = (tag, cells) => el("tr", {}, cells.map((cell) => el(tag, {}, cell)));
   return el("table", {}, el("thead", {}, line("th", names)), el("tbody", {}, rows.map((row) => line("td", row))));
-}
-
-export function form(submit, ...children) {
-  const onsubmit = (event) => {
-    event.preventDefault();
-    submit();
-  };
-  return el("form.row", { onsubmit }, children);
-}
-
-// Makes a function that shows in `node` what `work` gives, or its error. Only the last call counts.
-export function showing(node, work) {
-  let latest = 0;
-  return async (...inputs) => {
-    const turn = ++latest;
-    const content = await work(...inputs).catch((error) => problem(error.message));
-    if (turn === latest) fill(node, content);
-  };
 }

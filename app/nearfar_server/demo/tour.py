@@ -55,7 +55,10 @@ def _load(client: Client, functions: list[Function]) -> Index:
     with suppress(NotFoundError):
         client.index(_INDEX).drop()
     index = client.create_index(_INDEX, dim=_DIM, metric="cosine", methods={"ordering": {}})
-    attributes = [{"module": item.module, "summary": item.summary} for item in functions]
+    attributes = [
+        {"module": item.module, "words": len(item.docstring.split()), "summary": item.summary}
+        for item in functions
+    ]
     index.upsert([function.name for function in functions], vectors[usable], attributes)
     index.build().wait()
     return index
