@@ -21,7 +21,8 @@ INTRODUCTION = """\
 This page lists every public name of the `nearfar` package. The [SDK guide](sdk.md) covers
 installing, data frames and retries. Signatures are those of `Client`. With `AsyncClient`, await
 each method that talks to the server. Any such method can raise the [errors](#errors) below.
-An `Id` is an `int` or a `str`. A method that handles share is listed once, under `Index`."""
+An `Id` is an `int` or a `str`. A method that indexes have in common with set collections or
+filters is listed once, under `Index`."""
 
 SECTIONS = {
     "Connecting": ("[Python SDK](sdk.md)", "Client AsyncClient Sync Async"),
@@ -182,6 +183,8 @@ class Writer:
             raise ValueError(f"add {', '.join(absent)} to SECTIONS")
         methods = (entry.split(".") for entry in listed if "." in entry)
         self._titles = {sdk.members(owner)[key].node: f"{owner}.{key}" for owner, key in methods}
+        """The heading of each method that SECTIONS lists, by its definition. A class that inherits
+        the method has the same definition, and so links to that heading."""
         self._first_users: dict[str, str] = {}
         """For each group of options, the method whose entry explains it."""
 

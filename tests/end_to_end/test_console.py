@@ -202,6 +202,36 @@ def test_texts_and_codes_are_imported_into_new_resources(page, client):
     assert list(client.filter("codes").check(["c3a5c85c97cb3124"])) == [True]
 
 
+def test_an_import_replaces_only_what_the_user_names(page, client):
+    client.create_index("stock", 2).upsert([0], [[9, 9]])
+    page.goto(ui.address("import", options={"first_id": "0"}))
+    ui.choose_file(page, "stock.feb.csv", "x,y\n0.5,1.5\n")
+    expect(page.get_by_text("This creates the index stock-2.")).to_be_visible()
+    page.get_by_label("Import into").fill("stock")
+    page.keyboard.press("Enter")
+    expect(page.locator(".warning").last).to_contain_text("replaces the stored item")
+    ui.button(page, "Add and replace").click()
+    expect(page.get_by_text("1 replaced one with the same id")).to_be_visible()
+
+    ui.choose_file(page, "stock.mar.csv", "x,y\n2.5,3.5\n")
+    ui.button(page, "Add and replace").click()
+    expect(page.get_by_role("alert")).to_contain_text("first_id")
+    assert client.index("stock").get([0]).vectors.tolist() == [[0.5, 1.5]]
+
+
+def test_an_alias_is_used_in_the_calls_and_is_deleted_alone(page, client):
+    client.set_alias("current", "shop")
+    page.reload()
+    page.get_by_role("navigation").get_by_text("current").click()
+    ui.button(page, "Like 5").click()
+    expect(page.get_by_role("figure", name="curl")).to_contain_text("/indexes/current/recommend")
+    ui.button(page, "Delete current").click()
+    ui.button(page, "Delete").click()
+    expect(page.get_by_role("heading", name="Overview")).to_be_visible()
+    assert "current" not in client.list_aliases()
+    assert "shop" in ui.index_names(client)
+
+
 def test_a_failed_import_leaves_no_resource(page, client):
     page.goto("#/import")
     rows = "".join(f"{row},0.5,1.5\n" for row in range(20_000))

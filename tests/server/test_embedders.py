@@ -29,7 +29,7 @@ def test_an_index_embeds_on_the_way_in(client, name):
     results = [index.furthest(query) for query in (rows[[5]], rows[5], rows[[5]].toarray()[0])]
     for result in [*results, index.furthest(id=5), index.furthest_batch(rows)[5]]:
         assert result.distances == pytest.approx(expected)
-    with pytest.raises(ConflictError, match=f"first delete {name}"):
+    with pytest.raises(ConflictError, match=f"in use by the index {name}"):
         embedder.drop()
     index.drop()
     embedder.drop()
@@ -52,7 +52,7 @@ def test_deriving_and_evaluating(client, name):
         client.create_embedder(
             f"{name}-no", 300, epsilon=0.005, delta=0.01, sample_index=f"{name}-i"
         )
-    with pytest.raises(InvalidRequestError, match="takes 300 distinct vectors"):
+    with pytest.raises(InvalidRequestError, match="needs 300 distinct vectors"):
         client.create_embedder(f"{name}-no", 300, epsilon=0.3, delta=0.01, sample=points[:99])
 
 

@@ -161,9 +161,11 @@ class Catalog:
     def delete(self, kind: type[Kind], name: str) -> None:
         with self._lock:
             resource = self._find(kind, name)
-            if users := [other for other, one in self._resources.items() if one.needs == name]:
+            if users := [one for one in self._resources.values() if one.needs == name]:
+                named = ", ".join(f"the {one.noun} {one.name}" for one in users[:5])
                 raise ConflictError(
-                    f"{quoted(name)} is in use; first delete {', '.join(users[:5])}"
+                    f"{quoted(name)} is in use by {named}; first delete what uses it, or point "
+                    "an alias elsewhere"
                 )
             resource.delete()
             del self._resources[name]

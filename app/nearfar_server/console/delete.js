@@ -1,13 +1,18 @@
 // Deleting a resource, after a dialog has asked whether that is meant.
 
-import { send } from "./api.js";
+import { get, send } from "./api.js";
 import { button } from "./controls.js";
 import { el, fill, problem, quiet } from "./dom.js";
 import { KINDS } from "./kinds.js";
 
-export function deleteButton(kind, resource, ondeleted) {
-  const properties = { class: "delete", "aria-label": `Delete ${resource.name}` };
-  return button("Delete", () => askFirst(kind, resource, ondeleted), properties);
+// The resource is fetched on the click, so that the dialog says what it holds now.
+export function deleteButton(kind, name, ondeleted) {
+  const ask = (event) =>
+    get(`${kind}/${name}`).then(
+      (resource) => askFirst(kind, resource, ondeleted),
+      (error) => event.target.replaceWith(problem(error.message)),
+    );
+  return button("Delete", ask, { class: "delete", "aria-label": `Delete ${name}` });
 }
 
 function askFirst(kind, resource, ondeleted) {
@@ -27,7 +32,7 @@ function askFirst(kind, resource, ondeleted) {
     "dialog",
     { "aria-labelledby": "delete-title", onclose: () => dialog.remove() },
     el("h2", { id: "delete-title" }, `Delete the ${noun} ${resource.name}?`),
-    quiet(kind === "aliases" ? `Its target, ${resource.target}, stays.` : loss),
+    quiet(kind === "aliases" ? `Requests that use this name will fail. Its target, ${resource.target}, stays.` : loss),
     refusal,
     el("div.spread", {}, button("Keep it", () => dialog.close()), button("Delete", remove, { class: "primary danger" })),
   );

@@ -34,6 +34,12 @@ export function importOptions(schema, address, onchange) {
     summarise();
   }
 
+  function clear(name) {
+    if (inputs.has(name)) inputs.get(name).value = "";
+    address.save({ options: values() });
+    summarise();
+  }
+
   // Sets the options. Where the server names an option but cannot know its value, that input gets the focus.
   function apply(pairs) {
     const [unknown] = pairs.find(([, value]) => PLACEHOLDERS.includes(value)) ?? [];
@@ -52,7 +58,7 @@ export function importOptions(schema, address, onchange) {
     });
   }
 
-  return { node, values, showFor, advice };
+  return { node, values, showFor, clear, advice };
 }
 
 function inputFor({ schema }, value, onchange) {

@@ -7,19 +7,27 @@ import { toText } from "./json.js";
 import { KINDS } from "./kinds.js";
 
 const VALUES_SHOWN = 6;
+const REPLACING = {
+  indexes: "Each item in the file replaces the stored item that has the same id, with all of its attributes.",
+  sets: "Each set in the file replaces the stored set that has the same id. The two are not merged.",
+};
 
 // `target` is the resource that exists under the name. If there is none, `settings` configure the new one.
 export function previewCard({ file, kind, name }, { read_as, items, suggestions }, { target, settings, advice, start }) {
   const { noun, contents } = KINDS[kind];
-  const replaces = kind === "filters" ? "" : " A row replaces the item with its id.";
+  const replaces = target && REPLACING[kind];
   const effect = target
-    ? `This adds to the ${noun} ${target.name}, which holds ${contents(target)}.${replaces}`
+    ? `This adds to the ${noun} ${target.name}, which holds ${contents(target)}.`
     : `This creates the ${noun} ${name}.`;
   const suggestion = (text) => el("div.suggestion", {}, warning(text), advice(text));
   return [
     card(title(`Preview of ${file.name}`, "later rows are not checked"), reading(read_as), firstItems(items)),
     suggestions.map(suggestion),
-    card(quiet(effect), form(start, settings && settings.fields, el("button.primary", {}, "Import"))),
+    card(
+      quiet(effect),
+      replaces && warning(replaces),
+      form(start, settings?.fields, el("button.primary", {}, replaces ? "Add and replace" : "Import")),
+    ),
   ];
 }
 

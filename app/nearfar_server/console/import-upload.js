@@ -25,16 +25,16 @@ export async function importFile(plan, config, node) {
   if (config && (await send("PUT", path, config)).status !== CREATED) {
     throw new Error(`Someone else has created ${plan.name} since the preview. Nothing was imported.`);
   }
-  try {
-    const started = await sendFile(plan, node, new AbortController());
-    const job = await follow(started, node, { label: `Importing ${plan.file.name}`, mayCancel: true });
-    if (!job.result) throw new Error(job.error?.detail ?? "The import was cancelled, and nothing was stored.");
-    return job.result;
-  } catch (error) {
+  async function fail(error) {
     // The import's error is the one to show, even if the removal fails too.
     if (config) await removeIfEmpty(path).catch(() => {});
     throw error;
   }
+  const started = await sendFile(plan, node, new AbortController()).catch(fail);
+  const job = await follow(started, node, { label: `Importing ${plan.file.name}`, mayCancel: true }).catch((error) => {
+    throw new Error(`${error.message} The import may still be running. Look for it under Jobs.`);
+  });
+  return job.result ?? fail(new Error(job.error?.detail ?? "The import was cancelled, and nothing was stored."));
 }
 
 async function removeIfEmpty(path) {

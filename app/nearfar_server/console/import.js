@@ -2,7 +2,7 @@
 
 import { apiSchema } from "./api.js";
 import { button, choice, field, saved, textInput, withSuggestions } from "./controls.js";
-import { card, counted, el, heading, problem, quiet, title } from "./dom.js";
+import { card, count, el, heading, problem, quiet, title } from "./dom.js";
 import { importOptions } from "./import-options.js";
 import { newResourceSettings, previewCard } from "./import-preview.js";
 import { importFile, sendFile } from "./import-upload.js";
@@ -15,19 +15,20 @@ const NAME = /^[A-Za-z0-9][\w.-]{0,127}$/;
 const NAME_RULE =
   "A name has up to 128 letters, digits, dots, underscores and hyphens, and starts with a letter or a digit.";
 
-const nameFor = (file) => file.name.split(".")[0].replace(/[^\w-]+/g, "-").replace(/^[_-]+|-+$/g, "").slice(0, 128);
+const nameFor = (file) => file.name.split(".")[0].replace(/[^\w-]+/g, "-").replace(/^[_-]+|-+$/g, "").slice(0, 120);
 
 export async function importView({ address, held, mayWrite }) {
   if (!mayWrite) return [heading("Import a file"), quiet("The read-only key cannot import.")];
 
   // Emptied first, the input also reports a file that is chosen again after it was edited.
   const file = el("input", { type: "file", onclick: () => (file.value = ""), onchange: fileChosen, oncancel: refresh });
-  const name = saved(address, "name", textInput({ onchange: refresh }));
+  const name = saved(address, "name", textInput({ onchange: nameTyped }));
   const kind = saved(address, "kind", choice(Object.entries(CONTENTS)), refresh);
   const options = importOptions(await apiSchema(), address, refresh);
   const outcome = el("div", { "aria-live": "polite" });
-  const show = showing(outcome, async (work) => work());
-  let [suggestedName, uploading] = ["", new AbortController()];
+  // Runs a step, which is a preview or the import, and shows its outcome unless a later step has begun.
+  const show = showing(outcome, async (step) => step());
+  let [uploading, hadFile] = [new AbortController(), false];
 
   // The resource that has the name, also through an alias.
   function existing() {
@@ -36,11 +37,25 @@ export async function importView({ address, held, mayWrite }) {
     return all.find((resource) => resource.name === wanted);
   }
 
+  // Only a name that the user has typed can lead to an existing resource.
+  function suggestName(stem) {
+    const taken = new Set(Object.values(held).flat().map((resource) => resource.name));
+    name.value = stem;
+    for (let number = 2; taken.has(name.value); number++) name.value = `${stem}-${number}`;
+    address.save({ name: name.value, suggested: name.value });
+  }
+
   function fileChosen() {
-    if (file.files.length && name.value === suggestedName) {
-      name.value = suggestedName = nameFor(file.files[0]);
-      address.save({ name: name.value });
-    }
+    if (!file.files.length) return refresh();
+    if (["", address.get("suggested")].includes(name.value)) suggestName(nameFor(file.files[0]));
+    // Kept from the last file, this option would make the rows of this one overwrite them.
+    if (hadFile) options.clear("first_id");
+    hadFile = true;
+    refresh();
+  }
+
+  function nameTyped() {
+    address.save({ suggested: null });
     refresh();
   }
 
@@ -60,8 +75,8 @@ export async function importView({ address, held, mayWrite }) {
     if (!NAME.test(plan.name)) return problem(NAME_RULE);
     try {
       const reply = await sendFile(plan, outcome, uploading, { preview: true });
-      const settings = !target && newResourceSettings(plan.kind, reply, address);
-      const start = () => show(() => run(plan, settings && settings.read()));
+      const settings = target ? null : newResourceSettings(plan.kind, reply, address);
+      const start = () => show(() => run(plan, settings?.read()));
       return previewCard(plan, reply, { target, settings, advice: options.advice, start });
     } catch (error) {
       return failure(error);
@@ -90,12 +105,12 @@ export async function importView({ address, held, mayWrite }) {
   return [heading("Import a file"), inputs, outcome];
 }
 
-function success({ file, kind, name }, { rows, replaced, count, seconds }) {
+function success({ file, kind, name }, { rows, replaced, count: total, seconds }) {
   const link = (tab) => el("a.button", { href: `#${pathTo(kind, name, tab)}` }, tab.label);
   const summary = [
-    `Read ${counted(rows, "row")} in ${seconds.toFixed(2)} s.`,
-    replaced > 0 && ` ${counted(replaced, "row")} replaced an item with the same id.`,
-    ` ${name} now holds ${KINDS[kind].contents({ count })}.`,
+    `Read ${KINDS[kind].contents({ count: rows })} in ${seconds.toFixed(2)} s.`,
+    replaced > 0 && ` Of those, ${count(replaced)} replaced one with the same id.`,
+    ` ${name} now holds ${KINDS[kind].contents({ count: total })}.`,
   ];
   const links = el("div.row", {}, KINDS[kind].tabs.map(link));
   return el("section.card.hits.right", {}, title(`Imported ${file.name}`), el("p", {}, summary), links);

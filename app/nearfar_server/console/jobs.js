@@ -29,8 +29,8 @@ export async function follow(job, node, { label, mayCancel, isWanted = () => tru
 function outcome(job, mayCancel) {
   if (isActive(job)) return progress(job, mayCancel);
   if (!job.result) return job.error?.detail ?? "";
-  const { pairs, count: items, seconds } = job.result;
-  return `${pairs === undefined ? counted(items, "item") : counted(pairs, "pair")} in ${seconds.toFixed(2)} s`;
+  const { pairs, rows, count: items, seconds } = job.result;
+  return `${pairs === undefined ? counted(rows ?? items, "item") : counted(pairs, "pair")} in ${seconds.toFixed(2)} s`;
 }
 
 export function jobList(mayCancel, most = 200) {

@@ -1,4 +1,5 @@
 // The kinds of resources: what is said about each, and the tabs of its page. The first tab opens from the menu.
+// An address that names no tab opens the one whose `path` is empty.
 
 import { browseView } from "./browse.js";
 import { distancesView } from "./distances.js";
@@ -39,5 +40,8 @@ export const KINDS = {
   embedders: { noun: "embedder", facts: (one) => [`${count(one.input_dim)} → ${one.output_dim} values`] },
   aliases: { noun: "alias", facts: (one) => [`stands for ${one.target}`] },
 };
+
+// The kind of the resource that an alias stands for.
+export const kindOfTarget = (alias, held) => Object.keys(KINDS).find((kind) => held[kind].some((one) => one.name === alias.target));
 
 export const pathTo = (kind, name, tab = KINDS[kind].tabs[0]) => `/${kind}/${name}${tab.path && "/"}${tab.path}`;

@@ -14,8 +14,8 @@ export function overview({ held, mayWrite, reload }) {
       noun,
       facts(one).filter(Boolean).join(", "),
       contents?.(one),
-      size(one.memory_bytes),
-      mayWrite && deleteButton(kind, one, reload),
+      kind !== "aliases" && size(one.memory_bytes),
+      mayWrite && deleteButton(kind, one.name, reload),
     ]),
   );
   const start = mayWrite && [" ", el("a", { href: "#/import" }, "Import a file"), " of vectors or sets to start."];

@@ -15,7 +15,7 @@ const PAUSE_MS = 120;
 const DEFAULT_K = 10;
 const STARTERS = 8;
 
-export async function recommendView({ name }, { address }) {
+export async function recommendView({ name, metric }, { address }) {
   const picks = itemPicks(name, address, () => {
     refill(picked, picks.lists());
     update();
@@ -27,7 +27,7 @@ export async function recommendView({ name }, { address }) {
   const toPickFrom = (items) => el("ul.items", {}, items.map((item) => itemRow(item, { beside: picks.buttons(item) })));
   const update = showing(answer, async () => {
     const request = requestOf(address);
-    if (request.like) return answerTo(name, request, picks);
+    if (request.like) return answerTo(name, metric, request, picks);
     const advice = quiet("Find one above, browse under Items, or take one of these.");
     return card(title("Like an item to start"), advice, toPickFrom(sample.items.slice(0, STARTERS)));
   });
@@ -41,21 +41,22 @@ export async function recommendView({ name }, { address }) {
 }
 
 // The calls are shown with an error too, since they are what the error is about.
-async function answerTo(name, request, picks) {
+async function answerTo(name, metric, request, picks) {
   const path = `indexes/${name}/recommend`;
   const outcome = await post(path, { ...request, with_attributes: true }).then(
-    (reply) => hitsCard(request, reply, picks),
+    (reply) => hitsCard(metric, request, reply, picks),
     (error) => problem(error.message),
   );
   const python = { method: `index(${literal(name)}).recommend`, parameters: keywords(request), printed: "result.ids" };
   return [outcome, calls(path, request, python)];
 }
 
-function hitsCard(request, { hits, missing, warnings = [], exact, took_ms }, picks) {
+function hitsCard(metric, request, { hits, missing, warnings = [], exact, took_ms }, picks) {
   const figure = (label, value) => el("span.figure", {}, el("small", {}, label), brief(value));
   const row = (hit) => {
     const extra = hit.because === undefined ? [] : [["closest to", picks.titleOfId(hit.because)]];
-    const figures = [figure("distance", hit.distance), request.boost && figure("score", hit.score)];
+    const closeness = metric === "dot" ? figure("product", -hit.distance) : figure("distance", hit.distance);
+    const figures = [closeness, request.boost && figure("score", hit.score)];
     return itemRow(hit, { extra, beside: [figures, picks.buttons(hit)] });
   };
   const skipped = missing.map((id) => stringify(id)).join(", ");

@@ -23,8 +23,10 @@ export async function resourceView(context) {
   };
   address.onsave();
 
-  const chips = [contents(resource), ...facts(resource), size(resource.memory_bytes)];
-  const remove = mayWrite && deleteButton(kind, resource, () => (location.hash = "#/"));
+  // Opened through an alias, the page uses the alias in its calls, so that they survive a switch.
+  const isAlias = address.name !== resource.name;
+  const chips = [isAlias && `alias of ${resource.name}`, contents(resource), ...facts(resource), size(resource.memory_bytes)];
+  const remove = mayWrite && deleteButton(isAlias ? "aliases" : kind, address.name, () => (location.hash = "#/"));
   const views = tabs.length > 1 && el("nav.tabs", { "aria-label": "Views" }, links);
-  return [heading(resource.name, chips, remove), views, await chosen.view(resource, context)];
+  return [heading(address.name, chips, remove), views, await chosen.view({ ...resource, name: address.name }, context)];
 }
