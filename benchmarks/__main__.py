@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import os
+import subprocess
 import sys
 from pathlib import Path
 
@@ -66,9 +67,15 @@ def main() -> int:
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - {*SUITES, *ON_REQUEST}:
         parser.error(f"no such suite: {', '.join(sorted(unknown))}")
-    datasets.folder = arguments.data
-    reached = [run_suite(name, arguments.write) for name in arguments.suites or SUITES]
-    return int(not all(reached))
+    if len(arguments.suites) == 1:
+        datasets.folder = arguments.data
+        return int(not run_suite(arguments.suites[0], arguments.write))
+    # Each suite gets a process, since their cached data sets would not fit in memory together.
+    command = [sys.executable, "-m", "benchmarks"]
+    command += ["--data", str(arguments.data)] if arguments.data else []
+    command += ["--write"] if arguments.write else []
+    exit_codes = [subprocess.call([*command, name]) for name in arguments.suites or SUITES]
+    return int(any(exit_codes))
 
 
 def run_suite(name: str, write: bool) -> bool:
