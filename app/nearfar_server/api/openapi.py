@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+from nearfar_server.catalog.registry import KINDS
+
 DESCRIPTION = """\
 nearfar stores vectors, sets and bit strings, and finds similar ones. Answers are exact unless a
 request lowers `recall` or names an approximate `method`.
@@ -38,13 +40,6 @@ _TAGS = {
 }
 TAGS = [{"name": name, "description": text} for name, text in _TAGS.items()]
 
-_NOUNS = {
-    "indexes": "index",
-    "sets": "set collection",
-    "filters": "filter",
-    "embedders": "embedder",
-    "aliases": "alias",
-}
 _NAME_RULE = (
     "It has 1 to 128 letters, digits, dots, underscores and hyphens, and starts with a letter or "
     "a digit. All kinds of resource share one namespace."
@@ -66,7 +61,7 @@ def complete_document(generate: Callable[[], dict[str, Any]]) -> dict[str, Any]:
 def _describe(parameter: str, method: str, path: str) -> str:
     if parameter == "job_id":
         return "The `id` of the job, from the reply that started it."
-    noun = _NOUNS[path.split("/")[2]]
+    noun = KINDS[path.split("/")[2]].noun
     if method == "put":
         return f"The name of the {noun}. {_NAME_RULE}"
     if method == "delete" or noun == "alias":

@@ -18,6 +18,8 @@ Where = Annotated[
 ]
 Exclude = Annotated[list[str] | None, typer.Option(help="An id to leave out; may be repeated.")]
 Only = Annotated[list[str] | None, typer.Option(help="An id to search among; may be repeated.")]
+MinDistance = Annotated[float | None, typer.Option(help="The minimum distance of a hit.")]
+MaxDistance = Annotated[float | None, typer.Option(help="The maximum distance of a hit.")]
 Method = Annotated[
     str, typer.Option(help="auto, exact, or a method that the index has built, such as graph.")
 ]
@@ -59,12 +61,8 @@ def annulus(
     name: Name,
     item: Item = None,
     vector: Vector = None,
-    min_distance: Annotated[
-        float | None, typer.Option(help="The minimum distance of a hit.")
-    ] = None,
-    max_distance: Annotated[
-        float | None, typer.Option(help="The maximum distance of a hit.")
-    ] = None,
+    min_distance: MinDistance = None,
+    max_distance: MaxDistance = None,
     order: Annotated[
         Literal["nearest", "furthest", "any", "diverse"],
         typer.Option(help="Which items of the band to return."),

@@ -10,7 +10,9 @@ from nearfar_server.cli.queries import (
     Candidates,
     Count,
     Exclude,
+    MaxDistance,
     Method,
+    MinDistance,
     Name,
     Only,
     Recall,
@@ -45,12 +47,8 @@ def recommend(
         list[str] | None, _repeated("Leave out items up to the distance --within from this one")
     ] = None,
     within: Annotated[float | None, typer.Option(help="The distance for --avoid.")] = None,
-    min_distance: Annotated[
-        float | None, typer.Option(help="The minimum distance of a hit.")
-    ] = None,
-    max_distance: Annotated[
-        float | None, typer.Option(help="The maximum distance of a hit.")
-    ] = None,
+    min_distance: MinDistance = None,
+    max_distance: MaxDistance = None,
     order: Annotated[
         Literal["nearest", "furthest"], typer.Option(help="Whether near or far items score best.")
     ] = "nearest",
