@@ -17,7 +17,7 @@ from nearfar_engine.arrays import Ints, Longs, Mask
 from nearfar_engine.hamming.sizing import Shape
 from nearfar_engine.kernels.bits import bits_apart, popcount, wide
 from nearfar_engine.kernels.jit import bare_kernel, helper, kernel
-from nearfar_engine.kernels.lanes import LANES, at_most, element, load, prefetch, store_where
+from nearfar_engine.kernels.lanes import LANES, Lanes, at_most, element, load, prefetch, store_where
 from nearfar_engine.task import Task
 
 TABLES_VERSION = 2
@@ -202,13 +202,15 @@ def _probe_all(
                 for at in range(buckets[probe - done, 0], end, LANES):
                     entries = load(tables.entries, at)
                     flips = (entries ^ own[block, 1]) & (1 << shift) - 1
-                    lanes = at_most(popcount(flips & (1 << cut.own_bits) - 1), probes[probe, 2])
-                    lanes &= (
-                        at_most(popcount(flips), probes[probe, 3]) & (1 << min(end - at, LANES)) - 1
-                    )
+                    lanes = _within(flips & (1 << cut.own_bits) - 1, probes[probe, 2])
+                    lanes &= (1 << min(end - at, LANES)) - 1
+                    spent += LANES * _ENTRY_COST
+                    if not lanes:
+                        continue
+                    lanes &= _within(flips, probes[probe, 3])
                     store_where(rows, waiting, entries >> shift, lanes)
                     waiting += popcount(lanes)
-                    spent += LANES * _ENTRY_COST + popcount(lanes) * _CANDIDATE_COST
+                    spent += popcount(lanes) * _CANDIDATE_COST
                     if waiting >= _BATCH:
                         near[query], waiting = _any_near(stored, rows, waiting, code, threshold), 0
                         if near[query] or spent > patience:
@@ -218,6 +220,13 @@ def _probe_all(
             near[query] |= _any_near(stored, rows, waiting, code, threshold)
             done, waiting = stop, 0
         undecided[query] = spent > patience and not near[query]
+
+
+@helper
+def _within(flips: Lanes, radius: int) -> int:
+    """A flag for each lane that has at most `radius` bits set. Radius 0 needs no counting."""
+    flags: int = at_most(popcount(flips), radius) if radius else at_most(flips, 0)
+    return flags
 
 
 @helper
