@@ -71,7 +71,7 @@ def against(
     ours, joins = seeded(sets, join), []
 
     def record() -> None:
-        joins.append(ours()._replace(pairs=None))
+        joins.append(replace(ours(), pairs=None))
 
     before, (theirs, found), after = race(record, rounds=5), timed(run), race(record, rounds=5)
     if theirs < 1:  # One short run would be mostly noise.

@@ -1,5 +1,6 @@
 import threading
 import tracemalloc
+from dataclasses import replace
 from unittest.mock import patch
 
 import numpy as np
@@ -60,7 +61,7 @@ def test_threshold_joins_of_some_items_equal_brute_force(seed, shape, measure, b
         truth = [(i, j, value) for i, j, value in truth if i < j or (j, i) not in ordered]
     joined = case.join(Join(bounds[0], measure, bounds[1]))
     order = np.lexsort(joined.pairs[1::-1])
-    assert_pairs(joined._replace(pairs=[column[order] for column in joined.pairs]), sorted(truth))
+    assert_pairs(replace(joined, pairs=[column[order] for column in joined.pairs]), sorted(truth))
     grouped = case.join(Join(bounds[0], measure, bounds[1], output="groups"))
     assert groups_of(grouped) == groups_of(joined) == case.groups(truth)
     assert (grouped.pairs, grouped.pair_count) == (None, len(truth))

@@ -2,6 +2,7 @@
 because only some items take part: every pair of blocks is joined by itself."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -32,7 +33,7 @@ def join_in_blocks(
         joined = join_blocks(block_pair, task.part(1 / len(block_pairs)))
         _collect(joined, block_pair, sides, output)
         sketch = sketch or joined.sketch
-        parts.append(joined._replace(pairs=None, groups=joined.groups._replace(items=np.arange(0))))
+        parts.append(replace(joined, pairs=None, groups=joined.groups._replace(items=np.arange(0))))
 
     counts = [part.pair_count for part in parts]
     weights = np.array([part.candidates if None in counts else part.pair_count for part in parts])
@@ -46,7 +47,8 @@ def join_in_blocks(
         float(recall),
         max(part.repetitions for part in parts),
         sum(part.candidates for part in parts),
-    ).with_sketch(sketch)
+        sketch,
+    )
 
 
 def _is_whole(block_pair: BlockPair, sides: Sides) -> bool:

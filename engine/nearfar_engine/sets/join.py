@@ -163,7 +163,7 @@ def _join_by_method(
     joined = join_directed(find_pairs, sides.whole(), sides, join, task)
     if joined.method == "allpairs":  # The sides were so small that they were scanned.
         return joined
-    return joined._replace(method=join.method, estimated_recall=recalls[0])
+    return replace(joined, method=join.method, estimated_recall=recalls[0])
 
 
 def _band_of(join: Join) -> Band:
@@ -178,4 +178,4 @@ def _with_cosines(joined: Joined, join: Join) -> Joined:
     left, right, distances = joined.pairs
     cosines = np.subtract(1, distances, out=distances)
     cosines.clip(join.threshold, join.max_similarity, out=cosines)
-    return joined._replace(pairs=Pairs(left, right, cosines))
+    return replace(joined, pairs=Pairs(left, right, cosines))

@@ -1,6 +1,7 @@
 """Collecting a join's pairs, and turning rows back into the items that they stand for."""
 
 import threading
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -48,7 +49,8 @@ class Groups(NamedTuple):
     starts: Longs
 
 
-class Joined(NamedTuple):
+@dataclass(frozen=True)
+class Joined:
     pairs: Pairs | DistancePairs | None
     """None if only groups were asked for."""
     groups: Groups
@@ -59,25 +61,8 @@ class Joined(NamedTuple):
     repetitions: int
     candidates: int
     """The number of pairs that were verified."""
-
-    @property
-    def sketch(self) -> str | None:
-        """The bits kept of each hash, if the join compared sketches: `1-bit` or `4-bit`.
-
-        It is no field, since programs unpack the tuple into the seven above.
-        """
-        return getattr(self, "_sketch", None)
-
-    def with_sketch(self, sketch: str | None) -> "Joined":
-        joined = _JoinedWithSketch(*self)
-        joined._sketch = sketch
-        return joined
-
-
-class _JoinedWithSketch(Joined):
-    """Unlike a named tuple itself, a subclass can hold an attribute."""
-
-    _sketch: str | None
+    sketch: str | None = None
+    """The bits kept of each hash, if the join compared sketches: `1-bit` or `4-bit`."""
 
 
 class Collector:

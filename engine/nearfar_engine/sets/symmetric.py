@@ -189,5 +189,5 @@ class _Run:
             groups = grouped()
         count = output.count if lists_pairs or not output.may_repeat else None
         return Joined(
-            pairs, groups, count, method, estimate, repetitions, output.candidates
-        ).with_sketch(sketch)
+            pairs, groups, count, method, estimate, repetitions, output.candidates, sketch
+        )
