@@ -9,17 +9,21 @@ from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 
 class _CheckedFiles(IndexDataCacheFile):  # type: ignore[misc]
-    """Each kernel is stored with a checksum, since running damaged machine code could crash."""
+    """Each kernel is stored with a checksum and its key, since wrong machine code could crash.
+
+    The key names the CPU. Numba numbers its files without a lock, so two machines that save at once
+    can pick the same number, and leave one's code under the other's entry in the index.
+    """
 
     def save(self, key: Any, kernel: Any) -> None:
-        content = self._dump(kernel)
+        content = self._dump((key, kernel))
         super().save(key, (zlib.crc32(content), content))
 
     def load(self, key: Any) -> Any:
-        if (stored := super().load(key)) is None:
+        if (stored := super().load(key)) is None or zlib.crc32(stored[1]) != stored[0]:
             return None
-        checksum, content = stored
-        return pickle.loads(content) if zlib.crc32(content) == checksum else None
+        stored_key, kernel = pickle.loads(stored[1])
+        return kernel if stored_key == key else None
 
 
 class KernelCache(FunctionCache):  # type: ignore[misc]
