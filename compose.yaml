@@ -2,6 +2,7 @@ x-nearfar: &nearfar
   build:
     context: .
     dockerfile: docker/Dockerfile
+  init: true
   read_only: true
   tmpfs: [/tmp]
   cap_drop: [ALL]
@@ -34,6 +35,7 @@ x-settings: &settings
   NEARFAR_THREADS:
   NEARFAR_WORKERS:
   NEARFAR_MEMORY_BUDGET:
+  NEARFAR_KEEP_ALIVE:
   NEARFAR_LOG_FORMAT:
   NEARFAR_LOG_QUERIES:
   NEARFAR_MAX_PENDING:

@@ -1,5 +1,18 @@
-"""`python -m nearfar_server` is the `nearfar` command."""
+"""The `nearfar` command, which is also `python -m nearfar_server`."""
 
-from nearfar_server.cli import app
+import os
+import signal
 
-app(prog_name="nearfar")
+
+def main() -> None:
+    # Process 1, as in a container, ignores a signal that has no handler. The imports take a second,
+    # so this comes first. A server later sets a handler of its own.
+    if os.getpid() == 1:
+        signal.signal(signal.SIGTERM, lambda number, _frame: os._exit(128 + number))
+    from nearfar_server.cli import app
+
+    app(prog_name="nearfar")
+
+
+if __name__ == "__main__":
+    main()

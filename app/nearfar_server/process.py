@@ -31,7 +31,7 @@ def http_config(app: FastAPI) -> uvicorn.Config:
         ws="none",
         proxy_headers=False,
         server_header=False,
-        timeout_keep_alive=75,
+        timeout_keep_alive=app.state.catalog.settings.keep_alive,
         timeout_graceful_shutdown=DRAIN_SECONDS,
     )
 

@@ -1,13 +1,18 @@
-"""Uvicorn's HTTP protocol with two changes: fewer writes, and offers to upgrade are ignored."""
+"""Uvicorn's HTTP protocol with three changes: fewer writes, offers to upgrade are ignored, and a
+reply that comes before the end of its request still reaches the caller."""
 
 import asyncio
+from collections.abc import Callable
+from functools import partial
 from typing import Any, cast
 
 from httptools import HttpParserError, HttpParserUpgrade, HttpRequestParser
-from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol, RequestResponseCycle
 
 _MOST_HELD = 16 << 10
 """Anything longer goes out at once, so that a slow reader still pauses its writer."""
+_LINGER_SECONDS = 5.0
+"""For which a closing connection waits for more of a request that has already been answered."""
 
 
 class GatheringTransport:
@@ -16,8 +21,8 @@ class GatheringTransport:
     Each write is a system call and a packet, and costs about as much as a cheap search.
     """
 
-    def __init__(self, transport: asyncio.Transport) -> None:
-        self._transport, self._held = transport, b""
+    def __init__(self, transport: asyncio.Transport, close: Callable[[], None]) -> None:
+        self._transport, self._held, self._close = transport, b"", close
         self._soon, self.is_closing = asyncio.get_running_loop().call_soon, transport.is_closing
 
     def __getattr__(self, name: str) -> Any:
@@ -34,7 +39,7 @@ class GatheringTransport:
 
     def close(self) -> None:
         self.flush()
-        self._transport.close()
+        self._close()
 
     def flush(self) -> None:
         held, self._held = self._held, b""
@@ -44,8 +49,39 @@ class GatheringTransport:
 
 class HttpProtocol(HttpToolsProtocol):
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
-        self._gathering = GatheringTransport(transport)
+        self._socket, self._gathering = transport, GatheringTransport(transport, self._close)
+        self._is_mid_request = self._is_lingering = False
         super().connection_made(cast(asyncio.Transport, self._gathering))
+
+    def on_headers_complete(self) -> None:
+        super().on_headers_complete()
+        self._is_mid_request = True
+        if self.expect_100_continue and not self.parser.should_upgrade():
+            self.cycle.send = partial(_send_after_expect, self.cycle, self.cycle.send)  # type: ignore[method-assign]
+
+    def on_message_complete(self) -> None:
+        super().on_message_complete()
+        self._is_mid_request = False
+
+    def _close(self) -> None:
+        """Closing with unread data resets the connection, and the caller then loses the reply. So
+        the rest of the request is read and dropped, until the caller closes or stops sending."""
+        is_early = self._is_mid_request and self.cycle and self.cycle.response_complete
+        if self._is_lingering or not is_early or self._socket.is_closing():
+            self._socket.close()
+        else:
+            self._is_lingering = True
+            self._socket.write_eof()
+            self.flow.resume_reading()
+            self._linger()
+
+    def _linger(self) -> None:
+        self._unset_keepalive_if_required()
+        self.timeout_keep_alive_task = self.loop.call_later(_LINGER_SECONDS, self._socket.close)
+
+    def on_response_complete(self) -> None:
+        if not self._is_lingering:
+            super().on_response_complete()
 
     def eof_received(self) -> None:
         """The connection is about to close, and a client that has only stopped sending reads on."""
@@ -57,6 +93,9 @@ class HttpProtocol(HttpToolsProtocol):
         The parser stops after such headers, and would skip the body. So the request goes to a
         new parser, without its `Upgrade` header.
         """
+        if self._is_lingering:
+            self._linger()
+            return
         self._unset_keepalive_if_required()
         while data:
             try:
@@ -83,3 +122,11 @@ class HttpProtocol(HttpToolsProtocol):
         lines = [b"%b %b HTTP/%b" % (self.parser.get_method(), self.url, version)]
         lines += [b"%b: %b" % header for header in self.headers if header[0] != b"upgrade"]
         return b"\r\n".join([*lines, b"", b""])
+
+
+async def _send_after_expect(cycle: RequestResponseCycle, send: Any, message: Any) -> None:
+    """A caller that gets a reply in place of `100 Continue` may or may not send its body. What
+    comes next could then be that or another request, so the connection has to close."""
+    if cycle.waiting_for_100_continue and cycle.more_body:
+        cycle.keep_alive = False
+    await send(message)

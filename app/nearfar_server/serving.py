@@ -1,10 +1,11 @@
 """A running server: its socket, its processes, and its start and stop."""
 
 import re
+import resource
 import socket
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 
 import uvicorn
 from prometheus_client import ProcessCollector
@@ -30,6 +31,7 @@ def running(settings: Settings, check: Callable[[], None] = lambda: None) -> Ite
     start = time.perf_counter()
     _check_keys(settings)
     tune_heap()
+    _allow_many_files()
     with ExitStack() as stack:
         listener = stack.enter_context(_listen(settings.host, settings.port))
         cluster = workers = None
@@ -78,6 +80,13 @@ def _check_keys(settings: Settings) -> None:
             f"anyone who can reach {settings.reachable_at} could read and delete all data; "
             "set NEARFAR_API_KEY, or pass --allow-no-key"
         )
+
+
+def _allow_many_files() -> None:
+    """Each idle connection and each mapped file takes a descriptor. Workers inherit the limit."""
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):  # macOS refuses its own hard limit.
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
 def _listen(host: str, port: int) -> socket.socket:

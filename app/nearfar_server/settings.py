@@ -52,6 +52,9 @@ class Settings(BaseSettings):
     allowed_hosts: str = ""
     root_path: str = ""
     """The prefix under which a proxy serves it, such as /nearfar."""
+    keep_alive: Annotated[int, Field(ge=1, le=1 << 24)] = 3900
+    """Seconds for which an idle connection stays open. A load balancer must give it up first, or it
+    may send a request just as the server closes it. They keep theirs for up to an hour."""
     log_format: Literal["auto", "json", "text"] = "auto"
     log_queries: bool = False
     memory_budget: Size = Field(default_factory=_default_budget)

@@ -61,6 +61,10 @@ def test_behind_nginx_under_a_prefix(tmp_path, location):
         started = httpx.post(f"{site}/v1/joins", json={"left": "baskets", "threshold": 0.9})
         assert httpx.get(started.url.join(started.headers["location"])).json()["kind"] == "join"
 
+        for _ in range(3 * (location == DOCUMENTED)):
+            refused = httpx.post(f"{site}/v1/indexes/absent/import", content=bytes(30_000_000))
+            assert refused.json()["code"] == "not_found"
+
         page = playwright.chromium.launch(executable_path=CHROMIUM, args=QUIET).new_page()
         page.goto(f"{site}/#/indexes/wide")
         expect(page.get_by_text("Distances from 0")).to_be_visible()

@@ -1,5 +1,9 @@
 import json
+import shutil
+import signal
 import socket
+import subprocess
+import sys
 from http.client import parse_headers
 
 import numpy as np
@@ -64,6 +68,27 @@ def test_the_demo_gives_its_tour_and_leaves_nothing_behind(tmp_path):
     assert "shutil.copy " in run.stdout
     assert "curl http://127.0.0.1:" in run.stdout
     assert not list(tmp_path.iterdir())
+
+
+SIGNAL_DURING_THE_IMPORTS = """
+import os, runpy, signal, sys
+
+def signal_at_typer(event, arguments):
+    if event == "import" and arguments[0] == "typer":
+        os.kill(os.getpid(), signal.SIGTERM)
+
+assert os.getpid() == 1
+sys.addaudithook(signal_at_typer)
+runpy.run_module("nearfar_server", run_name="__main__")
+"""
+
+
+def test_process_1_stops_at_a_signal_that_comes_early(tmp_path):
+    as_first = ["unshare", "--map-root-user", "--pid", "--kill-child"]
+    if not shutil.which("unshare") or subprocess.run([*as_first, "true"]).returncode:
+        pytest.skip("this system allows no new process namespace")
+    command = [*as_first, sys.executable, "-c", SIGNAL_DURING_THE_IMPORTS, "serve", "--port", "0"]
+    assert subprocess.run(command, cwd=tmp_path, timeout=60).returncode == 128 + signal.SIGTERM
 
 
 def test_a_port_in_use_is_one_line(tmp_path):

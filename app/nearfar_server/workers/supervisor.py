@@ -2,7 +2,6 @@
 
 import os
 import pickle
-import resource
 import signal
 import socket
 import subprocess
@@ -49,7 +48,6 @@ class Workers:
         self.replaced = 0
         self._stopping = threading.Event()
         self._watcher = threading.Thread(target=self._replace_ended_workers, name="nearfar-workers")
-        _allow_many_files()
         with ExitStack() as opened:
             try:
                 self._open(opened)
@@ -149,10 +147,3 @@ def _cause(status: int) -> str:
 def _close_input(process: subprocess.Popen[bytes]) -> None:
     if process.stdin:
         process.stdin.close()
-
-
-def _allow_many_files() -> None:
-    """Python keeps a descriptor open for each mapped file. The workers inherit the new limit."""
-    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with suppress(ValueError, OSError):  # macOS refuses its own hard limit.
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
