@@ -42,7 +42,7 @@ def actions(client: Client) -> dict[Action, float]:
         lambda rng: sets.upsert(ids(rng), rng.integers(2000, size=(50, 8))): 4,
         lambda rng: seen.add(rng.integers(2**63, size=2)): 2,
         lambda _rng: index.build().wait(): 0.02,
-        lambda _rng: client.join("sets", threshold=0.4).wait().cancel(): 0.02,
+        lambda _rng: client.join("sets", threshold=0.4).wait().drop(): 0.02,
     }
 
 

@@ -40,12 +40,14 @@ def recommend(metric, rows, like, asked, allowed, boosts, groups, pairs=engine_p
     queries = like if is_any else [mean_of(metric, like, asked.get("weights"))]
     distances = pairs(metric, queries, rows).min(axis=0)
     scores = (distances if asked.get("order") == "furthest" else -distances) + boosts
+    to_closest_like = pairs(between, like, rows).min(axis=0)
+    radii = np.reshape(asked.get("within", 0), (-1, 1))
     qualifies = (
         allowed
         & (distances >= asked.get("min_distance", -np.inf))
         & (distances <= asked.get("max_distance", np.inf))
-        & ~(pairs(metric, asked.get("unlike", []), rows) < to_like.min(axis=0)).any(axis=0)
-        & ~(pairs(between, asked.get("avoid", []), rows) <= asked.get("within", 0)).any(axis=0)
+        & ~(pairs(between, asked.get("unlike", []), rows) < to_closest_like).any(axis=0)
+        & ~(pairs(between, asked.get("avoid", []), rows) <= radii).any(axis=0)
     )
     left = [row for row in np.argsort(-scores, kind="stable").tolist() if qualifies[row]]
     diversity, pool = asked.get("diversity"), left[: asked.get("pool", max(100, 5 * k))]
@@ -53,11 +55,15 @@ def recommend(metric, rows, like, asked, allowed, boosts, groups, pairs=engine_p
         (pool and np.ptp(scores[pool])) or 1
     )
     relevance = {} if diversity is None else dict(zip(pool, (1 - diversity) * scaled, strict=True))
+    is_scaled = pool and between != "cosine"
+    unit = (pairs(between, [rows[pool[0]]], rows[pool]).max() or 1) if is_scaled else 1
 
     hits, counts, to_hits = [], Counter(), np.full(len(rows), np.inf)
     while left and len(hits) < offset + k:
         in_pool = [row for row in left[: len(pool)] if row in relevance]
-        marginal = [relevance[row] + (diversity * to_hits[row] if hits else 0) for row in in_pool]
+        marginal = [
+            relevance[row] + (diversity * (to_hits[row] / unit) if hits else 0) for row in in_pool
+        ]
         left.remove(row := in_pool[np.argmax(marginal)] if in_pool else left[0])
         if to_hits[row] > spacing and all(counts[name] < most for name, most in groups(row)):
             hits.append(row)

@@ -11,14 +11,16 @@ import numpy as np
 from numba.core import event
 
 from nearfar_engine.columns import (
-    EXISTS,
+    ANY_OF,
     KeyIndex,
     Keys,
     Program,
     Scalars,
     Table,
+    groups_of_row,
     most_frequent,
     select,
+    select_groups,
     weighted_sums,
 )
 from nearfar_engine.embedding.fjlt import Fjlt, SparseRows
@@ -97,11 +99,15 @@ def _embeddings() -> None:
 def _columns() -> None:
     table = Table.of(np.frombuffer(bytearray(b'{"a":1}'), np.uint8), np.array([0, 7]))
     mask = np.ones(1, np.bool_)
-    select(table, Program.of([EXISTS, 1], b'["a"]', 1), np.zeros(0, np.int32), mask)
+    select(table, Program.of([ANY_OF, 1], b'["a"]', 1), np.zeros(0, np.int32), mask)
+    select_groups(
+        table, 0, np.array(groups_of_row(table, 0, 0), np.int64), np.zeros(0, np.int32), mask
+    )
     weighted_sums(table, Scalars.of(b'["a"]', 1), np.ones(1), np.zeros(0, np.int32), np.empty(1))
     most_frequent([(table, mask)], b'"a"', 1)
     index = KeyIndex.of(table.text, np.array([0, 7]))
     index.find(Keys.of_list(b"[1]"), mask, 0, np.zeros(1, np.int64))
+    index.least_bound(mask)
     index.sorted_rows()
 
 

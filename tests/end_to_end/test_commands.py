@@ -56,7 +56,8 @@ def test_recommend_takes_every_rule(run, url, name):
     for flags in ("--order furthest", "--unlike b", "--avoid b --within 1", "--offset 1"):
         assert run(f"{asked} {flags} --json")["hits"][0]["id"] == "c"
     assert len(run(f"{asked} --spacing 12 --diversity 0.5 --cap title=1 --json")["hits"]) == 1
-    assert run(f"{asked} --like-index {name} --boost title=2 --json")["hits"][0]["score"] == -3
+    assert run(f"{asked} --like-index {name} --json")["hits"][0]["score"] == -3
+    assert "'title' holds text" in run(f"{asked} --boost title=2", 1)
     table = run(f"{asked} --vector 10,0 --combine any -k 1").splitlines()
     assert table[0].split() == ["Id", "Score", "Distance", "Because", "title"]
     assert table[2].split() == ["c", "-0.5", "0.5", "2", "Three"]

@@ -4,6 +4,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
+from nearfar_engine.kernels.cache import _CheckedFiles
+
 WATCH = """
 import gc, sys, numba, pytest
 import nearfar_server.serving
@@ -28,11 +32,14 @@ REQUESTS = [
     "server/test_joins.py",
     "server/test_topk_joins.py",
     "server/test_sets.py",
+    "server/test_comparisons.py",
+    "sdk/test_recommendations.py",
     "server/test_filters.py",
     "server/test_embedders.py",
 ]
 
 
+@pytest.mark.repeat
 def test_nothing_compiles_at_import_or_after_the_warm_up():
     files = [Path(__file__).parents[1] / file for file in REQUESTS]
     run = subprocess.run([sys.executable, "-c", WATCH, *files], capture_output=True, text=True)
@@ -62,6 +69,18 @@ def test_a_damaged_cache_is_compiled_again(tmp_path):
         assert run() == expected
         assert damaged
         assert [file for file, data in damaged.items() if file.read_bytes() == data] == []
+
+
+def test_code_that_was_saved_for_another_cpu_is_not_loaded(tmp_path):
+    """Both machines find the index empty, so both save their code as file 1."""
+    ours, theirs = (_CheckedFiles(tmp_path, "kernel", 0) for _ in range(2))
+    ours.save("our CPU", "our code")
+    index = (tmp_path / "kernel.nbi").read_bytes()
+    theirs.flush()
+    theirs.save("their CPU", "their code")
+    assert theirs.load("their CPU") == "their code"
+    (tmp_path / "kernel.nbi").write_bytes(index)
+    assert ours.load("our CPU") is None
 
 
 SIGNAL_INSIDE_LLVM = """

@@ -101,7 +101,7 @@ class Baskets(Items):
     def upsert(self, client, ids, values, attributes):
         self.handle(client).upsert(ids, [[value, -value] for value in values], attributes)
         if values[0] % 8 == 0:
-            client.join("sets", threshold=0.5).wait().cancel()
+            client.join("sets", threshold=0.5).wait().drop()
 
     def read(self, client):
         items = self.handle(client).get(range(IDS))

@@ -49,12 +49,42 @@ def movielens(tmp_path):
     return folder
 
 
-def test_each_recipe_prints_what_the_page_shows(server, capsys):
-    recipes, namespace = blocks("recipes.md"), {}
+def printed_by(recipes, folder, capsys):
+    namespace = {}
+    with local(folder) as url:
+        for code in recipes:
+            exec(code.replace(URL, url), namespace)
+            yield capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", ["recipes.md", ROOT / "tests/pins/release-2-recipes.md"])
+def test_each_recipe_prints_what_the_page_shows(page, tmp_path, capsys):
+    recipes, shown = zip(*blocks(page), strict=True)
     assert len(recipes) > 15
-    for code, shown in recipes:
-        exec(code.replace(URL, server), namespace)
-        assert capsys.readouterr().out == shown, code
+    assert tuple(printed_by(recipes, tmp_path, capsys)) == shown
+
+
+def test_each_recipe_prints_the_same_under_dot(tmp_path, capsys):
+    """For vectors of length 1, the inner product is the cosine."""
+    recipes, shown = zip(*blocks("recipes.md"), strict=True)
+    scaling = 'products["vector"] = [[x / math.hypot(*v) for x in v] for v in products["vector"]]'
+    setup = "import math\n" + recipes[0].replace("client = Client(", f"{scaling}\nclient = Client(")
+    recipes = [code.replace('metric="cosine"', 'metric="dot"') for code in (setup, *recipes[1:])]
+    assert tuple(printed_by(recipes, tmp_path, capsys)) == shown
+
+
+def test_the_recipes_about_likeness_hold_under_dot_whatever_the_lengths(tmp_path, capsys):
+    recipes = [code.replace('metric="cosine"', 'metric="dot"') for code, _ in blocks("recipes.md")]
+    printed = dict(zip(recipes, printed_by(recipes, tmp_path, capsys), strict=True))
+
+    def output_of(part):
+        (text,) = (text for code, text in printed.items() if part in code)
+        return text.splitlines()[-1]
+
+    assert output_of('"ids": ["road-shoe"]') == "['racing-shoe', 'running-vest', 'trail-shoe']"
+    assert output_of("unlike=") == "['tent', 'road-shoe-red', 'racing-shoe']"
+    assert output_of("k=2, measure=") == "['tent', 'trail-shoe']"
+    assert output_of("threshold=0.999") == "[['road-shoe', 'road-shoe-red']]"
 
 
 def test_the_tutorial_builds_a_recommender(server, movielens, monkeypatch):

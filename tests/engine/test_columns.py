@@ -43,7 +43,7 @@ def test_every_width_and_form_of_column(distinct, form):
             np.append(numbers, [np.nan] * 5 * len(values)),
         )
     table = table_of(values)
-    assert (table.columns["rows_at"] < 0).all() == (form == "dense")
+    assert (table.columns["nodes_at"] < 0).all() == (form == "dense")
     for low, high in [
         (0, distinct),
         (distinct - 1, distinct),

@@ -72,21 +72,49 @@ def test_recommendations_are_nearly_the_exact_ones(metric, examples, ranking, fi
     assert np.mean(shared) >= 0.9
 
 
-@pytest.mark.parametrize(("rank", "is_exact"), [(60, False), (3000, True)])
-def test_rules_that_refuse_the_first_candidates_widen_the_search(rank, is_exact):
+@pytest.mark.parametrize("rank", [60, 3000])
+def test_rules_that_refuse_the_first_candidates_widen_the_search(rank):
     segments, queries = two_segments("euclidean")
     within = np.sort(brute.distances("euclidean", queries[0], segments[0].vectors))[rank]
     request = Request(queries[:1], Ranking(method="graph"), avoid=queries[:1], within=within)
     found = recommend(segments, request)
-    assert (len(found.rows), found.distances.min() > within, found.exact) == (10, True, is_exact)
+    assert (len(found.rows), found.distances.min() > within) == (10, True)
+    assert found.rows.tolist() == recommend(segments, exactly(request)).rows.tolist()
 
 
 def test_spacing_holds_when_the_search_is_widened():
     segments, queries = two_segments("cosine")
     requests = [Request(one, Ranking(method="graph", spacing=0.6)) for one in queries[:20, None]]
     for request, found in zip(requests, recommend_batch(segments, requests), strict=True):
-        assert found.exact
         assert found.rows.tolist() == recommend(segments, exactly(request)).rows.tolist()
+
+
+@pytest.mark.parametrize(
+    ("ranking", "fields"),
+    [
+        ({}, {}),
+        ({"combine": "any"}, {}),
+        ({"diversity": 0.5, "pool": 20}, {}),
+        ({"spacing": 0.2}, {"caps": [Cap.of(BRANDS, 9)]}),
+    ],
+)
+def test_pages_never_repeat_an_item(ranking, fields):
+    """The narrow beam misses hits, which a wider search for a later page would find."""
+    (segments, queries), missed = two_segments("cosine"), 0
+    for at in range(0, 40, 2):
+        pages = [
+            Request(
+                queries[at : at + 2],
+                Ranking(offset=n, method="graph", candidates=10, **ranking),
+                **fields,
+            )
+            for n in range(0, 50, 10)
+        ]
+        found = [recommend(segments, page).rows.tolist() for page in pages]
+        assert len({row for page in found for row in page}) == 50
+        assert [one.rows.tolist() for one in recommend_batch(segments, pages)] == found
+        missed += found != [recommend(segments, exactly(page)).rows.tolist() for page in pages]
+    assert missed
 
 
 @pytest.mark.parametrize(
@@ -148,7 +176,8 @@ def test_a_join_searches_stored_segments(room, monkeypatch):
 
 def test_a_small_or_empty_join_is_exact():
     rows, join = built("cosine")[0].vectors[:50], Join(measure="cosine", k=2, method="graph")
-    assert join_vectors(rows, None, join)[2:5] == (100, "allpairs", 1.0)
+    joined = join_vectors(rows, None, join)
+    assert (joined.pair_count, joined.method, joined.estimated_recall) == (100, "allpairs", 1.0)
     assert join_vectors(rows, rows[:0], join).pair_count == 0
 
 

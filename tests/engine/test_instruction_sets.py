@@ -36,6 +36,7 @@ sys.exit(pytest.main(["-q", "-x", "-p", "no:cacheprovider", *sys.argv[2:]]))
 """
 
 
+@pytest.mark.repeat
 @pytest.mark.parametrize("target", TARGETS)
 def test_kernels_are_right_on(target):
     cpu, features, tests = TARGETS[target]

@@ -225,6 +225,19 @@ def test_recall_holds_for_means_unlike_the_rows_and_no_answer_is_short(metric):
     assert 0.8 <= found / wanted < 1
 
 
+def test_a_later_page_has_what_a_first_one_with_a_low_recall_missed():
+    rng, _, (segment,) = catalogue("euclidean", "normal", 8200, 128)
+    segments, missed = [brute.looking_up(segment)], 0
+    for like in rng.standard_normal((30, 1, 128)):
+        first, second = (
+            recommend(segments, Request(like, Ranking(offset=n, recall=0.3))).rows for n in (0, 10)
+        )
+        best = recommend(segments, Request(like, Ranking(k=20))).rows
+        assert sorted([*first, *second]) == sorted(best)
+        missed += set(first) != set(best[:10])
+    assert missed
+
+
 def test_options_whose_picks_interact_are_exact_at_any_recall():
     _, rows, (segment,) = catalogue("euclidean", "normal", 8200, 128)
     caps, segments = [(np.arange(len(rows)), 1)], [brute.looking_up(segment)]

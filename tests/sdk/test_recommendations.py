@@ -106,3 +106,32 @@ def test_results_become_frames(index):
 def test_a_bad_argument_is_named(index, call, message):
     with pytest.raises(InvalidRequestError, match=message):
         call(index)
+
+
+@pytest.mark.parametrize("other_id", [3, -1, "sku-1", "01", 2**64 - 1])
+def test_column_numbers_stand_for_ids_only_if_all_ids_are_such_numbers(client, name, other_id):
+    index, seen = client.create_index(name, 1), sparse.csr_array([[1, 0, 0]])
+    index.upsert([0, "1", 2, other_id], [[0], [1], [2], [3]])
+    calls = [
+        lambda: index.recommend_batch([[0]], seen=seen)[0],
+        lambda: index.recommend(vector=[0], exclude=seen),
+        lambda: index.recommend(seen),
+        lambda: index.recommend(vector=[0], avoid={"ids": seen, "within": 0}),
+        lambda: index.nearest([0], exclude=seen),
+    ]
+    for call in calls:
+        with pytest.raises(InvalidRequestError, match="not all ids are integers below 3"):
+            call()
+    index.delete([other_id])
+    assert [call().ids for call in calls] == [["1", 2]] * len(calls)
+
+
+def test_a_series_of_weights_is_not_taken_for_ids(client, name):
+    index = client.create_index(name, 1)
+    index.upsert(range(5), [[n] for n in range(5)])
+    views = pd.DataFrame({"user": [7, 7, 7], "movieId": [4, 4, 3], "at": list("abc")})
+    for weights in (views["movieId"].value_counts(), pd.Series({"boot": 3, "tent": 1})):
+        with pytest.raises(InvalidRequestError, match="the columns `id` and `weight`"):
+            index.recommend(weights)
+    for ids in (views.set_index("user")["movieId"], views.set_index("at")["movieId"]):
+        assert index.recommend(ids).ids == [2, 1, 0]

@@ -1,11 +1,10 @@
 """The SDK's docstrings, and the reference page that is generated from them."""
 
-import json
-import re
 import shutil
-from pathlib import Path
 
+import nearfar
 from docs.generate_sdk_reference import PACKAGE, PAGE, Sdk, Writer, undocumented
+from tests.pins.surface import members_of
 
 
 def test_the_page_is_up_to_date():
@@ -23,15 +22,11 @@ def test_a_missing_explanation_is_named(tmp_path):
     assert list(undocumented(Sdk(jobs.parent))) == ["Job.owner", "Job.pause", "Job.pause(seconds)"]
 
 
-def test_the_generator_sees_every_pinned_name():
-    """It reads the source, whereas the pins come from the imported classes."""
-    sdk, pins = Sdk(), json.loads((Path(__file__).parents[1] / "pins/names.json").read_text())
-    pinned = {
-        (match[1], member)
-        for name, members in pins.items()
-        if (match := re.fullmatch(r"nearfar\.([A-Z]\w+)", name))
-        for member in members
-        if member != "__init__"
+def test_the_generator_sees_every_public_name():
+    """It reads the source, whereas this looks at the imported classes."""
+    sdk = Sdk()
+    public = {
+        (name, member) for name in nearfar.__all__ for member in members_of(getattr(nearfar, name))
     }
     seen = {
         (name, member)
@@ -41,4 +36,4 @@ def test_the_generator_sees_every_pinned_name():
         for member in sdk.members(owner)
         if member != "__init__"
     }
-    assert seen == pinned
+    assert seen == public

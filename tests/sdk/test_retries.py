@@ -49,6 +49,15 @@ def test_a_delete_is_resent_only_while_it_cannot_have_happened(scripted):
     assert len(requests) == 3
 
 
+def test_a_503_of_a_proxy_counts_as_a_lost_reply(scripted):
+    reset = httpx.Response(503, text="upstream connect error or disconnect/reset before headers")
+    index, requests, _ = scripted(reset, reset, OK)
+    with pytest.raises(ApiError, match="may or may not have been carried out") as caught:
+        index.delete([1])
+    assert (len(requests), type(caught.value)) == (1, ApiError)
+    assert (index.upsert([1], [[1]]), len(requests)) == (1, 3)
+
+
 @pytest.mark.parametrize(
     ("outcome", "error", "attempts"),
     [

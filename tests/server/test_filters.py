@@ -1,9 +1,12 @@
 import base64
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
-from nearfar import InvalidRequestError, OfflineFilter
+from nearfar import ConflictError, InvalidRequestError, JobError, OfflineFilter
 from tests.brute_codes import flipped, packed
 from tests.processes import eventually
 
@@ -39,7 +42,7 @@ def test_fresh_built_and_exported_filters_agree_and_miss_nothing(client, name, t
 @pytest.mark.parametrize("bits", [1, 13, 63, 64, 65])
 def test_one_code_in_each_encoding(http, client, name, bits):
     code = np.random.default_rng(bits).random(bits) < 0.5
-    code[0] = True
+    code[0] = code[-1] = True
     text, data = "".join(map(str, code.astype(int))), packed([code]).tobytes()
     number = int(text, 2)
     forms = [
@@ -91,15 +94,24 @@ def test_a_bad_code_is_named_and_nothing_is_stored(
     assert expected in reply.json()["detail"]
 
 
-def test_past_capacity_the_bound_grows(client, name):
+def test_a_write_that_would_break_epsilon_is_refused(client, name, tmp_path):
     seen = client.create_filter(name, bits=4096, radius=8, capacity=100, c=4, lookup="scan")
     codes = np.random.default_rng(0).integers(256, size=(1000, 512), dtype=np.uint8)
     seen.add(codes[:100])
     full = seen.describe()
     assert (full.scheme, 0.005 < full.false_positive_bound <= 0.01) == ("parity", True)
-    seen.add(codes[100:])
-    assert seen.describe().false_positive_bound == pytest.approx(10 * full.false_positive_bound)
-    assert all(seen.check(codes))
+    np.save(tmp_path / "codes.npy", codes)
+    with pytest.raises(ConflictError, match=r"the filter is full: .* 1,000 codes"):
+        seen.add(codes[100:])
+    with pytest.raises(JobError, match="the filter is full"):
+        seen.import_file(tmp_path / "codes.npy").wait()
+    assert seen.describe().count == 100
+    with ThreadPoolExecutor(8) as threads:
+        for code in codes[100:200]:
+            threads.submit(seen.add, [code])
+    assert seen.describe().count == int(100 * 0.01 / full.false_positive_bound)
+    exact = client.create_filter(f"{name}-raw", bits=4096, radius=8, capacity=1, scheme="raw")
+    assert exact.add(codes) == 1000
 
 
 def test_the_largest_codes(http, client, name):
@@ -133,7 +145,9 @@ def test_np_packbits_never_gives_a_false_no(client, name, bits):
     seen = client.create_filter(name, bits=bits, radius=0, capacity=9)
     seen.add(codes)
     for checker in (seen, OfflineFilter(seen.export())):
-        assert checker.check(unclear) == checker.check(list(unclear)) == [True]
+        for form in (unclear, list(unclear), [unclear.tobytes()]):
+            with pytest.raises(InvalidRequestError, match="padding may be on either side"):
+                checker.check(form)
         with pytest.raises(InvalidRequestError, match=r'padding .*encoding="packbits"'):
             checker.check(clear)
         with pytest.raises(InvalidRequestError, match="put it in a list"):
@@ -142,8 +156,24 @@ def test_np_packbits_never_gives_a_false_no(client, name, bits):
         assert checker.check(unclear, "bytes") == [False]
 
     other = client.create_filter(f"{name}-other", bits=bits, radius=0, capacity=9)
-    with pytest.warns(UserWarning, match="np.packbits") as warned:
-        assert other.add(unclear) == 1
-    assert (warned[0].filename, other.check(unclear, "bytes")) == (__file__, [True])
+    with pytest.raises(InvalidRequestError, match="padding may be on either side"):
+        other.add(unclear)
+    assert (other.add(unclear, "packbits"), other.check(codes[:1])) == (1, [True])
     with pytest.raises(InvalidRequestError, match="for lists, pass encoding"):
         other.check(unclear.tolist())
+
+
+def test_padded_hex_and_bytes_need_an_encoding_over_http_and_in_files(client, http, name, tmp_path):
+    seen, packed = client.create_filter(name, bits=12, radius=0, capacity=9), b"\x0a\x10"
+    (tmp_path / "codes.hex").write_text("code\n0a10\n0b20\n")
+    pq.write_table(pa.table({"code": [packed]}), tmp_path / "codes.parquet")
+    for route in ("items", "check"):
+        reply = http.post(f"/v1/filters/{name}/{route}", json={"codes": [packed.hex()]})
+        assert "padding may be on either side" in reply.json()["detail"]
+    with pytest.raises(InvalidRequestError, match="padding may be on either side"):
+        seen.add([packed.hex()])
+    for file in tmp_path.iterdir():
+        with pytest.raises(JobError, match="padding may be on either side"):
+            seen.import_file(file, header=file.suffix == ".hex" or None).wait()
+    seen.import_file(tmp_path / "codes.parquet", encoding="packbits").wait()
+    assert seen.check(["0a1", "a10"]) == seen.check(["00a1", "0a10"], "hex") == [True, False]

@@ -31,7 +31,7 @@ def test_an_id_is_one_item_in_the_form_last_written(client, name):
     assert index.upsert([7, "007", "7"], [[1], [2], [3]], [{"a": 1}, {"a": 2}, None]) == 2
     items = index.get([7, "007", 8])
     assert (items.ids, items.vectors.tolist()) == (["7", "007"], [[3], [2]])
-    assert (items.attributes, items.missing) == ([{}, {"a": 2}], [8])
+    assert (items.attributes, items.missing) == ([{"a": 1}, {"a": 2}], [8])
     index.upsert([7], [[4]])
     assert index.nearest(id="007").ids == [7]
 

@@ -1,3 +1,4 @@
+import codecs
 import csv
 import io
 import json
@@ -99,9 +100,10 @@ def test_pages_and_files_hold_the_same_pairs(http, client, holding):
     files = {form: http.get(path, params={"format": form}) for form in ("csv", "ndjson", "parquet")}
     assert [json.loads(line) for line in files["ndjson"].text.splitlines()] == paged
     assert pyarrow.parquet.read_table(io.BytesIO(files["parquet"].content)).to_pylist() == paged
-    rows = csv.DictReader(io.StringIO(files["csv"].text))
+    rows = csv.DictReader(io.StringIO(files["csv"].content.decode("utf-8-sig")))
     assert [{name: float(cell) for name, cell in row.items()} for row in rows] == paged
-    job.cancel()
+    assert (job.cancel().state, http.get(path).status_code) == ("done", 200)
+    job.drop()
     assert http.get(path).status_code == 404
 
 
@@ -113,6 +115,18 @@ def test_ids_in_files_stay_text(http, client, holding):
     assert cells == [f"'{item}" for item in ids[:5]] + [str(item) for item in ids[5:]]
     table = pyarrow.parquet.read_table(io.BytesIO(http.get(f"{path}?format=parquet").content))
     assert table["id"].to_pylist() == [str(item) for item in ids]
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+def test_no_separator_makes_a_formula_of_an_id(http, client, holding, separator):
+    ids = ["a;=1+1;", 'b;"=1+1', "c\t@SUM(1)", "d\n=1+1", "e,=1+1", "f; -1+1", "Zoë", "a;b"]
+    job = client.join(holding([[1]] * len(ids), ids), threshold=1).wait()
+    content = http.get(f"/v1/joins/{job.id}/pairs?format=csv").content
+    assert content.startswith(codecs.BOM_UTF8)
+    rows = csv.reader(io.StringIO(content.decode("utf-8-sig"), newline=""), delimiter=separator)
+    cells = {cell for row in rows for cell in row}
+    assert [cell for cell in cells if cell.lstrip(' "').startswith(("=", "@", "-", "+"))] == []
+    assert separator != "," or {"Zoë", "a;b", "e,=1+1"} <= cells
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ from unittest.mock import patch
 
 import numpy as np
 import orjson
+import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
@@ -25,6 +26,7 @@ from nearfar_server.catalog.collection.checkpoints import shorten_log
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.catalog.resources.index import Index, IndexConfig
 from nearfar_server.catalog.searching import Search
+from nearfar_server.errors import InvalidError
 from nearfar_server.settings import Settings
 from tests import brute, brute_where
 from tests.replicas import replicated
@@ -35,7 +37,8 @@ IDS, LIMITS = 1200, Settings()
 CHANGES = [
     Change({"shop": 1}),
     Change({"tags": [1, "x"]}, frozenset(["shop"])),
-    Change({"shop": 2.5}, frozenset(["tags"])),
+    Change({"shop": 2.5}, frozenset(["tags", "size.width"])),
+    Change({"size.width": 3}),
 ]
 WHERES = [{"shop": 1}, {"tags": {"exists": True}}, {"$not": {"shop": {"lt": 2}}}]
 
@@ -77,10 +80,10 @@ class IndexModel(RuleBasedStateMachine):
         rng = np.random.default_rng(seed)
         ids = [n if rng.random() < 0.5 else str(n) for n in rng.integers(IDS, size=size).tolist()]
         vectors, shops = rng.integers(1, 5, (size, 3)), rng.integers(3, size=size).tolist()
-        attributes = [{"shop": n} for n in shops]
-        for item in zip(ids, vectors, attributes, strict=True):
-            self.items.pop(str(item[0]), None)
-            self.items[str(item[0])] = item
+        attributes = [[{"shop": n}, {"shop": n}, None, {}][rng.integers(4)] for n in shops]
+        for item, vector, given in zip(ids, vectors, attributes, strict=True):
+            *_, old = self.items.pop(str(item), [{}])
+            self.items[str(item)] = item, vector, old if given is None else given
         columns = self.index.columns_of(ids, vectors, attributes)
         assert self.index.append(columns) == len(self.items)
 
@@ -93,8 +96,8 @@ class IndexModel(RuleBasedStateMachine):
 
     def change(self, key, change, vector=None):
         item, old_vector, attributes = self.items[key] if vector is None else self.items.pop(key)
-        kept = {name: one for name, one in attributes.items() if name not in change.unset}
-        self.items[key] = item, old_vector if vector is None else vector, kept | change.set
+        attributes = brute_where.updated(attributes, *change)
+        self.items[key] = item, old_vector if vector is None else vector, attributes
 
     @rule(seed=seeds, size=sizes, with_vectors=st.sampled_from([False, False, True]))
     def update(self, seed, size, with_vectors=False):
@@ -112,6 +115,15 @@ class IndexModel(RuleBasedStateMachine):
     @rule(where=st.sampled_from(WHERES), change=st.sampled_from([*CHANGES, None]))
     def update_or_delete_where(self, where, change):
         chosen, selection = self.chosen(where), Selection(LIMITS, where)
+        try:
+            held = [item[2] for item in self.items.values()]
+            brute_where.check_write(held, where, change.set if change else {})
+        except brute_where.RefusedError:
+            with pytest.raises(InvalidError, match="no item has the attribute"):
+                update_where(self.index, selection, change) if change else delete_where(
+                    self.index, selection
+                )
+            return
         for key in [str(item[0]) for item in chosen]:
             self.change(key, change) if change else self.items.pop(key)
         if change:
@@ -175,7 +187,7 @@ class IndexModel(RuleBasedStateMachine):
         page = as_json(list_items(index, Selection(LIMITS), IDS, None, False))
         assert (page["ids"], page["attributes"]) == ([i[0] for i in items], [i[2] for i in items])
         groups = as_json(count_items(index.snapshot, Selection(LIMITS), "shop", 9))["groups"]
-        counts = {brute_where.typed(group["value"]): group["count"] for group in groups}
+        counts = {brute_where.group_of(group["value"]): group["count"] for group in groups}
         assert counts == brute_where.counts(page["attributes"], "shop")
 
 

@@ -12,6 +12,7 @@ import pytest
 
 from nearfar_server.api.bodies import Incoming
 from nearfar_server.errors import UnreadableError
+from nearfar_server.settings import Settings
 from tests.processes import eventually, local
 
 OFFER = b"Connection: Upgrade, HTTP2-Settings\r\nUpgrade: h2c\r\nHTTP2-Settings: AAEAAEAA\r\n"
@@ -61,7 +62,7 @@ def test_an_offer_of_http_2_is_ignored_and_the_body_is_read(url, name, sending, 
                 link.sendall(body)
             answers.append(reply_from(replies))
     assert [status for status, _ in answers] == [201, 201, 200, 200]
-    assert answers[0][1]["tokenizer"] == {"kind": "words"}
+    assert answers[0][1]["tokenizer"] == {"kind": "words", "n": 1}
     assert (answers[2][1]["count"], answers[3][1]["hits"][0]["id"]) == (9000, 7)
 
 
@@ -73,6 +74,31 @@ def test_a_write_that_arrived_whole_is_stored_though_its_caller_left(url, client
         with connected(url) as (link, _):
             link.sendall(b"".join(offering("POST", f"indexes/{name}/items", items, chunked)))
     eventually(lambda: index.describe().count == 30_004, 20)
+
+
+IMPORT = b"POST /v1/indexes/absent/import HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n"
+
+
+def test_an_early_error_reaches_a_caller_who_first_sends_the_whole_body(url):
+    with connected(url) as (link, replies):
+        link.sendall(IMPORT % 30_000_000 + b"Connection: close\r\n\r\n" + bytes(30_000_000))
+        assert reply_from(replies)[0] == 404
+        assert replies.read() == b""
+
+
+def test_an_error_in_place_of_100_continue_closes_the_connection(url):
+    with connected(url) as (link, replies):
+        link.sendall(IMPORT % 1000 + b"Expect: 100-continue\r\n\r\n")
+        head = replies.readline(), parse_headers(replies)
+        assert (head[0].split()[1], head[1]["connection"]) == (b"404", "close")
+        assert json.loads(replies.read())["code"] == "not_found"
+
+
+def test_an_idle_connection_lasts_as_long_as_the_setting_says(tmp_path):
+    assert Settings().keep_alive > 3600
+    with local(tmp_path, keep_alive=1) as url, connected(url) as (link, replies):
+        link.sendall(b"GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n")
+        assert (reply_from(replies)[0], replies.read()) == (200, b"")
 
 
 def test_a_tunnel_is_refused(url):

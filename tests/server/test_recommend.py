@@ -1,5 +1,7 @@
 """Random recommendations over HTTP, under writes, against the plain twin."""
 
+import operator
+
 import numpy as np
 import pytest
 
@@ -7,7 +9,9 @@ from tests import brute, brute_recommend, brute_where
 
 pytestmark = pytest.mark.usefixtures("always_scanning")
 IDS, DIM = 700, 4
-VALUES = [1, 1.0, True, "1", "a", None, 2.5, -3, [5], ["a", 7], [1, "b", 1], [], {"x": 1}]
+VALUES = [1, 1.0, True, "1", "a", None, 2.5, -3, [5], ["a", 7], [1, "b", 1], [], "true", "1.0"]
+VALUES += [{"x": 1, "y": [2, 3]}, {"y": [2, 3], "x": 1.0}, {"x": 1, "y": [3, 2]}, [{"x": 1}, {}]]
+VALUES += ["2024-03-01", "2024-03-01T01:00+01:00"]
 WHERES = [{"brand": {"not_in": [0]}}, {"tag": {"exists": True}}, {"price": {"lt": 2}}]
 ROUNDS, QUERIES = 5, 24
 
@@ -84,6 +88,23 @@ def some_request(rng, metric):
     return request
 
 
+def with_defaults(query, defaults):
+    """In the result, `avoid` is a list."""
+    combine = {
+        "where": lambda default, own: {"$and": [default, own]},
+        "only": lambda default, own: set(default) & set(own),
+        "caps": operator.or_,
+    } | dict.fromkeys(("exclude", "unlike", "avoid"), operator.add)
+    defaults, query = (
+        {name: [one] if name == "avoid" and one else one for name, one in fields.items()}
+        for fields in (defaults, query)
+    )
+    request = defaults | query
+    for name in combine.keys() & defaults.keys() & query.keys():
+        request[name] = None if query[name] is None else combine[name](defaults[name], query[name])
+    return {name: value for name, value in request.items() if value is not None}
+
+
 def expected(metric, items, request):
     """The reply's `hits` and `missing`, or None for the hits if no example can be used."""
     ids, attributes = list(items), [own for _, own in items.values()]
@@ -102,10 +123,13 @@ def expected(metric, items, request):
     like, unlike = list(usable(request["like"])), list(usable(request.get("unlike", [])))
     if not like:
         return None, missing
-    avoid, left_out = request.get("avoid", {"ids": []}), named | set(request.get("exclude", []))
-    asked = request | avoid | {"weights": [weight for _, weight, _ in like]}
+    left_out = named | set(request.get("exclude", []))
+    asked = request | {"weights": [weight for _, weight, _ in like]}
     asked["unlike"] = [vector for vector, _, _ in unlike]
-    asked["avoid"] = [items[item][0] for item in avoid["ids"] if item in items]
+    avoided = [
+        (n, one["within"]) for one in request.get("avoid", []) for n in one["ids"] if n in items
+    ]
+    asked |= {"avoid": [items[n][0] for n, _ in avoided], "within": [r for _, r in avoided]}
     chosen = set(request.get("only", ids)) - left_out
     allowed = [
         item in chosen and brute_where.holds(items[item][1], request.get("where", {}))
@@ -113,19 +137,15 @@ def expected(metric, items, request):
     ]
 
     def boost(own):
-        found = (
-            (w, *brute_where.at_path(own, name)) for name, w in request.get("boost", {}).items()
-        )
-        return sum(
-            one[0] * one[1] for one in found if len(one) == 2 and type(one[1]) in (int, float)
-        )
+        terms = request.get("boost", {}).items()
+        return sum(weight * brute_where.boost_value(own, name) for name, weight in terms)
 
     def groups(row):
         caps = request.get("caps", {}).items()
-        values = (
-            (name, n, v) for name, n in caps for v in brute_where.scalars(attributes[row], name)
+        found = (
+            (name, n, v) for name, n in caps for v in brute_where.groups(attributes[row], name)
         )
-        return [((name, value), n) for name, n, value in values if value[1] is not None]
+        return [((name, value), n) for name, n, value in found if value[1] is not None]
 
     vectors, boosts = [vector for vector, _, _ in like], np.array(list(map(boost, attributes)))
     found = brute_recommend.recommend(
@@ -145,12 +165,16 @@ def test_random_requests_equal_brute_force_under_writes(client, http, name, metr
         write(rng, index, items)
         requests = [some_request(rng, metric) for _ in range(QUERIES)]
         defaults = {"exclude": some_ids(rng, 99), "where": WHERES[0], "boost": {"price": 0.125}}
+        defaults |= {"only": some_ids(rng, 2000), "caps": {"price": 4, "tag": 5}}
+        defaults |= {"unlike": some_ids(rng, 1), "avoid": {"ids": some_ids(rng, 3), "within": 0.05}}
         defaults = {field: value for field, value in defaults.items() if rng.random() < 0.5}
+        requests[0] |= dict.fromkeys(defaults)
         batch = http.post(f"{route}/batch", json={"queries": requests, "defaults": defaults}).json()
         for query, in_batch in zip(requests, batch["results"], strict=True):
-            hits, missing = expected(metric, items, request := defaults | query)
+            hits, missing = expected(metric, items, request := with_defaults(query, defaults))
             assert (in_batch["hits"], in_batch["missing"]) == (hits or [], missing), request
-            alone = http.post(route, json=request).json()
+            hits, missing = expected(metric, items, with_defaults(query, {}))
+            alone = http.post(route, json=query).json()
             if hits is None:
                 assert alone["code"] == "item_not_found"
             else:

@@ -78,6 +78,41 @@ def test_a_batch_merges_defaults_and_warns_once(http, films):
     assert [warning.split()[-1] for warning in reply["warnings"]] == ["'studio'", "'rating'"]
 
 
+def test_a_query_adds_its_rules_to_the_defaults_or_switches_them_off(client, name):
+    index = client.create_index(name, 1)
+    index.upsert(
+        range(8), [[n] for n in range(8)], [{"stock": n % 4, "odd": n % 2} for n in range(8)]
+    )
+    queries = [
+        {"where": {"odd": 1}, "exclude": [3], "only": range(7)},
+        {"where": None, "exclude": None},
+    ]
+    defaults = {"vector": [0], "where": {"stock": {"gt": 0}}, "exclude": [1], "only": range(1, 8)}
+    batch = index.recommend_batch(queries, **defaults)
+    assert [one.ids for one in batch] == [[5], [1, 2, 3, 4, 5, 6, 7]]
+    batch = index.recommend_batch([{}, {"exclude": None}], seen=[[2], [3]], **defaults)
+    assert [one.ids for one in batch] == [[3, 5, 6, 7], [1, 2, 5, 6, 7]]
+
+
+def test_under_dot_dislikes_and_diverse_hits_go_by_cosine(client, name):
+    index = client.create_index(name, 2, "dot")
+    index.upsert(range(4), [[1, 0], [3, 1], [2, 0], [2, -1]])
+    assert index.recommend([0], unlike=[1]).ids == [2, 3]
+    index.upsert(["copy"], [[3, 1]])
+    assert index.recommend(vector=[30, 0], unlike=[1]).ids == [2, 3, 0]
+    assert index.annulus([1, 0], max_distance=0, order="diverse", k=2).ids == [1, 3]
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "manhattan"])
+def test_diversity_does_not_depend_on_the_unit(client, name, metric):
+    lists = []
+    for scale in (1 / 128, 128):
+        index = client.create_index(f"{name}-{scale}", 8, metric)
+        index.upsert(range(300), scale * VECTORS[:300])
+        lists.append([index.recommend([n], diversity=0.2).ids for n in range(10)])
+    assert lists[0] == lists[1] != [index.recommend([n]).ids for n in range(10)]
+
+
 def test_a_query_switches_off_the_default_diversity_with_its_pool(films):
     batch = films.recommend_batch(
         [{"like": [1], "diversity": None, "k": None}], diversity=1, pool=50

@@ -3,10 +3,9 @@ from itertools import product
 import numpy as np
 import pytest
 
-from nearfar import Client, InvalidRequestError, Match, Matches, NotFoundError
-from nearfar_server.catalog.resources.sets import SetCollection
+from nearfar import InvalidRequestError, Match, Matches, NotFoundError
 from tests import brute_sets
-from tests.processes import eventually, local
+from tests.processes import eventually
 
 
 def test_items(client, name):
@@ -109,17 +108,3 @@ def test_bad_input(client, name, misuse, detail):
     with pytest.raises(InvalidRequestError, match=detail):
         misuse(sets)
     assert sets.describe().count == 0
-
-
-def test_a_collection_keeps_the_token_rules_that_it_was_created_with(tmp_path, monkeypatch):
-    """The record of a collection from before the rules had versions names none."""
-    heart, skull = "\u2764\ufe0f", "\u2620\ufe0f"
-    with local(tmp_path) as url, Client(url) as client:
-        client.create_sets("new", {"kind": "words"}).upsert([1, 2], texts=[heart, skull])
-        with monkeypatch.context() as patch:
-            patch.setattr(SetCollection, "prepare", lambda _self: None)
-            client.create_sets("old", {"kind": "words"}).upsert([1], texts=[f"I {heart} it"])
-    with local(tmp_path) as url, Client(url) as client:
-        assert client.join("new", threshold=0.1).pairs() == []
-        old = client.create_sets("old", {"kind": "words"})
-        assert [hit.id for hit in old.search(text=f"I {heart} it", threshold=1).hits] == [1]

@@ -14,13 +14,16 @@ numbers = st.sampled_from(
     [0, -0.0, 1, 1.0, -1, 0.5, -2.5, 1e300, -1e-300, 2**53, 2**53 + 1, 2.0**53, 2**64 - 1, -(2**63)]
 )
 words = st.sampled_from(["", "a", "a\0", 'a"', "a\\", "a,]", "b", "1", "é", "\U0010ffff", "true"])
+numerals = st.sampled_from(
+    ["1", "1.0", "1e0", "-0", "0.5", "0.50", "-2.5", "01", "1e999", str(2**53 + 1), str(2**64 - 1)]
+)
 dates = st.sampled_from(
     [
         *("2024-03-01", "2024-03-01T00:00:00Z", "2024-03-01 01:00+01:00", "2024-02-29T23:30-01"),
         *("2024-03-01T00:10:00.5", "2024-03-01T02:00+0300", "2024-03", "2024-02-30"),
     ]
 )
-scalars = numbers | words | dates | st.sampled_from([True, False, None])
+scalars = numbers | numerals | words | dates | st.sampled_from([True, False, None])
 keys = st.sampled_from(["a", "b", "a.b", "", '"'])
 names = keys | st.sampled_from(["a.a", "a.b.a", "b."])
 values = st.recursive(
@@ -28,7 +31,9 @@ values = st.recursive(
 )
 items = st.dictionaries(keys, values)
 lists = st.dictionaries(st.sampled_from(["in", "not_in", "all"]), st.lists(scalars, max_size=3))
-ranges = st.sampled_from([numbers, words | dates, dates]).flatmap(
+ranges = st.sampled_from(
+    [numbers, numerals, numbers | st.just("0.5"), words | dates, dates]
+).flatmap(
     lambda bounds: st.dictionaries(
         st.sampled_from(list(brute_where.COMPARISONS)), bounds, max_size=3
     )
@@ -64,10 +69,16 @@ def test_conditions_counts_and_listings_equal_the_model(both, written, wheres, b
     sets.upsert(range(12), [["x"]] * 12, written[:12])
     for handle in both:
         handle.delete([0])
-        handle.update([3, 4], written[12:])
+        handle.update([3, 4], changes := [undotted(one) for one in written[12:]])
     del held[0]
-    held[3], held[4] = held[3] | written[12], held[4] | written[13]
+    held[3], held[4] = held[3] | changes[0], held[4] | changes[1]
     for where, handle in zip(wheres, both * 3, strict=False):
+        try:
+            brute_where.check_ranges(held.values(), where)
+        except brute_where.RefusedError:
+            with pytest.raises(InvalidRequestError, match=r"where: the attribute .* holds"):
+                handle.count(where)
+            continue
         chosen = {n: item for n, item in held.items() if brute_where.holds(item, where)}
         listing = handle.list_items(where)
         assert (listing.ids, listing.attributes) == (list(chosen), list(chosen.values()))
@@ -77,10 +88,75 @@ def test_conditions_counts_and_listings_equal_the_model(both, written, wheres, b
             else sets.search(["x"], threshold=1, k=12, where=where)
         )
         assert [hit.id for hit in found.hits] == list(chosen)
-        groups = [(brute_where.typed(g.value), g.count) for g in handle.count_by(by, where)]
+        groups = [(brute_where.group_of(g.value), g.count) for g in handle.count_by(by, where)]
         expected = brute_where.counts(chosen.values(), by)
         assert dict(groups) == expected
         assert [count for _, count in groups] == sorted(expected.values(), reverse=True)
+
+
+def undotted(item):
+    return {key: value for key, value in item.items() if "." not in key}
+
+
+few = st.sampled_from([1, "1", 2, None])
+offers = st.recursive(
+    few | st.lists(few, max_size=2),
+    lambda inner: (
+        (one := st.dictionaries(st.sampled_from(["a", "b", "a.b"]), inner, min_size=1))
+        | st.lists(one, max_size=3)
+    ),
+    max_leaves=10,
+)
+side_by_side = st.dictionaries(
+    st.sampled_from(["o", "o.a", "o.b", "o.a.a", "o.a.b", "o.a.b.a", "o.b.a"]),
+    st.sampled_from([1, 2, {"not_in": [1]}, {"all": [1, 2]}, {"exists": True}, {"exists": False}]),
+    min_size=2,
+    max_size=3,
+)
+
+
+@pytest.mark.filterwarnings("ignore::nearfar.UnknownAttributeWarning")
+@settings(max_examples=40)
+@given(st.lists(offers, min_size=12, max_size=12), st.lists(side_by_side, min_size=12, max_size=12))
+def test_tests_side_by_side_equal_the_model(both, written, wheres):
+    items = [{"o": one} | ({"o.a": 1} if n % 4 == 0 else {}) for n, one in enumerate(written)]
+    both[0].upsert(range(12), [[0]] * 12, items)
+    for where in [*wheres, {"$not": wheres[0]}, {"$or": wheres[:2]}, {"$and": wheres[:2]}]:
+        chosen = [n for n, item in enumerate(items) if brute_where.holds(item, where)]
+        assert both[0].list_items(where).ids == chosen, where
+
+
+changes = st.tuples(st.dictionaries(names, values, max_size=2), st.lists(names, max_size=1))
+
+
+@pytest.mark.filterwarnings("ignore::nearfar.UnknownAttributeWarning")
+@settings(max_examples=80)
+@given(
+    st.lists(items, min_size=12, max_size=12),
+    st.lists(st.tuples(conditions | st.integers(0, 11), changes), min_size=4, max_size=4),
+)
+def test_updates_equal_the_model(both, held, updates):
+    both[0].upsert(range(12), [[0]] * 12, held)
+    for chosen, (to_set, to_unset) in updates:
+        selection = {"ids": [chosen]} if isinstance(chosen, int) else {"where": chosen}
+        try:
+            being_set = brute_where.updated({}, to_set)
+            if any(list(brute_where.at_path(being_set, name)) for name in to_unset):
+                raise brute_where.RefusedError
+            if "where" in selection:
+                brute_where.check_write(held, chosen, being_set)
+            held = [
+                brute_where.updated(item, to_set, to_unset)
+                if (brute_where.holds(item, chosen) if "where" in selection else n == chosen)
+                else item
+                for n, item in enumerate(held)
+            ]
+        except brute_where.RefusedError:
+            with pytest.raises(InvalidRequestError):
+                both[0].update(**selection, set=to_set, unset=to_unset)
+        else:
+            both[0].update(**selection, set=to_set, unset=to_unset)
+        assert both[0].list_items().attributes == held
 
 
 @pytest.fixture(scope="module")

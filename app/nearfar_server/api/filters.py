@@ -1,18 +1,17 @@
 """Filters: has anything like this been seen?"""
 
-from functools import partial
-from typing import Annotated
+from typing import Annotated, Any
 
 from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, ConfigDict, Field
 
-from nearfar._codes import Encoding
+from nearfar._codes import Encoding, check_padding
 from nearfar_server.api.access import READS
 from nearfar_server.api.fields import Integer, Rows, expected
 from nearfar_server.api.replies import Download, Json
 from nearfar_server.api.resources import CollectionFacts, Count, add_resource_routes
 from nearfar_server.api.routing import AnyCatalog, TheCatalog, new_router
-from nearfar_server.api.waiting import run_query
+from nearfar_server.api.waiting import Check, run_query
 from nearfar_server.catalog.resource import Schema
 from nearfar_server.catalog.resources.filter import Filter, FilterConfig
 
@@ -43,7 +42,13 @@ class Codes(Schema):
     encoding: Encoding = "hex"
     """How each code is written: `hex` digits, `base64` bytes, a string of `bits`, an `int` of up to
     64 bits, or a list of the `positions` of its ones. Bit 0 is the leftmost, and a code is
-    right-aligned in its bytes, as a number is."""
+    right-aligned in its bytes, as a number is. Without this field, hex digits whose padding could
+    be on either side are refused."""
+
+    def checked(self, bits: int) -> list[Any]:
+        if "encoding" not in self.model_fields_set:
+            check_padding(self.codes, self.encoding, bits)
+        return self.codes
 
 
 class Verdicts(BaseModel):
@@ -62,15 +67,21 @@ router = new_router("/v1/filters", "filters")
 async def check_codes(catalog: AnyCatalog, name: str, body: Codes) -> Json:
     """Check for each code whether the filter holds one within its Hamming radius."""
     held = catalog.get(Filter, name)
-    work = partial(held.check, body.codes, body.encoding)
+
+    def work(check: Check) -> Any:
+        return held.check(body.checked(held.config.bits), body.encoding, check)
+
     return Json({"near": await run_query(catalog.pool, held, held.cost(len(body.codes)), work)})
 
 
 @router.post("/{name}/items", response_model=Count)
 def add_codes(catalog: TheCatalog, name: str, body: Codes) -> Json:
-    """Add codes to the filter. They cannot be read back or deleted, and repeats count again."""
+    """Add codes to the filter. They cannot be read back or deleted, and repeats count again.
+
+    The reply is 409 if the filter would be so full that `epsilon` no longer holds.
+    """
     held = catalog.get(Filter, name)
-    return Json({"count": held.add(held.sign(body.codes, body.encoding))})
+    return Json({"count": held.add(held.sign(body.checked(held.config.bits), body.encoding))})
 
 
 @router.get(

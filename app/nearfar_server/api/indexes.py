@@ -54,7 +54,8 @@ class Items(Vectors, Ids):
     attributes: AttributeRows | None = Field(
         None, examples=[[{"genre": ["Comedy"], "year": 1994}, {"year": 2001}]]
     )
-    """For each id, a JSON object of attributes, or null for none."""
+    """For each id, an object that replaces all of the item's attributes. With null, or without this
+    field, an existing item keeps those that it has."""
 
 
 class StoredItems(BaseModel):
@@ -133,7 +134,7 @@ router = new_router("/v1/indexes", "indexes")
 
 @router.post("/{name}/items", response_model=Count)
 def upsert_items(catalog: TheCatalog, name: str, body: Items) -> Json:
-    """Add items, replacing any with the same id, attributes included.
+    """Add items, or replace those with the same ids. Attributes are kept unless they are given.
 
     The write is atomic. When the reply comes it is on disk, and the next query sees it.
     """

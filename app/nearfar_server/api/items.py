@@ -42,7 +42,8 @@ class Update(Conditional):
     where: Where | None = Field(None, examples=[None])
     """Instead of `ids`, change the items that meet these conditions. `{}` selects all items."""
     attributes: AttributeRows | None = Field(None, examples=[[{"stock": 0}, {"price": 9.5}]])
-    """For each id, an object of top-level attributes to set. The item's other attributes stay."""
+    """For each id, an object of attributes to set. The item's other attributes stay. A name such as
+    `shop.city` sets a nested attribute."""
     set: dict[str, Any] | None = Field(None, examples=[None])
     """Instead of `attributes`, one object of attributes to set on all the selected items."""
     unset: Rows[Annotated[str, CHOICE] | Annotated[Rows[str], CHOICE]] = Field(
@@ -93,7 +94,8 @@ class Deletion(Conditional):
     ids: Rows[Id] | None = Field(None, examples=[[1, "b"]])
     """The ids of the items to delete. Unknown ids are ignored."""
     where: Where | None = Field(None, examples=[None])
-    """Instead of `ids`, delete the items that meet these conditions. `{}` is refused."""
+    """Instead of `ids`, delete the items that meet these conditions. One that holds whatever the
+    attributes, such as `{}`, is refused."""
 
     def apply(self, collection: ItemCollection) -> dict[str, Any]:
         if one_of(self, "ids", "where") == "ids":

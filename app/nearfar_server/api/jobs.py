@@ -101,9 +101,18 @@ async def describe_job(catalog: TheCatalog, job_id: str, wait: Wait = 0) -> Json
     return Json(job.describe())
 
 
+@router.post("/{job_id}/cancel", response_model=JobFacts)
+async def cancel_job(catalog: TheCatalog, job_id: str) -> Json:
+    """Cancel a job. One that has already ended is left as it is, and its `state` says so."""
+    job = catalog.jobs.get(job_id)
+    await run_write(catalog, catalog.jobs.cancel, job)
+    await _ending(job, _CANCEL_WAIT)
+    return Json(job.describe())
+
+
 @router.delete("/{job_id}", response_model=JobFacts)
 async def delete_job(catalog: TheCatalog, job_id: str) -> Json:
-    """Cancel a job or, if it has already ended, delete it and its result."""
+    """Delete a job that has ended, and its result. One that has not ended is cancelled instead."""
     job = catalog.jobs.get(job_id)
     await run_write(catalog, catalog.jobs.drop if job.ended.done() else catalog.jobs.cancel, job)
     await _ending(job, _CANCEL_WAIT)

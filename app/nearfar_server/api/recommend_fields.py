@@ -1,6 +1,7 @@
 """The fields of a recommendation, and their passage to the catalog."""
 
-from collections.abc import Iterator
+import operator
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import Annotated, Any, Literal
 
@@ -22,6 +23,13 @@ _MOST_ATTRIBUTES = 100
 _OPTIONS_KEPT = 32
 _PERSONAL = frozenset({"like", "unlike", "avoid", "exclude"})
 """The fields in which the queries of a batch may differ and still share their `Options`."""
+
+_COMBINED: dict[str, Callable[[Any, Any], Any]] = {
+    "where": lambda default, own: {"$and": [default, own]},
+    "caps": operator.or_,
+    "ids_below": min,
+}
+"""How a query's own field joins the default, instead of replacing it."""
 
 _ranking = lru_cache(Ranking)
 
@@ -49,7 +57,7 @@ class RecommendFields(Restrictions, HitOptions):
     `cosine` are normalised first. With `any`, it is to the closest example."""
     unlike: ExamplesOrSet | None = Field(None, examples=[[3]])
     """Negative examples, in the form of `like` but without weights. An item that is strictly closer
-    to one of these than to every `like` example is left out."""
+    to one of these than to every `like` example is left out. Under `dot`, that is by cosine."""
     avoid: Avoid | None = Field(None, examples=[{"ids": [318, 527], "within": 0.15}])
     """Leaves out the items that are within a distance of some given items, such as those seen."""
     min_distance: FiniteFloat | None = Field(None, examples=[None])
@@ -62,8 +70,8 @@ class RecommendFields(Restrictions, HitOptions):
     boost: Annotated[dict[str, FiniteFloat], Field(max_length=_MOST_ATTRIBUTES)] | None = Field(
         None, examples=[{"popularity": 0.05}]
     )
-    """A weight for each of some numeric attributes. Each adds weight × value to an item's `score`.
-    A value that is missing or not a number counts as 0."""
+    """A weight for each of some attributes. Each adds weight × value to an item's `score`. A
+    boolean counts as 1 or 0, and any other value that is missing or not a number as 0."""
     caps: Annotated[dict[str, Count], Field(max_length=_MOST_ATTRIBUTES)] | None = Field(
         None, examples=[{"brand": 2}]
     )
@@ -80,18 +88,18 @@ class RecommendFields(Restrictions, HitOptions):
     k: Count = Field(10, examples=[10])
     """The number of hits to return."""
     offset: Annotated[int, Field(ge=0, lt=2**31)] = Field(0, examples=[0])
-    """The number of hits to skip first, for paging."""
+    """The number of hits to skip first, for paging. Pages with the same `k` share no item."""
     recall: Recall = Field(1.0, examples=[1.0])
     """Each true hit is found with at least this probability, and 1 means exact. A request with
-    `boost`, `caps`, `spacing`, `diversity`, `offset` or several examples under `any` is answered
-    exactly whatever its `recall`."""
+    `boost`, `caps`, `spacing`, `diversity` or several examples under `any` is answered exactly
+    whatever its `recall`."""
     method: str = Field("auto", examples=["auto"])
     """`auto`, `exact`, or an approximate method that the index has built, such as `graph`."""
     candidates: Count | None = Field(None, examples=[None])
     """How many items a named `method` examines in each segment; for `graph`, the beam width. More
     is slower and finds more true hits. By default, the method's own setting applies."""
 
-    def options(self, index: Index) -> Options:
+    def options(self, index: Index, also_only: Any = None) -> Options:
         edges = self.min_distance, self.max_distance
         ranking = _ranking(
             k=self.k,
@@ -106,15 +114,15 @@ class RecommendFields(Restrictions, HitOptions):
             method=self.method,
             candidates=self.candidates,
         )
-        selection = self.selection(index)
+        selection = self.selection(index, also_only)
         return Options(ranking, selection, self.boost or {}, self.caps or {}, self.with_attributes)
 
 
 class RecommendQuery(RecommendFields):
     """A recommendation request.
 
-    Under the metric `dot`, the distances between items, in `avoid`, `spacing` and `diversity`, are
-    cosine distances.
+    Under the metric `dot`, the distances between items, in `unlike`, `avoid`, `spacing` and
+    `diversity`, are cosine distances.
     """
 
     like: ExamplesOrSet = Field(examples=[[1, 2]])
@@ -124,7 +132,7 @@ class RecommendQuery(RecommendFields):
     def parsed(self, index: Index) -> ParsedRequest:
         if self.like == []:
             raise InvalidError("like: expected at least one example")
-        return _parsed(index, self.options(index), vars(self), None)
+        return _parsed(index, self.options(index), self.like, [self], None)
 
 
 class RecommendBatch(Schema):
@@ -135,38 +143,49 @@ class RecommendBatch(Schema):
     defaults: RecommendFields = Field(
         default_factory=RecommendFields.model_construct, examples=[{"caps": {"brand": 2}}]
     )
-    """Fields for the queries that do not give them. A query's own field replaces the default
-    whole."""
+    """Fields for all queries. A query's own `where`, `exclude`, `only`, `unlike`, `avoid` and
+    `caps` apply as well as the default, and its other fields replace it. Null switches a default
+    off."""
 
     def parsed(self, index: Index) -> Iterator[ParsedRequest]:
         """A query's own `exclude` stays out of its options, so that it can share their mask."""
-        known = FifoCache[tuple[bytes, bool], Options](_OPTIONS_KEPT)
-
-        def options_with(changes: dict[str, Any], has_exclude: bool) -> Options:
-            changes = changes | {"exclude": None} if has_exclude else changes
-            if changes.get("diversity", 0) is None:  # The default pool goes with the diversity.
-                changes = {"pool": None} | changes
-            if "method" in changes:  # So do the default `candidates` with the method.
-                changes = {"candidates": None} | changes
-            return self.defaults.model_copy(update=changes).options(index)
-
+        known = FifoCache[bytes, Options](_OPTIONS_KEPT)
         for query in self.queries:
-            own = {name: getattr(query, name) for name in query.model_fields_set}
-            changes = {name: own[name] for name in sorted(own.keys() - _PERSONAL)}
-            key = orjson.dumps(changes, default=vars), "exclude" in own
-            options = known.get(key, options_with, changes, "exclude" in own)
-            yield _parsed(index, options, vars(self.defaults) | own, query.exclude)
+            own = {name: getattr(query, name) for name in sorted(query.model_fields_set)}
+            changes = {
+                name: own[name] for name in own if name not in _PERSONAL or own[name] is None
+            }
+            options = known.get(orjson.dumps(changes, default=vars), self._options, index, changes)
+            like = own.get("like", self.defaults.like)
+            defaults = self.defaults
+            if "unlike" in changes or "avoid" in changes:  # They are null.
+                defaults = defaults.model_copy(update=changes)
+            yield _parsed(index, options, like, [defaults, query], query.exclude)
+
+    def _options(self, index: Index, changes: dict[str, Any]) -> Options:
+        defaults, changes = self.defaults, changes.copy()
+        for name, combine in _COMBINED.items():
+            if changes.get(name) is not None and (default := getattr(defaults, name)):
+                changes[name] = combine(default, changes[name])
+        if changes.get("diversity", 0) is None:  # The default pool goes with the diversity.
+            changes.setdefault("pool", None)
+        if "method" in changes:  # So do the default `candidates` with the method.
+            changes.setdefault("candidates", None)
+        also_only = None if changes.get("only") is None else defaults.only
+        return defaults.model_copy(update=changes).options(index, also_only)
 
 
-def _parsed(index: Index, options: Options, fields: dict[str, Any], exclude: Any) -> ParsedRequest:
-    if fields["like"] is None:
+def _parsed(
+    index: Index, options: Options, like: Any, sources: list[RecommendFields], exclude: Any
+) -> ParsedRequest:
+    """The `unlike` and the `avoid` of all the sources apply."""
+    if like is None:
         raise InvalidError("like: this field is required, in the query or in `defaults`")
-    context, unlike, avoid = index.context, fields["unlike"], fields["avoid"]
-    return ParsedRequest(
-        options,
-        examples_of(index, fields["like"], "like"),
-        unlike and examples_of(index, unlike, "unlike"),
-        avoid and listed(context, avoid.ids, "avoid.ids"),
-        avoid.within if avoid else 0.0,
-        listed(context, exclude, "exclude"),
-    )
+    context, unlike, avoid = index.context, [], []
+    for source in sources:
+        if source.unlike:
+            unlike.append(examples_of(index, source.unlike, "unlike"))
+        if source.avoid:
+            avoid.append((listed(context, source.avoid.ids, "avoid.ids"), source.avoid.within))
+    exclude = exclude and listed(context, exclude, "exclude")
+    return ParsedRequest(options, examples_of(index, like, "like"), unlike, avoid, exclude)

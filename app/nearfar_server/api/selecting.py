@@ -8,6 +8,7 @@ from typing_extensions import TypedDict
 from nearfar_engine.columns import BOUNDS
 from nearfar_server.api.fields import Id, Integer, Rows, expected, mostly_uniform
 from nearfar_server.api.problems import CHOICE
+from nearfar_server.catalog.attributes.conditions import spells_number
 from nearfar_server.catalog.attributes.selection import IdList, Selection
 from nearfar_server.catalog.resource import Context, Resource, Schema
 from nearfar_server.catalog.resources.sets import SetCollection
@@ -56,8 +57,11 @@ Condition.__doc__ = (
 def _check_condition(tests: dict[str, Any]) -> dict[str, Any]:
     if not tests:
         raise ValueError(f"a condition needs one of {', '.join(_TESTS)}")
-    if len(tests) > 1 and len({isinstance(tests[key], str) for key in tests if key in BOUNDS}) > 1:
-        raise ValueError("the bounds on one attribute must be all numbers or all strings")
+    if len(tests) > 1:
+        bounds = [tests[key] for key in tests if key in BOUNDS]
+        texts = [bound for bound in bounds if isinstance(bound, str)]
+        if len(texts) < len(bounds) and not all(map(spells_number, texts)):
+            raise ValueError("the bounds on one attribute must be all numbers or all strings")
     return tests
 
 
@@ -86,7 +90,9 @@ Where: Any = with_config(ConfigDict(strict=True))(
 )
 Where.__doc__ = (
     "Conditions on attributes, all of which must hold. Each key other than `$or`, `$and` and "
-    "`$not` names an attribute, and has either the value that it must equal or an object of tests."
+    "`$not` names an attribute, and has either the value that it must equal or an object of tests. "
+    "Names that lead into the same list, such as `offers.store` and `offers.stock`, must hold for "
+    "one object in it."
 )
 
 
@@ -125,18 +131,19 @@ class Restrictions(Conditional):
     """The ids of items to leave out, as a list or a stored set. Unknown ids are ignored."""
     only: IdsOrSet | None = Field(None, examples=[None])
     """Search only among these ids, given as a list or a stored set. An empty list gives no hits."""
+    ids_below: Annotated[int, Field(ge=0, lt=2**62)] | None = Field(None, examples=[None])
+    """If the ids in this request are the column numbers of a matrix, its number of columns. The
+    request is then refused unless the id of every item is an integer below that."""
 
-    def selection(self, resource: Resource[Any]) -> Selection:
+    def selection(self, resource: Resource[Any], also_only: Any = None) -> Selection:
         context = resource.context
-        exclude, only = (
-            listed(context, self.exclude, "exclude"),
-            listed(context, self.only, "only"),
-        )
-        return Selection(context.settings, self.where, exclude, only)
+        exclude = None if self.exclude is None else listed(context, self.exclude, "exclude")
+        only = [listed(context, ids, "only") for ids in (self.only, also_only) if ids is not None]
+        return Selection(context.settings, self.where, exclude, only, self.ids_below)
 
 
-def listed(context: Context, ids: list[Id] | StoredSet | None, field: str) -> IdList | None:
-    return ids if ids is None or isinstance(ids, list) else ids.tokens(context, field)
+def listed(context: Context, ids: list[Id] | StoredSet, field: str) -> IdList:
+    return ids if isinstance(ids, list) else ids.tokens(context, field)
 
 
 class HitOptions(Schema):
@@ -150,6 +157,6 @@ class Warned(BaseModel):
     warnings: list[str] = Field(
         default_factory=list,
         description="Present only if the request names an attribute that no item has, which may "
-        "be a typo. The request is carried out anyway.",
+        "be a typo. An update or a deletion with such a name is refused if it selects any item.",
         examples=[["no item has the attribute 'prise'; the closest name is 'price'"]],
     )

@@ -38,7 +38,8 @@ class SetItems(Ids):
     texts: Rows[str] | None = Field(None, examples=[None])
     """Instead of `sets`, a text for each id. The collection must have a tokenizer."""
     attributes: AttributeRows | None = Field(None, examples=[[{"shop": "Oslo"}, None]])
-    """For each id, a JSON object of attributes, or null for none."""
+    """For each id, an object that replaces all of the item's attributes. With null, or without this
+    field, an existing item keeps those that it has."""
 
 
 class StoredSets(BaseModel):
@@ -83,7 +84,7 @@ router = new_router("/v1/sets", "sets")
 
 @router.post("/{name}/items", response_model=Count)
 def upsert_sets(catalog: TheCatalog, name: str, body: SetItems) -> Json:
-    """Add sets or texts, replacing any items with the same id, attributes included.
+    """Add sets or texts, or replace those with the same ids. Attributes are kept unless given.
 
     The write is atomic. When the reply comes it is on disk, and the next query sees it.
     """

@@ -12,6 +12,7 @@ import orjson
 
 from nearfar_engine.arrays import Mask
 from nearfar_engine.columns import most_frequent
+from nearfar_server.catalog.attributes.names import ANY_USE
 from nearfar_server.catalog.attributes.selection import Selection
 from nearfar_server.catalog.collection.ids import Id, IdLookup
 from nearfar_server.catalog.collection.parts import Snapshot
@@ -62,7 +63,7 @@ def list_items(
     page = list(islice(heapq.merge(*by_part), limit + 1))
     items = _items(collection, snapshot, [row for _, row in page[:limit]], with_contents)
     next_cursor = _cursor_of(page[limit - 1][0]) if len(page) > limit else None
-    return items | {"next_cursor": next_cursor} | selection.warnings(snapshot)
+    return items | {"next_cursor": next_cursor} | selection.check(snapshot)
 
 
 def _sorted_after(
@@ -96,7 +97,7 @@ def count_items(
     mask = selection.mask(snapshot)
     reply: dict[str, Any] = {"count": int(np.count_nonzero(mask))}
     if by is None:
-        return reply | selection.warnings(snapshot)
+        return reply | selection.check(snapshot)
     tables = [
         table
         for part, (start, end) in zip(snapshot.parts, pairwise(snapshot.starts), strict=True)
@@ -104,4 +105,4 @@ def count_items(
     ]
     counts = most_frequent(tables, orjson.dumps(by), limit)
     groups = [{"value": orjson.Fragment(value), "count": count} for value, count in counts]
-    return reply | {"groups": groups} | selection.warnings(snapshot, by)
+    return reply | {"groups": groups} | selection.check(snapshot, (by, ANY_USE))

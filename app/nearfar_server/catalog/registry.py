@@ -12,6 +12,7 @@ from nearfar_server.catalog.collection.base import Collection
 from nearfar_server.catalog.collection.building import build
 from nearfar_server.catalog.collection.parts import Snapshot
 from nearfar_server.catalog.collection.upkeep import Upkeep
+from nearfar_server.catalog.migrations import migrate
 from nearfar_server.catalog.resource import FIXED, Context, Resource, Schema
 from nearfar_server.catalog.resources.alias import Alias, AliasConfig
 from nearfar_server.catalog.resources.embedder import Embedder
@@ -86,6 +87,7 @@ class Catalog:
                 resource = KINDS[record.kind](self.context, record)
                 self._resources[resource.name] = resource
                 try:
+                    migrate(resource)
                     resource.load(self.context.store.contents(record.id))
                 except (DamagedError, StorageError) as error:
                     self.unreadable[resource.name] = _with_advice(resource, error)

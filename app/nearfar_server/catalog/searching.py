@@ -39,7 +39,7 @@ class Search(IndexView):
         return each * max(len(self._subjects), 1) + self._selection.cost(self.snapshot)
 
     def warnings(self) -> dict[str, list[str]]:
-        return self._selection.warnings(self.snapshot)
+        return self._selection.check(self.snapshot)
 
     def results(
         self,

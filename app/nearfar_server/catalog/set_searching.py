@@ -25,7 +25,7 @@ class SetSearch(View):
         self._sets, self._subjects, self._field, self._selection = sets, subjects, field, selection
 
     def warnings(self) -> dict[str, list[str]]:
-        return self._selection.warnings(self.snapshot)
+        return self._selection.check(self.snapshot)
 
     def results(
         self,

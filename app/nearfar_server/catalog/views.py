@@ -17,7 +17,7 @@ from nearfar_server.catalog.collection.ids import Id, keys_of
 from nearfar_server.catalog.resources.index import Index
 from nearfar_server.errors import InvalidError, ItemNotFoundError, quoted
 
-_COST_OF_A_HIT, COST_OF_A_PARSED_BYTE = 5_000.0, 200.0
+_COST_OF_A_HIT, _COST_OF_A_PARSED_BYTE = 5_000.0, 200.0
 """Python's work for each hit, in the engine's units."""
 _BYTES_A_HIT = 400
 
@@ -100,7 +100,7 @@ class IndexView(View):
         cost = query.k * _COST_OF_A_HIT
         if not isinstance(with_attributes, bool):  # Each hit's attributes are then parsed.
             size = self.snapshot.bytes_of_attributes + sum(map(len, with_attributes))
-            cost += query.k * size * COST_OF_A_PARSED_BYTE
+            cost += query.k * size * _COST_OF_A_PARSED_BYTE
         for segment in self.segments:
             cost += segment.cost(query, is_filtered)
         return cost

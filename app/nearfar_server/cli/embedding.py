@@ -1,6 +1,5 @@
 """Shortening the vectors of a file."""
 
-import csv
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Annotated, Any
@@ -96,14 +95,12 @@ def _npy(stream: IO[bytes], batches: Embedded, dim: int) -> int:
 
 
 def _csv(stream: IO[bytes], batches: Embedded, dim: int) -> int:
-    from codecs import getwriter
+    from nearfar_server.files.exports import csv_header, csv_rows
 
-    from nearfar_server.files.exports import inert
-
-    writer, rows = csv.writer(getwriter("utf-8")(stream)), 0
-    writer.writerow(["id", *(f"v{position}" for position in range(dim))])
+    rows = 0
+    stream.write(csv_header(["id", *(f"v{position}" for position in range(dim))]))
     for ids, vectors in batches:
-        writer.writerows([inert(item), *row] for item, row in zip(ids, vectors, strict=True))
+        stream.write(csv_rows([item, *row] for item, row in zip(ids, vectors, strict=True)))
         rows += len(ids)
     return rows
 

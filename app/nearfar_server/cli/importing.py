@@ -147,6 +147,6 @@ def _check(
     for key, value in settings.items():
         present = held.get(key)
         if key == "tokenizer" and present:  # Only what was given is compared.
-            present = {name: ({"n": 1} | present).get(name) for name in value}
+            present = {name: present.get(name) for name in value}
         if held and present != value:
             fail(f"{name} exists with a different {key}; leave --{key} out, or choose another name")

@@ -133,15 +133,16 @@ def check(
         list[str], typer.Argument(help="The codes to check, or - to read them from standard input.")
     ],
     encoding: Annotated[
-        Literal["hex", "base64", "bits", "int"], typer.Option(help="How the codes are written.")
-    ] = "hex",
+        Literal["hex", "base64", "bits", "int"] | None,
+        typer.Option(help="How the codes are written.", show_default="hex"),
+    ] = None,
     url: Url = DEFAULT_URL,
     as_json: AsJson = False,
 ) -> None:
     """Check whether a Hamming membership filter holds a code near each of these."""
     if codes == ["-"]:
         codes = typer.get_text_stream("stdin", "utf-8-sig", "replace").read().split()
-    codes = [code.removeprefix("0x") if encoding == "hex" else code for code in codes]
+    codes = [code.removeprefix("0x") if encoding in (None, "hex") else code for code in codes]
     try:
         sent: list[Any] = list(map(int, codes)) if encoding == "int" else codes
     except ValueError as error:

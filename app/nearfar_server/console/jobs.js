@@ -10,7 +10,7 @@ const isActive = (job) => ["queued", "running"].includes(job.state);
 
 function progress(job, mayCancel) {
   const cancel = (event) =>
-    send("DELETE", `jobs/${job.id}`).catch((error) => event.target.replaceWith(problem(error.message)));
+    send("POST", `jobs/${job.id}/cancel`).catch((error) => event.target.replaceWith(problem(error.message)));
   const bar = el("progress", { "data-job": job.id, value: job.progress, "aria-label": "Progress" });
   return el("div.row", {}, bar, mayCancel && button("Cancel", cancel));
 }

@@ -11,6 +11,8 @@ from nearfar_server.files.instants import iso_instant
 from nearfar_server.files.options import ALL, ItemOptions
 from nearfar_server.files.table import Batch, Table
 
+AttributeRows = Sequence[dict[str, Any] | None]
+
 _LIST_MARKS = "|;,"
 
 
@@ -37,12 +39,17 @@ class AttributeReader:
             return free
         return [name for name in free if not any(map(values.is_binary, batch[name]))]
 
-    def read(self, batch: Batch) -> list[dict[str, Any]] | None:
+    def read(self, batch: Batch) -> AttributeRows | None:
+        """A row for which the file gives no attribute, not even an empty one, is None."""
         kept = self.names(batch)
         rows: list[dict[str, Any]] = [{} for _ in range(len(batch) if kept else 0)]
+        is_given = [False] * len(rows)
         for name in kept:
             is_container = name in names.CONTAINER_NAMES
-            for attributes, value in zip(rows, self._values(batch, name), strict=True):
+            holds_content = any(outer == name for outer, *_ in self._nested)
+            for row, value in enumerate(self._values(batch, name)):
+                attributes, is_there = rows[row], not batch.keys or name in batch.keys[row]
+                is_given[row] |= bool(value) if holds_content else is_there or value is not None
                 if is_container and isinstance(value, dict):
                     attributes |= {
                         f"{name}.{key}" if key in kept and key != name else key: one
@@ -52,10 +59,10 @@ class AttributeReader:
                     }
                 elif value is not None:
                     attributes[name] = value
-        return rows or None
+        return [one if given else None for one, given in zip(rows, is_given, strict=True)] or None
 
     def _values(self, batch: Batch, name: str) -> Iterator[Any]:
-        column, missing = batch[name], ("", self._options.null_value)
+        column, missing = batch.as_written(name), ("", self._options.null_value)
         if name not in self._converters:
             texts = [cell for cell in column if isinstance(cell, str) and cell not in missing]
             if converter := self._converter(name, texts[:SAMPLE_ROWS]):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nearfar import InvalidRequestError
-from nearfar._codes import decode
+from nearfar._codes import check_padding, decode
 from nearfar_server.errors import InvalidError
 from nearfar_server.files import cells
 from nearfar_server.files.cells import Sparse
@@ -35,6 +35,11 @@ class CodeReader:
             raise InvalidError(
                 "the first line may be a header or a code; pass `header=true` or `header=false`"
             )
+        if options.encoding is None:
+            sample = [
+                cell for cell in table[self._column].filled if self._decodes(cell, self.encoding)
+            ]
+            check_padding([_code(cell, self.encoding) for cell in sample], self.encoding, self.bits)
         source.facts |= {"code_column": self._column, "encoding": self.encoding}
 
     def __iter__(self) -> Iterator[tuple[Batch, list[Any]]]:

@@ -69,6 +69,8 @@ class Coordinates:
         import pyarrow
         from pyarrow import compute
 
+        if any(column.type != pyarrow.string() for column in stored):
+            return None
         with suppress(pyarrow.ArrowInvalid):
             if not self._is_lists:
                 values = pyarrow.concat_arrays(stored).cast(pyarrow.float64()).to_numpy()

@@ -67,15 +67,17 @@ def sets(batch: Batch) -> list[Any]:
     return contents
 
 
-def attributes(batch: Batch) -> list[dict[str, Any]]:
-    """Columns that were added to the file are attributes too."""
-    rows = batch.read("attributes", _object_of)
+def attributes(batch: Batch) -> list[dict[str, Any] | None]:
+    """Columns that were added to the file are attributes too. A row without any cell is None."""
+    rows: list[Any] = batch.read(
+        "attributes", lambda cell: cell if cell is None else _object_of(cell)
+    )
     own = _COMMON_COLUMNS | (_VECTOR_COLUMNS if "vector" in batch.columns else _SET_COLUMNS)
     for name in batch.columns:
         if name not in own and not names.is_row_labels(name):
-            for row, cell in zip(rows, batch[name], strict=True):
+            for row, cell in enumerate(batch.as_written(name)):
                 if cell is not None:
-                    row[name] = plain(cell)
+                    rows[row] = (rows[row] or {}) | {name: plain(cell)}
     return rows
 
 

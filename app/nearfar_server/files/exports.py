@@ -2,7 +2,8 @@
 
 import csv
 import io
-from collections.abc import Generator, Iterator
+import re
+from collections.abc import Generator, Iterable, Iterator
 from typing import Any, Literal, Protocol
 
 import orjson
@@ -14,7 +15,8 @@ MEDIA_TYPES = {
     "parquet": "application/vnd.apache.parquet",
 }
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "\N{FULLWIDTH EQUALS SIGN}")
+_FORMULA_START = re.compile(r'^(?=[\t\r\n])|(?:^|(?<=[;\t\r\n]))(?=[\s"]*[-+=@\uff1d])')
+"""Where semicolons or tabs separate, a spreadsheet starts a cell after one, even within quotes."""
 
 
 class JoinResult(Protocol):
@@ -49,20 +51,24 @@ def _ndjson(result: JoinResult) -> Generator[bytes]:
 
 
 def _csv(result: JoinResult) -> Generator[bytes]:
-    yield f"{','.join(_columns(result))}\r\n".encode()
-    for rows in _tables(result):
-        text = io.StringIO()
-        csv.writer(text).writerows(map(inert, row) for row in rows)
-        yield text.getvalue().encode()
+    yield csv_header(_columns(result))
+    yield from map(csv_rows, _tables(result))
 
 
-def inert(value: object) -> object:
+def csv_header(names: Iterable[str]) -> bytes:
+    """Without a byte-order mark, spreadsheets read the file in a code page."""
+    return f"{','.join(names)}\r\n".encode("utf-8-sig")
+
+
+def csv_rows(rows: Iterable[Iterable[Any]]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(map(_inert, row) for row in rows)
+    return text.getvalue().encode()
+
+
+def _inert(value: object) -> object:
     """A leading apostrophe makes a spreadsheet take a cell as text."""
-    if isinstance(value, str) and (
-        value.lstrip().startswith(_FORMULA_STARTS) or value[0] in "\t\r\n"
-    ):
-        return f"'{value}"
-    return value
+    return _FORMULA_START.sub("'", value) if isinstance(value, str) else value
 
 
 def _parquet(result: JoinResult) -> Generator[bytes]:

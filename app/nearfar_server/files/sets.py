@@ -9,7 +9,7 @@ import numpy as np
 
 from nearfar_server.errors import InvalidError
 from nearfar_server.files import cells, exported
-from nearfar_server.files.attributes import AttributeReader
+from nearfar_server.files.attributes import AttributeReader, AttributeRows
 from nearfar_server.files.cells import Sparse, is_list
 from nearfar_server.files.formats.reading import table_of
 from nearfar_server.files.ids import Id, id_converter, with_ids
@@ -24,7 +24,7 @@ class Contents(NamedTuple):
     batch: Batch
     ids: list[Id]
     contents: Sequence[Any]
-    attributes: list[dict[str, Any]] | None = None
+    attributes: AttributeRows | None = None
 
 
 class SetReader:

@@ -1,7 +1,7 @@
 """Any file as named columns, in batches that remember their lines."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -14,6 +14,7 @@ from nearfar import InvalidRequestError
 from nearfar_engine import InvalidInputError
 from nearfar_server.errors import InvalidError, quoted
 from nearfar_server.files.columns import SAMPLE_ROWS, Column
+from nearfar_server.files.floats import with_short_floats
 from nearfar_server.files.options import ALL, NONE, ItemOptions
 
 Value = TypeVar("Value")
@@ -39,24 +40,33 @@ class Batch:
     """What `lines` counts."""
     file: str = ""
     """Its name, if there are several."""
+    keys: Sequence[Container[str]] = ()
+    """In JSON, where a row may lack a column, the keys of each row."""
 
     def __len__(self) -> int:
         return len(self.lines)
 
     def __getitem__(self, name: str) -> Sequence[Any]:
         """The cells as Python values. `a.b` is the field `b` of the objects in the column `a`."""
+        return self._cells(name, lambda column: column)
+
+    def as_written(self, name: str) -> Sequence[Any]:
+        """The same, but a float32 becomes the decimal that it stands for: 4.1, not 4.0999999."""
+        return self._cells(name, with_short_floats)
+
+    def _cells(self, name: str, convert: Callable[[Any], Any]) -> Sequence[Any]:
         if name not in self.columns:
             outer, _, inner = name.rpartition(".")
-            holders = self[outer] if outer else [None] * len(self)
+            holders = self._cells(outer, convert) if outer else [None] * len(self)
             return [cell.get(inner) if isinstance(cell, dict) else None for cell in holders]
-        cells = self.columns[name]
+        cells = convert(self.columns[name])
         if hasattr(cells, "to_pylist"):
             cells = cells.to_pylist()
         return cells.tolist() if getattr(cells, "ndim", None) == 1 else cells  # type: ignore[no-any-return]
 
     def rows(self, some: slice) -> "Batch":
         columns = {name: cells[some] for name, cells in self.columns.items()}
-        return replace(self, lines=self.lines[some], columns=columns)
+        return replace(self, lines=self.lines[some], columns=columns, keys=self.keys[some])
 
     def with_columns(self, columns: Mapping[str, Any]) -> "Batch":
         return replace(self, columns={**self.columns, **columns})

@@ -9,7 +9,7 @@ from nearfar_engine import SparseRows
 from nearfar_engine.arrays import Array
 from nearfar_server.errors import InvalidError
 from nearfar_server.files import exported
-from nearfar_server.files.attributes import AttributeReader
+from nearfar_server.files.attributes import AttributeReader, AttributeRows
 from nearfar_server.files.coordinates import Coordinates
 from nearfar_server.files.formats.reading import read_delimited, table_of
 from nearfar_server.files.formats.words import is_word_vectors, read_word_vectors
@@ -26,7 +26,7 @@ class Items(NamedTuple):
     ids: list[Id]
     vectors: Any
     """A matrix; or `SparseRows`, if the reader was asked to keep them."""
-    attributes: list[dict[str, Any]] | None
+    attributes: AttributeRows | None
 
 
 class VectorReader:
@@ -76,7 +76,7 @@ class VectorReader:
                 vectors = self._dense(self._coordinates.read(part := batch.rows(some)))
                 yield Items(part, ids[some], vectors, attributes and attributes[some])
 
-    def _rows(self) -> Iterator[tuple[Batch, list[Id], list[dict[str, Any]] | None]]:
+    def _rows(self) -> Iterator[tuple[Batch, list[Id], AttributeRows | None]]:
         if self.attributes is None:
             for batch in self.table.batches:
                 if any(digest != self.embedder for digest in batch["embedder"]):

@@ -16,8 +16,8 @@ Args:
         cell, or a PyTorch tensor. An embedder, and an index that has one, also take a SciPy sparse
         matrix.
     vector: One vector, as a list, an array or a tensor, or with an embedder as one sparse row.
-    attributes: A mapping (or None) for each id, or a data frame whose columns are the keys. Missing
-        values such as NaN are stored as null, and dates as ISO 8601 text.
+    attributes: A mapping (or None) for each id, or a data frame whose columns are the keys. An
+        upsert stores missing values such as NaN as null. Dates are stored as ISO 8601 text.
     where: Conditions on attributes, all of which must hold, such as
         `{"genre": "Comedy", "year": {"gte": 1990}}`. The tests are `in`, `not_in`, `all`, `exists`,
         `gt`, `gte`, `lt` and `lte`, and `$or`, `$and` and `$not` combine conditions.
@@ -26,7 +26,8 @@ Args:
         bytes. Other forms need `encoding`.
     encoding: How the codes are written: `"hex"`, `"base64"`, `"bits"` (a string of 0 and 1),
         `"int"`, `"positions"` (of the ones, from the left), `"bytes"` (padded on the left) or
-        `"packbits"` (padded on the right, as by `np.packbits`). By default the type decides.
+        `"packbits"` (padded on the right, as by `np.packbits`). By default the type decides,
+        and bytes whose padding could be on either side are refused.
     batch_size: The number of rows per request. By default an upload is sent in chunks of a few
         megabytes. Each chunk is one atomic write, and if a later one fails, the error says how many
         rows are stored.

@@ -152,8 +152,8 @@ class _Client(Driven[Mode]):
         Args:
             bits: The length of a code, in bits.
             radius: A code within this Hamming distance of a stored one is always reported as near.
-            capacity: The number of codes up to which `epsilon` holds. More can be added, but the
-                probability of a false positive then grows.
+            capacity: The number of codes to size the filter for. Beyond it, `add` is refused if
+                `epsilon` would no longer hold.
 
         Raises:
             ConflictError: The name is taken by a resource of another kind or configuration.

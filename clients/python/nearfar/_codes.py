@@ -114,10 +114,8 @@ def decode(codes: Sequence[Any], encoding: str, bits: int, first_row: int = 0) -
     return np.frombuffer(packed, np.uint8).reshape(-1, width)
 
 
-def alignments_of(codes: Codes, encoding: LocalEncoding | None, bits: int) -> NDArray[np.uint8]:
-    """The codes as bytes, in the shape (alignments, codes, bytes).
-
-    The first alignment is the documented one. There is a second if the padding is unclear.
+def packed_codes(codes: Codes, encoding: LocalEncoding | None, bits: int) -> NDArray[np.uint8]:
+    """The codes as right-aligned bytes, one a row.
 
     Without an encoding, the type tells: bytes, hex strings, integers, or NumPy rows of bits or of
     packed bytes.
@@ -145,20 +143,35 @@ def alignments_of(codes: Codes, encoding: LocalEncoding | None, bits: int) -> ND
             "or give a NumPy matrix of bits"
         )
     guess = "hex" if isinstance(first, str) else "int" if _is_integer(first) else "bytes"
-    return decode(rows, encoding or guess, bits)[None]
+    packed = decode(rows, encoding or guess, bits)
+    if encoding is None:
+        check_padding(rows, guess, bits)
+    return packed
+
+
+def check_padding(codes: Sequence[Any], encoding: str, bits: int) -> None:
+    """For an encoding that was only assumed: refuse whole bytes that could just as well be padded
+    on the right, as by `np.packbits`. Reading them the wrong way would give false negatives."""
+    has_spare_digit = encoding == "hex" and -bits % 8 >= 4
+    if not (has_spare_digit or (encoding == "bytes" and bits % 8)):
+        return
+    packed = decode(codes, encoding, bits)
+    if has_spare_digit and any(len(code) % 2 for code in codes):
+        return
+    if packed.any() and not (packed[:, -1] % (1 << -bits % 8)).any():
+        raise InvalidRequestError(
+            "codes: these have zeros at both ends, so their padding may be on either side. If it "
+            f"is on the left, set `encoding` to `{encoding}`. If np.packbits made them, give its "
+            "bytes to the SDK or to an import, with the `encoding` `packbits`"
+        )
 
 
 def _from_matrix(codes: NDArray[Any], bits: int) -> NDArray[np.uint8]:
     padding = -bits % 8
     if codes.shape[1:] == (bits,) and np.isin(codes, (0, 1)).all():
-        return np.packbits(np.pad(codes.astype(np.uint8), ((0, 0), (padding, 0))), axis=1)[None]
+        return np.packbits(np.pad(codes.astype(np.uint8), ((0, 0), (padding, 0))), axis=1)
     if codes.dtype != np.uint8 or codes.shape[1:] != (width_of(bits),):
         raise InvalidRequestError(
             f"codes: expected rows of {bits} zeros and ones, or of {width_of(bits)} uint8 bytes"
         )
-    rows = [row.tobytes() for row in codes]
-    # With zeros at both ends, the rows may be padded on the left, as documented, or may come from
-    # `np.packbits`. Checking both rules out a false negative.
-    is_unclear = padding and codes.any() and not (codes[:, -1] % (1 << padding)).any()
-    encodings = ("bytes", "packbits") if is_unclear else ("bytes",)
-    return np.stack([decode(rows, encoding, bits) for encoding in encodings])
+    return packed_codes([row.tobytes() for row in codes], None, bits)

@@ -5,12 +5,13 @@ A data frame may be of pandas, Polars or Arrow. None of those is imported.
 
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from nearfar._encoding import Id, compact_copy, to_json, to_python
+from nearfar._encoding import Id, compact_copy, is_gap, to_json, to_python
 from nearfar._errors import InvalidRequestError
 
 _FRACTIONAL = (float, np.floating, Decimal)
@@ -90,8 +91,8 @@ def _is_indicator_matrix(rows: list[Any]) -> bool:
     )
 
 
-def attributes_of(values: Any) -> list[bytes]:
-    """Each row as JSON. The columns of a data frame are the keys."""
+def attributes_of(values: Any, skips_gaps: bool) -> list[bytes]:
+    """Each row as JSON. The columns of a data frame are the keys, and its nulls are gaps too."""
     if not is_frame(values):
         rows = listed(values, "attributes")
     elif columns := columns_of(values, "attributes"):
@@ -101,7 +102,49 @@ def attributes_of(values: Any) -> list[bytes]:
         rows = [dict(zip(columns, row, strict=True)) for row in cells]
     else:
         rows = [None] * len(values)
+    if skips_gaps:
+        rows = list(map(partial(without_gaps, keeps_none=not is_frame(values)), rows))
     return [_row_as_json(row, at) for at, row in enumerate(rows)]
+
+
+def without_gaps(row: Any, keeps_none: bool = True) -> Any:
+    if not isinstance(row, Mapping):
+        return row
+    return {
+        key: one for key, one in row.items() if (keeps_none if one is None else not is_gap(one))
+    }
+
+
+def check_order(frame: Any, ids: list[Id]) -> None:
+    """Rows are matched by position, which is wrong if a pandas frame's labels are these ids."""
+    if not (labels := list(map(str, _labels_of(frame) if is_frame(frame) else []))):
+        return
+    if labels != (given := list(map(str, ids))) and sorted(labels) == sorted(given):
+        raise InvalidRequestError(
+            "the frame's index holds the ids in another order than `ids`, and rows are matched by "
+            "position; give `frame.loc[ids]`, or `frame.index` as the ids"
+        )
+
+
+def is_keyed_by_ids(values: Any) -> bool:
+    """Whether it is a pandas Series that looks like a number for each id, and not like ids."""
+    if getattr(values, "ndim", None) != 1 or not (labels := _labels_of(values)):
+        return False
+    is_column_of_ids = str(values.name).lower().endswith(("id", "ids", "sku"))
+    return values.dtype.kind in "fiu" and not is_column_of_ids and len(set(labels)) == len(labels)
+
+
+def _labels_of(values: Any) -> list[Any]:
+    """The index of a pandas object, if that may hold ids: it has texts, or integers and a name."""
+    index: Any = getattr(values, "index", None)
+    if getattr(index, "nlevels", None) != 1 or index.dtype.kind not in "iuOT":
+        return []
+    return [] if index.name is None and index.dtype.kind in "iu" else list(index.tolist())
+
+
+def width_of_sparse(values: Any) -> int | None:
+    """The number of columns, if it is a sparse matrix."""
+    return int(values.shape[-1]) if hasattr(values, "tocsr") else None
 
 
 def _row_as_json(row: Any, at: int) -> bytes:

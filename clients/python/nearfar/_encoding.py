@@ -1,8 +1,7 @@
 """From Python and NumPy values to what the API takes."""
 
 import math
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Mapping
 from datetime import date
 from decimal import Decimal
 from typing import Any
@@ -17,6 +16,10 @@ Id = int | str
 Ids = Iterable[Id] | NDArray[Any]
 
 _CONVERTERS = ("tolist", "to_list", "to_pylist", "as_py")
+_NARROW_FLOATS: dict[str, type[np.floating[Any]]] = {
+    **dict.fromkeys(("float32", "float"), np.float32),
+    **dict.fromkeys(("float16", "halffloat"), np.float16),
+}
 
 
 def to_json(body: object, name: str = "the request") -> bytes:
@@ -35,6 +38,8 @@ def _plain(value: Any) -> Any:
     """What to write for a value that orjson does not know. A missing value of any kind is null."""
     if isinstance(value, np.integer):
         return value.item()
+    if isinstance(value, np.float16):
+        return float(str(value))
     if isinstance(value, np.ndarray) and value.dtype.kind in "MO":
         return list(value) if value.ndim else value[()]
     if _is_missing(value):
@@ -61,18 +66,54 @@ def _plain(value: Any) -> Any:
 def to_python(value: Any) -> Any:
     """Python's own form of a value of NumPy, pandas, PyTorch, Arrow or Polars; else the value.
 
-    A column of float32 keeps that type, since as a Python float its 0.1 would be 0.10000000149.
+    A float32 keeps its type at any depth, since as a Python float its 0.1 would be 0.10000000149.
     """
     method = next((name for name in _CONVERTERS if hasattr(type(value), name)), None)
     if method is None:
         return value
-    converted = getattr(value, method)()
-    is_list = isinstance(converted, list) and not isinstance(value, np.ma.MaskedArray)
-    if is_list and type(next((one for one in converted if one is not None), None)) is float:
-        with suppress(TypeError, RuntimeError):  # NumPy cannot read every tensor.
-            if (array := np.asarray(value)).dtype in (np.float32, np.float16):
-                return list(array)
-    return converted
+    converted, dtype = getattr(value, method)(), getattr(value, "dtype", None)
+    dtype = getattr(value, "type", None) if dtype is None else dtype  # Arrow's name for it.
+    return (
+        converted
+        if isinstance(dtype, np.dtype) and dtype.kind != "f"
+        else _narrowed(dtype)(converted)
+    )
+
+
+def _narrowed(dtype: Any) -> Callable[[Any], Any]:
+    """The function that gives the floats in a converted value the precision that they had.
+
+    The libraries need not be installed, so their types are known by their names and attributes.
+    """
+    if hasattr(categories := getattr(dtype, "categories", None), "dtype"):
+        return _narrowed(getattr(categories, "dtype", None))
+    for name in ("pyarrow_dtype", "subtype", "inner", "value_type"):
+        if (inner := getattr(dtype, name, None)) is not None:
+            return _narrowed(inner)
+    fields = {
+        field.name: narrow
+        for field in getattr(dtype, "fields", None) or ()
+        if (narrow := _narrowed(getattr(field, "dtype", None) or field.type)) is not _unchanged
+    }
+    kind = _NARROW_FLOATS.get(str(dtype).lower().removeprefix("torch."))
+
+    def narrow_all(value: Any) -> Any:
+        if isinstance(value, list):
+            return list(map(narrow_all, value))
+        if isinstance(value, dict):
+            return {key: fields.get(key, _unchanged)(one) for key, one in value.items()}
+        return kind(value) if kind and isinstance(value, float) else value
+
+    return narrow_all if kind or fields else _unchanged
+
+
+def _unchanged(value: Any) -> Any:
+    return value
+
+
+def is_gap(value: object) -> bool:
+    """NaN, NaT or NA: what a data frame has where it has no value."""
+    return _is_missing(value) or (isinstance(value, float | np.floating) and math.isnan(value))
 
 
 def _is_missing(value: object) -> bool:

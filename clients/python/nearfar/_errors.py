@@ -10,7 +10,7 @@ class NearfarError(Exception):
 
 class UnknownAttributeWarning(UserWarning):
     """A condition, a cap or a boost named an attribute that no item has, perhaps by a typo. The
-    request was carried out anyway."""
+    request was carried out, and if it was a write it changed no item."""
 
 
 class TransportError(NearfarError):
@@ -50,7 +50,7 @@ class NotFoundError(ApiError):
 
 
 class ConflictError(ApiError):
-    """A name is taken, a resource is in use, or a result is not available (409)."""
+    """A name is taken, a resource is in use, a filter is full, or a result is missing (409)."""
 
 
 class BusyError(ApiError):

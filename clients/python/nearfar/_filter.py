@@ -1,14 +1,13 @@
 """A distance-sensitive filter."""
 
 import base64
-import warnings
 from collections.abc import Mapping
 from typing import Any, Literal, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nearfar._codes import Codes, LocalEncoding, alignments_of
+from nearfar._codes import Codes, LocalEncoding, packed_codes
 from nearfar._importing import Importer
 from nearfar._info import FilterInfo
 from nearfar._operations import Mode, Steps, operation
@@ -70,14 +69,11 @@ class Filter(Importer[Mode]):
         """Add codes, and return the number that the filter now holds.
 
         Codes cannot be read back or deleted, and a repeated code counts again.
+
+        Raises:
+            ConflictError: The filter is full, since `epsilon` would not hold with these codes.
         """
-        rows, *others = yield from self._alignments(codes, encoding)
-        if others:
-            warnings.warn(
-                "codes: these bytes are taken as padded on the left. If np.packbits made them, "
-                'add them with encoding="packbits"; encoding="bytes" silences this warning',
-                stacklevel=5,
-            )
+        rows = yield from self._packed(codes, encoding)
         runs = chunks(np.full(len(rows), rows.shape[1]), batch_size)
 
         def send(run: slice) -> Steps[Any]:
@@ -91,13 +87,11 @@ class Filter(Importer[Mode]):
 
         False is certain, whereas True may be a false positive.
         """
-        alignments = yield from self._alignments(codes, encoding)
-        rows = np.concatenate(alignments)
+        rows = yield from self._packed(codes, encoding)
         step = min(_CHECKS_AT_ONCE, (16 << 20) // rows.shape[1])
         runs = chunks(np.zeros(len(rows)), step)
         replies = yield from send_chunks(lambda run: self._post("check", _body(rows[run])), runs)
-        near = np.array([flag for reply in replies for flag in reply["near"]], bool)
-        return [any(flags) for flags in near.reshape(alignments.shape[:2]).T.tolist()]
+        return [flag for reply in replies for flag in reply["near"]]
 
     @operation
     def export(self) -> Steps[bytes]:
@@ -105,9 +99,9 @@ class Filter(Importer[Mode]):
         request = self._session.request("GET", f"{self._path}/export", {})
         return (yield from self._session.send(request)).content
 
-    def _alignments(self, codes: Codes, encoding: LocalEncoding | None) -> Steps[NDArray[np.uint8]]:
+    def _packed(self, codes: Codes, encoding: LocalEncoding | None) -> Steps[NDArray[np.uint8]]:
         bits = self._bits = self._bits or (yield from self._session.call("GET", self._path))["bits"]
-        return alignments_of(codes, encoding, bits)
+        return packed_codes(codes, encoding, bits)
 
 
 def _body(rows: NDArray[np.uint8]) -> dict[str, Any]:

@@ -48,10 +48,10 @@ class Index(IndexQueries[Mode], ItemsHandle[Mode], Importer[Mode]):
     ) -> Steps[int]:
         """Add items, and return the number of items that the index now holds.
 
-        An item replaces any with the same id, attributes included. When the call returns, the items
-        are on disk and the next query sees them.
+        An item replaces any with the same id, but keeps its attributes unless new ones are given.
+        `{}` clears them. When the call returns, the items are on disk and the next query sees them.
         """
-        items, rows = ItemRows(ids, attributes), Rows(vectors)
+        items, rows = ItemRows(ids, attributes, vectors), Rows(vectors)
         items.add_sizes("vectors", rows.sizes())
         runs = chunks(items.sizes, batch_size)
         for run in runs:
@@ -79,14 +79,14 @@ class Index(IndexQueries[Mode], ItemsHandle[Mode], Importer[Mode]):
         an item. With many ids it is sent in chunks, each of which is atomic.
 
         Args:
-            attributes: For each id, the top-level attributes to set.
+            attributes: For each id, the attributes to set. A name such as `shop.city` sets a nested
+                one. A gap in a data frame, and NaN anywhere, changes nothing.
             vectors: A new vector for each id.
             set: Instead of `attributes`, one mapping to set on all the selected items.
             unset: The attribute names to remove from all the selected items, or a list of names for
                 each id.
         """
-        rows = None if vectors is None else Rows(vectors)
-        return self._update(ids, attributes, rows, where, set, unset)
+        return self._update(ids, attributes, vectors, where, set, unset)
 
     @operation
     def list_items(

@@ -10,11 +10,11 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
-from nearfar._columns import attributes_of, ids_of, listed
+from nearfar._columns import attributes_of, check_order, ids_of, listed, without_gaps
 from nearfar._encoding import Id, Ids, given
 from nearfar._errors import InvalidRequestError
 from nearfar._item_results import Group, Listing, Updated
-from nearfar._matrices import Rows
+from nearfar._matrices import Rows, Vectors
 from nearfar._operations import Mode, Steps, operation
 from nearfar._selection import Where, request_fields
 from nearfar._session import Handle
@@ -32,9 +32,19 @@ EXPORT_FORMATS = {".parquet": "parquet", ".ndjson": "ndjson", ".jsonl": "ndjson"
 class ItemRows:
     """The ids of a write and their attributes, from which chunks are cut."""
 
-    def __init__(self, ids: Ids, attributes: Attributes | None) -> None:
+    def __init__(
+        self,
+        ids: Ids,
+        attributes: Attributes | None,
+        vectors: Any = None,
+        *,
+        skips_gaps: bool = False,
+    ) -> None:
+        """`vectors` are given only to check their order."""
         self.ids = ids_of(ids, "ids")
-        self._attributes = None if attributes is None else attributes_of(attributes)
+        for frame in (attributes, vectors):
+            check_order(frame, self.ids)
+        self._attributes = None if attributes is None else attributes_of(attributes, skips_gaps)
         self.sizes: NDArray[Any] = np.zeros(len(self.ids), np.int64)
         """About the bytes that each row takes."""
         if self._attributes is not None:
@@ -59,7 +69,8 @@ class ItemsHandle(Handle[Mode]):
     def delete(self, ids: Ids | None = None, *, where: Where | None = None) -> Steps[int]:
         """Delete the items with these `ids`, or those that meet `where`, and return their number.
 
-        Unknown ids are ignored. An empty `where` is refused.
+        Unknown ids are ignored. A `where` is refused if it holds whatever the attributes, or if it
+        selects an item and names an attribute that no item has.
         """
         body = request_fields({"where": where}) | (
             {} if ids is None else {"ids": ids_of(ids, "ids")}
@@ -110,13 +121,14 @@ class ItemsHandle(Handle[Mode]):
         self,
         ids: Ids | None,
         attributes: Attributes | None,
-        vectors: Rows | None,
+        given_vectors: Vectors | None,
         where: Where | None,
         values: Mapping[str, Any] | None,
         unset: Keys | None,
     ) -> Steps[Updated]:
+        vectors = None if given_vectors is None else Rows(given_vectors)
         keys = None if unset is None else listed(unset, "unset")
-        shared = request_fields({"where": where}) | given(set=values, unset=keys)
+        shared = request_fields({"where": where}) | given(set=without_gaps(values), unset=keys)
         if isinstance(attributes, Mapping):
             raise InvalidRequestError(
                 "attributes: expected a row for each id; to give all items the same attributes, "
@@ -129,7 +141,7 @@ class ItemsHandle(Handle[Mode]):
                 )
             # Sent again, it could meet other items, or count none.
             return Updated._of((yield from self._post("items/update", shared, repeatable=False)))
-        items = ItemRows(ids, attributes)
+        items = ItemRows(ids, attributes, given_vectors, skips_gaps=True)
         if vectors:
             items.add_sizes("vectors", vectors.sizes())
             vectors.check(slice(0, None))

@@ -65,9 +65,14 @@ class Job(Driven[Mode]):
 
     @operation
     def cancel(self) -> Steps["Job[Mode]"]:
-        """Cancel the job or, if it has already ended, delete it and its result. Returns the job."""
-        yield from self._ask("DELETE", repeatable=False)
+        """Cancel the job, and return it. One that has already ended keeps its state and result."""
+        self._update((yield from self._session.call("POST", f"{path_of('jobs', self.id)}/cancel")))
         return self
+
+    @operation
+    def drop(self) -> Steps[None]:
+        """Delete a job that has ended, and its result. One that has not is cancelled instead."""
+        yield from self._ask("DELETE", repeatable=False)
 
     def _wait(self, timeout: float | None, progress: Progress) -> Steps[None]:
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)

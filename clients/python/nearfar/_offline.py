@@ -11,7 +11,7 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
-from nearfar._codes import Codes, LocalEncoding, alignments_of
+from nearfar._codes import Codes, LocalEncoding, packed_codes
 from nearfar._errors import InvalidRequestError
 
 _MAGIC, _VERSION = b"NEARFARF", 1
@@ -78,8 +78,7 @@ class OfflineFilter:
     def check(self, codes: Codes, encoding: LocalEncoding | None = None) -> list[bool]:
         """Return for each code whether a stored code may be within `radius` of it. False is
         certain."""
-        by_code = alignments_of(codes, encoding, self.bits).swapaxes(0, 1)
-        return [any(self._is_near(self._sign(one)) for one in alignments) for alignments in by_code]
+        return [self._is_near(self._sign(one)) for one in packed_codes(codes, encoding, self.bits)]
 
     def _sign(self, code: NDArray[np.uint8]) -> NDArray[np.uint8]:
         header, packed = self._header, code[::-1]

@@ -182,9 +182,11 @@ class IndexQueries(Handle[Mode]):
             seen: The items to exclude for each query: a row of a SciPy sparse matrix, or a list of
                 ids.
             item_ids: The id of each column of a sparse `seen`. Without it, the column numbers are
-                the ids.
+                the ids, and every id of the index must be an integer below the number of columns.
             batch_size: The number of queries per request.
-            defaults: Options for all queries. A query's own option replaces the default whole.
+            defaults: Options for all queries. A query's own `where`, `exclude`, `only`, `unlike`,
+                `avoid` and `caps` apply as well, and its other options replace the default. None
+                switches a default off.
         """
         exclude: Any = defaults.get("exclude")
         if hasattr(exclude, "tocsr") and exclude.ndim == 2 and exclude.shape[0] > 1:
@@ -193,7 +195,7 @@ class IndexQueries(Handle[Mode]):
             )
         own, shared = batch_queries(queries), recommend_fields(defaults)
         if seen is not None:
-            exclude_seen(own, shared.pop("exclude", None), seen, item_ids)
+            exclude_seen(own, shared, seen, item_ids)
 
         def send(run: slice) -> Steps[Any]:
             return self._post("recommend/batch", {"queries": own[run], "defaults": shared})

@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
-from nearfar._columns import columns_of, id_of, ids_of, is_frame, listed, sets_of
+from nearfar._columns import columns_of, id_of, ids_of, is_frame, is_keyed_by_ids, listed, sets_of
 from nearfar._encoding import Id, Ids, check_finite, given
 from nearfar._errors import InvalidRequestError
 from nearfar._matrices import Rows, Sparse, Vectors, single
-from nearfar._selection import Selection, StoredSet, ids_or_set, request_fields
+from nearfar._selection import Selection, StoredSet, ids_or_set, limit_ids, request_fields
 
 Examples = Iterable[Id | Mapping[str, Any] | Vectors] | StoredSet
 """Each is an id, a vector, or a mapping as in the API."""
@@ -22,7 +22,7 @@ class RecommendOptions(Selection, total=False):
     `"any"` it is to the closest example, and weights are refused."""
     unlike: Examples | None
     """Negative examples, given like `like` but without weights. An item that is strictly closer to
-    one of these than to every `like` example is left out."""
+    one of these than to every `like` example is left out, under `"dot"` by cosine."""
     avoid: Mapping[str, Any] | None
     """`{"ids": IDS, "within": DISTANCE}` leaves out every item that is at most that distance from
     one of those. `IDS` is given as for `exclude`."""
@@ -33,7 +33,7 @@ class RecommendOptions(Selection, total=False):
     order: Literal["nearest", "furthest"]
     """Whether the `"nearest"` (the default) or the `"furthest"` items score best."""
     boost: Mapping[str, float] | None
-    """A weight for each of some numeric attributes. Each adds weight × value to the score."""
+    """A weight for each of some attributes, numeric or boolean. The score gains weight × value."""
     caps: Mapping[str, int] | None
     """For each of some attributes, the maximum number of hits that may share a value."""
     spacing: float | None
@@ -63,6 +63,8 @@ class RecommendOptions(Selection, total=False):
 
 def recommend_fields(options: Mapping[str, Any]) -> dict[str, Any]:
     others = given(**options)
+    for name in _EXAMPLES:
+        limit_ids(others, others.get(name))
     examples = {name: _examples(others.pop(name), name) for name in _EXAMPLES if name in others}
     if "vector" in others:
         if "like" in examples:
@@ -75,6 +77,7 @@ def recommend_fields(options: Mapping[str, Any]) -> dict[str, Any]:
     if (avoid := others.get("avoid")) is not None:
         if not (isinstance(avoid, Mapping) and "ids" in avoid):
             raise InvalidRequestError('avoid: expected {"ids": …, "within": …}')
+        limit_ids(others, avoid["ids"])
         others["avoid"] = {**avoid, "ids": ids_or_set(avoid["ids"], "avoid.ids")}
     return request_fields(others) | examples
 
@@ -84,6 +87,11 @@ def _examples(values: Any, name: str) -> Any:
         return ids_or_set(values, name) if "sets" in values else [_example(values, f"{name}[0]")]
     if hasattr(values, "tocsr"):
         return ids_of(values, name)
+    if is_keyed_by_ids(values):
+        raise InvalidRequestError(
+            f"{name}: this Series may hold ids, or a weight for each id in its index; give "
+            "`.tolist()` for the first, or a data frame with the columns `id` and `weight`"
+        )
     if is_frame(values) and "weight" in (columns := columns_of(values, name)):
         if columns.keys() != {"id", "weight"}:
             raise InvalidRequestError(f"{name}: expected the columns `id` and `weight`")
@@ -143,22 +151,29 @@ def _query(query: Any, position: int) -> dict[str, Any]:
 
 def exclude_seen(
     queries: Sequence[dict[str, Any]],
-    default: Any,
+    defaults: dict[str, Any],
     seen: Sparse | Iterable[Ids],
     item_ids: Ids | None,
 ) -> None:
-    """Add each query's row of `seen` to what it excludes, or else to the `default` for that."""
+    """Add each query's row of `seen` to what it excludes."""
     rows = sets_of(seen, "seen")
     if len(rows) != len(queries):
         raise InvalidRequestError(
             f"seen: expected {len(queries)} rows, one per query, got {len(rows)}"
         )
-    if item_ids is not None:
+    if item_ids is None:
+        limit_ids(defaults, seen)
+    else:
         ids, width = ids_of(item_ids, "item_ids"), getattr(seen, "shape", [None])[-1]
         if not hasattr(seen, "tocsr") or len(ids) != width:
             raise InvalidRequestError("item_ids: expected an id for each column of a sparse `seen`")
         rows = [[ids[int(column)] for column in row] for row in rows]
+    # A query cannot both switch the default off and have a list, so the others then take it over.
+    is_switched_off = any(query.get("exclude", []) is None for query in queries)
+    default = defaults.pop("exclude", []) if is_switched_off else []
     for query, row in zip(queries, rows, strict=True):
-        if isinstance(others := query.get("exclude", default) or [], Mapping):
-            raise InvalidRequestError("exclude: a stored set cannot be combined with `seen`")
-        query["exclude"] = row + others
+        own = query.get("exclude", [])
+        lists = [row] if own is None else [row, own, default]
+        if any(isinstance(ids, Mapping) for ids in lists):
+            raise InvalidRequestError("exclude: this stored set cannot be combined with `seen`")
+        query["exclude"] = [item for ids in lists for item in ids]

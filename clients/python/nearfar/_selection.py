@@ -8,7 +8,7 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from nearfar._columns import id_of, ids_of, listed
+from nearfar._columns import id_of, ids_of, listed, width_of_sparse
 from nearfar._encoding import Ids, check_finite, given
 from nearfar._errors import UnknownAttributeWarning
 
@@ -32,10 +32,17 @@ def request_fields(options: Mapping[str, Any]) -> dict[str, Any]:
     fields = given(**options)
     check_finite(fields, "")
     for name in fields.keys() & {"exclude", "only"}:
+        limit_ids(fields, fields[name])
         fields[name] = ids_or_set(fields[name], name)
     if not isinstance(fields.get("with_attributes", True), bool | str | np.bool_):
         fields["with_attributes"] = listed(fields["with_attributes"], "with_attributes")
     return fields
+
+
+def limit_ids(fields: dict[str, Any], ids: Any) -> None:
+    """For a sparse matrix, have the server check that its column numbers can stand for ids."""
+    if (width := width_of_sparse(ids)) is not None:
+        fields["ids_below"] = min(width, fields.get("ids_below", width))
 
 
 def ids_or_set(ids: Any, name: str) -> Any:

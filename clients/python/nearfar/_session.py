@@ -18,8 +18,9 @@ from nearfar._operations import SAVE_AS, Driven, Mode, Steps, operation
 from nearfar._selection import raise_warnings
 
 _NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout)
-_TURNED_AWAY = (429, 503)
-_LOST_BY_A_PROXY, _TIMED_OUT_AT_A_PROXY = 502, 504
+_TOO_MANY, _UNAVAILABLE = 429, 503
+_LOST_BY_A_PROXY, _TIMED_OUT_AT_A_PROXY = (502, _UNAVAILABLE), 504
+_FOREIGN = "unexpected_reply"
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 30.0
 _LEAST_PACKED = 1024
 
@@ -77,7 +78,7 @@ class Session(Generic[Mode]):
                 if response.is_success:
                     return response
                 if attempt >= self.retries or not _may_resend(request, repeatable, response):
-                    raise _refusal(response)
+                    raise _refusal(response, repeatable)
                 if (asked := response.headers.get("Retry-After", "")).isdecimal():
                     pause = max(pause, float(asked))
             yield min(pause, _LONGEST_PAUSE)
@@ -128,11 +129,14 @@ def _may_resend(
     request: httpx.Request, repeatable: bool, outcome: httpx.RequestError | httpx.Response
 ) -> bool:
     status = outcome.status_code if isinstance(outcome, httpx.Response) else None
-    if isinstance(outcome, _NEVER_SENT) or status in _TURNED_AWAY:
+    if isinstance(outcome, _NEVER_SENT) or status == _TOO_MANY:
+        return True
+    # nearfar's own 503 says that nothing happened. A proxy sends one for a lost reply too.
+    if isinstance(outcome, httpx.Response) and status == _UNAVAILABLE and _problem_of(outcome):
         return True
     if isinstance(outcome, httpx.ReadTimeout) or status == _TIMED_OUT_AT_A_PROXY:
         return request.method == "GET"  # Other work would take as long again, and add to the load.
-    return repeatable and status in (None, _LOST_BY_A_PROXY)
+    return repeatable and status in (None, *_LOST_BY_A_PROXY)
 
 
 def _no_reply(request: httpx.Request, error: httpx.RequestError) -> str:
@@ -146,11 +150,27 @@ def _origin(request: httpx.Request) -> str:
     return f"{request.url.scheme}://{request.url.netloc.decode()}"
 
 
-def _refusal(response: httpx.Response) -> ApiError:
+def _problem_of(response: httpx.Response) -> ApiError | None:
+    """None if the reply is not nearfar's."""
     try:
         return error_of(orjson.loads(response.content))
     except (ValueError, KeyError, TypeError):
-        return _foreign(response)
+        return None
+
+
+def _refusal(response: httpx.Response, repeatable: bool) -> ApiError:
+    if problem := _problem_of(response):
+        return problem
+    if (status := response.status_code) in (
+        *_LOST_BY_A_PROXY,
+        _TIMED_OUT_AT_A_PROXY,
+    ) and not repeatable:
+        # A `BusyError` would invite the caller to send it again.
+        detail = f"a proxy at {_origin(response.request)} replied {status}"
+        return ApiError(
+            f"{detail}; the request may or may not have been carried out", status, _FOREIGN
+        )
+    return _foreign(response)
 
 
 def _foreign(response: httpx.Response) -> ApiError:
@@ -161,4 +181,4 @@ def _foreign(response: httpx.Response) -> ApiError:
     )
     if status == 413:
         detail = f"a proxy at {origin} refused the body as too large; raise its limit"
-    return error_of({"status": status, "code": "unexpected_reply", "detail": detail})
+    return error_of({"status": status, "code": _FOREIGN, "detail": detail})

@@ -56,7 +56,8 @@ class SetCollection(ItemsHandle[Mode], Importer[Mode]):
     ) -> Steps[int]:
         """Add items, and return the number of items that the collection now holds.
 
-        An item replaces any with the same id, attributes included.
+        An item replaces any with the same id, but keeps its attributes unless new ones are given.
+        `{}` clears them.
 
         Args:
             sets: A list of tokens (strings or integers) for each id, or a SciPy sparse matrix in
@@ -89,7 +90,8 @@ class SetCollection(ItemsHandle[Mode], Importer[Mode]):
         an item. With many ids it is sent in chunks, each of which is atomic.
 
         Args:
-            attributes: For each id, the top-level attributes to set.
+            attributes: For each id, the attributes to set. A name such as `shop.city` sets a nested
+                one. A gap in a data frame, and NaN anywhere, changes nothing.
             set: Instead of `attributes`, one mapping to set on all the selected items.
             unset: The attribute names to remove from all the selected items, or a list of names for
                 each id.

@@ -11,6 +11,7 @@ The kernels do not check that.
 
 from nearfar_engine.columns.counting import most_frequent
 from nearfar_engine.columns.dictionary import BOUNDS
+from nearfar_engine.columns.groups import groups_of_row, select_groups
 from nearfar_engine.columns.keys import KeyIndex, Keys
 from nearfar_engine.columns.numbers import weighted_sums
 from nearfar_engine.columns.program import (
@@ -18,9 +19,10 @@ from nearfar_engine.columns.program import (
     AND,
     ANY_OF,
     EVERY_ROW,
-    EXISTS,
-    HAS_KEY,
+    IN_ONE_ELEMENT,
     NOT,
+    OF_KINDS,
+    ONE_OF_KINDS,
     OR,
     RANGE,
     Program,
@@ -28,26 +30,53 @@ from nearfar_engine.columns.program import (
 )
 from nearfar_engine.columns.spans import copy_spans
 from nearfar_engine.columns.table import Table
-from nearfar_engine.columns.values import Scalars
+from nearfar_engine.columns.values import (
+    BOOLEAN,
+    BOOLEAN_TEXT,
+    EMPTY_LIST,
+    INSTANT,
+    LIST,
+    NUMBER,
+    NUMBER_TEXT,
+    OBJECT,
+    STRING,
+    Scalars,
+    kind_of,
+    path_of,
+)
 
 __all__ = [
     "ALL_OF",
     "AND",
     "ANY_OF",
+    "BOOLEAN",
+    "BOOLEAN_TEXT",
     "BOUNDS",
+    "EMPTY_LIST",
     "EVERY_ROW",
-    "EXISTS",
-    "HAS_KEY",
+    "INSTANT",
+    "IN_ONE_ELEMENT",
+    "LIST",
     "NOT",
+    "NUMBER",
+    "NUMBER_TEXT",
+    "OBJECT",
+    "OF_KINDS",
+    "ONE_OF_KINDS",
     "OR",
     "RANGE",
+    "STRING",
     "KeyIndex",
     "Keys",
     "Program",
     "Scalars",
     "Table",
     "copy_spans",
+    "groups_of_row",
+    "kind_of",
     "most_frequent",
+    "path_of",
     "select",
+    "select_groups",
     "weighted_sums",
 ]

@@ -9,7 +9,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 
-from nearfar_engine.arrays import Bytes, Longs, Mask
+from nearfar_engine.arrays import Bytes, Ints, Longs, Mask
 from nearfar_engine.kernels.bits import wide
 from nearfar_engine.kernels.jit import helper
 from nearfar_engine.kernels.lanes import address_of, long_at, primitive, spread
@@ -64,8 +64,13 @@ def words_for(bits: int) -> int:
 
 
 @helper
-def set_bit(bitmap: Longs, position: int, flag: bool) -> None:
-    bitmap[position >> 6] |= wide(flag) << (position & 63)
+def set_bit(bitmap: Longs, position: int) -> None:
+    bitmap[position >> 6] |= 1 << (position & 63)
+
+
+@helper
+def clear_bit(bitmap: Longs, position: int) -> None:
+    bitmap[position >> 6] &= ~(1 << (position & 63))
 
 
 @helper
@@ -85,10 +90,14 @@ def _store_flags(_typing: Any, mask: Any, _at: Any, _word: Any) -> Any:
 
 
 @helper
-def unpack(bitmap: Longs, mask: Mask) -> None:
-    """From a bit a row to a byte a row."""
-    whole = len(mask) // WORD
+def unpack(bitmap: Longs, length: int, rows: Ints, mask: Mask) -> None:
+    """Write each bit i below `length` to `mask[rows[i]]`, or if `rows` is empty to `mask[i]`."""
+    if len(rows):
+        for position in range(length):
+            mask[rows[position]] = has_bit(bitmap, position)
+        return
+    whole = length // WORD
     for word in range(whole):
         _store_flags(mask, WORD * word, bitmap[word])
-    for row in range(WORD * whole, len(mask)):
+    for row in range(WORD * whole, length):
         mask[row] = has_bit(bitmap, row)

@@ -7,11 +7,12 @@ import numpy as np
 
 from nearfar_engine.arrays import Array, Bytes, Longs, Mask
 from nearfar_engine.columns.bitmaps import code_at
+from nearfar_engine.columns.groups import groups_of_values
 from nearfar_engine.columns.json_text import CLOSE_OBJECT, as_text, end_of_value
 from nearfar_engine.columns.spans import copy_spans
 from nearfar_engine.columns.table import Table, find_column, row_at
-from nearfar_engine.columns.values import COMPOSITE, EMPTY_LIST, Scalars
-from nearfar_engine.kernels.jit import bare_kernel
+from nearfar_engine.columns.values import EMPTY_LIST, LIST, OBJECT, path_of
+from nearfar_engine.kernels.jit import bare_kernel, kernel
 
 _KEY = b'{"":'
 
@@ -21,18 +22,19 @@ def most_frequent(
 ) -> list[tuple[bytes, int]]:
     """Among the flagged rows of some tables: values as JSON and their counts, largest first.
 
-    `name` is a JSON string. Objects and lists are not counted, and ties go to the smaller value.
+    `name` is a JSON string. The values of a group count as one, under the first of them. Objects
+    and lists are not counted, and ties go to the smaller value.
     """
-    path = Scalars.of(b"[%b]" % name, 1).hashes[0]
-    found = [_count(table, path, mask) for table, mask in selections]
+    found = [_count(table, path_of(name), mask) for table, mask in selections]
     if not any(len(some.counts) for some in found):
         return []
     # Each table has codes of its own. A table with a row for each of their values unites them.
-    united = _table_of_values(found)
-    weights = np.concatenate([some.counts for some in found])
-    total = _count(united, united.columns["path"][0], np.ones(united.length, np.bool_), weights)
-    best = np.argsort(-total.counts, kind="stable")[:limit]
-    spans = zip(total.starts[best], total.ends[best], total.counts[best].tolist(), strict=True)
+    united, weights = _table_of_values(found), np.concatenate([some.counts for some in found])
+    total = _count(united, path_of(b'""'), np.ones(united.length, np.bool_), weights)
+    firsts, groups = np.unique(total.groups, return_index=True, return_inverse=True)[1:]
+    np.add.at(counts := np.zeros_like(total.counts), firsts[groups], total.counts)
+    best = np.argsort(-counts, kind="stable")[: min(limit, len(firsts))]
+    spans = zip(total.starts[best], total.ends[best], counts[best].tolist(), strict=True)
     return [(united.text[start:end].tobytes(), count) for start, end, count in spans]
 
 
@@ -42,6 +44,7 @@ class _Counts(NamedTuple):
     text: Bytes
     starts: Longs
     ends: Longs
+    groups: Longs
     counts: Longs
 
 
@@ -49,13 +52,13 @@ _NO_WEIGHTS = np.zeros(0, np.int64)
 
 
 def _count(table: Table, path: int, mask: Mask, weights: Longs = _NO_WEIGHTS) -> _Counts:
-    counts = np.zeros(len(table.values), np.int64)
-    _add_counts(table, path, mask, weights, counts)
-    numbers = np.flatnonzero(counts)
-    numbers = numbers[~np.isin(table.values["kind"][numbers], (EMPTY_LIST, COMPOSITE))]
-    starts: Array = table.values["start"][numbers].astype(np.int64)
+    groups = np.unique(groups_of_values(table, path), return_inverse=True)[1]
+    first, counts = _counts_of_values(table, path, groups, mask, weights)
+    values = table.values[first : first + len(counts)]
+    kept = (counts > 0) & ~np.isin(values["kind"], (EMPTY_LIST, LIST, OBJECT))
+    starts: Array = values["start"][kept].astype(np.int64)
     _find_ends(table.text, starts, ends := np.empty_like(starts))
-    return _Counts(table.text, starts, ends, counts[numbers])
+    return _Counts(table.text, starts, ends, groups[kept], counts[kept])
 
 
 def _table_of_values(found: Sequence[_Counts]) -> Table:
@@ -70,18 +73,26 @@ def _table_of_values(found: Sequence[_Counts]) -> Table:
     return Table.of(text, offsets)
 
 
-@bare_kernel
-def _add_counts(table: Table, path: int, mask: Mask, weights: Longs, counts: Longs) -> None:
-    """Without weights, a row counts once."""
+@kernel
+def _counts_of_values(
+    table: Table, path: int, groups: Longs, mask: Mask, weights: Longs
+) -> tuple[int, Longs]:
+    """The number of the column's first value, and the count of each of its values.
+
+    A row counts for one value of a group, with its weight or else with 1.
+    """
+    counts, last_rows = np.zeros(len(groups), np.int64), np.full(len(groups), -1)
     number = find_column(table, path)
     if number < 0:
-        return
+        return 0, counts
     column = table.columns[number]
     for position in range(column.length):
-        code = code_at(table.codes[column.codes_at :], column.width, position)
+        value = code_at(table.codes[column.codes_at :], column.width, position) - 1
         row = row_at(table, column, position)
-        if code and mask[row]:
-            counts[column.first + code - 1] += weights[row] if len(weights) else 1
+        if value >= 0 and mask[row] and last_rows[groups[value]] != row:
+            counts[value] += weights[row] if len(weights) else 1
+            last_rows[groups[value]] = row
+    return column.first, counts
 
 
 @bare_kernel

@@ -1,6 +1,9 @@
 """From a test to the codes that pass it, found in a column's sorted values.
 
 Each function lists *runs* of codes, as rows (first, end) of a matrix, and returns their number.
+
+Two texts compare as text, unless both are instants. Against a number or a boolean, a text that
+spells one counts as what it spells.
 """
 
 from nearfar_engine.arrays import Longs, Record
@@ -9,13 +12,17 @@ from nearfar_engine.columns.json_text import compare_strings
 from nearfar_engine.columns.shredding import hash_in_column
 from nearfar_engine.columns.table import Table
 from nearfar_engine.columns.values import (
+    BOOLEAN,
+    BOOLEAN_TEXT,
     INSTANT,
     NULL,
     NUMBER,
+    NUMBER_TEXT,
     STRING,
     Scalars,
     compare,
     compare_magnitudes,
+    twin_of,
 )
 from nearfar_engine.kernels.bits import wide
 from nearfar_engine.kernels.jit import helper
@@ -23,80 +30,104 @@ from nearfar_engine.kernels.jit import helper
 BOUNDS = ("gt", "gte", "lt", "lte")
 """The operands of a range, in their order. Those that it does not use are null."""
 _GT, _GTE, _LT, _LTE = range(4)
+_NUMBERS = 1 << NUMBER | 1 << NUMBER_TEXT
+_TEXTS = sum(1 << kind for kind in range(BOOLEAN_TEXT, STRING + 1))
+"""Sets of kinds, with a bit for each."""
+
+Span = tuple[int, int]
+"""Some of a table's values: the number of the first, and of the one after the last."""
 
 
 @helper
 def runs_of_values(
     table: Table, column: Record, scalars: Scalars, members: range, runs: Longs
 ) -> int:
-    """A run of one code for each of the scalars that the column holds."""
-    count = 0
+    """Up to two runs for each of the scalars: its own code, and those of its other spellings."""
+    count, last_kind, others = wide(0), -1, (0, 0)
     for member in members:
-        digest, wanted = hash_in_column(column.path, scalars.hashes[member]), scalars.values[member]
-        number, slot = probe(table.slots, digest, first_slot(table.slots, digest))
-        while number >= 0:
-            is_here = column.first <= number < column.end
-            if is_here and compare(table.text, table.values[number], scalars.text, wanted) == 0:
-                runs[count, 0], runs[count, 1] = _code(column, number), _code(column, number + 1)
-                count += 1
-                break
-            number, slot = probe(table.slots, digest, slot)
+        wanted, kind = scalars.values[member], wide(scalars.values[member].kind)
+        if kind != INSTANT:
+            count = _add_run(column, _find(table, column, scalars, member), runs, count)
+        if BOOLEAN <= kind <= INSTANT:
+            if kind != last_kind:
+                other_kind = kind if kind == INSTANT else twin_of(kind)
+                last_kind, others = kind, _of_kinds(table, column, other_kind, other_kind)
+            first = _search(table, others, scalars, wanted, False, False)
+            end = _search(table, (first, others[1]), scalars, wanted, False, True)
+            count = _add_run(column, (first, end), runs, count)
     return count
 
 
 @helper
-def run_from_kind(table: Table, column: Record, kind: int, runs: Longs) -> int:
-    """One run: the values of this kind and of all later ones."""
-    runs[0, 0] = _code(column, _first_of_kind(table, column, kind))
-    runs[0, 1] = _code(column, column.end)
-    return 1
+def run_of_kinds(table: Table, column: Record, first: int, last: int, runs: Longs) -> int:
+    return _add_run(column, _of_kinds(table, column, first, last), runs, wide(0))
 
 
 @helper
 def runs_in_range(table: Table, column: Record, scalars: Scalars, bounds: int, runs: Longs) -> int:
-    """`bounds` is the number of the first of the four operands.
-
-    Numbers bound numbers. Strings bound strings by code point, except that an instant is compared
-    as such with bounds that are all instants.
-    """
-    bound_kind, count = wide(NUMBER), 0
+    """`bounds` is the number of the first of the four operands."""
+    bound_kinds, count = 0, wide(0)
     for side in range(len(BOUNDS)):
-        bound_kind = max(bound_kind, wide(scalars.values[bounds + side].kind))
-    for kind in range(NUMBER, INSTANT) if bound_kind == NUMBER else range(INSTANT, STRING + 1):
-        as_text = STRING in (kind, bound_kind)
-        first, end = _first_of_kind(table, column, kind), _first_of_kind(table, column, kind + 1)
-        # Instants are not sorted as text. Each is then searched on its own.
-        step = 1 if as_text and kind == INSTANT else max(end - first, 1)
+        bound_kinds |= 1 << wide(scalars.values[bounds + side].kind)
+    for kind in range(NUMBER, STRING + 1):
+        kinds = (bound_kinds | 1 << kind) & ~(1 << NULL)
+        as_text = kinds & ~_TEXTS == 0 and kinds != 1 << INSTANT
+        if kinds & ~_TEXTS and kinds & ~_NUMBERS:
+            continue
+        first, end = _of_kinds(table, column, kind, kind)
+        # Instants and numbers are not sorted as text. Each is then searched on its own.
+        step = 1 if as_text and kind != STRING else max(end - first, 1)
         for start in range(first, end, step):
-            low, high = _within(table, start, start + step, scalars, bounds, as_text)
-            if low < high and count and runs[count - 1, 1] == _code(column, low):
-                runs[count - 1, 1] = _code(column, high)
-            elif low < high:
-                runs[count, 0], runs[count, 1] = _code(column, low), _code(column, high)
-                count += 1
+            within = _within(table, (start, start + step), scalars, bounds, as_text)
+            count = _add_run(column, within, runs, count)
     return count
 
 
 @helper
-def _within(
-    table: Table, first: int, end: int, scalars: Scalars, bounds: int, as_text: bool
-) -> tuple[int, int]:
-    """Narrow sorted values to those within the bounds, by a binary search for each bound."""
+def _find(table: Table, column: Record, scalars: Scalars, member: int) -> Span:
+    digest, wanted = hash_in_column(column.path, scalars.hashes[member]), scalars.values[member]
+    number, slot = probe(table.slots, digest, first_slot(table.slots, digest))
+    while number >= 0:
+        is_here = column.first <= number < column.end
+        if is_here and compare(table.text, table.values[number], scalars.text, wanted) == 0:
+            return number, number + 1
+        number, slot = probe(table.slots, digest, slot)
+    return 0, 0
+
+
+@helper
+def _within(table: Table, span: Span, scalars: Scalars, bounds: int, as_text: bool) -> Span:
+    """Narrow sorted values to those within the bounds."""
+    first, end = span
     for side in range(len(BOUNDS)):
-        bound, low, high = scalars.values[bounds + side], first, end
-        if bound.kind == NULL:
-            continue
-        while low < high:
-            middle = (low + high) >> 1
-            value = table.values[middle]
-            if as_text:
-                order = compare_strings(table.text, value.start, scalars.text, bound.start)
-            else:
-                order = compare_magnitudes(value, bound)
-            is_before = order < 0 or (order == 0 and side in (_GT, _LTE))
-            low, high = (middle + 1, high) if is_before else (low, middle)
-        first, end = (low, end) if side in (_GT, _GTE) else (first, low)
+        bound, is_lower = scalars.values[bounds + side], side in (_GT, _GTE)
+        if bound.kind != NULL:
+            edge = _search(table, (first, end), scalars, bound, as_text, side in (_GT, _LTE))
+            first, end = (edge, end) if is_lower else (first, edge)
     return first, end
+
+
+@helper
+def _search(
+    table: Table, span: Span, scalars: Scalars, wanted: Record, as_text: bool, after_equal: bool
+) -> int:
+    """A binary search for the place of a scalar among sorted values."""
+    low, high = span
+    while low < high:
+        middle = (low + high) >> 1
+        value = table.values[middle]
+        if as_text:
+            order = compare_strings(table.text, value.start, scalars.text, wanted.start)
+        else:
+            order = compare_magnitudes(value, wanted)
+        is_before = order < 0 or (order == 0 and after_equal)
+        low, high = (middle + 1, high) if is_before else (low, middle)
+    return low
+
+
+@helper
+def _of_kinds(table: Table, column: Record, first: int, last: int) -> Span:
+    return _first_of_kind(table, column, first), _first_of_kind(table, column, last + 1)
 
 
 @helper
@@ -110,5 +141,12 @@ def _first_of_kind(table: Table, column: Record, kind: int) -> int:
 
 
 @helper
-def _code(column: Record, number: int) -> int:
-    return wide(number - column.first + 1)
+def _add_run(column: Record, span: Span, runs: Longs, count: int) -> int:
+    """A run that continues the last one is joined to it."""
+    first, end = span[0] - column.first + 1, span[1] - column.first + 1
+    if first == end:
+        return count
+    if count == 0 or runs[count - 1, 1] != first:
+        runs[count, 0], count = first, count + 1
+    runs[count - 1, 1] = end
+    return count

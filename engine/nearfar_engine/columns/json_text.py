@@ -18,7 +18,8 @@ OPEN_LIST, CLOSE_LIST, OPEN_OBJECT, CLOSE_OBJECT = b"[]{}"
 END = -1
 """In place of a string's next byte, once it has no more."""
 
-_UNICODE_ESCAPE = ord("u")
+_UNICODE_ESCAPE, _EXPONENT = ord("u"), tuple(b"eE")
+_LARGEST_INTEGER = np.array(list(b"%d" % (2**64 - 1)))
 _UNESCAPED = np.arange(256)
 _UNESCAPED[list(b"bfnrt")] = list(b"\b\f\n\r\t")
 _HEX_VALUES = np.zeros(256, np.int64)
@@ -60,6 +61,13 @@ def hash_string(text: Bytes, start: int, digest: int) -> tuple[int, int]:
         digest = extended(digest, byte)
         byte, at = next_byte(text, at)
     return digest, at
+
+
+@helper
+def hash_bytes(text: Bytes, start: int, end: int, digest: int) -> int:
+    for at in range(start, end):
+        digest = extended(digest, byte_at(text, at))
+    return digest
 
 
 @helper
@@ -114,3 +122,49 @@ def read_number(text: Bytes, start: int, end: int) -> tuple[float, int]:
     rounded = high + low
     excess = int(low - (rounded - high))
     return (-rounded, -excess) if is_negative else (rounded, excess)
+
+
+@helper
+def is_number(text: Bytes, start: int, end: int) -> bool:
+    """Whether a string's characters, up to its closing quote at `end`, are a number as JSON writes
+    it. An integer must fit in 64 bits."""
+    first = start + (byte_at(text, start) == MINUS)
+    at = _after_digits(text, first)
+    if at == first or (at > first + 1 and byte_at(text, first) == ZERO):
+        return False
+    if at == end:
+        return _fits_64_bits(text, first, end)
+    if byte_at(text, at) == DOT and is_digit(byte_at(text, at + 1)):
+        at = _after_digits(text, at + 1)
+    if byte_at(text, at) in _EXPONENT:
+        at += 1 + (byte_at(text, at + 1) in (PLUS, MINUS))
+        return at < end and _after_digits(text, at) == end
+    return at == end
+
+
+@helper
+def is_shortest_number(text: Bytes, start: int) -> bool:
+    """For a string that `is_number`: whether it is written like 7 or 1.1, and not like 7.0, 1.10,
+    7e0 or -0."""
+    first = start + 1 + (byte_at(text, start + 1) == MINUS)
+    at = _after_digits(text, first)
+    if byte_at(text, at) != DOT:
+        is_minus_zero = first > start + 1 and byte_at(text, first) == ZERO
+        return byte_at(text, at) == QUOTE and not is_minus_zero
+    at = _after_digits(text, at + 1)
+    return byte_at(text, at) == QUOTE and byte_at(text, at - 1) != ZERO
+
+
+@helper
+def _after_digits(text: Bytes, at: int) -> int:
+    while is_digit(byte_at(text, at)):
+        at += 1
+    return at
+
+
+@helper
+def _fits_64_bits(text: Bytes, start: int, end: int) -> bool:
+    order, at = end - start - len(_LARGEST_INTEGER), 0
+    while order == 0 and start + at < end:
+        order, at = byte_at(text, start + at) - _LARGEST_INTEGER[at], at + 1
+    return order <= 0

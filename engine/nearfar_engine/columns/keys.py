@@ -9,8 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from nearfar_engine.arrays import Array, Bytes, Ints, Longs, Mask, Record
-from nearfar_engine.columns.hashing import SEED, extended, first_slot, probe, slots_for
-from nearfar_engine.columns.json_text import QUOTE, as_text, byte_at, end_of_value
+from nearfar_engine.columns.hashing import SEED, first_slot, probe, slots_for
+from nearfar_engine.columns.json_text import (
+    QUOTE,
+    ZERO,
+    as_text,
+    byte_at,
+    end_of_value,
+    hash_bytes,
+    is_digit,
+)
 from nearfar_engine.columns.sorting import merge_sort, unsorted
 from nearfar_engine.kernels.bits import mix, wide
 from nearfar_engine.kernels.jit import bare_kernel, helper, kernel, trusting
@@ -20,7 +28,9 @@ Span = tuple[int, int]
 
 KEY = np.dtype([("start", np.int64), ("end", np.int64), ("hash", np.int64)])
 
-_BATCH = 64
+NO_BOUND = 2**63 - 1
+
+_BATCH, _MOST_DIGITS = 64, 18
 
 
 class Keys(NamedTuple):
@@ -58,6 +68,11 @@ class KeyIndex(NamedTuple):
         """
         _find(self, keys, alive, first_row, rows)
 
+    def least_bound(self, alive: Mask) -> int:
+        """The least n such that each live key is one of the integers 0 to n − 1, or else
+        `NO_BOUND`. `alive` is as in `find`."""
+        return _least_bound(self, alive)
+
     def sorted_rows(self) -> Ints:
         """By the length of the key, and then by its bytes. That sorts natural numbers by value."""
         orders = unsorted(len(self.offsets) - 1)
@@ -79,9 +94,7 @@ def _key_of(index: KeyIndex, row: int) -> Span:
 @helper
 def _write_key(text: Bytes, span: Span, digest: int, key: Record) -> None:
     start, end = _unquoted(text, span[0], span[1])
-    for at in range(start, end):
-        digest = extended(digest, byte_at(text, at))
-    key.start, key.end, key.hash = start, end, mix(digest)
+    key.start, key.end, key.hash = start, end, mix(hash_bytes(text, start, end, digest))
 
 
 @trusting
@@ -140,6 +153,23 @@ def _live_row(index: KeyIndex, text: Bytes, key: Record, alive: Mask) -> int:
             break
         row, slot = probe(index.slots, digest, slot)
     return row
+
+
+@bare_kernel
+def _least_bound(index: KeyIndex, alive: Mask) -> int:
+    bound = 0
+    for row in range(len(index.offsets) - 1):
+        if len(alive) and not alive[row]:
+            continue
+        (start, end), number = _key_of(index, row), 0
+        if end - start > _MOST_DIGITS or (end - start > 1 and byte_at(index.text, start) == ZERO):
+            return NO_BOUND
+        for at in range(start, end):
+            if not is_digit(byte_at(index.text, at)):
+                return NO_BOUND
+            number = 10 * number + byte_at(index.text, at) - ZERO
+        bound = max(bound, number + 1)
+    return bound
 
 
 @helper

@@ -1,34 +1,51 @@
-"""From runs of codes to the rows that have them, which are marked in a bitmap of zeros."""
+"""From runs of codes to the positions that have them, and from those to nodes.
+
+A node's bit says that the node, or an element inside it, has one of the codes.
+"""
 
 import numpy as np
 
 from nearfar_engine.arrays import Longs, Mask, Record
-from nearfar_engine.columns.bitmaps import WORD, code_at, mark_range, set_bit
-from nearfar_engine.columns.table import DENSE, Table, row_at
+from nearfar_engine.columns.bitmaps import (
+    WORD,
+    clear_bit,
+    code_at,
+    has_bit,
+    mark_range,
+    set_bit,
+    words_for,
+)
+from nearfar_engine.columns.table import DENSE, Table, is_only_value, node_at, parent_of
 from nearfar_engine.kernels.bits import wide
-from nearfar_engine.kernels.jit import helper
+from nearfar_engine.kernels.jit import helper, kernel
 from nearfar_engine.kernels.lanes import lowest_bit
 
-FEW_RUNS = 16
+_FEW_RUNS = 16
 """Up to this many, a SIMD pass for each run is faster than one look-up for each code."""
 
 
 @helper
-def mark_runs(table: Table, column: Record, runs: Longs, positions: Longs) -> None:
-    """Set a bit for each position of the column whose code is in one of a few runs."""
+def words_for_nodes(table: Table) -> int:
+    return words_for(table.length + len(table.parents))
+
+
+@kernel
+def positions_in(table: Table, column: Record, runs: Longs) -> Longs:
+    """A bitmap of the column's positions whose code is in one of the runs."""
+    positions = np.zeros(words_for(column.length), np.int64)
+    if len(runs) > _FEW_RUNS:
+        flags = np.zeros(column.end - column.first + 1, np.bool_)
+        for run in range(len(runs)):
+            for code in range(runs[run, 0], runs[run, 1]):
+                flags[code] = True
+        mark_flagged(table, column, flags, positions)
+        return positions
     for run in range(len(runs)):
         first, end = runs[run, 0], runs[run, 1]
         mark_range(table.codes[column.codes_at :], column.width, first, end - first, positions)
-
-
-@helper
-def flag_runs(runs: Longs, flags: Mask) -> int:
-    """Set the flag of each code in the runs. Returns how many distinct codes that is."""
-    count = 0
-    for run in range(len(runs)):
-        for code in range(runs[run, 0], runs[run, 1]):
-            count, flags[code] = count + (not flags[code]), True
-    return count
+    if column.length % WORD:  # The last word's spare bits come from the codes of the next column.
+        positions[-1] &= (1 << column.length % WORD) - 1
+    return positions
 
 
 @helper
@@ -43,19 +60,45 @@ def mark_flagged(table: Table, column: Record, flags: Mask, positions: Longs) ->
 
 
 @helper
-def mark_rows(table: Table, column: Record, positions: Longs, needed: int, bitmap: Longs) -> None:
-    """Set a bit for each row that has at least `needed` of the marked positions."""
-    if column.rows_at == DENSE:
-        if needed == 1:  # A row of a dense column has at most one value.
-            for word in range(len(bitmap)):
-                bitmap[word] = positions[word]
+def keep_only_values(table: Table, column: Record, positions: Longs) -> None:
+    """Clear the positions of the rows that have several."""
+    for position in range(0 if column.nodes_at == DENSE else column.length):
+        if not is_only_value(table, column, position):
+            clear_bit(positions, position)
+
+
+@helper
+def mark_nodes(table: Table, column: Record, positions: Longs, bitmap: Longs) -> None:
+    """In a bitmap of zeros, set the bit of each node that has one of the positions."""
+    if column.nodes_at == DENSE:
+        for word in range(len(positions)):
+            bitmap[word] = positions[word]
         return
-    last_row, found = -1, 0
     for word in range(len(positions)):
         bits = positions[word]
-        # The last word's spare bits come from the codes of the next column.
-        while bits and WORD * word + lowest_bit(bits) < column.length:
-            row = row_at(table, column, WORD * word + lowest_bit(bits))
-            last_row, found = row, found + 1 if row == last_row else 1
-            set_bit(bitmap, row, found >= needed)
+        while bits:
+            _mark_upwards(table, node_at(table, column, WORD * word + lowest_bit(bits)), bitmap)
             bits &= bits - 1
+
+
+@helper
+def pass_by_elements(table: Table, column: Record, objects: Longs, bitmap: Longs) -> None:
+    """A node that holds elements at these positions gets its bit if one of them has its own."""
+    for is_marking in (False, True):
+        for word in range(len(objects)):
+            bits = objects[word]
+            while bits:
+                node, bits = node_at(table, column, WORD * word + lowest_bit(bits)), bits & bits - 1
+                if is_marking and has_bit(bitmap, node):
+                    _mark_upwards(table, node, bitmap)
+                while not is_marking and node >= table.length:
+                    node = parent_of(table, node)
+                    clear_bit(bitmap, node)
+
+
+@helper
+def _mark_upwards(table: Table, node: int, bitmap: Longs) -> None:
+    set_bit(bitmap, node)
+    while node >= table.length:
+        node = parent_of(table, node)
+        set_bit(bitmap, node)

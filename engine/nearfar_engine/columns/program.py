@@ -6,24 +6,33 @@ from typing import NamedTuple
 import numpy as np
 
 from nearfar_engine.arrays import Ints, Longs, Mask, Record
-from nearfar_engine.columns.bitmaps import has_bit, unpack, words_for
-from nearfar_engine.columns.dictionary import run_from_kind, runs_in_range, runs_of_values
-from nearfar_engine.columns.matching import FEW_RUNS, flag_runs, mark_flagged, mark_rows, mark_runs
+from nearfar_engine.columns.bitmaps import unpack
+from nearfar_engine.columns.dictionary import run_of_kinds, runs_in_range, runs_of_values
+from nearfar_engine.columns.matching import (
+    keep_only_values,
+    mark_nodes,
+    pass_by_elements,
+    positions_in,
+    words_for_nodes,
+)
 from nearfar_engine.columns.table import Table, find_column
-from nearfar_engine.columns.values import EMPTY_LIST, FALSE, Scalars
+from nearfar_engine.columns.values import OBJECT, Scalars
 from nearfar_engine.kernels.bits import wide
 from nearfar_engine.kernels.jit import kernel, trusting
 
-ANY_OF, ALL_OF, RANGE, EXISTS, HAS_KEY, EVERY_ROW, NOT, AND, OR = range(9)
+ANY_OF, ALL_OF, RANGE, OF_KINDS, ONE_OF_KINDS, EVERY_ROW, NOT, IN_ONE_ELEMENT, AND, OR = range(10)
 """The operations. The first five are tests: each takes a column's name and then its own operands,
-and pushes the rows that pass. The others take no operand. The kernel relies on this order, in
-which all before NOT push a bitmap, and all after it pop one. A row passes
+and pushes the rows that pass. A row passes
 
-    ANY_OF   if it has one of the operands,
-    ALL_OF   if it has each of them, of which there must be at least one,
-    RANGE    if one of its values is within the four `BOUNDS`,
-    EXISTS   if it has the column, as something other than null or an empty list,
-    HAS_KEY  if it has the column in any form.
+    ANY_OF        if it has one of the operands,
+    ALL_OF        if it has each of them,
+    RANGE         if one of its values is within the four `BOUNDS`,
+    OF_KINDS      if one of its values is of the first operand's kind, the second's, or between,
+    ONE_OF_KINDS  if that is also its only value.
+
+All of this is worked out for the elements of lists too, as if they were rows. IN_ONE_ELEMENT takes
+a column's name: a row that has elements there then passes if one of them does. The other operations
+take no operand. The kernel relies on the order: all before NOT push a bitmap, and AND and OR pop.
 """
 
 
@@ -42,34 +51,34 @@ class Program(NamedTuple):
 @kernel
 def select(table: Table, program: Program, rows: Ints, mask: Mask) -> None:
     """Write whether each row i passes to `mask[rows[i]]`, or if `rows` is empty to `mask[i]`."""
-    steps, height, deepest = program.steps, 0, 0
+    (steps, operands), height, deepest = program, 0, 0
     for step in range(len(steps)):
-        height += (steps[step, 0] < NOT) - (steps[step, 0] > NOT)
+        height += (steps[step, 0] < NOT) - (steps[step, 0] >= AND)
         deepest = max(deepest, height)
-    stack, top, operand = np.empty((deepest, words_for(table.length)), np.int64), -1, wide(0)
+    stack, top, operand = np.empty((deepest, words_for_nodes(table)), np.int64), -1, wide(0)
     for step in range(len(steps)):
         operation, count = steps[step, 0], steps[step, 1]
         if operation < NOT:
             top += 1
             stack[top] = -1 if operation == EVERY_ROW else 0
-            number = find_column(table, program.operands.hashes[operand]) if count else -1
-            if number >= 0:
-                column, members = table.columns[number], (operand + 1, operand + count)
-                _test(table, column, operation, program.operands, members, stack[top])
-            operand += count
         elif operation == NOT:
             for word in range(stack.shape[1]):
                 stack[top, word] = ~stack[top, word]
-        else:
+        elif operation >= AND:
             top -= 1
             kept, popped = stack[top], stack[top + 1]
             for word in range(len(kept)):
                 both, either = kept[word] & popped[word], kept[word] | popped[word]
                 kept[word] = both if operation == AND else either
-    if len(rows) == 0:
-        unpack(stack[0], mask[: table.length])
-    for position in range(len(rows)):
-        mask[rows[position]] = has_bit(stack[0], position)
+        number = find_column(table, operands.hashes[operand]) if count else -1
+        if number >= 0:
+            column, members = table.columns[number], (operand + 1, operand + count)
+            if operation == ALL_OF:
+                _test_each(table, column, operands, members, stack[top])
+            elif operation != IN_ONE_ELEMENT or len(table.parents):
+                _test(table, column, operation, operands, members, stack[top])
+        operand += count
+    unpack(stack[0], table.length, rows, mask)
 
 
 @kernel
@@ -82,23 +91,38 @@ def _test(
     bitmap: Longs,
 ) -> None:
     """`members` are the numbers of the test's first operand, and of the one after its last."""
-    (first, end), values = members, column.end - column.first
-    runs = np.empty((values if operation == RANGE else end - first + 1, 2), np.int64)
-    if operation <= ALL_OF:
+    first, end = members
+    most_runs = column.end - column.first if operation == RANGE else 2 * (end - first) + 1
+    runs = np.empty((most_runs, 2), np.int64)
+    if operation == ANY_OF:
         count = runs_of_values(table, column, operands, range(first, end), runs)
     elif operation == RANGE:
         count = runs_in_range(table, column, operands, first, runs)
+    elif operation == IN_ONE_ELEMENT:
+        count = run_of_kinds(table, column, wide(OBJECT), wide(OBJECT), runs)
     else:
-        least_kind = wide(FALSE if operation == EXISTS else EMPTY_LIST)
-        count = run_from_kind(table, column, least_kind, runs)
-    if count == 0 or (operation == ALL_OF and count < end - first):
-        return
-    positions, needed = np.zeros(words_for(column.length), np.int64), wide(1)
-    if count <= FEW_RUNS and operation != ALL_OF:
-        mark_runs(table, column, runs[:count], positions)
+        least, most = int(operands.values[first].major), int(operands.values[first + 1].major)
+        count = run_of_kinds(table, column, least, most, runs)
+    positions = positions_in(table, column, runs[:count])
+    if operation == ONE_OF_KINDS:
+        keep_only_values(table, column, positions)
+    if operation == IN_ONE_ELEMENT:
+        pass_by_elements(table, column, positions, bitmap)
     else:
-        flags = np.zeros(values + 1, np.bool_)
-        distinct = flag_runs(runs[:count], flags)
-        needed = distinct if operation == ALL_OF else needed
-        mark_flagged(table, column, flags, positions)
-    mark_rows(table, column, positions, needed, bitmap)
+        mark_nodes(table, column, positions, bitmap)
+
+
+@kernel
+def _test_each(
+    table: Table, column: Record, operands: Scalars, members: tuple[int, int], bitmap: Longs
+) -> None:
+    """Few rows have many given values, so this usually stops after a few of them."""
+    bitmap.fill(-1)
+    for member in range(members[0], members[1]):
+        own, is_any_left = np.zeros(len(bitmap), np.int64), False
+        _test(table, column, wide(ANY_OF), operands, (member, member + 1), own)
+        for word in range(len(bitmap)):
+            bitmap[word] &= own[word]
+            is_any_left |= bitmap[word] != 0
+        if not is_any_left:
+            return

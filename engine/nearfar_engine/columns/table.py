@@ -3,7 +3,7 @@
 A column's distinct values are sorted by kind and then by value, and their codes count from 1. So a
 range of numbers, instants or strings is a range of codes. A *dense* column has one code a row,
 where 0 means that the row lacks it. Columns that hold lists, and those that few rows have, are
-*sparse*: they have a code for each entry, and the entry's row beside it.
+*sparse*: they have a code for each entry, and beside it the entry's node (see `shredding`).
 """
 
 from typing import NamedTuple
@@ -28,7 +28,7 @@ COLUMN = np.dtype(
         ("width", np.int64),  # the bytes of a code
         ("length", np.int64),  # the number of its codes
         ("codes_at", np.int64),
-        ("rows_at", np.int64),  # or DENSE
+        ("nodes_at", np.int64),  # or DENSE
     ]
 )
 
@@ -43,23 +43,25 @@ class Table(NamedTuple):
     slots: Ints
     """A hash table of the values."""
     codes: Bytes
-    rows: Ints
+    nodes: Ints
+    parents: Ints
+    """Of each element. Element i is the node `length + i`."""
 
     @classmethod
     def of(cls, text: Bytes, offsets: Longs) -> "Table":
         """Row i is the JSON object `text[offsets[i]:offsets[i + 1]]`, or is empty."""
-        distinct, entries = shred(text, offsets)
+        distinct, entries, parents = shred(text, offsets)
         orders = unsorted(len(distinct.values))
         order = orders[_sort_distinct(text, distinct, orders)]
         length = len(offsets) - 1
-        columns, codes, rows = _encode(length, distinct.paths, order, entries)
+        columns, codes, nodes = _encode(length, distinct.paths, order, entries)
         values, slots = distinct.values.take(order), slots_for(distinct.hashes.take(order))
-        return cls(length, text, columns, values, slots, codes, rows)
+        return cls(length, text, columns, values, slots, codes, nodes, parents)
 
     @property
     def nbytes(self) -> int:
         """Without the text."""
-        arrays = self.columns, self.values, self.slots, self.codes, self.rows
+        arrays = self.columns, self.values, self.slots, self.codes, self.nodes, self.parents
         return sum(array.nbytes for array in arrays)
 
     def example_positions(self) -> Longs:
@@ -69,14 +71,14 @@ class Table(NamedTuple):
 
 
 def _encode(length: int, paths: Longs, order: Ints, entries: Entries) -> tuple[Array, Bytes, Ints]:
-    """The columns, their codes and their rows. `order` sorts the distinct values."""
+    """The columns, their codes and their nodes. `order` sorts the distinct values."""
     columns = np.zeros(len(order), COLUMN)
     column_of, code_of = np.empty((2, len(order)), np.int32)
     columns = columns[: _find_columns(paths, order, columns, column_of, code_of)].copy()
-    code_bytes, row_count = _lay_out(length, columns, column_of, entries)
-    codes, rows = np.zeros(code_bytes + PADDING, np.uint8), np.empty(row_count, np.int32)
-    _write_codes(columns, column_of, code_of, entries, codes, rows)
-    return columns, codes, rows
+    code_bytes, node_count = _lay_out(length, columns, column_of, entries)
+    codes, nodes = np.zeros(code_bytes + PADDING, np.uint8), np.empty(node_count, np.int32)
+    _write_codes(columns, column_of, code_of, entries, codes, nodes)
+    return columns, codes, nodes
 
 
 @helper
@@ -112,38 +114,38 @@ def _find_columns(paths: Longs, order: Ints, columns: Array, column_of: Ints, co
 
 @kernel
 def _lay_out(length: int, columns: Array, column_of: Ints, entries: Entries) -> tuple[int, int]:
-    """Choose each column's form and place. Returns the sizes of `codes` and `rows`."""
-    last_rows, has_lists = np.full(len(columns), -1), np.zeros(len(columns), np.bool_)
-    for entry in range(len(entries.rows)):
-        number, row = column_of[entries.distinct[entry]], entries.rows[entry]
+    """Choose each column's form and place. Returns the sizes of `codes` and `nodes`."""
+    last_nodes, has_lists = np.full(len(columns), -1), np.zeros(len(columns), np.bool_)
+    for entry in range(len(entries.nodes)):
+        number, node = column_of[entries.distinct[entry]], entries.nodes[entry]
         columns[number].length += 1
-        has_lists[number] |= last_rows[number] == row
-        last_rows[number] = row
-    code_bytes, row_count = 0, 0
+        has_lists[number] |= last_nodes[number] == node or node >= length
+        last_nodes[number] = node
+    code_bytes, node_count = 0, 0
     for number in range(len(columns)):
         column = columns[number]
         values = column.end - column.first
         column.width = 1 if values < 1 << 8 else 2 if values < 1 << 16 else 4
         is_smaller_sparse = column.length * (column.width + 4) < length * column.width
         if has_lists[number] or is_smaller_sparse:
-            column.rows_at, row_count = row_count, row_count + column.length
+            column.nodes_at, node_count = node_count, node_count + column.length
         else:
-            column.rows_at, column.length = DENSE, length
+            column.nodes_at, column.length = DENSE, length
         column.codes_at, code_bytes = code_bytes, code_bytes + column.width * column.length
-    return code_bytes, row_count
+    return code_bytes, node_count
 
 
 @kernel
 def _write_codes(
-    columns: Array, column_of: Ints, code_of: Ints, entries: Entries, codes: Bytes, rows: Ints
+    columns: Array, column_of: Ints, code_of: Ints, entries: Entries, codes: Bytes, nodes: Ints
 ) -> None:
     written = np.zeros(len(columns), np.int64)
-    for entry in range(len(entries.rows)):
-        value, row = entries.distinct[entry], entries.rows[entry]
-        column, position = columns[column_of[value]], wide(row)
-        if column.rows_at != DENSE:
+    for entry in range(len(entries.nodes)):
+        value, node = entries.distinct[entry], entries.nodes[entry]
+        column, position = columns[column_of[value]], wide(node)
+        if column.nodes_at != DENSE:
             position = written[column_of[value]]
-            rows[column.rows_at + position], written[column_of[value]] = row, position + 1
+            nodes[column.nodes_at + position], written[column_of[value]] = node, position + 1
         for byte in range(column.width):
             codes[column.codes_at + column.width * position + byte] = code_of[value] >> 8 * byte
 
@@ -161,6 +163,30 @@ def find_column(table: Table, path: int) -> int:
 
 
 @helper
+def node_at(table: Table, column: Record, position: int) -> int:
+    """The node that a column's code at this position belongs to."""
+    return position if column.nodes_at == DENSE else wide(table.nodes[column.nodes_at + position])
+
+
+@helper
+def parent_of(table: Table, element: int) -> int:
+    return wide(table.parents[element - table.length])
+
+
+@helper
 def row_at(table: Table, column: Record, position: int) -> int:
-    """The row that a column's code at this position belongs to."""
-    return position if column.rows_at == DENSE else wide(table.rows[column.rows_at + position])
+    """The row of that node. It never falls as the position rises."""
+    node = node_at(table, column, position)
+    while node >= table.length:
+        node = parent_of(table, node)
+    return node
+
+
+@helper
+def is_only_value(table: Table, column: Record, position: int) -> bool:
+    """Whether its row has no other position in the column."""
+    row = row_at(table, column, position)
+    is_first = position == 0 or row_at(table, column, position - 1) != row
+    return is_first and (
+        position == column.length - 1 or row_at(table, column, position + 1) != row
+    )

@@ -1,5 +1,6 @@
 """JSON values with a type and an order. A value refers to its text, and holds no copy of it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,27 +9,33 @@ from nearfar_engine.arrays import Array, Bytes, Longs, Record
 from nearfar_engine.columns.hashing import SEED, extended
 from nearfar_engine.columns.instants import NO_INSTANT, read_instant
 from nearfar_engine.columns.json_text import (
-    CLOSE_LIST,
     OPEN_LIST,
-    OPEN_OBJECT,
     QUOTE,
     as_text,
     byte_at,
     compare_strings,
     end_of_value,
+    hash_bytes,
     hash_string,
+    is_number,
     read_number,
 )
 from nearfar_engine.kernels.bits import mix, wide
 from nearfar_engine.kernels.jit import bare_kernel, helper, trusting
 
-EMPTY_LIST, NULL, FALSE, TRUE, NUMBER, INSTANT, STRING, COMPOSITE = range(8)
-"""The kinds of value, in their order. An instant is a string in the form of ISO 8601. A composite
-is an object or a list; all count as one value, which tells only that something is there."""
+EMPTY_LIST, NULL, BOOLEAN, NUMBER, BOOLEAN_TEXT, NUMBER_TEXT, INSTANT, STRING, LIST, OBJECT = range(
+    10
+)
+"""The kinds of value, in their order.
+
+Four kinds are text: "true" and "false", a number as JSON writes it, a date or time in ISO 8601, and
+any other string. All lists count as one value, which tells only that a list is there. An object is
+known by a hash of its content.
+"""
 
 VALUE = np.dtype(
     [
-        ("major", np.float64),  # a number, or an instant's seconds
+        ("major", np.float64),  # a number, 1 or 0 for a boolean, an instant's seconds, or a hash
         ("start", np.int64),  # where its text begins
         ("minor", np.int32),  # what a large integer exceeds `major` by, or the nanoseconds
         ("kind", np.uint8),
@@ -36,37 +43,67 @@ VALUE = np.dtype(
 )
 
 _KIND_BY_FIRST_BYTE = np.full(256, NUMBER)
-_KIND_BY_FIRST_BYTE[list(b"nft")] = NULL, FALSE, TRUE
-_KIND_BY_FIRST_BYTE[[QUOTE, OPEN_LIST, OPEN_OBJECT]] = STRING, COMPOSITE, COMPOSITE
+_KIND_BY_FIRST_BYTE[[*b"nft", QUOTE, OPEN_LIST]] = NULL, BOOLEAN, BOOLEAN, STRING, LIST
+_TRUE, _FALSE = np.array(list(b"true")), np.array(list(b"false"))
 
 
 @helper
-def kind_at(text: Bytes, start: int) -> int:
-    """Without telling instants from other strings, or empty lists from others."""
-    return wide(_KIND_BY_FIRST_BYTE[byte_at(text, start)])
+def is_text(kind: int) -> bool:
+    return BOOLEAN_TEXT <= kind <= STRING
 
 
 @helper
-def read_value(text: Bytes, start: int, kind: int, seed: int, value: Record) -> tuple[int, int]:
-    """Fill in `value`. Returns its hash and the position after it.
+def twin_of(kind: int) -> int:
+    """For a boolean or a number, the kind of the text that spells it; and the other way round."""
+    return kind + (BOOLEAN_TEXT - BOOLEAN) * (-1 if is_text(kind) else 1)
 
-    For a list or an object, that is the position after its opening bracket.
-    """
-    major, minor = 0.0, 0
+
+@helper
+def read_value(text: Bytes, start: int, seed: int, value: Record) -> tuple[int, int]:
+    """Fill in `value` for anything but an object. Returns its hash and the position after it."""
+    kind, major, minor = wide(_KIND_BY_FIRST_BYTE[byte_at(text, start)]), 0.0, 0
     if kind == STRING:
         digest, end = hash_string(text, start, seed)
-        seconds, nanoseconds = read_instant(text, start + 1, end - 1)
-        if nanoseconds != NO_INSTANT:
-            kind, major, minor = INSTANT, float(seconds), nanoseconds
+        kind, major, minor = _read_spelled(text, start + 1, end - 1)
     else:
-        end = start + 1 if kind in (EMPTY_LIST, COMPOSITE) else end_of_value(text, start)
+        end = end_of_value(text, start)
         if kind == NUMBER:
             major, minor = read_number(text, start, end)
-        # Adding 0.0 turns -0.0 into 0.0, so that equal numbers have the same bits.
-        bits = wide(np.float64(major + 0.0).view(np.int64))
-        digest = extended(mix(seed ^ bits) + minor, kind)
+        elif kind == BOOLEAN:
+            major = 1.0 if end - start == len(_TRUE) else 0.0
+        digest = hash_magnitude(kind, major, minor, seed)
     value.major, value.start, value.minor, value.kind = major, start, minor, kind
-    return digest, end
+    return hash_bytes(text, start, end, seed) if kind == LIST else digest, end
+
+
+@helper
+def _read_spelled(text: Bytes, start: int, end: int) -> tuple[int, float, int]:
+    """The kind, `major` and `minor` of a string, whose closing quote is at `end`."""
+    seconds, nanoseconds = read_instant(text, start, end)
+    if nanoseconds != NO_INSTANT:
+        return INSTANT, float(seconds), nanoseconds
+    if is_number(text, start, end):
+        major, minor = read_number(text, start, end)
+        if math.isfinite(major):
+            return NUMBER_TEXT, major, minor
+    if _is_word(text, start, end, _TRUE):
+        return BOOLEAN_TEXT, 1.0, 0
+    return BOOLEAN_TEXT if _is_word(text, start, end, _FALSE) else STRING, 0.0, 0
+
+
+@helper
+def _is_word(text: Bytes, start: int, end: int, word: Longs) -> bool:
+    at = 0
+    while at < len(word) == end - start and byte_at(text, start + at) == word[at]:
+        at += 1
+    return at == len(word)
+
+
+@helper
+def hash_magnitude(kind: int, major: float, minor: int, seed: int) -> int:
+    # Adding 0.0 turns -0.0 into 0.0, so that equal numbers have the same bits.
+    bits = wide(np.float64(major + 0.0).view(np.int64))
+    return extended(mix(seed ^ bits) + minor, kind)
 
 
 @helper
@@ -78,12 +115,12 @@ def compare_magnitudes(value: Record, other: Record) -> int:
 
 @helper
 def compare(text: Bytes, value: Record, other_text: Bytes, other: Record) -> int:
-    """Below 0 if the first comes earlier, and 0 if they are equal.
+    """The order of a dictionary: below 0 if the first comes earlier, and 0 for the same entry.
 
-    1 equals 1.0. Two spellings of one instant differ, and are neighbours.
+    1 and 1.0 are one entry. Two texts that spell one instant or one number are neighbours.
     """
     order = wide(value.kind) - wide(other.kind) or compare_magnitudes(value, other)
-    if order == 0 and value.kind in (INSTANT, STRING):
+    if order == 0 and is_text(value.kind):
         return compare_strings(text, value.start, other_text, other.start)
     return order
 
@@ -102,15 +139,19 @@ class Scalars(NamedTuple):
         return scalars
 
 
+def kind_of(scalar: bytes) -> int:
+    """From its JSON."""
+    return int(Scalars.of(b"[%b]" % scalar, 1).values["kind"][0])
+
+
+def path_of(name: bytes) -> int:
+    """The hash by which a table knows a column, from its name as a JSON string."""
+    return int(Scalars.of(b"[%b]" % name, 1).hashes[0])
+
+
 @trusting
 @bare_kernel
 def _read_members(text: Bytes, values: Array, hashes: Longs, seed: int) -> None:
     end = 0
     for member in range(len(values)):
-        start = end + 1
-        hashes[member], end = read_value(text, start, kind_at(text, start), seed, values[member])
-
-
-@helper
-def is_empty_list(text: Bytes, start: int) -> bool:
-    return byte_at(text, start) == OPEN_LIST and byte_at(text, start + 1) == CLOSE_LIST
+        hashes[member], end = read_value(text, end + 1, seed, values[member])

@@ -18,6 +18,7 @@ from nearfar_engine.vectors.core.topk import NO_ROWS
 from nearfar_engine.vectors.exact.products import TILE
 from nearfar_engine.vectors.ranking.plan import Plan, Planner
 from nearfar_engine.vectors.ranking.request import Recommendation, Request
+from nearfar_engine.vectors.ranking.rules import NO_RULES
 from nearfar_engine.vectors.ranking.walk import KeyedRows, Walk
 from nearfar_engine.vectors.retrieval import Retriever, is_plain
 from nearfar_engine.vectors.search import SWEEP_GROUP, MapSegments, split_batch
@@ -124,11 +125,10 @@ def _answer(
         return [_describe(retriever, plan, _NOTHING) for plan in plans]
     results = []
     for plan, found in zip(plans, retriever.first_round(plans), strict=True):
-        hits = Walk(plan, plan.rules, retriever, check).hits(found) if plan.rules else found
-        if hits.exact or len(hits.rows) == plan.request.ranking.wanted:
-            results.append(_describe(retriever, plan, hits))
-        else:
-            results += _answer(retriever, [retriever.wider_first_round(plan)], check)
+        needs_walk = plan.rules or not (found.exact or len(found.rows) == plan.query.k)
+        if needs_walk:
+            found = Walk(plan, plan.rules or NO_RULES, retriever, check).hits(found)
+        results.append(_describe(retriever, plan, found))
     return results
 
 

@@ -72,17 +72,17 @@ class Retriever:
             return [self._by_each_example(plan) for plan in plans]
         return self._by_scoring(_scoring(plans, START, NO_RULES), topk, first.query.params)
 
-    def wider_first_round(self, plan: Plan) -> Plan:
-        """The plan for a request whose approximate first round has given too few hits.
-
-        A named method is asked for more rows. In the end the search is exact, since nothing else
-        can tell that no more rows qualify.
-        """
+    def search_again(self, plan: Plan, found: Longs) -> tuple[Plan, KeyedRows]:
+        """A named method is asked for more rows each time. In the end the search is exact, since
+        nothing else can tell that no more rows qualify."""
         self._before_round()
         query = plan.query
         if query.has_named_method and query.k * _WIDENING <= _MAX_K_BEFORE_EXACT:
-            return plan._replace(query=replace(query, k=query.k * _WIDENING))
-        return plan._replace(query=replace(query, method="exact", recall=1.0, candidates=None))
+            query = replace(query, k=query.k * _WIDENING)
+        else:
+            query = replace(query, method="exact", recall=1.0, candidates=None)
+        plan = plan._replace(query=query, excluded=np.union1d(plan.excluded, found))
+        return plan, self.first_round([plan])[0]
 
     def _by_search(self, plan: Plan, topk: TopK) -> list[KeyedRows]:
         """With the plan's query and mask, from the heaps' vectors."""

@@ -1,7 +1,8 @@
 """From a `where`, whose form the API has checked, to a program for the engine."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import orjson
 
@@ -9,13 +10,25 @@ from nearfar_engine.columns import (
     ALL_OF,
     AND,
     ANY_OF,
+    BOOLEAN,
     BOUNDS,
     EVERY_ROW,
-    EXISTS,
+    IN_ONE_ELEMENT,
     NOT,
+    NUMBER_TEXT,
+    OBJECT,
+    OF_KINDS,
     OR,
     RANGE,
     Program,
+    kind_of,
+)
+from nearfar_server.catalog.attributes.names import (
+    ANY_USE,
+    NUMBER_OR_TEXT_RANGE,
+    NUMBER_RANGE,
+    TEXT_RANGE,
+    Use,
 )
 from nearfar_server.errors import InvalidError, quoted_name
 from nearfar_server.settings import Settings
@@ -29,76 +42,119 @@ def too_long(values: Sequence[Any], field: str, limits: Settings) -> InvalidErro
     return InvalidError(f"{field}: expected at most {limits.max_list} values, got {len(values)}")
 
 
+def spells_number(text: str) -> bool:
+    return kind_of(orjson.dumps(text)) == NUMBER_TEXT
+
+
+class _Dotted(NamedTuple):
+    """An entry of a `where` whose name has a dot."""
+
+    keys: list[str]
+    name: str
+    test: Any
+
+
 class Condition:
     """Steps are in postfix order: `a and b` is a, b, AND. Each is an operation and a count."""
 
     def __init__(self, where: Where, limits: Settings) -> None:
-        self.names: list[str] = []
+        self.uses: list[tuple[str, Use]] = []
         """The attribute of each test."""
+        self.steps: list[int] = []
         self.operands: list[Any] = []
-        self._steps: list[int] = []
         self._limits, self._tests = limits, 0
         self._add_where(where, "where")
 
     def program(self) -> Program:
-        return Program.of(self._steps, orjson.dumps(self.operands), len(self.operands))
+        return Program.of(self.steps, orjson.dumps(self.operands), len(self.operands))
+
+    def operations(self) -> Iterable[tuple[int, list[Any]]]:
+        """Each with its operands."""
+        start = 0
+        for operation, count in zip(self.steps[::2], self.steps[1::2], strict=True):
+            yield operation, self.operands[start : (start := start + count)]
 
     def _add_where(self, where: Where, path: str) -> None:
-        for position, (name, test) in enumerate(where.items()):
+        dotted, added = [], 0
+        for name, test in where.items():
+            if "." in name:
+                dotted.append(_Dotted(name.split(".", self._limits.max_nesting), name, test))
+                continue
             if name == "$not":
                 self._add_where(test, f"{path}.$not")
-                self._steps += NOT, 0
+                self.steps += NOT, 0
             elif name in ("$and", "$or"):
                 self._add_group(test, AND if name == "$and" else OR, f"{path}.{name}")
-            elif not isinstance(test, dict):
-                self._add_test(ANY_OF, name, (test,))
-            elif test.keys() <= _BOUNDS:
-                self._add_test(RANGE, name, map(test.get, BOUNDS))
             else:
-                self._add_tests(name, test, path)
-            if position:
-                self._steps += AND, 0
+                self._add_entry(name, test, path)
+            added += 1
+            if added > 1:
+                self.steps += AND, 0
+        if dotted:
+            self._add_dotted(sorted(dotted, key=lambda entry: entry.keys), 1, path)
+            self.steps += (AND, 0) if added else ()
         if not where:
             self._add_constant(True)
+
+    def _add_dotted(self, entries: list[_Dotted], depth: int, path: str) -> None:
+        """Entries whose first `depth` keys lead to the same list must hold for one element."""
+        runs = groupby(entries, lambda entry: (entry.keys[:depth], len(entry.keys) > depth))
+        for position, ((keys, _), run) in enumerate(runs):
+            if len(together := list(run)) == 1:
+                self._add_entry(together[0].name, together[0].test, path)
+            else:
+                self._add_dotted(together, depth + 1, path)
+                self.operands.append(".".join(keys))
+                self.steps += IN_ONE_ELEMENT, 1
+            if position:
+                self.steps += AND, 0
 
     def _add_group(self, group: Sequence[Where], joined_by: int, path: str) -> None:
         for position, where in enumerate(group):
             self._add_where(where, f"{path}[{position}]")
             if position:
-                self._steps += joined_by, 0
+                self.steps += joined_by, 0
         if not group:
             self._add_constant(joined_by == AND)
 
-    def _add_tests(self, name: str, tests: Mapping[str, Any], path: str) -> None:
+    def _add_entry(self, name: str, tests: Any, path: str) -> None:
+        if not isinstance(tests, dict):
+            self._add_test(ANY_OF, name, (tests,))
+            return
         others = tests.keys() - _BOUNDS
         # The bounds form one test, so that in a list a single value has to meet them all.
         if has_range := len(others) < len(tests):
-            self._add_test(RANGE, name, map(tests.get, BOUNDS))
+            bounds = list(map(tests.get, BOUNDS))
+            self._add_test(RANGE, name, bounds, _use_of_range(bounds))
         for position, key in enumerate(others, has_range):
             operand = tests[key]
             if key == "exists":
-                self._add_test(EXISTS, name, ())
+                self._add_test(OF_KINDS, name, (BOOLEAN, OBJECT))
             elif len(operand) > self._limits.max_list:
                 raise too_long(operand, f"{path}.{quoted_name(name)}.{key}", self._limits)
-            elif key == "all" and not operand:
-                self._add_constant(True)
+            elif key != "all":
+                self._add_test(ANY_OF, name, operand)
+            elif operand:  # Each value takes a pass over the column, so repeats are dropped.
+                self._add_test(ALL_OF, name, {(type(one), one): one for one in operand}.values())
             else:
-                self._add_test(ALL_OF if key == "all" else ANY_OF, name, operand)
+                self._add_constant(True)
             if key == "not_in" or (key == "exists" and not operand):
-                self._steps += NOT, 0
+                self.steps += NOT, 0
             if position:
-                self._steps += AND, 0
+                self.steps += AND, 0
 
-    def _add_test(self, operation: int, name: str, operands: Iterable[Any]) -> None:
+    def _add_test(
+        self, operation: int, name: str, operands: Iterable[Any], use: Use = ANY_USE
+    ) -> None:
         before = len(self.operands)
-        self.names.append(name)
+        self.uses.append((name, use))
         self.operands.append(name)
         self.operands += operands
-        self._steps += operation, len(self.operands) - before
+        self.steps += operation, len(self.operands) - before
         self._count_test()
 
     def _add_constant(self, holds: bool) -> None:
-        self._steps += (EVERY_ROW, 0) if holds else (EVERY_ROW, 0, NOT, 0)
+        self.steps += (EVERY_ROW, 0) if holds else (EVERY_ROW, 0, NOT, 0)
         self._count_test()
 
     def _count_test(self) -> None:
@@ -108,3 +164,11 @@ class Condition:
                 f"where: expected at most {self._limits.max_tests} tests; to match many values, "
                 "use `in`, which counts as one test"
             )
+
+
+def _use_of_range(bounds: list[Any]) -> Use:
+    for bound in bounds:
+        if isinstance(bound, int | float):
+            return NUMBER_RANGE
+    are_numbers = all(spells_number(bound) for bound in bounds if bound is not None)
+    return NUMBER_OR_TEXT_RANGE if are_numbers else TEXT_RANGE

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from nearfar_server.catalog.attributes.guards import always_holds, rows_to_change
 from nearfar_server.catalog.attributes.selection import Selection
 from nearfar_server.catalog.collection.base import Collection
 from nearfar_server.catalog.collection.columns import Columns
@@ -27,15 +28,16 @@ def delete_by_id(collection: Collection[Any, Any], ids: Sequence[Id]) -> dict[st
 
 
 def delete_where(collection: Collection[Any, Any], selection: Selection) -> dict[str, Any]:
-    if not (selection.condition and selection.condition.names):
+    if selection.condition is None or always_holds(selection.condition):
         raise InvalidError(
-            "where: expected at least one test; to delete all items, delete the resource"
+            "where: this holds for every item, whatever its attributes. Give at least one test "
+            "that an item can fail; to delete all items, delete the resource"
         )
     reply = dict[str, Any]()
 
     def plan(snapshot: Snapshot[Any]) -> Columns:
-        rows = selection.rows(snapshot)
-        reply.update(deleted=len(rows), **selection.warnings(snapshot))
+        rows, warnings = rows_to_change(snapshot, selection)
+        reply.update(deleted=len(rows), **warnings)
         return deletion(snapshot.id_column(rows))
 
     collection.modify(plan)

@@ -17,6 +17,7 @@ _ENVELOPE = 2
 
 
 def encode_attributes(rows: Sequence[Attributes] | None, count: int, limits: Settings) -> Ragged:
+    """A row that is None is left blank, which in a write means that its item keeps what it has."""
     if rows is None:
         return Ragged.blank(count)
     return Ragged.of_texts(_encoded(rows, limits))
@@ -25,7 +26,7 @@ def encode_attributes(rows: Sequence[Attributes] | None, count: int, limits: Set
 def _encoded(rows: Sequence[Attributes], limits: Settings) -> Iterator[bytes]:
     for row, attributes in enumerate(rows):
         try:
-            yield encode(attributes, limits) if attributes else b""
+            yield b"" if attributes is None else encode(attributes, limits)
         except ValueError as error:
             raise InvalidError(f"attributes: row {row} {error}") from None
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import orjson
 
+from nearfar_server.catalog.attributes.paths import value_at
 from nearfar_server.catalog.collection.parts import Snapshot
 
 WithAttributes = bool | Sequence[str]
@@ -34,26 +35,4 @@ def hits_of(
 
 
 def _chosen(attributes: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
-    chosen = {}
-    for name in names:
-        if name in attributes:
-            chosen[name] = attributes[name]
-        elif "." in name and (found := _nested(attributes, name)):
-            chosen[name] = found[0]
-    return chosen
-
-
-def _nested(attributes: dict[str, Any], name: str) -> list[Any]:
-    """The value with a dotted name, in a list that is empty if there is none.
-
-    Where the path leads through a list of objects, the value is the list of their values.
-    """
-    if name in attributes:
-        return [attributes[name]]
-    for key, inner in attributes.items():
-        if name.startswith(f"{key}."):
-            members = inner if isinstance(inner, list) else [inner]
-            objects = (member for member in members if isinstance(member, dict))
-            if found := [v for one in objects for v in _nested(one, name[len(key) + 1 :])]:
-                return [found] if isinstance(inner, list) else found
-    return []
+    return {name: value for name in names for value in value_at(attributes, name)}

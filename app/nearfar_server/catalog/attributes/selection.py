@@ -9,9 +9,10 @@ import numpy as np
 from nearfar_engine.arrays import Longs, Mask
 from nearfar_engine.columns import Keys
 from nearfar_server.catalog.attributes.conditions import Condition, Where, too_long
-from nearfar_server.catalog.attributes.warnings import warnings_about
+from nearfar_server.catalog.attributes.names import Use, as_field, check_uses
 from nearfar_server.catalog.collection.ids import Id, keys_of
 from nearfar_server.catalog.collection.parts import Snapshot
+from nearfar_server.errors import InvalidError
 from nearfar_server.settings import Settings
 
 IdList = Sequence[Id] | bytes
@@ -30,23 +31,26 @@ class Selection:
         limits: Settings,
         where: Where | None = None,
         exclude: IdList | None = None,
-        only: IdList | None = None,
+        only: Sequence[IdList] = (),
+        ids_below: int | None = None,
     ) -> None:
+        """An item must be in each of the lists of `only`."""
         self.condition = Condition(where, limits) if where else None
-        self._exclude, self._only = exclude or None, only
+        self._exclude, self._only, self._ids_below = exclude or None, only, ids_below
         check_length(exclude, "exclude", limits)
-        check_length(only, "only", limits)
-        self.is_everything = not (where or exclude) and only is None
-        self.may_leave_few = bool(where) or only is not None
+        for ids in only:
+            check_length(ids, "only", limits)
+        self.is_everything = not (where or exclude or only)
+        self.may_leave_few = bool(where or only)
 
     def cost(self, snapshot: Snapshot[Any]) -> float:
         """About how many bytes `masks` reads."""
         if self.is_everything:
             return 0.0
-        values, passes = len(self._exclude or ()) + len(self._only or ()), 1
+        values, passes = len(self._exclude or ()) + sum(map(len, self._only)), 1
         if self.condition:
             values += len(self.condition.operands)
-            passes += 2 * len(self.condition.names)
+            passes += 2 * len(self.condition.uses)
         each = _COST_OF_A_VALUE + len(snapshot.parts) * _COST_OF_A_PROBE
         return values * each + passes * snapshot.starts[-1]
 
@@ -61,7 +65,7 @@ class Selection:
         return self._flags(snapshot)[0][:-1]
 
     def _flags(self, snapshot: Snapshot[Any]) -> tuple[Mask, list[Mask]]:
-        """Of all rows, and a view of each part's."""
+        """The flags of all rows, and for each part a view of its own."""
         # An id that is not held has the row -1, so the mask has a spare flag at its end.
         mask = np.empty(snapshot.starts[-1] + 1, np.bool_)
         masks = [mask[start:end] for start, end in pairwise(snapshot.starts)]
@@ -75,8 +79,8 @@ class Selection:
                 own &= part.alive
         if self._exclude:
             mask[rows_of(snapshot, self._exclude)] = False
-        if self._only is not None:
-            passed = mask[rows := rows_of(snapshot, self._only)]
+        for ids in self._only:
+            passed = mask[rows := rows_of(snapshot, ids)]
             mask.fill(False)
             mask[rows] = passed
         return mask, masks
@@ -84,13 +88,18 @@ class Selection:
     def rows(self, snapshot: Snapshot[Any]) -> Longs:
         return np.flatnonzero(self.mask(snapshot))
 
-    def warnings(self, snapshot: Snapshot[Any], *other_names: str) -> dict[str, list[str]]:
-        """The field that a reply gains if no item has an attribute that the request names."""
-        if not (self.condition or other_names):
+    def check(self, snapshot: Snapshot[Any], *other_uses: tuple[str, Use]) -> dict[str, list[str]]:
+        """Refuse a request that does not suit these items. Returns the reply's warnings."""
+        if self._ids_below is not None and not snapshot.has_only_ids_below(self._ids_below):
+            raise InvalidError(
+                f"ids_below: the column numbers of a matrix with {self._ids_below} columns cannot "
+                f"stand for ids here, since not all ids are integers below {self._ids_below}. "
+                "Give the ids themselves, or with `seen` give `item_ids`"
+            )
+        if not (self.condition or other_uses):
             return {}
-        names = [*self.condition.names, *other_names] if self.condition else other_names
-        warnings = warnings_about(snapshot, names)
-        return {"warnings": warnings} if warnings else {}
+        uses = (*self.condition.uses, *other_uses) if self.condition else other_uses
+        return as_field(warnings.values()) if (warnings := check_uses(snapshot, uses)) else {}
 
 
 def check_length(ids: IdList | None, field: str, limits: Settings) -> None:

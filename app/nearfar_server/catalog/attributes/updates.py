@@ -10,6 +10,8 @@ import orjson
 from nearfar_engine.arrays import Floats, Longs
 from nearfar_engine.task import slices
 from nearfar_server.catalog.attributes.encoding import encode
+from nearfar_server.catalog.attributes.guards import rows_to_change
+from nearfar_server.catalog.attributes.paths import Object, names_in, with_value, without
 from nearfar_server.catalog.attributes.selection import Selection
 from nearfar_server.catalog.collection.base import Collection
 from nearfar_server.catalog.collection.columns import Columns, Ragged
@@ -24,10 +26,19 @@ _ROWS_AT_ONCE = 1024
 
 
 class Change(NamedTuple):
-    """To one item's attributes. Both parts name top-level keys."""
+    """To one item's attributes. A name with a dot, such as `shop.city`, is that of a nested one."""
 
     set: Mapping[str, Any]
     unset: frozenset[str] = frozenset()
+
+    def applied_to(self, attributes: Object) -> Object:
+        for name in self.unset:
+            attributes = without(attributes, name)
+        if "." not in "".join(self.set):
+            return attributes | dict(self.set)
+        for name, value in self.set.items():
+            attributes = with_value(attributes, name, value)
+        return attributes
 
 
 def update_by_id(
@@ -75,11 +86,11 @@ def update_where(
     collection: Collection[Any, Any], selection: Selection, change: Change
 ) -> dict[str, Any]:
     _check(change, "set:", collection.context.settings)
-    reply = dict[str, Any]()
+    being_set, reply = set(names_in(change.applied_to({}))), dict[str, Any]()
 
     def plan(snapshot: Snapshot[Any]) -> Columns:
-        rows = selection.rows(snapshot)
-        reply.update(updated=len(rows), missing=[], **selection.warnings(snapshot))
+        rows, warnings = rows_to_change(snapshot, selection, being_set)
+        reply.update(updated=len(rows), missing=[], **warnings)
         texts = Ragged.of_texts(_merged(collection.context, snapshot, rows, repeat([change])))
         return attribute_update(snapshot.id_column(rows), texts)
 
@@ -89,12 +100,30 @@ def update_where(
 
 def _check(change: Change, field: str, limits: Settings) -> None:
     """What is wrong with a change is wrong whether or not its item is held."""
+    if any(name.count(".") > limits.max_nesting for name in change.set):
+        raise InvalidError(
+            f"{field} is nested too deeply; the limit is {limits.max_nesting} levels"
+        )
     try:
-        encode(change.set, limits)
+        text = encode(change.applied_to({}), limits)
     except ValueError as error:
         raise InvalidError(f"{field} {error}") from None
-    if both := [key for key in change.set if key in change.unset]:
-        raise InvalidError(f"unset: {quoted(both[0])} is also given a value; choose one")
+    if b'"$' in text and (operator := next(_operators_in(change.set, is_top=True), None)):
+        raise InvalidError(
+            f"{field} has the operator {quoted(operator)}, but an update takes only the new values "
+            "themselves; to store an object with such a key, upsert the item"
+        )
+    if change.unset and (both := change.unset.intersection(names_in(change.applied_to({})))):
+        raise InvalidError(f"unset: {quoted(min(both))} is also given a value; choose one")
+
+
+def _operators_in(values: Mapping[str, Any], is_top: bool = False) -> Iterator[str]:
+    """As in `{"stock": {"$inc": 1}}` and `{"$inc": {"stock": 1}}`, but not `{"$browser": "x"}`."""
+    for key, value in values.items():
+        if key.startswith("$") and (isinstance(value, dict) or not is_top):
+            yield key
+        if isinstance(value, dict):
+            yield from _operators_in(value)
 
 
 def _merged(
@@ -107,14 +136,12 @@ def _merged(
         own_rows = rows[some].tolist()
         for row, old in zip(own_rows, snapshot.attribute_texts(own_rows), strict=True):
             attributes = orjson.loads(old)
-            for new_values, unset in next(changes):
-                if unset:
-                    attributes = {key: one for key, one in attributes.items() if key not in unset}
-                attributes |= new_values
             try:
+                for change in next(changes):
+                    attributes = change.applied_to(attributes)
                 text = encode(attributes, context.settings)
             except ValueError as error:
                 item = quoted(orjson.loads(snapshot.id_column(np.array([row]))[0]))
-                raise InvalidError(f"attributes: after this update, item {item} {error}") from None
+                raise InvalidError(f"attributes: in this update, item {item} {error}") from None
             size += len(text)
             yield text

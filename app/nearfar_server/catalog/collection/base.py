@@ -28,6 +28,7 @@ from nearfar_server.catalog.collection.stored_parts import (
     stored_structures,
     with_stored_changes,
 )
+from nearfar_server.catalog.collection.upserts import kept_attributes, last_of_each_id
 from nearfar_server.catalog.resource import Config, Context, Resource
 from nearfar_server.storage import Arrays, Contents, GroupCommit, Record, Staged
 
@@ -48,8 +49,11 @@ class LogEntry(NamedTuple):
     """Its items, if it adds any."""
 
 
-Write = Callable[[Snapshot[Any]], list[LogEntry]]
-"""Given the collection as all earlier writes leave it, the entries to log."""
+class Write(NamedTuple):
+    entries: Callable[[Snapshot[Any]], list[LogEntry]]
+    """Given the collection as all earlier writes leave it, the entries to log."""
+    stack: ExitStack
+    """Removes what was staged and not committed."""
 
 
 class Collection(Resource[Config], Generic[Config, Body]):
@@ -80,6 +84,9 @@ class Collection(Resource[Config], Generic[Config, Body]):
     def changed(self, changes: Any) -> Config:
         """The configuration that a build with these changes leads to, once they are checked."""
         return self.config
+
+    def check_count(self, count: int) -> None:
+        """May refuse a write after which the collection would hold so many items."""
 
     @property
     def memory_bytes(self) -> int:
@@ -118,34 +125,37 @@ class Collection(Resource[Config], Generic[Config, Body]):
         return replace(part, body=body, structures=structures)
 
     def append(self, columns: Columns) -> int:
-        """Add rows, in place of any with the same ids. Returns the number of items now held."""
+        """Add rows, in place of any with the same ids. Returns the number of items now held.
+
+        A row whose attributes are blank keeps those of the row that it replaces.
+        """
         return self.append_all([columns])
 
     def append_all(self, writes: Iterable[Columns], job_record: MakeJobRecord | None = None) -> int:
         """All of them or none. Returns the number of items now held."""
         with ExitStack() as stack:
-            entries = list(self._staged(writes, stack))
+            staged = list(self._staged(writes, stack))
+            write = Write(lambda _: staged, stack)
             if job_record is None:
-                return self._commits.submit(lambda _: entries, self._commit_group).count
+                return self._commits.submit(write, self._commit_group).count
             with self.writing():
-                after = self._applied(self.snapshot, entries, self.log.next)
+                entries, after = self._tried(write, self.snapshot, self.log.next)
                 self._commit(entries, after, job_record(after))
                 return after.count
 
     def modify(self, plan: Callable[[Snapshot[Body]], Columns]) -> None:
         """Log the entry that `plan` makes. No other write comes between its reading and that."""
         with ExitStack() as stack:
-            self._commits.submit(
-                lambda snapshot: list(self._staged([plan(snapshot)], stack)), self._commit_group
-            )
+            write = Write(lambda snapshot: list(self._staged([plan(snapshot)], stack)), stack)
+            self._commits.submit(write, self._commit_group)
 
     def _staged(self, writes: Iterable[Columns], stack: ExitStack) -> Iterator[LogEntry]:
         """The slow part of writing. What is not committed goes when `stack` closes."""
         task, size = self.context.task(), 0
         for columns in filter(len, writes):
             part = self._part_of(columns)
-            if part and part.lookup and (keep := part.lookup.last_of_each()) is not None:
-                part = self._part_of(columns := gather([(columns, keep)]))
+            if part and part.lookup and part.lookup.has_repeats():
+                part = self._part_of(columns := last_of_each_id(columns, part.lookup))
             if part:
                 size += self._memory_of([part])
                 task.reserve(size, "these items", _TO_MAKE_ROOM)
@@ -163,10 +173,7 @@ class Collection(Resource[Config], Generic[Config, Body]):
             after, entries = self.snapshot, list[LogEntry]()
             for write in writes:
                 try:
-                    own = write(after)
-                    changed = self._applied(after, own, self.log.next + len(entries))
-                    if any(UPDATED in entry.columns.ragged for entry in own):
-                        self._reserve_update(changed)
+                    own, changed = self._tried(write, after, self.log.next + len(entries))
                 except Exception as error:
                     outcomes.append(error)
                 else:
@@ -175,6 +182,21 @@ class Collection(Resource[Config], Generic[Config, Body]):
             if entries:
                 self._commit(entries, after)
         return outcomes
+
+    def _tried(
+        self, write: Write, snapshot: Snapshot[Body], first: int
+    ) -> tuple[list[LogEntry], Snapshot[Body]]:
+        """A write's entries, of which the first gets this number, and the collection after them."""
+        logged = list[LogEntry]()
+        for entry in write.entries(snapshot):
+            own = [entry, *self._staged(kept_attributes(snapshot, entry.columns), write.stack)]
+            snapshot = self._applied(snapshot, own, first + len(logged))
+            logged += own
+        if any(UPDATED in entry.columns.ragged for entry in logged):
+            self._reserve_update(snapshot)
+        if logged:
+            self.check_count(snapshot.count)
+        return logged, snapshot
 
     def _reserve_update(self, after: Snapshot[Body]) -> None:
         """Its size is known only once its columns are built. One that frees memory always fits."""

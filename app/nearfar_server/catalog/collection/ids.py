@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence, Sized
 import numpy as np
 import orjson
 
-from nearfar_engine.arrays import Ints, Mask
+from nearfar_engine.arrays import Ints, Longs, Mask
 from nearfar_engine.columns import KeyIndex, Keys
 from nearfar_server.catalog.collection.columns import Ragged
 from nearfar_server.catalog.once import computed_once
@@ -65,12 +65,23 @@ class IdLookup:
         self.find = self._index.find
         self.nbytes = self._index.slots.nbytes + _BYTES_A_SORTED_ROW * len(ids)
 
-    def last_of_each(self) -> Mask | None:
-        """Flags the last row of each id, or is None if no id repeats."""
-        rows = np.empty(len(self._ids), np.int64)
-        self.find(keys_of_column(self._ids), ALL_ALIVE, 0, rows)
-        is_last: Mask = rows == np.arange(len(rows))
-        return None if is_last.all() else is_last
+    def last_rows(self, among: Mask = ALL_ALIVE) -> Longs:
+        """For each row, the last of the flagged rows that have its id, or else the row itself."""
+        self.find(keys_of_column(self._ids), among, 0, rows := np.arange(len(self._ids)))
+        return rows
+
+    def has_repeats(self) -> bool:
+        return bool((self.last_rows() != np.arange(len(self._ids))).any())
+
+    def are_below(self, bound: int, alive: Mask | None) -> bool:
+        """Whether the id of each live row is one of the integers from 0 up to `bound`."""
+        if self._bound_of_all_rows <= bound:
+            return True
+        return alive is not None and self._index.least_bound(alive) <= bound
+
+    @computed_once
+    def _bound_of_all_rows(self) -> int:
+        return self._index.least_bound(ALL_ALIVE)
 
     @computed_once
     def sorted_rows(self) -> Ints:

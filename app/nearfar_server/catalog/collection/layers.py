@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Array, Doubles, Ints, Mask
-from nearfar_engine.columns import Program, Scalars, Table, select, weighted_sums
+from nearfar_engine.arrays import Array, Doubles, Ints, Longs, Mask
+from nearfar_engine.columns import Program, Scalars, Table, select, select_groups, weighted_sums
 from nearfar_server.catalog.collection.columns import Ragged, take_from
 
 ALL_ROWS: Ints = np.zeros(0, np.int32)
@@ -87,6 +87,11 @@ class AttributeLayers:
         for layer, table in zip(self.layers, self.tables, strict=True):
             select(table, program, layer.rows, mask)
 
+    def select_groups(self, path: int, groups: Longs, mask: Mask) -> None:
+        """Like `select`, for the rows that have a value in one of the groups."""
+        for layer, table in zip(self.layers, self.tables, strict=True):
+            select_groups(table, path, groups, layer.rows, mask)
+
     def weighted_sums(self, names: Scalars, weights: Doubles, sums: Doubles) -> None:
         """Write each row's Σ weight · number, with later layers overwriting as in `select`."""
         for layer, table in zip(self.layers, self.tables, strict=True):
@@ -104,10 +109,19 @@ class AttributeLayers:
         """The function that gives a row's text."""
         return self.layers[0].texts.__getitem__ if len(self.layers) == 1 else self._newest_text
 
+    def place_of(self, row: int) -> tuple[Table, int]:
+        """The table that has a row's attributes, and its row there."""
+        number, position = self._locate(row) if len(self.layers) > 1 else (0, row)
+        return self.tables[number], position
+
     def _newest_text(self, row: int) -> bytes:
+        number, position = self._locate(row)
+        return self.layers[number].texts[position]
+
+    def _locate(self, row: int) -> tuple[int, int]:
+        """The number of a row's newest layer, and its position in that."""
         number = bisect_left(self._layer_versions, self.versions.data[row])
-        _, rows, texts = self.layers[number]
-        return texts[bisect_left(rows.data, row) if number else row]
+        return number, bisect_left(self.layers[number].rows.data, row) if number else row
 
 
 def table_of(texts: Ragged) -> Table:

@@ -101,8 +101,8 @@ class Snapshot(Generic[Body]):
         self.bodies = [part.body for part in parts]
         self.starts = [0, *accumulate(len(part.columns) for part in parts)]
         self.count = sum(part.count for part in parts)
-        self.attribute_warnings: dict[str, str | None] = {}
-        """A cache of the warning for each attribute's name, or None if it needs none."""
+        self.attribute_warnings: dict[tuple[str, Any], str] = {}
+        """A cache of the warning for each name and use of an attribute. Most are empty."""
 
     def ids_at(self, rows: Sequence[int]) -> list[orjson.Fragment]:
         """Ready for a reply, like `attributes_at`."""
@@ -155,6 +155,10 @@ class Snapshot(Generic[Body]):
             if part.lookup:
                 part.lookup.find(keys, ALL_ALIVE if part.alive is None else part.alive, start, rows)
         return rows
+
+    def has_only_ids_below(self, bound: int) -> bool:
+        """Whether each id is one of the integers from 0 up to `bound`."""
+        return all(part.lookup.are_below(bound, part.alive) for part in self.parts if part.lookup)
 
     def held(self, ids: Sequence[Id]) -> tuple[list[int], list[Id]]:
         """The row of each id that is held, in the order given, and the other ids."""

@@ -28,7 +28,7 @@ class Side(NamedTuple):
         cls, collection: Collection[Any, Any], snapshot: Snapshot[Any], where: Where | None
     ) -> "Side":
         selection = Selection(collection.context.settings, where)
-        warnings = selection.warnings(snapshot).get("warnings", [])
+        warnings = selection.check(snapshot).get("warnings", [])
         return cls(collection, snapshot, selection.mask(snapshot), warnings)
 
     @property

@@ -1,6 +1,7 @@
 """Turning parsed requests into the engine's, and its answers into results."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from nearfar_engine import (
 )
 from nearfar_engine.arrays import Doubles, Floats, Mask
 from nearfar_server.catalog.attributes.hits import WithAttributes, hits_of
+from nearfar_server.catalog.attributes.names import ANY_USE, BOOST, as_field
 from nearfar_server.catalog.attributes.ranking import AttributeGroups, boosts_of
 from nearfar_server.catalog.attributes.selection import IdList, check_length, rows_of
 from nearfar_server.catalog.collection.ids import Id, distinct
@@ -54,7 +56,7 @@ class Recommender(IndexView):
 
     def warnings(self) -> dict[str, list[str]]:
         """The field that a reply gains if its requests name an attribute that no item has."""
-        return {"warnings": list(dict.fromkeys(self._warnings))} if self._warnings else {}
+        return as_field(self._warnings)
 
     def result(
         self, parsed: ParsedRequest, check: Callable[[], None], before_round: Callable[[], None]
@@ -113,13 +115,14 @@ class Recommender(IndexView):
                 'like: weights apply to the mean, not to "combine": "any"; leave them out'
             )
         like = self._examples.resolve(parsed.like, "like")
-        excluded, missing, unlike_vectors = like.own_rows, like.missing, None
-        if parsed.unlike:
-            if has_weights(parsed.unlike):
+        excluded, missing, disliked = like.own_rows, like.missing, []
+        for examples in parsed.unlike:
+            if has_weights(examples):
                 raise InvalidError("unlike: these examples take no `weight`")
-            unlike = self._examples.resolve(parsed.unlike, "unlike")
+            unlike = self._examples.resolve(examples, "unlike")
             excluded, missing = excluded + unlike.own_rows, missing + unlike.missing
-            unlike_vectors = unlike.vectors
+            disliked.append(unlike.vectors)
+        avoided, within = self._avoided(parsed.avoid) if parsed.avoid else (None, 0.0)
         if parsed.exclude:
             check_length(parsed.exclude, "exclude", self.index.context.settings)
             excluded += (rows_of(self.snapshot, parsed.exclude),)
@@ -127,9 +130,9 @@ class Recommender(IndexView):
             like=like.vectors,
             ranking=options.ranking,
             weights=like.weights or None,
-            unlike=unlike_vectors,
-            avoid=self._avoided(parsed.avoid) if parsed.avoid else None,
-            within=parsed.within,
+            unlike=np.concatenate(disliked) if disliked else None,
+            avoid=avoided,
+            within=within,
             exclude=np.concatenate(excluded) if excluded else None,
             allowed=allowed,
             boosts=self._boosts_for(options) if options.boost else None,
@@ -147,8 +150,8 @@ class Recommender(IndexView):
             raise InvalidError(f"offset: expected `offset` + `k` to be at most {most}")
         if (ranking.pool or 0) > (most_pool := _MOST_POOL_TO_K * most):
             raise InvalidError(f"pool: expected at most {most_pool}")
-        warnings = options.selection.warnings(snapshot, *options.boost, *options.caps)
-        self._warnings += warnings.get("warnings", ())
+        uses = *zip(options.boost, repeat(BOOST)), *zip(options.caps, repeat(ANY_USE))
+        self._warnings += options.selection.check(snapshot, *uses).get("warnings", ())
         caps = [Cap(AttributeGroups(snapshot, name), n) for name, n in options.caps.items()]
         is_all = options.selection.is_everything and snapshot.count == snapshot.starts[-1]
         return None if is_all else options.selection.mask(snapshot), caps
@@ -157,11 +160,14 @@ class Recommender(IndexView):
         key = tuple(options.boost.items())
         return self._boosts.get(key, boosts_of, self.snapshot, options.boost)
 
-    def _avoided(self, ids: IdList) -> Floats:
-        check_length(ids, "avoid.ids", self.index.context.settings)
-        rows = rows_of(self.snapshot, ids)
+    def _avoided(self, avoid: Sequence[tuple[IdList, float]]) -> tuple[Floats, Doubles]:
+        """The vectors, and the distance for each."""
+        for ids, _ in avoid:
+            check_length(ids, "avoid.ids", self.index.context.settings)
+        found = [rows_of(self.snapshot, ids) for ids, _ in avoid]
+        rows, radii = np.concatenate(found), np.repeat([r for _, r in avoid], [*map(len, found)])
         self.index.reserve_vectors(len(rows), "`avoid`")
-        return self.index.vectors_at(self.snapshot, rows[rows >= 0])
+        return self.index.vectors_at(self.snapshot, rows[rows >= 0]), radii[rows >= 0]
 
     def _describe(self, found: Recommendation, context: _ReplyContext) -> dict[str, Any]:
         (names, missing, with_attributes), rows = context, found.rows.tolist()

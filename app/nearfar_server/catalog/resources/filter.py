@@ -18,7 +18,7 @@ from nearfar_server.catalog.collection.base import Collection
 from nearfar_server.catalog.collection.columns import Columns
 from nearfar_server.catalog.collection.parts import Part, Recipe
 from nearfar_server.catalog.resource import FIXED, Schema, Seed
-from nearfar_server.errors import InvalidError
+from nearfar_server.errors import ConflictError, InvalidError
 from nearfar_server.storage import Arrays, Contents
 
 _BYTES_AT_ONCE = 4 << 20
@@ -34,8 +34,8 @@ class FilterConfig(Schema):
     radius: Annotated[int, Field(ge=0, examples=[3])]
     """A code within this Hamming distance of a stored one is always reported as near."""
     capacity: Annotated[int, Field(ge=1, le=10**15, examples=[1_000_000])]
-    """The number of codes up to which `epsilon` holds. More can be added, but the probability of a
-    false positive then grows."""
+    """The number of codes to size the filter for. Beyond it, a write is refused if `epsilon` would
+    no longer hold."""
     c: Annotated[FiniteFloat, Field(ge=1, le=2**20)] = 2.0
     """A code further than `c` × `radius` from all stored ones is reported as not near, except with
     probability `epsilon`. Between the two distances, either answer may come."""
@@ -107,6 +107,15 @@ class Filter(Collection[FilterConfig, Signatures]):
             "signature_bits": shape.signature_bits,
             "false_positive_bound": min(facts["count"] * shape.odds, 1.0),
         }
+
+    def check_count(self, count: int) -> None:
+        config, odds = self.config, self.signer.shape.odds
+        if count > config.capacity and count * odds > config.epsilon:
+            raise ConflictError(
+                f"the filter is full: its `capacity` is {config.capacity:,}, and with {count:,} "
+                f"codes a false positive would be likelier than its `epsilon` of {config.epsilon:g}"
+                "; create a filter with a larger `capacity`"
+            )
 
     def sign(self, codes: Sequence[Any], encoding: str) -> Ints:
         """A few positions can stand for a megabit, so codes are decoded some at a time."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Annotated, Any
 
 import numpy as np
@@ -24,7 +23,6 @@ from nearfar_server.catalog.collection.parts import Part, Recipe, Snapshot
 from nearfar_server.catalog.once import computed_once
 from nearfar_server.catalog.resource import Schema
 from nearfar_server.catalog.resources.tokens import (
-    TOKENS_VERSION,
     Qgrams,
     Split,
     Words,
@@ -33,6 +31,8 @@ from nearfar_server.catalog.resources.tokens import (
 
 Content = Sequence[Id] | str
 """A set's tokens, or a text."""
+CURRENT_TOKENS = {"tokens_version": 2}
+"""In the record of a collection whose tokens need no migration."""
 
 
 class SetsConfig(Schema):
@@ -57,12 +57,11 @@ class SetCollection(Collection[SetsConfig, SetsBody]):
     kind, noun, schema = "sets", "set collection", SetsConfig
 
     def prepare(self) -> None:
-        self.add_to_record(tokens_version=TOKENS_VERSION)
+        self.add_to_record(**CURRENT_TOKENS)
 
     @property
     def split(self) -> Split | None:
-        tokenizer, version = self.config.tokenizer, self.record.document.get("tokens_version", 1)
-        return partial(tokenizer.split, version=version) if tokenizer else None
+        return self.config.tokenizer.split if self.config.tokenizer else None
 
     def recipes(self, config: SetsConfig) -> list[Recipe]:
         return [Recipe("postings", f"{POSTINGS_VERSION}", InvertedIndex, _build_index)]

@@ -19,20 +19,14 @@ from nearfar_server.settings import Settings
 
 Split = Callable[[str], list[str]]
 
-TOKENS_VERSION = 2
-"""Stored tokens depend on the rules, so a collection keeps the version that it was created with.
-
-Version 1 kept variation selectors, and let a word start with a mark or a joiner. As a result,
-the invisible characters in an emoji became a token.
-"""
-
+# Stored tokens depend on these rules, so a change to them needs a migration.
 # Unlike that of `re`, this \w takes in combining marks, without which many scripts fall apart.
-_WORD = {1: regex.compile(r"\w+"), 2: regex.compile(r"[^\W\p{M}\p{Join_Control}]\w*")}
+_WORD = regex.compile(r"[^\W\p{M}\p{Join_Control}]\w*")
 _VARIATION_SELECTOR = regex.compile(r"\p{Variation_Selector}")
 
 
-def _folded(text: str, version: int) -> str:
-    if version > 1 and not text.isascii():
+def _folded(text: str) -> str:
+    if not text.isascii():
         text = _VARIATION_SELECTOR.sub("", text)
     return unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", text).casefold())
 
@@ -42,11 +36,11 @@ class Words(Schema):
 
     kind: Literal["words"]
     """Selects this tokenizer."""
-    n: Annotated[int, Field(ge=1, le=64)] = Field(1, examples=[2], exclude_if=lambda n: n == 1)
+    n: Annotated[int, Field(ge=1, le=64)] = Field(1, examples=[2])
     """The number of consecutive words in a token. A text with fewer words becomes one token."""
 
-    def split(self, text: str, version: int) -> list[str]:
-        words, n = _WORD[version].findall(_folded(text, version)), self.n
+    def split(self, text: str) -> list[str]:
+        words, n = _WORD.findall(_folded(text)), self.n
         if n == 1 or not words:
             return words
         return [" ".join(words[at : at + n]) for at in range(max(len(words) - n, 0) + 1)]
@@ -60,8 +54,8 @@ class Qgrams(Schema):
     q: Annotated[int, Field(ge=1, le=64)] = 3
     """The number of consecutive characters in a token. A shorter text becomes one token."""
 
-    def split(self, text: str, version: int) -> list[str]:
-        text, q = " ".join(_folded(text, version).split()), self.q
+    def split(self, text: str) -> list[str]:
+        text, q = " ".join(_folded(text).split()), self.q
         return [text[at : at + q] for at in range(len(text) - q + 1)] or [text][: len(text)]
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from nearfar_server.errors import InvalidError, quoted
+from nearfar_server.files.floats import has_float32, with_short_floats
 from nearfar_server.files.formats.matrices import numbered
 from nearfar_server.files.options import FileOptions
 from nearfar_server.files.streams import File, reporting_damage
@@ -110,14 +111,20 @@ def _cells(column: Any) -> Any:
     if isinstance(column.type, pyarrow.FixedShapeTensorType):
         column = column.storage
     if pyarrow.types.is_map(column.type):
-        return [None if pairs is None else dict(pairs) for pairs in column.to_pylist()]
+        return [
+            None if pairs is None else dict(pairs)
+            for pairs in with_short_floats(column).to_pylist()
+        ]
     inner = getattr(column.type, "value_type", None)
     is_lists = inner and not pyarrow.types.is_dictionary(column.type) and not column.null_count
     if is_lists and len(column) and (pyarrow.types.is_floating(inner) or inner == pyarrow.uint8()):
         lengths, values = np.array(pyarrow.compute.list_value_length(column)), column.flatten()
         if lengths.min() == lengths.max() > 0 and not values.null_count:
             return values.to_numpy(zero_copy_only=False).reshape(len(column), -1)
+    if pyarrow.types.is_float16(column.type):
+        return column.to_numpy(zero_copy_only=False)
     if pyarrow.types.is_timestamp(column.type) and column.type.unit == "ns":
         # Python's own times end at microseconds, and pandas may not be installed.
         column = column.cast(pyarrow.timestamp("us", column.type.tz), safe=False)
-    return column.to_pylist()
+    # What a float32 becomes depends on whether it is part of a vector or an attribute.
+    return column if has_float32(column.type) else column.to_pylist()

@@ -107,7 +107,8 @@ def _batches(rows: Iterable[tuple[int, Any, int]], unit: str) -> Iterator[Batch]
                 f"from {unit} {lines[0]} on, the rows have too many different fields to be read "
                 "as a table"
             )
-        yield Batch(lines, {name: [one.get(name) for one in records] for name in names}, unit)
+        columns = {name: [one.get(name) for one in records] for name in names}
+        yield Batch(lines, columns, unit, keys=records)
 
 
 def read_json(text: Text) -> Table:

@@ -25,6 +25,11 @@ EUCLIDEAN, COSINE, DOT, MANHATTAN = range(4)
 """Kernels know a metric by its position in `METRICS`."""
 
 
+def between_items(metric: int) -> int:
+    """A product is no measure of how alike two items are, so `dot` uses the cosine for that."""
+    return COSINE if metric == DOT else metric
+
+
 @helper
 def _doubles(matrix: Floats, offset: int) -> Lanes:
     return to_double(load(matrix, offset))

@@ -10,7 +10,7 @@ import numpy as np
 
 from nearfar_engine.arrays import Doubles, Floats, Longs
 from nearfar_engine.kernels.jit import kernel
-from nearfar_engine.vectors.core.metrics import distance
+from nearfar_engine.vectors.core.metrics import between_items, distance
 from nearfar_engine.vectors.core.rows import take_rows
 from nearfar_engine.vectors.core.topk import TopK, new_topk
 from nearfar_engine.vectors.query import pool_size
@@ -28,15 +28,22 @@ def diversify(pools: TopK, k: int, metric: int, parts: Sequence[Floats]) -> TopK
         chosen.states["exact"][query] &= len(sample) == size
         rows, count = np.sort(sample), min(k, size)
         picks = np.empty(count, np.int64)
-        _choose(metric, pools.queries, query, take_rows(parts, rows), picks, chosen.keys[query])
+        metrics = metric, between_items(metric)
+        _choose(metrics, pools.queries, query, take_rows(parts, rows), picks, chosen.keys[query])
         chosen.rows[query, :count], chosen.states["count"][query] = rows[picks], count
     return chosen
 
 
 @kernel
 def _choose(
-    metric: int, queries: Floats, query: int, pool: Floats, picks: Longs, distances: Doubles
+    metrics: tuple[int, int],
+    queries: Floats,
+    query: int,
+    pool: Floats,
+    picks: Longs,
+    distances: Doubles,
 ) -> None:
+    metric, between = metrics
     to_query, to_chosen = np.empty(len(pool)), np.full(len(pool), np.inf)
     for row in range(len(pool)):
         to_query[row] = distance(metric, queries, query, pool, row)
@@ -44,4 +51,4 @@ def _choose(
         pick = int(to_chosen.argmax() if turn else to_query.argmin())
         picks[turn], distances[turn], to_chosen[pick] = pick, to_query[pick], -np.inf
         for row in range(len(pool)):
-            to_chosen[row] = min(to_chosen[row], distance(metric, pool, pick, pool, row))
+            to_chosen[row] = min(to_chosen[row], distance(between, pool, pick, pool, row))

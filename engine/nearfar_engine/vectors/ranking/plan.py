@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 from nearfar_engine.arrays import Array, Doubles, Floats, Longs, Mask
 from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.vectors.core.checks import as_matrix
-from nearfar_engine.vectors.core.metrics import METRICS, Metric
+from nearfar_engine.vectors.core.metrics import METRICS, Metric, between_items
 from nearfar_engine.vectors.core.topk import NO_ROWS
 from nearfar_engine.vectors.ivf.transform import squares
 from nearfar_engine.vectors.methods import check_method
 from nearfar_engine.vectors.query import Query
 from nearfar_engine.vectors.ranking.request import Request
-from nearfar_engine.vectors.ranking.rules import NO_VECTORS, Balls, DistanceRules
+from nearfar_engine.vectors.ranking.rules import NO_BALLS, NO_VECTORS, Balls, DistanceRules
 
 _LARGEST_BOOST = 1e300
 """Sums and differences of scores then stay finite."""
@@ -66,16 +66,19 @@ class Planner:
         self.held_bytes += excluded.nbytes
         # A missed row could change which later rows these options pick, and so cost other hits.
         picks_interact = request.caps or ranking.compares_hits
-        recall = 1.0 if picks_interact or ranking.offset else ranking.recall
-        rules, count = None, max(ranking.wanted, ranking.pool_size)
-        if picks_interact or request.unlike is not None or request.avoid is not None:
-            rules, count = self._rules(request, like), candidates_for(count)
-            self._check_caps(request)
-        count = min(count, self._rows + 1)  # One more than there are shows that none is left.
         examples = self._examples(request, like)
-        method = (ranking.method, recall, ranking.candidates)
+        is_exact = picks_interact or (ranking.offset and not ranking.continues_a_page)
+        method = (ranking.method, 1.0 if is_exact else ranking.recall, ranking.candidates)
         if ranking.plain_query.has_named_method and not _suits_a_method(request, len(examples)):
             method = ("exact", 1.0, None)
+        # An approximate search starts alike for every page, so that a page knows the earlier ones.
+        count = max(ranking.k if ranking.continues_a_page else ranking.wanted, ranking.pool_size)
+        has_rules = picks_interact or request.unlike is not None or request.avoid is not None
+        if has_rules:
+            count = candidates_for(count)
+            self._check_caps(request)
+        rules = self._rules(request, like) if has_rules or ranking.continues_a_page else None
+        count = min(count, self._rows + 1)  # One more than there are shows that none is left.
         return Plan(
             request,
             examples,
@@ -101,16 +104,14 @@ class Planner:
         return like if len(like) <= 1 else _mean(like, weights, self._metric)
 
     def _rules(self, request: Request, like: Floats) -> DistanceRules:
-        if not 0 <= request.within < math.inf:
-            raise InvalidInputError("within: expected a finite distance of 0 or more")
-        metric = METRICS.index(self._metric)
-        avoided = self._vectors(request.avoid, "avoid")
+        avoided, radii = self._vectors(request.avoid, "avoid"), np.asarray(request.within)
+        if radii.shape not in ((), (len(avoided),)) or not ((radii >= 0) & (radii < np.inf)).all():
+            raise InvalidInputError(
+                "within: expected a finite distance of 0 or more, or one for each avoided vector"
+            )
+        metric, unlike = METRICS.index(self._metric), self._vectors(request.unlike, "unlike")
         return DistanceRules(
-            metric,
-            Balls.of(metric, avoided, request.within),
-            Balls.of(metric, radius=request.ranking.spacing or 0),
-            like,
-            self._vectors(request.unlike, "unlike"),
+            between_items(metric), Balls.of(avoided, radii), NO_BALLS, like, unlike
         )
 
     def _check_caps(self, request: Request) -> None:

@@ -67,6 +67,12 @@ class Ranking:
         return self.offset + self.k
 
     @cached_property
+    def continues_a_page(self) -> bool:
+        """Whether the skipped hits are those of an approximate search, and not simply the best."""
+        is_later_page = self.recall < 1 and self.offset % self.k == 0
+        return self.offset > 0 and (is_later_page or self.plain_query.has_named_method)
+
+    @cached_property
     def compares_hits(self) -> bool:
         """Whether the distances between hits matter."""
         return self.spacing is not None or self.diversity is not None
@@ -94,7 +100,8 @@ class Request(NamedTuple):
     """A row that is strictly closer to one of these vectors than to every example is left out."""
     avoid: ArrayLike | None = None
     """A row at the distance `within` from one of these vectors, or closer, is left out."""
-    within: float = 0.0
+    within: ArrayLike = 0.0
+    """One distance, or one for each vector of `avoid`."""
     exclude: ArrayLike | None = None
     """The numbers of rows to leave out."""
     allowed: ArrayLike | None = None

@@ -3,48 +3,48 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from nearfar_engine.arrays import Floats, Longs
+from nearfar_engine.arrays import Doubles, Floats, Longs
 from nearfar_engine.kernels.jit import bare_kernel, helper
-from nearfar_engine.vectors.core.metrics import COSINE, DOT, distance
+from nearfar_engine.vectors.core.metrics import distance
 
 NO_VECTORS: Floats = np.zeros((0, 0), np.float32)
 
 
 class Balls(NamedTuple):
-    """The points that lie within `radius` of one of the centres."""
+    """The points that lie within its radius of one of the centres."""
 
-    metric: int
     centres: Floats
-    radius: float
+    radii: Doubles
     recent: Longs
     """One number: the ball that last held a row. It is tried first, as it often holds the next.
     It is only a hint, so threads may share it."""
 
     @classmethod
-    def of(cls, metric: int, centres: Floats = NO_VECTORS, radius: float = 0.0) -> "Balls":
-        """A product is no measure of how alike two items are, so `dot` uses the cosine here."""
-        between_items = COSINE if metric == DOT else metric
-        return cls(between_items, centres, float(radius), np.zeros(1, np.int64))
+    def of(cls, centres: Floats = NO_VECTORS, radii: ArrayLike = 0.0) -> "Balls":
+        return cls(centres, np.full(len(centres), radii, np.float64), np.zeros(1, np.int64))
 
 
 class DistanceRules(NamedTuple):
     metric: int
+    """For distances between items."""
     avoided: Balls
     around_hits: Balls
     like: Floats
     unlike: Floats
 
 
-NO_RULES = DistanceRules(0, Balls.of(0), Balls.of(0), NO_VECTORS, NO_VECTORS)
+NO_BALLS = Balls.of()
+NO_RULES = DistanceRules(0, NO_BALLS, NO_BALLS, NO_VECTORS, NO_VECTORS)
 
 
 @helper
-def _is_inside(balls: Balls, vectors: Floats, row: int) -> bool:
+def _is_inside(metric: int, balls: Balls, vectors: Floats, row: int) -> bool:
     count = len(balls.centres)
     ball = min(balls.recent[0], count - 1)  # The hint may be from a walk that had more hits.
     for _ in range(count):
-        if distance(balls.metric, balls.centres, ball, vectors, row) <= balls.radius:
+        if distance(metric, balls.centres, ball, vectors, row) <= balls.radii[ball]:
             balls.recent[0] = ball
             return True
         ball = ball + 1 if ball + 1 < count else 0
@@ -67,8 +67,8 @@ def first_passing(rules: DistanceRules, vectors: Floats, start: int, end: int) -
     """The first row from `start` on that breaks no rule, or else `end`."""
     for row in range(start, end):
         if not (
-            _is_inside(rules.around_hits, vectors, row)
-            or _is_inside(rules.avoided, vectors, row)
+            _is_inside(rules.metric, rules.around_hits, vectors, row)
+            or _is_inside(rules.metric, rules.avoided, vectors, row)
             or (len(rules.unlike) and _is_closer_to_unlike(rules, vectors, row))
         ):
             return row

@@ -4,6 +4,9 @@ breaks no cap and no spacing.
 Candidates come in *rounds*. The first goes by score alone, and is nearly always enough. Each later
 one starts after the last candidate, applies the distance rules within its scan, and has the groups
 that are full in its mask. So its best row is always a hit, however many rows it has to skip.
+
+An approximate round may have missed better rows, so the next one searches again, among the rows
+that have not been candidates. No such round depends on `offset`, and so pages never overlap.
 """
 
 from collections.abc import Callable, Iterator
@@ -17,7 +20,7 @@ from nearfar_engine.kernels.jit import trusting
 from nearfar_engine.vectors.ranking.caps import CapCounts
 from nearfar_engine.vectors.ranking.mmr import pick_by_mmr
 from nearfar_engine.vectors.ranking.plan import Plan, candidates_for
-from nearfar_engine.vectors.ranking.rules import DistanceRules, first_passing
+from nearfar_engine.vectors.ranking.rules import Balls, DistanceRules, first_passing
 from nearfar_engine.vectors.ranking.scoring import Position
 
 _first_passing = trusting(first_passing)
@@ -36,7 +39,12 @@ class KeyedRows(NamedTuple):
 class Source(Protocol):
     """The rows that a walk draws on."""
 
+    rows: int
+
     def vectors_at(self, rows: Longs) -> Floats: ...
+
+    def search_again(self, plan: Plan, found: Longs) -> tuple[Plan, KeyedRows]:
+        """The plan without the rows that an approximate round found, and its first round."""
 
     def next_round(
         self, plan: Plan, after: Position, allowed: Mask | None, rules: DistanceRules, count: int
@@ -59,8 +67,9 @@ class Walk:
         self._plan, self._rules, self._source, self._check = plan, rules, source, check
         self._ranking, self._caps = plan.request.ranking, CapCounts(plan.request.caps)
         self._hits: list[_Candidate] = []
-        spaced = 0 if self._ranking.spacing is None else min(self._ranking.wanted, plan.query.k)
-        self._hit_vectors = np.empty((spaced, plan.examples.shape[1]), np.float32)
+        spaced = 0 if self._ranking.spacing is None else min(self._ranking.wanted, source.rows)
+        centres = np.empty((spaced, plan.examples.shape[1]), np.float32)
+        self._around_hits = Balls.of(centres, self._ranking.spacing or 0)
 
     def hits(self, first_round: KeyedRows) -> KeyedRows:
         """Those that `offset` skips are included."""
@@ -69,6 +78,9 @@ class Walk:
             self._pick_from(pool)
         while len(self._hits) < wanted and (candidate := next(candidates, None)):
             self._take_if_room(candidate)
+        if not (first_round.exact or pool):  # A later round may have found better rows.
+            page = slice(self._ranking.offset, None)
+            self._hits[page] = sorted(self._hits[page], key=lambda hit: (hit.key, hit.row))
         rows = np.array([hit.row for hit in self._hits], np.int64)
         return KeyedRows(rows, np.array([hit.key for hit in self._hits]), first_round.exact)
 
@@ -86,7 +98,11 @@ class Walk:
                 self._check()
                 yield _Candidate(rows[at], keys[at], vectors[at])
                 at, passed = at + 1, passed + 1
-            if count < asked or not found.exact:
+            if not found.exact:
+                plan, found = self._source.search_again(plan, found.rows)
+                asked = plan.query.k
+                continue
+            if count < asked:
                 return
             lacking = max(self._ranking.wanted - len(self._hits), self._ranking.pool_size)
             asked = candidates_for(lacking) + min(fetched - passed, _MOST_EXTRA)
@@ -94,20 +110,22 @@ class Walk:
             found = self._source.next_round(plan, (keys[-1], rows[-1]), allowed, self._rules, asked)
 
     def _pick_from(self, pool: list[_Candidate]) -> None:
+        pool.sort(key=lambda one: (one.key, one.row))
         _, keys, vectors = map(np.array, zip(*pool, strict=True))
 
         def take(position: int) -> bool:
             self._check()
             return self._take_if_room(pool[position])
 
-        pick_by_mmr(-keys, vectors, self._rules.around_hits.metric, self._ranking, take)
+        pick_by_mmr(-keys, vectors, self._rules.metric, self._ranking, take)
 
     def _take_if_room(self, candidate: _Candidate) -> bool:
         if not self._caps.add_if_room(candidate.row):
             return False
         self._hits.append(candidate)
         if self._ranking.spacing is not None:
-            self._hit_vectors[len(self._hits) - 1] = candidate.vector
-            balls = self._rules.around_hits._replace(centres=self._hit_vectors[: len(self._hits)])
+            centres, count = self._around_hits.centres, len(self._hits)
+            centres[count - 1] = candidate.vector
+            balls = self._around_hits._replace(centres=centres[:count])
             self._rules = self._rules._replace(around_hits=balls)
         return True

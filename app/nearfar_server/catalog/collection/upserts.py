@@ -1,0 +1,35 @@
+"""A new row takes over the attributes of the one with the same id, unless it has its own."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from nearfar_server.catalog.collection.columns import Columns, gather
+from nearfar_server.catalog.collection.ids import IdLookup, keys_of_column
+from nearfar_server.catalog.collection.log import attribute_update
+from nearfar_server.catalog.collection.parts import Snapshot
+
+
+def last_of_each_id(rows: Columns, lookup: IdLookup) -> Columns:
+    """Of one write's rows, each with the attributes that were last given for its id."""
+    given = rows.ragged["attributes"]
+    attributes = given.take(lookup.last_rows(among=np.diff(given.offsets) > 0))
+    is_last = lookup.last_rows() == np.arange(len(rows))
+    return gather([(Columns.of(rows.by_name() | {"attributes": attributes}), is_last)])
+
+
+def kept_attributes(before: Snapshot[Any], entry: Columns) -> Iterator[Columns]:
+    """The updates that follow an upsert in the log, and give its items their attributes back.
+
+    The upsert itself, with its vectors, can then be written to disk before it is its turn.
+    """
+    if "ids" not in entry.ragged:
+        return
+    if not len(blank := np.flatnonzero(np.diff(entry.ragged["attributes"].offsets) == 0)):
+        return
+    ids = entry.ragged["ids"].take(blank)
+    for position, slots, rows in before.by_part(before.find(keys_of_column(ids))):
+        texts = before.parts[position].attributes.take(rows)
+        if len(held := np.flatnonzero(np.diff(texts.offsets) > len(b"{}"))):
+            yield attribute_update(ids.take(slots[held]), texts.take(held))
