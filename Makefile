@@ -2,28 +2,60 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
-API_ON_TWO_WORKERS := NEARFAR_WORKERS=2 $(BIN)/pytest -n 2 tests/server tests/sdk
+PYTEST := $(BIN)/pytest -n 2 --dist worksteal
+NEWEST_PYTHON ?= python3.14
+CACHE := $(or $(NUMBA_CACHE_DIR),$(or $(XDG_CACHE_HOME),$(HOME)/.cache)/nearfar)
+REPEATS := repeat-test workers-test bounds-test minimums-test newest-test
 
-.PHONY: install demo test quick-test workers-test lint docs crash-test bench soak
+# The tests start many processes, and each would otherwise compile the sources again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: install demo demo-once kernels test test-all $(REPEATS) quick-test lint docs crash-test bench soak
+.NOTPARALLEL:
 
 install: $(VENV)/.installed
 
 demo: install
 	$(BIN)/nearfar demo $(ARGS)
 
-test: lint
+kernels: $(VENV)/.dev
 	$(BIN)/python -c 'import nearfar_engine; nearfar_engine.warm_up()'
-	$(BIN)/pytest -n 2 $(ARGS)
-	$(if $(ARGS),,$(API_ON_TWO_WORKERS) -m 'shared_server and not one_worker')
+
+test: lint kernels
+	$(PYTEST) $(ARGS)
+
+test-all: test $(REPEATS)
 
 # The server and the SDK, without the slow tests of the engine and of whole processes.
-quick-test: $(VENV)/.dev
-	$(BIN)/python -c 'import nearfar_engine; nearfar_engine.warm_up()'
-	$(BIN)/pytest -n 2 tests/server tests/sdk tests/test_pins.py $(ARGS)
+quick-test: kernels
+	$(PYTEST) tests/server tests/sdk tests/test_pins.py $(ARGS)
 
-# With two workers, also the tests that start servers of their own.
-workers-test: $(VENV)/.dev
-	$(API_ON_TWO_WORKERS) -m 'not one_worker' $(ARGS)
+# Other instruction sets, a watch on the compiler, and more rounds of the random tests.
+repeat-test: kernels
+	MANY_ROUNDS=1 $(PYTEST) -m 'repeat or random_rounds'
+
+workers-test: kernels
+	NEARFAR_WORKERS=2 $(PYTEST) tests/server tests/sdk -m 'shared_server and not one_worker' $(ARGS)
+
+# Numba's cache does not tell checked code from unchecked, so this has a cache of its own.
+bounds-test: export NUMBA_BOUNDSCHECK := 1
+bounds-test: export NUMBA_CACHE_DIR := $(CACHE)/bounds-checked
+bounds-test: $(VENV)/.dev
+	$(MAKE) kernels
+	$(PYTEST) tests/engine tests/server/test_where.py tests/server/test_comparisons.py
+
+# The oldest version of each library that pyproject.toml allows.
+minimums-test: $(VENV)-oldest/.oldest
+	$(VENV)-oldest/bin/pytest -n 2 -p no:anyio -W ignore::DeprecationWarning tests/server tests/sdk tests/files \
+		$(addprefix tests/end_to_end/test_,commands.py tutorial.py \
+		cluster.py::test_queries_equal_those_of_one_machine \
+		process.py::test_the_demo_gives_its_tour_and_leaves_nothing_behind)
+
+newest-test:
+	$(MAKE) VENV=$(VENV)-newest PYTHON=$(NEWEST_PYTHON) quick-test demo-once
+
+demo-once: install
+	$(BIN)/nearfar demo --exit --port 0
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -36,7 +68,7 @@ docs:
 	$(PYTHON) docs/generate_sdk_reference.py
 
 crash-test: $(VENV)/.dev
-	CRASH_ROUNDS=200 $(BIN)/pytest tests/end_to_end/test_crashes.py
+	CRASH_ROUNDS=200 $(BIN)/pytest -m '' tests/end_to_end/test_crashes.py
 
 soak: $(VENV)/.bench
 	$(BIN)/python -m benchmarks soak $(ARGS)
@@ -56,3 +88,10 @@ $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/pip
 $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/pip
 	$(PIP) -e '.[$*]'
 	@touch $@ $(VENV)/.installed
+
+$(VENV)-oldest/.oldest: pyproject.toml
+	$(PYTHON) -m venv --clear $(@D)
+	$(PYTHON) tests/minimums.py > $(@D)/minimums.txt
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check -c $(@D)/minimums.txt \
+		-e '.[cluster,formats,tutorial]' hypothesis ml-dtypes polars pytest pytest-xdist
+	@touch $@

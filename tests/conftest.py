@@ -1,3 +1,4 @@
+import gc
 import uuid
 from unittest.mock import patch
 
@@ -21,6 +22,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "url" in item.fixturenames:
             item.add_marker("shared_server")
+    gc.freeze()  # The imports have left many objects, which each full collection would visit.
 
 
 @pytest.fixture(scope="session")

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from nearfar import ApiError, Client, TransportError
+from tests.effort import rounds
 from tests.processes import server, worker_pids
 
 IDS = 3000
@@ -152,11 +153,12 @@ def kill(running, rng):
         os.kill(pid, signal.SIGKILL)
 
 
-@pytest.mark.parametrize(("workers", "rounds"), [("1", 3), ("2", 2)])
-def test_nothing_acknowledged_is_lost_and_nothing_is_half_written(tmp_path, workers, rounds):
-    rounds = int(os.environ.get("CRASH_ROUNDS", rounds))
+@pytest.mark.random_rounds
+@pytest.mark.parametrize("workers", ["1", pytest.param("2", marks=pytest.mark.repeat)])
+def test_nothing_acknowledged_is_lost_and_nothing_is_half_written(tmp_path, workers):
+    kills = int(os.environ.get("CRASH_ROUNDS", rounds(2, 3)))
     writers, rng = [Vectors({}), Baskets({}), Codes([0]), Names({})], np.random.default_rng(0)
-    for round_number in range(rounds + 1):
+    for round_number in range(kills + 1):
         with (
             server(tmp_path, NEARFAR_WORKERS=workers) as running,
             Client(running.url, retries=0) as client,
@@ -168,7 +170,7 @@ def test_nothing_acknowledged_is_lost_and_nothing_is_half_written(tmp_path, work
             assert {job.error["code"] for job in client.list_jobs() if job.error} <= {"interrupted"}
             for writer in writers:
                 writer.check(client)
-            if round_number < rounds:
+            if round_number < kills:
                 with ThreadPoolExecutor(len(writers)) as threads:
                     writing = threads.map(Writer.run, writers, [client] * 4, rng.spawn(4))
                     kill(running, rng)

@@ -1,4 +1,4 @@
-"""Servers with two query workers. `make test` also runs the API's tests against one."""
+"""Servers with two query workers. `make test-all` also runs the API's tests against one."""
 
 import json
 import os
@@ -14,11 +14,12 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from nearfar import Client, NotFoundError, OutOfSpaceError
+from tests.effort import rounds
 from tests.processes import eventually, nearfar, server, worker_pids
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
 
-KEY, MAX_PENDING, WRITES = "the-key", 4, 2000
+KEY, MAX_PENDING, WRITES = "the-key", 4, rounds(250, 2000)
 SETTINGS = {"NEARFAR_WORKERS": "2", "NEARFAR_API_KEY": KEY, "NEARFAR_READ_KEY": "reader"}
 LIMITS = {"NEARFAR_MAX_PENDING": str(MAX_PENDING), "NEARFAR_MEMORY_BUDGET": "64MiB"}
 ROWS = np.random.default_rng(0).standard_normal((5000, 32)).astype(np.float32)
@@ -84,6 +85,7 @@ def has_ended(pid):
     return True
 
 
+@pytest.mark.random_rounds
 def test_every_read_sees_the_write_before_it_across_builds(running, writer, readers, name):
     """The newest item always lies furthest out. Bulk writes set off builds in the background."""
     index, builds = writer.create_index(name, 32), []
@@ -103,7 +105,7 @@ def test_every_read_sees_the_write_before_it_across_builds(running, writer, read
         for reader in readers:
             (hit,) = reader.index(name).furthest(np.zeros(32), k=1, with_attributes=True).hits
             assert hit.id >= 1000 if step % 4 == 3 else hit.attributes == {"step": step}
-    assert [build.wait().state for build in builds] == ["done"] * 8
+    assert [build.wait().state for build in builds] == ["done"] * (WRITES // 250)
     forwarded = metric(running.url, "nearfar_forwarded_queries_total") - forwarded
     assert forwarded < WRITES, "the workers are to answer most of the queries themselves"
     index.drop()

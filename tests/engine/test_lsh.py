@@ -15,8 +15,9 @@ from nearfar_engine.vectors.core.metrics import METRICS
 from nearfar_engine.vectors.ivf.transform import apply_transform, choose_transform
 from nearfar_engine.vectors.methods.lsh.hashes import collision, draw_hashes
 from tests import brute
+from tests.effort import rounds
 
-RADIUS = 0.1
+RADIUS, SEEDS = 0.1, rounds(50, 200)
 
 
 def decoys_and_one_hit(metric):
@@ -38,17 +39,18 @@ def test_the_collision_formula_matches_the_hashes(metric):
 
 @pytest.mark.parametrize("metric", Lsh.metrics)
 @pytest.mark.parametrize(("success", "compact"), [(0.9, False), (0.9, True), (0.6, False)])
+@pytest.mark.random_rounds
 def test_success_over_many_seeds_among_decoys(metric, success, compact):
     query, segment = decoys_and_one_hit(metric)
     method, ask = (
         Lsh(RADIUS, success, compact),
         Query(k=1, method="lsh", band=Band(RADIUS / 2, RADIUS)),
     )
-    answers = [search([segment.build(method, seed=seed)], query, ask) for seed in range(200)]
+    answers = [search([segment.build(method, seed=seed)], query, ask) for seed in range(SEEDS)]
     found = [hits for hits in answers if hits.counts[0]]
     assert all(hits.rows[0, 0] == 0 and not hits.exact[0] for hits in found)
     # The tables aim at `success` itself, so the count may fall short by its sampling error.
-    assert len(found) >= 200 * success - 2.5 * np.sqrt(200 * success * (1 - success))
+    assert len(found) >= SEEDS * success - 2.5 * np.sqrt(SEEDS * success * (1 - success))
     assert np.mean([hits.examined[0] for hits in found]) < 200
 
 

@@ -8,6 +8,7 @@ import pytest
 
 from nearfar_engine import Band, Query, Segment, search
 from tests import brute
+from tests.effort import rounds
 
 pytestmark = pytest.mark.usefixtures("always_scanning")
 
@@ -64,9 +65,10 @@ def recall(found, truth):
 @pytest.mark.parametrize(
     "case", [user_factors, only_unpopular_items, averaged_profiles, every_row_twice, one_huge_value]
 )
+@pytest.mark.random_rounds
 def test_mean_recall_meets_the_request(case):
     reached = {}
-    for seed in range(4):
+    for seed in range(rounds(1, 4)):
         metric, rows, queries, mask = case(np.random.default_rng(seed))
         plain = Segment.of(rows, metric)
         built = plain.build(seed=seed)
@@ -115,9 +117,10 @@ def near_ties(rng, kind, dim):
         ("dense", 400, "furthest", False),
     ],
 )
+@pytest.mark.random_rounds
 def test_the_guarantee_holds_where_it_is_tight(kind, dim, order, banded):
     reached = {0.7: [], 0.95: []}
-    for seed in range(6):
+    for seed in range(rounds(3, 6)):
         rows, query = near_ties(np.random.default_rng(seed), kind, dim)
         segments = [brute.looking_up(Segment.of(rows, "dot").build(seed=seed))]
         ask = partial(Query, order, 1000, band=Band(-1e-4, 1e-4) if banded else None)

@@ -9,6 +9,7 @@ import pytest
 from nearfar_server.errors import InvalidError
 from nearfar_server.files.formats import hdf5
 from nearfar_server.files.item_exports import Chunk, Header, write_ndjson, write_parquet
+from tests.effort import rounds
 from tests.files.samples import BINARY, IDS, SAVINGS, TEXTS, VECTORS
 
 
@@ -24,10 +25,11 @@ def damaged(content, rng):
 
 
 @pytest.mark.parametrize("name", TEXTS | BINARY)
+@pytest.mark.random_rounds
 def test_damaged_bytes_are_read_or_refused(read, name, monkeypatch):
     monkeypatch.setattr(hdf5, "PATIENCE", 1)
     kind, content, _ = (TEXTS | BINARY)[name]
-    refusals, tries = 0, 6 if name == "hdf5" else 100  # Reading HDF5 starts processes.
+    refusals, tries = 0, 6 if name == "hdf5" else rounds(30, 100)  # Reading HDF5 starts processes.
     for seed in range(tries):
         rng = random.Random(seed)
         clean = rng.choice(list(SAVINGS.values()))(content) if name in TEXTS else content

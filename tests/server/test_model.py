@@ -29,10 +29,12 @@ from nearfar_server.catalog.searching import Search
 from nearfar_server.errors import InvalidError
 from nearfar_server.settings import Settings
 from tests import brute, brute_where
+from tests.effort import rounds
 from tests.replicas import replicated
 
 seeds, sizes = st.integers(0, 2**32), st.sampled_from([1, 5, 60, 900])
 
+pytestmark = pytest.mark.random_rounds
 IDS, LIMITS = 1200, Settings()
 CHANGES = [
     Change({"shop": 1}),
@@ -196,4 +198,4 @@ def as_json(reply):
 
 
 TestIndexModel = IndexModel.TestCase
-TestIndexModel.settings = settings(max_examples=30, stateful_step_count=20)
+TestIndexModel.settings = settings(max_examples=rounds(15, 30), stateful_step_count=20)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from tests import brute, brute_recommend, brute_where
+from tests.effort import rounds
 
 pytestmark = pytest.mark.usefixtures("always_scanning")
 IDS, DIM = 700, 4
@@ -13,7 +14,7 @@ VALUES = [1, 1.0, True, "1", "a", None, 2.5, -3, [5], ["a", 7], [1, "b", 1], [],
 VALUES += [{"x": 1, "y": [2, 3]}, {"y": [2, 3], "x": 1.0}, {"x": 1, "y": [3, 2]}, [{"x": 1}, {}]]
 VALUES += ["2024-03-01", "2024-03-01T01:00+01:00"]
 WHERES = [{"brand": {"not_in": [0]}}, {"tag": {"exists": True}}, {"price": {"lt": 2}}]
-ROUNDS, QUERIES = 5, 24
+ROUNDS, QUERIES = rounds(3, 5), 24
 
 
 def choice(rng, values):
@@ -158,6 +159,7 @@ def expected(metric, items, request):
 
 
 @pytest.mark.parametrize("metric", brute.METRICS)
+@pytest.mark.random_rounds
 def test_random_requests_equal_brute_force_under_writes(client, http, name, metric):
     rng, items, lengths = np.random.default_rng(brute.METRICS.index(metric)), {}, set()
     index, route = client.create_index(name, DIM, metric), f"/v1/indexes/{name}/recommend"

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from nearfar import Client, InvalidRequestError, NotFoundError, UnknownAttributeWarning
 from tests import brute_where
+from tests.effort import rounds
 from tests.processes import local
 
 numbers = st.sampled_from(
@@ -59,7 +60,8 @@ def both(client):
 
 
 @pytest.mark.filterwarnings("ignore::nearfar.UnknownAttributeWarning")
-@settings(max_examples=80)
+@pytest.mark.random_rounds
+@settings(max_examples=rounds(25, 150))
 @given(
     st.lists(items, min_size=14, max_size=14), st.lists(conditions, min_size=5, max_size=5), names
 )
@@ -116,7 +118,8 @@ side_by_side = st.dictionaries(
 
 
 @pytest.mark.filterwarnings("ignore::nearfar.UnknownAttributeWarning")
-@settings(max_examples=40)
+@pytest.mark.random_rounds
+@settings(max_examples=rounds(20, 100))
 @given(st.lists(offers, min_size=12, max_size=12), st.lists(side_by_side, min_size=12, max_size=12))
 def test_tests_side_by_side_equal_the_model(both, written, wheres):
     items = [{"o": one} | ({"o.a": 1} if n % 4 == 0 else {}) for n, one in enumerate(written)]
@@ -130,7 +133,8 @@ changes = st.tuples(st.dictionaries(names, values, max_size=2), st.lists(names, 
 
 
 @pytest.mark.filterwarnings("ignore::nearfar.UnknownAttributeWarning")
-@settings(max_examples=80)
+@pytest.mark.random_rounds
+@settings(max_examples=rounds(25, 150))
 @given(
     st.lists(items, min_size=12, max_size=12),
     st.lists(st.tuples(conditions | st.integers(0, 11), changes), min_size=4, max_size=4),

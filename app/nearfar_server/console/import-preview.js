@@ -8,7 +8,7 @@ import { KINDS } from "./kinds.js";
 
 const VALUES_SHOWN = 6;
 const REPLACING = {
-  indexes: "Each item in the file replaces the stored item that has the same id, with all of its attributes.",
+  indexes: "Each item in the file replaces the stored item that has the same id. Its attributes stay only if the file has none.",
   sets: "Each set in the file replaces the stored set that has the same id. The two are not merged.",
 };
 

@@ -54,7 +54,11 @@ def _vectors(reader: VectorReader) -> Iterator[dict[str, Any]]:
         else:
             contents = ({"vector": _short(vector)} for vector in vectors)
         for row, content in enumerate(contents):
-            yield {"id": ids[row], **content, "attributes": attributes[row] if attributes else {}}
+            yield {
+                "id": ids[row],
+                **content,
+                "attributes": (attributes[row] if attributes else None) or {},
+            }
 
 
 def _short(values: Any) -> list[float]:
@@ -70,7 +74,7 @@ def _sets(reader: SetReader) -> Iterator[dict[str, Any]]:
             yield {
                 "id": ids[row],
                 name: content,
-                "attributes": attributes[row] if attributes else {},
+                "attributes": (attributes[row] if attributes else None) or {},
             }
 
 

@@ -5,6 +5,8 @@
 2. A `Program` is a condition in postfix form. It does not depend on a table.
 3. `select` runs it. A test finds its codes in the dictionary, and compares 64 rows at a time.
 
+Boosts (`numbers`), caps (`groups`) and counts read the same columns.
+
 All text must be JSON as orjson writes it: valid, with no white space and no needless escapes.
 The kernels do not check that.
 """
