@@ -4,6 +4,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 PYTEST := $(BIN)/pytest -n 2 --dist worksteal
 NEWEST_PYTHON ?= python3.14
+NEWEST_VENV ?= $(VENV)-newest
 CACHE := $(or $(NUMBA_CACHE_DIR),$(or $(XDG_CACHE_HOME),$(HOME)/.cache)/nearfar)
 REPEATS := repeat-test workers-test bounds-test minimums-test newest-test
 
@@ -52,7 +53,7 @@ minimums-test: $(VENV)-oldest/.oldest
 		process.py::test_the_demo_gives_its_tour_and_leaves_nothing_behind)
 
 newest-test:
-	$(MAKE) VENV=$(VENV)-newest PYTHON=$(NEWEST_PYTHON) quick-test demo-once
+	$(MAKE) VENV=$(NEWEST_VENV) PYTHON=$(NEWEST_PYTHON) quick-test demo-once
 
 demo-once: install
 	$(BIN)/nearfar demo --exit --port 0

@@ -12,6 +12,8 @@ COMPARISONS = {"gt": operator.gt, "gte": operator.ge, "lt": operator.lt, "lte": 
 ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d(:\d\d(:\d\d([.,]\d+)?)?)?(Z|[+-]\d\d(:?[0-5]\d)?)?)?")
 SPELLED = re.compile(r"true|false|-?(0|[1-9]\d*)(\.\d+)?([eE][+-]?\d+)?")
 SHORTEST = re.compile(r"true|false|0|-?[1-9]\d*|-?\d+\.\d*[1-9]")
+START_OF_A_DATE = re.compile(r"\d{0,4}|\d{4}-\d{0,2}(-\d{0,2}[T ]?)?")
+TEXTS = {"boolean text", "number text", "date text", "other text"}
 LOGIC = ("$and", "$or", "$not")
 
 
@@ -153,8 +155,18 @@ def entries(where):
             yield name, test
 
 
-def check_kinds(items, name, is_usable):
-    if any(exists(item, name) for item in items) and not any(map(is_usable, items)):
+def kind_of(value):
+    """Such as "number", "number text" and "date text"."""
+    if not isinstance(value, str):
+        return {bool: "boolean", int: "number", float: "number"}.get(type(value))
+    if spelled(value) is not value:
+        return f"{kind_of(spelled(value))} text"
+    return "date text" if instant(value) else "other text"
+
+
+def check_kinds(items, name, usable):
+    held = {kind_of(value) for item in items for value in values(item, name)}
+    if any(exists(item, name) for item in items) and not held & usable:
         raise RefusedError(name)
 
 
@@ -162,9 +174,27 @@ def check_ranges(items, where):
     for name, test in entries(where):
         if not (bounds := bounds_of(test).values()):
             continue
-        kinds = {str} if all(isinstance(bound, str) for bound in bounds) else set()
-        kinds |= {int, float} if all(is_number(spelled(bound)) for bound in bounds) else set()
-        check_kinds(items, name, lambda item, n=name, k=kinds: k & set(map(type, values(item, n))))
+        usable = {"number"} if all(is_number(spelled(bound)) for bound in bounds) else set()
+        if all(isinstance(bound, str) for bound in bounds):
+            suit_dates = all(instant(one) or START_OF_A_DATE.fullmatch(one) for one in bounds)
+            usable |= TEXTS if suit_dates else TEXTS - {"date text"}
+        check_kinds(items, name, usable)
+
+
+def has_negation(where):
+    def negates(name, test):
+        if name in LOGIC:
+            return name == "$not" or (name, test) == ("$or", []) or any(map(has_negation, test))
+        return isinstance(test, dict) and ("not_in" in test or test.get("exists") is False)
+
+    return any(negates(*entry) for entry in where.items())
+
+
+def comparable_with(value):
+    kind = kind_of(value)
+    if kind in ("boolean", "number"):
+        return {kind, f"{kind} text"}
+    return TEXTS - {"date text"} if kind == "other text" else TEXTS | {kind_of(spelled(value))}
 
 
 def check_write(items, where, being_set):
@@ -174,11 +204,9 @@ def check_write(items, where, being_set):
         if not any(list(at_path(item, name)) for item in [*items, being_set]):
             raise RefusedError(name)
         lists = test if isinstance(test, dict) else {"in": [test]}
-        if any(one is not None for key in ("in", "not_in", "all") for one in lists.get(key, [])):
-            scalars = {bool, int, float, str}
-            check_kinds(
-                items, name, lambda item, n=name, k=scalars: k & set(map(type, values(item, n)))
-            )
+        for key in ("in", "not_in", "all") if has_negation(where) else ():
+            if usable := [comparable_with(one) for one in lists.get(key, []) if one is not None]:
+                check_kinds(items, name, set().union(*usable))
 
 
 def boost_value(item, name):
@@ -214,7 +242,7 @@ def updated(item, to_set, to_unset=()):
     item = copy.deepcopy(item)
     for holder, key in [place for name in to_unset for place in places(item, name)]:
         holder.pop(key, None)
-    for name, value in to_set.items():
+    for name, value in sorted(to_set.items(), key=lambda entry: entry[0].count(".")):
         for holder, key in list(places(item, name)) or [new_place(item, name)]:
             holder[key] = copy.deepcopy(value)
     return item

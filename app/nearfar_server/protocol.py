@@ -11,8 +11,8 @@ from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol, RequestResp
 
 _MOST_HELD = 16 << 10
 """Anything longer goes out at once, so that a slow reader still pauses its writer."""
-_LINGER_SECONDS = 5.0
-"""For which a closing connection waits for more of a request that has already been answered."""
+_LINGER_SECONDS, _MOST_LINGER_SECONDS = 5.0, 60.0
+"""How long a closing connection waits for more of an answered request: at a time, and in all."""
 
 
 class GatheringTransport:
@@ -70,14 +70,18 @@ class HttpProtocol(HttpToolsProtocol):
         if self._is_lingering or not is_early or self._socket.is_closing():
             self._socket.close()
         else:
-            self._is_lingering = True
+            self._is_lingering, self._last_moment = True, self.loop.time() + _MOST_LINGER_SECONDS
             self._socket.write_eof()
             self.flow.resume_reading()
             self._linger()
 
     def _linger(self) -> None:
         self._unset_keepalive_if_required()
-        self.timeout_keep_alive_task = self.loop.call_later(_LINGER_SECONDS, self._socket.close)
+        if (left := self._last_moment - self.loop.time()) <= 0:
+            self._socket.close()
+        else:
+            seconds = min(_LINGER_SECONDS, left)
+            self.timeout_keep_alive_task = self.loop.call_later(seconds, self._socket.close)
 
     def on_response_complete(self) -> None:
         if not self._is_lingering:

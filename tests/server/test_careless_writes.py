@@ -8,7 +8,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from nearfar import Client, InvalidRequestError, UnknownAttributeWarning
+from nearfar import Client, InvalidRequestError, JobError, UnknownAttributeWarning
 from tests.processes import local
 
 ITEMS = [
@@ -39,6 +39,10 @@ def attributes(handle):
         ({"$not": {"maker.cty": "Oslo"}}, "no item has the attribute 'maker.cty'"),
         ({"$not": {"brand": {"gt": 1}}}, "'brand' holds text"),
         ({"maker": {"not_in": ["Oslo"]}}, "'maker' holds objects"),
+        ({"shop": {"not_in": ["1,2"]}}, "'shop' holds numbers"),
+        ({"shop": {"not_in": [True]}}, "'shop' holds numbers"),
+        ({"at": {"lt": "2024/01/01"}}, "'at' holds dates"),
+        ({"at": {"lt": "now"}}, "'at' holds dates"),
     ],
 )
 def test_a_condition_that_selects_by_mistake_is_refused(shop, where, message):
@@ -80,6 +84,7 @@ def test_a_deletion_that_holds_whatever_the_attributes_is_refused(shop, where):
         ({"shop": {"not_in": ["1", "2"]}}, [0, 1]),
         ({"at": {"not_in": ["2024-03-01T13:00+01:00", "2024-03-01"]}}, [0, 1]),
         ({"brand": {"not_in": []}, "shop": 1}, [1, 2]),
+        ({"at": {"lt": "2024-04"}}, [2]),
         ({"$or": [{"shop": n} for n in range(20)]}, []),
     ],
 )
@@ -105,6 +110,7 @@ def test_an_upsert_keeps_attributes_unless_it_gives_some(shop):
         ("id,x,y\n0,0.5,1.5\n1,2.5,3.5\n", ITEMS),
         ("id,x,y,brand\n0,0.5,1.5,D\n1,2.5,3.5,\n", [{"brand": "D"}, {}, ITEMS[2]]),
         ([{}, {"attributes": {}}, {"brand": None}], [ITEMS[0], {}, {}]),
+        ([{"metadata": None}, {"metadata": {"a": 1}}], [ITEMS[0], {"a": 1}, ITEMS[2]]),
         ('{"_id": 0, "_source": {"embedding": [0.5, 1.5]}}\n', ITEMS),
     ],
 )
@@ -117,6 +123,24 @@ def test_an_import_keeps_attributes_unless_it_gives_some(client, name, tmp_path,
     (tmp_path / "file").write_text(content)
     index.import_file(tmp_path / "file").wait()
     assert (attributes(index), index.get([0]).vectors.tolist()) == (expected, [[0.5, 1.5]])
+
+
+def test_a_folder_name_alone_does_not_replace_attributes(client, name, tmp_path):
+    index = client.create_index(name, 2)
+    (tmp_path / "day=1").mkdir()
+    (tmp_path / "day=1" / "part-0.csv").write_text("id,x,y\n0,0.5,1.5\n")
+    for _ in range(2):
+        index.import_file(tmp_path).wait()
+    index.update([0], set={"stock": 5})
+    with pytest.raises(JobError, match="pass `attribute_columns=none` to keep them"):
+        index.import_file(tmp_path).wait()
+    index.import_file(tmp_path, attribute_columns="none").wait()
+    assert attributes(index) == [{"day": 1, "stock": 5}]
+
+
+def test_counts_are_not_deleted_as_ids(shop):
+    with pytest.raises(InvalidRequestError, match="a number for each id in its index"):
+        shop.delete(pd.Series([150, 150, 160]).value_counts())
 
 
 def test_kept_attributes_outlast_a_build_and_a_restart(tmp_path):
@@ -155,6 +179,8 @@ def test_a_dotted_name_changes_the_nested_value_or_the_literal_key(shop):
         {"maker.city": "Bern"},
         {"maker": {"city": "Bern"}},
     ]
+    shop.update([2], set={"maker.city": "Riga", "maker": {"size": 2}})
+    assert shop.get([2]).attributes[0]["maker"] == {"size": 2, "city": "Riga"}
     shop.update([0, 1], unset=["maker.city"])
     assert shop.list_items({"maker.city": {"exists": True}}).ids == [2]
     assert shop.get([0]).attributes[0]["maker"] == {"size": 1}
@@ -164,6 +190,8 @@ def test_a_dotted_name_changes_the_nested_value_or_the_literal_key(shop):
     ("change", "message"),
     [
         ({"set": {"stock": {"$inc": -1}}}, r"the operator '\$inc'"),
+        ({"set": {"stock.$inc": -1}}, r"the operator '\$inc'"),
+        ({"set": {"$unset": ["brand"]}}, r"the operator '\$unset'"),
         ({"set": {"$set": {"stock": 1}}}, r"the operator '\$set'"),
         ({"attributes": [{}, {}, {"maker": {"tags": {"$push": 1}}}]}, r"row 2 has the operator"),
         ({"set": {"offers.stock": 0}}, "item 2 has a list under 'offers'"),
@@ -182,7 +210,8 @@ def test_a_change_that_is_no_plain_value_is_refused(shop, change, message):
 def test_a_frame_whose_index_has_the_ids_in_another_order_is_refused(client, name):
     index = client.create_index(name, 1)
     frame = pd.DataFrame({"price": [2.0, 1.0]}, pd.Index([2, 1], name="sku"))
-    for arguments in ([[1], [2]], frame), (frame, None):
+    by_column, by_text = pl.DataFrame({"id": [2, 1]}), pd.Series([[2], [3]], ["2", "3"])
+    for arguments in ([[1], [2]], frame), (frame, None), ([[1], [2]], by_column), (by_text, None):
         with pytest.raises(InvalidRequestError, match="in another order"):
             index.upsert([1, 2], *arguments)
     assert index.upsert(frame.index, frame, frame) == 2

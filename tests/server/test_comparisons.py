@@ -83,3 +83,9 @@ def test_equal_objects_share_a_cap(client, name):
     brands = [{"id": 1, "name": "A"}, {"name": "A", "id": 1}] * 200 + [{"id": 1}, {"id": 2}]
     index.upsert(range(402), [[n] for n in range(402)], [{"brand": one} for one in brands])
     assert index.recommend(vector=[0], caps={"brand": 2}).ids == [0, 1, 400, 401]
+
+
+def test_the_tests_of_a_query_stand_beside_the_default_ones(shop):
+    queries = [{"where": {"offers.store": 1}}, {"where": {"offers.stock": {"lt": 4}}}]
+    batch = shop.recommend_batch(queries, vector=[0], where={"offers.stock": {"gt": 3}})
+    assert [one.ids for one in batch] == [[], [3]]

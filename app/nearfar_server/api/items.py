@@ -94,8 +94,8 @@ class Deletion(Conditional):
     ids: Rows[Id] | None = Field(None, examples=[[1, "b"]])
     """The ids of the items to delete. Unknown ids are ignored."""
     where: Where | None = Field(None, examples=[None])
-    """Instead of `ids`, delete the items that meet these conditions. One that holds whatever the
-    attributes, such as `{}`, is refused."""
+    """Instead of `ids`, delete the items that meet these conditions. One that is true for every
+    possible item, such as `{}`, is refused."""
 
     def apply(self, collection: ItemCollection) -> dict[str, Any]:
         if one_of(self, "ids", "where") == "ids":

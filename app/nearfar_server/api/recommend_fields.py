@@ -13,6 +13,7 @@ from nearfar_server.api.examples import ExamplesOrSet, examples_of
 from nearfar_server.api.fields import Count, Recall, Rows
 from nearfar_server.api.queries import band_between
 from nearfar_server.api.selecting import HitOptions, IdsOrSet, Restrictions, listed
+from nearfar_server.catalog.attributes.conditions import side_by_side
 from nearfar_server.catalog.recommending.fifo_cache import FifoCache
 from nearfar_server.catalog.recommending.requests import Options, ParsedRequest
 from nearfar_server.catalog.resource import Schema
@@ -25,7 +26,7 @@ _PERSONAL = frozenset({"like", "unlike", "avoid", "exclude"})
 """The fields in which the queries of a batch may differ and still share their `Options`."""
 
 _COMBINED: dict[str, Callable[[Any, Any], Any]] = {
-    "where": lambda default, own: {"$and": [default, own]},
+    "where": side_by_side,
     "caps": operator.or_,
     "ids_below": min,
 }

@@ -1,12 +1,13 @@
 """Importing a file as a job. Its items become durable and visible in one step, at its end."""
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from threading import Event
 from typing import Any
 
 from nearfar_engine import Task
+from nearfar_server.catalog.attributes.names import some_names
 from nearfar_server.catalog.collection.base import Collection
 from nearfar_server.catalog.collection.columns import Columns, gather
 from nearfar_server.catalog.collection.parts import Snapshot
@@ -14,7 +15,7 @@ from nearfar_server.catalog.registry import Catalog
 from nearfar_server.catalog.resources.filter import Filter
 from nearfar_server.catalog.resources.index import Index
 from nearfar_server.catalog.resources.sets import SetCollection
-from nearfar_server.errors import ConflictError, InvalidError
+from nearfar_server.errors import ConflictError, InvalidError, quoted
 from nearfar_server.files.codes import CodeReader
 from nearfar_server.files.options import CodeOptions, ItemOptions, SetOptions, VectorOptions
 from nearfar_server.files.preview import preview
@@ -106,6 +107,8 @@ def _vectors(index: Index, source: Source, options: VectorOptions) -> Iterator[C
     reader.check_dim(index.dim if reader.embedder else index.input_dim)
     embeds = bool(index.needs) and not reader.embedder
     _check_numbering(index, reader.id_column, options)
+    if reader.attributes and reader.attributes.has_only_folder_names:
+        _check_no_other_attributes(index, reader.table.partition_names)
     for batch, ids, vectors, attributes in reader.items(keep_sparse=embeds):
         with batch.locating_errors():
             yield index.columns_of(ids, index.admit(vectors) if embeds else vectors, attributes)
@@ -131,6 +134,17 @@ def _check_numbering(target: Collection[Any, Any], ids: str | None, options: Ite
         raise ConflictError(
             "the file has no ids, and its row numbers might replace existing items; pass the "
             f"first number, as in `first_id={count}`, or `first_id=0` to replace them"
+        )
+
+
+def _check_no_other_attributes(index: Index, from_folders: Sequence[str]) -> None:
+    if other := next(
+        (name for name in some_names(index.snapshot) if name not in from_folders), None
+    ):
+        raise ConflictError(
+            f"the files have no attributes but {quoted(from_folders[0])} from a folder's name, "
+            f"which would replace those of existing items, such as {quoted(other)}; pass "
+            "`attribute_columns=none` to keep them, or `attribute_columns=all` to replace them"
         )
 
 

@@ -26,7 +26,8 @@ def migrate(resource: Resource[Any]) -> None:
     labels = store.labels(record.id)
     try:
         with store.stage(_split_again(resource, labels)) as staged:
-            built = (label.replace("/columns", "/built/*") for label in staged.bundles)
+            parts = matching(staged.bundles, "part/*")
+            built = (label.replace("/columns", "/built/*") for label in parts)
             store.commit(record, staged, drop=[n for one in built for n in matching(labels, one)])
     except (OSError, DiskFullError) as error:
         raise StorageError(f"its tokens could not be migrated, as {as_problem(error)}") from error

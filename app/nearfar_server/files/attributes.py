@@ -48,8 +48,11 @@ class AttributeReader:
             is_container = name in names.CONTAINER_NAMES
             holds_content = any(outer == name for outer, *_ in self._nested)
             for row, value in enumerate(self._values(batch, name)):
-                attributes, is_there = rows[row], not batch.keys or name in batch.keys[row]
-                is_given[row] |= bool(value) if holds_content else is_there or value is not None
+                attributes = rows[row]
+                if holds_content:  # Such as `_source`, which may have nothing but the vector.
+                    is_given[row] |= bool(value)
+                elif value is not None or not (is_container or batch.lacks(row, name)):
+                    is_given[row] = True
                 if is_container and isinstance(value, dict):
                     attributes |= {
                         f"{name}.{key}" if key in kept and key != name else key: one
@@ -87,6 +90,13 @@ class AttributeReader:
         if texts and order and values.fits(instant, texts):
             return partial(values.or_text, instant)
         return str if texts else None
+
+    @property
+    def has_only_folder_names(self) -> bool:
+        """Whether the attributes, unasked, are just columns such as `date=2024-03-01`."""
+        kept = set(self.names(self._table.head))
+        is_unasked = self._options.attribute_columns is None
+        return is_unasked and bool(kept) and kept <= set(self._table.partition_names)
 
     def suggestions(self) -> Iterator[str]:
         """Options that may be wanted for the columns that stay text. Call it after `read`."""

@@ -64,6 +64,10 @@ class Batch:
             cells = cells.to_pylist()
         return cells.tolist() if getattr(cells, "ndim", None) == 1 else cells  # type: ignore[no-any-return]
 
+    def lacks(self, row: int, name: str) -> bool:
+        """Whether a row has no cell for a column at all, as opposed to an empty one."""
+        return bool(self.keys) and name not in self.keys[row]
+
     def rows(self, some: slice) -> "Batch":
         columns = {name: cells[some] for name, cells in self.columns.items()}
         return replace(self, lines=self.lines[some], columns=columns, keys=self.keys[some])

@@ -3,6 +3,7 @@
 A data frame may be of pandas, Polars or Arrow. None of those is imported.
 """
 
+import re
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from functools import partial
@@ -15,6 +16,8 @@ from nearfar._encoding import Id, compact_copy, is_gap, to_json, to_python
 from nearfar._errors import InvalidRequestError
 
 _FRACTIONAL = (float, np.floating, Decimal)
+_ID_NAME = re.compile(r"(\b|_)(?i:ids?|sku)$|Ids?$|ID$")
+_WEIGHT_NAMES = ("count", "rating", "score", "weight")
 
 
 def listed(values: Any, name: str) -> list[Any]:
@@ -115,23 +118,33 @@ def without_gaps(row: Any, keeps_none: bool = True) -> Any:
     }
 
 
-def check_order(frame: Any, ids: list[Id]) -> None:
-    """Rows are matched by position, which is wrong if a pandas frame's labels are these ids."""
-    if not (labels := list(map(str, _labels_of(frame) if is_frame(frame) else []))):
+def check_order(rows: Any, ids: list[Id]) -> None:
+    """Rows are matched by position, which is wrong if they are labelled with the ids themselves."""
+    id_column = listed(rows["id"], "id") if is_frame(rows) and "id" in _names_of(rows) else []
+    for labels in filter(None, [_labels_of(rows), id_column]):
+        own, given = list(map(str, labels)), list(map(str, ids))
+        moved = {label for label, item in zip(own, given, strict=False) if label != item}
+        # Numbers may be among the ids by chance, unless all of them are.
+        is_telling = isinstance(labels[0], str) or sorted(own) == sorted(given)
+        if is_telling and not moved.isdisjoint(given):
+            raise InvalidRequestError(
+                "the rows' index or column `id` has the ids in another order than `ids`, and rows "
+                "are matched by position; give that index or column as the ids"
+            )
+
+
+def refuse_weights(values: Any, name: str) -> None:
+    """Refuse a pandas Series that looks like a number for each id, and not like ids."""
+    if getattr(values, "ndim", None) != 1 or not hasattr(values, "iloc"):
         return
-    if labels != (given := list(map(str, ids))) and sorted(labels) == sorted(given):
+    title, labels = str(values.name), _labels_of(values)
+    is_keyed = bool(labels) and len(set(labels)) == len(labels) and not _ID_NAME.search(title)
+    if values.dtype.kind in "fiu" and (is_keyed or title.lower() in _WEIGHT_NAMES):
         raise InvalidRequestError(
-            "the frame's index holds the ids in another order than `ids`, and rows are matched by "
-            "position; give `frame.loc[ids]`, or `frame.index` as the ids"
+            f"{name}: this Series may hold ids, or a number for each id in its index; give "
+            "`.tolist()` or `.index`. Weighted examples are a data frame with the columns `id` and "
+            "`weight`"
         )
-
-
-def is_keyed_by_ids(values: Any) -> bool:
-    """Whether it is a pandas Series that looks like a number for each id, and not like ids."""
-    if getattr(values, "ndim", None) != 1 or not (labels := _labels_of(values)):
-        return False
-    is_column_of_ids = str(values.name).lower().endswith(("id", "ids", "sku"))
-    return values.dtype.kind in "fiu" and not is_column_of_ids and len(set(labels)) == len(labels)
 
 
 def _labels_of(values: Any) -> list[Any]:
@@ -160,8 +173,12 @@ def is_frame(values: Any) -> bool:
     return len(getattr(values, "shape", ())) == 2 and hasattr(values, "columns")
 
 
+def _names_of(frame: Any) -> list[Any]:
+    return list(frame.column_names if hasattr(type(frame), "column_names") else frame.columns)
+
+
 def columns_of(frame: Any, name: str) -> dict[str, Any]:
-    labels = list(frame.column_names if hasattr(type(frame), "column_names") else frame.columns)
+    labels = _names_of(frame)
     if len(set(keys := list(map(str, labels)))) < len(keys):
         raise InvalidRequestError(f"{name}: two columns are named {max(keys, key=keys.count)!r}")
     return {key: frame[label] for key, label in zip(keys, labels, strict=True)}

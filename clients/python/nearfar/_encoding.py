@@ -113,7 +113,9 @@ def _unchanged(value: Any) -> Any:
 
 def is_gap(value: object) -> bool:
     """NaN, NaT or NA: what a data frame has where it has no value."""
-    return _is_missing(value) or (isinstance(value, float | np.floating) and math.isnan(value))
+    return _is_missing(value) or (
+        isinstance(value, float | np.floating | Decimal) and math.isnan(value)
+    )
 
 
 def _is_missing(value: object) -> bool:

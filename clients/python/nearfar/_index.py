@@ -80,7 +80,7 @@ class Index(IndexQueries[Mode], ItemsHandle[Mode], Importer[Mode]):
 
         Args:
             attributes: For each id, the attributes to set. A name such as `shop.city` sets a nested
-                one. A gap in a data frame, and NaN anywhere, changes nothing.
+                one. A gap in a data frame, or NaN as a value, changes nothing.
             vectors: A new vector for each id.
             set: Instead of `attributes`, one mapping to set on all the selected items.
             unset: The attribute names to remove from all the selected items, or a list of names for

@@ -10,7 +10,14 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
-from nearfar._columns import attributes_of, check_order, ids_of, listed, without_gaps
+from nearfar._columns import (
+    attributes_of,
+    check_order,
+    ids_of,
+    listed,
+    refuse_weights,
+    without_gaps,
+)
 from nearfar._encoding import Id, Ids, given
 from nearfar._errors import InvalidRequestError
 from nearfar._item_results import Group, Listing, Updated
@@ -69,9 +76,10 @@ class ItemsHandle(Handle[Mode]):
     def delete(self, ids: Ids | None = None, *, where: Where | None = None) -> Steps[int]:
         """Delete the items with these `ids`, or those that meet `where`, and return their number.
 
-        Unknown ids are ignored. A `where` is refused if it holds whatever the attributes, or if it
+        Unknown ids are ignored. A `where` is refused if it is true for any item at all, or if it
         selects an item and names an attribute that no item has.
         """
+        refuse_weights(ids, "ids")
         body = request_fields({"where": where}) | (
             {} if ids is None else {"ids": ids_of(ids, "ids")}
         )

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
-from nearfar._columns import columns_of, id_of, ids_of, is_frame, is_keyed_by_ids, listed, sets_of
+from nearfar._columns import columns_of, id_of, ids_of, is_frame, listed, refuse_weights, sets_of
 from nearfar._encoding import Id, Ids, check_finite, given
 from nearfar._errors import InvalidRequestError
 from nearfar._matrices import Rows, Sparse, Vectors, single
@@ -87,12 +87,9 @@ def _examples(values: Any, name: str) -> Any:
         return ids_or_set(values, name) if "sets" in values else [_example(values, f"{name}[0]")]
     if hasattr(values, "tocsr"):
         return ids_of(values, name)
-    if is_keyed_by_ids(values):
-        raise InvalidRequestError(
-            f"{name}: this Series may hold ids, or a weight for each id in its index; give "
-            "`.tolist()` for the first, or a data frame with the columns `id` and `weight`"
-        )
-    if is_frame(values) and "weight" in (columns := columns_of(values, name)):
+    refuse_weights(values, name)
+    columns = columns_of(values, name) if is_frame(values) else {}
+    if "weight" in columns or ("id" in columns and len(columns) > 1):
         if columns.keys() != {"id", "weight"}:
             raise InvalidRequestError(f"{name}: expected the columns `id` and `weight`")
         pairs = zip(ids_of(columns["id"], name), listed(columns["weight"], name), strict=True)
@@ -111,6 +108,8 @@ def _examples(values: Any, name: str) -> Any:
 def _example(value: Any, name: str) -> Any:
     if not isinstance(value, Mapping):
         return single(value, name) if _is_vector(value) else id_of(value, name)
+    if not all(isinstance(key, str) for key in value):
+        raise InvalidRequestError(f'{name}: expected fields, as in {{"id": 7, "weight": 2}}')
     example = given(**value)
     check_finite(example.get("weight"), f"{name}.weight")
     if "id" in example:

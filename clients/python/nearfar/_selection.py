@@ -8,7 +8,7 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from nearfar._columns import id_of, ids_of, listed, width_of_sparse
+from nearfar._columns import id_of, ids_of, listed, refuse_weights, width_of_sparse
 from nearfar._encoding import Ids, check_finite, given
 from nearfar._errors import UnknownAttributeWarning
 
@@ -46,6 +46,7 @@ def limit_ids(fields: dict[str, Any], ids: Any) -> None:
 
 
 def ids_or_set(ids: Any, name: str) -> Any:
+    refuse_weights(ids, name)
     is_stored_set = isinstance(ids, Mapping) and "id" in ids
     return {**ids, "id": id_of(ids["id"])} if is_stored_set else ids_of(ids, name)
 

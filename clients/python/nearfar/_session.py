@@ -20,6 +20,7 @@ from nearfar._selection import raise_warnings
 _NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout)
 _TOO_MANY, _UNAVAILABLE = 429, 503
 _LOST_BY_A_PROXY, _TIMED_OUT_AT_A_PROXY = (502, _UNAVAILABLE), 504
+_UNCERTAIN = (*_LOST_BY_A_PROXY, _TIMED_OUT_AT_A_PROXY)
 _FOREIGN = "unexpected_reply"
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 30.0
 _LEAST_PACKED = 1024
@@ -78,7 +79,7 @@ class Session(Generic[Mode]):
                 if response.is_success:
                     return response
                 if attempt >= self.retries or not _may_resend(request, repeatable, response):
-                    raise _refusal(response, repeatable)
+                    raise _error_for(response, repeatable)
                 if (asked := response.headers.get("Retry-After", "")).isdecimal():
                     pause = max(pause, float(asked))
             yield min(pause, _LONGEST_PAUSE)
@@ -158,19 +159,14 @@ def _problem_of(response: httpx.Response) -> ApiError | None:
         return None
 
 
-def _refusal(response: httpx.Response, repeatable: bool) -> ApiError:
+def _error_for(response: httpx.Response, repeatable: bool) -> ApiError:
     if problem := _problem_of(response):
         return problem
-    if (status := response.status_code) in (
-        *_LOST_BY_A_PROXY,
-        _TIMED_OUT_AT_A_PROXY,
-    ) and not repeatable:
-        # A `BusyError` would invite the caller to send it again.
-        detail = f"a proxy at {_origin(response.request)} replied {status}"
-        return ApiError(
-            f"{detail}; the request may or may not have been carried out", status, _FOREIGN
-        )
-    return _foreign(response)
+    if repeatable or (status := response.status_code) not in _UNCERTAIN:
+        return _foreign(response)
+    # A `BusyError` would invite the caller to send it again.
+    detail = f"a proxy at {_origin(response.request)} replied {status}"
+    return ApiError(f"{detail}; the request may or may not have been carried out", status, _FOREIGN)
 
 
 def _foreign(response: httpx.Response) -> ApiError:

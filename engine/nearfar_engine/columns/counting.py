@@ -79,7 +79,7 @@ def _counts_of_values(
 ) -> tuple[int, Longs]:
     """The number of the column's first value, and the count of each of its values.
 
-    A row counts for one value of a group, with its weight or else with 1.
+    A row counts once per group, under the first of its values in it, with its weight or else 1.
     """
     counts, last_rows = np.zeros(len(groups), np.int64), np.full(len(groups), -1)
     number = find_column(table, path)

@@ -13,15 +13,17 @@ from nearfar_engine.columns.shredding import hash_in_column
 from nearfar_engine.columns.table import Table
 from nearfar_engine.columns.values import (
     BOOLEAN,
-    BOOLEAN_TEXT,
     INSTANT,
     NULL,
     NUMBER,
     NUMBER_TEXT,
+    OBJECT,
     STRING,
+    TEXTS,
     Scalars,
     compare,
     compare_magnitudes,
+    kind_set,
     twin_of,
 )
 from nearfar_engine.kernels.bits import wide
@@ -30,11 +32,9 @@ from nearfar_engine.kernels.jit import helper
 BOUNDS = ("gt", "gte", "lt", "lte")
 """The operands of a range, in their order. Those that it does not use are null."""
 _GT, _GTE, _LT, _LTE = range(4)
-_NUMBERS = 1 << NUMBER | 1 << NUMBER_TEXT
-_TEXTS = sum(1 << kind for kind in range(BOOLEAN_TEXT, STRING + 1))
-"""Sets of kinds, with a bit for each."""
+_NUMBERS = kind_set(NUMBER, NUMBER_TEXT)
 
-Span = tuple[int, int]
+Values = tuple[int, int]
 """Some of a table's values: the number of the first, and of the one after the last."""
 
 
@@ -51,7 +51,7 @@ def runs_of_values(
         if BOOLEAN <= kind <= INSTANT:
             if kind != last_kind:
                 other_kind = kind if kind == INSTANT else twin_of(kind)
-                last_kind, others = kind, _of_kinds(table, column, other_kind, other_kind)
+                last_kind, others = kind, _of_kind(table, column, other_kind)
             first = _search(table, others, scalars, wanted, False, False)
             end = _search(table, (first, others[1]), scalars, wanted, False, True)
             count = _add_run(column, (first, end), runs, count)
@@ -59,8 +59,13 @@ def runs_of_values(
 
 
 @helper
-def run_of_kinds(table: Table, column: Record, first: int, last: int, runs: Longs) -> int:
-    return _add_run(column, _of_kinds(table, column, first, last), runs, wide(0))
+def runs_of_kinds(table: Table, column: Record, kinds: int, runs: Longs) -> int:
+    """`kinds` is a `kind_set`."""
+    count = wide(0)
+    for kind in range(OBJECT + 1):
+        if kinds >> kind & 1:
+            count = _add_run(column, _of_kind(table, column, kind), runs, count)
+    return count
 
 
 @helper
@@ -71,10 +76,10 @@ def runs_in_range(table: Table, column: Record, scalars: Scalars, bounds: int, r
         bound_kinds |= 1 << wide(scalars.values[bounds + side].kind)
     for kind in range(NUMBER, STRING + 1):
         kinds = (bound_kinds | 1 << kind) & ~(1 << NULL)
-        as_text = kinds & ~_TEXTS == 0 and kinds != 1 << INSTANT
-        if kinds & ~_TEXTS and kinds & ~_NUMBERS:
+        as_text = kinds & ~TEXTS == 0 and kinds != 1 << INSTANT
+        if kinds & ~TEXTS and kinds & ~_NUMBERS:
             continue
-        first, end = _of_kinds(table, column, kind, kind)
+        first, end = _of_kind(table, column, kind)
         # Instants and numbers are not sorted as text. Each is then searched on its own.
         step = 1 if as_text and kind != STRING else max(end - first, 1)
         for start in range(first, end, step):
@@ -84,7 +89,7 @@ def runs_in_range(table: Table, column: Record, scalars: Scalars, bounds: int, r
 
 
 @helper
-def _find(table: Table, column: Record, scalars: Scalars, member: int) -> Span:
+def _find(table: Table, column: Record, scalars: Scalars, member: int) -> Values:
     digest, wanted = hash_in_column(column.path, scalars.hashes[member]), scalars.values[member]
     number, slot = probe(table.slots, digest, first_slot(table.slots, digest))
     while number >= 0:
@@ -96,7 +101,7 @@ def _find(table: Table, column: Record, scalars: Scalars, member: int) -> Span:
 
 
 @helper
-def _within(table: Table, span: Span, scalars: Scalars, bounds: int, as_text: bool) -> Span:
+def _within(table: Table, span: Values, scalars: Scalars, bounds: int, as_text: bool) -> Values:
     """Narrow sorted values to those within the bounds."""
     first, end = span
     for side in range(len(BOUNDS)):
@@ -109,7 +114,7 @@ def _within(table: Table, span: Span, scalars: Scalars, bounds: int, as_text: bo
 
 @helper
 def _search(
-    table: Table, span: Span, scalars: Scalars, wanted: Record, as_text: bool, after_equal: bool
+    table: Table, span: Values, scalars: Scalars, wanted: Record, as_text: bool, after_equal: bool
 ) -> int:
     """A binary search for the place of a scalar among sorted values."""
     low, high = span
@@ -126,8 +131,8 @@ def _search(
 
 
 @helper
-def _of_kinds(table: Table, column: Record, first: int, last: int) -> Span:
-    return _first_of_kind(table, column, first), _first_of_kind(table, column, last + 1)
+def _of_kind(table: Table, column: Record, kind: int) -> Values:
+    return _first_of_kind(table, column, kind), _first_of_kind(table, column, kind + 1)
 
 
 @helper
@@ -141,7 +146,7 @@ def _first_of_kind(table: Table, column: Record, kind: int) -> int:
 
 
 @helper
-def _add_run(column: Record, span: Span, runs: Longs, count: int) -> int:
+def _add_run(column: Record, span: Values, runs: Longs, count: int) -> int:
     """A run that continues the last one is joined to it."""
     first, end = span[0] - column.first + 1, span[1] - column.first + 1
     if first == end:

@@ -83,7 +83,8 @@ def mark_nodes(table: Table, column: Record, positions: Longs, bitmap: Longs) ->
 
 @helper
 def pass_by_elements(table: Table, column: Record, objects: Longs, bitmap: Longs) -> None:
-    """A node that holds elements at these positions gets its bit if one of them has its own."""
+    """Recompute each node that holds the elements at these positions: clear its bit, and then set
+    it if one of those elements has passed."""
     for is_marking in (False, True):
         for word in range(len(objects)):
             bits = objects[word]

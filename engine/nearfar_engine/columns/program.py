@@ -7,7 +7,7 @@ import numpy as np
 
 from nearfar_engine.arrays import Ints, Longs, Mask, Record
 from nearfar_engine.columns.bitmaps import unpack
-from nearfar_engine.columns.dictionary import run_of_kinds, runs_in_range, runs_of_values
+from nearfar_engine.columns.dictionary import runs_in_range, runs_of_kinds, runs_of_values
 from nearfar_engine.columns.matching import (
     keep_only_values,
     mark_nodes,
@@ -27,7 +27,7 @@ and pushes the rows that pass. A row passes
     ANY_OF        if it has one of the operands,
     ALL_OF        if it has each of them,
     RANGE         if one of its values is within the four `BOUNDS`,
-    OF_KINDS      if one of its values is of the first operand's kind, the second's, or between,
+    OF_KINDS      if one of its values is of a kind in the operand, a `kind_set`,
     ONE_OF_KINDS  if that is also its only value.
 
 All of this is worked out for the elements of lists too, as if they were rows. IN_ONE_ELEMENT takes
@@ -92,17 +92,15 @@ def _test(
 ) -> None:
     """`members` are the numbers of the test's first operand, and of the one after its last."""
     first, end = members
-    most_runs = column.end - column.first if operation == RANGE else 2 * (end - first) + 1
+    most_runs = column.end - column.first if operation == RANGE else 2 * (end - first) + OBJECT
     runs = np.empty((most_runs, 2), np.int64)
     if operation == ANY_OF:
         count = runs_of_values(table, column, operands, range(first, end), runs)
     elif operation == RANGE:
         count = runs_in_range(table, column, operands, first, runs)
-    elif operation == IN_ONE_ELEMENT:
-        count = run_of_kinds(table, column, wide(OBJECT), wide(OBJECT), runs)
     else:
-        least, most = int(operands.values[first].major), int(operands.values[first + 1].major)
-        count = run_of_kinds(table, column, least, most, runs)
+        kinds = 1 << OBJECT if operation == IN_ONE_ELEMENT else int(operands.values[first].major)
+        count = runs_of_kinds(table, column, kinds, runs)
     positions = positions_in(table, column, runs[:count])
     if operation == ONE_OF_KINDS:
         keep_only_values(table, column, positions)

@@ -33,6 +33,14 @@ any other string. All lists count as one value, which tells only that a list is 
 known by a hash of its content.
 """
 
+
+def kind_set(*kinds: int) -> int:
+    """An integer with a bit for each of the kinds."""
+    return sum(1 << kind for kind in kinds)
+
+
+TEXTS = kind_set(BOOLEAN_TEXT, NUMBER_TEXT, INSTANT, STRING)
+
 VALUE = np.dtype(
     [
         ("major", np.float64),  # a number, 1 or 0 for a boolean, an instant's seconds, or a hash
@@ -49,7 +57,7 @@ _TRUE, _FALSE = np.array(list(b"true")), np.array(list(b"false"))
 
 @helper
 def is_text(kind: int) -> bool:
-    return BOOLEAN_TEXT <= kind <= STRING
+    return bool(TEXTS >> kind & 1)
 
 
 @helper

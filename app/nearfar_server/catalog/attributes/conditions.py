@@ -1,5 +1,6 @@
 """From a `where`, whose form the API has checked, to a program for the engine."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -10,32 +11,34 @@ from nearfar_engine.columns import (
     ALL_OF,
     AND,
     ANY_OF,
-    BOOLEAN,
     BOUNDS,
     EVERY_ROW,
     IN_ONE_ELEMENT,
+    INSTANT,
     NOT,
+    NUMBER,
     NUMBER_TEXT,
-    OBJECT,
     OF_KINDS,
     OR,
     RANGE,
+    TEXTS,
     Program,
     kind_of,
+    kind_set,
 )
-from nearfar_server.catalog.attributes.names import (
-    ANY_USE,
-    NUMBER_OR_TEXT_RANGE,
-    NUMBER_RANGE,
-    TEXT_RANGE,
-    Use,
-)
+from nearfar_server.catalog.attributes.names import ANY_USE, EXISTING, Use
 from nearfar_server.errors import InvalidError, quoted_name
 from nearfar_server.settings import Settings
 
 Where = Mapping[str, Any]
 
 _BOUNDS = frozenset(BOUNDS)
+_START_OF_A_DATE = re.compile(r"\d{0,4}|\d{4}-\d{0,2}(-\d{0,2}[T ]?)?")
+_UNSUITED_BOUNDS = (
+    "where: the attribute {} holds {}, which these bounds do not suit. Numbers as bounds need an "
+    "attribute that stores numbers, and dates need bounds such as 2024-03-01"
+)
+_NUMBER_RANGE = Use(kind_set(NUMBER), _UNSUITED_BOUNDS)
 
 
 def too_long(values: Sequence[Any], field: str, limits: Settings) -> InvalidError:
@@ -44,6 +47,14 @@ def too_long(values: Sequence[Any], field: str, limits: Settings) -> InvalidErro
 
 def spells_number(text: str) -> bool:
     return kind_of(orjson.dumps(text)) == NUMBER_TEXT
+
+
+def side_by_side(first: Where, second: Where) -> Where:
+    """One `where` with the tests of both, so that those on a list hold for one of its objects."""
+    merged = {**first, **second}
+    if replaced := {name: test for name, test in first.items() if name in second}:
+        merged["$and"] = [replaced, *merged.get("$and", ())]
+    return merged
 
 
 class _Dotted(NamedTuple):
@@ -59,7 +70,9 @@ class Condition:
 
     def __init__(self, where: Where, limits: Settings) -> None:
         self.uses: list[tuple[str, Use]] = []
-        """The attribute of each test."""
+        """Each test's attribute, and the kinds of value that it needs."""
+        self.passes = 0
+        """The most passes over a column that its tests take."""
         self.steps: list[int] = []
         self.operands: list[Any] = []
         self._limits, self._tests = limits, 0
@@ -129,7 +142,7 @@ class Condition:
         for position, key in enumerate(others, has_range):
             operand = tests[key]
             if key == "exists":
-                self._add_test(OF_KINDS, name, (BOOLEAN, OBJECT))
+                self._add_test(OF_KINDS, name, (EXISTING,))
             elif len(operand) > self._limits.max_list:
                 raise too_long(operand, f"{path}.{quoted_name(name)}.{key}", self._limits)
             elif key != "all":
@@ -151,6 +164,7 @@ class Condition:
         self.operands.append(name)
         self.operands += operands
         self.steps += operation, len(self.operands) - before
+        self.passes += self.steps[-1] - 1 if operation == ALL_OF else 1
         self._count_test()
 
     def _add_constant(self, holds: bool) -> None:
@@ -167,8 +181,15 @@ class Condition:
 
 
 def _use_of_range(bounds: list[Any]) -> Use:
+    """The values that all of the bounds can be compared with."""
+    kinds = TEXTS | kind_set(NUMBER)
     for bound in bounds:
         if isinstance(bound, int | float):
-            return NUMBER_RANGE
-    are_numbers = all(spells_number(bound) for bound in bounds if bound is not None)
-    return NUMBER_OR_TEXT_RANGE if are_numbers else TEXT_RANGE
+            return _NUMBER_RANGE
+        if bound is not None:
+            kind = kind_of(orjson.dumps(bound))
+            if kind != NUMBER_TEXT:
+                kinds &= ~kind_set(NUMBER)
+            if kind != INSTANT and not _START_OF_A_DATE.fullmatch(bound):
+                kinds &= ~kind_set(INSTANT)
+    return Use(kinds, _UNSUITED_BOUNDS)

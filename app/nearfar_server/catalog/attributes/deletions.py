@@ -30,7 +30,7 @@ def delete_by_id(collection: Collection[Any, Any], ids: Sequence[Id]) -> dict[st
 def delete_where(collection: Collection[Any, Any], selection: Selection) -> dict[str, Any]:
     if selection.condition is None or always_holds(selection.condition):
         raise InvalidError(
-            "where: this holds for every item, whatever its attributes. Give at least one test "
+            "where: this holds for every item, with any attributes. Give at least one test "
             "that an item can fail; to delete all items, delete the resource"
         )
     reply = dict[str, Any]()

@@ -1,18 +1,51 @@
 """Refusing a write whose condition selects items by mistake."""
 
-from collections.abc import Container
+from collections.abc import Container, Iterator
+from functools import reduce
+from operator import or_
 from typing import Any
 
+import numpy as np
 import orjson
 
 from nearfar_engine.arrays import Longs
-from nearfar_engine.columns import ALL_OF, AND, ANY_OF, EVERY_ROW, IN_ONE_ELEMENT, NOT
+from nearfar_engine.columns import (
+    ALL_OF,
+    AND,
+    ANY_OF,
+    BOOLEAN,
+    BOOLEAN_TEXT,
+    EVERY_ROW,
+    IN_ONE_ELEMENT,
+    INSTANT,
+    NOT,
+    NULL,
+    NUMBER,
+    NUMBER_TEXT,
+    STRING,
+    TEXTS,
+    Scalars,
+    kind_set,
+)
 from nearfar_server.catalog.attributes.conditions import Condition
-from nearfar_server.catalog.attributes.names import EQUALITY, as_field, check_uses
+from nearfar_server.catalog.attributes.names import Use, as_field, check_uses
 from nearfar_server.catalog.attributes.selection import Selection
 from nearfar_server.catalog.collection.parts import Snapshot
 from nearfar_server.errors import InvalidError
 
+_COMPARABLE = {
+    NULL: 0,
+    BOOLEAN: kind_set(BOOLEAN, BOOLEAN_TEXT),
+    NUMBER: kind_set(NUMBER, NUMBER_TEXT),
+    BOOLEAN_TEXT: TEXTS | kind_set(BOOLEAN),
+    NUMBER_TEXT: TEXTS | kind_set(NUMBER),
+    INSTANT: TEXTS,
+    STRING: TEXTS & ~kind_set(INSTANT),
+}
+_NEVER_EQUAL = (
+    "where: the attribute {} holds {}, which never equal the values that it is compared with. "
+    "Nothing was changed"
+)
 _MOST_VARIABLES = 10
 _CASES = range(1 << _MOST_VARIABLES)
 _ALWAYS = (1 << len(_CASES)) - 1
@@ -36,13 +69,20 @@ def rows_to_change(
             raise InvalidError(
                 f"where: {warnings[0]}. Nothing was changed; correct the name, or remove its test"
             )
-        compared = (
-            (operands[0], EQUALITY)
-            for operation, operands in condition.operations()
-            if operation in (ANY_OF, ALL_OF) and any(one is not None for one in operands[1:])
-        )
-        check_uses(snapshot, compared)
+        check_uses(snapshot, _comparisons(condition))
     return rows, as_field(warnings)
+
+
+def _comparisons(condition: Condition) -> Iterator[tuple[str, Use]]:
+    """Values of the wrong type equal nothing, and so select every item once they are negated."""
+    if NOT not in condition.steps[::2]:
+        return
+    for operation, operands in condition.operations():
+        if operation in (ANY_OF, ALL_OF):
+            name, *values = operands
+            kinds = np.unique(Scalars.of(orjson.dumps(values), len(values)).values["kind"]).tolist()
+            if comparable := reduce(or_, map(_COMPARABLE.__getitem__, kinds), 0):
+                yield name, Use(comparable, _NEVER_EQUAL)
 
 
 def always_holds(condition: Condition) -> bool:

@@ -14,16 +14,18 @@ import orjson
 
 from nearfar_engine.columns import (
     BOOLEAN,
-    BOOLEAN_TEXT,
     EMPTY_LIST,
     INSTANT,
+    LIST,
+    NULL,
     NUMBER,
     OBJECT,
     OF_KINDS,
     ONE_OF_KINDS,
-    STRING,
+    TEXTS,
     Program,
     kind_of,
+    kind_set,
 )
 from nearfar_server.catalog.attributes.paths import names_in, value_at
 from nearfar_server.catalog.collection.parts import Snapshot
@@ -36,24 +38,19 @@ _TYPE_NAMES = {bool: "booleans", int: "numbers", float: "numbers", str: "text", 
 
 
 class Use(NamedTuple):
-    """The kinds of value that a request can do something with, from `first` to `last`."""
+    """What a request does with an attribute."""
 
-    first: int
-    last: int
+    kinds: int
+    """The `kind_set` of the values that it can work with."""
     complaint: str = ""
     """For an attribute that has only other kinds. It is formatted with the name and the type."""
     test: int = OF_KINDS
 
 
-ANY_USE, _A_VALUE = Use(EMPTY_LIST, OBJECT), Use(BOOLEAN, OBJECT)
-_WHERE = "where: the attribute {} holds {}, "
-NUMBER_RANGE = Use(NUMBER, NUMBER, _WHERE + "and a range of numbers needs it to hold numbers")
-TEXT_RANGE = Use(BOOLEAN_TEXT, STRING, _WHERE + "which cannot be compared with a text or a date")
-NUMBER_OR_TEXT_RANGE = Use(NUMBER, STRING, _WHERE + "and a range needs numbers or text")
-EQUALITY = Use(BOOLEAN, STRING, _WHERE + "which equal no value; test a key, as in `shop.city`")
+EXISTING = TEXTS | kind_set(BOOLEAN, NUMBER, LIST, OBJECT)
+ANY_USE = Use(EXISTING | kind_set(EMPTY_LIST, NULL))
 BOOST = Use(
-    BOOLEAN,
-    NUMBER,
+    kind_set(BOOLEAN, NUMBER),
     "boost: the attribute {} holds {}, and a boost needs one number or boolean for an item",
     ONE_OF_KINDS,
 )
@@ -81,13 +78,13 @@ def as_field(warnings: Iterable[str]) -> dict[str, list[str]]:
 def _check(snapshot: Snapshot[Any], name: str, use: Use, suggests: bool) -> str:
     if _first_row(snapshot, name, use) is not None:
         return ""
-    if (row := _first_row(snapshot, name, _A_VALUE)) is not None:
+    if (row := _first_row(snapshot, name, Use(EXISTING))) is not None:
         example = value_at(orjson.loads(snapshot.attribute_texts([row])[0]), name)[0]
         raise InvalidError(use.complaint.format(quoted(name), _type_of(example)))
     if _first_row(snapshot, name, ANY_USE) is not None:
         return ""
     warning = f"no item has the attribute {quoted(name)}"
-    known = set(islice(_some_names(snapshot), _MOST_KNOWN)) if suggests else set()
+    known = set(islice(some_names(snapshot), _MOST_KNOWN)) if suggests else set()
     short = [other for other in known if len(other) <= _LONGEST_NAME]
     for other in get_close_matches(name[:_LONGEST_NAME], short, n=3, cutoff=0):
         if _first_row(snapshot, other, ANY_USE) is not None:
@@ -97,7 +94,7 @@ def _check(snapshot: Snapshot[Any], name: str, use: Use, suggests: bool) -> str:
 
 def _first_row(snapshot: Snapshot[Any], name: str, use: Use) -> int | None:
     """Of the live rows that have a value for this use."""
-    program = Program.of([use.test, 3], orjson.dumps([name, use.first, use.last]), 3)
+    program = Program.of([use.test, 2], orjson.dumps([name, use.kinds]), 2)
     for start, part in zip(snapshot.starts, snapshot.parts, strict=False):
         part.attributes.select(program, mask := np.empty(len(part.columns), np.bool_))
         if (mask := mask if part.alive is None else mask & part.alive).any():
@@ -113,7 +110,7 @@ def _type_of(value: Any) -> str:
     return _TYPE_NAMES.get(type(value), "nulls")
 
 
-def _some_names(snapshot: Snapshot[Any]) -> Iterator[str]:
+def some_names(snapshot: Snapshot[Any]) -> Iterator[str]:
     """Columns keep no names, so these come from a row that has each. That row may be dead."""
     seen = set[str]()
     for part in snapshot.parts:

@@ -50,7 +50,7 @@ class Selection:
         values, passes = len(self._exclude or ()) + sum(map(len, self._only)), 1
         if self.condition:
             values += len(self.condition.operands)
-            passes += 2 * len(self.condition.uses)
+            passes += 2 * self.condition.passes
         each = _COST_OF_A_VALUE + len(snapshot.parts) * _COST_OF_A_PROBE
         return values * each + passes * snapshot.starts[-1]
 
@@ -92,9 +92,9 @@ class Selection:
         """Refuse a request that does not suit these items. Returns the reply's warnings."""
         if self._ids_below is not None and not snapshot.has_only_ids_below(self._ids_below):
             raise InvalidError(
-                f"ids_below: the column numbers of a matrix with {self._ids_below} columns cannot "
-                f"stand for ids here, since not all ids are integers below {self._ids_below}. "
-                "Give the ids themselves, or with `seen` give `item_ids`"
+                "ids_below: a sparse matrix's column numbers cannot stand for ids here, since not "
+                f"all ids are integers below {self._ids_below}, its number of columns. Give the "
+                "ids themselves, or with `seen` give `item_ids`"
             )
         if not (self.condition or other_uses):
             return {}

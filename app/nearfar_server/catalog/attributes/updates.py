@@ -23,6 +23,7 @@ from nearfar_server.errors import InvalidError, quoted
 from nearfar_server.settings import Settings
 
 _ROWS_AT_ONCE = 1024
+_OPERATORS = ("$inc", "$set", "$unset")
 
 
 class Change(NamedTuple):
@@ -34,10 +35,10 @@ class Change(NamedTuple):
     def applied_to(self, attributes: Object) -> Object:
         for name in self.unset:
             attributes = without(attributes, name)
-        if "." not in "".join(self.set):
+        if "." not in "".join(self.set):  # The usual case, which needs only one copy.
             return attributes | dict(self.set)
-        for name, value in self.set.items():
-            attributes = with_value(attributes, name, value)
+        for name in sorted(self.set, key=lambda name: name.count(".")):  # `shop` before `shop.city`
+            attributes = with_value(attributes, name, self.set[name])
         return attributes
 
 
@@ -105,22 +106,22 @@ def _check(change: Change, field: str, limits: Settings) -> None:
             f"{field} is nested too deeply; the limit is {limits.max_nesting} levels"
         )
     try:
-        text = encode(change.applied_to({}), limits)
+        text = encode(being_set := change.applied_to({}), limits)
     except ValueError as error:
         raise InvalidError(f"{field} {error}") from None
-    if b'"$' in text and (operator := next(_operators_in(change.set, is_top=True), None)):
+    if b'"$' in text and (operator := next(_operators_in(being_set, is_top=True), None)):
         raise InvalidError(
             f"{field} has the operator {quoted(operator)}, but an update takes only the new values "
             "themselves; to store an object with such a key, upsert the item"
         )
-    if change.unset and (both := change.unset.intersection(names_in(change.applied_to({})))):
+    if change.unset and (both := change.unset.intersection(names_in(being_set))):
         raise InvalidError(f"unset: {quoted(min(both))} is also given a value; choose one")
 
 
-def _operators_in(values: Mapping[str, Any], is_top: bool = False) -> Iterator[str]:
-    """As in `{"stock": {"$inc": 1}}` and `{"$inc": {"stock": 1}}`, but not `{"$browser": "x"}`."""
+def _operators_in(values: Object, is_top: bool = False) -> Iterator[str]:
+    """As in `{"stock": {"$inc": 1}}`. An attribute itself may be named like `$browser`."""
     for key, value in values.items():
-        if key.startswith("$") and (isinstance(value, dict) or not is_top):
+        if key.startswith("$") and (not is_top or isinstance(value, dict) or key in _OPERATORS):
             yield key
         if isinstance(value, dict):
             yield from _operators_in(value)

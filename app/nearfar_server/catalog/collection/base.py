@@ -139,7 +139,7 @@ class Collection(Resource[Config], Generic[Config, Body]):
             if job_record is None:
                 return self._commits.submit(write, self._commit_group).count
             with self.writing():
-                entries, after = self._tried(write, self.snapshot, self.log.next)
+                entries, after = self._entries_and_result(write, self.snapshot, self.log.next)
                 self._commit(entries, after, job_record(after))
                 return after.count
 
@@ -173,7 +173,9 @@ class Collection(Resource[Config], Generic[Config, Body]):
             after, entries = self.snapshot, list[LogEntry]()
             for write in writes:
                 try:
-                    own, changed = self._tried(write, after, self.log.next + len(entries))
+                    own, changed = self._entries_and_result(
+                        write, after, self.log.next + len(entries)
+                    )
                 except Exception as error:
                     outcomes.append(error)
                 else:
@@ -183,10 +185,13 @@ class Collection(Resource[Config], Generic[Config, Body]):
                 self._commit(entries, after)
         return outcomes
 
-    def _tried(
+    def _entries_and_result(
         self, write: Write, snapshot: Snapshot[Body], first: int
     ) -> tuple[list[LogEntry], Snapshot[Body]]:
-        """A write's entries, of which the first gets this number, and the collection after them."""
+        """A write's entries, numbered from `first`, and the collection after them.
+
+        This stages the updates that keep attributes, and may refuse the write.
+        """
         logged = list[LogEntry]()
         for entry in write.entries(snapshot):
             own = [entry, *self._staged(kept_attributes(snapshot, entry.columns), write.stack)]
@@ -201,7 +206,7 @@ class Collection(Resource[Config], Generic[Config, Body]):
     def _reserve_update(self, after: Snapshot[Body]) -> None:
         """Its size is known only once its columns are built. One that frees memory always fits."""
         if (growth := self._memory_of(after.parts) - self._memory_of(self.snapshot.parts)) > 0:
-            self.context.task().reserve(growth, "this update", _TO_MAKE_ROOM)
+            self.context.task().reserve(growth, "this write", _TO_MAKE_ROOM)
 
     def _applied(
         self, snapshot: Snapshot[Body], entries: list[LogEntry], first: int

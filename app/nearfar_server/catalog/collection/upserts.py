@@ -14,7 +14,8 @@ from nearfar_server.catalog.collection.parts import Snapshot
 def last_of_each_id(rows: Columns, lookup: IdLookup) -> Columns:
     """Of one write's rows, each with the attributes that were last given for its id."""
     given = rows.ragged["attributes"]
-    attributes = given.take(lookup.last_rows(among=np.diff(given.offsets) > 0))
+    is_given = np.diff(given.offsets) > 0
+    attributes = given.take(lookup.last_rows(among=is_given)) if is_given.any() else given
     is_last = lookup.last_rows() == np.arange(len(rows))
     return gather([(Columns.of(rows.by_name() | {"attributes": attributes}), is_last)])
 
@@ -22,7 +23,7 @@ def last_of_each_id(rows: Columns, lookup: IdLookup) -> Columns:
 def kept_attributes(before: Snapshot[Any], entry: Columns) -> Iterator[Columns]:
     """The updates that follow an upsert in the log, and give its items their attributes back.
 
-    The upsert itself, with its vectors, can then be written to disk before it is its turn.
+    As separate entries, they let the upsert and its vectors be staged before the lock is taken.
     """
     if "ids" not in entry.ragged:
         return
