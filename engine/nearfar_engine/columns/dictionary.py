@@ -52,9 +52,10 @@ def runs_of_values(
             if kind != last_kind:
                 other_kind = kind if kind == INSTANT else twin_of(kind)
                 last_kind, others = kind, _of_kind(table, column, other_kind)
-            first = _search(table, others, scalars, wanted, False, False)
-            end = _search(table, (first, others[1]), scalars, wanted, False, True)
-            count = _add_run(column, (first, end), runs, count)
+            if others[0] < others[1]:
+                first = _search(table, others, scalars, wanted, False, False)
+                end = _search(table, (first, others[1]), scalars, wanted, False, True)
+                count = _add_run(column, (first, end), runs, count)
     return count
 
 
