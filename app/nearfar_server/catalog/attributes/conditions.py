@@ -182,14 +182,13 @@ class Condition:
 
 def _use_of_range(bounds: list[Any]) -> Use:
     """The values that all of the bounds can be compared with."""
+    if not {int, float}.isdisjoint(map(type, bounds)):
+        return _NUMBER_RANGE
     kinds = TEXTS | kind_set(NUMBER)
-    for bound in bounds:
-        if isinstance(bound, int | float):
-            return _NUMBER_RANGE
-        if bound is not None:
-            kind = kind_of(orjson.dumps(bound))
-            if kind != NUMBER_TEXT:
-                kinds &= ~kind_set(NUMBER)
-            if kind != INSTANT and not _START_OF_A_DATE.fullmatch(bound):
-                kinds &= ~kind_set(INSTANT)
+    for bound in (one for one in bounds if one is not None):
+        kind = kind_of(orjson.dumps(bound))
+        if kind != NUMBER_TEXT:
+            kinds &= ~kind_set(NUMBER)
+        if kind != INSTANT and not _START_OF_A_DATE.fullmatch(bound):
+            kinds &= ~kind_set(INSTANT)
     return Use(kinds, _UNSUITED_BOUNDS)

@@ -36,7 +36,7 @@ class Change(NamedTuple):
         for name in self.unset:
             attributes = without(attributes, name)
         if "." not in "".join(self.set):  # The usual case, which needs only one copy.
-            return attributes | dict(self.set)
+            return {**attributes, **self.set}
         for name in sorted(self.set, key=lambda name: name.count(".")):  # `shop` before `shop.city`
             attributes = with_value(attributes, name, self.set[name])
         return attributes
