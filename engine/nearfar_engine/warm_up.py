@@ -104,7 +104,7 @@ def _columns() -> None:
         table, 0, np.array(groups_of_row(table, 0, 0), np.int64), np.zeros(0, np.int32), mask
     )
     weighted_sums(table, Scalars.of(b'["a"]', 1), np.ones(1), np.zeros(0, np.int32), np.empty(1))
-    most_frequent([(table, mask)], b'"a"', 1)
+    most_frequent([(table, np.ones(1, np.bool_))], b'"a"', 1)
     index = KeyIndex.of(table.text, np.array([0, 7]))
     index.find(Keys.of_list(b"[1]"), mask, 0, np.zeros(1, np.int64))
     index.least_bound(mask)
