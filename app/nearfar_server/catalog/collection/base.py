@@ -28,7 +28,7 @@ from nearfar_server.catalog.collection.stored_parts import (
     stored_structures,
     with_stored_changes,
 )
-from nearfar_server.catalog.collection.upserts import kept_attributes, last_of_each_id
+from nearfar_server.catalog.collection.upserts import kept_attributes, with_last_given_attributes
 from nearfar_server.catalog.resource import Config, Context, Resource
 from nearfar_server.storage import Arrays, Contents, GroupCommit, Record, Staged
 
@@ -154,8 +154,9 @@ class Collection(Resource[Config], Generic[Config, Body]):
         task, size = self.context.task(), 0
         for columns in filter(len, writes):
             part = self._part_of(columns)
-            if part and part.lookup and part.lookup.has_repeats():
-                part = self._part_of(columns := last_of_each_id(columns, part.lookup))
+            if part and part.lookup and (keep := part.lookup.last_of_each()) is not None:
+                columns = gather([(with_last_given_attributes(columns, part.lookup), keep)])
+                part = self._part_of(columns)
             if part:
                 size += self._memory_of([part])
                 task.reserve(size, "these items", _TO_MAKE_ROOM)

@@ -70,8 +70,10 @@ class IdLookup:
         self.find(keys_of_column(self._ids), among, 0, rows := np.arange(len(self._ids)))
         return rows
 
-    def has_repeats(self) -> bool:
-        return bool((self.last_rows() != np.arange(len(self._ids))).any())
+    def last_of_each(self) -> Mask | None:
+        """Flags the last row of each id, or is None if no id repeats."""
+        is_last: Mask = self.last_rows() == np.arange(len(self._ids))
+        return None if is_last.all() else is_last
 
     def are_below(self, bound: int, alive: Mask | None) -> bool:
         """Whether the id of each live row is one of the integers from 0 up to `bound`."""

@@ -5,19 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from nearfar_server.catalog.collection.columns import Columns, gather
+from nearfar_server.catalog.collection.columns import Columns
 from nearfar_server.catalog.collection.ids import IdLookup, keys_of_column
 from nearfar_server.catalog.collection.log import attribute_update
 from nearfar_server.catalog.collection.parts import Snapshot
 
 
-def last_of_each_id(rows: Columns, lookup: IdLookup) -> Columns:
-    """Of one write's rows, each with the attributes that were last given for its id."""
+def with_last_given_attributes(rows: Columns, lookup: IdLookup) -> Columns:
+    """One write's rows, each with the attributes that the write gives last for its id."""
     given = rows.ragged["attributes"]
-    is_given = np.diff(given.offsets) > 0
-    attributes = given.take(lookup.last_rows(among=is_given)) if is_given.any() else given
-    is_last = lookup.last_rows() == np.arange(len(rows))
-    return gather([(Columns.of(rows.by_name() | {"attributes": attributes}), is_last)])
+    if not (is_given := np.diff(given.offsets) > 0).any():
+        return rows
+    return Columns.of(rows.by_name() | {"attributes": given.take(lookup.last_rows(among=is_given))})
 
 
 def kept_attributes(before: Snapshot[Any], entry: Columns) -> Iterator[Columns]:
