@@ -76,8 +76,8 @@ class ItemsHandle(Handle[Mode]):
     def delete(self, ids: Ids | None = None, *, where: Where | None = None) -> Steps[int]:
         """Delete the items with these `ids`, or those that meet `where`, and return their number.
 
-        Unknown ids are ignored. A `where` is refused if it is true for any item at all, or if it
-        selects an item and names an attribute that no item has.
+        Unknown ids are ignored. A `where` is refused if it is true for every possible item, or if
+        it selects an item and names an attribute that no item has.
         """
         refuse_weights(ids, "ids")
         body = request_fields({"where": where}) | (
