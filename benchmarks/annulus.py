@@ -135,8 +135,8 @@ def growth(compact: bool, seeds: int = 3) -> Iterator[Row]:
             hits = search([hashed], queries, ask)
             found, examined = [*found, *hits.counts], [*examined, *hits.examined]
         time_taken = race(partial(search, [hashed], queries, ask))[0] / len(queries)
-        tables = len(hashed.proposers["lsh"].buckets.keys)
-        work = np.mean(examined) + hashed.proposers["lsh"].hashes.offsets.size
+        tables = len(hashed.methods["lsh"].buckets.keys)
+        work = np.mean(examined) + hashed.methods["lsh"].hashes.offsets.size
         if first is None:
             first = work
             continue

@@ -10,11 +10,11 @@ from benchmarks import datasets, furthest
 from benchmarks.harness import Row, one_by_one, speed_row
 from nearfar_engine import Query, Task
 from nearfar_engine.arrays import aligned_zeros
+from nearfar_engine.joins.compare.buckets import between, compare
+from nearfar_engine.joins.compare.sketch_filter import IN_BITS, SketchFilter
 from nearfar_engine.kernels.bits import total_bits
 from nearfar_engine.kernels.bytewise import add_products
 from nearfar_engine.kernels.lanes import LANES, Lanes, at_most, load, splat
-from nearfar_engine.sets.compare.buckets import between, compare
-from nearfar_engine.sets.compare.sketch_filter import IN_BITS, SketchFilter
 
 WORDS, ROWS = 8, 40_000
 

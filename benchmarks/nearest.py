@@ -104,7 +104,7 @@ class Contest:
 
     def memory_row(self) -> Row:
         """The peer's is its file, less the float32 rows that both keep."""
-        data, ours = self.data, size_of(self.segments[0].proposers["graph"])
+        data, ours = self.data, size_of(self.segments[0].methods["graph"])
         theirs = other_peers.symphony_path(data, 32, 32).stat().st_size - data.rows.nbytes
         sizes = f"{ours / 2**20:.0f} MiB", f"SymphonyQG, degree 32, {theirs / 2**20:.0f} MiB"
         share = f"{ours / data.rows.nbytes:.2f} of the float32 data"

@@ -12,7 +12,7 @@ from benchmarks import datasets
 from benchmarks.harness import Row, duration, race, seconds
 from nearfar_engine import Join, Pool, Query, Segment, Sets, Task, join_sets, search
 
-_SECONDS_A_ROW, _LEAST_ROUNDS = 40, 7
+_SECONDS_PER_ROW, _LEAST_ROUNDS = 40, 7
 """Brief work gets more rounds, since a neighbour can spoil several in a row."""
 
 
@@ -26,7 +26,7 @@ def two_against_one(work: str, run_in: Callable[[Pool], object], count: int = 1)
 
     with Pool(1) as one, Pool(2) as two:
         contenders = on_two, partial(run_in, one)
-        rounds = max(int(_SECONDS_A_ROW / sum(race(*contenders, rounds=1))), _LEAST_ROUNDS)
+        rounds = max(int(_SECONDS_PER_ROW / sum(race(*contenders, rounds=1))), _LEAST_ROUNDS)
         ours, peer = race(*contenders, rounds=rounds)
     times = duration(ours / count), f"one thread, {duration(peer / count)}"
     quality = f"threads busy {statistics.median(busy):.0%} of the time, in {rounds} rounds"

@@ -8,8 +8,8 @@ import numpy as np
 from hypothesis import strategies as st
 
 from nearfar_engine import Segment
-from nearfar_engine.vectors.ivf.pca import Pca
-from nearfar_engine.vectors.ivf.transform import apply_transform
+from nearfar_engine.sources.ivf.pca import Pca
+from nearfar_engine.sources.ivf.transform import apply_transform
 
 METRICS = ("euclidean", "cosine", "dot", "manhattan")
 SHAPES = ("normal", "clustered", "grid", "flat", "outliers", "identical")
@@ -58,7 +58,7 @@ def built_with_pca(segment, complete):
         directions = np.linalg.svd(apply_transform(transform, vectors[:200]))[2]
         return Pca.of(directions if complete else directions[:32], 32, rng)
 
-    with patch("nearfar_engine.vectors.ivf.partition.choose_pca", choose):
+    with patch("nearfar_engine.sources.ivf.partition.choose_pca", choose):
         return segment.build()
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from nearfar_engine import Sets, Task, join_sets
-from nearfar_engine.vectors.core.metrics import METRICS, all_distances
+from nearfar_engine.scoring.metrics import METRICS, all_distances
 from tests import brute, brute_sets
 from tests.engine.executors import Blocks
 

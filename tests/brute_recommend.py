@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from nearfar_engine.vectors.core.metrics import METRICS, all_distances
+from nearfar_engine.scoring.metrics import METRICS, all_distances
 from tests import brute
 
 

@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 from nearfar import Client
-from nearfar_engine.vectors import IvfIndex
+from nearfar_engine.searching import IvfIndex
 from tests.processes import local
 
 settings.register_profile(

@@ -12,26 +12,26 @@ from nearfar_engine.hamming.lookup import Signatures, check
 from nearfar_engine.hamming.signatures import Signer
 from nearfar_engine.hamming.sizing import Counting, FilterSpec
 from nearfar_engine.hamming.tables import build_tables
+from nearfar_engine.joins.join import join_sets, join_vectors
+from nearfar_engine.joins.output import Joined
+from nearfar_engine.joins.request import Join
 from nearfar_engine.kernels.pool import Pool
+from nearfar_engine.scoring.band import Band
+from nearfar_engine.scoring.query import Hits, Query
+from nearfar_engine.searching.recommend import recommend, recommend_batch
+from nearfar_engine.searching.search import search
+from nearfar_engine.selection.caps import Cap
+from nearfar_engine.selection.request import Ranking, Recommendation, Request
 from nearfar_engine.sets.corpus.prepared import Sets
-from nearfar_engine.sets.join import join_sets, join_vectors
-from nearfar_engine.sets.output import Joined
-from nearfar_engine.sets.request import Join
+from nearfar_engine.sources.furthest.ball import Ball
+from nearfar_engine.sources.furthest.extremes import Extremes
+from nearfar_engine.sources.furthest.ordering import Ordering
+from nearfar_engine.sources.furthest.pivots import Pivots
+from nearfar_engine.sources.furthest.projections import Projections
+from nearfar_engine.sources.graph.method import Graph
+from nearfar_engine.sources.lsh.method import Lsh
+from nearfar_engine.sources.segment import Segment
 from nearfar_engine.task import Task
-from nearfar_engine.vectors.core.band import Band
-from nearfar_engine.vectors.methods.furthest.ball import Ball
-from nearfar_engine.vectors.methods.furthest.extremes import Extremes
-from nearfar_engine.vectors.methods.furthest.ordering import Ordering
-from nearfar_engine.vectors.methods.furthest.pivots import Pivots
-from nearfar_engine.vectors.methods.furthest.projections import Projections
-from nearfar_engine.vectors.methods.graph.method import Graph
-from nearfar_engine.vectors.methods.lsh.method import Lsh
-from nearfar_engine.vectors.query import Hits, Query
-from nearfar_engine.vectors.ranking.caps import Cap
-from nearfar_engine.vectors.ranking.request import Ranking, Recommendation, Request
-from nearfar_engine.vectors.recommend import recommend, recommend_batch
-from nearfar_engine.vectors.search import search
-from nearfar_engine.vectors.segment import Segment
 from nearfar_engine.warm_up import warm_up
 
 __all__ = [

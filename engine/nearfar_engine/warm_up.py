@@ -28,24 +28,24 @@ from nearfar_engine.hamming.lookup import Signatures, check
 from nearfar_engine.hamming.signatures import Signer
 from nearfar_engine.hamming.sizing import Counting, FilterSpec
 from nearfar_engine.hamming.tables import build_tables
+from nearfar_engine.joins.approximate.cpsjoin import LIMIT, chosen_path
+from nearfar_engine.joins.approximate.minhash import embed_vectors
+from nearfar_engine.joins.inputs import VectorInput
+from nearfar_engine.joins.join import join_sets
+from nearfar_engine.joins.request import Join
+from nearfar_engine.joins.vectors.triangle import Triangle
 from nearfar_engine.kernels.jit import warm_marker
 from nearfar_engine.machine import available_cpus
-from nearfar_engine.sets.approximate.cpsjoin import LIMIT, chosen_path
-from nearfar_engine.sets.approximate.minhash import embed_vectors
+from nearfar_engine.scoring.band import Band
+from nearfar_engine.scoring.query import Query
+from nearfar_engine.searching.recommend import recommend
+from nearfar_engine.searching.search import search
+from nearfar_engine.selection.request import Ranking, Request
 from nearfar_engine.sets.corpus.prepared import Sets
-from nearfar_engine.sets.dense.triangle import Triangle
-from nearfar_engine.sets.inputs import VectorInput
-from nearfar_engine.sets.join import join_sets
-from nearfar_engine.sets.request import Join
+from nearfar_engine.sources.ivf.rabitq.rotation import Rotation, rotate_all
+from nearfar_engine.sources.methods import METHODS
+from nearfar_engine.sources.segment import Segment
 from nearfar_engine.task import Task
-from nearfar_engine.vectors.approximate.rotation import Rotation, rotate_all
-from nearfar_engine.vectors.core.band import Band
-from nearfar_engine.vectors.methods import METHODS
-from nearfar_engine.vectors.query import Query
-from nearfar_engine.vectors.ranking.request import Ranking, Request
-from nearfar_engine.vectors.recommend import recommend
-from nearfar_engine.vectors.search import search
-from nearfar_engine.vectors.segment import Segment
 
 
 def _vectors() -> None:

@@ -17,7 +17,7 @@ import pytest
 from benchmarks.dask_processes import cluster
 from nearfar import BusyError, Client, JobError
 from nearfar_engine import Join, join_vectors
-from nearfar_engine.sets.dense import join as dense
+from nearfar_engine.joins.vectors import join as dense
 from nearfar_engine.task import Step, Task
 from nearfar_server.cluster import connection, executor, segments
 from nearfar_server.errors import StartError

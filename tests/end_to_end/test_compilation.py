@@ -48,7 +48,7 @@ def test_nothing_compiles_at_import_or_after_the_warm_up():
 
 ONE_KERNEL = """
 import numpy as np
-from nearfar_engine.vectors.core.metrics import all_distances
+from nearfar_engine.scoring.metrics import all_distances
 print(all_distances(0, np.ones((1, 40), np.float32), np.eye(40, dtype=np.float32)).tolist())
 """
 

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nearfar_engine import Band, Query, Segment, search
-from nearfar_engine.vectors.query import pool_size
+from nearfar_engine.scoring.query import pool_size
 from tests import brute
 
 pytestmark = pytest.mark.usefixtures("always_scanning")

@@ -19,7 +19,7 @@ from nearfar_engine import (
     Task,
     search,
 )
-from nearfar_engine.vectors.ivf.transform import apply_transform
+from nearfar_engine.sources.ivf.transform import apply_transform
 from tests import brute
 
 SMALL = [
@@ -59,7 +59,7 @@ def test_answers_are_full_and_the_ratio_bound_holds(instance, method, k):
 def test_projections_reads_rows_in_the_order_of_the_paper():
     rows = np.random.default_rng(0).standard_normal((2000, 9)).astype(np.float32)
     built = Segment.of(rows).build(Projections(projections=7, candidates=25))
-    lists = built.proposers["projections"]
+    lists = built.methods["projections"]
     values = apply_transform(lists.transform, rows) @ lists.lines.T
     for query in rows[:20]:
         shifts = (apply_transform(lists.transform, query[None]) @ lists.lines.T)[0]
@@ -93,7 +93,7 @@ def test_ball_is_within_root_two_for_every_query(shape):
     queries = np.vstack([rows[:100], 3 * rng.standard_normal((100, 12)), rows.mean(axis=0)])
     segment = Segment.of(rows).build(Ball(0.01))
     assert ratios(segment, queries, Query("furthest", 1, "ball")).max() <= math.sqrt(2) * 1.01
-    assert len(segment.proposers["ball"].rows) < 200
+    assert len(segment.methods["ball"].rows) < 200
 
 
 @pytest.mark.parametrize(

@@ -22,8 +22,8 @@ from nearfar_engine import (
     search,
 )
 from nearfar_engine.arrays import flatten, size_of
-from nearfar_engine.vectors.ivf.transform import apply_transform
-from nearfar_engine.vectors.methods.graph import codes, method
+from nearfar_engine.sources.graph import codes, method
+from nearfar_engine.sources.ivf.transform import apply_transform
 from tests import brute
 from tests.graphs import METRICS, built, embeddings, recall
 
@@ -185,7 +185,7 @@ def estimates_and_margins(graph, vector):
 @pytest.mark.parametrize("metric", METRICS)
 def test_estimates_err_as_their_margins_say(metric):
     segment, queries = built(metric)
-    graph = segment.proposers["graph"]
+    graph = segment.methods["graph"]
     points = apply_transform(graph.transform, segment.vectors[graph.rows[graph.starts[:-1]]])
     errors = []
     for query in queries[:20]:
@@ -204,9 +204,9 @@ def test_a_build_reports_progress_and_does_not_depend_on_its_threads():
     with Pool(3) as pool:
         shared = segment.build(Graph(), task=Task(pool, advance=shares.append))
     assert (sum(shares), max(shares) < 0.1) == (pytest.approx(1), True)
-    one, other = (flatten(built.proposers["graph"]) for built in (segment.build(Graph()), shared))
+    one, other = (flatten(built.methods["graph"]) for built in (segment.build(Graph()), shared))
     assert all(np.array_equal(one[name], other[name]) for name in one)
-    assert size_of(shared.proposers["graph"]) / Graph().estimate_bytes(2000, 48) == pytest.approx(
+    assert size_of(shared.methods["graph"]) / Graph().estimate_bytes(2000, 48) == pytest.approx(
         1, abs=0.05
     )
 

@@ -20,7 +20,7 @@ from nearfar_engine import (
     recommend,
     recommend_batch,
 )
-from nearfar_engine.vectors import with_masks
+from nearfar_engine.searching import with_masks
 from tests import brute
 from tests.engine.executors import Blocks
 from tests.graphs import METRICS, built
@@ -159,7 +159,7 @@ def test_a_join_reports_a_low_recall():
 @pytest.mark.parametrize("room", [20_000, 10**9])
 def test_a_join_searches_stored_segments(room, monkeypatch):
     segments, _ = two_segments("cosine")
-    monkeypatch.delattr("nearfar_engine.sets.join.METHODS")
+    monkeypatch.delattr("nearfar_engine.joins.join.METHODS")
     monkeypatch.setattr(Blocks, "room", room)
     alive = np.arange(8100) % 4 > 0
     rows = np.vstack([segment.vectors for segment in segments])[alive]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from nearfar_engine import Query, Segment, search
-from nearfar_engine.vectors import IvfIndex
+from nearfar_engine.searching import IvfIndex
 from tests import brute
 
 ROWS = 20_000

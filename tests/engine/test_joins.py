@@ -20,8 +20,8 @@ from nearfar_engine import (
     join_sets,
     join_vectors,
 )
-from nearfar_engine.sets.approximate.minhash import embed_sets
-from nearfar_engine.sets.compare.verification import verify
+from nearfar_engine.joins.approximate.minhash import embed_sets
+from nearfar_engine.joins.compare.verification import verify
 from nearfar_engine.sets.corpus.prepared import prepare
 from nearfar_engine.sets.measures import rule_of
 from nearfar_engine.task import Backlog
@@ -99,7 +99,7 @@ def test_copies_of_sets_with_equal_sums_become_one_row_each():
 
 @pytest.mark.parametrize("threads", [2, 3])
 def test_tokens_numbered_on_several_threads_give_the_same_pairs(threads, monkeypatch):
-    monkeypatch.setattr("nearfar_engine.sets.corpus.vocabulary._TOKENS_A_THREAD", 100)
+    monkeypatch.setattr("nearfar_engine.sets.corpus.vocabulary._TOKENS_PER_THREAD", 100)
     sets = brute_sets.baskets(np.random.default_rng(threads), 300, 3000, 9)
     with Pool(threads) as pool:
         found = listed(join_sets(Sets.of(sets), None, Join(0.3), Task(pool)))
@@ -109,9 +109,9 @@ def test_tokens_numbered_on_several_threads_give_the_same_pairs(threads, monkeyp
 @pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize("cut", [None, 100])
 def test_prefixes_placed_in_several_runs_give_the_same_pairs(threads, cut, monkeypatch):
-    monkeypatch.setattr("nearfar_engine.sets.exact.allpairs._TOKENS_A_COUNTER", 0)
-    monkeypatch.setattr("nearfar_engine.sets.exact.allpairs._TOKENS_A_RUN", 50)
-    monkeypatch.setattr("nearfar_engine.sets.exact.allpairs.is_sharp", lambda *_: False)
+    monkeypatch.setattr("nearfar_engine.joins.exact.allpairs._TOKENS_PER_COUNTER", 0)
+    monkeypatch.setattr("nearfar_engine.joins.exact.allpairs._TOKENS_PER_RUN", 50)
+    monkeypatch.setattr("nearfar_engine.joins.exact.allpairs.is_sharp", lambda *_: False)
     sets = brute_sets.baskets(np.random.default_rng(threads), 300, 3000, 9)
     left, right = sets[:cut], cut and sets[cut:]
     with Pool(threads) as pool:
@@ -169,8 +169,8 @@ def test_a_large_exact_join_on_any_number_of_threads(large):
 @pytest.fixture
 def never_exact(monkeypatch):
     """`auto` then takes its b-bit sketches, and grows trees, even for a small input."""
-    monkeypatch.setattr("nearfar_engine.sets.approximate.cpsjoin._BBIT_LIMIT", 2000)
-    monkeypatch.setattr("nearfar_engine.sets.symmetric._PREFER_EXACT", 1e-9)
+    monkeypatch.setattr("nearfar_engine.joins.approximate.cpsjoin._BBIT_LIMIT", 2000)
+    monkeypatch.setattr("nearfar_engine.joins.symmetric._PREFER_EXACT", 1e-9)
 
 
 @pytest.mark.parametrize("method", ["cpsjoin", "minhash", "auto"])
@@ -263,8 +263,8 @@ def test_groups_alone_are_those_of_the_pairs(large, never_exact, method):
 
 def test_approximate_groups_need_no_room_for_their_pairs(monkeypatch):
     """The sample is scaled down with the input, whose two million pairs would not fit."""
-    monkeypatch.setattr("nearfar_engine.sets.approximate.recall.SAMPLE", 30)
-    monkeypatch.setattr("nearfar_engine.sets.approximate.recall._EVEN", 20)
+    monkeypatch.setattr("nearfar_engine.joins.approximate.recall.SAMPLE", 30)
+    monkeypatch.setattr("nearfar_engine.joins.approximate.recall._EVEN", 20)
     sets = Sets.of([*range(20), 100 + row] for row in range(2000))
     join = Join(0.5, recall=0.9, method="cpsjoin", output="groups")
     assert join_sets(sets, None, join, Task(memory_budget=1e7)).groups.starts.tolist() == [0, 2000]

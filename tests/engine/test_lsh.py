@@ -11,9 +11,9 @@ from nearfar_engine import (
     Task,
     search,
 )
-from nearfar_engine.vectors.core.metrics import METRICS
-from nearfar_engine.vectors.ivf.transform import apply_transform, choose_transform
-from nearfar_engine.vectors.methods.lsh.hashes import collision, draw_hashes
+from nearfar_engine.scoring.metrics import METRICS
+from nearfar_engine.sources.ivf.transform import apply_transform, choose_transform
+from nearfar_engine.sources.lsh.hashes import collision, draw_hashes
 from tests import brute
 from tests.effort import rounds
 
@@ -59,7 +59,7 @@ def test_the_queue_runs_dry_only_after_every_row_of_the_buckets(compact):
     rng = np.random.default_rng(1)
     rows, allowed = rng.standard_normal((3000, 6)).astype(np.float32), rng.random(3000) < 0.8
     segment = Segment.of(rows).build(Lsh(1.0, 0.5, compact))
-    tables = segment.proposers["lsh"]
+    tables = segment.methods["lsh"]
     keys = tables.hashes.keys(apply_transform(tables.transform, rows))
     ask = Query("furthest", 3000, "lsh", band=Band(0.5, 1))
     hits = search([segment], rows[:30], ask, allowed=[allowed])

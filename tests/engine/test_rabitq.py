@@ -6,17 +6,17 @@ import pytest
 
 from nearfar_engine import Segment
 from nearfar_engine.kernels.lanes import LANES, store
-from nearfar_engine.vectors.approximate.bounds import sign_variance
-from nearfar_engine.vectors.approximate.codes import FACTOR, FOUR_BIT_MIDDLE
-from nearfar_engine.vectors.approximate.products import (
+from nearfar_engine.sources.ivf.partition import residuals_of
+from nearfar_engine.sources.ivf.rabitq.bounds import sign_variance
+from nearfar_engine.sources.ivf.rabitq.codes import FACTOR, FOUR_BIT_MIDDLE
+from nearfar_engine.sources.ivf.rabitq.products import (
     Sums,
     add_up_entries,
     four_bit_product,
     sums_at,
 )
-from nearfar_engine.vectors.approximate.queries import new_rotated_queries, rotate_query
-from nearfar_engine.vectors.approximate.rotation import Rotation, rotate_all
-from nearfar_engine.vectors.ivf.partition import residuals_of
+from nearfar_engine.sources.ivf.rabitq.queries import new_rotated_queries, rotate_query
+from nearfar_engine.sources.ivf.rabitq.rotation import Rotation, rotate_all
 
 
 @numba.njit
@@ -49,7 +49,7 @@ def test_the_rotation_keeps_products_and_spreads_every_axis(dim):
 
 @pytest.mark.parametrize("dim", [128, 384, 800])
 def test_products_equal_plain_ones_and_err_as_their_variances_say(dim, monkeypatch):
-    monkeypatch.setattr("nearfar_engine.vectors.approximate.codes._LEAST_ROWS", 0)
+    monkeypatch.setattr("nearfar_engine.sources.ivf.rabitq.codes._LEAST_ROWS", 0)
     segment = Segment.of(np.random.default_rng(dim).standard_normal((3000, dim))).build()
     partition, _, codes, _ = segment.index
     used, blocks = partition.rows >= 0, slice(0, len(partition.block_radii))

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-import nearfar_engine.vectors.recommend as recommending
+import nearfar_engine.searching.recommend as recommending
 from nearfar_engine import (
     Band,
     Cap,
@@ -15,7 +15,7 @@ from nearfar_engine import (
     recommend,
     recommend_batch,
 )
-from nearfar_engine.vectors.retrieval import Retriever
+from nearfar_engine.searching.retrieval import Retriever
 from tests import brute, brute_recommend
 from tests.brute_recommend import engine_pairs
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from nearfar_engine import Task
-from nearfar_engine.sets.compare.buckets import across, compare, within
-from nearfar_engine.sets.compare.sketch_filter import IN_BITS, SketchFilter
+from nearfar_engine.joins.compare.buckets import across, compare, within
+from nearfar_engine.joins.compare.sketch_filter import IN_BITS, SketchFilter
 
 SIZES = [2, 3, 127, 1, 128, 255, 5, 256, 257, 90, 90, 90, 90, 90, 90, 512, 513, 1100, 7]
 

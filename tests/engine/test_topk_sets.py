@@ -137,7 +137,7 @@ def test_too_many_pairs_are_refused_before_any_work(large):
 
 
 def test_steps_are_short_although_frequent_tokens_hide_their_cost(large, monkeypatch):
-    monkeypatch.setattr("nearfar_engine.sets.search.join._STEP_WORK", 0)
+    monkeypatch.setattr("nearfar_engine.joins.set_search._STEP_WORK", 0)
     sets, join = large[1].part(slice(0, 1500)), Join(0.3, "containment", 0.31)
     with patch.object(Task, "check", autospec=True) as checks:
         stepwise = join_sets(sets, None, join).pairs

@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nearfar_engine import InvalidInputError, Join, Pool, Segment, Task, join_vectors
-from nearfar_engine.sets.dense import join as dense
-from nearfar_engine.sets.dense import triangle
-from nearfar_engine.vectors.core.metrics import METRICS, all_distances
+from nearfar_engine.joins.vectors import join as dense
+from nearfar_engine.joins.vectors import triangle
+from nearfar_engine.scoring.metrics import METRICS, all_distances
 from tests import brute
 from tests.brute_joins import nearest, points
 from tests.engine.executors import Blocks
@@ -47,7 +47,7 @@ def by_triangle(monkeypatch):
     """Cosine self-joins take the triangle, in small steps. Gives the calls of its `join`."""
     monkeypatch.setattr(dense, "_TRIANGLE_FROM", 200)
     monkeypatch.setattr(dense, "_PREPARATION_COST", 0)
-    monkeypatch.setattr("nearfar_engine.sets.dense.radii._GROUP", 2)
+    monkeypatch.setattr("nearfar_engine.joins.vectors.radii._GROUP", 2)
     estimate, join = triangle.Triangle.estimate_time, triangle.Triangle.join
     monkeypatch.setattr(triangle.Triangle, "estimate_time", lambda self: -estimate(self))
     with patch.object(triangle.Triangle, "join", autospec=True, side_effect=join) as calls:

@@ -11,7 +11,7 @@ import pytest
 
 from nearfar import Client, TransportError
 from nearfar_engine import Fjlt
-from nearfar_engine.vectors import search
+from nearfar_engine.searching import search
 from nearfar_server.catalog.attributes.selection import Selection
 from nearfar_server.catalog.joins.inputs import JoinInput
 from nearfar_server.storage import Store

@@ -10,7 +10,7 @@ from nearfar import (
     OutOfSpaceError,
     UnknownAttributeWarning,
 )
-from nearfar_engine.vectors.retrieval import Retriever
+from nearfar_engine.searching.retrieval import Retriever
 from tests.processes import local
 
 VECTORS = np.random.default_rng(0).standard_normal((4000, 8), np.float32)

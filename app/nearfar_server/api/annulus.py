@@ -6,7 +6,7 @@ from typing import Annotated
 from pydantic import BaseModel, Field, FiniteFloat
 
 from nearfar_engine import Query
-from nearfar_engine.vectors import Order
+from nearfar_engine.searching import Order
 from nearfar_server.api.access import READS
 from nearfar_server.api.queries import Batch, Options, Result, Results, Single, answer, band_between
 from nearfar_server.api.replies import Json

@@ -15,7 +15,7 @@ from nearfar_server.errors import BusyError
 
 _BODIES_AT_ONCE = 2
 """The bytes of large bodies that are held at a time, in units of the limit on one."""
-_BYTES_A_VALUE = 100
+_BYTES_PER_VALUE = 100
 _VALUES_AT_ONCE = 100_000
 """Up to about this many, one call parses a body within a few milliseconds."""
 
@@ -81,7 +81,7 @@ class Load:
 def _parse_large(schema: Any, body: bytes, context: Context) -> Any:
     """Two bytes of JSON can become a Python object, so the objects are counted first."""
     values = body.count(b",")
-    context.reserve_temporary(values * _BYTES_A_VALUE, "parsing this body")
+    context.reserve_temporary(values * _BYTES_PER_VALUE, "parsing this body")
     if values <= _VALUES_AT_ONCE:
         return schema.model_validate_json(body)
     return validate_in_pieces(schema, parse_in_pieces(body), values // _VALUES_AT_ONCE)

@@ -6,8 +6,9 @@ from fastapi import Response
 from pydantic import BaseModel, BeforeValidator, Field
 
 from nearfar_engine import Join
-from nearfar_engine.sets import JoinMethod, Measure
-from nearfar_engine.vectors import Metric
+from nearfar_engine.joins import JoinMethod
+from nearfar_engine.searching import Metric
+from nearfar_engine.sets import Measure
 from nearfar_server.api.fields import Count, Id, Limit, Recall
 from nearfar_server.api.jobs import JobFacts, Wait, started, starts_job
 from nearfar_server.api.replies import Download, Json

@@ -10,7 +10,7 @@ from pydantic import BaseModel, Field
 
 from nearfar_engine import Band, Query
 from nearfar_engine.arrays import Array
-from nearfar_engine.vectors import Order
+from nearfar_engine.searching import Order
 from nearfar_server.api.fields import Count, Id, Recall, Rows, one_of
 from nearfar_server.api.matrices import SparseVector, Vector, Vectors, decode_one
 from nearfar_server.api.replies import Json

@@ -8,7 +8,7 @@ import numpy as np
 
 from nearfar_engine import Hits, Query, search
 from nearfar_engine.arrays import Array, Mask
-from nearfar_engine.vectors import distance_profile, with_masks
+from nearfar_engine.searching import distance_profile, with_masks
 from nearfar_server.catalog.attributes.hits import WithAttributes, hits_of
 from nearfar_server.catalog.attributes.selection import Selection
 from nearfar_server.catalog.collection.ids import Id
@@ -17,7 +17,7 @@ from nearfar_server.catalog.resources.index import Index
 from nearfar_server.catalog.views import IndexView
 from nearfar_server.errors import InvalidError
 
-_BYTES_A_DISTANCE = 24
+_BYTES_PER_DISTANCE = 24
 
 
 class Search(IndexView):
@@ -82,7 +82,7 @@ class Search(IndexView):
 
     def profile(self, bins: int) -> dict[str, Any]:
         segments, masks, (vectors, skip) = self.segments, self._masks(), self.vectors()
-        self.index.context.reserve_temporary(_BYTES_A_DISTANCE * self.snapshot.count, "a profile")
+        self.index.context.reserve_temporary(_BYTES_PER_DISTANCE * self.snapshot.count, "a profile")
         return distance_profile(
             with_masks(segments, masks), vectors, skip[0] if skip else -1, bins, self.visit
         )

@@ -10,7 +10,7 @@ import numpy as np
 
 from nearfar_engine import Query, Segment
 from nearfar_engine.arrays import Longs
-from nearfar_engine.vectors import METHODS, check_method
+from nearfar_engine.searching import METHODS, check_method
 from nearfar_server.catalog.attributes.hits import WithAttributes
 from nearfar_server.catalog.collection.base import Collection
 from nearfar_server.catalog.collection.ids import Id, keys_of
@@ -19,7 +19,7 @@ from nearfar_server.errors import InvalidError, ItemNotFoundError, quoted
 
 _COST_OF_A_HIT, _COST_OF_A_PARSED_BYTE = 5_000.0, 200.0
 """Python's work for each hit, in the engine's units."""
-_BYTES_A_HIT = 400
+_BYTES_PER_HIT = 400
 
 
 class View:
@@ -43,7 +43,7 @@ class View:
         self.check_k(k)
         self.check_batch(count, field)
         hits = count * min(k, self.snapshot.count)
-        self.check_reply(hits, hits * self.bytes_a_hit(with_attributes))
+        self.check_reply(hits, hits * self.bytes_per_hit(with_attributes))
 
     def check_k(self, k: int) -> None:
         if k > (most := self._limits.max_k):
@@ -53,8 +53,8 @@ class View:
         if count > (most := self._limits.max_batch):
             raise InvalidError(f"{field}: expected at most {most} queries per batch")
 
-    def bytes_a_hit(self, with_attributes: WithAttributes) -> int:
-        return _BYTES_A_HIT + (self.snapshot.bytes_of_attributes if with_attributes else 0)
+    def bytes_per_hit(self, with_attributes: WithAttributes) -> int:
+        return _BYTES_PER_HIT + (self.snapshot.bytes_of_attributes if with_attributes else 0)
 
     def check_reply(self, hits: int, size: int) -> None:
         if hits > (most := self._limits.max_hits):

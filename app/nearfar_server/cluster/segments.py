@@ -10,7 +10,7 @@ from weakref import WeakSet, finalize
 
 from nearfar_engine import Pool, Segment
 from nearfar_engine.arrays import Array, Mask
-from nearfar_engine.vectors import MaskedSegment
+from nearfar_engine.searching import MaskedSegment
 from nearfar_server.cluster import work as on_worker
 from nearfar_server.cluster.connection import TICK, Connection
 from nearfar_server.cluster.work import Parcel, packed_mask

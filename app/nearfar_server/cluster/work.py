@@ -9,7 +9,7 @@ import numpy as np
 import nearfar
 from nearfar_engine import warm_up
 from nearfar_engine.arrays import Array, Mask, aligned
-from nearfar_engine.vectors import MaskedSegment
+from nearfar_engine.searching import MaskedSegment
 
 
 class Parcel:

@@ -7,7 +7,7 @@ from nearfar_server.storage import CommitCounts
 OWNER = 0
 """The owner's position in each row. Workers are numbered from 1."""
 
-_ROWS, _BYTES_A_NUMBER = 4, 8
+_ROWS, _BYTES_PER_NUMBER = 4, 8
 
 
 class Counters:
@@ -20,7 +20,7 @@ class Counters:
 
     @staticmethod
     def size(workers: int) -> int:
-        return _BYTES_A_NUMBER * (_ROWS * (workers + 1) + CommitCounts.LENGTH)
+        return _BYTES_PER_NUMBER * (_ROWS * (workers + 1) + CommitCounts.LENGTH)
 
     def ready_workers(self) -> list[int]:
         return [number for number in range(1, len(self.is_ready)) if self.is_ready[number]]

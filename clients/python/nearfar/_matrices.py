@@ -18,7 +18,7 @@ except ImportError:
     from base64 import b64decode, b64encode  # type: ignore[assignment]
 
 _SENT_AS_THEY_ARE = ("float32", "float16", "int8", "uint8")
-_BYTES_AN_ENTRY = 24
+_BYTES_PER_ENTRY = 24
 
 
 class Sparse(Protocol):
@@ -40,7 +40,7 @@ class Rows:
         """About the bytes that each row takes."""
         if self._sparse is None:
             return np.full(len(self._dense), 4 * self._dense.shape[-1])
-        return np.array(_BYTES_AN_ENTRY * np.diff(self._sparse.indptr), np.int64)
+        return np.array(_BYTES_PER_ENTRY * np.diff(self._sparse.indptr), np.int64)
 
     def check(self, run: slice) -> None:
         if self._sparse is None:

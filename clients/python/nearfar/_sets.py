@@ -21,7 +21,7 @@ from nearfar._upload import chunks, send_chunks, upload
 
 Measure = Literal["jaccard", "cosine", "dice", "braun_blanquet", "containment"]
 
-_BYTES_A_TOKEN, _QUERIES_A_REQUEST = 16, 1000
+_BYTES_PER_TOKEN, _QUERIES_PER_REQUEST = 16, 1000
 _READERS: dict[str, Callable[[Any, str], list[Any]]] = {
     "sets": sets_of,
     "texts": listed,
@@ -67,7 +67,7 @@ class SetCollection(ItemsHandle[Mode], Importer[Mode]):
         field, rows = _one_column(sets=sets, texts=texts)
         items = ItemRows(ids, attributes)
         lengths = (len(row) if isinstance(row, str | list) else 0 for row in rows)
-        items.add_sizes(field, _BYTES_A_TOKEN * np.fromiter(lengths, np.int64))
+        items.add_sizes(field, _BYTES_PER_TOKEN * np.fromiter(lengths, np.int64))
 
         def send(run: slice) -> Steps[Any]:
             return self._post("items", items.fields(run) | {field: rows[run]})
@@ -180,7 +180,7 @@ class SetCollection(ItemsHandle[Mode], Importer[Mode]):
         def send(run: slice) -> Steps[Any]:
             return self._post("search/batch", {field: rows[run]} | fields)
 
-        replies = yield from send_chunks(send, chunks(np.zeros(len(rows)), _QUERIES_A_REQUEST))
+        replies = yield from send_chunks(send, chunks(np.zeros(len(rows)), _QUERIES_PER_REQUEST))
         return [matches_of(result) for reply in replies for result in reply["results"]]
 
 

@@ -23,7 +23,7 @@ from nearfar_engine.columns.values import (
     twin_of,
 )
 from nearfar_engine.kernels.bits import wide
-from nearfar_engine.kernels.jit import helper, kernel, trusting
+from nearfar_engine.kernels.jit import helper, kernel, unchecked
 
 
 def groups_of_row(table: Table, path: int, row: int) -> list[int]:
@@ -54,7 +54,7 @@ def _group_of(table: Table, value: Record, seed: int) -> int:
     return hash_magnitude(kind, value.major, wide(value.minor), seed)
 
 
-@trusting
+@unchecked
 @kernel
 def _groups_of_row(table: Table, path: int, row: int, seed: int) -> Longs:
     number = find_column(table, path)

@@ -21,7 +21,7 @@ from nearfar_engine.columns.json_text import (
 )
 from nearfar_engine.columns.sorting import merge_sort, unsorted
 from nearfar_engine.kernels.bits import mix, wide
-from nearfar_engine.kernels.jit import bare_kernel, helper, kernel, trusting
+from nearfar_engine.kernels.jit import bare_kernel, helper, kernel, unchecked
 from nearfar_engine.kernels.lanes import prefetch
 
 Span = tuple[int, int]
@@ -97,7 +97,7 @@ def _write_key(text: Bytes, span: Span, digest: int, key: Record) -> None:
     key.start, key.end, key.hash = start, end, mix(hash_bytes(text, start, end, digest))
 
 
-@trusting
+@unchecked
 @bare_kernel
 def _read_list(text: Bytes, seed: int, records: Array) -> int:
     start, count = wide(1), wide(0)
@@ -122,7 +122,7 @@ def _compare(text: Bytes, span: Span, other_text: Bytes, other: Span) -> int:
     return order
 
 
-@trusting
+@unchecked
 @kernel
 def _find(index: KeyIndex, keys: Keys, alive: Mask, first_row: int, rows: Longs) -> None:
     """A key waits for three reads from memory: its slot, its row's offsets, and its row's text.

@@ -6,13 +6,13 @@ from nearfar_engine.arrays import Doubles, Ints, Record
 from nearfar_engine.columns.bitmaps import code_at
 from nearfar_engine.columns.table import DENSE, Table, find_column, is_only_value, row_at
 from nearfar_engine.columns.values import BOOLEAN, NUMBER_TEXT, Scalars
-from nearfar_engine.kernels.jit import helper, kernel, trusting
+from nearfar_engine.kernels.jit import helper, kernel, unchecked
 
 _LARGEST_TERM = 1e290
 """Larger terms are cut to this, so that one absurd value cannot make a sum infinite."""
 
 
-@trusting
+@unchecked
 @kernel
 def weighted_sums(
     table: Table, names: Scalars, weights: Doubles, rows: Ints, sums: Doubles

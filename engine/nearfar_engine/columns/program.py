@@ -18,7 +18,7 @@ from nearfar_engine.columns.matching import (
 from nearfar_engine.columns.table import Table, find_column
 from nearfar_engine.columns.values import OBJECT, Scalars
 from nearfar_engine.kernels.bits import wide
-from nearfar_engine.kernels.jit import kernel, trusting
+from nearfar_engine.kernels.jit import kernel, unchecked
 
 ANY_OF, ALL_OF, RANGE, OF_KINDS, ONE_OF_KINDS, EVERY_ROW, NOT, IN_ONE_ELEMENT, AND, OR = range(10)
 """The operations. The first five are tests: each takes a column's name and then its own operands,
@@ -47,7 +47,7 @@ class Program(NamedTuple):
         return cls(np.array(steps, np.int64).reshape(-1, 2), Scalars.of(operands, count))
 
 
-@trusting
+@unchecked
 @kernel
 def select(table: Table, program: Program, rows: Ints, mask: Mask) -> None:
     """Write whether each row i passes to `mask[rows[i]]`, or if `rows` is empty to `mask[i]`."""

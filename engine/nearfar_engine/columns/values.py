@@ -21,7 +21,7 @@ from nearfar_engine.columns.json_text import (
     read_number,
 )
 from nearfar_engine.kernels.bits import mix, wide
-from nearfar_engine.kernels.jit import bare_kernel, helper, trusting
+from nearfar_engine.kernels.jit import bare_kernel, helper, unchecked
 
 EMPTY_LIST, NULL, BOOLEAN, NUMBER, BOOLEAN_TEXT, NUMBER_TEXT, INSTANT, STRING, LIST, OBJECT = range(
     10
@@ -157,7 +157,7 @@ def path_of(name: bytes) -> int:
     return int(Scalars.of(b"[%b]" % name, 1).hashes[0])
 
 
-@trusting
+@unchecked
 @bare_kernel
 def _read_members(text: Bytes, values: Array, hashes: Longs, seed: int) -> None:
     end = 0

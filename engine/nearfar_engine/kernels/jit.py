@@ -77,7 +77,7 @@ def kernel(function: Function, **options: Any) -> Function:
     return cast(Function, compiled)
 
 
-def trusting(compiled: Function) -> Function:
+def unchecked(compiled: Function) -> Function:
     """A kernel whose callers vouch that its arguments have the same types every time.
 
     Numba's own check spells out every field of every named tuple, which takes a twentieth of a

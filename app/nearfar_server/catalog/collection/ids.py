@@ -17,7 +17,7 @@ from nearfar_server.errors import InvalidError
 Id = int | str
 
 _QUOTE = ord('"')
-_BYTES_A_SORTED_ROW = 4
+_BYTES_PER_SORTED_ROW = 4
 
 ALL_ALIVE: Mask = np.zeros(0, np.bool_)
 
@@ -63,7 +63,7 @@ class IdLookup:
     def __init__(self, ids: Ragged) -> None:
         self._ids, self._index = ids, KeyIndex.of(ids.values, ids.offsets)
         self.find = self._index.find
-        self.nbytes = self._index.slots.nbytes + _BYTES_A_SORTED_ROW * len(ids)
+        self.nbytes = self._index.slots.nbytes + _BYTES_PER_SORTED_ROW * len(ids)
 
     def last_rows(self, among: Mask = ALL_ALIVE) -> Longs:
         """For each row, the last of the flagged rows that have its id, or else the row itself."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from nearfar_engine import Join, Joined, Sets, Task, join_sets, join_vectors
 from nearfar_engine.arrays import Mask
-from nearfar_engine.vectors import MaskedSegment, with_masks
+from nearfar_engine.searching import MaskedSegment, with_masks
 from nearfar_server.catalog.attributes.conditions import Where
 from nearfar_server.catalog.attributes.selection import Selection
 from nearfar_server.catalog.collection.base import Collection

@@ -4,19 +4,19 @@ import numpy as np
 
 from nearfar_engine import Task
 from nearfar_engine.arrays import Array, Longs
-from nearfar_engine.sets import Pairs
+from nearfar_engine.joins import Pairs
 from nearfar_engine.task import slices
 
 _BUCKET = 1 << 20
-_SAMPLES_A_BUCKET = 64
+_SAMPLES_PER_BUCKET = 64
 
 
 def most_similar_first(pairs: Pairs, task: Task) -> Longs:
     """The pairs' positions, in order. Ties go by left and then by right."""
     count = len(pairs.left)
     order, runs = task.allocate(count, np.int64), slices(count, _BUCKET)
-    sample = np.sort(_keys(pairs, slice(0, count, _BUCKET // _SAMPLES_A_BUCKET)))
-    splitters = sample[_SAMPLES_A_BUCKET::_SAMPLES_A_BUCKET]
+    sample = np.sort(_keys(pairs, slice(0, count, _BUCKET // _SAMPLES_PER_BUCKET)))
+    splitters = sample[_SAMPLES_PER_BUCKET::_SAMPLES_PER_BUCKET]
 
     def buckets_of(run: slice) -> Longs:
         task.check()

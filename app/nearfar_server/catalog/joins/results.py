@@ -13,7 +13,7 @@ import orjson
 
 from nearfar_engine import Joined, Task
 from nearfar_engine.arrays import Array
-from nearfar_engine.sets import DistancePairs, Pairs
+from nearfar_engine.joins import DistancePairs, Pairs
 from nearfar_engine.task import slices
 from nearfar_server.catalog.collection.columns import Columns, Ragged, gather
 from nearfar_server.catalog.joins.pair_order import most_similar_first

@@ -31,7 +31,7 @@ from nearfar_server.errors import InvalidError, ItemNotFoundError, ProblemError,
 _MASKS_KEPT, _BOOSTS_KEPT = 32, 4
 """For later queries of a batch to share."""
 _MOST_POOL_TO_K = 5
-_BYTES_A_NAME = 48
+_BYTES_PER_NAME = 48
 _BYTES_BETWEEN_CHECKS = 1 << 20
 """Checking a large reply adds up the memory of all resources, which is too slow for each query."""
 
@@ -103,7 +103,8 @@ class Recommender(IndexView):
             context,
         )
         size = (
-            hits * self.bytes_a_hit(with_attributes) + (len(names) + len(missing)) * _BYTES_A_NAME
+            hits * self.bytes_per_hit(with_attributes)
+            + (len(names) + len(missing)) * _BYTES_PER_NAME
         )
         return hits, size + (len(orjson.dumps(missing)) if missing else 0)
 

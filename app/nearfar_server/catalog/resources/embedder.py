@@ -11,7 +11,7 @@ from pydantic import Field
 from nearfar_engine import Fjlt, SparseRows
 from nearfar_engine.arrays import Array, Floats, flatten, restore, size_of
 from nearfar_engine.embedding import MOST_POINTS, Sample
-from nearfar_engine.vectors import check_finite
+from nearfar_engine.searching import check_finite
 from nearfar_server.catalog.once import computed_once
 from nearfar_server.catalog.resource import FIXED, Resource, Schema, Seed
 from nearfar_server.errors import InvalidError

@@ -23,7 +23,7 @@ from nearfar_server.storage import Arrays, Contents
 
 _BYTES_AT_ONCE = 4 << 20
 _QUERIES_AT_ONCE = 512
-_BYTES_A_NANOSECOND = 20
+_BYTES_PER_NANOSECOND = 20
 
 
 class FilterConfig(Schema):
@@ -139,7 +139,7 @@ class Filter(Collection[FilterConfig, Signatures]):
         """Of a check, in the bytes that could be read meanwhile."""
         shape = self.signer.shape
         each = sum(min(run.cost(shape, queries)) for run in self.snapshot.bodies)
-        return queries * (each + 1500 + shape.bits * shape.delta) * _BYTES_A_NANOSECOND
+        return queries * (each + 1500 + shape.bits * shape.delta) * _BYTES_PER_NANOSECOND
 
     def check(
         self, codes: Sequence[Any], encoding: str, check_cancelled: Callable[[], None]

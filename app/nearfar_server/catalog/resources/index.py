@@ -11,7 +11,7 @@ from pydantic import Field, create_model, field_serializer
 
 from nearfar_engine import Segment, SparseRows, Task
 from nearfar_engine.arrays import Array, Floats, Longs, restore
-from nearfar_engine.vectors import (
+from nearfar_engine.searching import (
     METHODS,
     STRUCTURE_VERSION,
     IvfIndex,
@@ -217,9 +217,9 @@ class Index(Collection[IndexConfig, IndexBody]):
         return recipes
 
     def assemble(self, columns: Columns, structures: Mapping[str, Any]) -> IndexBody:
-        proposers = {name: structures[name] for name in structures if name in METHODS}
+        methods = {name: structures[name] for name in structures if name in METHODS}
         vectors, index = columns.arrays["vectors"], structures.get("scan")
-        return IndexBody(Segment(self.config.metric, vectors, index, proposers))
+        return IndexBody(Segment(self.config.metric, vectors, index, methods))
 
     def columns_of(
         self, ids: Sequence[Id], vectors: Array, attributes: Sequence[Attributes] | None = None
@@ -244,17 +244,17 @@ class Index(Collection[IndexConfig, IndexBody]):
 
     def reserve_vectors(self, count: int, what: str) -> None:
         """For a request that gathers so many vectors, and makes a few copies of them."""
-        self.context.reserve_temporary(count * self.dim * _BYTES_A_VALUE, what)
+        self.context.reserve_temporary(count * self.dim * _BYTES_PER_VALUE, what)
 
     def as_held(self, vectors: Array, name: str = "vectors") -> Floats:
         """Check vectors that have been admitted."""
         return as_matrix(vectors, self.config.metric, name, self.dim)
 
 
-_BYTES_A_VALUE = 16
+_BYTES_PER_VALUE = 16
 
 
 def _build(method: Method | None, seed: int, part: Part[IndexBody], task: Task) -> Any:
     """The structure of a method or, with none, that of the bounded scan."""
     built = part.body.segment.build(*filter(None, [method]), seed=seed, task=task)
-    return built.proposers[method.name] if method else built.index
+    return built.methods[method.name] if method else built.index

@@ -10,7 +10,7 @@ import numpy as np
 import orjson
 
 from nearfar_engine.arrays import Array
-from nearfar_engine.vectors import MAX_DIM
+from nearfar_engine.searching import MAX_DIM
 from nearfar_server.errors import InvalidError, quoted
 from nearfar_server.files import archives, names
 from nearfar_server.files.formats import sparse

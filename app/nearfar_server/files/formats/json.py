@@ -18,7 +18,7 @@ _PIECE = 1 << 20
 _START = re.compile(r'[\[{]$|\[?\s*\{\s*"|\[\s*[\[{]|\[.*\]$')
 """A first line: a lone bracket, `{"`, `[[`, `[{`, or a whole list."""
 _SPACE = re.compile(r"\s*")
-_BYTES_A_CHARACTER = 12
+_BYTES_PER_CHARACTER = 12
 """What parsed JSON takes in memory."""
 
 
@@ -122,7 +122,9 @@ def read_json(text: Text) -> Table:
     held = []
     for piece in chain([start], pieces):
         held.append(piece)
-        text.file.workspace.limits.reserve(len(held) * _PIECE * _BYTES_A_CHARACTER, "the JSON file")
+        text.file.workspace.limits.reserve(
+            len(held) * _PIECE * _BYTES_PER_CHARACTER, "the JSON file"
+        )
     try:
         document = _parsed(whole := "".join(held).rstrip(BLANKS))
     except ValueError as error:

@@ -6,7 +6,7 @@ from typing import IO, Any
 import numpy as np
 
 from nearfar_engine.arrays import Array
-from nearfar_engine.vectors import MAX_DIM
+from nearfar_engine.searching import MAX_DIM
 from nearfar_server.errors import InvalidError
 from nearfar_server.files.options import FileOptions
 from nearfar_server.files.streams import File

@@ -18,7 +18,7 @@ from nearfar_server.files.streams import reporting_damage
 from nearfar_server.files.table import BATCH_ROWS, Table, rows_at_once
 from nearfar_server.files.text import Text
 
-_BYTES_AN_ENTRY = 64
+_BYTES_PER_ENTRY = 64
 """While the entries are sorted by row."""
 _MOST_EMPTY_ROWS = 1 << 24
 
@@ -112,7 +112,7 @@ def _entries(text: Text, first_line: int, width: int) -> Array:
                 first, last = block.numbers[0], block.numbers[-1]
                 raise ValueError(f"one of the lines {first} to {last} is not {width} numbers")
             count += len(pieces[-1])
-            text.file.workspace.limits.reserve(count * _BYTES_AN_ENTRY, "the matrix")
+            text.file.workspace.limits.reserve(count * _BYTES_PER_ENTRY, "the matrix")
     return np.concatenate(pieces)
 
 

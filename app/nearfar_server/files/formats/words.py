@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from nearfar_engine.vectors import MAX_DIM
+from nearfar_engine.searching import MAX_DIM
 from nearfar_server.errors import InvalidError
 from nearfar_server.files.cells import BLANKS, NUMBER, is_number, mostly
 from nearfar_server.files.options import FileOptions

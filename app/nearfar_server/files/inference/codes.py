@@ -15,7 +15,7 @@ from nearfar_server.files.readings import Evidence, Reading, choose, signs
 from nearfar_server.files.table import Table, listing
 
 _HEX = re.compile(r"(?:0x)?([0-9a-f]{8,})", re.IGNORECASE)
-_BITS_A_CHARACTER = {"bits": 1, "hex": 4}
+_BITS_PER_CHARACTER = {"bits": 1, "hex": 4}
 _TEXT_FORMS, _LIST_FORMS = ("hex", "base64", "bits", "int"), ("bits", "bytes", "positions")
 _TRIED = 50
 
@@ -52,11 +52,15 @@ def evident_bits(table: Table, name: str, encoding: str | None) -> int:
         if _is_packed(first) or encoding in ("bytes", "packbits"):
             return 8 * length
     digits = [_HEX.sub(r"\1", cell) for cell in column.filled if _is_hex(cell)]
-    if digits and 2 * len(digits) >= len(column.filled) and encoding in (None, *_BITS_A_CHARACTER):
+    if (
+        digits
+        and 2 * len(digits) >= len(column.filled)
+        and encoding in (None, *_BITS_PER_CHARACTER)
+    ):
         text, length = "".join(digits), sorted(map(len, digits))[len(digits) // 2]
         form = encoding or ("bits" if not text.strip("01") else "hex")
         if encoding or form == "bits" or not text.isdecimal():
-            return length * _BITS_A_CHARACTER[form]
+            return length * _BITS_PER_CHARACTER[form]
     raise InvalidError("the length of the codes cannot be inferred; pass `bits=NUMBER`")
 
 

@@ -14,7 +14,7 @@ from nearfar_engine.sets.corpus.vocabulary import Encoded, encode, ranks_of
 from nearfar_engine.task import Task
 
 ROWS_AHEAD, _MOST_FETCHED = 6, 384
-_BYTES_A_SET = 1200
+_BYTES_PER_SET = 1200
 """At the peak of a symmetric join, apart from its tokens."""
 
 
@@ -113,7 +113,7 @@ def encode_sides(
 
 def prepare(left: Sets, right: Sets | None, task: Task) -> tuple[Corpus, Copies]:
     """Empty sets are dropped, since they are similar to nothing."""
-    encoded, offsets, universe = encode_sides(left, right, _BYTES_A_SET, task)
+    encoded, offsets, universe = encode_sides(left, right, _BYTES_PER_SET, task)
     first_right = len(left.offsets) - 1
     sizes, on_right = encoded.sizes, np.arange(len(encoded.sizes)) >= first_right
     with task.pool.meanwhile(partial(ranks_of, encoded, offsets, universe)) as ranked:

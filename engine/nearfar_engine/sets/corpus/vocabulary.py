@@ -15,8 +15,8 @@ _ENTRY = np.dtype([("token", "i8"), ("code", "i4"), ("seen_in", "i4")])
 """`seen_in` is the last row with the token, counted from 1; so 0 marks a free entry."""
 _SPARSE_UP_TO = 1 << 18
 """A table up to this size is kept nearly empty, since each collision is a mispredicted branch."""
-_RUN, _AHEAD, _COUNTED_A_CODE = 256, 512, 32
-_TOKENS_A_THREAD = 1 << 18
+_RUN, _AHEAD, _COUNTED_PER_CODE = 256, 512, 32
+_TOKENS_PER_THREAD = 1 << 18
 
 
 class Encoded(NamedTuple):
@@ -34,7 +34,7 @@ def encode(tokens: Longs, offsets: Longs, task: Task) -> tuple[Encoded, int]:
     long one, and the short ones at the end go to whichever are quickest.
     """
     into = _room_for(tokens, offsets)
-    threads = min(task.pool.threads, len(tokens) // _TOKENS_A_THREAD)
+    threads = min(task.pool.threads, len(tokens) // _TOKENS_PER_THREAD)
     shares = np.repeat([4, 1], threads).cumsum() if threads > 1 else np.ones(1, int)
     cuts = offsets.searchsorted(shares[:-1] * len(tokens) // shares[-1]).tolist()
     runs, parts = list(pairwise([0, *cuts, len(offsets) - 1])), len(shares)
@@ -57,7 +57,7 @@ def encode(tokens: Longs, offsets: Longs, task: Task) -> tuple[Encoded, int]:
 def ranks_of(rows: Encoded, offsets: Longs, universe: int) -> Ints:
     """Of each code, from the rarest in an even sample: any order gives the same pairs."""
     frequencies, ranks = np.zeros(universe, np.int64), np.empty(universe, np.int32)
-    stride = max(len(rows.codes) // max(_COUNTED_A_CODE * universe, 1 << 18), 1)
+    stride = max(len(rows.codes) // max(_COUNTED_PER_CODE * universe, 1 << 18), 1)
     _count(offsets, rows, stride, frequencies)
     ranks[np.argsort(frequencies, kind="stable")] = np.arange(universe)
     return ranks

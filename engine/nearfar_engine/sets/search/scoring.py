@@ -22,9 +22,7 @@ from nearfar_engine.kernels.lanes import (
     store,
     store_where,
 )
-from nearfar_engine.sets.corpus.postings import Postings
-from nearfar_engine.sets.measures import COSINE, Rule, ratio, similarity
-from nearfar_engine.vectors.core.topk import (
+from nearfar_engine.scoring.topk import (
     TopK,
     is_allowed,
     is_full,
@@ -32,7 +30,9 @@ from nearfar_engine.vectors.core.topk import (
     keep_if_best,
     new_topk,
 )
-from nearfar_engine.vectors.exact.candidates import LANE_NUMBERS
+from nearfar_engine.sets.corpus.postings import Postings
+from nearfar_engine.sets.measures import COSINE, Rule, ratio, similarity
+from nearfar_engine.sources.ivf.exact.candidates import LANE_NUMBERS
 
 _CHUNK = 8192
 """The candidates that are scored at a time, so that their scratch arrays stay in cache."""

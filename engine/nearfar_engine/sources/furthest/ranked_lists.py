@@ -1,0 +1,90 @@
+"""The structure of the query-dependent methods: the top rows for each anchor, and a queue.
+
+An anchor is a line or a pivot. A row whose value lies far above the query's is far from the
+query, so rows are proposed in order of that difference.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nearfar_engine.arrays import Doubles, Floats, Ints, Longs, Mask
+from nearfar_engine.kernels.heaps import heapify, pop, sink
+from nearfar_engine.kernels.jit import kernel
+from nearfar_engine.kernels.seen import first_sight, table_size
+from nearfar_engine.scoring.topk import is_allowed
+from nearfar_engine.sources.furthest.lines import Measure, measure_rows
+from nearfar_engine.sources.ivf.transform import Transform
+from nearfar_engine.task import Task
+
+
+class RankedLists(NamedTuple):
+    values: Floats
+    """[anchor, rank], falling."""
+    rows: Ints
+
+    def merge(self, query_values: Doubles, allowed: Mask, budget: int) -> tuple[Ints, Longs]:
+        proposals = np.zeros((len(query_values), budget), np.int32)
+        sizes = np.zeros(len(query_values), np.int64)
+        seen = np.empty(table_size(budget), np.int32)
+        _merge(self, query_values, allowed, seen, proposals, sizes)
+        return proposals, sizes
+
+
+def reserve_lists(anchors: int, length: int, dim: int, advice: str, task: Task) -> None:
+    task.reserve(anchors * (8 * length + 4 * dim), f"{anchors:,} lists of {length:,} rows", advice)
+
+
+def rank_rows(
+    measure: Measure,
+    anchors: Floats,
+    length: int,
+    transform: Transform,
+    vectors: Floats,
+    task: Task,
+) -> RankedLists:
+    shape = (len(anchors), length)
+    lists = RankedLists(np.empty(shape, np.float32), np.empty(shape, np.int32))
+
+    def keep_top(entry: tuple[int, Floats]) -> None:
+        anchor, values = entry
+        top = np.argpartition(values, -length)[-length:]
+        lists.rows[anchor] = top = top[np.argsort(-values[top])]
+        lists.values[anchor] = values[top]
+
+    for some, values in measure_rows(measure, anchors, transform, vectors, task):
+        task.part(0).map(keep_top, list(enumerate(values, some.start)))
+    return lists
+
+
+@kernel
+def _merge(
+    lists: RankedLists,
+    query_values: Doubles,
+    allowed: Mask,
+    seen: Ints,
+    proposals: Ints,
+    sizes: Longs,
+) -> None:
+    """Unlike the printed algorithm, this skips a row met twice and drops an exhausted list."""
+    anchors, length = lists.rows.shape
+    priorities, entries = np.empty(anchors), np.empty(anchors, np.int64)
+    for query in range(len(query_values)):
+        seen[:] = -1
+        for anchor in range(anchors):
+            priorities[anchor] = lists.values[anchor, 0] - query_values[query, anchor]
+            entries[anchor] = anchor * length
+        waiting = anchors
+        heapify(priorities, entries, waiting)
+        while waiting and sizes[query] < proposals.shape[1]:
+            anchor, rank = divmod(entries[0], length)
+            row = lists.rows[anchor, rank]
+            if is_allowed(allowed, row) and first_sight(seen, row):
+                proposals[query, sizes[query]] = row
+                sizes[query] += 1
+            if rank + 1 < length:
+                priority = lists.values[anchor, rank + 1] - query_values[query, anchor]
+                sink(priorities, entries, waiting, 0, priority, entries[0] + 1)
+            else:
+                pop(priorities, entries, waiting)
+                waiting -= 1

@@ -1,0 +1,177 @@
+"""The rows that a scan's bounds cannot rule out, on their way to a true distance.
+
+Rows whose estimate is inside the top k are *likely*. They are re-ranked soon, which tightens the
+threshold. Rows whose estimate is outside it, but whose error bound overlaps it, are *deferred* and
+re-ranked last, against the final threshold. By then most are ruled out.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nearfar_engine.arrays import Doubles, Floats, Ints, Longs
+from nearfar_engine.kernels.bits import popcount, wide
+from nearfar_engine.kernels.heaps import heapify, pop
+from nearfar_engine.kernels.jit import helper, kernel
+from nearfar_engine.kernels.lanes import (
+    LANES,
+    Lanes,
+    at_least,
+    at_most,
+    load,
+    lowest_bit,
+    store_where,
+)
+from nearfar_engine.scoring.topk import SAMPLE, is_allowed, is_wanted
+from nearfar_engine.sources.ivf.exact.context import (
+    Context,
+    Span,
+    prefetch_slot,
+    rerank_slot,
+    surrogate_window,
+    threshold,
+)
+from nearfar_engine.sources.ivf.partition import Partition
+
+MOST_LIKELY, MOST_DEFERRED = 4, 2048
+"""In the sweep, rows wait until there are more than this, so that their memory reads overlap."""
+Bounds = tuple[Lanes, Lanes]
+"""The estimated surrogates of a block's rows, and their errors."""
+LANE_NUMBERS = np.arange(LANES, dtype=np.int32)
+_ROWS_AHEAD = 4
+
+
+class Candidates(NamedTuple):
+    """A list for each query, and a last one for the likely rows that are being re-ranked.
+
+    They are held in columns, so that SIMD stores append a block's rows at once.
+    """
+
+    slots: Ints
+    """[list, position]"""
+    estimates: Floats
+    """Signed like the optimistic bounds."""
+    optimistic: Floats
+    sizes: Longs
+    deferred: Longs
+    """How many rows at the start of each list are known not to be likely."""
+    likely: Longs
+    """How many of its other rows are likely."""
+    keys: Doubles
+    """With `positions`, room for a heap of the last list."""
+    positions: Longs
+
+
+@kernel
+def new_candidates(partition: Partition, queries: int) -> Candidates:
+    """A list can grow past `MOST_DEFERRED` by one cell, and a SIMD store writes one block more."""
+    size = min(MOST_DEFERRED, len(partition.rows)) + (partition.most_blocks + 1) * LANES
+    slots, estimates, optimistic = np.empty((3, queries + 1, size), np.int32)
+    sizes, deferred, likely = np.zeros((3, queries + 1), np.int64)
+    columns = estimates.view(np.float32), optimistic.view(np.float32)
+    return Candidates(
+        slots, *columns, sizes, deferred, likely, np.empty(size), np.empty(size, np.int64)
+    )
+
+
+@helper
+def candidate_lanes(bounds: Bounds, span: Span) -> int:
+    """A bit for each row that may lie within `span`."""
+    estimates, errors = bounds
+    lanes: int = at_most(estimates - errors, span[1]) & at_least(estimates + errors, span[0])
+    return lanes
+
+
+@helper
+def add_block(
+    context: Context, lists: Candidates, query: int, block: int, bounds: Bounds, span: Span
+) -> None:
+    """List the allowed rows of a block that may lie within `span`."""
+    (partition, _, topk, params, segment), (estimates, errors) = context, bounds
+    lanes = untested = candidate_lanes(bounds, span)
+    while untested and (len(segment.allowed) or params.keep == SAMPLE):
+        lane = lowest_bit(untested)
+        row = wide(partition.rows[block * LANES + lane])
+        is_kept = is_allowed(segment.allowed, row)
+        is_kept &= is_wanted(topk, params, query, segment.offset + row)
+        lanes ^= (not is_kept) << lane  # Clear the row's bit, without a branch.
+        untested &= untested - 1
+    signed = estimates * -params.sign
+    _append(lists, query, (load(LANE_NUMBERS, 0) + block * LANES, signed, signed + errors), lanes)
+    lists.likely[query] += popcount(lanes & at_least(signed, threshold(context, span)))
+
+
+@helper
+def _append(
+    lists: Candidates, number: int, columns: tuple[Lanes, Lanes, Lanes], lanes: int
+) -> None:
+    end = number * lists.slots.shape[1] + lists.sizes[np.uint64(number)]
+    store_where(lists.slots, end, columns[0], lanes)
+    store_where(lists.estimates, end, columns[1], lanes)
+    store_where(lists.optimistic, end, columns[2], lanes)
+    lists.sizes[np.uint64(number)] += popcount(lanes)
+
+
+@helper
+def _filter_list(
+    context: Context, lists: Candidates, query: int, number: int, start: int, with_likely: bool
+) -> None:
+    """Go through a list from `start` on, and drop the rows that fail the query's threshold. The
+    others go to the query's list or, `with_likely` and if they are likely, to the last."""
+    least, size = threshold(context, surrogate_window(context, query)), lists.sizes[number]
+    lists.sizes[number] = start
+    for done in range(start, size, LANES):
+        at = number * lists.slots.shape[1] + done
+        columns = load(lists.slots, at), load(lists.estimates, at), load(lists.optimistic, at)
+        lanes = at_least(columns[2], least) & (1 << min(size - done, LANES)) - 1
+        likely = lanes & at_least(columns[1], least) if with_likely else 0
+        _append(lists, query, columns, lanes & ~likely)
+        if likely:
+            _append(lists, len(lists.sizes) - 1, columns, likely)
+
+
+@helper
+def take_likely(context: Context, lists: Candidates, query: int) -> int:
+    """Move a query's likely rows to the last list, and give the number of that list."""
+    _filter_list(context, lists, query, query, lists.deferred[query], True)
+    return len(lists.sizes) - 1
+
+
+@helper
+def drop_ruled_out(context: Context, lists: Candidates, query: int) -> None:
+    _filter_list(context, lists, query, query, wide(0), False)
+
+
+@helper
+def rerank_likely(context: Context, lists: Candidates, query: int) -> None:
+    """Re-rank the last list, best first. Each hit tightens the threshold, and the rows that then
+    fail it go back to the query's list."""
+    number, keys, positions, count = len(lists.sizes) - 1, lists.keys, lists.positions, wide(0)
+    slots, least = lists.slots[number], threshold(context, surrogate_window(context, query))
+    for at in range(lists.sizes[number]):
+        keys[count], positions[count] = lists.estimates[number, at], at
+        count += keys[count] >= least
+    heapify(keys, positions, count)
+    for at in range(min(count, _ROWS_AHEAD)):
+        prefetch_slot(context, wide(slots[positions[at]]))
+    while count and keys[0] >= threshold(context, surrogate_window(context, query)):
+        best = positions[0]
+        pop(keys, positions, count)
+        count -= 1
+        prefetch_slot(context, wide(slots[positions[0]]))
+        rerank_slot(context, query, wide(slots[best]))
+        lists.optimistic[number, best] = np.nan  # This fails every threshold.
+    _filter_list(context, lists, query, number, wide(0), False)
+    lists.deferred[query], lists.likely[query] = lists.sizes[query], 0
+
+
+@helper
+def rerank_all(context: Context, lists: Candidates, query: int) -> None:
+    drop_ruled_out(context, lists, query)
+    slots, optimistic, count = lists.slots[query], lists.optimistic[query], lists.sizes[query]
+    for at in range(-_ROWS_AHEAD, count):
+        if at + _ROWS_AHEAD < count:
+            prefetch_slot(context, wide(slots[at + _ROWS_AHEAD]))
+        if at >= 0 and optimistic[at] >= threshold(context, surrogate_window(context, query)):
+            rerank_slot(context, query, wide(slots[at]))
+    lists.sizes[query] = lists.deferred[query] = lists.likely[query] = 0
