@@ -16,12 +16,12 @@ from nearfar_engine.joins.join import join_sets, join_vectors
 from nearfar_engine.joins.output import Joined
 from nearfar_engine.joins.request import Join
 from nearfar_engine.kernels.pool import Pool
-from nearfar_engine.scoring.band import Band
-from nearfar_engine.scoring.query import Hits, Query
-from nearfar_engine.searching.recommend import recommend, recommend_batch
-from nearfar_engine.searching.search import search
+from nearfar_engine.scoring.query import Band, Query
+from nearfar_engine.searching.library import Request, recommend, recommend_batch, search
+from nearfar_engine.searching.recommend import Recommendation
+from nearfar_engine.searching.search import Hits
 from nearfar_engine.selection.caps import Cap
-from nearfar_engine.selection.request import Ranking, Recommendation, Request
+from nearfar_engine.selection.ranking import Ranking
 from nearfar_engine.sets.corpus.prepared import Sets
 from nearfar_engine.sources.furthest.ball import Ball
 from nearfar_engine.sources.furthest.extremes import Extremes

@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from operator import call
@@ -172,3 +172,11 @@ def slices(count: int, step: int) -> list[slice]:
 
 def row_slices(count: int, width: int) -> list[slice]:
     return slices(count, max(1, _SLICE_VALUES // width))
+
+
+def split_batch(count: int, most: int, threads: int) -> Iterator[slice]:
+    """Split a batch into pieces that shrink towards the end, to balance the threads."""
+    done, least = 0, min(-(-most // 4), -(-count // threads))
+    while done < count:
+        size = min(max((count - done) // (2 * threads - 1), least), most)
+        yield slice(done, done := min(done + size, count))

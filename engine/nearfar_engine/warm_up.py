@@ -11,18 +11,20 @@ import numpy as np
 from numba.core import event
 
 from nearfar_engine.columns import (
+    ALL_ROWS,
     ANY_OF,
     KeyIndex,
     Keys,
+    LayeredTable,
     Program,
-    Scalars,
     Table,
-    groups_of_row,
+    Terms,
     most_frequent,
     select,
-    select_groups,
-    weighted_sums,
 )
+from nearfar_engine.columns.groups import groups_of_rows
+from nearfar_engine.columns.row_conditions import bind
+from nearfar_engine.columns.terms import sums_for_all_rows
 from nearfar_engine.embedding.fjlt import Fjlt, SparseRows
 from nearfar_engine.hamming.lookup import Signatures, check
 from nearfar_engine.hamming.signatures import Signer
@@ -35,12 +37,12 @@ from nearfar_engine.joins.join import join_sets
 from nearfar_engine.joins.request import Join
 from nearfar_engine.joins.vectors.triangle import Triangle
 from nearfar_engine.kernels.jit import warm_marker
+from nearfar_engine.kernels.topk import NO_ROWS
 from nearfar_engine.machine import available_cpus
-from nearfar_engine.scoring.band import Band
-from nearfar_engine.scoring.query import Query
-from nearfar_engine.searching.recommend import recommend
-from nearfar_engine.searching.search import search
-from nearfar_engine.selection.request import Ranking, Request
+from nearfar_engine.scoring.eligibility import RowFilter
+from nearfar_engine.scoring.query import Band, Query
+from nearfar_engine.searching.library import Request, recommend, search
+from nearfar_engine.selection.ranking import Ranking
 from nearfar_engine.sets.corpus.prepared import Sets
 from nearfar_engine.sources.ivf.rabitq.rotation import Rotation, rotate_all
 from nearfar_engine.sources.methods import METHODS
@@ -66,6 +68,8 @@ def _recommendations() -> None:
     segments = [Segment.of(vectors).build(), Segment.of(vectors[:1])]
     ranking = Ranking(k=1, spacing=0.1, diversity=0.5, pool=2)
     recommend(segments, Request(vectors[:1], ranking, boosts=np.ones(len(vectors) + 1)))
+    for wanted in (1, len(vectors)):  # Exclusions are tested lazily, and then put in a mask.
+        RowFilter(len(vectors), 0, None, np.zeros(1, np.int64), None, None).eligibility(1, wanted)
 
 
 def _joins() -> None:
@@ -98,12 +102,11 @@ def _embeddings() -> None:
 
 def _columns() -> None:
     table = Table.of(np.frombuffer(bytearray(b'{"a":1}'), np.uint8), np.array([0, 7]))
-    mask = np.ones(1, np.bool_)
-    select(table, Program.of([ANY_OF, 1], b'["a"]', 1), np.zeros(0, np.int32), mask)
-    select_groups(
-        table, 0, np.array(groups_of_row(table, 0, 0), np.int64), np.zeros(0, np.int32), mask
-    )
-    weighted_sums(table, Scalars.of(b'["a"]', 1), np.ones(1), np.zeros(0, np.int32), np.empty(1))
+    mask, attributes = np.ones(1, np.bool_), LayeredTable([table], [ALL_ROWS], [0], ALL_ROWS)
+    select(table, program := Program.of([ANY_OF, 1], b'["a"]', 1), ALL_ROWS, mask)
+    bind(attributes, program)
+    groups_of_rows(attributes, 0, NO_ROWS)
+    sums_for_all_rows(attributes, Terms.of(b'["a"]', [1]))
     most_frequent([(table, np.ones(1, np.bool_))], b'"a"', 1)
     index = KeyIndex.of(table.text, np.array([0, 7]))
     index.find(Keys.of_list(b"[1]"), mask, 0, np.zeros(1, np.int64))

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nearfar_engine import Band, InvalidInputError, Pool, Query, Segment, search
-from nearfar_engine.sources.ivf.exact.candidates import MOST_DEFERRED
+from nearfar_engine.sources.ivf.candidates import MOST_DEFERRED
 from tests import brute
 
 pytestmark = pytest.mark.usefixtures("always_scanning")

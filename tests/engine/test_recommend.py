@@ -15,7 +15,7 @@ from nearfar_engine import (
     recommend,
     recommend_batch,
 )
-from nearfar_engine.searching.retrieval import Retriever
+from nearfar_engine.searching import library
 from tests import brute, brute_recommend
 from tests.brute_recommend import engine_pairs
 
@@ -157,13 +157,13 @@ def test_all_options_together_equal_plain_numpy(metric):
 @pytest.fixture
 def rounds(monkeypatch):
     """The number of candidates that each round after the first has asked for."""
-    asked, next_round = [], Retriever.next_round
+    asked, find_best = [], recommending.find_best
 
-    def counted(*arguments):
-        asked.append(arguments[-1])
-        return next_round(*arguments)
+    def counted(scope, group):
+        asked.extend([group.options.k] if group.after else [])
+        return find_best(scope, group)
 
-    monkeypatch.setattr(Retriever, "next_round", counted)
+    monkeypatch.setattr(recommending, "find_best", counted)
     return asked
 
 
@@ -186,19 +186,20 @@ def test_caps_that_use_up_the_pool_do_not_make_the_answer_short():
     assert ranks[recommend(segments, request).rows].tolist() == [0, 500, 1000]
 
 
-def test_a_batch_shares_searches_and_is_read_in_pieces(monkeypatch):
+def test_neighbours_in_a_batch_with_equal_arrays_share_a_search(monkeypatch):
     rng, rows, segments = catalogue("dot")
-    sizes, first_round = [], Retriever.first_round
+    sizes, find_best = [], recommending.find_best
     monkeypatch.setattr(
-        Retriever,
-        "first_round",
-        lambda one, plans: sizes.append(len(plans)) or first_round(one, plans),
+        recommending,
+        "find_best",
+        lambda scope, group: sizes.append(len(group.topk.states)) or find_best(scope, group),
     )
-    masks = rng.random((60, len(rows))) < 0.5
-    boosts = rng.random(len(rows))  # They are shared, and so count for no piece.
-    cases = [Case("dot", rows, rows[n : n + 1 + n % 3], masks[n], boosts) for n in range(60)]
-    for most_bytes, searches in [(1 << 30, [60]), (20 * len(rows), [20, 20, 20])]:
-        monkeypatch.setattr(recommending, "_BYTES_AT_ONCE", most_bytes)
+    masks, boosts = rng.random((2, len(rows))) < 0.5, rng.random(len(rows))
+    cases = [
+        Case("dot", rows, rows[n : n + 1 + n % 3], masks[n // 40].copy(), boosts) for n in range(60)
+    ]
+    for most, searches in [(100, [40, 20]), (25, [25, 15, 20])]:
+        monkeypatch.setattr(library, "_REQUESTS_AT_ONCE", most)
         results = recommend_batch(segments, (case.request for case in cases))
         for case, result in zip(cases, results, strict=True):
             case.check(result)

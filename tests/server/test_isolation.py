@@ -81,8 +81,11 @@ def test_a_slow_condition_on_one_index_holds_up_no_other(own, monkeypatch):
     url, client = own
     slow, where = client.create_index("slow", 64), {"year": {"in": [3, *range(1000, 6000)]}}
     slow.upsert(range(499), ROWS[:499], YEARS[:499])
-    is_slow = lambda _selection, snapshot: snapshot.count == 499  # noqa: E731
-    with ThreadPoolExecutor(20) as threads, held(monkeypatch, Selection, "masks", is_slow) as begun:
+    slowly = lambda _selection, snapshot: snapshot.count == 499  # noqa: E731
+    with (
+        ThreadPoolExecutor(20) as threads,
+        held(monkeypatch, Selection, "listed", slowly) as begun,
+    ):
         asked = [threads.submit(slow.nearest, ROWS[0], where=where) for _ in range(20)]
         eventually(lambda: begun)
         for _ in range(10):
@@ -115,7 +118,7 @@ def test_callers_who_stop_waiting_for_a_job_free_their_slots(tmp_path, monkeypat
 def test_a_batch_stops_when_its_caller_has_gone_and_is_not_sent_again(tmp_path, monkeypatch):
     with local(tmp_path) as url, Client(url) as client, Client(url, timeout=0.5) as hasty:
         client.create_index("small", 64).upsert(range(500), ROWS)
-        with held(monkeypatch, search, "answer") as groups:
+        with held(monkeypatch, search, "find_best") as groups:
             with pytest.raises(TransportError, match="timeout"):
                 hasty.index("small").nearest_batch(np.tile(ROWS, (10, 1)))
             eventually(lambda: 'batch",status="499"} 1.0' in httpx.get(f"{url}/metrics").text, 10)

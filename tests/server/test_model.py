@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from nearfar_engine import Query, Task
+from nearfar_engine.searching import Deadline
 from nearfar_server.catalog.attributes.deletions import delete_by_id, delete_where
 from nearfar_server.catalog.attributes.selection import Selection
 from nearfar_server.catalog.attributes.updates import (
@@ -23,9 +24,9 @@ from nearfar_server.catalog.browsing import count_items, list_items
 from nearfar_server.catalog.collection import layers, merging
 from nearfar_server.catalog.collection.building import build
 from nearfar_server.catalog.collection.checkpoints import shorten_log
+from nearfar_server.catalog.query.search import Search
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.catalog.resources.index import Index, IndexConfig
-from nearfar_server.catalog.searching import Search
 from nearfar_server.errors import InvalidError
 from nearfar_server.settings import Settings
 from tests import brute, brute_where
@@ -180,7 +181,7 @@ class IndexModel(RuleBasedStateMachine):
             truth = brute.distances(self.metric, vector[0], [item[1] for item in chosen])
             expected = [chosen[row][0] for row in np.argsort(sign * truth, kind="stable")[:k]]
             (result,) = Search(index, vector, "vector", Selection(LIMITS, where)).results(
-                Query(order, k), False
+                Query(order, k), False, Deadline()
             )
             assert [hit["id"] for hit in as_json(result["hits"])] == expected
 

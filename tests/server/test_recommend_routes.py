@@ -10,7 +10,7 @@ from nearfar import (
     OutOfSpaceError,
     UnknownAttributeWarning,
 )
-from nearfar_engine.searching.retrieval import Retriever
+from nearfar_engine.searching import recommend as recommending
 from tests.processes import local
 
 VECTORS = np.random.default_rng(0).standard_normal((4000, 8), np.float32)
@@ -138,21 +138,22 @@ def test_a_large_batch_is_parsed_in_pieces_alike(http, films):
 
 
 @pytest.mark.one_worker
-def test_only_a_quick_first_round_runs_on_the_event_loop(films, monkeypatch):
-    threads, by_scoring = [], Retriever._by_scoring
+def test_a_request_that_turns_out_slow_leaves_the_event_loop(films, monkeypatch):
+    in_thread, find_best = [], recommending.find_best
 
     def noted(*arguments):
-        threads.append(threading.current_thread().name.startswith("nearfar_"))
-        return by_scoring(*arguments)
+        in_thread.append(threading.current_thread().name.startswith("nearfar_"))
+        return find_best(*arguments)
 
-    monkeypatch.setattr(Retriever, "_by_scoring", noted)
+    monkeypatch.setattr(recommending, "find_best", noted)
     monkeypatch.setattr("nearfar_server.api.waiting._LONGEST_ON_LOOP", 60)
-    assert len(films.recommend([1], boost={"rating": 0.01}, caps={"studio": 1}).hits) == 10
-    assert threads[:3] == [False, True, True]
-    threads.clear()
+    hits = films.recommend([1], caps={"studio": 1}).hits
+    assert (len(hits), set(in_thread)) == (10, {False})
+    rounds = len(in_thread)
+    in_thread.clear()
     monkeypatch.setattr("nearfar_server.api.waiting._LONGEST_ON_LOOP", 0)
-    films.recommend([1], boost={"rating": 0.01})
-    assert threads == [True]
+    assert films.recommend([1], caps={"studio": 1}).hits == hits
+    assert in_thread == [False, *[True] * rounds]
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from typing import Annotated
 from pydantic import BaseModel, Field, FiniteFloat
 
 from nearfar_engine import Query
-from nearfar_engine.searching import Order
+from nearfar_engine.searching import Deadline, Order
 from nearfar_server.api.access import READS
 from nearfar_server.api.queries import Batch, Options, Result, Results, Single, answer, band_between
 from nearfar_server.api.replies import Json
@@ -111,6 +111,8 @@ async def profile(catalog: AnyCatalog, name: str, body: ProfileQuery) -> Json:
     """Get the distribution of the distances from a vector or an item, to help choose a band."""
     index = catalog.get(Index, name)
     search = await run_read(body.search, index)
-    return await run_query(
-        search.pool, index, math.inf, lambda _: Json(search.profile(body.bins) | search.warnings())
-    )
+
+    def work(deadline: Deadline) -> Json:
+        return Json(search.profile(body.bins, deadline) | search.warnings())
+
+    return await run_query(search.pool, index, math.inf, work)

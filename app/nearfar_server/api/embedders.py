@@ -9,13 +9,14 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from nearfar_engine.arrays import Array
 from nearfar_engine.embedding import MOST_POINTS
+from nearfar_engine.searching import Deadline
 from nearfar_server.api.access import READS
 from nearfar_server.api.fields import one_of
 from nearfar_server.api.matrices import Matrix, PackedMatrix, Vectors, decode_matrix, pack
 from nearfar_server.api.replies import Json
 from nearfar_server.api.resources import add_resource_routes, creation
 from nearfar_server.api.routing import AnyCatalog, TheCatalog, new_router
-from nearfar_server.api.waiting import Check, run_query
+from nearfar_server.api.waiting import run_query
 from nearfar_server.catalog.registry import ReadableCatalog
 from nearfar_server.catalog.resource import Schema
 from nearfar_server.catalog.resources.embedder import (
@@ -130,7 +131,7 @@ async def evaluate(catalog: AnyCatalog, name: str, body: Evaluate) -> Json:
     """Measure how well the embedder preserves nearest neighbours and distances in a sample."""
     embedder = catalog.get(Embedder, name)
 
-    def work(_check: Check) -> Json:
+    def work(_deadline: Deadline) -> Json:
         return Json(embedder.evaluate(body.draw(catalog, embedder.config.input_dim), body.epsilon))
 
     return await run_query(catalog.context.task_pool, embedder, math.inf, work)

@@ -5,12 +5,13 @@ from typing import Literal
 
 from pydantic import Field
 
+from nearfar_engine.searching import Deadline
 from nearfar_server.api.access import READS
 from nearfar_server.api.queries import Batch, SearchOptions
 from nearfar_server.api.replies import Json
 from nearfar_server.api.routing import AnyCatalog, new_router
 from nearfar_server.api.selecting import Warned
-from nearfar_server.api.waiting import Check, run_query, run_read
+from nearfar_server.api.waiting import run_query, run_read
 from nearfar_server.catalog.resources.index import Index
 
 router = new_router("/v1/indexes/{name}", "queries")
@@ -45,7 +46,7 @@ async def evaluate_index(catalog: AnyCatalog, name: str, body: RecallQuery) -> J
     index, query = catalog.get(Index, name), body.query(body.order)
     search = await run_read(body.search, index)
 
-    def work(check: Check) -> Json:
-        return Json(search.evaluate(query, check) | search.warnings())
+    def work(deadline: Deadline) -> Json:
+        return Json(search.evaluate(query, deadline) | search.warnings())
 
     return await run_query(search.pool, index, math.inf, work)

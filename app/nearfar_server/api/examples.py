@@ -10,7 +10,7 @@ from nearfar_server.api.fields import Id, mostly_uniform, one_of
 from nearfar_server.api.matrices import SparseVector, Vector, decode_one
 from nearfar_server.api.problems import CHOICE
 from nearfar_server.api.selecting import StoredSet
-from nearfar_server.catalog.recommending.examples import (
+from nearfar_server.catalog.query.examples import (
     Examples,
     Items,
     ResolvedExamples,

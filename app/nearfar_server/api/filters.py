@@ -6,12 +6,13 @@ from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, ConfigDict, Field
 
 from nearfar._codes import Encoding, check_padding
+from nearfar_engine.searching import Deadline
 from nearfar_server.api.access import READS
 from nearfar_server.api.fields import Integer, Rows, expected
 from nearfar_server.api.replies import Download, Json
 from nearfar_server.api.resources import CollectionFacts, Count, add_resource_routes
 from nearfar_server.api.routing import AnyCatalog, TheCatalog, new_router
-from nearfar_server.api.waiting import Check, run_query
+from nearfar_server.api.waiting import run_query
 from nearfar_server.catalog.resource import Schema
 from nearfar_server.catalog.resources.filter import Filter, FilterConfig
 
@@ -68,8 +69,8 @@ async def check_codes(catalog: AnyCatalog, name: str, body: Codes) -> Json:
     """Check for each code whether the filter holds one within its Hamming radius."""
     held = catalog.get(Filter, name)
 
-    def work(check: Check) -> Any:
-        return held.check(body.checked(held.config.bits), body.encoding, check)
+    def work(deadline: Deadline) -> Any:
+        return held.check(body.checked(held.config.bits), body.encoding, deadline.check)
 
     return Json({"near": await run_query(catalog.pool, held, held.cost(len(body.codes)), work)})
 

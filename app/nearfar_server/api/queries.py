@@ -10,15 +10,15 @@ from pydantic import BaseModel, Field
 
 from nearfar_engine import Band, Query
 from nearfar_engine.arrays import Array
-from nearfar_engine.searching import Order
+from nearfar_engine.searching import Deadline, Order
 from nearfar_server.api.fields import Count, Id, Recall, Rows, one_of
 from nearfar_server.api.matrices import SparseVector, Vector, Vectors, decode_one
 from nearfar_server.api.replies import Json
 from nearfar_server.api.selecting import HitOptions, Restrictions, Warned
-from nearfar_server.api.waiting import Check, run_query, run_read
+from nearfar_server.api.waiting import run_query, run_read
+from nearfar_server.catalog.query.search import Search
 from nearfar_server.catalog.registry import ReadableCatalog
 from nearfar_server.catalog.resources.index import Index
-from nearfar_server.catalog.searching import Search
 
 _query = lru_cache(Query)
 
@@ -161,11 +161,11 @@ async def answer(catalog: ReadableCatalog, name: str, body: Options, query: Quer
     is_slow = body.is_batch or index.needs
     search = await run_read(body.search, index) if is_slow else body.search(index)
 
-    def work(check: Check) -> Json:
-        results = search.results(query, body.with_attributes, check)
+    def work(deadline: Deadline) -> Json:
+        results = search.results(query, body.with_attributes, deadline)
         return Json(timed(results, start, body.is_batch) | search.warnings())
 
-    return await run_query(search.pool, index, search.cost(query, body.with_attributes), work)
+    return await run_query(search.pool, index, search.cost_of(query, body.with_attributes), work)
 
 
 def timed(results: list[dict[str, Any]], start_ns: int, is_batch: bool) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import Any
 
 from pydantic import BaseModel, Field
 
+from nearfar_engine.searching import Deadline
 from nearfar_server.api.access import READS
 from nearfar_server.api.examples import has_many_objects
 from nearfar_server.api.fields import Id
@@ -14,8 +15,8 @@ from nearfar_server.api.recommend_fields import RecommendBatch, RecommendQuery
 from nearfar_server.api.replies import Json
 from nearfar_server.api.routing import AnyCatalog, new_router
 from nearfar_server.api.selecting import Warned
-from nearfar_server.api.waiting import Check, run_open_ended, run_query, run_read
-from nearfar_server.catalog.recommending.recommender import Recommender
+from nearfar_server.api.waiting import run_query, run_read
+from nearfar_server.catalog.query.recommend import Recommender
 from nearfar_server.catalog.resources.index import Index
 
 
@@ -94,14 +95,14 @@ async def recommend(catalog: AnyCatalog, name: str, body: RecommendQuery) -> Jso
     """
     start, index = time.perf_counter_ns(), catalog.get(Index, name)
     is_slow = index.needs or has_many_objects(body.like) or has_many_objects(body.unlike)
-    parsed = await run_read(body.parsed, index) if is_slow else body.parsed(index)
+    options, personal = await run_read(body.parsed, index) if is_slow else body.parsed(index)
     recommender = Recommender(index)
 
-    def work(check: Check, before_round: Check) -> Json:
-        result = recommender.result(parsed, check, before_round)
+    def work(deadline: Deadline) -> Json:
+        result = recommender.result(options, personal, deadline)
         return Json(timed([result], start, is_batch=False) | recommender.warnings())
 
-    return await run_open_ended(recommender.pool, index, parsed.cost(recommender), work)
+    return await run_query(recommender.pool, index, recommender.cost_of(options, personal), work)
 
 
 @router.post("/recommend/batch", response_model=Recommendations, **READS)
@@ -111,8 +112,8 @@ async def recommend_batch(catalog: AnyCatalog, name: str, body: RecommendBatch) 
     recommender = Recommender(index)
     recommender.check_batch(len(body.queries), "queries")
 
-    def work(check: Check) -> Json:
-        results = recommender.results(body.parsed(index), check)
+    def work(deadline: Deadline) -> Json:
+        results = recommender.results(body.parsed(index), deadline)
         return Json(timed(results, start, is_batch=True) | recommender.warnings())
 
     return await run_query(recommender.pool, index, math.inf, work)

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterator
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Annotated, Any, Literal
 
 import orjson
@@ -14,14 +14,12 @@ from nearfar_server.api.fields import Count, Recall, Rows
 from nearfar_server.api.queries import band_between
 from nearfar_server.api.selecting import HitOptions, IdsOrSet, Restrictions, listed
 from nearfar_server.catalog.attributes.conditions import side_by_side
-from nearfar_server.catalog.recommending.fifo_cache import FifoCache
-from nearfar_server.catalog.recommending.requests import Options, ParsedRequest
+from nearfar_server.catalog.query.recommend import BatchQuery, Options, Personal
 from nearfar_server.catalog.resource import Schema
 from nearfar_server.catalog.resources.index import Index
 from nearfar_server.errors import InvalidError
 
 _MOST_ATTRIBUTES = 100
-_OPTIONS_KEPT = 32
 _PERSONAL = frozenset({"like", "unlike", "avoid", "exclude"})
 """The fields in which the queries of a batch may differ and still share their `Options`."""
 
@@ -130,10 +128,10 @@ class RecommendQuery(RecommendFields):
     """1 to 10,000 examples of what the user likes. Each is an id or an object; a stored set may
     replace the list. Examples that are items of this index are left out of the hits."""
 
-    def parsed(self, index: Index) -> ParsedRequest:
+    def parsed(self, index: Index) -> tuple[Options, Personal]:
         if self.like == []:
             raise InvalidError("like: expected at least one example")
-        return _parsed(index, self.options(index), self.like, [self], None)
+        return self.options(index), _personal(index, self.like, [self], None)
 
 
 class RecommendBatch(Schema):
@@ -148,20 +146,22 @@ class RecommendBatch(Schema):
     `caps` apply as well as the default, and its other fields replace it. Null switches a default
     off."""
 
-    def parsed(self, index: Index) -> Iterator[ParsedRequest]:
-        """A query's own `exclude` stays out of its options, so that it can share their mask."""
-        known = FifoCache[bytes, Options](_OPTIONS_KEPT)
+    def parsed(self, index: Index) -> Iterator[BatchQuery]:
+        """A query's own `exclude` stays out of its options, so that it can join a group."""
         for query in self.queries:
             own = {name: getattr(query, name) for name in sorted(query.model_fields_set)}
             changes = {
                 name: own[name] for name in own if name not in _PERSONAL or own[name] is None
             }
-            options = known.get(orjson.dumps(changes, default=vars), self._options, index, changes)
             like = own.get("like", self.defaults.like)
             defaults = self.defaults
             if "unlike" in changes or "avoid" in changes:  # They are null.
                 defaults = defaults.model_copy(update=changes)
-            yield _parsed(index, options, like, [defaults, query], query.exclude)
+            yield BatchQuery(
+                orjson.dumps(changes, default=vars),
+                partial(self._options, index, changes),
+                partial(_personal, index, like, [defaults, query], query.exclude),
+            )
 
     def _options(self, index: Index, changes: dict[str, Any]) -> Options:
         defaults, changes = self.defaults, changes.copy()
@@ -176,9 +176,7 @@ class RecommendBatch(Schema):
         return defaults.model_copy(update=changes).options(index, also_only)
 
 
-def _parsed(
-    index: Index, options: Options, like: Any, sources: list[RecommendFields], exclude: Any
-) -> ParsedRequest:
+def _personal(index: Index, like: Any, sources: list[RecommendFields], exclude: Any) -> Personal:
     """The `unlike` and the `avoid` of all the sources apply."""
     if like is None:
         raise InvalidError("like: this field is required, in the query or in `defaults`")
@@ -189,4 +187,4 @@ def _parsed(
         if source.avoid:
             avoid.append((listed(context, source.avoid.ids, "avoid.ids"), source.avoid.within))
     exclude = exclude and listed(context, exclude, "exclude")
-    return ParsedRequest(options, examples_of(index, like, "like"), unlike, avoid, exclude)
+    return Personal(examples_of(index, like, "like"), unlike, avoid, exclude)

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, Field
 
+from nearfar_engine.searching import Deadline
 from nearfar_engine.sets import Measure, rule_of
 from nearfar_server.api.access import READS
 from nearfar_server.api.fields import Count, Id, Rows, one_of
@@ -13,7 +14,7 @@ from nearfar_server.api.queries import timed
 from nearfar_server.api.replies import Json
 from nearfar_server.api.routing import AnyCatalog, new_router
 from nearfar_server.api.selecting import HitOptions, Restrictions, Warned
-from nearfar_server.api.waiting import Check, run_query
+from nearfar_server.api.waiting import run_query
 from nearfar_server.catalog.registry import ReadableCatalog
 from nearfar_server.catalog.resource import Schema
 from nearfar_server.catalog.resources.sets import SetCollection
@@ -120,8 +121,8 @@ async def _answer(
     rule = rule_of(body.measure, body.threshold, body.max_similarity or 1.0)
     search = SetSearch(sets, subjects, field, body.selection(sets))
 
-    def work(check: Check) -> Json:
-        results = search.results(rule, body.k, body.with_attributes, check)
+    def work(deadline: Deadline) -> Json:
+        results = search.results(rule, body.k, body.with_attributes, deadline.check)
         return Json(timed(results, start, isinstance(body, SetBatchQuery)) | search.warnings())
 
     return await run_query(catalog.pool, sets, math.inf, work)

@@ -2,13 +2,11 @@
 
 Queries run in the engine's pool, other reads in the event loop's own threads, and writes in the
 catalog's, so a read never queues behind a write. When its caller leaves, a read is dropped if it
-has not begun, and a batch stops between groups. A write that has arrived whole is carried out.
+has not begun, and a query stops at its next step. A write that has arrived whole is carried out.
 """
 
 import asyncio
 import contextvars
-import math
-import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -18,20 +16,18 @@ from starlette.requests import ClientDisconnect
 from starlette.types import Receive
 
 from nearfar_engine import CancelledError, Pool
+from nearfar_engine.searching import Deadline
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.catalog.resource import Resource
 
 Result = TypeVar("Result")
-Check = Callable[[], None]
-"""Raises if the result is no longer wanted."""
 
 current_receive = contextvars.ContextVar[Receive]("current_receive")
 """The ASGI `receive` of the present request, which tells when the caller disconnects."""
 
-_CHEAP = 8 << 20
-"""Work that reads fewer bytes than this takes about as long as handing it to a thread."""
-_CHEAP_FIRST_STEP = 3 * _CHEAP
-"""Much of such a step is Python's work, which would hold the GIL in a thread too."""
+_CHEAP = 16 << 20
+"""Work that reads fewer bytes than this is not worth a thread. Much of it is Python's, which would
+hold the GIL there too."""
 _LONGEST_ON_LOOP = 0.01
 """Seconds."""
 _WATCH_AFTER = 0.05
@@ -52,49 +48,24 @@ async def run_read(work: Callable[..., Result], *arguments: Any) -> Result:
 
 
 async def run_query(
-    pool: Pool, resource: Resource[Any], cost: float, work: Callable[[Check], Result]
+    pool: Pool, resource: Resource[Any], cost: float, work: Callable[[Deadline], Result]
 ) -> Result:
-    """Cheap work is done on the event loop. `cost` is the estimated work, in bytes read."""
+    """`cost` is the estimated work, in bytes read. Cheap work is tried on the event loop. If it
+    turns out slow, its deadline stops it, and it starts again in a thread."""
     if cost < _CHEAP:
-        return work(lambda: None)
+        try:
+            return work(Deadline(_LONGEST_ON_LOOP))
+        except CancelledError:
+            pass
     return await while_connected(_run_limited(pool, resource, work))
 
 
-async def run_open_ended(
-    pool: Pool, resource: Resource[Any], cost: float, work: Callable[[Check, Check], Result]
-) -> Result:
-    """For work that seldom goes past a first step of this `cost`, and calls its second argument
-    before it does. A cheap first step is tried on the event loop. If it turns out slow, or more is
-    needed, the work starts again in a thread."""
-    deadline = time.perf_counter() + _LONGEST_ON_LOOP
-
-    def leave_the_loop() -> None:
-        raise _NotCheapError
-
-    def leave_if_slow() -> None:
-        if time.perf_counter() > deadline:
-            raise _NotCheapError
-
-    if cost < _CHEAP_FIRST_STEP:
-        with suppress(_NotCheapError):
-            return work(leave_if_slow, leave_the_loop)
-    return await run_query(pool, resource, math.inf, lambda check: work(check, check))
-
-
-class _NotCheapError(Exception):
-    pass
-
-
 async def _run_limited(
-    pool: Pool, resource: Resource[Any], work: Callable[[Check], Result]
+    pool: Pool, resource: Resource[Any], work: Callable[[Deadline], Result]
 ) -> Result:
     if (slots := _semaphores.get(resource)) is None:
         slots = _semaphores[resource] = asyncio.Semaphore(round(_SHARE_OF_POOL * pool.size))
-    loop, is_wanted = asyncio.get_running_loop(), True
-
-    def check() -> None:
-        if not is_wanted:
-            raise CancelledError
+    loop, deadline = asyncio.get_running_loop(), Deadline()
 
     def release_slot(_ended: object) -> None:
         """A slot is held until its thread is free again, even if the caller has left."""
@@ -102,12 +73,12 @@ async def _run_limited(
             loop.call_soon_threadsafe(slots.release)
 
     await slots.acquire()
-    running = pool.submit(work, check)
+    running = pool.submit(work, deadline)
     running.add_done_callback(release_slot)
     try:
         return await asyncio.wrap_future(running)
     finally:
-        is_wanted = False
+        deadline.cancel()
 
 
 async def while_connected(work: Awaitable[Result]) -> Result:

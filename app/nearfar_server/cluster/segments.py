@@ -10,7 +10,7 @@ from weakref import WeakSet, finalize
 
 from nearfar_engine import Pool, Segment
 from nearfar_engine.arrays import Array, Mask
-from nearfar_engine.searching import MaskedSegment
+from nearfar_engine.searching import SegmentView
 from nearfar_server.cluster import work as on_worker
 from nearfar_server.cluster.connection import TICK, Connection
 from nearfar_server.cluster.work import Parcel, packed_mask
@@ -68,8 +68,8 @@ class Placement:
 
     def ask(
         self,
-        work: Callable[[Sequence[MaskedSegment]], Result],
-        parts: Sequence[MaskedSegment],
+        work: Callable[[Sequence[SegmentView]], Result],
+        parts: Sequence[SegmentView],
         remotes: Sequence[RemoteSegment | None],
     ) -> list[Result]:
         """`work` on groups that together are all of the parts; or else a `ClusterError`."""
@@ -85,11 +85,11 @@ class Placement:
 
     def _ask(
         self,
-        work: Callable[[Sequence[MaskedSegment]], Result],
-        parts: Sequence[MaskedSegment],
+        work: Callable[[Sequence[SegmentView]], Result],
+        parts: Sequence[SegmentView],
         remotes: Sequence[RemoteSegment | None],
     ) -> list[Result]:
-        here, away = [], defaultdict[str, list[tuple[MaskedSegment, Copy]]](list)
+        here, away = [], defaultdict[str, list[tuple[SegmentView, Copy]]](list)
         for part, remote in zip(parts, remotes, strict=True):
             if remote is None or remote.is_new:
                 here.append(part)
@@ -106,8 +106,8 @@ class Placement:
         fetches = [(self.connection.start(task.result), [worker]) for worker, task in tasks]
         return [work(here), *(self.connection.finish(*fetch).value for fetch in fetches)]
 
-    def _submit(self, work: Any, worker: str, held: list[tuple[MaskedSegment, Copy]]) -> Any:
-        masks = [(self._packed(part.allowed), part.offset) for part, _ in held]
+    def _submit(self, work: Any, worker: str, held: list[tuple[SegmentView, Copy]]) -> Any:
+        masks = [(self._packed(part.allowed), part.offset, part.boosts) for part, _ in held]
         return self.connection.client.submit(
             on_worker.run,
             Parcel(partial(on_worker.visit, work, masks)),

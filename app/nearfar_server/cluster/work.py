@@ -9,7 +9,7 @@ import numpy as np
 import nearfar
 from nearfar_engine import warm_up
 from nearfar_engine.arrays import Array, Mask, aligned
-from nearfar_engine.searching import MaskedSegment
+from nearfar_engine.searching import SegmentView
 
 
 class Parcel:
@@ -46,14 +46,16 @@ def run(work: Parcel, *arguments: Parcel) -> Parcel:
 
 
 def visit(
-    work: Callable[[Sequence[MaskedSegment]], Any],
-    masks: list[tuple[Array | None, int]],
+    work: Callable[[Sequence[SegmentView]], Any],
+    masks: list[tuple[Array | None, int, Array | None]],
     *segments: Any,
 ) -> Any:
-    """`masks` has each segment's packed mask and its offset."""
-    pairs = zip(segments, masks, strict=True)
+    """`masks` has each segment's packed mask, its offset and its boosts."""
     return work(
-        [MaskedSegment(one, _unpacked_mask(bits, len(one)), at) for one, (bits, at) in pairs]
+        [
+            SegmentView(one, _unpacked_mask(bits, len(one)), offset, boosts)
+            for one, (bits, offset, boosts) in zip(segments, masks, strict=True)
+        ]
     )
 
 

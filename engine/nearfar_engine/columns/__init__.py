@@ -3,9 +3,10 @@
 1. `Table.of` reads one JSON object a row. Each key, nested ones included, becomes a column that
    is dictionary-encoded: its distinct values are sorted, and a row holds the code of its value.
 2. A `Program` is a condition in postfix form. It does not depend on a table.
-3. `select` runs it. A test finds its codes in the dictionary, and compares 64 rows at a time.
+3. `select` runs it for all rows. A test finds its codes in the dictionary, and compares 64 rows at
+   a time. `row_conditions` runs it for single rows.
 
-Boosts (`numbers`), caps (`groups`) and counts read the same columns.
+Boosts (`terms`), caps (`groups`) and counts read the same columns. Updates add `layers`.
 
 All text must be JSON as orjson writes it: valid, with no white space and no needless escapes.
 The kernels do not check that.
@@ -13,9 +14,8 @@ The kernels do not check that.
 
 from nearfar_engine.columns.counting import most_frequent
 from nearfar_engine.columns.dictionary import BOUNDS
-from nearfar_engine.columns.groups import groups_of_row, select_groups
 from nearfar_engine.columns.keys import KeyIndex, Keys
-from nearfar_engine.columns.numbers import weighted_sums
+from nearfar_engine.columns.layers import ALL_ROWS, LayeredTable
 from nearfar_engine.columns.program import (
     ALL_OF,
     AND,
@@ -29,9 +29,11 @@ from nearfar_engine.columns.program import (
     RANGE,
     Program,
     select,
+    select_all,
 )
 from nearfar_engine.columns.spans import copy_spans
 from nearfar_engine.columns.table import Table
+from nearfar_engine.columns.terms import Terms
 from nearfar_engine.columns.values import (
     BOOLEAN,
     BOOLEAN_TEXT,
@@ -52,6 +54,7 @@ from nearfar_engine.columns.values import (
 
 __all__ = [
     "ALL_OF",
+    "ALL_ROWS",
     "AND",
     "ANY_OF",
     "BOOLEAN",
@@ -75,16 +78,16 @@ __all__ = [
     "TEXTS",
     "KeyIndex",
     "Keys",
+    "LayeredTable",
     "Program",
     "Scalars",
     "Table",
+    "Terms",
     "copy_spans",
-    "groups_of_row",
     "kind_of",
     "kind_set",
     "most_frequent",
     "path_of",
     "select",
-    "select_groups",
-    "weighted_sums",
+    "select_all",
 ]

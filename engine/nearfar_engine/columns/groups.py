@@ -7,12 +7,12 @@ versions "1.1" and "1.10" stay apart.
 
 import numpy as np
 
-from nearfar_engine.arrays import Ints, Longs, Mask, Record
-from nearfar_engine.columns.bitmaps import code_at, unpack, words_for
+from nearfar_engine.arrays import Longs, Record
+from nearfar_engine.columns.bitmaps import code_at
 from nearfar_engine.columns.hashing import SEED
 from nearfar_engine.columns.json_text import hash_string, is_shortest_number
-from nearfar_engine.columns.matching import mark_flagged, mark_nodes, words_for_nodes
-from nearfar_engine.columns.table import DENSE, Table, find_column, row_at
+from nearfar_engine.columns.layers import LayeredTable, PackedLayers, locate, table_at
+from nearfar_engine.columns.table import Table, find_column, positions_of
 from nearfar_engine.columns.values import (
     BOOLEAN,
     BOOLEAN_TEXT,
@@ -23,13 +23,16 @@ from nearfar_engine.columns.values import (
     twin_of,
 )
 from nearfar_engine.kernels.bits import wide
-from nearfar_engine.kernels.jit import helper, kernel, unchecked
+from nearfar_engine.kernels.jit import helper, kernel, subroutine, unchecked
 
 
-def groups_of_row(table: Table, path: int, row: int) -> list[int]:
-    """They may repeat. Null and a list itself are in no group."""
-    groups: list[int] = _groups_of_row(table, path, row, SEED).tolist()
-    return groups
+def groups_of_rows(attributes: LayeredTable, path: int, rows: Longs) -> list[list[int]]:
+    """Pairs of a position in `rows` and a group of that row, which may repeat.
+
+    Rows that the table does not have are skipped.
+    """
+    pairs: list[list[int]] = _groups_of_rows(attributes.packed, path, rows).tolist()
+    return pairs
 
 
 def groups_of_values(table: Table, path: int) -> Longs:
@@ -37,9 +40,21 @@ def groups_of_values(table: Table, path: int) -> Longs:
     return _groups_of_values(table, path, SEED)
 
 
-def select_groups(table: Table, path: int, groups: Longs, rows: Ints, mask: Mask) -> None:
-    """Like `select`, for the rows that are in one of the groups."""
-    _select_codes(table, path, np.isin(groups_of_values(table, path), groups), rows, mask)
+@subroutine
+def is_in_groups(table: Table, column: Record, code: int, groups: Longs, seed: int) -> bool:
+    is_found = False
+    if _has_group(table, column, code):
+        own = _group_of(table, table.values[column.first + code - 1], seed)
+        for group in groups:
+            is_found |= group == own
+    return is_found
+
+
+@helper
+def _has_group(table: Table, column: Record, code: int) -> bool:
+    """Null and a list itself are in no group."""
+    kind = table.values[column.first + max(code - 1, 0)].kind
+    return bool(code > 0 and kind >= BOOLEAN and kind != LIST)
 
 
 @helper
@@ -56,30 +71,27 @@ def _group_of(table: Table, value: Record, seed: int) -> int:
 
 @unchecked
 @kernel
-def _groups_of_row(table: Table, path: int, row: int, seed: int) -> Longs:
-    number = find_column(table, path)
-    if number < 0:
-        return np.empty(0, np.int64)
-    column = table.columns[number]
-    first, end = _first_position(table, column, row), _first_position(table, column, row + 1)
-    groups, count = np.empty(end - first, np.int64), 0
-    for position in range(first, end):
-        code = code_at(table.codes[column.codes_at :], column.width, position)
-        if code:
-            value = table.values[column.first + code - 1]
-            groups[count] = _group_of(table, value, seed)
-            count += value.kind >= BOOLEAN and value.kind != LIST
-    return groups[:count]
-
-
-@helper
-def _first_position(table: Table, column: Record, row: int) -> int:
-    """Of this row or a later one."""
-    low, high = (row, row) if column.nodes_at == DENSE else (0, wide(column.length))
-    while low < high:
-        middle = (low + high) >> 1
-        low, high = (middle + 1, high) if row_at(table, column, middle) < row else (low, middle)
-    return low
+def _groups_of_rows(layers: PackedLayers, path: int, rows: Longs) -> Longs:
+    """The first pass counts the pairs, and the second writes them."""
+    pairs, count = np.empty((0, 2), np.int64), 0
+    for is_writing in (False, True):
+        pairs, count = np.empty((count, 2), np.int64), 0
+        for at, row in enumerate(rows):
+            if not 0 <= row < table_at(layers, wide(0)).length:
+                continue
+            layer, own_row = locate(layers, row)
+            table = table_at(layers, layer)
+            number = find_column(table, path)
+            if number < 0:
+                continue
+            column = table.columns[number]
+            for position in positions_of(table, column, own_row):
+                code = code_at(table.codes[column.codes_at :], column.width, position)
+                if is_writing and _has_group(table, column, code):
+                    value = table.values[column.first + code - 1]
+                    pairs[count, 0], pairs[count, 1] = at, _group_of(table, value, layers.seed)
+                count += _has_group(table, column, code)
+    return pairs
 
 
 @kernel
@@ -92,17 +104,3 @@ def _groups_of_values(table: Table, path: int, seed: int) -> Longs:
     for at in range(len(groups)):
         groups[at] = _group_of(table, table.values[column.first + at], seed)
     return groups
-
-
-@kernel
-def _select_codes(table: Table, path: int, is_wanted: Mask, rows: Ints, mask: Mask) -> None:
-    bitmap = np.zeros(words_for_nodes(table), np.int64)
-    number = find_column(table, path)
-    if number >= 0:
-        column, flags = table.columns[number], np.zeros(len(is_wanted) + 1, np.bool_)
-        for at in range(len(is_wanted)):
-            flags[at + 1] = is_wanted[at]
-        positions = np.empty(words_for(column.length), np.int64)
-        mark_flagged(table, column, flags, positions)
-        mark_nodes(table, column, positions, bitmap)
-    unpack(bitmap, table.length, rows, mask)

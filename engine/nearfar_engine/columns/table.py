@@ -6,6 +6,7 @@ where 0 means that the row lacks it. Columns that hold lists, and those that few
 *sparse*: they have a code for each entry, and beside it the entry's node (see `shredding`).
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -31,10 +32,15 @@ COLUMN = np.dtype(
         ("nodes_at", np.int64),  # or DENSE
     ]
 )
+_serials = itertools.count()
 
 
 class Table(NamedTuple):
     length: int
+    most_elements: int
+    """Of one row."""
+    serial: int
+    """It tells this table from all others of the process."""
     text: Bytes
     """The rows' JSON, which the values refer to."""
     columns: Array
@@ -56,7 +62,11 @@ class Table(NamedTuple):
         length = len(offsets) - 1
         columns, codes, nodes = _encode(length, distinct.paths, order, entries)
         values, slots = distinct.values.take(order), slots_for(distinct.hashes.take(order))
-        return cls(length, text, columns, values, slots, codes, nodes, parents)
+        # An element's row is the latest row among the parents so far.
+        owners = np.maximum.accumulate(np.where(parents < length, parents, 0))
+        most_elements = int(np.bincount(owners).max(initial=0))
+        arrays = text, columns, values, slots, codes, nodes, parents
+        return cls(length, most_elements, next(_serials), *arrays)
 
     @property
     def nbytes(self) -> int:
@@ -180,6 +190,20 @@ def row_at(table: Table, column: Record, position: int) -> int:
     while node >= table.length:
         node = parent_of(table, node)
     return node
+
+
+@helper
+def positions_of(table: Table, column: Record, row: int) -> range:
+    """Those of one row's codes."""
+    if column.nodes_at == DENSE:
+        return range(row, row + 1)
+    first, end = wide(0), wide(column.length)
+    while first < end:
+        middle = (first + end) >> 1
+        first, end = (middle + 1, end) if row_at(table, column, middle) < row else (first, middle)
+    while end < column.length and row_at(table, column, end) == row:
+        end += 1
+    return range(first, end)
 
 
 @helper

@@ -20,8 +20,8 @@ from nearfar_engine.joins.matches import PairBatch
 from nearfar_engine.joins.vectors.join import Neighbours, match_vectors
 from nearfar_engine.kernels.bits import wide
 from nearfar_engine.kernels.jit import kernel
-from nearfar_engine.scoring.band import Band
 from nearfar_engine.scoring.metrics import DOT, distance
+from nearfar_engine.scoring.query import Band
 from nearfar_engine.sets.corpus.prepared import Copies, Sets, prepare
 from nearfar_engine.sets.corpus.ranking import ranked
 from nearfar_engine.sets.measures import Rule

@@ -24,12 +24,11 @@ from nearfar_engine.joins.sides import BlockPair, Sides
 from nearfar_engine.joins.symmetric import join_symmetric
 from nearfar_engine.joins.vectors.by_method import MethodSearcher
 from nearfar_engine.joins.vectors.join import Neighbours, match_vectors
-from nearfar_engine.scoring.band import Band
 from nearfar_engine.scoring.checks import as_matrix
-from nearfar_engine.scoring.query import Query
-from nearfar_engine.searching.search import MaskedSegment, with_masks
+from nearfar_engine.scoring.query import Band, Query
 from nearfar_engine.sets.corpus.prepared import Sets, run_or_rows
 from nearfar_engine.sources.methods import METHODS
+from nearfar_engine.sources.scope import SegmentView, with_masks
 from nearfar_engine.sources.segment import Segment
 from nearfar_engine.task import Task
 
@@ -84,7 +83,7 @@ def join_vectors(
     *,
     left_allowed: ArrayLike | None = None,
     right_allowed: ArrayLike | None = None,
-    stored: Sequence[MaskedSegment] = (),
+    stored: Sequence[SegmentView] = (),
 ) -> Joined:
     """The same for vectors: by their cosine or, with `k`, by any `metric`.
 
@@ -137,7 +136,7 @@ def join_vectors(
 
 def _join_by_method(
     vectors_of: Callable[[BlockPair, Task], tuple[Floats, Floats | None]],
-    stored: Sequence[MaskedSegment],
+    stored: Sequence[SegmentView],
     sides: Sides,
     join: Join,
     task: Task,

@@ -9,7 +9,7 @@ from nearfar_engine.joins.matches import Answers, BatchReceiver, search_each
 from nearfar_engine.kernels.bits import popcount
 from nearfar_engine.kernels.jit import kernel
 from nearfar_engine.kernels.lanes import LANES, at_least, at_most, load
-from nearfar_engine.scoring.topk import NO_MASK, TopK, sort_hits
+from nearfar_engine.kernels.topk import NO_MASK, TopK, sort_hits
 from nearfar_engine.sets.corpus.postings import RARE, CodedSets, Postings
 from nearfar_engine.sets.corpus.prepared import Sets, encode_sides
 from nearfar_engine.sets.measures import Rule

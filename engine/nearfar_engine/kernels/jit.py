@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.codegen import get_host_cpu_features
+from numba.core.codegen import JITCodeLibrary, get_host_cpu_features
+from numba.core.compiler import Compiler
 
 from nearfar_engine.kernels.cache import KernelCache
 
@@ -95,11 +96,44 @@ def unchecked(compiled: Function) -> Function:
     return cast(Function, call)
 
 
+class _LinkOnlyLibrary(JITCodeLibrary):  # type: ignore[misc]
+    """The code of a helper. Each kernel links in a copy, and optimises and translates it there.
+
+    Numba would also do both for the helper itself, and again at each level of calls.
+    """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()  # This takes the copy that kernels get.
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"
+        super()._finalize_final_module()
+
+
+class _HelperCompiler(Compiler):  # type: ignore[misc]
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _LinkOnlyLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
+
+
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call, and inline it into them.
 
     A helper neither allocates nor returns arrays. That lets it skip reference counting, whose
     atomic operations would make threads contend for the arrays that they share.
     """
-    options: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
-    return cast(Function, numba.njit(**_OPTIONS, **options)(function))
+    return subroutine(function, forceinline=True)
+
+
+def subroutine(function: Function, forceinline: bool = False) -> Function:
+    """A `helper` that is too large to copy into each place that calls it."""
+    options: dict[str, Any] = {
+        "no_cpython_wrapper": True,
+        "_nrt": False,
+        "pipeline_class": _HelperCompiler,
+    }
+    return cast(Function, numba.njit(**_OPTIONS, **options, forceinline=forceinline)(function))

@@ -8,6 +8,7 @@ import operator
 from collections.abc import Callable
 from typing import Any, cast
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -20,6 +21,7 @@ Lanes = Any
 """A vector of `LANES` numbers inside a kernel."""
 
 INT32 = ir.IntType(32)
+LANE_NUMBERS = np.arange(LANES, dtype=np.int32)
 
 
 class LanesType(types.Type):  # type: ignore[misc]

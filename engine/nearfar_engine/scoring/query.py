@@ -1,17 +1,68 @@
-"""What a search asks for, and what it gives back."""
+"""The options of a search: which rows it wants, how many, and by which method."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, NamedTuple, get_args
 
-from nearfar_engine.arrays import Doubles, Longs, Mask
 from nearfar_engine.errors import InvalidInputError
-from nearfar_engine.scoring.band import Band
-from nearfar_engine.scoring.topk import BEST, FIRST, FURTHEST, NEAREST, SAMPLE, SearchParams
+from nearfar_engine.scoring.metrics import Metric
 
 Order = Literal["nearest", "furthest", "any", "diverse"]
 SCANS = ("auto", "exact")
 """The methods that need no structure of their own."""
+BEST, FIRST, SAMPLE = range(3)
+"""Which k rows to keep: those with the least keys, the first found, or a sample."""
+
+
+class SearchParams(NamedTuple):
+    """A `Query` as kernels take it. The distance lies in [low, high], and counts `sign` times."""
+
+    sign: float
+    low: float = -math.inf
+    high: float = math.inf
+    keep: int = BEST
+    after_key: float = -math.inf
+    """With `after_item`, the last row of an earlier round. Only rows after it are wanted."""
+    after_item: int = 0
+
+
+NEAREST, FURTHEST = SearchParams(1.0), SearchParams(-1.0)
+
+
+@dataclass(frozen=True)
+class Band:
+    """Both bounds are inclusive. Hits may come from the band widened by the factor `c`."""
+
+    min_distance: float = -math.inf
+    max_distance: float = math.inf
+    c: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not self.min_distance <= self.max_distance:
+            raise InvalidInputError(
+                f"min_distance: expected at most max_distance ({self.max_distance}), "
+                f"got {self.min_distance}"
+            )
+        if not 1 <= self.c < math.inf:
+            raise InvalidInputError("c: expected 1 or more")
+
+    def widened(self) -> tuple[float, float]:
+        """A negative bound, which only `dot` has, moves outwards too."""
+        low, high, c = float(self.min_distance), float(self.max_distance), self.c
+        return min(low / c, low * c), max(high / c, high * c)
+
+    def check(self, metric: Metric) -> None:
+        """Refuse a band that shows a wrong idea of the metric."""
+        for name in ("min_distance", "max_distance"):
+            if metric != "dot" and -math.inf < getattr(self, name) < 0:
+                raise InvalidInputError(
+                    f"{name}: expected 0 or more, since {metric} distances are never negative"
+                )
+        if metric == "cosine" and self.min_distance > 2:
+            raise InvalidInputError(
+                "min_distance: expected at most 2, since a cosine distance is 1 − cosine"
+            )
 
 
 def pool_size(k: int) -> int:
@@ -66,14 +117,9 @@ class Query:
 
     @cached_property
     def params(self) -> SearchParams:
-        params = FURTHEST if self.order == "furthest" else NEAREST
-        if self.band is None:
-            return params
-        if self.order == "any":
-            return SearchParams(params.sign, *self.band.widened(), FIRST)
-        return SearchParams(
-            params.sign, *self.band.widened(), SAMPLE if self.order == "diverse" else BEST
-        )
+        keep = {"any": FIRST, "diverse": SAMPLE}.get(self.order, BEST)
+        low, high = (self.band or Band()).widened()
+        return SearchParams(-1.0 if self.order == "furthest" else 1.0, low, high, keep)
 
     @cached_property
     def collected(self) -> int:
@@ -82,22 +128,3 @@ class Query:
         One row more than the pool tells whether the band is larger than the pool.
         """
         return pool_size(self.k) + 1 if self.order == "diverse" else self.k
-
-
-class Hits(NamedTuple):
-    """The answers to a batch. Query i has `counts[i]` hits, best first; `of` picks them out."""
-
-    rows: Longs
-    """Rows are numbered through the segments, in the order in which those were given."""
-    distances: Doubles
-    counts: Longs
-    examined: Longs
-    """The number of rows that were compared at full precision."""
-    exact: Mask
-    ratio_bounds: Doubles
-    """Furthest only: at least (true furthest distance / first hit's distance), or else NaN."""
-
-    def of(self, query: int) -> tuple[Longs, Doubles]:
-        """The rows and distances of one query."""
-        count = self.counts[query]
-        return self.rows[query, :count], self.distances[query, :count]

@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nearfar_engine.arrays import Doubles, Floats, Longs
-from nearfar_engine.kernels.jit import bare_kernel, helper
+from nearfar_engine.kernels.deadline import has_passed
+from nearfar_engine.kernels.jit import bare_kernel, helper, subroutine, unchecked
+from nearfar_engine.kernels.pointers import by_reference
 from nearfar_engine.scoring.metrics import distance
 
 NO_VECTORS: Floats = np.zeros((0, 0), np.float32)
@@ -34,17 +36,31 @@ class DistanceRules(NamedTuple):
     like: Floats
     unlike: Floats
 
+    @property
+    def is_empty(self) -> bool:
+        return not (len(self.avoided.centres) or len(self.around_hits.centres) or len(self.unlike))
+
 
 NO_BALLS = Balls.of()
 NO_RULES = DistanceRules(0, NO_BALLS, NO_BALLS, NO_VECTORS, NO_VECTORS)
 
 
 @helper
+def has_rules(rules: DistanceRules) -> bool:
+    return len(rules.avoided.centres) + len(rules.around_hits.centres) + len(rules.unlike) > 0
+
+
+@subroutine
+def _distance(metric: int, centres: Floats, centre: int, vectors: Floats, row: int) -> float:
+    return distance(metric, centres, centre, vectors, row)
+
+
+@helper
 def _is_inside(metric: int, balls: Balls, vectors: Floats, row: int) -> bool:
     count = len(balls.centres)
-    ball = min(balls.recent[0], count - 1)  # The hint may be from a walk that had more hits.
+    ball = min(balls.recent[0], count - 1)  # The hint may be from a round that had more hits.
     for _ in range(count):
-        if distance(metric, balls.centres, ball, vectors, row) <= balls.radii[ball]:
+        if _distance(metric, balls.centres, ball, vectors, row) <= balls.radii[ball]:
             balls.recent[0] = ball
             return True
         ball = ball + 1 if ball + 1 < count else 0
@@ -55,21 +71,29 @@ def _is_inside(metric: int, balls: Balls, vectors: Floats, row: int) -> bool:
 def _is_closer_to_unlike(rules: DistanceRules, vectors: Floats, row: int) -> bool:
     to_unlike = np.inf
     for example in range(len(rules.unlike)):
-        to_unlike = min(to_unlike, distance(rules.metric, rules.unlike, example, vectors, row))
+        to_unlike = min(to_unlike, _distance(rules.metric, rules.unlike, example, vectors, row))
     for example in range(len(rules.like)):
-        if distance(rules.metric, rules.like, example, vectors, row) <= to_unlike:
+        if _distance(rules.metric, rules.like, example, vectors, row) <= to_unlike:
             return False
     return True
 
 
+@helper
+def breaks_a_rule(rules: DistanceRules, vectors: Floats, row: int, deadline: Doubles) -> bool:
+    """This can take thousands of distances, so after the deadline every row breaks one."""
+    return (
+        has_passed(deadline)
+        or _is_inside(rules.metric, rules.around_hits, vectors, row)
+        or _is_inside(rules.metric, rules.avoided, vectors, row)
+        or (len(rules.unlike) > 0 and _is_closer_to_unlike(rules, vectors, row))
+    )
+
+
+@unchecked
 @bare_kernel
-def first_passing(rules: DistanceRules, vectors: Floats, start: int, end: int) -> int:
-    """The first row from `start` on that breaks no rule, or else `end`."""
-    for row in range(start, end):
-        if not (
-            _is_inside(rules.metric, rules.around_hits, vectors, row)
-            or _is_inside(rules.metric, rules.avoided, vectors, row)
-            or (len(rules.unlike) and _is_closer_to_unlike(rules, vectors, row))
-        ):
+def first_passing(rules: DistanceRules, vectors: Floats, start: int, deadline: Doubles) -> int:
+    """The first row from `start` on that breaks no rule, or else the number of rows."""
+    for row in range(start, len(vectors)):
+        if not breaks_a_rule(by_reference(rules), vectors, row, deadline):
             return row
-    return end
+    return len(vectors)

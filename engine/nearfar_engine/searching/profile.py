@@ -8,23 +8,20 @@ from typing import Any
 import numpy as np
 
 from nearfar_engine.arrays import Doubles, Floats
+from nearfar_engine.kernels.deadline import Deadline
 from nearfar_engine.scoring.metrics import METRICS, all_distances
-from nearfar_engine.searching.search import MapSegments, MaskedSegment
+from nearfar_engine.sources.scope import Scope, SegmentView
 
 _SHARES = (0, 0.001, 0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99, 0.999, 1)
 _RANKS = (1, 5, 10, 25, 50, 100, 250, 500, 1000, 10_000)
 
 
-def distance_profile(
-    parts: Sequence[MaskedSegment],
-    query: Floats,
-    skip: int,
-    bins: int,
-    visit: MapSegments | None = None,
-) -> dict[str, Any]:
+def distance_profile(scope: Scope, query: Floats, bins: int, deadline: Deadline) -> dict[str, Any]:
     """Each quantile is the distance of an actual row, so as a bound it takes that row in."""
-    measure = partial(_distances, query, skip)
-    distances = np.sort(np.concatenate(visit(measure, parts) if visit else [measure(parts)]))
+    measure = partial(_distances, query, deadline)
+    views = [SegmentView(v.segment, scope.filter_of(v).mask(), v.offset) for v in scope.views]
+    found = scope.visit(measure, views) if scope.visit else [measure(views)]
+    distances = np.sort(np.concatenate(found))
     count = len(distances)
     edges = np.linspace(distances[0], distances[-1], bins + 1) if count else distances
     ends = np.append(distances.searchsorted(edges[:-1]), count)
@@ -37,12 +34,10 @@ def distance_profile(
     }
 
 
-def _distances(query: Floats, skip: int, parts: Sequence[MaskedSegment]) -> Doubles:
+def _distances(query: Floats, deadline: Deadline, views: Sequence[SegmentView]) -> Doubles:
     found = [np.zeros(0)]
-    for segment, allowed, offset in parts:
-        wanted = np.ones(len(segment), np.bool_) if allowed is None else allowed.copy()
-        if 0 <= skip - offset < len(segment):
-            wanted[skip - offset] = False
-        metric = METRICS.index(segment.metric)
-        found.append(all_distances(metric, np.array(query), segment.vectors)[0][wanted])
+    for view in views:
+        deadline.check()
+        metric, vectors = METRICS.index(view.segment.metric), view.segment.vectors
+        found.append(all_distances(metric, np.array(query), vectors)[0][view.allowed])
     return np.concatenate(found)

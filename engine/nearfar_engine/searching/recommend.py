@@ -1,147 +1,239 @@
-"""Recommendations: the best rows for some examples, under rules. The path of one request:
+"""Recommendations: the best rows for some examples, under rules.
 
-1. `ranking/plan.py` checks it, and averages its examples if it asks for their mean.
-2. `retrieval.py` finds the best rows by score: by the ordinary search, or with boosts or several
-   examples by `ranking/scan.py`. The requests of a batch share this step.
-3. `ranking/walk.py` applies the rules and the caps, and asks for more rows until it has enough.
+Candidates come in *rounds*. The first goes by score alone, is shared by a group of requests, and is
+nearly always enough. Each later one starts after the last candidate, applies the distance rules
+within its search, and leaves out the groups whose caps are full. So its best row is always a hit,
+however many rows it has to skip.
+
+An approximate round may have missed better rows, so the next one searches again, among the rows
+that have not been candidates. No such round depends on `offset`, and so pages never overlap.
 """
 
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
+from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 
+from nearfar_engine.arrays import Array, Doubles, Floats, Longs, size_of
 from nearfar_engine.errors import InvalidInputError
-from nearfar_engine.kernels.pool import Pool
-from nearfar_engine.scoring.metrics import METRICS, closest_examples
-from nearfar_engine.scoring.rules import NO_RULES
-from nearfar_engine.scoring.topk import NO_ROWS
-from nearfar_engine.searching.retrieval import Retriever, is_plain
-from nearfar_engine.searching.search import SWEEP_GROUP, MapSegments, split_batch
-from nearfar_engine.selection.plan import Plan, Planner
-from nearfar_engine.selection.request import Recommendation, Request
-from nearfar_engine.selection.walk import KeyedRows, Walk
-from nearfar_engine.sources.ivf.exact.products import TILE
-from nearfar_engine.sources.segment import Segment
+from nearfar_engine.kernels.deadline import Deadline
+from nearfar_engine.kernels.topk import NO_ROWS, TopK, new_topk
+from nearfar_engine.scoring.metrics import METRICS, Metric, between_items, closest_examples
+from nearfar_engine.scoring.query import Query
+from nearfar_engine.scoring.rerank import Examples
+from nearfar_engine.scoring.rules import NO_BALLS, NO_RULES, NO_VECTORS, Balls, DistanceRules
+from nearfar_engine.searching.driver import SWEEP_GROUP, Group, find_best
+from nearfar_engine.selection.caps import Cap
+from nearfar_engine.selection.greedy import KeyedRows, Selection
+from nearfar_engine.selection.ranking import Ranking
+from nearfar_engine.sources.methods import METHODS
+from nearfar_engine.sources.scope import Scope
+from nearfar_engine.task import split_batch
 
-_BYTES_AT_ONCE = 32 << 20
-"""A batch is answered in pieces whose masks, boosts and vectors take about this much."""
-_EXAMPLES_AT_ONCE = 4096
-"""The most in one scan, since it holds a number for each pair of an example and a cell."""
-_NOTHING = KeyedRows(NO_ROWS, np.zeros(0), True)
-
-
-def recommend(
-    segments: Sequence[Segment],
-    request: Request,
-    *,
-    visit: MapSegments | None = None,
-    check: Callable[[], None] = lambda: None,
-    before_round: Callable[[], None] = lambda: None,
-) -> Recommendation:
-    """The rows that qualify, best score first, without those that break a cap or the spacing.
-
-    `visit` and `check` are as in `search`. `before_round` is called before each round of
-    candidates but the first, and may raise too.
-    """
-    retriever = Retriever(segments, visit, before_round)
-    return _answer(retriever, [_planner(retriever).plan(request)], check)[0]
+_SPARE_CANDIDATES = 8
+_MOST_EXTRA = 1024
+"""A round grows by the number of rows that the distance rules have refused so far, up to this."""
+_WIDENING, _MAX_K_BEFORE_EXACT = 4, 1024
+_VECTORS_AT_ONCE = 4096
+"""About the most in one group, since a scan holds a number for each pair of example and cell."""
+_query = lru_cache(Query)
 
 
-def recommend_batch(
-    segments: Sequence[Segment],
-    queries: Iterable[Request],
-    *,
-    pool: Pool | None = None,
-    visit: MapSegments | None = None,
-    check: Callable[[], None] = lambda: None,
+class Taste(NamedTuple):
+    """What one request of a group has of its own. Its arrays have been checked."""
+
+    examples: Floats
+    """A row's distance is to the closest of these. With none, there are no hits."""
+    excluded: Longs
+    """Sorted."""
+    rules: DistanceRules
+
+    @classmethod
+    def of(
+        cls,
+        metric: Metric,
+        ranking: Ranking,
+        like: Floats,
+        weights: Doubles | None = None,
+        excluded: Longs | None = None,
+        unlike: Floats | None = None,
+        avoided: tuple[Floats, Doubles] | None = None,
+    ) -> "Taste":
+        """`avoided` has vectors, and the distance within which rows are left out around each."""
+        is_mean = ranking.combine == "mean" and len(like) > 1
+        rules = NO_RULES
+        if unlike is not None or avoided or ranking.compares_hits:
+            between, balls = between_items(METRICS.index(metric)), Balls.of(*avoided or ())
+            rules = DistanceRules(
+                between, balls, NO_BALLS, like, NO_VECTORS if unlike is None else unlike
+            )
+        examples = _mean(like, weights, metric) if is_mean else like
+        return cls(examples, NO_ROWS if excluded is None else np.sort(excluded), rules)
+
+    @property
+    def nbytes(self) -> int:
+        return (
+            size_of(self)
+            if self.rules is not NO_RULES
+            else self.examples.nbytes + self.excluded.nbytes
+        )
+
+
+class Recommendation(NamedTuple):
+    """The hits of one request, in order."""
+
+    rows: Longs
+    distances: Doubles
+    scores: Doubles
+    closest: Longs | None
+    """With `any`, the position in `like` of each hit's closest example."""
+    exact: bool
+
+
+def split_group(positions: list[int], vectors: int, threads: int) -> list[list[int]]:
+    """Pieces for `recommend_group`, of requests that have up to so many vectors each."""
+    most = min(SWEEP_GROUP, max(_VECTORS_AT_ONCE // max(vectors, 1), 1))
+    return [positions[some] for some in split_batch(len(positions), most, threads)]
+
+
+def recommend_group(
+    scope: Scope, ranking: Ranking, caps: Sequence[Cap], tastes: Sequence[Taste], deadline: Deadline
 ) -> list[Recommendation]:
-    """`recommend` for each. `queries` is read a piece at a time, so it may be a generator."""
-    retriever, results = Retriever(segments, visit, check), list[Recommendation]()
-    for plans in _in_pieces(retriever, queries):
-        results += _answer_piece(retriever, plans, pool, check)
-    return results
+    """For requests that differ only in their tastes. It runs on the calling thread."""
+    alike = defaultdict[tuple[bool, bool], list[int]](list)
+    for at, taste in enumerate(tastes):
+        if len(taste.examples):
+            alike[len(taste.examples) > 1, bool(caps) or taste.rules is not NO_RULES].append(at)
+    hits = [KeyedRows(NO_ROWS, np.zeros(0), True)] * len(tastes)
+    for (has_several, has_rules), positions in alike.items():
+        options = _first_round(scope, ranking, bool(caps), has_several, has_rules)
+        topk = find_best(scope, _group_of([tastes[at] for at in positions], options, deadline))
+        for at, found in zip(positions, _keyed_rows(topk), strict=True):
+            is_short = not found.exact and len(found.rows) < options.k
+            if has_rules or is_short or ranking.continues_a_page:
+                found = _select(scope, ranking, caps, tastes[at], options, found, deadline)
+            hits[at] = found
+    return [_describe(scope, ranking, *pair) for pair in zip(tastes, hits, strict=True)]
 
 
-def _planner(retriever: Retriever) -> Planner:
-    return Planner(retriever.metric, retriever.dim, retriever.rows)
+def _first_round(
+    scope: Scope, ranking: Ranking, has_caps: bool, has_several: bool, has_rules: bool
+) -> Query:
+    method, recall, candidates = ranking.method, ranking.recall, ranking.candidates
+    # A missed row could change which later rows these options pick, and so cost other hits.
+    if has_caps or ranking.compares_hits or (ranking.offset and not ranking.continues_a_page):
+        recall = 1.0
+    if scope.has_boosts:
+        recall = 1.0
+    if ranking.plain_query.has_named_method:
+        # The nearest rows to any of several examples are among the nearest to each, but that does
+        # not hold for the furthest, or within a band.
+        misses_examples = has_several and (ranking.order != "nearest" or ranking.band)
+        if misses_examples or (scope.has_boosts and not METHODS[method].takes_boosts):
+            method, candidates = "exact", None
+    # An approximate search starts alike for every page, so that a page knows the earlier ones.
+    count = max(ranking.k if ranking.continues_a_page else ranking.wanted, ranking.pool_size)
+    count = _candidates_for(count) if has_rules else count
+    # One more than there are shows that none is left.
+    return _query(
+        ranking.order, min(count, scope.rows + 1), method, recall, candidates, ranking.band
+    )
 
 
-def _in_pieces(retriever: Retriever, queries: Iterable[Request]) -> Iterator[list[Plan]]:
-    """The limit leaves out a piece's first plan, so arrays that all share do not split a batch."""
-    planner, plans, limit = _planner(retriever), list[Plan](), 0
-    for position, request in enumerate(queries):
-        try:
-            plans.append(planner.plan(request))
-        except InvalidInputError as error:
-            raise InvalidInputError(f"queries[{position}].{error}") from None
-        if len(plans) == 1:
-            limit = planner.held_bytes + _BYTES_AT_ONCE
-        if planner.held_bytes > limit:
-            yield plans
-            planner, plans = _planner(retriever), []
-    yield plans
+def _candidates_for(hits: int) -> int:
+    """Enough that rules and caps seldom make another round necessary."""
+    return 2 * hits + _SPARE_CANDIDATES
 
 
-def _answer_piece(
-    retriever: Retriever, plans: Sequence[Plan], pool: Pool | None, check: Callable[[], None]
-) -> list[Recommendation]:
-    def answer_group(group: list[int]) -> Iterable[tuple[int, Recommendation]]:
-        return zip(group, _answer(retriever, [plans[at] for at in group], check), strict=True)
-
-    groups, threads = [], pool.threads if pool else 1
-    for alike in _sharing_a_search(plans):
-        examples = max(len(plans[at].examples) for at in alike) or 1
-        most = min(SWEEP_GROUP, max(_EXAMPLES_AT_ONCE // examples, 1))
-        groups += [alike[some] for some in split_batch(len(alike), most, threads)]
-    answers = (pool.spread if pool else map)(answer_group, groups)
-    by_position = {position: result for answer in answers for position, result in answer}
-    return [by_position[position] for position in range(len(plans))]
+def _group_of(tastes: Sequence[Taste], options: Query, deadline: Deadline) -> Group:
+    vectors, starts = _joined([taste.examples for taste in tastes])
+    examples = Examples(vectors, np.array(starts) if len(vectors) > len(tastes) else NO_ROWS)
+    skipped, starts = _joined([taste.excluded for taste in tastes])
+    return Group(options, examples, new_topk(len(tastes), options.k, skipped, starts), deadline)
 
 
-def _sharing_a_search(plans: Sequence[Plan]) -> list[list[int]]:
-    """The positions of plans that can be searched together.
-
-    The ordinary search takes one mask for all. It is chosen for plain plans that are
-    approximate, or of which enough share a mask for it to be the faster.
-    """
-    sharing_a_mask = Counter(id(plan.allowed) for plan in plans if is_plain(plan))
-    positions = defaultdict[tuple[object, ...], list[int]](list)
-    for position, plan in enumerate(plans):
-        mask = id(plan.allowed)
-        is_approximate = plan.query.recall < 1 or plan.query.has_named_method
-        is_ordinary = is_plain(plan) and (is_approximate or sharing_a_mask[mask] >= TILE)
-        has_examples = len(plan.examples) > 0
-        key = id(plan.query), id(plan.boosts), has_examples, mask if is_ordinary else None
-        positions[key].append(position)
-    return list(positions.values())
+def _joined(runs: list[Array]) -> tuple[Array, list[int]]:
+    """As one array, and where each starts and the last ends."""
+    return runs[0] if len(runs) == 1 else np.concatenate(runs), [0, *accumulate(map(len, runs))]
 
 
-def _answer(
-    retriever: Retriever, plans: Sequence[Plan], check: Callable[[], None]
-) -> list[Recommendation]:
-    check()
-    if len(plans[0].examples) == 0:
-        return [_describe(retriever, plan, _NOTHING) for plan in plans]
-    results = []
-    for plan, found in zip(plans, retriever.first_round(plans), strict=True):
-        needs_walk = plan.rules or not (found.exact or len(found.rows) == plan.query.k)
-        if needs_walk:
-            found = Walk(plan, plan.rules or NO_RULES, retriever, check).hits(found)
-        results.append(_describe(retriever, plan, found))
-    return results
+def _keyed_rows(topk: TopK) -> list[KeyedRows]:
+    counts, exact = topk.states["count"].tolist(), topk.states["exact"].tolist()
+    return [
+        KeyedRows(topk.rows[at, :count], topk.keys[at, :count], exact[at])
+        for at, count in enumerate(counts)
+    ]
 
 
-def _describe(retriever: Retriever, plan: Plan, hits: KeyedRows) -> Recommendation:
-    (rows, keys, exact), ranking = hits, plan.request.ranking
+def _select(
+    scope: Scope,
+    ranking: Ranking,
+    caps: Sequence[Cap],
+    taste: Taste,
+    options: Query,
+    found: KeyedRows,
+    deadline: Deadline,
+) -> KeyedRows:
+    """Go through the first round's candidates, and through as many more rounds as it takes."""
+    selection, is_exact = Selection(scope, ranking, caps, taste.rules, deadline), found.exact
+    selection.offer(found)
+    while selection.lacking and not (found.exact and len(found.rows) < options.k):
+        if found.exact:
+            count = _candidates_for(max(selection.lacking, ranking.pool_size))
+            count += min(selection.refused, _MOST_EXTRA)
+            options = _query(ranking.order, count, "exact", 1.0, None, ranking.band)
+            after = found.keys.item(-1), found.rows.item(-1)
+            group = _group_of([taste], options, deadline)
+            group = group._replace(rules=selection.rules, after=after)
+            topk = find_best(selection.caps.without_full_groups(scope), group)
+        else:
+            taste = taste._replace(excluded=np.union1d(taste.excluded, found.rows))
+            options = _widened(options)
+            topk = find_best(scope, _group_of([taste], options, deadline))
+        selection.offer(found := _keyed_rows(topk)[0])
+    return selection.hits(is_exact)
+
+
+def _widened(options: Query) -> Query:
+    """A named method is asked for more rows each time. In the end the search is exact, since
+    nothing else can tell that no more rows qualify."""
+    if options.has_named_method and options.k * _WIDENING <= _MAX_K_BEFORE_EXACT:
+        return replace(options, k=options.k * _WIDENING)
+    return replace(options, method="exact", recall=1.0, candidates=None)
+
+
+def _describe(scope: Scope, ranking: Ranking, taste: Taste, hits: KeyedRows) -> Recommendation:
+    rows, keys, exact = hits
     if ranking.offset:
         rows, keys = rows[ranking.offset :], keys[ranking.offset :]
     scores = 0.0 - keys  # Unlike negation, this never gives −0.0.
-    if ranking.combine == "mean" and plan.boosts is None:  # A key is then sign · distance.
+    if ranking.combine == "mean" and not scope.has_boosts:  # A key is then sign · distance.
         distances = keys if ranking.order == "nearest" else scores
         return Recommendation(rows, distances, scores, None, exact)
-    metric = METRICS.index(retriever.metric)
-    closest, distances = closest_examples(metric, plan.examples, retriever.vectors_at(rows))
+    metric = METRICS.index(scope.metric)
+    closest, distances = closest_examples(metric, taste.examples, scope.vectors_at(rows))
     return Recommendation(
         rows, distances, scores, closest if ranking.combine == "any" else None, exact
     )
+
+
+def _mean(examples: Floats, weights: Doubles | None, metric: Metric) -> Floats:
+    """As a matrix of one row. It is summed in float64, and then rounded like any query."""
+    points, shares = examples.astype(np.float64), np.ones(len(examples))
+    if weights is not None:
+        # Scaled so that their sum cannot overflow, by a power of two so that nothing is rounded.
+        shares = np.ldexp(weights, -math.frexp(weights.max())[1])
+    if metric == "cosine":
+        points /= np.sqrt(np.einsum("ij,ij->i", points, points))[:, None]
+    mean: Floats = (np.einsum("i,ij->j", shares, points) / shares.sum()).astype(np.float32)[None]
+    if metric == "cosine" and not mean.any():
+        raise InvalidInputError(
+            "like: the examples cancel out, so their mean has no cosine distance; "
+            'use "combine": "any"'
+        )
+    return mean

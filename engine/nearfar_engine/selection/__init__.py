@@ -1,6 +1,5 @@
-"""Scoring rows for a recommendation, and choosing the final hits among them.
+"""Choosing the hits among candidates that come best score first.
 
-`request.py` says what is asked, and `plan.py` checks it. `scoring.py` defines a row's score, and
-`scan.py` finds the best scores with the index's bounds. `walk.py` goes down those candidates under
-`rules.py` and `caps.py`, or lets `mmr.py` pick among them. `max_min.py` serves annulus queries.
+`greedy.py` applies the distance rules, `caps.py` and maximal marginal relevance, as `ranking.py`
+asks. `max_min.py` serves annulus queries in the order `diverse`.
 """

@@ -1,32 +1,57 @@
 """Caps on how many hits may share a group, such as a brand."""
 
-from collections.abc import Collection, Hashable, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nearfar_engine.arrays import Array, Mask
+from nearfar_engine.arrays import Array, Longs
+from nearfar_engine.columns.groups import groups_of_rows
+from nearfar_engine.columns.program import EVERYTHING
 from nearfar_engine.errors import InvalidInputError
+from nearfar_engine.sources.scope import Scope
 
 
-class Groups(Protocol):
-    """A row may be in any number of groups. A search asks only about the few rows that it meets."""
+class LabelGroups(NamedTuple):
+    labels: Array
+    """[row, label]. A negative one is no group."""
 
-    def __len__(self) -> int:
-        """The number of rows."""
+    def of_rows(self, _scope: Scope, rows: Longs) -> list[list[int]]:
+        """Pairs of a position in `rows` and a group of that row."""
+        found = enumerate(self.labels[rows].tolist())
+        return [[at, label] for at, labels in found for label in labels if label >= 0]
 
-    def of_row(self, row: int) -> Collection[Hashable]:
-        """Its distinct groups."""
+    def left_out(self, scope: Scope, groups: list[int]) -> Scope:
+        """The scope without the rows in these groups."""
+        is_kept, views = ~np.asarray(np.isin(self.labels, groups).any(axis=1)), []
+        for view in scope.views:
+            own = is_kept[view.offset :][: len(view.segment)]
+            views.append(view._replace(allowed=own if view.allowed is None else own & view.allowed))
+        return scope._replace(views=views)
 
-    def rows_in(self, groups: Sequence[Any]) -> Mask:
-        """For each row, whether it is in one of these."""
+
+class ColumnGroups(NamedTuple):
+    """The equal values in a column of the scope's attributes."""
+
+    path: int
+
+    def of_rows(self, scope: Scope, rows: Longs) -> list[list[int]]:
+        pairs = []
+        for view in scope.views:
+            if view.attributes:
+                pairs += groups_of_rows(view.attributes, self.path, rows - view.offset)
+        return pairs
+
+    def left_out(self, scope: Scope, groups: list[int]) -> Scope:
+        condition = (scope.condition or EVERYTHING).without_groups(self.path, groups)
+        return scope._replace(condition=condition)
 
 
 class Cap(NamedTuple):
-    """At most `most` hits are in any one of the groups."""
+    """At most `most` hits are in any one of the groups. A row may be in any number of them."""
 
-    groups: Groups
+    groups: LabelGroups | ColumnGroups
     most: int
 
     @classmethod
@@ -40,46 +65,39 @@ class Cap(NamedTuple):
             ) from None
         if array.dtype.kind not in "iu" or array.ndim not in (1, 2):
             raise InvalidInputError("labels: expected an integer, or a row of them, for each row")
-        return cls(_Labels(array[:, None] if array.ndim == 1 else array), most)
+        return cls(LabelGroups(array[:, None] if array.ndim == 1 else array), most)
 
 
-class _Labels:
-    def __init__(self, labels: Array) -> None:
-        self._labels = labels
-
-    def __len__(self) -> int:
-        return len(self._labels)
-
-    def of_row(self, row: int) -> set[int]:
-        return {label for label in self._labels[row].tolist() if label >= 0}
-
-    def rows_in(self, groups: Sequence[int]) -> Mask:
-        return np.asarray(np.isin(self._labels, groups).any(axis=1))
+Memberships = set[tuple[int, int]]
+"""A row's groups, each with the number of its cap."""
 
 
 class CapCounts:
     """How many of the hits so far are in each group."""
 
     def __init__(self, caps: Sequence[Cap]) -> None:
-        self._caps, self._counts = caps, dict[tuple[int, Hashable], int]()
+        self._caps, self._counts, self._full = caps, dict[tuple[int, int], int](), Memberships()
 
-    def add_if_room(self, row: int) -> bool:
+    def memberships(self, scope: Scope, rows: Longs) -> list[Memberships]:
+        found: list[Memberships] = [set() for _ in range(len(rows))]
+        for number, (groups, _) in enumerate(self._caps):
+            for at, group in groups.of_rows(scope, rows):
+                found[at].add((number, group))
+        return found
+
+    def add_if_room(self, memberships: Memberships) -> bool:
         """Count a row as a hit, unless one of its groups is full."""
-        counts, own = self._counts, []
-        for number, (groups, most) in enumerate(self._caps):
-            for group in groups.of_row(row):
-                if counts.get((number, group)) == most:
-                    return False
-                own.append((number, group))
-        for key in own:
-            counts[key] = counts.get(key, 0) + 1
+        if not self._full.isdisjoint(memberships):
+            return False
+        for key in memberships:
+            self._counts[key] = self._counts.get(key, 0) + 1
+            if self._counts[key] == self._caps[key[0]].most:
+                self._full.add(key)
         return True
 
-    def without_full_groups(self, allowed: Mask | None) -> Mask | None:
-        """With this mask a search skips a dominant group, and need not go through its rows."""
-        for number, (groups, most) in enumerate(self._caps):
-            counts = self._counts.items()
-            if full := [group for (cap, group), count in counts if (cap, count) == (number, most)]:
-                has_room = ~groups.rows_in(full)
-                allowed = has_room if allowed is None else allowed & has_room
-        return allowed
+    def without_full_groups(self, scope: Scope) -> Scope:
+        """In this scope a search skips a dominant group, and need not go through its rows."""
+        for number, (groups, _) in enumerate(self._caps):
+            if full := [group for cap, group in self._full if cap == number]:
+                scope = groups.left_out(scope, full)
+        return scope

@@ -4,32 +4,33 @@ For Euclidean and Manhattan distance, the least distance between the rows chosen
 of the best that the pool allows.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from nearfar_engine.arrays import Doubles, Floats, Longs
+from nearfar_engine.kernels.deadline import Deadline
 from nearfar_engine.kernels.jit import kernel
-from nearfar_engine.scoring.metrics import between_items, distance
+from nearfar_engine.kernels.topk import TopK, new_topk
+from nearfar_engine.scoring.metrics import METRICS, between_items, distance
 from nearfar_engine.scoring.query import pool_size
-from nearfar_engine.scoring.rows import take_rows
-from nearfar_engine.scoring.topk import TopK, new_topk
+from nearfar_engine.sources.scope import Scope
 
 
-def diversify(pools: TopK, k: int, metric: int, parts: Sequence[Floats]) -> TopK:
+def diversify(pools: TopK, queries: Floats, k: int, scope: Scope, deadline: Deadline) -> TopK:
     """For each query, the nearest row of its pool and then the rest in the order of choosing.
 
-    The answer is exact only if the pool is the whole band.
+    Each pool is sorted by its sample keys. The answer is exact only if the pool is the whole band.
     """
-    chosen = new_topk(pools.queries, min(k, pools.keys.shape[1]))
+    metric = METRICS.index(scope.metric)
+    chosen = new_topk(len(queries), min(k, pools.keys.shape[1]))
     chosen.states[:] = pools.states
     for query, size in enumerate(pools.states["count"].tolist()):
-        sample = pools.rows[query, pools.keys[query, :size].argsort()[: pool_size(k)]]
+        deadline.check()
+        sample = pools.rows[query, : min(size, pool_size(k))]
         chosen.states["exact"][query] &= len(sample) == size
         rows, count = np.sort(sample), min(k, size)
         picks = np.empty(count, np.int64)
         metrics = metric, between_items(metric)
-        _choose(metrics, pools.queries, query, take_rows(parts, rows), picks, chosen.keys[query])
+        _choose(metrics, queries, query, scope.vectors_at(rows), picks, chosen.keys[query])
         chosen.rows[query, :count], chosen.states["count"][query] = rows[picks], count
     return chosen
 

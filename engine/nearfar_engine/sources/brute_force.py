@@ -1,4 +1,4 @@
-"""Re-ranking lists of rows. A batch that shares a list settles most of it by a matrix product."""
+"""Re-ranking whole lists of rows. A batch that shares a list settles most of it by a product."""
 
 import math
 
@@ -6,104 +6,106 @@ import numpy as np
 
 from nearfar_engine.arrays import Floats, Ints, Longs
 from nearfar_engine.kernels.bits import rank_of, wide
+from nearfar_engine.kernels.deadline import has_passed
 from nearfar_engine.kernels.heaps import heapify, pop
-from nearfar_engine.kernels.jit import bare_kernel, helper, kernel, unchecked
+from nearfar_engine.kernels.jit import helper, kernel, unchecked
+from nearfar_engine.kernels.pointers import by_reference
+from nearfar_engine.scoring.boosts import boost_of
 from nearfar_engine.scoring.metrics import COSINE, DOT, MANHATTAN, length_of, prefetch_row
-from nearfar_engine.scoring.topk import (
-    BEST,
-    SearchParams,
-    SegmentView,
-    TopK,
-    is_done,
-    rerank,
-    window,
-)
+from nearfar_engine.scoring.query import BEST
+from nearfar_engine.scoring.rerank import Search, examples_of, is_done, rerank, window
 from nearfar_engine.task import slices
 
 _RUN_VALUES, _LONGEST_RUN = 1 << 20, 512
 _SHORTEST, _LONGEST = 1e-12, 1e18
 """A float32 product of vectors with such lengths neither overflows nor suffers from underflow."""
+_DISTANCES_PER_CHECK = 256
+_NO_PRODUCTS: Floats = np.zeros((0, 0), np.float32)
 
 
-def by_product(metric: int, params: SearchParams, queries: int) -> bool:
+def by_product(search: Search) -> bool:
     """Whether a matrix product is possible, and pays, for queries that share a list."""
-    return queries >= 8 and params.keep == BEST and metric != MANHATTAN
+    is_batch = len(search.examples.vectors) >= 8 and len(search.examples.offsets) == 0
+    return is_batch and search.params.keep == BEST and search.metric != MANHATTAN
 
 
-def brute_force(topk: TopK, params: SearchParams, view: SegmentView) -> None:
-    rows = view.allowed.nonzero()[0] if len(view.allowed) else np.arange(len(view.vectors))
-    rerank_lists(topk, params, view, rows.astype(np.int32)[None], np.array([len(rows)]))
+def brute_force(search: Search) -> None:
+    allowed = search.eligibility.allowed
+    rows = allowed.nonzero()[0] if len(allowed) else np.arange(len(search.vectors))
+    rerank_lists(search, rows.astype(np.int32)[None], np.array([len(rows)]))
 
 
-def rerank_lists(
-    topk: TopK, params: SearchParams, view: SegmentView, lists: Ints, sizes: Longs
-) -> None:
-    """Re-rank distinct, allowed rows: one list for each query, or a single list for all."""
-    if len(lists) != 1 or not by_product(view.metric, params, len(topk.queries)):
-        _rerank_each(topk, params, view, lists, sizes)
+def rerank_lists(search: Search, lists: Ints, sizes: Longs) -> None:
+    """Re-rank distinct rows: one list for each query, or a single list for all."""
+    if len(lists) != 1 or not by_product(search):
+        _rerank_lists(search, lists, sizes, _NO_PRODUCTS)
         return
-    for some in slices(sizes[0], min(_RUN_VALUES // topk.queries.shape[1], _LONGEST_RUN)):
+    for some in slices(sizes[0], min(_RUN_VALUES // search.vectors.shape[1], _LONGEST_RUN)):
         with np.errstate(all="ignore"):
-            products = topk.queries @ view.vectors[lists[0, some]].T
-        _rerank_by_products(topk, params, view, lists[0, some], products)
+            products = search.examples.vectors @ search.vectors[lists[0, some]].T
+        if not _rerank_lists(search, lists[:, some].copy(), sizes, products):
+            return
 
 
 @unchecked
-@bare_kernel
-def _rerank_each(
-    topk: TopK, params: SearchParams, view: SegmentView, lists: Ints, sizes: Longs
-) -> None:
-    for query in range(len(topk.queries)):
+@kernel
+def _rerank_lists(given: Search, lists: Ints, sizes: Longs, products: Floats) -> bool:
+    """Returns False if the deadline has passed. One kernel has both ways, to compile less."""
+    search = by_reference(given)
+    if len(products):
+        _rerank_by_products(search, lists[0], products)
+        return not has_passed(search.deadline)
+    distances = 0
+    for query in range(len(search.topk.states)):
         own = min(query, len(lists) - 1)
         for position in range(sizes[own]):
-            if is_done(topk, params, query):
+            if is_done(search, query):
                 break
+            distances += len(examples_of(search, query))
+            if distances > _DISTANCES_PER_CHECK:
+                if has_passed(search.deadline):
+                    return False
+                distances = 0
             # A shared list is in cache after its first query.
             if own == query and position + 1 < sizes[own]:
-                prefetch_row(view.vectors, wide(lists[own, position + 1]))
-            rerank(topk, params, view, query, wide(lists[own, position]))
+                prefetch_row(search.vectors, wide(lists[own, position + 1]))
+            row = wide(lists[own, position])
+            rerank(search, query, row, boost_of(search.boosts, row))
+    return True
 
 
 @kernel
-def _rerank_by_products(
-    topk: TopK, params: SearchParams, view: SegmentView, rows: Ints, products: Floats
-) -> None:
+def _rerank_by_products(search: Search, rows: Ints, products: Floats) -> None:
     """A row that its product settles counts as examined too."""
-    lengths, optimistic_bounds, listed = (
-        np.empty(len(rows)),
-        np.empty(len(rows)),
-        np.empty(len(rows), np.int64),
-    )
+    (lengths, boosts, optimistic), listed = np.empty((3, len(rows))), np.empty(len(rows), np.int64)
     for at, row in enumerate(rows):
-        lengths[at] = length_of(view.vectors[row])
+        lengths[at], boosts[at] = length_of(search.vectors[row]), boost_of(search.boosts, wide(row))
     # In whatever order a product is summed, it is off by under half of this times the lengths.
-    error = (topk.queries.shape[1] + 4) * 2.0**-23
-    span = wide(min(rows)), wide(max(rows))
-    for query in range(len(topk.queries)):
-        state, length, count = topk.states[query], length_of(topk.queries[query]), 0
-        low, high = window(topk, params, query)
-        examined = state.examined + len(rows) - _count_skipped(topk, query, rows, view.offset, span)
-        for at, row in enumerate(rows):
-            least, most = _range(view.metric, products[query, at], length, lengths[at], error)
-            optimistic_bounds[count], listed[count] = -least if params.sign > 0 else most, row
+    error, is_nearest = (search.vectors.shape[1] + 4) * 2.0**-23, search.params.sign > 0
+    row_span, boost_span = (wide(min(rows)), wide(max(rows))), (min(boosts), max(boosts))
+    for query, state in enumerate(search.topk.states):
+        length, count = length_of(search.examples.vectors[query]), 0
+        low, high = window(search, query, boost_span)
+        examined = state.examined + len(rows) - _count_skipped(search, query, rows, row_span)
+        for at in range(len(rows)):
+            least, most = _range(search.metric, products[query, at], length, lengths[at], error)
+            optimistic[count], listed[count] = -least if is_nearest else most, at
             count += (least <= high) & (most >= low)
-        heapify(optimistic_bounds, listed, count)
-        while count and optimistic_bounds[0] >= (-high if params.sign > 0 else low):
-            pop(optimistic_bounds, listed, count)
+        heapify(optimistic, listed, count)
+        while count and optimistic[0] >= (-high if is_nearest else low):
+            pop(optimistic, listed, count)
             count -= 1
-            rerank(topk, params, view, query, listed[count])
-            low, high = window(topk, params, query)
+            rerank(search, query, wide(rows[listed[count]]), boosts[listed[count]])
+            low, high = window(search, query, boost_span)
         state.examined = examined
 
 
 @helper
-def _count_skipped(topk: TopK, query: int, rows: Ints, offset: int, span: tuple[int, int]) -> int:
+def _count_skipped(search: Search, query: int, rows: Ints, span: tuple[int, int]) -> int:
     """How many of the rows the query leaves out. `span` is their least and their greatest."""
-    state, count = topk.states[query], 0
-    first = rank_of(topk.skipped, state.skip_start, state.skip_end, offset + span[0])
-    for item in topk.skipped[
-        first : rank_of(topk.skipped, first, state.skip_end, offset + span[1] + 1)
-    ]:
+    state, skipped, offset, count = search.topk.states[query], search.topk.skipped, search.offset, 0
+    first = rank_of(skipped, state.skip_start, state.skip_end, offset + span[0])
+    for item in skipped[first : rank_of(skipped, first, state.skip_end, offset + span[1] + 1)]:
         for at in range(len(rows)):
             count += offset + rows[at] == item
     return count

@@ -5,8 +5,9 @@ its builds, storage, workers and cluster, and `warm_up` all go by that list.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -14,11 +15,18 @@ from nearfar_engine.arrays import Floats
 from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.scoring.metrics import Metric
 from nearfar_engine.scoring.query import Query
-from nearfar_engine.scoring.topk import SegmentView, TopK
+from nearfar_engine.scoring.rerank import Search
 from nearfar_engine.sources.ivf.index import IvfIndex
 from nearfar_engine.task import Task
 
 _LARGEST_SIZE = 2**31 - 1
+
+
+class Scan(NamedTuple):
+    """The exact search of the segment, to which a method may leave some or all of its queries."""
+
+    run: Callable[[Search], None]
+    ivf: IvfIndex | None
 
 
 @dataclass(frozen=True)
@@ -33,6 +41,8 @@ class Method(ABC):
     """The queries that `can_answer` accepts, in words, for error messages."""
     may_answer_short: ClassVar[bool] = False
     """Otherwise a query that gets fewer than k hits is asked again, exactly."""
+    takes_boosts: ClassVar[bool] = False
+    """Whether it looks further for rows with high boosts. Otherwise such a request is scanned."""
 
     @classmethod
     def check(cls, metric: Metric) -> None:
@@ -71,12 +81,10 @@ class Method(ABC):
 
     @classmethod
     @abstractmethod
-    def search(
-        cls, structure: Any, index: IvfIndex | None, topk: TopK, query: Query, view: SegmentView
-    ) -> None:
-        """Add a segment's hits to the heaps. `structure` and `index` are None until built."""
+    def search(cls, structure: Any, search: Search, query: Query, scan: Scan) -> None:
+        """Add a segment's hits to the heaps. `structure` is None until it is built."""
 
     @classmethod
-    def cost(cls, structure: Any, query: Query, vectors: Floats, is_filtered: bool) -> float | None:
+    def cost(cls, structure: Any, query: Query, vectors: Floats) -> float | None:
         """About how many bytes one query reads; None if it may well be as many as a scan does."""
         return None

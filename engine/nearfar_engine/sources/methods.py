@@ -1,4 +1,4 @@
-"""The named methods. Each trades the scan's guarantees for speed; `base.py` says how to add one."""
+"""The named methods. They trade guarantees for speed. `method.py` says how to add one."""
 
 from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.scoring.metrics import Metric

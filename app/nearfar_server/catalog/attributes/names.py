@@ -26,6 +26,7 @@ from nearfar_engine.columns import (
     Program,
     kind_of,
     kind_set,
+    select_all,
 )
 from nearfar_server.catalog.attributes.paths import names_in, value_at
 from nearfar_server.catalog.collection.parts import Snapshot
@@ -96,7 +97,7 @@ def _first_row(snapshot: Snapshot[Any], name: str, use: Use) -> int | None:
     """Of the live rows that have a value for this use."""
     program = Program.of([use.test, 2], orjson.dumps([name, use.kinds]), 2)
     for start, part in zip(snapshot.starts, snapshot.parts, strict=False):
-        part.attributes.select(program, mask := np.empty(len(part.columns), np.bool_))
+        select_all(part.attributes.layered, program, mask := np.empty(len(part.columns), np.bool_))
         if (mask := mask if part.alive is None else mask & part.alive).any():
             return start + int(mask.argmax())
     return None

@@ -1,13 +1,14 @@
 """The rows that a request may use: those alive that pass `where`, `only` and `exclude`."""
 
 from collections.abc import Sequence
+from functools import reduce
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from nearfar_engine.arrays import Longs, Mask
-from nearfar_engine.columns import Keys
+from nearfar_engine.columns import Keys, select_all
 from nearfar_server.catalog.attributes.conditions import Condition, Where, too_long
 from nearfar_server.catalog.attributes.names import Use, as_field, check_uses
 from nearfar_server.catalog.collection.ids import Id, keys_of
@@ -18,9 +19,7 @@ from nearfar_server.settings import Settings
 IdList = Sequence[Id] | bytes
 """Ids, or their JSON list."""
 
-_COST_OF_A_VALUE, _COST_OF_A_PROBE = 3000.0, 500.0
-"""Reading an id or a value, and looking for it in one part, in the bytes that could be read
-meanwhile."""
+_NO_ROWS: Longs = np.zeros(0, np.int64)
 
 
 class Selection:
@@ -41,49 +40,50 @@ class Selection:
         for ids in only:
             check_length(ids, "only", limits)
         self.is_everything = not (where or exclude or only)
-        self.may_leave_few = bool(where or only)
-
-    def cost(self, snapshot: Snapshot[Any]) -> float:
-        """About how many bytes `masks` reads."""
-        if self.is_everything:
-            return 0.0
-        values, passes = len(self._exclude or ()) + sum(map(len, self._only)), 1
+        self.values, self.passes = len(exclude or ()) + sum(map(len, only)), len(only)
+        """How many values it has to look up, and how often it may pass over all rows."""
         if self.condition:
-            values += len(self.condition.operands)
-            passes += 2 * self.condition.passes
-        each = _COST_OF_A_VALUE + len(snapshot.parts) * _COST_OF_A_PROBE
-        return values * each + passes * snapshot.starts[-1]
+            self.values += len(self.condition.operands)
+            self.passes += self.condition.passes
+
+    def listed(self, snapshot: Snapshot[Any]) -> Mask | None:
+        """Flags the live rows that are in every list of `only`. None if there is no list."""
+        if not self._only:
+            return None
+        rows = reduce(np.intersect1d, (rows_of(snapshot, ids) for ids in self._only))
+        mask = np.zeros(snapshot.starts[-1], np.bool_)
+        mask[rows[rows >= 0]] = True
+        return mask
+
+    def excluded(self, snapshot: Snapshot[Any]) -> Longs:
+        """The sorted rows of `exclude`, with -1 for an id that is not held."""
+        if not self._exclude:
+            return _NO_ROWS
+        rows = rows_of(snapshot, self._exclude)
+        rows.sort()
+        return rows
 
     def masks(self, snapshot: Snapshot[Any]) -> Sequence[Mask | None]:
         """One for each part. None stands for all of its rows."""
         if self.is_everything:
             return [part.alive for part in snapshot.parts]
-        return self._flags(snapshot)[1]
+        mask = self.mask(snapshot)
+        return [mask[start:end] for start, end in pairwise(snapshot.starts)]
 
     def mask(self, snapshot: Snapshot[Any]) -> Mask:
         """A flag for each row of the snapshot."""
-        return self._flags(snapshot)[0][:-1]
-
-    def _flags(self, snapshot: Snapshot[Any]) -> tuple[Mask, list[Mask]]:
-        """The flags of all rows, and for each part a view of its own."""
-        # An id that is not held has the row -1, so the mask has a spare flag at its end.
-        mask = np.empty(snapshot.starts[-1] + 1, np.bool_)
-        masks = [mask[start:end] for start, end in pairwise(snapshot.starts)]
+        mask = np.ones(snapshot.starts[-1], np.bool_)
         program = self.condition and self.condition.program()
-        for part, own in zip(snapshot.parts, masks, strict=True):
+        for part, (start, end) in zip(snapshot.parts, pairwise(snapshot.starts), strict=True):
             if program:
-                part.attributes.select(program, own)
-            else:
-                own.fill(True)
+                select_all(part.attributes.layered, program, mask[start:end])
             if part.alive is not None:
-                own &= part.alive
-        if self._exclude:
-            mask[rows_of(snapshot, self._exclude)] = False
-        for ids in self._only:
-            passed = mask[rows := rows_of(snapshot, ids)]
-            mask.fill(False)
-            mask[rows] = passed
-        return mask, masks
+                mask[start:end] &= part.alive
+        if (listed := self.listed(snapshot)) is not None:
+            mask &= listed
+        excluded = self.excluded(snapshot)
+        mask[excluded[excluded >= 0]] = False
+        return mask
 
     def rows(self, snapshot: Snapshot[Any]) -> Longs:
         return np.flatnonzero(self.mask(snapshot))

@@ -10,11 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Array, Doubles, Ints, Longs, Mask
-from nearfar_engine.columns import Program, Scalars, Table, select, select_groups, weighted_sums
+from nearfar_engine.arrays import Array, Ints, Mask
+from nearfar_engine.columns import ALL_ROWS, LayeredTable, Table
 from nearfar_server.catalog.collection.columns import Ragged, take_from
 
-ALL_ROWS: Ints = np.zeros(0, np.int32)
 _NO_VERSIONS: Ints = np.zeros(0, np.int32)
 
 _GROWTH, _TINY = 8, 512
@@ -40,6 +39,9 @@ class AttributeLayers:
         self.nbytes = versions.nbytes + sum(table.nbytes for table in tables)
         self.nbytes += sum(layer.rows.nbytes + layer.texts.nbytes for layer in layers)
         self._layer_versions = [layer.version for layer in layers]
+        rows = [layer.rows for layer in layers]
+        self.layered = LayeredTable(tables, rows, self._layer_versions, versions)
+        """The columns, as conditions, boosts and caps read them."""
 
     @classmethod
     def of(cls, texts: Ragged) -> "AttributeLayers":
@@ -82,21 +84,6 @@ class AttributeLayers:
         first = self.layers[0].texts
         return first if len(self.layers) == 1 else self.take(np.arange(len(first)))
 
-    def select(self, program: Program, mask: Mask) -> None:
-        """Write for each row whether it passes. Later layers overwrite the earlier answers."""
-        for layer, table in zip(self.layers, self.tables, strict=True):
-            select(table, program, layer.rows, mask)
-
-    def select_groups(self, path: int, groups: Longs, mask: Mask) -> None:
-        """Like `select`, for the rows that have a value in one of the groups."""
-        for layer, table in zip(self.layers, self.tables, strict=True):
-            select_groups(table, path, groups, layer.rows, mask)
-
-    def weighted_sums(self, names: Scalars, weights: Doubles, sums: Doubles) -> None:
-        """Write each row's Σ weight · number, with later layers overwriting as in `select`."""
-        for layer, table in zip(self.layers, self.tables, strict=True):
-            weighted_sums(table, names, weights, layer.rows, sums)
-
     def split(self, mask: Mask) -> Iterator[tuple[Table, Mask]]:
         """Each layer's table, with flags for those rows of `mask` that no later layer hides."""
         left = mask.copy()
@@ -109,19 +96,10 @@ class AttributeLayers:
         """The function that gives a row's text."""
         return self.layers[0].texts.__getitem__ if len(self.layers) == 1 else self._newest_text
 
-    def place_of(self, row: int) -> tuple[Table, int]:
-        """The table that has a row's attributes, and its row there."""
-        number, position = self._locate(row) if len(self.layers) > 1 else (0, row)
-        return self.tables[number], position
-
     def _newest_text(self, row: int) -> bytes:
-        number, position = self._locate(row)
-        return self.layers[number].texts[position]
-
-    def _locate(self, row: int) -> tuple[int, int]:
-        """The number of a row's newest layer, and its position in that."""
         number = bisect_left(self._layer_versions, self.versions.data[row])
-        return number, bisect_left(self.layers[number].rows.data, row) if number else row
+        layer = self.layers[number]
+        return layer.texts[bisect_left(layer.rows.data, row) if number else row]
 
 
 def table_of(texts: Ragged) -> Table:

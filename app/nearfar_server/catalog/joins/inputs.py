@@ -7,7 +7,7 @@ import numpy as np
 
 from nearfar_engine import Join, Joined, Sets, Task, join_sets, join_vectors
 from nearfar_engine.arrays import Mask
-from nearfar_engine.searching import MaskedSegment, with_masks
+from nearfar_engine.searching import SegmentView, with_masks
 from nearfar_server.catalog.attributes.conditions import Where
 from nearfar_server.catalog.attributes.selection import Selection
 from nearfar_server.catalog.collection.base import Collection
@@ -71,7 +71,7 @@ class JoinInput(NamedTuple):
         return joined, [one.ragged["ids"] for one in columns]
 
 
-def _searchable(side: Side, join: Join) -> list[MaskedSegment]:
+def _searchable(side: Side, join: Join) -> list[SegmentView]:
     """An index' segments, if they have the join's method for the join's metric."""
     config, snapshot = side.collection.config, side.snapshot
     is_built = join.method in config.named_methods and config.metric == (join.metric or "cosine")

@@ -10,7 +10,8 @@ from nearfar_engine.arrays import Floats, Longs, Mask
 from nearfar_engine.joins.matches import Answers, BatchReceiver, search_each
 from nearfar_engine.scoring.costs import BYTES_PER_NANOSECOND
 from nearfar_engine.scoring.query import Query
-from nearfar_engine.searching.search import MaskedSegment, search
+from nearfar_engine.searching.library import search
+from nearfar_engine.sources.scope import SegmentView
 from nearfar_engine.sources.segment import Segment
 from nearfar_engine.task import Task, slices
 
@@ -35,7 +36,7 @@ class MethodSearcher(NamedTuple):
     def of(
         cls,
         left: Floats,
-        stored: Sequence[MaskedSegment],
+        stored: Sequence[SegmentView],
         right_items: Longs,
         skip: Longs,
         query: Query,
@@ -44,7 +45,7 @@ class MethodSearcher(NamedTuple):
         """`right_items` and `skip` are as in `sides.py`: the former are positions among the allowed
         rows of `stored`, and the latter among the former."""
         segments = [part.segment for part in stored]
-        masks = [np.ones(len(one), np.bool_) if mask is None else mask for one, mask, _ in stored]
+        masks = [np.ones(len(one), np.bool_) if mask is None else mask for one, mask, *_ in stored]
         rows = np.flatnonzero(np.concatenate(masks))[right_items]
         is_right = np.zeros(sum(map(len, segments)), np.bool_)
         is_right[rows] = True

@@ -15,11 +15,11 @@ from nearfar_engine.arrays import Floats, Longs
 from nearfar_engine.joins.matches import Answers, BatchReceiver, search_each
 from nearfar_engine.joins.vectors.radii import cosine_radii, rows_tried
 from nearfar_engine.joins.vectors.triangle import Triangle
-from nearfar_engine.scoring.band import Band
 from nearfar_engine.scoring.costs import BYTES_PER_NANOSECOND, SHARED_SCAN_COST
 from nearfar_engine.scoring.metrics import Metric
-from nearfar_engine.scoring.query import Query
-from nearfar_engine.searching.search import SWEEP_GROUP, search
+from nearfar_engine.scoring.query import Band, Query
+from nearfar_engine.searching.driver import SWEEP_GROUP
+from nearfar_engine.searching.library import search
 from nearfar_engine.sources.ivf.partition import Partition
 from nearfar_engine.sources.segment import Segment
 from nearfar_engine.task import Task

@@ -21,7 +21,7 @@ from nearfar_engine.kernels.bytewise import half_products
 from nearfar_engine.kernels.jit import bare_kernel, helper
 from nearfar_engine.kernels.lanes import LANES, at_least, element, load, lowest_bit, splat, store
 from nearfar_engine.scoring.metrics import DOT, cosine_distance, distance, prefetch_row
-from nearfar_engine.sources.ivf.exact.codes import by_block
+from nearfar_engine.sources.ivf.codes import by_block
 from nearfar_engine.task import Step, Task, slices
 
 _SCALE = 32_000

@@ -6,13 +6,13 @@ import numpy as np
 
 from nearfar_engine.arrays import Longs, Mask
 from nearfar_engine.kernels.pool import Pool
-from nearfar_engine.scoring.topk import NO_MASK, sort_hits
-from nearfar_engine.searching.search import split_batch
+from nearfar_engine.kernels.topk import NO_MASK, sort_hits
 from nearfar_engine.sets.corpus.postings import InvertedIndex
 from nearfar_engine.sets.corpus.prepared import Sets
 from nearfar_engine.sets.measures import Rule
 from nearfar_engine.sets.search.scoring import PostingsView, new_heaps
 from nearfar_engine.sets.search.walk import add_hits
+from nearfar_engine.task import split_batch
 
 _GROUP = 256
 """The most queries of a batch that a thread takes at a time."""

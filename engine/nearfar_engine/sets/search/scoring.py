@@ -12,6 +12,7 @@ from nearfar_engine.arrays import Floats, Ints, Longs, Mask
 from nearfar_engine.kernels.bits import popcount, wide
 from nearfar_engine.kernels.jit import bare_kernel, helper, kernel
 from nearfar_engine.kernels.lanes import (
+    LANE_NUMBERS,
     LANES,
     at_least,
     at_most,
@@ -22,7 +23,7 @@ from nearfar_engine.kernels.lanes import (
     store,
     store_where,
 )
-from nearfar_engine.scoring.topk import (
+from nearfar_engine.kernels.topk import (
     TopK,
     is_allowed,
     is_full,
@@ -32,7 +33,6 @@ from nearfar_engine.scoring.topk import (
 )
 from nearfar_engine.sets.corpus.postings import Postings
 from nearfar_engine.sets.measures import COSINE, Rule, ratio, similarity
-from nearfar_engine.sources.ivf.exact.candidates import LANE_NUMBERS
 
 _CHUNK = 8192
 """The candidates that are scored at a time, so that their scratch arrays stay in cache."""
@@ -84,7 +84,7 @@ class SetQuery(NamedTuple):
 
 def new_heaps(k: int, skip: Longs) -> TopK:
     """One for each query, which leaves out its row of `skip`. Keys are negated similarities."""
-    return new_topk(np.zeros((len(skip), 0), np.float32), k, skip)
+    return new_topk(len(skip), k, skip)
 
 
 @kernel

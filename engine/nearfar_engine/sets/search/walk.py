@@ -13,7 +13,7 @@ from nearfar_engine.kernels.bits import rank_of, wide
 from nearfar_engine.kernels.heaps import precedes
 from nearfar_engine.kernels.jit import helper, kernel
 from nearfar_engine.kernels.lanes import LANES, element, load, lowest_bit, prefetch, store
-from nearfar_engine.scoring.topk import TopK
+from nearfar_engine.kernels.topk import TopK
 from nearfar_engine.sets.corpus.postings import RARE, CodedSets, Postings
 from nearfar_engine.sets.measures import Rule, reaches, value_of
 from nearfar_engine.sets.search.scoring import (

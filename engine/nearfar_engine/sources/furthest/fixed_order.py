@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Floats, Ints, Longs, Mask
-from nearfar_engine.kernels.jit import kernel
-from nearfar_engine.scoring.topk import is_allowed
+from nearfar_engine.arrays import Floats, Ints, Longs
+from nearfar_engine.kernels.bits import wide
+from nearfar_engine.kernels.jit import bare_kernel, unchecked
+from nearfar_engine.kernels.pointers import by_reference
+from nearfar_engine.scoring.eligibility import Eligibility, is_eligible
 from nearfar_engine.sources.ivf.transform import Transform
 
 
@@ -15,17 +17,18 @@ class FixedOrder(NamedTuple):
     budget: int
     rows: Ints
 
-    def propose(self, queries: Floats, allowed: Mask, budget: int) -> tuple[Ints, Longs]:
+    def propose(self, queries: Floats, eligibility: Eligibility, budget: int) -> tuple[Ints, Longs]:
         rows = np.empty((1, min(budget, len(self.rows))), np.int32)
-        return rows, np.array([_first_allowed(self.rows, allowed, rows[0])])
+        return rows, np.array([_first_eligible(self.rows, eligibility, rows[0])])
 
 
-@kernel
-def _first_allowed(order: Ints, allowed: Mask, chosen: Ints) -> int:
-    count = 0
+@unchecked
+@bare_kernel
+def _first_eligible(order: Ints, eligibility: Eligibility, chosen: Ints) -> int:
+    tests, count = by_reference(eligibility), 0
     for row in order:
         if count == len(chosen):
             break
         chosen[count] = row
-        count += is_allowed(allowed, row)
+        count += is_eligible(tests, wide(row))
     return count

@@ -14,7 +14,7 @@ from nearfar_engine.arrays import Doubles, Floats, Longs
 from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.kernels.lanes import LANES
 from nearfar_engine.scoring.metrics import METRICS, all_distances
-from nearfar_engine.scoring.topk import FURTHEST
+from nearfar_engine.scoring.query import FURTHEST
 from nearfar_engine.sources.furthest.fixed_order import FixedOrder
 from nearfar_engine.sources.furthest.lines import gaussian_lines, measure_rows, project
 from nearfar_engine.sources.furthest.proposing import ProposingMethod

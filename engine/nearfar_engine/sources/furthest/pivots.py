@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Doubles, Floats, Ints, Longs, Mask
+from nearfar_engine.arrays import Doubles, Floats, Ints, Longs
+from nearfar_engine.scoring.eligibility import Eligibility
 from nearfar_engine.scoring.metrics import all_distances
 from nearfar_engine.sources.furthest.proposing import ProposingMethod
 from nearfar_engine.sources.furthest.ranked_lists import (
@@ -30,10 +31,10 @@ class PivotLists(NamedTuple):
     """In working coordinates, as the lists' values are."""
     lists: RankedLists
 
-    def propose(self, queries: Floats, allowed: Mask, budget: int) -> tuple[Ints, Longs]:
+    def propose(self, queries: Floats, eligibility: Eligibility, budget: int) -> tuple[Ints, Longs]:
         points = apply_transform(self.transform, queries).clip(-1e30, 1e30).astype(np.float32)
         to_pivots: Doubles = all_distances(self.transform.metric, points, self.pivots)
-        return self.lists.merge(to_pivots, allowed, budget)
+        return self.lists.merge(to_pivots, eligibility, budget)
 
 
 @dataclass(frozen=True)

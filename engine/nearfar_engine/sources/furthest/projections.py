@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Floats, Ints, Longs, Mask
+from nearfar_engine.arrays import Floats, Ints, Longs
 from nearfar_engine.errors import InvalidInputError
+from nearfar_engine.scoring.eligibility import Eligibility
 from nearfar_engine.scoring.metrics import COSINE
 from nearfar_engine.sources.furthest.lines import gaussian_lines, project
 from nearfar_engine.sources.furthest.proposing import ProposingMethod
@@ -30,9 +31,9 @@ class ProjectionLists(NamedTuple):
     lines: Floats
     lists: RankedLists
 
-    def propose(self, queries: Floats, allowed: Mask, budget: int) -> tuple[Ints, Longs]:
+    def propose(self, queries: Floats, eligibility: Eligibility, budget: int) -> tuple[Ints, Longs]:
         return self.lists.merge(
-            apply_transform(self.transform, queries) @ self.lines.T, allowed, budget
+            apply_transform(self.transform, queries) @ self.lines.T, eligibility, budget
         )
 
 

@@ -3,20 +3,16 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from nearfar_engine.arrays import Floats, Ints, Longs, Mask
+from nearfar_engine.arrays import Floats, Ints, Longs
 from nearfar_engine.kernels.jit import bare_kernel, unchecked
+from nearfar_engine.kernels.topk import TopK, is_skipped, mark_approximate
 from nearfar_engine.scoring.costs import rerank_cost
+from nearfar_engine.scoring.eligibility import Eligibility
 from nearfar_engine.scoring.query import Query
-from nearfar_engine.scoring.topk import (
-    SegmentView,
-    TopK,
-    is_skipped,
-    mark_approximate,
-)
+from nearfar_engine.scoring.rerank import Examples, Search
 from nearfar_engine.sources.brute_force import rerank_lists
-from nearfar_engine.sources.ivf.index import IvfIndex, scan_segment
 from nearfar_engine.sources.ivf.transform import Transform, furthest_possible
-from nearfar_engine.sources.method import Method
+from nearfar_engine.sources.method import Method, Scan
 from nearfar_engine.task import slices
 
 _MOST_PROPOSALS = 1 << 22
@@ -33,8 +29,8 @@ class Proposer(Protocol):
     def budget(self) -> int:
         """The number of rows to propose, unless the query says otherwise."""
 
-    def propose(self, queries: Floats, allowed: Mask, budget: int) -> tuple[Ints, Longs]:
-        """Lists of distinct, allowed rows and their sizes: one a query, or one for all."""
+    def propose(self, queries: Floats, eligibility: Eligibility, budget: int) -> tuple[Ints, Longs]:
+        """Lists of distinct, eligible rows and their sizes: one a query, or one for all."""
 
 
 @dataclass(frozen=True)
@@ -48,54 +44,42 @@ class ProposingMethod(Method):
         return query.kind == "furthest"
 
     @classmethod
-    def search(
-        cls,
-        structure: Proposer | None,
-        index: IvfIndex | None,
-        topk: TopK,
-        query: Query,
-        view: SegmentView,
-    ) -> None:
-        if structure and (budget := _budget(query, structure)) < view.count_allowed(roughly=False):
-            _rerank_proposals(structure, budget, topk, query, view)
-            _mark_all_approximate(structure.transform, topk)
+    def search(cls, structure: Proposer | None, search: Search, query: Query, scan: Scan) -> None:
+        if structure and (budget := _budget(query, structure)) < search.eligibility.eligible:
+            _rerank_proposals(structure, budget, search, int(query.k))
         else:
-            scan_segment(index, topk, query.params, view)
+            scan.run(search)
 
     @classmethod
-    def cost(cls, structure: Proposer, query: Query, vectors: Floats, is_filtered: bool) -> float:
+    def cost(cls, structure: Proposer, query: Query, vectors: Floats) -> float:
         return min(_budget(query, structure), len(vectors)) * rerank_cost(vectors.shape[1])
-
-
-@unchecked
-@bare_kernel
-def _mark_all_approximate(transform: Transform, topk: TopK) -> None:
-    for query in range(len(topk.queries)):
-        mark_approximate(topk, query, furthest_possible(transform, topk.queries[query]))
 
 
 def _budget(query: Query, proposer: Proposer) -> int:
     return max(query.candidates or proposer.budget, query.k)
 
 
-def _rerank_proposals(
-    proposer: Proposer, budget: int, topk: TopK, query: Query, view: SegmentView
-) -> None:
-    most = max(_MOST_PROPOSALS // budget, 1)
-    if not 0 < len(topk.queries) <= most:
-        for some in slices(len(topk.queries), most):
-            _rerank_proposals(proposer, budget, topk.part(some), query, view)
+def _rerank_proposals(proposer: Proposer, budget: int, search: Search, k: int) -> None:
+    queries, most = search.examples.vectors, max(_MOST_PROPOSALS // budget, 1)
+    if not 0 < len(queries) <= most:
+        for some in slices(len(queries), most):
+            part = search._replace(examples=Examples(queries[some]), topk=search.topk.part(some))
+            _rerank_proposals(proposer, budget, part, k)
         return
-    lists, sizes = proposer.propose(topk.queries, view.allowed, budget)
-    rerank_lists(topk, query.params, view, lists, sizes)
-    _mark_short(topk, lists, sizes, view.offset, int(query.k))
+    lists, sizes = proposer.propose(queries, search.eligibility, budget)
+    rerank_lists(search, lists, sizes)
+    _mark_states(search.topk, proposer.transform, queries, (lists, sizes), search.offset, k)
 
 
 @unchecked
 @bare_kernel
-def _mark_short(topk: TopK, lists: Ints, sizes: Longs, offset: int, k: int) -> None:
-    """A query is short if its list has fewer than k rows that it does not leave out."""
-    for query in range(len(topk.queries)):
+def _mark_states(
+    topk: TopK, ball: Transform, queries: Floats, proposed: tuple[Ints, Longs], offset: int, k: int
+) -> None:
+    """Each query is approximate, and short if its list has fewer than k rows that it may use."""
+    lists, sizes = proposed
+    for query in range(len(queries)):
+        mark_approximate(topk, query, furthest_possible(ball, queries[query]))
         own, usable = min(query, len(lists) - 1), 0
         for row in lists[own, : sizes[own]]:
             usable += not is_skipped(topk, query, offset + row)

@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Doubles, Floats, Ints, Longs, Mask
+from nearfar_engine.arrays import Doubles, Floats, Ints, Longs
+from nearfar_engine.kernels.bits import wide
 from nearfar_engine.kernels.heaps import heapify, pop, sink
-from nearfar_engine.kernels.jit import kernel
+from nearfar_engine.kernels.jit import kernel, unchecked
+from nearfar_engine.kernels.pointers import by_reference
 from nearfar_engine.kernels.seen import first_sight, table_size
-from nearfar_engine.scoring.topk import is_allowed
+from nearfar_engine.scoring.eligibility import Eligibility, is_eligible
 from nearfar_engine.sources.furthest.lines import Measure, measure_rows
 from nearfar_engine.sources.ivf.transform import Transform
 from nearfar_engine.task import Task
@@ -23,11 +25,13 @@ class RankedLists(NamedTuple):
     """[anchor, rank], falling."""
     rows: Ints
 
-    def merge(self, query_values: Doubles, allowed: Mask, budget: int) -> tuple[Ints, Longs]:
+    def merge(
+        self, query_values: Doubles, eligibility: Eligibility, budget: int
+    ) -> tuple[Ints, Longs]:
         proposals = np.zeros((len(query_values), budget), np.int32)
         sizes = np.zeros(len(query_values), np.int64)
         seen = np.empty(table_size(budget), np.int32)
-        _merge(self, query_values, allowed, seen, proposals, sizes)
+        _merge(self, query_values, eligibility, seen, proposals, sizes)
         return proposals, sizes
 
 
@@ -57,17 +61,18 @@ def rank_rows(
     return lists
 
 
+@unchecked
 @kernel
 def _merge(
     lists: RankedLists,
     query_values: Doubles,
-    allowed: Mask,
+    eligibility: Eligibility,
     seen: Ints,
     proposals: Ints,
     sizes: Longs,
 ) -> None:
     """Unlike the printed algorithm, this skips a row met twice and drops an exhausted list."""
-    anchors, length = lists.rows.shape
+    tests, (anchors, length) = by_reference(eligibility), lists.rows.shape
     priorities, entries = np.empty(anchors), np.empty(anchors, np.int64)
     for query in range(len(query_values)):
         seen[:] = -1
@@ -79,7 +84,7 @@ def _merge(
         while waiting and sizes[query] < proposals.shape[1]:
             anchor, rank = divmod(entries[0], length)
             row = lists.rows[anchor, rank]
-            if is_allowed(allowed, row) and first_sight(seen, row):
+            if is_eligible(tests, wide(row)) and first_sight(seen, row):
                 proposals[query, sizes[query]] = row
                 sizes[query] += 1
             if rank + 1 < length:

@@ -55,15 +55,16 @@ def threshold(beam: Beam) -> float:
 
 
 @helper
-def add(beam: Beam, surrogate: float, node: int, qualifies: bool) -> None:
-    """For a node that is below the threshold."""
+def add(beam: Beam, surrogate: float, node: int, in_beam: float) -> None:
+    """For a node that is below the threshold. `in_beam` is its surrogate as a hit, which is
+    infinite if it does not qualify."""
     sizes = beam.sizes[0]
     push(beam.frontier_keys, beam.frontier_nodes, sizes.frontier, -surrogate, node)
     sizes.frontier += 1
-    if qualifies and is_full(beam):
-        sink(beam.surrogates, beam.nodes, sizes.beam, 0, surrogate, node)
-    elif qualifies:
-        push(beam.surrogates, beam.nodes, sizes.beam, surrogate, node)
+    if in_beam < threshold(beam) and is_full(beam):
+        sink(beam.surrogates, beam.nodes, sizes.beam, 0, in_beam, node)
+    elif in_beam < threshold(beam):
+        push(beam.surrogates, beam.nodes, sizes.beam, in_beam, node)
         sizes.beam += 1
 
 

@@ -12,8 +12,10 @@ import numpy as np
 
 from nearfar_engine.arrays import Floats, Ints, Longs, aligned, aligned_empty, round_up
 from nearfar_engine.kernels.hadamard import GROUP
+from nearfar_engine.kernels.topk import new_topk
 from nearfar_engine.scoring.metrics import DOT, EUCLIDEAN
-from nearfar_engine.scoring.topk import NEAREST, NO_MASK, SegmentView, new_topk
+from nearfar_engine.scoring.query import NEAREST
+from nearfar_engine.scoring.rerank import Search
 from nearfar_engine.sources.graph.codes import TERMS, encode
 from nearfar_engine.sources.graph.edges import (
     Pruning,
@@ -129,10 +131,10 @@ def _insert(graph: ProximityGraph, pruning: Pruning, batch: Longs, task: Task) -
 
 
 def _find_neighbours(graph: ProximityGraph, pruning: Pruning, nodes: Longs) -> Ints:
-    width, view = graph.default_width, SegmentView(EUCLIDEAN, pruning.points, NO_MASK, 0)
-    topk = new_topk(pruning.points[nodes], width, skipped=nodes)
-    most_visited = _MAX_VISITED_PER_CANDIDATE * width
-    search_graph(graph, topk, NEAREST, view, width, most_visited, may_abandon=False)
+    width, points = graph.default_width, pruning.points
+    topk = new_topk(len(nodes), width, skipped=nodes)
+    search = Search.plain(points[nodes], topk, NEAREST, EUCLIDEAN, points)
+    search_graph(search, graph, width, _MAX_VISITED_PER_CANDIDATE * width, may_abandon=False)
     return choose_edges(pruning, nodes, topk.rows, topk.states["count"].copy())
 
 

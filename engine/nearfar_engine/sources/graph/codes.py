@@ -20,7 +20,7 @@ from nearfar_engine.kernels.jit import helper, kernel
 from nearfar_engine.kernels.lanes import LANES, element, prefetch
 from nearfar_engine.kernels.scratch import aligned_words
 from nearfar_engine.scoring.metrics import DOT
-from nearfar_engine.sources.ivf.exact.queries import SCALARS, quantise, transform_query
+from nearfar_engine.sources.ivf.queries import SCALARS, quantise, transform_query
 from nearfar_engine.sources.ivf.rabitq.codes import FOUR_BIT_MIDDLE, pack_four_bits, to_four_bits
 from nearfar_engine.sources.ivf.rabitq.products import four_bit_product
 from nearfar_engine.sources.ivf.rabitq.rotation import Rotation, rotate, rotate_all

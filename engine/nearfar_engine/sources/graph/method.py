@@ -9,12 +9,12 @@ from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.kernels.jit import unchecked
 from nearfar_engine.scoring.costs import brute_force_cost
 from nearfar_engine.scoring.query import Query
-from nearfar_engine.scoring.topk import SegmentView, TopK, finish_abandoned
+from nearfar_engine.scoring.rerank import Search
 from nearfar_engine.sources.graph.build import build_bytes, build_graph, graph_bytes
 from nearfar_engine.sources.graph.search import search_graph
 from nearfar_engine.sources.graph.structure import ProximityGraph
-from nearfar_engine.sources.ivf.index import IvfIndex, scan_segment
-from nearfar_engine.sources.method import Method
+from nearfar_engine.sources.ivf.index import IvfIndex
+from nearfar_engine.sources.method import Method, Scan
 from nearfar_engine.task import Task
 
 _search_graph = unchecked(search_graph)
@@ -75,34 +75,24 @@ class Graph(Method):
 
     @classmethod
     def search(
-        cls,
-        structure: ProximityGraph | None,
-        index: IvfIndex | None,
-        topk: TopK,
-        query: Query,
-        view: SegmentView,
+        cls, structure: ProximityGraph | None, search: Search, query: Query, scan: Scan
     ) -> None:
-        def scan(rest: TopK) -> None:
-            scan_segment(index, rest, query.params, view)
-
-        if not (structure and index):
-            scan(topk)
+        if not (structure and scan.ivf):
+            scan.run(search)
             return
-        width, allowed = _width(structure, query), view.count_allowed(roughly=True)
-        affordable = _affordable(index, view, allowed)
-        if _is_scan_cheaper(width, len(view.vectors), allowed, affordable):
-            scan(topk)
+        width, eligible = _width(structure, query), search.eligibility.eligible
+        affordable = _affordable(scan.ivf, search.vectors, eligible)
+        if _is_scan_cheaper(width, len(search.vectors), eligible, affordable):
+            scan.run(search)
             return
         # Queries vary, and one that is abandoned loses all its work, so the limit is generous.
         most_visited, may_abandon = 2 * affordable, True
-        if _search_graph(structure, topk, query.params, view, width, most_visited, may_abandon):
-            finish_abandoned(topk, scan)
+        if _search_graph(search, structure, width, most_visited, may_abandon):
+            search.finish_abandoned(scan.run)
 
     @classmethod
-    def cost(
-        cls, structure: ProximityGraph, query: Query, vectors: Floats, is_filtered: bool
-    ) -> float | None:
-        if is_filtered or query.band:
+    def cost(cls, structure: ProximityGraph, query: Query, vectors: Floats) -> float | None:
+        if query.band:
             return None
         visited = min(_VISITED_PER_CANDIDATE * _width(structure, query), len(vectors))
         return visited * _visit_cost(vectors.shape[1])
@@ -113,13 +103,13 @@ def _width(graph: ProximityGraph, query: Query) -> int:
 
 
 def _visit_cost(dim: int) -> float:
-    """Of one node, in the units of `core/costs.py`. Most of it is the wait for memory."""
+    """Of one node, in the units of `scoring/costs.py`. Most of it is the wait for memory."""
     return 1200 + 1.5 * dim
 
 
-def _affordable(index: IvfIndex, view: SegmentView, allowed: int) -> int:
+def _affordable(index: IvfIndex, vectors: Floats, allowed: int) -> int:
     """How many nodes can be visited in the time of an exact search."""
-    count, dim = view.vectors.shape
+    count, dim = vectors.shape
     by_scan = min(count * index.codes.cost, allowed * brute_force_cost(dim, 1, allowed / count))
     return max(int(by_scan / _visit_cost(dim)), _ALWAYS_AFFORDABLE)
 

@@ -1,24 +1,25 @@
-"""The beam search: follow edges by estimated surrogates, and re-rank the nodes that it ends with."""
+"""The beam search: follow edges by estimated surrogates, and re-rank the nodes that it ends with.
+
+Edges know only distances. So under a boost, a node enters the beam as if it were further away by
+what its boost falls short of the segment's greatest. The search then goes on until no node that it
+has left could make up for its distance by its boost.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Ints, Longs
+from nearfar_engine.arrays import Ints, Longs, Mask
 from nearfar_engine.kernels.bits import wide
+from nearfar_engine.kernels.deadline import has_passed
 from nearfar_engine.kernels.jit import helper, kernel
 from nearfar_engine.kernels.lanes import LANES, element, prefetch
+from nearfar_engine.kernels.pointers import by_reference
+from nearfar_engine.kernels.topk import is_skipped, mark_approximate
+from nearfar_engine.scoring.boosts import WHOLE_SEGMENT, boost_of, boost_span, has_ranges
+from nearfar_engine.scoring.eligibility import is_eligible
 from nearfar_engine.scoring.metrics import DOT, distance, prefetch_row
-from nearfar_engine.scoring.topk import (
-    SearchParams,
-    SegmentView,
-    TopK,
-    is_allowed,
-    is_skipped,
-    mark_approximate,
-    rerank,
-    window,
-)
+from nearfar_engine.scoring.rerank import Search, abandon, examples_of, rerank, window
 from nearfar_engine.sources.graph.beam import (
     Beam,
     add,
@@ -39,6 +40,7 @@ from nearfar_engine.sources.graph.codes import (
     surrogate_of,
 )
 from nearfar_engine.sources.graph.structure import ProximityGraph
+from nearfar_engine.sources.ivf.transform import to_distance
 
 _CODES_AHEAD = 12
 """How long before its turn a node's code is fetched. A CPU drops a larger burst of prefetches."""
@@ -51,26 +53,23 @@ class _SearchState(NamedTuple):
     """What the steps of a search share."""
 
     graph: ProximityGraph
-    topk: TopK
-    params: SearchParams
-    segment: SegmentView
+    search: Search
+    most_boost: float
+    is_plain: bool
+    """Whether every node qualifies, and none has a boost."""
     prepared: PreparedQuery
     beam: Beam
     visited: Longs
     """A bit for each node: whether it has been queued."""
     queue: Ints
     """The nodes to be visited, in turn."""
+    reranked: Mask
+    """For each node, if queries have several examples, from each of which it may be found."""
 
 
 @kernel
 def search_graph(
-    graph: ProximityGraph,
-    topk: TopK,
-    params: SearchParams,
-    view: SegmentView,
-    width: int,
-    most_visited: int,
-    may_abandon: bool,
+    given: Search, graph: ProximityGraph, width: int, most_visited: int, may_abandon: bool
 ) -> bool:
     """Bring the top-k heaps up to date with a segment, by a beam of this `width`.
 
@@ -79,26 +78,38 @@ def search_graph(
     nodes, or if the codes are too coarse to order it. Returns whether there is such a query.
     """
     (nodes, degree), entries = graph.edges.shape, graph.entries.shape[1]
+    search, tests, (vectors, offsets) = by_reference(given), given.eligibility, given.examples
+    limits = len(tests.allowed) + tests.most_refused + len(given.topk.skipped)
     state = _SearchState(
-        graph,
-        topk,
-        params,
-        view,
-        new_prepared_query(graph.codes, topk.queries.shape[1]),
+        by_reference(graph),
+        search,
+        boost_span(search.boosts, wide(WHOLE_SEGMENT))[1],
+        limits == 0 and search.params.low == -np.inf and not has_ranges(search.boosts),
+        new_prepared_query(graph.codes, vectors.shape[1]),
         new_beam(width, most_visited),
         np.empty(nodes // 64 + 1, np.int64),
         np.empty(most_visited + _CODES_AHEAD + max(degree, entries), np.int32),
+        np.empty(nodes if len(offsets) else 0, np.bool_),
     )
     is_any_abandoned = False
-    for query in range(len(topk.queries)):
-        prepare(graph.transform, graph.codes, topk.queries[query], state.prepared)
-        has_ended = _fill_beam(state, query, most_visited)
-        sort(state.beam)
-        if may_abandon and not (has_ended and is_full(state.beam) and _spread_exceeds_error(state)):
-            topk.states[query].abandoned = is_any_abandoned = True
-        else:
+    for query in range(len(given.topk.states)):
+        is_trusted = True
+        state.reranked[:] = False
+        for example in examples_of(search, query):
+            if has_passed(search.deadline):
+                return False
+            prepare(graph.transform, graph.codes, vectors[example], state.prepared)
+            has_ended = _fill_beam(state, query, most_visited)
+            sort(state.beam)
+            is_trusted = has_ended and is_full(state.beam) and _spread_exceeds_error(state)
+            if may_abandon and not is_trusted:
+                break
             _rerank_beam(state, query)
-            mark_approximate(topk, query, np.nan)
+        if may_abandon and not is_trusted:
+            abandon(search, query)
+            is_any_abandoned = True
+        else:
+            mark_approximate(search.topk, query, np.nan)
     return is_any_abandoned
 
 
@@ -164,30 +175,44 @@ def _visit(state: _SearchState, query: int, node: int) -> None:
     if surrogate < threshold(state.beam):
         for edge in range(0, edges.shape[1], LANES):
             prefetch(edges, node * edges.shape[1] + edge)
-        add(state.beam, surrogate, node, _qualifies(state, query, node, surrogate))
+        in_beam = surrogate if state.is_plain else _as_hit(state, query, node, surrogate)
+        add(state.beam, surrogate, node, in_beam)
 
 
 @helper
-def _qualifies(state: _SearchState, query: int, node: int, surrogate: float) -> bool:
-    """Whether the node has a row that is allowed, not left out, and not too near for the band."""
-    graph, topk, low, segment = state.graph, state.topk, state.params.low, state.segment
-    if len(segment.allowed) == 0 and len(topk.skipped) == 0 and low == -np.inf:
-        return True
-    for row in graph.rows[graph.starts[node] : graph.starts[node + 1]]:
-        if is_allowed(segment.allowed, row) and not is_skipped(topk, query, segment.offset + row):
-            beyond = surrogate - surrogate_of(segment.metric, state.prepared, low)
-            # A wrong verdict here would lose the very nearest hits, so the margin is doubled.
-            if abs(beyond) > 2 * _margin(state, node, surrogate):
-                return bool(beyond > 0)
-            if distance(segment.metric, topk.queries, query, segment.vectors, wide(row)) >= low:
-                return True
-    return False
+def _as_hit(state: _SearchState, query: int, node: int, surrogate: float) -> float:
+    """The surrogate with which a node enters the beam; infinite if none of its rows qualifies."""
+    graph, search, best_boost = state.graph, state.search, -np.inf
+    for at in range(graph.starts[node], graph.starts[node + 1]):
+        row = wide(graph.rows[at])
+        if _qualifies(state, query, row, surrogate, _margin(state, node, surrogate)):
+            best_boost = max(best_boost, boost_of(search.boosts, row))
+            if best_boost == state.most_boost:
+                return surrogate
+    scalars = state.prepared.scalars[0]
+    apart = to_distance(search.metric, surrogate, scalars.gain, scalars.shift)
+    return surrogate_of(search.metric, state.prepared, apart + (state.most_boost - best_boost))
+
+
+@helper
+def _qualifies(state: _SearchState, query: int, row: int, surrogate: float, margin: float) -> bool:
+    """Whether a row is eligible, not left out, and not too near for the band."""
+    search, low = state.search, state.search.params.low
+    if is_skipped(search.topk, query, search.offset + row):
+        return False
+    if not is_eligible(search.eligibility, row):
+        return False
+    beyond = surrogate - surrogate_of(search.metric, state.prepared, low)
+    # A wrong verdict here would lose the very nearest hits, so the margin is doubled.
+    if low == -np.inf or abs(beyond) > 2 * margin:
+        return bool(beyond > 0)
+    return distance(search.metric, search.examples.vectors, query, search.vectors, row) >= low
 
 
 @helper
 def _margin(state: _SearchState, node: int, surrogate: float) -> float:
     factor = state.graph.codes.terms[node].factor
-    return error_margin(state.segment.metric, factor, state.prepared, surrogate)
+    return error_margin(state.search.metric, factor, state.prepared, surrogate)
 
 
 @helper
@@ -195,7 +220,7 @@ def _spread_exceeds_error(state: _SearchState) -> bool:
     """Whether the best and the worst of a full, sorted beam differ by more than the codes' error.
     If not, the beam is an arbitrary sample of a tight cluster."""
     surrogates = state.beam.surrogates
-    if state.segment.metric == DOT and state.prepared.scalars[0].length == 0:
+    if state.search.metric == DOT and state.prepared.scalars[0].length == 0:
         return True  # All rows tie for a zero vector, so any sample is right.
     margin = _margin(state, state.beam.nodes[-1], surrogates[-1])
     return bool(
@@ -207,18 +232,20 @@ def _spread_exceeds_error(state: _SearchState) -> bool:
 @helper
 def _rerank_beam(state: _SearchState, query: int) -> None:
     """A node is skipped if its surrogate, less its error margin, is still beyond the k-th hit."""
-    graph, topk, params, segment = state.graph, state.topk, state.params, state.segment
+    graph, search, boosts = state.graph, state.search, (state.most_boost, state.most_boost)
     nodes = state.beam.nodes[: state.beam.sizes[0].beam]
     for node in nodes:
         prefetch(graph.rows, wide(graph.starts[node]))
     for at, node in enumerate(nodes):
-        surrogate, furthest = state.beam.surrogates[at], window(topk, params, query)[1]
-        if surrogate - _margin(state, node, surrogate) > surrogate_of(
-            segment.metric, state.prepared, furthest
-        ):
+        surrogate, furthest = state.beam.surrogates[at], window(search, query, boosts)[1]
+        least = surrogate - _margin(state, node, surrogate)
+        if least > surrogate_of(search.metric, state.prepared, furthest):
             continue
+        if len(state.reranked):
+            if state.reranked[node]:
+                continue
+            state.reranked[node] = True
         if at + _ROWS_AHEAD < len(nodes):
-            prefetch_row(segment.vectors, wide(graph.rows[graph.starts[nodes[at + _ROWS_AHEAD]]]))
+            prefetch_row(search.vectors, wide(graph.rows[graph.starts[nodes[at + _ROWS_AHEAD]]]))
         for row in graph.rows[graph.starts[node] : graph.starts[node + 1]]:
-            if is_allowed(segment.allowed, row):
-                rerank(topk, params, segment, query, wide(row))
+            rerank(search, query, wide(row), boost_of(search.boosts, wide(row)))

@@ -7,25 +7,16 @@ import numpy as np
 from nearfar_engine.arrays import Doubles, Floats, Longs, size_of
 from nearfar_engine.kernels.jit import unchecked
 from nearfar_engine.kernels.lanes import LANES
+from nearfar_engine.kernels.topk import TopK, new_topk, sort_hits
 from nearfar_engine.scoring.costs import SHARED_SCAN_COST, brute_force_cost, scan_rerank_cost
-from nearfar_engine.scoring.topk import (
-    BEST,
-    FURTHEST,
-    NEAREST,
-    NO_MASK,
-    SearchParams,
-    SegmentView,
-    TopK,
-    finish_abandoned,
-    new_topk,
-    sort_hits,
-)
-from nearfar_engine.sources.brute_force import brute_force, by_product
-from nearfar_engine.sources.ivf.exact.codes import ScalarCodes
-from nearfar_engine.sources.ivf.exact.products import TILE
+from nearfar_engine.scoring.query import BEST, FURTHEST, NEAREST, SearchParams
+from nearfar_engine.scoring.rerank import Search
+from nearfar_engine.sources.brute_force import by_product
+from nearfar_engine.sources.ivf.codes import ScalarCodes
 from nearfar_engine.sources.ivf.partition import Partition, build_partition, residuals_of
+from nearfar_engine.sources.ivf.products import TILE
 from nearfar_engine.sources.ivf.rabitq.codes import RabitqCodes
-from nearfar_engine.sources.ivf.rabitq.margins import margins_for
+from nearfar_engine.sources.ivf.rabitq.margins import Margins, margins_for
 from nearfar_engine.sources.ivf.scan import scan
 from nearfar_engine.task import Task, slices
 
@@ -40,50 +31,54 @@ class IvfIndex(NamedTuple):
     rerank_fractions: Doubles
     """The share of rows that trial searches had to re-rank: nearest, and then furthest."""
 
-    def rerank_limit(self, topk: TopK, params: SearchParams, allowed: int) -> int:
+    def rerank_limit(self, search: Search) -> int:
         """The true distances after which a scan gives way to brute force; 0 if that is cheaper.
 
-        It is cheaper if few rows are allowed, if most are wanted, or if the bounds prune little.
+        It is cheaper if few rows are eligible, if most are wanted, or if the bounds prune little.
         The limit is for a query that ties with most rows, as a zero vector does under `dot`.
         """
-        (queries, dim), rows, k = topk.queries.shape, len(self.partition.rows), topk.keys.shape[1]
-        usual = self.rerank_fractions.item(int(params.sign < 0)) * allowed
+        (queries, k), dim = search.topk.keys.shape, search.vectors.shape[1]
+        rows, eligible, params = (
+            len(self.partition.rows),
+            search.eligibility.eligible,
+            search.params,
+        )
+        has_several = len(search.examples.offsets) > 0
+        usual = self.rerank_fractions.item(int(params.sign < 0)) * eligible
         by_scan = rows * self.codes.cost + (usual + 2 * k) * scan_rerank_cost(dim)
-        by_scan *= SHARED_SCAN_COST if queries >= TILE else 1
-        sharing = queries if by_product(self.partition.transform.metric, params, queries) else 1
-        if by_scan >= allowed * brute_force_cost(dim, sharing, allowed / rows):
+        by_scan *= SHARED_SCAN_COST if queries >= TILE and not has_several else 1
+        sharing = queries if by_product(search) else 1
+        if by_scan >= eligible * brute_force_cost(dim, sharing, eligible / rows):
             return 0
+        # Brute force would be no quicker for these, however many rows the scan re-ranks.
+        if has_several or params.keep != BEST or params.after_key > -np.inf:
+            return rows
         # Far above what trial searches needed, with room for a large k and a small segment.
-        return int(max(16 * usual, allowed / 32)) + 8 * k + 512 if params.keep == BEST else rows
+        return int(max(16 * usual, eligible / 32) + 8 * k + 512)
 
-    def search(
-        self, topk: TopK, params: SearchParams, view: SegmentView, recall: float, limit: int
-    ) -> bool:
-        """Returns whether it has abandoned a query that passed the `rerank_limit`."""
-        margins = margins_for(self.rabitq, params, topk.keys.shape[1], recall)
-        return _scan(self.partition, self.codes, self.rabitq, margins, topk, params, view, limit)
+    def search(self, search: Search, recall: float, limit: int) -> bool:
+        """Returns whether it has abandoned a query."""
+        margins = Margins()
+        if recall < 1 and len(search.examples.offsets) == 0:
+            margins = margins_for(self.rabitq, search.params, search.topk.keys.shape[1], recall)
+        return _scan(search, self.partition, self.codes, self.rabitq, margins, limit)
 
     def exact_hits(
         self, vectors: Floats, rows: Longs, k: int, params: SearchParams, task: Task
     ) -> TopK:
         """The sorted hits of some of the segment's own rows, each leaving itself out."""
-        topk = new_topk(vectors[rows], k, np.array(rows, np.int64))
-        view = SegmentView(self.partition.transform.metric, vectors, NO_MASK, 0)
-        groups = [topk.part(some) for some in slices(len(rows), 64)]
-        task.map(lambda group: self.search(group, params, view, 1, len(vectors)), groups)
+        topk, metric = (
+            new_topk(len(rows), k, rows.astype(np.int64)),
+            self.partition.transform.metric,
+        )
+
+        def search_from(some: slice) -> None:
+            search = Search.plain(vectors[rows[some]], topk.part(some), params, metric, vectors)
+            self.search(search, 1.0, len(vectors))
+
+        task.map(search_from, slices(len(rows), 64))
         sort_hits(topk, params.sign)
         return topk
-
-
-def scan_segment(
-    index: IvfIndex | None, topk: TopK, params: SearchParams, view: SegmentView, recall: float = 1.0
-) -> None:
-    """Search without a named method: by the index, or by brute force where that is cheaper."""
-    if index and (limit := index.rerank_limit(topk, params, view.count_allowed(roughly=True))):
-        if index.search(topk, params, view, recall, limit):
-            finish_abandoned(topk, lambda rest: brute_force(rest, params, view))
-    else:
-        brute_force(topk, params, view)
 
 
 def build_index(metric: int, vectors: Floats, rng: np.random.Generator, task: Task) -> IvfIndex:

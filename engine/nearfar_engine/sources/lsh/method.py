@@ -13,13 +13,13 @@ from nearfar_engine.arrays import Doubles, Floats, Ints, Longs
 from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.scoring.costs import rerank_cost
 from nearfar_engine.scoring.metrics import all_distances
-from nearfar_engine.scoring.query import Query
-from nearfar_engine.scoring.topk import FIRST, SegmentView, TopK
-from nearfar_engine.sources.ivf.index import IvfIndex, scan_segment
+from nearfar_engine.scoring.query import FIRST, Query
+from nearfar_engine.scoring.rerank import Search
+from nearfar_engine.sources.ivf.index import IvfIndex
 from nearfar_engine.sources.ivf.transform import apply_transform
 from nearfar_engine.sources.lsh.hashes import collision, draw_hashes
 from nearfar_engine.sources.lsh.tables import Buckets, Tables, check_radius
-from nearfar_engine.sources.method import Method
+from nearfar_engine.sources.method import Method, Scan
 from nearfar_engine.task import Task
 
 _MOST_HASHES = 64
@@ -71,21 +71,14 @@ class Lsh(Method):
         return {"max_distance": query.band.max_distance} if query.band else {}
 
     @classmethod
-    def search(
-        cls,
-        structure: Tables | None,
-        index: IvfIndex | None,
-        topk: TopK,
-        query: Query,
-        view: SegmentView,
-    ) -> None:
+    def search(cls, structure: Tables | None, search: Search, query: Query, scan: Scan) -> None:
         """With tables or without, it stops at the first k."""
-        params = query.params._replace(keep=FIRST)
-        topk.states["exact"] = False
+        search = search._replace(params=search.params._replace(keep=FIRST))
+        search.topk.states["exact"] = False
         if structure:
-            structure.probe(topk, query, params, view)
+            structure.probe(search, query)
         else:
-            scan_segment(index, topk, params, view)
+            scan.run(search)
 
     def admit(self, query: Query) -> None:
         check_radius(query, self.max_distance)

@@ -7,17 +7,14 @@ import numpy as np
 from nearfar_engine.arrays import Doubles, Floats, Ints, Longs
 from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.kernels.bits import rank_of, wide
+from nearfar_engine.kernels.deadline import has_passed
 from nearfar_engine.kernels.heaps import heapify, pop, sink
 from nearfar_engine.kernels.jit import helper, kernel
+from nearfar_engine.kernels.pointers import by_reference
+from nearfar_engine.scoring.boosts import boost_of
+from nearfar_engine.scoring.eligibility import is_eligible
 from nearfar_engine.scoring.query import Query
-from nearfar_engine.scoring.topk import (
-    SearchParams,
-    SegmentView,
-    TopK,
-    is_allowed,
-    is_done,
-    rerank,
-)
+from nearfar_engine.scoring.rerank import Search, is_done, rerank
 from nearfar_engine.sources.ivf.transform import Transform, apply_transform
 from nearfar_engine.sources.lsh.hashes import Hashes
 
@@ -41,12 +38,12 @@ class Tables(NamedTuple):
     lines: Doubles
     buckets: Buckets
 
-    def probe(self, topk: TopK, query: Query, params: SearchParams, view: SegmentView) -> None:
+    def probe(self, search: Search, query: Query) -> None:
         check_radius(query, self.radius)
-        points = apply_transform(self.transform, topk.queries)
+        points = apply_transform(self.transform, search.examples.vectors)
         keys, values = self.hashes.keys(points), points @ self.lines.T
-        budget = query.candidates or len(view.vectors)
-        _probe(self.buckets, keys, values, budget, topk, params, view)
+        budget = query.candidates or len(search.vectors)
+        _probe(search, self.buckets, keys, values, budget)
 
 
 def check_radius(query: Query, radius: float) -> None:
@@ -58,31 +55,25 @@ def check_radius(query: Query, radius: float) -> None:
 
 
 @kernel
-def _probe(
-    buckets: Buckets,
-    keys: Ints,
-    values: Doubles,
-    budget: int,
-    topk: TopK,
-    params: SearchParams,
-    view: SegmentView,
-) -> None:
+def _probe(given: Search, buckets: Buckets, keys: Ints, values: Doubles, budget: int) -> None:
     """Rows that project furthest from the query come first, so too-near ones are seldom read."""
-    tables, lists, count = buckets.rows.shape
+    search, (tables, lists, count) = by_reference(given), buckets.rows.shape
     cursors = np.empty((2 * tables * lists, 6), np.int64)
     priorities, queue = np.empty(len(cursors)), np.empty(len(cursors), np.int64)
-    for query in range(len(topk.queries)):
+    for query in range(len(values)):
+        if has_passed(search.deadline):
+            return
         waiting = _open(buckets, keys[:, query], cursors)
         for slot in range(waiting):
             priorities[slot], queue[slot] = _priority(buckets, values[query], cursors[slot]), slot
         heapify(priorities, queue, waiting)
         seen, left = np.zeros(count // 64 + 1, np.int64), budget
-        while waiting and left and not is_done(topk, params, query):
+        while waiting and left and not is_done(search, query):
             cursor = cursors[queue[0]]
             row = wide(buckets.rows[cursor[_TABLE], cursor[_LIST], cursor[_POSITION]])
-            if not seen[row >> 6] >> (row & 63) & 1 and is_allowed(view.allowed, row):
+            if not seen[row >> 6] >> (row & 63) & 1 and is_eligible(search.eligibility, row):
                 seen[row >> 6] |= 1 << (row & 63)
-                rerank(topk, params, view, query, row)
+                rerank(search, query, row, boost_of(search.boosts, row))
                 left -= 1
             cursor[_POSITION] += cursor[_STEP]
             cursor[_READ] += 1

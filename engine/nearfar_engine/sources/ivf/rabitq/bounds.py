@@ -15,11 +15,11 @@ import numpy as np
 from nearfar_engine.arrays import Floats, Record
 from nearfar_engine.kernels.bits import wide
 from nearfar_engine.kernels.hadamard import GROUP
-from nearfar_engine.kernels.jit import helper
+from nearfar_engine.kernels.jit import helper, subroutine
 from nearfar_engine.kernels.lanes import LANES, Lanes, element, load, multiply_add, prefetch, splat
-from nearfar_engine.sources.ivf.exact.bounds import cell_bound
-from nearfar_engine.sources.ivf.exact.candidates import Candidates
-from nearfar_engine.sources.ivf.exact.context import Context, surrogate_window
+from nearfar_engine.sources.ivf.bounds import cell_bound
+from nearfar_engine.sources.ivf.candidates import Candidates
+from nearfar_engine.sources.ivf.context import Context, list_window
 from nearfar_engine.sources.ivf.rabitq.codes import BIAS, CENTRE_ERROR, FACTOR, TERMS, RabitqCodes
 from nearfar_engine.sources.ivf.rabitq.products import four_bit_product
 from nearfar_engine.sources.ivf.rabitq.queries import RotatedQueries
@@ -81,7 +81,7 @@ def estimate_by_signs(
     return multiply_add(products, factors, known), errors
 
 
-@helper
+@subroutine
 def bound_by_four_bits(
     context: Context,
     codes: RabitqCodes,
@@ -101,7 +101,7 @@ def bound_by_four_bits(
                 prefetch(codes.four_bits, coming * words + word)
         if at >= 0:
             values[at] = four_bit_product(codes.four_bits, wide(element(slots, at)), weights)
-    low, high = surrogate_window(context, query)
+    low, high = list_window(context, query)
     for at in range(len(slots)):
         slot = np.uint32(slots[at])
         cell = wide(np.uint32(context.partition.block_cells[slot // LANES]))
@@ -110,5 +110,5 @@ def bound_by_four_bits(
         estimate = centre.base + terms[BIAS] - 2 * product
         error = 2 * terms[FACTOR] * scales.four_bit_error + centre.slack
         is_open = (estimate - error <= high) & (estimate + error >= low)
-        values[at] = -context.params.sign * estimate if is_open else np.nan
+        values[at] = -context.search.params.sign * estimate if is_open else np.nan
         lists.optimistic[number, at] = values[at] + error

@@ -4,13 +4,14 @@ Each query has a *balance*: the work that the look-up scan has saved, plus a sma
 exact search costs. While the balance is negative, cells are scanned exactly. A cell is also handed
 back to the exact scan if its candidates would cost more than that.
 
-Costs are in the units of `core.costs`.
+Costs are in the units of `scoring/costs.py`.
 """
 
 from nearfar_engine.kernels.jit import helper
 from nearfar_engine.kernels.lanes import LANES
-from nearfar_engine.sources.ivf.exact.bounds import unpruned_blocks
-from nearfar_engine.sources.ivf.exact.context import Context, Span
+from nearfar_engine.scoring.boosts import Span
+from nearfar_engine.sources.ivf.bounds import unpruned_blocks
+from nearfar_engine.sources.ivf.context import Context
 from nearfar_engine.sources.ivf.rabitq.codes import GROUP_BYTES, TERM_BYTES, RabitqCodes
 
 ALLOWANCE = 0.02

@@ -15,7 +15,7 @@ from nearfar_engine.arrays import Doubles, Floats, Ints, aligned_zeros, round_up
 from nearfar_engine.kernels.hadamard import GROUP
 from nearfar_engine.kernels.lanes import LANES
 from nearfar_engine.scoring.metrics import MANHATTAN
-from nearfar_engine.sources.ivf.exact.codes import by_block
+from nearfar_engine.sources.ivf.codes import by_block
 from nearfar_engine.sources.ivf.partition import Partition, Residuals
 from nearfar_engine.sources.ivf.rabitq.rotation import Rotation, rotate_all
 from nearfar_engine.sources.ivf.transform import squares

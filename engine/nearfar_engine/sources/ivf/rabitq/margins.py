@@ -5,7 +5,7 @@ from functools import lru_cache
 from statistics import NormalDist
 from typing import NamedTuple
 
-from nearfar_engine.scoring.topk import BEST, SearchParams
+from nearfar_engine.scoring.query import BEST, SearchParams
 from nearfar_engine.sources.ivf.rabitq.codes import RabitqCodes
 
 _SAFETY = 0.75
@@ -26,7 +26,7 @@ class Margins(NamedTuple):
 
 
 def margins_for(codes: RabitqCodes, params: SearchParams, k: int, recall: float) -> Margins:
-    if recall == 1 or params.keep != BEST or codes.signs.size == 0:
+    if params.keep != BEST or codes.signs.size == 0:
         return Margins()
     # A hit can be lost at the threshold and, in a band, at the edge on its other side too.
     edges = 1 + math.isfinite(params.low if params.sign > 0 else params.high)

@@ -12,10 +12,10 @@ import numpy as np
 
 from nearfar_engine.arrays import Array, Floats, Ints, Record
 from nearfar_engine.kernels.hadamard import GROUP
-from nearfar_engine.kernels.jit import helper, kernel
+from nearfar_engine.kernels.jit import helper, kernel, subroutine
 from nearfar_engine.kernels.scratch import aligned_words
 from nearfar_engine.scoring.metrics import length_of
-from nearfar_engine.sources.ivf.exact.queries import quantise
+from nearfar_engine.sources.ivf.queries import quantise
 from nearfar_engine.sources.ivf.rabitq.codes import FOUR_BIT_MIDDLE
 from nearfar_engine.sources.ivf.rabitq.rotation import Rotation, rotate
 
@@ -58,7 +58,7 @@ def new_rotated_queries(queries: int, width: int) -> RotatedQueries:
     )
 
 
-@helper
+@subroutine
 def rotate_query(
     rotation: Rotation, point: Floats, rotated: RotatedQueries, query: int, four_bit_margin: float
 ) -> None:

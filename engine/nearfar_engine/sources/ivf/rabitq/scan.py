@@ -7,10 +7,10 @@ import numpy as np
 from nearfar_engine.arrays import Doubles, Ints, Mask
 from nearfar_engine.kernels.bits import wide
 from nearfar_engine.kernels.jit import helper, kernel
-from nearfar_engine.kernels.lanes import LANES, element, load, store
+from nearfar_engine.kernels.lanes import LANE_NUMBERS, LANES, element, load, store
 from nearfar_engine.kernels.scratch import aligned_words
-from nearfar_engine.sources.ivf.exact.candidates import (
-    LANE_NUMBERS,
+from nearfar_engine.scoring.boosts import Span
+from nearfar_engine.sources.ivf.candidates import (
     Candidates,
     add_block,
     candidate_lanes,
@@ -20,7 +20,7 @@ from nearfar_engine.sources.ivf.exact.candidates import (
     rerank_likely,
     take_likely,
 )
-from nearfar_engine.sources.ivf.exact.context import Context, Span
+from nearfar_engine.sources.ivf.context import Context
 from nearfar_engine.sources.ivf.partition import Partition
 from nearfar_engine.sources.ivf.rabitq.bounds import (
     SignBound,

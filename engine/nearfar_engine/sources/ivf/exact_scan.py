@@ -10,9 +10,8 @@ from nearfar_engine.kernels.jit import helper, kernel
 from nearfar_engine.kernels.lanes import LANES, load, prefetch, store
 from nearfar_engine.kernels.scratch import aligned_words
 from nearfar_engine.scoring.metrics import MANHATTAN
-from nearfar_engine.sources.ivf.exact.bounds import estimate_block, row_bound, trailing_gain
-from nearfar_engine.sources.ivf.exact.candidates import (
-    MOST_DEFERRED,
+from nearfar_engine.sources.ivf.bounds import estimate_block, row_bound, trailing_gain
+from nearfar_engine.sources.ivf.candidates import (
     Bounds,
     Candidates,
     add_block,
@@ -23,15 +22,15 @@ from nearfar_engine.sources.ivf.exact.candidates import (
     rerank_likely,
     take_likely,
 )
-from nearfar_engine.sources.ivf.exact.codes import ScalarCodes
-from nearfar_engine.sources.ivf.exact.context import Context, surrogate_window
-from nearfar_engine.sources.ivf.exact.products import (
+from nearfar_engine.sources.ivf.codes import ScalarCodes
+from nearfar_engine.sources.ivf.context import Context, list_window
+from nearfar_engine.sources.ivf.partition import Partition
+from nearfar_engine.sources.ivf.products import (
     TILE,
     block_sums,
     shared_products,
     unpack,
 )
-from nearfar_engine.sources.ivf.partition import Partition
 
 _TRAILING_AHEAD = 12
 
@@ -66,10 +65,10 @@ def new_exact_scan(partition: Partition, codes: ScalarCodes, queries: int) -> Ex
 
 @helper
 def scan_exactly(
-    context: Context, state: ExactScan, cell: int, visits: int, most_likely: int
+    context: Context, state: ExactScan, cell: int, visits: int, most_likely: int, most_deferred: int
 ) -> None:
     """Bound the cell's rows for the first `visits` of the state, and re-rank the likely ones."""
-    codes, weights, metric = state.codes, context.prepared.weights, context.segment.metric
+    codes, weights, metric = state.codes, context.prepared.weights, context.search.metric
     queries, firsts, ends = state.visits[0], state.visits[1], state.visits[2]
     record = context.partition.cells[cell]
     tiled = 0 if metric == MANHATTAN else visits - visits % TILE
@@ -88,7 +87,7 @@ def scan_exactly(
             shared_products(unpacked, weights, queries[tile], state.sums)
         sums = state.sums[visit % TILE, (blocks.start - start) * LANES :]
         _list_candidates(context, state, query, cell, blocks, sums)
-        rerank_exact_list(context, state, query, most_likely, wide(MOST_DEFERRED))
+        rerank_exact_list(context, state, query, most_likely, most_deferred)
 
 
 @helper
@@ -105,7 +104,7 @@ def _list_candidates(
     context: Context, state: ExactScan, query: int, cell: int, blocks: range, sums: Ints
 ) -> None:
     """The first loop has no branch, since few blocks pass it."""
-    bound, span, count = row_bound(context, query, cell), surrogate_window(context, query), 0
+    bound, span, count = row_bound(context, query, cell), list_window(context, query), 0
 
     def bounds_of(block: int) -> Bounds:
         return estimate_block(bound, state.codes, block, load(sums, (block - blocks.start) * LANES))

@@ -10,11 +10,14 @@ import numpy as np
 
 from nearfar_engine.arrays import Doubles, Longs, Mask
 from nearfar_engine.kernels.heaps import heapify, pop
-from nearfar_engine.kernels.jit import helper, kernel
-from nearfar_engine.scoring.topk import BEST, FIRST, is_done
-from nearfar_engine.sources.ivf.exact.bounds import cell_bound
-from nearfar_engine.sources.ivf.exact.context import Context, as_surrogates
+from nearfar_engine.kernels.jit import helper, kernel, subroutine
+from nearfar_engine.scoring.boosts import has_ranges
+from nearfar_engine.scoring.query import BEST, FIRST
+from nearfar_engine.scoring.rerank import examples_of, is_done
+from nearfar_engine.sources.ivf.bounds import cell_bound
+from nearfar_engine.sources.ivf.context import Context, as_surrogates, boosts_in_cell
 from nearfar_engine.sources.ivf.partition import Partition
+from nearfar_engine.sources.ivf.transform import to_distance
 
 _FEW_ALONE, _MOST_ALONE = 3, 16
 """How many cells a query visits alone: few if it would scan them far more cheaply in the sweep."""
@@ -45,39 +48,64 @@ def next_visit(
 ) -> tuple[int, range, bool]:
     """The next cell or else -1, the queries that visit it, and whether that is in the sweep."""
     (queries, cells), query, visits = order.visited.shape, order.progress[0], order.progress[1]
-    topk, params = context.topk, context.params
+    search, params = context.search, context.search.params
+    has_several = len(search.examples.offsets) > 0
     if query < queries and visits:
         most = _MOST_ALONE if queries == 1 or is_approximate[query] else _FEW_ALONE
-        is_enough = is_done(topk, params, query) if params.keep == FIRST else visits >= most
+        most = cells if queries == 1 and has_several else most
+        is_enough = is_done(search, query) if params.keep == FIRST else visits >= most
         if is_enough or visits == cells:
             query, visits = query + 1, 0
     order.progress[0], order.progress[1] = query, visits + 1
     if query == queries:
         return (visits if visits < cells and params.keep != FIRST else -1, range(queries), True)
     if visits == 0:
-        _rank_cells(context, query, order)
+        if has_several or has_ranges(search.boosts):
+            _rank_by_score(context, query, order.priorities)
+        else:
+            _rank_by_surrogate(context, query, order.priorities)
+        for cell in range(cells):
+            order.ranked[cell] = cell
+        heapify(order.priorities, order.ranked, cells)
     cell = order.ranked[0]
     pop(order.priorities, order.ranked, cells - visits)
     return cell, range(query, query + 1), False
 
 
 @helper
-def _rank_cells(context: Context, query: int, order: VisitOrder) -> None:
+def _rank_by_surrogate(context: Context, query: int, priorities: Doubles) -> None:
     """By how close a good row of typical radius would come to the distances that are wanted."""
-    params = context.params
+    params = context.search.params
     low, high = as_surrogates(context, query, (params.low, params.high))
     if params.keep == BEST:
         low = high = low if params.sign > 0 else high
-    for cell in range(len(order.ranked)):
-        typical, spread = typical_surrogate(context, query, cell)
+    for cell in range(len(priorities)):
+        typical, spread = _typical_surrogate(context, query, cell)
         gap = max(typical - high, low - typical)
-        order.priorities[cell] = spread - (gap if gap < np.inf else params.sign * typical)
-        order.ranked[cell] = cell
-    heapify(order.priorities, order.ranked, len(order.ranked))
+        priorities[cell] = spread - (gap if gap < np.inf else params.sign * typical)
+
+
+@subroutine
+def _rank_by_score(context: Context, query: int, priorities: Doubles) -> None:
+    """By about the best score in each cell. Boosts and examples have no surrogate in common."""
+    sign = context.search.params.sign
+    for cell in range(len(priorities)):
+        closest = np.inf
+        for example in examples_of(context.search, query):
+            closest = min(closest, typical_distance(context, example, cell, sign))
+        priorities[cell] = boosts_in_cell(context, cell)[1] - sign * closest
 
 
 @helper
-def typical_surrogate(context: Context, query: int, cell: int) -> tuple[float, float]:
+def typical_distance(context: Context, example: int, cell: int, sign: float) -> float:
+    """To a typical row if `sign` is 0, to a near one if it is 1, and to a far one if it is -1."""
+    typical, spread = _typical_surrogate(context, example, cell)
+    scalars = context.prepared.scalars[example]
+    return to_distance(context.search.metric, typical - sign * spread, scalars.gain, scalars.shift)
+
+
+@helper
+def _typical_surrogate(context: Context, query: int, cell: int) -> tuple[float, float]:
     """The surrogate of a row of typical radius, and about how much better a good one does."""
     base, curvature, slope, _ = cell_bound(context, query, cell)
     radius = context.partition.cells[cell].typical

@@ -104,7 +104,9 @@ class ExampleResolver:
             )
         source.reserve_vectors(len(rows), f"`{field}`")
         vectors = source.vectors_at(self._snapshots[source], rows)
-        return vectors if are_alike else index.admit(vectors, field)
+        if source is index:
+            return vectors
+        return index.as_held(vectors if are_alike else index.admit(vectors, field), field)
 
 
 def _joined(runs: Sequence[ResolvedExamples]) -> ResolvedExamples:

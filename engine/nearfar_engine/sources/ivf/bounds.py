@@ -16,10 +16,12 @@ import numpy as np
 
 from nearfar_engine.arrays import Record
 from nearfar_engine.kernels.bits import wide
-from nearfar_engine.kernels.jit import helper
+from nearfar_engine.kernels.jit import helper, subroutine
 from nearfar_engine.kernels.lanes import LANES, Lanes, load, multiply_add, splat, to_float
+from nearfar_engine.scoring.boosts import Span
 from nearfar_engine.scoring.metrics import DOT, MANHATTAN
-from nearfar_engine.sources.ivf.exact.codes import (
+from nearfar_engine.scoring.rerank import window
+from nearfar_engine.sources.ivf.codes import (
     BIAS,
     ERROR,
     LEVELS,
@@ -28,8 +30,8 @@ from nearfar_engine.sources.ivf.exact.codes import (
     TRAILING,
     ScalarCodes,
 )
-from nearfar_engine.sources.ivf.exact.context import Context, Span
-from nearfar_engine.sources.ivf.exact.queries import product
+from nearfar_engine.sources.ivf.context import Context, as_surrogates, boosts_in_block
+from nearfar_engine.sources.ivf.queries import product
 
 
 class CellBound(NamedTuple):
@@ -62,7 +64,7 @@ def _point_length(cell: Record) -> float:
 @helper
 def cell_bound(context: Context, query: int, cell: int) -> CellBound:
     """The squared triangle inequality; for `dot`, whose query has unit length, Cauchy-Schwarz."""
-    partition, prepared, metric = context.partition, context.prepared, context.segment.metric
+    partition, prepared, metric = context.partition, context.prepared, context.search.metric
     scalars, to_centre = prepared.scalars[query], np.float64(prepared.to_centres[query, cell])
     rounding, point_length = partition.pca.rounding, _point_length(partition.cells[cell])
     if metric == DOT:
@@ -101,10 +103,28 @@ def unpruned_blocks(context: Context, query: int, cell: int, span: Span) -> rang
     return range(first, last)
 
 
+@subroutine
+def without_hopeless_ends(context: Context, query: int, cell: int, blocks: range) -> range:
+    """Shorten a run of blocks further, by testing each block with its own boosts."""
+    bound, first, last = cell_bound(context, query, cell), blocks.start, blocks.stop
+    while first < last and not _may_hold_a_hit(context, query, bound, first):
+        first += 1
+    while first < last and not _may_hold_a_hit(context, query, bound, last - 1):
+        last -= 1
+    return range(first, last)
+
+
+@helper
+def _may_hold_a_hit(context: Context, query: int, bound: CellBound, block: int) -> bool:
+    distances = window(context.search, query, boosts_in_block(context, block))
+    inner, outer = context.partition.block_radii[block, 0], context.partition.block_radii[block, 1]
+    return _may_overlap(bound, inner, outer, as_surrogates(context, query, distances))
+
+
 @helper
 def row_bound(context: Context, query: int, cell: int) -> RowBound:
     scalars, partition = context.prepared.scalars[query], context.partition
-    if context.segment.metric == MANHATTAN:
+    if context.search.metric == MANHATTAN:
         rounding = partition.pca.rounding * (scalars.length + _point_length(partition.cells[cell]))
         return RowBound(
             scalars.offset, 0.0, 1.0, 1.0, 0.0, scalars.error + rounding + scalars.floor
@@ -135,5 +155,5 @@ def trailing_gain(context: Context, codes: ScalarCodes, query: int, slot: int) -
     width, prepared = codes.trailing.shape[1], context.prepared
     along = product(codes.trailing[slot], prepared.points[query, -width:]) / LEVELS
     lost = (width**0.5 + 1) * 0.5 / LEVELS  # At most this much of a unit vector, in bytes.
-    per_length = prepared.scalars[query].trailing * (1 - lost) - context.params.sign * along
+    per_length = prepared.scalars[query].trailing * (1 - lost) - context.search.params.sign * along
     return float(2 * codes.terms[slot // LANES, TRAILING, slot % LANES] * per_length)

@@ -1,12 +1,12 @@
-"""The exact scan of a segment for requests with boosts, several examples or masks of their own.
+"""The exact scan of one cell, for a query with several examples.
 
-It uses the bounds of `exact/`. A row's distance is the least over the request's examples, so the
-least of their lower bounds and the least of their upper bounds enclose it. The examples thus share
-one threshold. One that is too far from a cell to matter is skipped there, and a block is dropped
-as soon as one example is provably too close to all of its rows, as `furthest` needs.
+A row's distance is the least over the examples, so the least of their lower bounds and the least
+of their upper bounds enclose it. An example that is too far from the cell to matter is skipped, and
+a block is dropped as soon as one example is provably too close to all its rows, as `furthest`
+needs.
 
-A cell or a block is tested with the range of its rows' boosts, and a row with its own. All tests
-are on distances; the "scores" that `exact/` speaks of are only those in its working units.
+Each example's surrogates have a scale of their own, so the bounds are held in a *common unit*: the
+distance, or for the Euclidean metric its square.
 """
 
 import math
@@ -16,8 +16,9 @@ import numpy as np
 
 from nearfar_engine.arrays import Doubles, Ints, Longs
 from nearfar_engine.kernels.bits import wide
+from nearfar_engine.kernels.deadline import has_passed
 from nearfar_engine.kernels.heaps import heapify, pop
-from nearfar_engine.kernels.jit import helper, kernel, unchecked
+from nearfar_engine.kernels.jit import helper, kernel, subroutine
 from nearfar_engine.kernels.lanes import (
     LANES,
     at_least,
@@ -30,56 +31,24 @@ from nearfar_engine.kernels.lanes import (
     store,
     to_double,
 )
+from nearfar_engine.kernels.topk import is_allowed
+from nearfar_engine.scoring.boosts import Span, boost_of
 from nearfar_engine.scoring.metrics import EUCLIDEAN, MANHATTAN, prefetch_row
-from nearfar_engine.scoring.scoring import (
-    Scoring,
-    boost_of,
-    distance_window,
-    is_allowed_for,
-    score_row,
-)
-from nearfar_engine.scoring.topk import SearchParams, SegmentView, TopK
-from nearfar_engine.searching.cells import (
-    BoostRanges,
-    boost_ranges,
-    range_at,
-    typical_distance,
-    visit_order,
-)
-from nearfar_engine.sources.ivf.exact.bounds import estimate_block, row_bound, unpruned_blocks
-from nearfar_engine.sources.ivf.exact.codes import ScalarCodes
-from nearfar_engine.sources.ivf.exact.context import Context, as_surrogates
-from nearfar_engine.sources.ivf.exact.products import block_sums
-from nearfar_engine.sources.ivf.exact.queries import prepare_queries
-from nearfar_engine.sources.ivf.index import IvfIndex
+from nearfar_engine.scoring.rerank import examples_of, rerank_among, window
+from nearfar_engine.sources.ivf.bounds import estimate_block, row_bound, unpruned_blocks
+from nearfar_engine.sources.ivf.codes import ScalarCodes
+from nearfar_engine.sources.ivf.context import Context, as_surrogates, boosts_in_block
+from nearfar_engine.sources.ivf.order import typical_distance
+from nearfar_engine.sources.ivf.partition import Partition
+from nearfar_engine.sources.ivf.products import block_sums
 
-_prepare_queries = unchecked(prepare_queries)
 _EVERY_LANE = (1 << LANES) - 1
 _ROWS_AHEAD = 4
+_MANY_EXAMPLES = 32
 
 
-def scan_for(
-    index: IvfIndex,
-    scoring: Scoring,
-    topk: TopK,
-    params: SearchParams,
-    view: SegmentView,
-    requests: Longs,
-) -> None:
-    """Bring the heaps of some of the requests up to date with a segment."""
-    partition = index.partition
-    context = Context(partition, _prepare_queries(partition, scoring.examples), topk, params, view)
-    boosts = boost_ranges(partition, scoring.boosts[view.offset :])
-    visits = visit_order(context, scoring.offsets, boosts, requests)
-    _scan(context, index.codes, scoring, boosts, visits)
-
-
-class _Visit(NamedTuple):
-    """The state of one request's visit to a cell. Blocks and slots count from the cell's first.
-
-    Each example's scores have a scale of their own, so the bounds are held in a *common unit*:
-    the distance, or for the Euclidean metric its square.
-    """
+class ExamplesScan(NamedTuple):
+    """The state of one visit to a cell. Blocks and slots count from the first that it reads."""
 
     examples: Longs
     """Those that may be the closest to a hit. They form a heap, with `closeness` as the keys."""
@@ -95,34 +64,33 @@ class _Visit(NamedTuple):
     """Those whose rows may need a true distance."""
 
 
-@unchecked
 @kernel
-def _scan(
-    context: Context, codes: ScalarCodes, scoring: Scoring, boosts: BoostRanges, visits: Longs
-) -> None:
-    _, _, topk, params, _ = context
-    examples, most_blocks = len(scoring.examples), context.partition.most_blocks
-    state = _Visit(
+def new_examples_scan(partition: Partition, examples: int) -> ExamplesScan:
+    blocks = partition.most_blocks if examples else 0
+    return ExamplesScan(
         np.empty(examples, np.int64),
         np.empty(examples),
         np.empty((examples, 2), np.int64),
-        np.empty(most_blocks, np.int32),
-        np.empty(most_blocks * LANES),
-        np.empty(most_blocks * LANES),
-        np.empty(most_blocks * LANES, np.int32),
+        np.empty(blocks, np.int32),
+        np.empty(blocks * LANES),
+        np.empty(blocks * LANES),
+        np.empty(blocks * LANES, np.int32),
     )
-    for visit in visits:
-        request, cell = divmod(visit, len(context.partition.cells))
-        window = distance_window(scoring, topk, params, request, range_at(boosts.cells, cell))
-        own = range(scoring.offsets[request], scoring.offsets[request + 1])
-        count, blocks = _list_examples(context, state, own, cell, window)
-        if len(blocks) and _bound_rows(context, codes, state, count, cell, blocks, window[0]):
-            _score_open_rows(context, scoring, boosts, state, request, count, blocks)
+
+
+@subroutine
+def scan_by_examples(
+    context: Context, codes: ScalarCodes, state: ExamplesScan, query: int, cell: int, boosts: Span
+) -> None:
+    span = window(context.search, query, boosts)
+    count, blocks = _list_examples(context, state, examples_of(context.search, query), cell, span)
+    if len(blocks) and _bound_rows(context, codes, state, count, cell, blocks, span[0]):
+        _rerank_open_rows(context, state, query, count, blocks)
 
 
 @helper
 def _list_examples(
-    context: Context, state: _Visit, examples: range, cell: int, window: tuple[float, float]
+    context: Context, state: ExamplesScan, examples: range, cell: int, span: Span
 ) -> tuple[int, range]:
     """Give the number of examples that matter in a cell, and the blocks that may hold a hit.
 
@@ -132,7 +100,7 @@ def _list_examples(
     far_first, far_end = wide(record.first), wide(record.last)  # An intersection: all, so far.
     near_first, near_end = far_end, far_first  # A union: none, so far.
     for example in examples:
-        low, high = as_surrogates(context, example, window)
+        low, high = as_surrogates(context, example, span)
         near = unpruned_blocks(context, example, cell, (-np.inf, high))
         if len(near) == 0:
             continue
@@ -153,14 +121,14 @@ def _list_examples(
 def _bound_rows(
     context: Context,
     codes: ScalarCodes,
-    state: _Visit,
+    state: ExamplesScan,
     count: int,
     cell: int,
     blocks: range,
     low: float,
 ) -> bool:
     """Bound the rows by one example after another, the closest first, while any row is open."""
-    metric, still_open = context.segment.metric, len(blocks)
+    metric, still_open = context.search.metric, len(blocks)
     least = _in_common_unit(metric, low)
     for at in range(len(blocks)):
         state.open_lanes[at] = _EVERY_LANE
@@ -193,44 +161,41 @@ def _bound_rows(
 
 
 @helper
-def _score_open_rows(
-    context: Context,
-    scoring: Scoring,
-    boosts: BoostRanges,
-    state: _Visit,
-    request: int,
-    count: int,
-    blocks: range,
+def _rerank_open_rows(
+    context: Context, state: ExamplesScan, query: int, count: int, blocks: range
 ) -> None:
-    """Compute the keys of the allowed rows whose bounds overlap their windows."""
-    partition, _, topk, params, view = context
-    # Emptying the heap of examples has sorted it, with the closest at its end.
-    closest_first, rows = state.examples[:count][::-1], partition.rows[blocks.start * LANES :]
+    """Those whose bounds overlap their windows."""
+    search, rows = context.search, context.partition.rows[blocks.start * LANES :]
+    nearby, listed = state.examples[:count], 0
+    # Emptying the heap of examples has sorted it. The closest ones are most telling, and go first.
+    for at in range(count // 2):
+        nearby[at], nearby[-1 - at] = nearby[-1 - at], nearby[at]
 
-    def window_for(boost_range: tuple[float, float]) -> tuple[float, float]:
-        low, high = distance_window(scoring, topk, params, request, boost_range)
-        return _in_common_unit(view.metric, low), _in_common_unit(view.metric, high)
+    def window_for(boosts: Span) -> Span:
+        low, high = window(search, query, boosts)
+        return _in_common_unit(search.metric, low), _in_common_unit(search.metric, high)
 
-    listed = 0
     for block in blocks:
         first_slot = (block - blocks.start) * LANES
-        low, high = window_for(range_at(boosts.blocks, block))
+        low, high = window_for(boosts_in_block(context, block))
         lanes = at_most(load(state.lower, first_slot), high)
         lanes &= at_least(load(state.upper, first_slot), low)
         lanes &= state.open_lanes[block - blocks.start]
         while lanes:
             slot, lanes = first_slot + lowest_bit(lanes), lanes & (lanes - 1)
             state.slots[listed] = slot
-            listed += rows[slot] >= 0 and is_allowed_for(scoring, request, view.offset + rows[slot])
+            listed += rows[slot] >= 0 and is_allowed(search.eligibility.allowed, wide(rows[slot]))
     for at in range(-_ROWS_AHEAD, listed):
         if at + _ROWS_AHEAD < listed:
-            prefetch_row(view.vectors, wide(rows[state.slots[at + _ROWS_AHEAD]]))
+            prefetch_row(search.vectors, wide(rows[state.slots[at + _ROWS_AHEAD]]))
+        if count > _MANY_EXAMPLES and has_passed(search.deadline):
+            return
         if at >= 0:
             slot = state.slots[at]
-            boost = boost_of(scoring, view.offset + rows[slot])
+            boost = boost_of(search.boosts, wide(rows[slot]))
             low, high = window_for((boost, boost))
             if state.lower[slot] <= high and state.upper[slot] >= low:
-                score_row(scoring, topk, params, view, request, wide(rows[slot]), closest_first)
+                rerank_among(search, query, wide(rows[slot]), boost, nearby)
 
 
 @helper

@@ -12,8 +12,9 @@ import numpy as np
 from nearfar_engine.arrays import Doubles, Floats, Ints, Longs
 from nearfar_engine.kernels.bits import popcount, wide
 from nearfar_engine.kernels.heaps import heapify, pop
-from nearfar_engine.kernels.jit import helper, kernel
+from nearfar_engine.kernels.jit import helper, kernel, subroutine
 from nearfar_engine.kernels.lanes import (
+    LANE_NUMBERS,
     LANES,
     Lanes,
     at_least,
@@ -22,13 +23,16 @@ from nearfar_engine.kernels.lanes import (
     lowest_bit,
     store_where,
 )
-from nearfar_engine.scoring.topk import SAMPLE, is_allowed, is_wanted
-from nearfar_engine.sources.ivf.exact.context import (
+from nearfar_engine.kernels.topk import is_allowed
+from nearfar_engine.scoring.boosts import Span, boost_of, has_ranges
+from nearfar_engine.scoring.metrics import prefetch_row
+from nearfar_engine.scoring.query import SAMPLE
+from nearfar_engine.scoring.rerank import is_wanted, rerank
+from nearfar_engine.sources.ivf.context import (
     Context,
-    Span,
-    prefetch_slot,
-    rerank_slot,
-    surrogate_window,
+    boosts_in_block,
+    code_window,
+    list_window,
     threshold,
 )
 from nearfar_engine.sources.ivf.partition import Partition
@@ -37,7 +41,6 @@ MOST_LIKELY, MOST_DEFERRED = 4, 2048
 """In the sweep, rows wait until there are more than this, so that their memory reads overlap."""
 Bounds = tuple[Lanes, Lanes]
 """The estimated surrogates of a block's rows, and their errors."""
-LANE_NUMBERS = np.arange(LANES, dtype=np.int32)
 _ROWS_AHEAD = 4
 
 
@@ -86,17 +89,18 @@ def candidate_lanes(bounds: Bounds, span: Span) -> int:
 def add_block(
     context: Context, lists: Candidates, query: int, block: int, bounds: Bounds, span: Span
 ) -> None:
-    """List the allowed rows of a block that may lie within `span`."""
-    (partition, _, topk, params, segment), (estimates, errors) = context, bounds
+    """List the rows of a block that may lie within `span`, unless the mask leaves them out."""
+    search, (estimates, errors) = context.search, bounds
+    if has_ranges(search.boosts):
+        span = code_window(context, query, boosts_in_block(context, block))
     lanes = untested = candidate_lanes(bounds, span)
-    while untested and (len(segment.allowed) or params.keep == SAMPLE):
+    while untested and (len(search.eligibility.allowed) or search.params.keep == SAMPLE):
         lane = lowest_bit(untested)
-        row = wide(partition.rows[block * LANES + lane])
-        is_kept = is_allowed(segment.allowed, row)
-        is_kept &= is_wanted(topk, params, query, segment.offset + row)
+        row = wide(context.partition.rows[block * LANES + lane])
+        is_kept = is_allowed(search.eligibility.allowed, row) & is_wanted(search, query, row)
         lanes ^= (not is_kept) << lane  # Clear the row's bit, without a branch.
         untested &= untested - 1
-    signed = estimates * -params.sign
+    signed = estimates * -search.params.sign
     _append(lists, query, (load(LANE_NUMBERS, 0) + block * LANES, signed, signed + errors), lanes)
     lists.likely[query] += popcount(lanes & at_least(signed, threshold(context, span)))
 
@@ -118,7 +122,7 @@ def _filter_list(
 ) -> None:
     """Go through a list from `start` on, and drop the rows that fail the query's threshold. The
     others go to the query's list or, `with_likely` and if they are likely, to the last."""
-    least, size = threshold(context, surrogate_window(context, query)), lists.sizes[number]
+    least, size = threshold(context, list_window(context, query)), lists.sizes[number]
     lists.sizes[number] = start
     for done in range(start, size, LANES):
         at = number * lists.slots.shape[1] + done
@@ -142,36 +146,50 @@ def drop_ruled_out(context: Context, lists: Candidates, query: int) -> None:
     _filter_list(context, lists, query, query, wide(0), False)
 
 
-@helper
+@subroutine
 def rerank_likely(context: Context, lists: Candidates, query: int) -> None:
     """Re-rank the last list, best first. Each hit tightens the threshold, and the rows that then
     fail it go back to the query's list."""
     number, keys, positions, count = len(lists.sizes) - 1, lists.keys, lists.positions, wide(0)
-    slots, least = lists.slots[number], threshold(context, surrogate_window(context, query))
+    slots, least = lists.slots[number], threshold(context, list_window(context, query))
     for at in range(lists.sizes[number]):
         keys[count], positions[count] = lists.estimates[number, at], at
         count += keys[count] >= least
     heapify(keys, positions, count)
     for at in range(min(count, _ROWS_AHEAD)):
-        prefetch_slot(context, wide(slots[positions[at]]))
-    while count and keys[0] >= threshold(context, surrogate_window(context, query)):
+        _prefetch_slot(context, wide(slots[positions[at]]))
+    while count and keys[0] >= threshold(context, list_window(context, query)):
         best = positions[0]
         pop(keys, positions, count)
         count -= 1
-        prefetch_slot(context, wide(slots[positions[0]]))
-        rerank_slot(context, query, wide(slots[best]))
+        _prefetch_slot(context, wide(slots[positions[0]]))
+        _rerank_slot(context, query, wide(slots[best]), lists.optimistic[number, best])
         lists.optimistic[number, best] = np.nan  # This fails every threshold.
     _filter_list(context, lists, query, number, wide(0), False)
     lists.deferred[query], lists.likely[query] = lists.sizes[query], 0
 
 
-@helper
+@subroutine
 def rerank_all(context: Context, lists: Candidates, query: int) -> None:
     drop_ruled_out(context, lists, query)
     slots, optimistic, count = lists.slots[query], lists.optimistic[query], lists.sizes[query]
     for at in range(-_ROWS_AHEAD, count):
         if at + _ROWS_AHEAD < count:
-            prefetch_slot(context, wide(slots[at + _ROWS_AHEAD]))
-        if at >= 0 and optimistic[at] >= threshold(context, surrogate_window(context, query)):
-            rerank_slot(context, query, wide(slots[at]))
+            _prefetch_slot(context, wide(slots[at + _ROWS_AHEAD]))
+        if at >= 0 and optimistic[at] >= threshold(context, list_window(context, query)):
+            _rerank_slot(context, query, wide(slots[at]), optimistic[at])
     lists.sizes[query] = lists.deferred[query] = lists.likely[query] = 0
+
+
+@helper
+def _prefetch_slot(context: Context, slot: int) -> None:
+    prefetch_row(context.search.vectors, wide(context.partition.rows[slot]))
+
+
+@helper
+def _rerank_slot(context: Context, query: int, slot: int, optimistic: float) -> None:
+    """The row's own boost may rule it out, where that of its block could not."""
+    row = wide(context.partition.rows[slot])
+    boost = boost_of(context.search.boosts, row)
+    if optimistic >= threshold(context, code_window(context, query, (boost, boost))):
+        rerank(context.search, query, row, boost)

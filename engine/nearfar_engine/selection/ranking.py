@@ -1,18 +1,12 @@
-"""What a recommendation asks for, and what it gives back."""
+"""The options of a recommendation: how many hits, by which distance, and how varied."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Literal
 
-from numpy.typing import ArrayLike
-
-from nearfar_engine.arrays import Doubles, Longs
 from nearfar_engine.errors import InvalidInputError
-from nearfar_engine.scoring.band import Band
-from nearfar_engine.scoring.query import Query
-from nearfar_engine.selection.caps import Cap
+from nearfar_engine.scoring.query import Band, Query
 
 _LEAST_POOL, _POOL_PER_HIT = 100, 5
 
@@ -84,39 +78,8 @@ class Ranking:
             return 0
         return self.pool or max(_LEAST_POOL, _POOL_PER_HIT * self.k)
 
-
-class Request(NamedTuple):
-    """One recommendation. Rows are numbered through the segments.
-
-    Requests of a batch that hold the same `allowed` or `boosts` object share the work on it.
-    """
-
-    like: ArrayLike
-    """The examples, as the rows of a matrix. With none, there are no hits."""
-    ranking: Ranking = Ranking()
-    weights: ArrayLike | None = None
-    """A positive weight for each example, for their mean."""
-    unlike: ArrayLike | None = None
-    """A row that is strictly closer to one of these vectors than to every example is left out."""
-    avoid: ArrayLike | None = None
-    """A row at the distance `within` from one of these vectors, or closer, is left out."""
-    within: ArrayLike = 0.0
-    """One distance, or one for each vector of `avoid`."""
-    exclude: ArrayLike | None = None
-    """The numbers of rows to leave out."""
-    allowed: ArrayLike | None = None
-    """A flag for each row."""
-    boosts: ArrayLike | None = None
-    """A number for each row, which is added to its score."""
-    caps: Sequence[Cap] = ()
-
-
-class Recommendation(NamedTuple):
-    """The hits of one request, in order."""
-
-    rows: Longs
-    distances: Doubles
-    scores: Doubles
-    closest: Longs | None
-    """With `any`, the position in `like` of each hit's closest example."""
-    exact: bool
+    @cached_property
+    def widest_query(self) -> Query:
+        """A search that costs about as much as the first round."""
+        k = max(self.wanted, self.pool_size)
+        return Query(self.order, k, self.method, self.recall, self.candidates, self.band)

@@ -1,0 +1,1 @@
+"""Queries on a vector index: ids and conditions to the engine's terms, and its rows to hits."""

@@ -1,1 +1,0 @@
-"""Recommendations from an index: from ids and attributes to rows and arrays, and back."""

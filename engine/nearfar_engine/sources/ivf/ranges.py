@@ -1,0 +1,83 @@
+"""The ranges of a segment's numbers by cell and by block, which bound its boosts."""
+
+import threading
+from typing import NamedTuple
+
+import numpy as np
+
+from nearfar_engine.arrays import Doubles, Ints
+from nearfar_engine.columns.layers import ALL_ROWS, LayeredTable
+from nearfar_engine.columns.terms import Terms, numbers_of
+from nearfar_engine.kernels.deadline import Deadline
+from nearfar_engine.kernels.jit import bare_kernel
+from nearfar_engine.kernels.lanes import LANES
+from nearfar_engine.sources.ivf.partition import Partition
+
+_MOST_COLUMNS = 16
+"""That are kept. Each takes one byte per row."""
+
+
+class _Known(NamedTuple):
+    ranges: Doubles
+    serials: list[int]
+    """Of the tables whose numbers it has taken in last."""
+
+
+class Ranges:
+    """A column's ranges are worked out once, by the first search that needs them.
+
+    After an update they are only widened, in place, so they stay true for searches that still see
+    the old values. They start afresh when the first layer of the attributes is rewritten.
+    """
+
+    def __init__(self, partition: Partition) -> None:
+        self._partition, slots = partition, np.flatnonzero(partition.rows >= 0)
+        self._block_of_row = np.empty(len(slots), np.int32)
+        self._block_of_row[partition.rows[slots]] = slots // LANES
+        self._columns, self._lock = dict[int, _Known](), threading.Lock()
+
+    def of_values(self, values: Doubles) -> Doubles:
+        """Of one number for each row. They are not kept."""
+        self._widen(ranges := self._empty(), ALL_ROWS, values)
+        return ranges
+
+    def of_terms(self, attributes: LayeredTable, terms: Terms, deadline: Deadline) -> list[Doubles]:
+        found = []
+        for path in terms.paths.tolist():
+            deadline.check()
+            found.append(self._of_column(attributes, path))
+        return found
+
+    def _of_column(self, attributes: LayeredTable, path: int) -> Doubles:
+        serials = [table.serial for table in attributes.tables]
+        if (known := self._columns.get(path)) and known.serials == serials:
+            return known.ranges
+        with self._lock:
+            known = self._columns.pop(path, None)
+            if known is None or known.serials[0] != serials[0]:
+                known = _Known(self._empty(), [])
+            for table, rows in attributes:
+                if table.serial not in known.serials:
+                    self._widen(known.ranges, rows, numbers_of(table, path))
+            if len(self._columns) == _MOST_COLUMNS:
+                del self._columns[next(iter(self._columns))]
+            self._columns[path] = _Known(known.ranges, serials)
+            return known.ranges
+
+    def _empty(self) -> Doubles:
+        count = 1 + len(self._partition.cells) + len(self._partition.block_cells)
+        return np.tile([np.inf, -np.inf], (count, 1))
+
+    def _widen(self, ranges: Doubles, rows: Ints, numbers: Doubles) -> None:
+        blocks = self._block_of_row[rows] if len(rows) else self._block_of_row
+        _take_in(ranges, self._partition.block_cells, blocks, numbers)
+
+
+@bare_kernel
+def _take_in(ranges: Doubles, block_cells: Ints, blocks: Ints, numbers: Doubles) -> None:
+    """Widen the ranges by a number in each of these blocks."""
+    first_block = len(ranges) - len(block_cells)
+    for at, block in enumerate(blocks):
+        for number in (0, 1 + block_cells[block], first_block + block):
+            ranges[number, 0] = min(ranges[number, 0], numbers[at])
+            ranges[number, 1] = max(ranges[number, 1], numbers[at])

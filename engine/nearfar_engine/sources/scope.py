@@ -1,0 +1,97 @@
+"""The rows that a group of queries may find, in all segments, and their boosts."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nearfar_engine.arrays import Doubles, Floats, Longs, Mask
+from nearfar_engine.columns.layers import LayeredTable
+from nearfar_engine.columns.program import Program
+from nearfar_engine.columns.terms import Terms, sums_for_all_rows
+from nearfar_engine.errors import InvalidInputError
+from nearfar_engine.kernels.topk import NO_ROWS
+from nearfar_engine.scoring.eligibility import RowFilter
+from nearfar_engine.scoring.metrics import Metric
+from nearfar_engine.sources.segment import Segment, take_rows
+
+Masks = Sequence[Mask | None]
+
+
+class SegmentView(NamedTuple):
+    """A segment as one search sees it."""
+
+    segment: Segment
+    allowed: Mask | None
+    offset: int
+    """The number of its first row."""
+    boosts: Doubles | None = None
+    """One for each row, in place of the scope's terms."""
+    attributes: LayeredTable | None = None
+    """What the scope's condition and terms read."""
+
+
+MapSegments = Callable[[Callable[[Sequence[SegmentView]], Any], Sequence[SegmentView]], list[Any]]
+"""Runs a function on groups of the segments, wherever each is held, and gives the results."""
+
+
+class Scope(NamedTuple):
+    views: Sequence[SegmentView]
+    """One or more."""
+    condition: Program | None = None
+    excluded: Longs = NO_ROWS
+    """Sorted."""
+    terms: Terms | None = None
+    visit: MapSegments | None = None
+    """For segments that are held elsewhere."""
+
+    @property
+    def metric(self) -> Metric:
+        return self.views[0].segment.metric
+
+    @property
+    def rows(self) -> int:
+        return self.views[-1].offset + len(self.views[-1].segment.vectors)
+
+    @property
+    def has_boosts(self) -> bool:
+        return self.terms is not None or self.views[0].boosts is not None
+
+    def vectors_at(self, rows: Longs) -> Floats:
+        return take_rows([view.segment.vectors for view in self.views], rows)
+
+    def filter_of(self, view: SegmentView) -> RowFilter:
+        segment, allowed, offset, _, attributes = view
+        rows = len(segment.vectors)
+        return RowFilter(rows, offset, allowed, self.excluded, self.condition, attributes)
+
+    def portable_views(self) -> list[SegmentView]:
+        """With the condition and the terms worked out, since attributes stay where they are."""
+        views = []
+        for view in self.views:
+            allowed = self.filter_of(view).mask() if self.condition else view.allowed
+            boosts = view.boosts
+            if self.terms and view.attributes:
+                boosts = sums_for_all_rows(view.attributes, self.terms)
+            views.append(SegmentView(view.segment, allowed, view.offset, boosts))
+        return views
+
+
+def with_masks(segments: Sequence[Segment], allowed: Masks | None) -> list[SegmentView]:
+    if len(segments) != 1 and len({(s.metric, s.vectors.shape[1]) for s in segments}) != 1:
+        raise InvalidInputError(
+            "segments: expected one or more, all with the same metric and dimension"
+        )
+    if allowed is not None and len(allowed) != len(segments):
+        raise InvalidInputError("allowed: expected a mask for each segment")
+    views: list[SegmentView] = []
+    offset = 0
+    for segment in segments:
+        if (mask := None if allowed is None else allowed[len(views)]) is not None:
+            if mask.shape != (len(segment),):
+                raise InvalidInputError("allowed: expected each mask to have one flag per row")
+            if not (mask.dtype == np.bool_ and mask.flags.carray):
+                mask = np.array(mask, np.bool_)
+        views.append(SegmentView(segment, mask, offset))
+        offset += len(segment.vectors)
+    return views
