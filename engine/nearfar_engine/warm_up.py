@@ -23,7 +23,7 @@ from nearfar_engine.columns import (
     select,
 )
 from nearfar_engine.columns.groups import groups_of_rows
-from nearfar_engine.columns.row_conditions import bind
+from nearfar_engine.columns.row_conditions import NO_CONDITION, bind
 from nearfar_engine.columns.terms import sums_for_all_rows
 from nearfar_engine.embedding.fjlt import Fjlt, SparseRows
 from nearfar_engine.hamming.lookup import Signatures, check
@@ -39,7 +39,7 @@ from nearfar_engine.joins.vectors.triangle import Triangle
 from nearfar_engine.kernels.jit import warm_marker
 from nearfar_engine.kernels.topk import NO_ROWS
 from nearfar_engine.machine import available_cpus
-from nearfar_engine.scoring.eligibility import RowFilter
+from nearfar_engine.scoring.eligibility import by_mask, with_lazy_tests
 from nearfar_engine.scoring.query import Band, Query
 from nearfar_engine.searching.library import Request, recommend, search
 from nearfar_engine.selection.ranking import Ranking
@@ -68,8 +68,7 @@ def _recommendations() -> None:
     segments = [Segment.of(vectors).build(), Segment.of(vectors[:1])]
     ranking = Ranking(k=1, spacing=0.1, diversity=0.5, pool=2)
     recommend(segments, Request(vectors[:1], ranking, boosts=np.ones(len(vectors) + 1)))
-    for wanted in (1, len(vectors)):  # Exclusions are tested lazily, and then put in a mask.
-        RowFilter(len(vectors), 0, None, np.zeros(1, np.int64), None, None).eligibility(1, wanted)
+    with_lazy_tests(by_mask(None, len(vectors), 0), NO_ROWS, NO_CONDITION, len(vectors), 1, 1)
 
 
 def _joins() -> None:

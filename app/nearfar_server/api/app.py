@@ -1,6 +1,7 @@
 """The FastAPI application."""
 
-from functools import cache, partial
+from collections.abc import Mapping
+from functools import cache, lru_cache, partial
 from types import SimpleNamespace
 
 from fastapi import FastAPI, Request
@@ -35,7 +36,6 @@ from nearfar_server.api.routing import Route
 from nearfar_server.catalog.registry import ReadableCatalog
 from nearfar_server.errors import NotFoundError, WrongMethodError, quoted
 
-# Routes are tried in order, so queries come first.
 _MODULES = (
     neighbours,
     recommend,
@@ -71,6 +71,15 @@ async def _no_such_route(request: Request) -> Json:
 _UNMATCHED = Route("unmatched", _no_such_route, include_in_schema=False, **PUBLIC)
 
 
+@lru_cache(256)
+def _route_of(method: str, path: str) -> tuple[Route, Mapping[str, str]]:
+    """With the path's parameters."""
+    for route in _ROUTES:
+        if method in (route.methods or ()) and (match := route.path_regex.match(path)):
+            return route, match.groupdict()
+    return _UNMATCHED, {}
+
+
 class _App(FastAPI):
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         """Every request goes to a `Route`, which needs none of FastAPI's middleware."""
@@ -79,12 +88,9 @@ class _App(FastAPI):
         if prefix and scope["path"].startswith(f"{prefix}/"):
             scope["path"] = scope["path"].removeprefix(prefix)
         method = "GET" if scope["method"] == "HEAD" else scope["method"]
-        scope["app"], scope["path_params"] = self, {}
-        for route in _ROUTES:
-            if method in (route.methods or ()) and (match := route.path_regex.match(scope["path"])):
-                scope["path_params"] = match.groupdict()
-                return await route.handle(scope, receive, send)
-        return await _UNMATCHED.handle(scope, receive, send)
+        route, scope["path_params"] = _route_of(method, scope["path"])
+        scope["app"] = self
+        await route.handle(scope, receive, send)
 
 
 def create_app(

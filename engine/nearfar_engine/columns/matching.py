@@ -17,7 +17,7 @@ from nearfar_engine.columns.bitmaps import (
 )
 from nearfar_engine.columns.table import DENSE, Table, is_only_value, node_at, parent_of
 from nearfar_engine.kernels.bits import wide
-from nearfar_engine.kernels.jit import helper, kernel
+from nearfar_engine.kernels.jit import allocating, helper
 from nearfar_engine.kernels.lanes import lowest_bit
 
 _FEW_RUNS = 16
@@ -29,7 +29,7 @@ def words_for_nodes(table: Table) -> int:
     return words_for(table.length + len(table.parents))
 
 
-@kernel
+@allocating
 def positions_in(table: Table, column: Record, runs: Longs) -> Longs:
     """A bitmap of the column's positions whose code is in one of the runs."""
     positions = np.zeros(words_for(column.length), np.int64)

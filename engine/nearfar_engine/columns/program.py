@@ -22,7 +22,7 @@ from nearfar_engine.columns.matching import (
 from nearfar_engine.columns.table import Table, find_column
 from nearfar_engine.columns.values import OBJECT, VALUE, Scalars
 from nearfar_engine.kernels.bits import wide
-from nearfar_engine.kernels.jit import kernel, unchecked
+from nearfar_engine.kernels.jit import allocating, kernel, unchecked
 
 ANY_OF, ALL_OF, RANGE, OF_KINDS, ONE_OF_KINDS, IN_GROUPS = range(6)
 EVERY_ROW, NOT, IN_ONE_ELEMENT, AND, OR = range(6, 11)
@@ -56,8 +56,8 @@ class Program(NamedTuple):
         """For the rows that pass this program, and are in none of these groups of a column."""
         (text, values, hashes), more = self.operands, np.array([path, *groups], np.int64)
         steps = np.concatenate([self.steps, [(IN_GROUPS, len(more)), (NOT, 0), (AND, 0)]])
-        unused = np.zeros(len(more), VALUE)
-        return Program(steps, Scalars(text, np.append(values, unused), np.append(hashes, more)))
+        # Only these steps come after the last operand that has a value.
+        return Program(steps, Scalars(text, values, np.concatenate([hashes, more])))
 
 
 _NO_OPERANDS = Scalars(np.zeros(0, np.uint8), np.zeros(0, VALUE), np.zeros(0, np.int64))
@@ -111,7 +111,7 @@ def _select(table: Table, program: Program, seed: int, rows: Ints, mask: Mask) -
     unpack(stack[0], table.length, rows, mask)
 
 
-@kernel
+@allocating
 def runs_of_test(
     table: Table, column: Record, operation: int, operands: Scalars, members: tuple[int, int]
 ) -> Longs:
@@ -130,7 +130,7 @@ def runs_of_test(
     return runs[:count]
 
 
-@kernel
+@allocating
 def _test(
     table: Table,
     column: Record,
@@ -149,7 +149,7 @@ def _test(
         mark_nodes(table, column, positions, bitmap)
 
 
-@kernel
+@allocating
 def _test_each(
     table: Table, column: Record, operands: Scalars, members: tuple[int, int], bitmap: Longs
 ) -> None:
@@ -165,7 +165,7 @@ def _test_each(
             return
 
 
-@kernel
+@allocating
 def _test_groups(table: Table, column: Record, groups: Longs, seed: int, bitmap: Longs) -> None:
     flags = np.empty(column.end - column.first + 1, np.bool_)
     for code in range(len(flags)):

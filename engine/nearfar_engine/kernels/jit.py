@@ -58,7 +58,8 @@ def warm_marker(module: str) -> Path | None:
 
 
 def bare_kernel(function: Function) -> Function:
-    """A kernel that, like a `helper`, allocates nothing and so counts no references."""
+    """A kernel that, like a `helper`, allocates nothing and so counts no references. That
+    makes it far cheaper to call with many arrays."""
     return kernel(function, _nrt=False)
 
 
@@ -126,14 +127,20 @@ def helper(function: Function) -> Function:
     A helper neither allocates nor returns arrays. That lets it skip reference counting, whose
     atomic operations would make threads contend for the arrays that they share.
     """
-    return subroutine(function, forceinline=True)
+    return _linked(function, forceinline=True, _nrt=False)
 
 
-def subroutine(function: Function, forceinline: bool = False) -> Function:
+def subroutine(function: Function) -> Function:
     """A `helper` that is too large to copy into each place that calls it."""
-    options: dict[str, Any] = {
-        "no_cpython_wrapper": True,
-        "_nrt": False,
-        "pipeline_class": _HelperCompiler,
-    }
-    return cast(Function, numba.njit(**_OPTIONS, **options, forceinline=forceinline)(function))
+    return _linked(function, forceinline=False, _nrt=False)
+
+
+def allocating(function: Function) -> Function:
+    """A `subroutine` that may allocate. A `bare_kernel` may call one that returns no array."""
+    return _linked(function, forceinline=False, _nrt=True)
+
+
+def _linked(function: Function, **options: Any) -> Function:
+    """An option that is not given here would be inherited from the caller."""
+    options |= {"no_cpython_wrapper": True, "pipeline_class": _HelperCompiler}
+    return cast(Function, numba.njit(**_OPTIONS, **options)(function))

@@ -16,6 +16,7 @@ STATE = np.dtype(
     [
         ("count", np.int64),
         ("examined", np.int64),  # the rows that got a true distance
+        ("most_examined", np.int64),  # past this, the scan of the current segment gives up
         ("refused", np.int64),  # the rows that reached that step, and turned out not to be eligible
         ("skip_start", np.int64),  # with `skip_end`, the query's run of `TopK.skipped`
         ("skip_end", np.int64),
@@ -26,7 +27,7 @@ STATE = np.dtype(
     ],
     align=True,
 )
-_START = np.array([(0, 0, 0, 0, 0, 0, True, False, False)], STATE)
+_START = np.array([(0, 0, 0, 0, 0, 0, 0, True, False, False)], STATE).tobytes()
 _FOLDS = {"examined": np.sum, "missed_bound": np.max, "exact": np.all, "short": np.any}
 
 
@@ -58,7 +59,7 @@ class TopK(NamedTuple):
 
 def new_topk(queries: int, k: int, skipped: Longs = NO_ROWS, offsets: Sequence[int] = ()) -> TopK:
     """Query i leaves out `skipped[offsets[i]:offsets[i + 1]]`, or with no offsets `skipped[i]`."""
-    states = _START.repeat(queries)
+    states = np.frombuffer(bytearray(_START * queries), STATE)
     if len(skipped):
         edges = offsets or np.arange(queries + 1)
         states["skip_start"], states["skip_end"] = edges[:-1], edges[1:]

@@ -8,7 +8,7 @@ BYTES_PER_NANOSECOND = 50
 
 SHARED_SCAN_COST = 0.4
 """The share of its cost that a scan takes for each query of a batch."""
-ROWS_PER_LAZY_TEST = 250
+ROWS_PER_LAZY_TEST = 500
 """A condition is worked out for so many rows, by SIMD, in the time of one test of a single row."""
 
 

@@ -17,7 +17,7 @@ from nearfar_engine.scoring.boosts import NO_BOOSTS, Boosts, Span
 from nearfar_engine.scoring.eligibility import Eligibility, by_mask, is_eligible
 from nearfar_engine.scoring.metrics import distance
 from nearfar_engine.scoring.query import BEST, FIRST, SAMPLE, SearchParams
-from nearfar_engine.scoring.rules import NO_RULES, DistanceRules, breaks_a_rule, has_rules
+from nearfar_engine.scoring.rules import NO_RULES, DistanceRules, breaks_a_rule, rule_count
 
 _ROUNDING = 2.0**-50
 """Covers the rounding of a key, and that of turning a key back into a distance."""
@@ -123,7 +123,7 @@ def window(search: Search, query: int, boosts: Span) -> Span:
     return max(low, params.low), min(high, params.high)
 
 
-@helper
+@subroutine
 def rerank(search: Search, query: int, row: int, boost: float) -> None:
     """Keep a row if it is eligible, among the best by its true distance, and breaks no rule.
 
@@ -132,9 +132,10 @@ def rerank(search: Search, query: int, row: int, boost: float) -> None:
     rerank_among(search, query, row, boost, search.examples.offsets[:0])
 
 
-@subroutine
+@helper
 def rerank_among(search: Search, query: int, row: int, boost: float, nearby: Longs) -> None:
-    """`rerank`, for a source that knows that only the examples `nearby` can be the closest."""
+    """`rerank`, for a source that knows that only the examples `nearby` can be the closest. If
+    there are none, any of them can."""
     topk, params, item = search.topk, search.params, search.offset + row
     if is_skipped(topk, query, item) or not is_wanted(search, query, row):
         return
@@ -143,15 +144,17 @@ def rerank_among(search: Search, query: int, row: int, boost: float, nearby: Lon
         return
     topk.states[query].examined += 1
     examples, vectors, closest = examples_of(search, query), search.examples.vectors, np.inf
-    low, high = window(search, query, (boost, boost))
+    low = window(search, query, (boost, boost))[0] if len(examples) > 1 else params.low
     for at in range(len(nearby) or len(examples)):
         example = nearby[at] if len(nearby) else examples.start + at
         closest = min(closest, distance(search.metric, vectors, example, search.vectors, row))
         if closest < low:
             return
     key = _sample_key(item) if params.keep == SAMPLE else params.sign * closest - boost
-    if closest > high or not precedes(params.after_key, params.after_item, key, item):
+    if closest > params.high or (is_full(topk, query) and key > topk.keys[query, 0]):
         return
-    rules = search.rules
-    if not (has_rules(rules) and breaks_a_rule(rules, search.vectors, row, search.deadline)):
+    rules, is_new = search.rules, precedes(params.after_key, params.after_item, key, item)
+    if is_new and not (
+        rule_count(rules) and breaks_a_rule(rules, search.vectors, row, search.deadline)
+    ):
         keep_if_best(topk, query, key, item)

@@ -12,6 +12,7 @@ from nearfar_engine.kernels.pointers import by_reference
 from nearfar_engine.scoring.metrics import distance
 
 NO_VECTORS: Floats = np.zeros((0, 0), np.float32)
+_MANY_DISTANCES = 16
 
 
 class Balls(NamedTuple):
@@ -36,18 +37,14 @@ class DistanceRules(NamedTuple):
     like: Floats
     unlike: Floats
 
-    @property
-    def is_empty(self) -> bool:
-        return not (len(self.avoided.centres) or len(self.around_hits.centres) or len(self.unlike))
-
 
 NO_BALLS = Balls.of()
 NO_RULES = DistanceRules(0, NO_BALLS, NO_BALLS, NO_VECTORS, NO_VECTORS)
 
 
 @helper
-def has_rules(rules: DistanceRules) -> bool:
-    return len(rules.avoided.centres) + len(rules.around_hits.centres) + len(rules.unlike) > 0
+def rule_count(rules: DistanceRules) -> int:
+    return len(rules.avoided.centres) + len(rules.around_hits.centres) + len(rules.unlike)
 
 
 @subroutine
@@ -80,9 +77,9 @@ def _is_closer_to_unlike(rules: DistanceRules, vectors: Floats, row: int) -> boo
 
 @helper
 def breaks_a_rule(rules: DistanceRules, vectors: Floats, row: int, deadline: Doubles) -> bool:
-    """This can take thousands of distances, so after the deadline every row breaks one."""
+    """This can take thousands of distances, and then every row breaks one after the deadline."""
     return (
-        has_passed(deadline)
+        (rule_count(rules) + len(rules.like) > _MANY_DISTANCES and has_passed(deadline))
         or _is_inside(rules.metric, rules.around_hits, vectors, row)
         or _is_inside(rules.metric, rules.avoided, vectors, row)
         or (len(rules.unlike) > 0 and _is_closer_to_unlike(rules, vectors, row))

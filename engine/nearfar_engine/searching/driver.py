@@ -16,13 +16,11 @@ from nearfar_engine.kernels.jit import bare_kernel, unchecked
 from nearfar_engine.kernels.pointers import addresses_of
 from nearfar_engine.kernels.topk import TopK, is_full, merged, sort_hits
 from nearfar_engine.scoring.boosts import NO_BOOSTS, Boosts
-from nearfar_engine.scoring.eligibility import RowFilter
 from nearfar_engine.scoring.metrics import METRICS
 from nearfar_engine.scoring.query import Query
 from nearfar_engine.scoring.rerank import Examples, Search
 from nearfar_engine.scoring.rules import NO_RULES, DistanceRules
 from nearfar_engine.sources.brute_force import brute_force
-from nearfar_engine.sources.ivf.index import IvfIndex
 from nearfar_engine.sources.method import Scan
 from nearfar_engine.sources.methods import METHODS
 from nearfar_engine.sources.scope import Scope, SegmentView
@@ -87,19 +85,17 @@ def _search_segments(scope: Scope, group: Group) -> TopK:
     queries, k = topk.keys.shape
     tests = _TESTS_PER_HIT * max(k, options.candidates or 0) + _LEAST_TESTS
     for view in scope.views:
-        segment, row_filter = view.segment, scope.filter_of(view)
+        segment, eligibility = view.segment, scope.eligibility(view, queries, tests)
         # `_ranges` keeps alive the arrays to which `boosts` has the addresses.
         boosts, _ranges = _boosts_of(view, scope.terms, deadline)
         rows = METRICS.index(segment.metric), segment.vectors, view.offset
-        eligibility = row_filter.eligibility(queries, tests)
         search = Search(examples, topk, params, rules, deadline.moment, *rows, eligibility, boosts)
         if options.has_named_method:
-            scan = Scan(partial(_scan, segment.index, row_filter, 1.0), segment.index)
+            scan = Scan(partial(_scan, scope, view, 1.0), segment.index)
             method, structure = METHODS[options.method], segment.methods.get(options.method)
             method.search(structure, search, options, scan)
         else:
-            recall = options.recall if options.method == "auto" else 1.0
-            _scan(segment.index, row_filter, recall, search)
+            _scan(scope, view, options.recall if options.method == "auto" else 1.0, search)
         deadline.check()
     return topk
 
@@ -118,22 +114,21 @@ def _boosts_of(
     return Boosts(NO_BOOSTS.values, terms, attributes.packed, addresses_of(ranges)), ranges
 
 
-def _scan(index: IvfIndex | None, row_filter: RowFilter, recall: float, search: Search) -> None:
+def _scan(scope: Scope, view: SegmentView, recall: float, search: Search) -> None:
     """Search without a named method: by the index, or by brute force where that is cheaper."""
+    index = view.segment.index
     if not (index and (limit := index.rerank_limit(search))):
-        _fall_back(index, row_filter, recall, search)
+        _fall_back(scope, view, recall, search)
     elif index.search(search, recall, limit):
-        search.finish_abandoned(partial(_fall_back, index, row_filter, recall))
+        search.finish_abandoned(partial(_fall_back, scope, view, recall))
 
 
-def _fall_back(
-    index: IvfIndex | None, row_filter: RowFilter, recall: float, search: Search
-) -> None:
+def _fall_back(scope: Scope, view: SegmentView, recall: float, search: Search) -> None:
     """For queries that reach too many rows. If their tests were lazy, a mask may be the cure."""
     if search.eligibility.is_lazy:
-        eligibility = row_filter.eligibility(len(search.topk.states), math.inf)
+        eligibility = scope.eligibility(view, len(search.topk.states), math.inf)
         if not eligibility.is_lazy:
-            _scan(index, row_filter, recall, search._replace(eligibility=eligibility))
+            _scan(scope, view, recall, search._replace(eligibility=eligibility))
             return
     brute_force(search)
 

@@ -19,7 +19,7 @@ _RANKS = (1, 5, 10, 25, 50, 100, 250, 500, 1000, 10_000)
 def distance_profile(scope: Scope, query: Floats, bins: int, deadline: Deadline) -> dict[str, Any]:
     """Each quantile is the distance of an actual row, so as a bound it takes that row in."""
     measure = partial(_distances, query, deadline)
-    views = [SegmentView(v.segment, scope.filter_of(v).mask(), v.offset) for v in scope.views]
+    views = [SegmentView(v.segment, scope.mask(v), v.offset) for v in scope.views]
     found = scope.visit(measure, views) if scope.visit else [measure(views)]
     distances = np.sort(np.concatenate(found))
     count = len(distances)

@@ -41,7 +41,7 @@ _MOST_EXTRA = 1024
 _WIDENING, _MAX_K_BEFORE_EXACT = 4, 1024
 _VECTORS_AT_ONCE = 4096
 """About the most in one group, since a scan holds a number for each pair of example and cell."""
-_query = lru_cache(Query)
+_NO_HITS = KeyedRows(NO_ROWS, np.zeros(0), True)
 
 
 class Taste(NamedTuple):
@@ -109,10 +109,12 @@ def recommend_group(
     for at, taste in enumerate(tastes):
         if len(taste.examples):
             alike[len(taste.examples) > 1, bool(caps) or taste.rules is not NO_RULES].append(at)
-    hits = [KeyedRows(NO_ROWS, np.zeros(0), True)] * len(tastes)
+    hits = [_NO_HITS] * len(tastes)
     for (has_several, has_rules), positions in alike.items():
-        options = _first_round(scope, ranking, bool(caps), has_several, has_rules)
-        topk = find_best(scope, _group_of([tastes[at] for at in positions], options, deadline))
+        options = _first_round(ranking, scope.has_boosts, bool(caps), has_several, has_rules)
+        topk = find_best(
+            scope, _group_of(scope, [tastes[at] for at in positions], options, deadline)
+        )
         for at, found in zip(positions, _keyed_rows(topk), strict=True):
             is_short = not found.exact and len(found.rows) < options.k
             if has_rules or is_short or ranking.continues_a_page:
@@ -121,28 +123,26 @@ def recommend_group(
     return [_describe(scope, ranking, *pair) for pair in zip(tastes, hits, strict=True)]
 
 
+@lru_cache
 def _first_round(
-    scope: Scope, ranking: Ranking, has_caps: bool, has_several: bool, has_rules: bool
+    ranking: Ranking, has_boosts: bool, has_caps: bool, has_several: bool, has_rules: bool
 ) -> Query:
     method, recall, candidates = ranking.method, ranking.recall, ranking.candidates
     # A missed row could change which later rows these options pick, and so cost other hits.
     if has_caps or ranking.compares_hits or (ranking.offset and not ranking.continues_a_page):
         recall = 1.0
-    if scope.has_boosts:
+    if has_boosts:
         recall = 1.0
     if ranking.plain_query.has_named_method:
         # The nearest rows to any of several examples are among the nearest to each, but that does
         # not hold for the furthest, or within a band.
         misses_examples = has_several and (ranking.order != "nearest" or ranking.band)
-        if misses_examples or (scope.has_boosts and not METHODS[method].takes_boosts):
+        if misses_examples or (has_boosts and not METHODS[method].takes_boosts):
             method, candidates = "exact", None
     # An approximate search starts alike for every page, so that a page knows the earlier ones.
     count = max(ranking.k if ranking.continues_a_page else ranking.wanted, ranking.pool_size)
     count = _candidates_for(count) if has_rules else count
-    # One more than there are shows that none is left.
-    return _query(
-        ranking.order, min(count, scope.rows + 1), method, recall, candidates, ranking.band
-    )
+    return Query(ranking.order, count, method, recall, candidates, ranking.band)
 
 
 def _candidates_for(hits: int) -> int:
@@ -150,11 +150,12 @@ def _candidates_for(hits: int) -> int:
     return 2 * hits + _SPARE_CANDIDATES
 
 
-def _group_of(tastes: Sequence[Taste], options: Query, deadline: Deadline) -> Group:
+def _group_of(scope: Scope, tastes: Sequence[Taste], options: Query, deadline: Deadline) -> Group:
     vectors, starts = _joined([taste.examples for taste in tastes])
     examples = Examples(vectors, np.array(starts) if len(vectors) > len(tastes) else NO_ROWS)
     skipped, starts = _joined([taste.excluded for taste in tastes])
-    return Group(options, examples, new_topk(len(tastes), options.k, skipped, starts), deadline)
+    k = min(options.k, scope.rows + 1)  # One more than there are shows that none is left.
+    return Group(options, examples, new_topk(len(tastes), k, skipped, starts), deadline)
 
 
 def _joined(runs: list[Array]) -> tuple[Array, list[int]]:
@@ -186,15 +187,15 @@ def _select(
         if found.exact:
             count = _candidates_for(max(selection.lacking, ranking.pool_size))
             count += min(selection.refused, _MOST_EXTRA)
-            options = _query(ranking.order, count, "exact", 1.0, None, ranking.band)
+            options = Query(ranking.order, count, "exact", band=ranking.band)
             after = found.keys.item(-1), found.rows.item(-1)
-            group = _group_of([taste], options, deadline)
+            group = _group_of(scope, [taste], options, deadline)
             group = group._replace(rules=selection.rules, after=after)
             topk = find_best(selection.caps.without_full_groups(scope), group)
         else:
             taste = taste._replace(excluded=np.union1d(taste.excluded, found.rows))
             options = _widened(options)
-            topk = find_best(scope, _group_of([taste], options, deadline))
+            topk = find_best(scope, _group_of(scope, [taste], options, deadline))
         selection.offer(found := _keyed_rows(topk)[0])
     return selection.hits(is_exact)
 

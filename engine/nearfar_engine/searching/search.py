@@ -48,9 +48,8 @@ def search_scope(
     k, most = min(options.collected, scope.rows) or 1, SWEEP_GROUP
     most *= 8 if options.has_named_method else 1
 
-    def answer(some: slice) -> Hits:
-        queries = vectors[some]
-        topk = new_topk(len(queries), k, skip[some])
+    def answer(queries: Floats, skipped: Longs) -> Hits:
+        topk = new_topk(len(queries), k, skipped)
         topk = find_best(scope, Group(options, Examples(queries), topk, deadline))
         if options.order == "diverse":
             topk = diversify(topk, queries, options.k, scope, deadline)
@@ -61,9 +60,9 @@ def search_scope(
         )
 
     if len(vectors) <= (1 if pool else most):
-        return answer(slice(None))
+        return answer(vectors, skip)
     pieces = split_batch(len(vectors), most, pool.threads if pool else 1)
-    answers = (pool.spread if pool else map)(answer, pieces)
+    answers = (pool.spread if pool else map)(lambda at: answer(vectors[at], skip[at]), pieces)
     return Hits(*map(np.concatenate, zip(*answers, strict=True)))
 
 

@@ -18,7 +18,7 @@ import numpy as np
 from nearfar_engine.arrays import Doubles, Floats, Longs
 from nearfar_engine.kernels.deadline import Deadline
 from nearfar_engine.scoring.metrics import COSINE, all_distances
-from nearfar_engine.scoring.rules import Balls, DistanceRules, first_passing
+from nearfar_engine.scoring.rules import NO_RULES, NO_VECTORS, Balls, DistanceRules, first_passing
 from nearfar_engine.selection.caps import Cap, CapCounts, Memberships
 from nearfar_engine.selection.ranking import Ranking
 from nearfar_engine.sources.scope import Scope
@@ -35,8 +35,9 @@ class KeyedRows(NamedTuple):
 class _Candidate(NamedTuple):
     key: float
     row: int
-    vector: Floats
     memberships: Memberships
+    vector: Floats
+    """As a matrix, which is empty unless the selection compares vectors."""
 
 
 class Selection:
@@ -53,6 +54,7 @@ class Selection:
         self._scope, self._ranking, self._deadline = scope, ranking, deadline
         self.rules, self.caps = rules, CapCounts(caps)
         """Each hit tightens these two, and a search for more candidates can apply them."""
+        self.lacking, self._compares = ranking.wanted, rules is not NO_RULES
         self.refused = 0
         """How many candidates have broken a distance rule."""
         self._hits: list[_Candidate] = []
@@ -62,16 +64,17 @@ class Selection:
             shape = min(ranking.wanted, scope.rows), rules.like.shape[1]
             self._around_hits = Balls.of(np.empty(shape, np.float32), ranking.spacing)
 
-    @property
-    def lacking(self) -> int:
-        return self._ranking.wanted - len(self._hits)
-
     def offer(self, found: KeyedRows) -> None:
         rows, keys, at = found.rows.tolist(), found.keys.tolist(), 0
-        vectors = self._scope.vectors_at(found.rows)
         memberships = self.caps.memberships(self._scope, found.rows)
-        while self.lacking and (at := self._next_passing(vectors, at)) < len(rows):
-            candidate, at = _Candidate(keys[at], rows[at], vectors[at], memberships[at]), at + 1
+        vectors = self._scope.vectors_at(found.rows) if self._compares else NO_VECTORS
+        while self.lacking and at < len(rows):
+            if self._compares and (at := self._next_passing(vectors, at)) == len(rows):
+                break
+            candidate, at = (
+                _Candidate(keys[at], rows[at], memberships[at], vectors[at : at + 1]),
+                at + 1,
+            )
             if self._pool is None:
                 self._take_if_room(candidate)
             else:
@@ -89,8 +92,6 @@ class Selection:
         return KeyedRows(rows, np.array([hit.key for hit in self._hits]), exact)
 
     def _next_passing(self, vectors: Floats, start: int) -> int:
-        if self.rules.is_empty:
-            return start
         at = first_passing(self.rules, vectors, start, self._deadline.moment)
         self._deadline.check()
         self.refused += at - start
@@ -100,9 +101,10 @@ class Selection:
         if not self.caps.add_if_room(candidate.memberships):
             return False
         self._hits.append(candidate)
+        self.lacking -= 1
         if self._ranking.spacing is not None:
             centres, count = self._around_hits.centres, len(self._hits)
-            centres[count - 1] = candidate.vector
+            centres[count - 1 : count] = candidate.vector
             balls = self._around_hits._replace(centres=centres[:count])
             self.rules = self.rules._replace(around_hits=balls)
         return True
@@ -112,7 +114,7 @@ class Selection:
         pool, self._pool = sorted(self._pool or (), key=lambda one: one[:2]), None
         if not pool:
             return
-        scores, vectors = np.array([-c.key for c in pool]), np.array([c.vector for c in pool])
+        scores, vectors = np.array([-c.key for c in pool]), np.vstack([c.vector for c in pool])
         diversity, spacing = self._ranking.diversity or 0.0, self._ranking.spacing
         relevance = (1 - diversity) * ((scores - scores[-1]) / (scores[0] - scores[-1] or 1))
         to_picks, values, unit = np.full(len(pool), np.inf), relevance.copy(), 1.0

@@ -8,12 +8,12 @@ from nearfar_engine.arrays import Floats, Ints, Longs
 from nearfar_engine.kernels.bits import rank_of, wide
 from nearfar_engine.kernels.deadline import has_passed
 from nearfar_engine.kernels.heaps import heapify, pop
-from nearfar_engine.kernels.jit import helper, kernel, unchecked
+from nearfar_engine.kernels.jit import allocating, bare_kernel, helper, unchecked
 from nearfar_engine.kernels.pointers import by_reference
 from nearfar_engine.scoring.boosts import boost_of
 from nearfar_engine.scoring.metrics import COSINE, DOT, MANHATTAN, length_of, prefetch_row
 from nearfar_engine.scoring.query import BEST
-from nearfar_engine.scoring.rerank import Search, examples_of, is_done, rerank, window
+from nearfar_engine.scoring.rerank import Search, examples_of, is_done, rerank, rerank_among, window
 from nearfar_engine.task import slices
 
 _RUN_VALUES, _LONGEST_RUN = 1 << 20, 512
@@ -48,13 +48,19 @@ def rerank_lists(search: Search, lists: Ints, sizes: Longs) -> None:
 
 
 @unchecked
-@kernel
+@bare_kernel
 def _rerank_lists(given: Search, lists: Ints, sizes: Longs, products: Floats) -> bool:
     """Returns False if the deadline has passed. One kernel has both ways, to compile less."""
     search = by_reference(given)
     if len(products):
         _rerank_by_products(search, lists[0], products)
-        return not has_passed(search.deadline)
+    else:
+        _rerank_each(search, lists, sizes)
+    return not has_passed(search.deadline)
+
+
+@helper
+def _rerank_each(search: Search, lists: Ints, sizes: Longs) -> None:
     distances = 0
     for query in range(len(search.topk.states)):
         own = min(query, len(lists) - 1)
@@ -64,17 +70,16 @@ def _rerank_lists(given: Search, lists: Ints, sizes: Longs, products: Floats) ->
             distances += len(examples_of(search, query))
             if distances > _DISTANCES_PER_CHECK:
                 if has_passed(search.deadline):
-                    return False
+                    return
                 distances = 0
             # A shared list is in cache after its first query.
             if own == query and position + 1 < sizes[own]:
                 prefetch_row(search.vectors, wide(lists[own, position + 1]))
             row = wide(lists[own, position])
-            rerank(search, query, row, boost_of(search.boosts, row))
-    return True
+            rerank_among(search, query, row, boost_of(search.boosts, row), sizes[:0])
 
 
-@kernel
+@allocating
 def _rerank_by_products(search: Search, rows: Ints, products: Floats) -> None:
     """A row that its product settles counts as examined too."""
     (lengths, boosts, optimistic), listed = np.empty((3, len(rows))), np.empty(len(rows), np.int64)

@@ -7,11 +7,13 @@ import numpy as np
 
 from nearfar_engine.arrays import Doubles, Floats, Longs, Mask
 from nearfar_engine.columns.layers import LayeredTable
-from nearfar_engine.columns.program import Program
+from nearfar_engine.columns.program import Program, select_all
+from nearfar_engine.columns.row_conditions import NO_CONDITION, bind
 from nearfar_engine.columns.terms import Terms, sums_for_all_rows
 from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.kernels.topk import NO_ROWS
-from nearfar_engine.scoring.eligibility import RowFilter
+from nearfar_engine.scoring.costs import ROWS_PER_LAZY_TEST
+from nearfar_engine.scoring.eligibility import Eligibility, by_mask, with_lazy_tests
 from nearfar_engine.scoring.metrics import Metric
 from nearfar_engine.sources.segment import Segment, take_rows
 
@@ -60,16 +62,39 @@ class Scope(NamedTuple):
     def vectors_at(self, rows: Longs) -> Floats:
         return take_rows([view.segment.vectors for view in self.views], rows)
 
-    def filter_of(self, view: SegmentView) -> RowFilter:
+    def eligibility(self, view: SegmentView, queries: int, wanted: float) -> Eligibility:
+        """For queries that each test rows until they have about `wanted` eligible ones."""
         segment, allowed, offset, _, attributes = view
-        rows = len(segment.vectors)
-        return RowFilter(rows, offset, allowed, self.excluded, self.condition, attributes)
+        masked = by_mask(allowed, rows := len(segment.vectors), offset)
+        if self.condition is None and len(self.excluded) == 0:
+            return masked
+        affordable = rows // (ROWS_PER_LAZY_TEST * queries)
+        if min(wanted, masked.eligible) < affordable:
+            bound = (
+                bind(attributes, self.condition) if self.condition and attributes else NO_CONDITION
+            )
+            if bound and (
+                lazy := with_lazy_tests(masked, self.excluded, bound, rows, wanted, affordable)
+            ):
+                return lazy
+        return by_mask(self.mask(view), rows, offset)
+
+    def mask(self, view: SegmentView) -> Mask:
+        """All tests, for all rows of a segment."""
+        mask, excluded = np.ones(len(view.segment), np.bool_), self.excluded
+        if self.condition and view.attributes:
+            select_all(view.attributes, self.condition, mask)
+        if view.allowed is not None:
+            mask &= view.allowed
+        first, end = excluded.searchsorted((view.offset, view.offset + len(mask)))
+        mask[excluded[first:end] - view.offset] = False
+        return mask
 
     def portable_views(self) -> list[SegmentView]:
         """With the condition and the terms worked out, since attributes stay where they are."""
         views = []
         for view in self.views:
-            allowed = self.filter_of(view).mask() if self.condition else view.allowed
+            allowed = self.mask(view) if self.condition else view.allowed
             boosts = view.boosts
             if self.terms and view.attributes:
                 boosts = sums_for_all_rows(view.attributes, self.terms)

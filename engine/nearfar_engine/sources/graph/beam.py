@@ -11,7 +11,7 @@ import numpy as np
 
 from nearfar_engine.arrays import Array, Doubles, Longs
 from nearfar_engine.kernels.heaps import pop, push, sink
-from nearfar_engine.kernels.jit import helper, kernel
+from nearfar_engine.kernels.jit import allocating, helper
 
 _SIZES = np.dtype([("beam", np.int64), ("frontier", np.int64)])
 
@@ -27,7 +27,7 @@ class Beam(NamedTuple):
     """One `_SIZES` record."""
 
 
-@kernel
+@allocating
 def new_beam(width: int, most_nodes: int) -> Beam:
     return Beam(
         np.empty(width),

@@ -12,7 +12,7 @@ import numpy as np
 from nearfar_engine.arrays import Ints, Longs, Mask
 from nearfar_engine.kernels.bits import wide
 from nearfar_engine.kernels.deadline import has_passed
-from nearfar_engine.kernels.jit import helper, kernel
+from nearfar_engine.kernels.jit import allocating, bare_kernel, helper
 from nearfar_engine.kernels.lanes import LANES, element, prefetch
 from nearfar_engine.kernels.pointers import by_reference
 from nearfar_engine.kernels.topk import is_skipped, mark_approximate
@@ -67,7 +67,7 @@ class _SearchState(NamedTuple):
     """For each node, if queries have several examples, from each of which it may be found."""
 
 
-@kernel
+@bare_kernel
 def search_graph(
     given: Search, graph: ProximityGraph, width: int, most_visited: int, may_abandon: bool
 ) -> bool:
@@ -77,9 +77,16 @@ def search_graph(
     abandoned. That is so if the beam is not full, if it is still changing after `most_visited`
     nodes, or if the codes are too coarse to order it. Returns whether there is such a query.
     """
+    return _search_each(by_reference(given), graph, width, most_visited, may_abandon)
+
+
+@allocating
+def _search_each(
+    search: Search, graph: ProximityGraph, width: int, most_visited: int, may_abandon: bool
+) -> bool:
     (nodes, degree), entries = graph.edges.shape, graph.entries.shape[1]
-    search, tests, (vectors, offsets) = by_reference(given), given.eligibility, given.examples
-    limits = len(tests.allowed) + tests.most_refused + len(given.topk.skipped)
+    tests, vectors, offsets = search.eligibility, search.examples.vectors, search.examples.offsets
+    limits = len(tests.allowed) + tests.most_refused + len(search.topk.skipped)
     state = _SearchState(
         by_reference(graph),
         search,
@@ -92,7 +99,7 @@ def search_graph(
         np.empty(nodes if len(offsets) else 0, np.bool_),
     )
     is_any_abandoned = False
-    for query in range(len(given.topk.states)):
+    for query in range(len(search.topk.states)):
         is_trusted = True
         state.reranked[:] = False
         for example in examples_of(search, query):

@@ -12,7 +12,7 @@ import numpy as np
 from nearfar_engine.arrays import Doubles, Floats, Ints, Longs
 from nearfar_engine.kernels.bits import popcount, wide
 from nearfar_engine.kernels.heaps import heapify, pop
-from nearfar_engine.kernels.jit import helper, kernel, subroutine
+from nearfar_engine.kernels.jit import allocating, helper, subroutine
 from nearfar_engine.kernels.lanes import (
     LANE_NUMBERS,
     LANES,
@@ -23,7 +23,7 @@ from nearfar_engine.kernels.lanes import (
     lowest_bit,
     store_where,
 )
-from nearfar_engine.kernels.topk import is_allowed
+from nearfar_engine.kernels.topk import is_allowed, is_full
 from nearfar_engine.scoring.boosts import Span, boost_of, has_ranges
 from nearfar_engine.scoring.metrics import prefetch_row
 from nearfar_engine.scoring.query import SAMPLE
@@ -65,7 +65,7 @@ class Candidates(NamedTuple):
     positions: Longs
 
 
-@kernel
+@allocating
 def new_candidates(partition: Partition, queries: int) -> Candidates:
     """A list can grow past `MOST_DEFERRED` by one cell, and a SIMD store writes one block more."""
     size = min(MOST_DEFERRED, len(partition.rows)) + (partition.most_blocks + 1) * LANES
@@ -89,18 +89,24 @@ def candidate_lanes(bounds: Bounds, span: Span) -> int:
 def add_block(
     context: Context, lists: Candidates, query: int, block: int, bounds: Bounds, span: Span
 ) -> None:
-    """List the rows of a block that may lie within `span`, unless the mask leaves them out."""
+    """List the rows of a block that may lie within `span`, unless the mask or their own boosts
+    leave them out."""
     search, (estimates, errors) = context.search, bounds
-    if has_ranges(search.boosts):
+    signed, has_boosts = estimates * -search.params.sign, has_ranges(search.boosts)
+    if has_boosts:
         span = code_window(context, query, boosts_in_block(context, block))
     lanes = untested = candidate_lanes(bounds, span)
-    while untested and (len(search.eligibility.allowed) or search.params.keep == SAMPLE):
+    while untested and (
+        has_boosts or len(search.eligibility.allowed) or search.params.keep == SAMPLE
+    ):
         lane = lowest_bit(untested)
         row = wide(context.partition.rows[block * LANES + lane])
         is_kept = is_allowed(search.eligibility.allowed, row) & is_wanted(search, query, row)
+        if has_boosts and is_kept and is_full(search.topk, query):
+            least = _threshold_for(context, query, boost_of(search.boosts, row))
+            is_kept = at_least(signed + errors, least) >> lane & 1 == 1
         lanes ^= (not is_kept) << lane  # Clear the row's bit, without a branch.
         untested &= untested - 1
-    signed = estimates * -search.params.sign
     _append(lists, query, (load(LANE_NUMBERS, 0) + block * LANES, signed, signed + errors), lanes)
     lists.likely[query] += popcount(lanes & at_least(signed, threshold(context, span)))
 
@@ -174,11 +180,17 @@ def rerank_all(context: Context, lists: Candidates, query: int) -> None:
     drop_ruled_out(context, lists, query)
     slots, optimistic, count = lists.slots[query], lists.optimistic[query], lists.sizes[query]
     for at in range(-_ROWS_AHEAD, count):
-        if at + _ROWS_AHEAD < count:
+        least = threshold(context, list_window(context, query))
+        if at + _ROWS_AHEAD < count and optimistic[at + _ROWS_AHEAD] >= least:
             _prefetch_slot(context, wide(slots[at + _ROWS_AHEAD]))
-        if at >= 0 and optimistic[at] >= threshold(context, list_window(context, query)):
+        if at >= 0 and optimistic[at] >= least:
             _rerank_slot(context, query, wide(slots[at]), optimistic[at])
     lists.sizes[query] = lists.deferred[query] = lists.likely[query] = 0
+
+
+@helper
+def _threshold_for(context: Context, query: int, boost: float) -> float:
+    return threshold(context, code_window(context, query, (boost, boost)))
 
 
 @helper
@@ -191,5 +203,5 @@ def _rerank_slot(context: Context, query: int, slot: int, optimistic: float) -> 
     """The row's own boost may rule it out, where that of its block could not."""
     row = wide(context.partition.rows[slot])
     boost = boost_of(context.search.boosts, row)
-    if optimistic >= threshold(context, code_window(context, query, (boost, boost))):
+    if optimistic >= _threshold_for(context, query, boost):
         rerank(context.search, query, row, boost)

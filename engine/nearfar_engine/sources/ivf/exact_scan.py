@@ -6,7 +6,7 @@ import numpy as np
 
 from nearfar_engine.arrays import Ints, Longs
 from nearfar_engine.kernels.bits import wide
-from nearfar_engine.kernels.jit import helper, kernel
+from nearfar_engine.kernels.jit import allocating, helper
 from nearfar_engine.kernels.lanes import LANES, load, prefetch, store
 from nearfar_engine.kernels.scratch import aligned_words
 from nearfar_engine.scoring.metrics import MANHATTAN
@@ -50,7 +50,7 @@ class ExactScan(NamedTuple):
     lists: Candidates
 
 
-@kernel
+@allocating
 def new_exact_scan(partition: Partition, codes: ScalarCodes, queries: int) -> ExactScan:
     blocks, words = partition.most_blocks * (queries >= TILE), codes.words.shape[1] // 3 * 4
     return ExactScan(

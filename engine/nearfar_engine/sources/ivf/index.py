@@ -21,6 +21,7 @@ from nearfar_engine.sources.ivf.scan import scan
 from nearfar_engine.task import Task, slices
 
 _scan = unchecked(scan)
+_NO_MARGINS = Margins()
 _TRIAL_QUERIES, _TRIAL_K = 8, 10
 
 
@@ -51,14 +52,14 @@ class IvfIndex(NamedTuple):
         if by_scan >= eligible * brute_force_cost(dim, sharing, eligible / rows):
             return 0
         # Brute force would be no quicker for these, however many rows the scan re-ranks.
-        if has_several or params.keep != BEST or params.after_key > -np.inf:
+        if has_several or params.keep != BEST:
             return rows
         # Far above what trial searches needed, with room for a large k and a small segment.
         return int(max(16 * usual, eligible / 32) + 8 * k + 512)
 
     def search(self, search: Search, recall: float, limit: int) -> bool:
         """Returns whether it has abandoned a query."""
-        margins = Margins()
+        margins = _NO_MARGINS
         if recall < 1 and len(search.examples.offsets) == 0:
             margins = margins_for(self.rabitq, search.params, search.topk.keys.shape[1], recall)
         return _scan(search, self.partition, self.codes, self.rabitq, margins, limit)

@@ -10,7 +10,7 @@ import numpy as np
 
 from nearfar_engine.arrays import Doubles, Longs, Mask
 from nearfar_engine.kernels.heaps import heapify, pop
-from nearfar_engine.kernels.jit import helper, kernel, subroutine
+from nearfar_engine.kernels.jit import allocating, helper, subroutine
 from nearfar_engine.scoring.boosts import has_ranges
 from nearfar_engine.scoring.query import BEST, FIRST
 from nearfar_engine.scoring.rerank import examples_of, is_done
@@ -35,7 +35,7 @@ class VisitOrder(NamedTuple):
     """The current query, and its visits so far. The sweep counts as one more query."""
 
 
-@kernel
+@allocating
 def new_visit_order(partition: Partition, queries: int) -> VisitOrder:
     cells = len(partition.cells)
     visited = np.zeros((queries, cells), np.bool_)
@@ -89,11 +89,12 @@ def _rank_by_surrogate(context: Context, query: int, priorities: Doubles) -> Non
 def _rank_by_score(context: Context, query: int, priorities: Doubles) -> None:
     """By about the best score in each cell. Boosts and examples have no surrogate in common."""
     sign = context.search.params.sign
+    priorities[:] = np.inf
+    for example in examples_of(context.search, query):
+        for cell in range(len(priorities)):
+            priorities[cell] = min(priorities[cell], typical_distance(context, example, cell, sign))
     for cell in range(len(priorities)):
-        closest = np.inf
-        for example in examples_of(context.search, query):
-            closest = min(closest, typical_distance(context, example, cell, sign))
-        priorities[cell] = boosts_in_cell(context, cell)[1] - sign * closest
+        priorities[cell] = boosts_in_cell(context, cell)[1] - sign * priorities[cell]
 
 
 @helper

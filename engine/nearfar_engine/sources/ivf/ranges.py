@@ -9,8 +9,9 @@ from nearfar_engine.arrays import Doubles, Ints
 from nearfar_engine.columns.layers import ALL_ROWS, LayeredTable
 from nearfar_engine.columns.terms import Terms, numbers_of
 from nearfar_engine.kernels.deadline import Deadline
-from nearfar_engine.kernels.jit import bare_kernel
+from nearfar_engine.kernels.jit import bare_kernel, helper
 from nearfar_engine.kernels.lanes import LANES
+from nearfar_engine.scoring.boosts import WHOLE_SEGMENT
 from nearfar_engine.sources.ivf.partition import Partition
 
 _MOST_COLUMNS = 16
@@ -66,7 +67,9 @@ class Ranges:
 
     def _empty(self) -> Doubles:
         count = 1 + len(self._partition.cells) + len(self._partition.block_cells)
-        return np.tile([np.inf, -np.inf], (count, 1))
+        ranges = np.empty((count, 2))
+        ranges[:, 0], ranges[:, 1] = np.inf, -np.inf
+        return ranges
 
     def _widen(self, ranges: Doubles, rows: Ints, numbers: Doubles) -> None:
         blocks = self._block_of_row[rows] if len(rows) else self._block_of_row
@@ -76,8 +79,16 @@ class Ranges:
 @bare_kernel
 def _take_in(ranges: Doubles, block_cells: Ints, blocks: Ints, numbers: Doubles) -> None:
     """Widen the ranges by a number in each of these blocks."""
-    first_block = len(ranges) - len(block_cells)
+    first = len(ranges) - len(block_cells)
     for at, block in enumerate(blocks):
-        for number in (0, 1 + block_cells[block], first_block + block):
-            ranges[number, 0] = min(ranges[number, 0], numbers[at])
-            ranges[number, 1] = max(ranges[number, 1], numbers[at])
+        _include(ranges, first + block, numbers[at], numbers[at])
+    for block, cell in enumerate(block_cells):
+        _include(ranges, 1 + cell, ranges[first + block, 0], ranges[first + block, 1])
+    for number in range(1, first):
+        _include(ranges, WHOLE_SEGMENT, ranges[number, 0], ranges[number, 1])
+
+
+@helper
+def _include(ranges: Doubles, number: int, least: float, most: float) -> None:
+    at = np.uint64(number)
+    ranges[at, 0], ranges[at, 1] = min(ranges[at, 0], least), max(ranges[at, 1], most)

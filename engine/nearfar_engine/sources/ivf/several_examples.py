@@ -18,7 +18,7 @@ from nearfar_engine.arrays import Doubles, Ints, Longs
 from nearfar_engine.kernels.bits import wide
 from nearfar_engine.kernels.deadline import has_passed
 from nearfar_engine.kernels.heaps import heapify, pop
-from nearfar_engine.kernels.jit import helper, kernel, subroutine
+from nearfar_engine.kernels.jit import allocating, helper, subroutine
 from nearfar_engine.kernels.lanes import (
     LANES,
     at_least,
@@ -64,7 +64,7 @@ class ExamplesScan(NamedTuple):
     """Those whose rows may need a true distance."""
 
 
-@kernel
+@allocating
 def new_examples_scan(partition: Partition, examples: int) -> ExamplesScan:
     blocks = partition.most_blocks if examples else 0
     return ExamplesScan(

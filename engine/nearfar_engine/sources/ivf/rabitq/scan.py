@@ -6,7 +6,7 @@ import numpy as np
 
 from nearfar_engine.arrays import Doubles, Ints, Mask
 from nearfar_engine.kernels.bits import wide
-from nearfar_engine.kernels.jit import helper, kernel
+from nearfar_engine.kernels.jit import allocating, helper
 from nearfar_engine.kernels.lanes import LANE_NUMBERS, LANES, element, load, store
 from nearfar_engine.kernels.scratch import aligned_words
 from nearfar_engine.scoring.boosts import Span
@@ -63,7 +63,7 @@ class LookUpScan(NamedTuple):
     lists: Candidates
 
 
-@kernel
+@allocating
 def new_look_up_scan(
     partition: Partition, codes: RabitqCodes, margins: Margins, queries: int, exact_row_cost: float
 ) -> LookUpScan:
