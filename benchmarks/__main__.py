@@ -42,6 +42,7 @@ SUITES = (
     "avx2",
     "service",
     "serving",
+    "pipeline",
     "recommend",
     "workers",
     "size",

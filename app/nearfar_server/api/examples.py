@@ -78,7 +78,7 @@ def examples_of(index: Index, given: list[Any] | StoredSet, field: str) -> Examp
         return [Items(given, None, [])]
     runs: list[Items | ResolvedExamples] = []
     for position, one in enumerate(given):
-        example: Any = one if isinstance(one, Example) else Example.model_construct(id=one)
+        example: Any = one if type(one) is Example else Example.model_construct(id=one)
         weights = [] if example.weight is None else [example.weight]
         if (vector := example.held_vector(index, f"{field}[{position}]")) is not None:
             runs.append(ResolvedExamples(vector, [position], weights))

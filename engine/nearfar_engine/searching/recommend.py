@@ -142,6 +142,7 @@ def _first_round(
     # An approximate search starts alike for every page, so that a page knows the earlier ones.
     count = max(ranking.k if ranking.continues_a_page else ranking.wanted, ranking.pool_size)
     count = _candidates_for(count) if has_rules else count
+    count += 2 * ranking.k * has_caps  # The best rows are alike, and so often share a group.
     return Query(ranking.order, count, method, recall, candidates, ranking.band)
 
 

@@ -44,6 +44,11 @@ class Ragged(Sequence[bytes]):
     def __getitem__(self, row: int) -> bytes:  # type: ignore[override]
         return self._values[self._offsets[row] : self._offsets[row + 1]].tobytes()
 
+    def at(self, rows: Iterable[int]) -> list[bytes]:
+        """Quicker than `take` for the few rows of a reply."""
+        values, offsets = self._values, self._offsets
+        return [values[offsets[row] : offsets[row + 1]].tobytes() for row in rows]
+
     def __iter__(self) -> Iterator[bytes]:
         values = self._values
         return (values[start:end].tobytes() for start, end in pairwise(self._offsets))

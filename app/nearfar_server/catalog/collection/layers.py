@@ -5,7 +5,7 @@ its rows, which hides their older ones. Each layer has the JSON texts and their 
 """
 
 from bisect import bisect_left
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -92,9 +92,10 @@ class AttributeLayers:
             left[layer.rows] = False
         yield self.tables[0], left
 
-    def reader(self) -> Callable[[int], bytes]:
-        """The function that gives a row's text."""
-        return self.layers[0].texts.__getitem__ if len(self.layers) == 1 else self._newest_text
+    def at(self, rows: Iterable[int]) -> list[bytes]:
+        """The texts of a few rows."""
+        is_plain = len(self.layers) == 1
+        return self.layers[0].texts.at(rows) if is_plain else list(map(self._newest_text, rows))
 
     def _newest_text(self, row: int) -> bytes:
         number = bisect_left(self._layer_versions, self.versions.data[row])

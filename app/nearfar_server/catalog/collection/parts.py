@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
+from operator import attrgetter
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -106,13 +107,13 @@ class Snapshot(Generic[Body]):
 
     def ids_at(self, rows: Sequence[int]) -> list[orjson.Fragment]:
         """Ready for a reply, like `attributes_at`."""
-        return list(map(orjson.Fragment, self.texts_at(rows, _id_reader)))
+        return list(map(orjson.Fragment, self.texts_at(rows, _ids_of)))
 
     def attributes_at(self, rows: Sequence[int]) -> list[orjson.Fragment]:
         return list(map(orjson.Fragment, self.attribute_texts(rows)))
 
     def attribute_texts(self, rows: Sequence[int]) -> list[bytes]:
-        return [text or b"{}" for text in self.texts_at(rows, _attribute_reader)]
+        return [text or b"{}" for text in self.texts_at(rows, attrgetter("attributes"))]
 
     @cached_property
     def bytes_of_attributes(self) -> int:
@@ -121,17 +122,17 @@ class Snapshot(Generic[Body]):
         return 2 * held // max(self.starts[-1], 1)
 
     def texts_at(
-        self, rows: Sequence[int], reader: Callable[[Part[Body]], Callable[[int], bytes]]
+        self, rows: Sequence[int], column: Callable[[Part[Body]], Ragged | AttributeLayers]
     ) -> list[bytes]:
-        """`reader` gives the function that reads one row of a part."""
-        texts, start, end = [], 0, 0
-        for row in rows:
-            if not start <= row < end:
-                position = bisect_right(self.starts, row) - 1
-                start, end = self.starts[position : position + 2]
-                text_at = reader(self.parts[position])
-            texts.append(text_at(row - start))
-        return texts
+        """`column` picks the one to read from a part."""
+        if len(self.parts) == 1:
+            return column(self.parts[0]).at(rows)
+        owners = [bisect_right(self.starts, row) - 1 for row in rows]
+        own_rows: dict[int, list[int]] = {owner: [] for owner in owners}
+        for owner, row in zip(owners, rows, strict=True):
+            own_rows[owner].append(row - self.starts[owner])
+        texts = {owner: iter(column(self.parts[owner]).at(own)) for owner, own in own_rows.items()}
+        return [next(texts[owner]) for owner in owners]
 
     def by_part(self, rows: Longs) -> Iterator[tuple[int, Longs, Longs]]:
         """For each part that has some of the rows: its position, their slots in `rows`, and
@@ -186,9 +187,5 @@ def fresh_among(parts: Sequence[Part[Body]]) -> list[Part[Body]]:
     return [part for part in parts if not part.sealed]
 
 
-def _attribute_reader(part: Part[Any]) -> Callable[[int], bytes]:
-    return part.attributes.reader()
-
-
-def _id_reader(part: Part[Any]) -> Callable[[int], bytes]:
-    return part.columns.ragged["ids"].__getitem__
+def _ids_of(part: Part[Any]) -> Ragged:
+    return part.columns.ragged["ids"]

@@ -1,6 +1,6 @@
 """A collection of sets: its items, and the inverted index of each part."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -88,10 +88,10 @@ class SetCollection(Collection[SetsConfig, SetsBody]):
         return Columns.of(columns)
 
     def contents(self, snapshot: Snapshot[SetsBody], rows: Sequence[int]) -> dict[str, Any]:
-        sample = snapshot.texts_at(rows[:1000], sent_reader)
+        sample = snapshot.texts_at(rows[:1000], _as_sent)
         self.context.reserve_reply(30 * sum(map(len, sample)) * (len(rows) // 1000 + 1))
         split, sets, texts = self.split, [], []
-        for content in map(orjson.loads, snapshot.texts_at(rows, sent_reader)):
+        for content in map(orjson.loads, snapshot.texts_at(rows, _as_sent)):
             texts.append(content if isinstance(content, str) else None)
             tokens = split(content) if split and isinstance(content, str) else content
             sets.append(distinct(tokens))
@@ -100,21 +100,19 @@ class SetCollection(Collection[SetsConfig, SetsBody]):
     def tokens_as_json(self, item: Id) -> bytes:
         """An item that is not held has none."""
         snapshot = self.snapshot
-        (sent,) = snapshot.texts_at(snapshot.held([item])[0], sent_reader) or [b"[]"]
+        (sent,) = snapshot.texts_at(snapshot.held([item])[0], _as_sent) or [b"[]"]
         if sent.startswith(b'"') and (split := self.split):
             return orjson.dumps(split(orjson.loads(sent)))
         return sent
 
 
-def sent_reader(part: Part[SetsBody]) -> Callable[[int], bytes]:
-    """Gives a row's list of tokens or its text, as the JSON that it was sent as."""
-    return part.columns.ragged["sent"].__getitem__
+def _as_sent(part: Part[SetsBody]) -> Ragged:
+    """Each row's list of tokens or its text, as the JSON that it was sent as."""
+    return part.columns.ragged["sent"]
 
 
 def tokens_at(snapshot: Snapshot[SetsBody], rows: Sequence[int]) -> Sets:
-    stored = Ragged.of_texts(
-        snapshot.texts_at(rows, lambda part: part.columns.ragged["tokens"].__getitem__)
-    )
+    stored = Ragged.of_texts(snapshot.texts_at(rows, lambda part: part.columns.ragged["tokens"]))
     return Sets(stored.values.view(np.int64), stored.offsets // 8)
 
 
