@@ -24,10 +24,8 @@ from nearfar_engine.selection.caps import Cap
 from nearfar_engine.selection.ranking import Ranking
 from nearfar_engine.sets.corpus.prepared import Sets
 from nearfar_engine.sources.furthest.ball import Ball
-from nearfar_engine.sources.furthest.extremes import Extremes
-from nearfar_engine.sources.furthest.ordering import Ordering
-from nearfar_engine.sources.furthest.pivots import Pivots
-from nearfar_engine.sources.furthest.projections import Projections
+from nearfar_engine.sources.furthest.query_dependent import Pivots, Projections
+from nearfar_engine.sources.furthest.query_independent import Extremes, Ordering
 from nearfar_engine.sources.graph.method import Graph
 from nearfar_engine.sources.lsh.method import Lsh
 from nearfar_engine.sources.segment import Segment

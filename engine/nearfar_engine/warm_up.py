@@ -44,7 +44,7 @@ from nearfar_engine.scoring.query import Band, Query
 from nearfar_engine.searching.library import Request, recommend, search
 from nearfar_engine.selection.ranking import Ranking
 from nearfar_engine.sets.corpus.prepared import Sets
-from nearfar_engine.sources.ivf.rabitq.rotation import Rotation, rotate_all
+from nearfar_engine.sources.ivf.rabitq.codes import Rotation, rotate_all
 from nearfar_engine.sources.methods import METHODS
 from nearfar_engine.sources.segment import Segment
 from nearfar_engine.task import Task

@@ -9,9 +9,14 @@ from nearfar_engine.kernels.bits import block_distances
 from nearfar_engine.kernels.bytewise import half_products, look_up
 from nearfar_engine.kernels.lanes import LANES, load, store, store_where
 from nearfar_engine.scoring.metrics import DOT
-from nearfar_engine.sources.ivf.codes import pack_six_bits
+from nearfar_engine.sources.ivf.codes import (
+    TILE,
+    byte_products,
+    pack_six_bits,
+    shared_products,
+    unpack,
+)
 from nearfar_engine.sources.ivf.partition import build_partition
-from nearfar_engine.sources.ivf.products import TILE, byte_products, shared_products, unpack
 from nearfar_engine.sources.ivf.queries import prepare_queries
 
 

@@ -13,7 +13,7 @@ from nearfar_engine import (
 )
 from nearfar_engine.scoring.metrics import METRICS
 from nearfar_engine.sources.ivf.transform import apply_transform, choose_transform
-from nearfar_engine.sources.lsh.hashes import collision, draw_hashes
+from nearfar_engine.sources.lsh.tables import collision, draw_hashes
 from tests import brute
 from tests.effort import rounds
 

@@ -8,15 +8,15 @@ from nearfar_engine import Segment
 from nearfar_engine.kernels.lanes import LANES, store
 from nearfar_engine.sources.ivf.partition import residuals_of
 from nearfar_engine.sources.ivf.rabitq.bounds import sign_variance
-from nearfar_engine.sources.ivf.rabitq.codes import FACTOR, FOUR_BIT_MIDDLE
-from nearfar_engine.sources.ivf.rabitq.products import (
+from nearfar_engine.sources.ivf.rabitq.codes import FACTOR, FOUR_BIT_MIDDLE, Rotation, rotate_all
+from nearfar_engine.sources.ivf.rabitq.queries import (
     Sums,
     add_up_entries,
     four_bit_product,
+    new_rotated_queries,
+    rotate_query,
     sums_at,
 )
-from nearfar_engine.sources.ivf.rabitq.queries import new_rotated_queries, rotate_query
-from nearfar_engine.sources.ivf.rabitq.rotation import Rotation, rotate_all
 
 
 @numba.njit

@@ -4,10 +4,8 @@ from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.scoring.metrics import Metric
 from nearfar_engine.scoring.query import SCANS, Query
 from nearfar_engine.sources.furthest.ball import Ball
-from nearfar_engine.sources.furthest.extremes import Extremes
-from nearfar_engine.sources.furthest.ordering import Ordering
-from nearfar_engine.sources.furthest.pivots import Pivots
-from nearfar_engine.sources.furthest.projections import Projections
+from nearfar_engine.sources.furthest.query_dependent import Pivots, Projections
+from nearfar_engine.sources.furthest.query_independent import Extremes, Ordering
 from nearfar_engine.sources.graph.method import Graph
 from nearfar_engine.sources.lsh.method import Lsh
 from nearfar_engine.sources.method import Method

@@ -16,8 +16,7 @@ import numpy as np
 
 from nearfar_engine.arrays import Doubles, Floats
 from nearfar_engine.errors import InvalidInputError
-from nearfar_engine.sources.furthest.fixed_order import FixedOrder
-from nearfar_engine.sources.furthest.proposing import ProposingMethod
+from nearfar_engine.sources.furthest.proposing import FixedOrder, ProposingMethod
 from nearfar_engine.sources.ivf.index import IvfIndex
 from nearfar_engine.sources.ivf.transform import Transform, apply_transform, squares
 from nearfar_engine.task import Task

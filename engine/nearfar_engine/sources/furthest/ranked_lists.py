@@ -4,6 +4,7 @@ An anchor is a line or a pivot. A row whose value lies far above the query's is 
 query, so rows are proposed in order of that difference.
 """
 
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +16,42 @@ from nearfar_engine.kernels.jit import kernel, unchecked
 from nearfar_engine.kernels.pointers import by_reference
 from nearfar_engine.kernels.seen import first_sight, table_size
 from nearfar_engine.scoring.eligibility import Eligibility, is_eligible
-from nearfar_engine.sources.furthest.lines import Measure, measure_rows
-from nearfar_engine.sources.ivf.transform import Transform
-from nearfar_engine.task import Task
+from nearfar_engine.sources.ivf.transform import Transform, apply_transform
+from nearfar_engine.task import Task, slices
+
+_VALUES_AT_ONCE = 1 << 24
+
+Measure = Callable[[Floats, Floats], Floats | Doubles]
+"""Takes anchors and points, and gives [anchor, point] values."""
+
+
+def gaussian_lines(count: int, dim: int, rng: np.random.Generator, task: Task) -> Floats:
+    task.reserve(4 * count * dim, f"{count:,} random projections", "lower `projections`")
+    return rng.standard_normal((count, dim), np.float32)
+
+
+def project(lines: Floats, points: Floats) -> Floats:
+    return lines @ points.T
+
+
+def measure_rows(
+    measure: Measure, anchors: Floats, transform: Transform, vectors: Floats, task: Task
+) -> Iterator[tuple[slice, Floats]]:
+    """The values of all rows in working coordinates, for a few anchors at a time."""
+
+    def values_for(some: slice) -> Floats:
+        values = np.empty((some.stop - some.start, len(vectors)), np.float32)
+
+        def fill(rows: slice) -> None:
+            values[:, rows] = measure(
+                anchors[some], apply_transform(transform, vectors[rows]).astype(np.float32)
+            )
+
+        task.part(len(values) / len(anchors)).map_rows(fill, *vectors.shape)
+        return values
+
+    for some in slices(len(anchors), max(_VALUES_AT_ONCE // len(vectors), 1)):
+        yield some, values_for(some)
 
 
 class RankedLists(NamedTuple):

@@ -17,15 +17,9 @@ from nearfar_engine.scoring.metrics import DOT, EUCLIDEAN
 from nearfar_engine.scoring.query import NEAREST
 from nearfar_engine.scoring.rerank import Search
 from nearfar_engine.sources.graph.codes import TERMS, encode
-from nearfar_engine.sources.graph.edges import (
-    Pruning,
-    add_edges,
-    choose_edges,
-    choose_entries,
-)
-from nearfar_engine.sources.graph.nodes import nodes_of
+from nearfar_engine.sources.graph.edges import Pruning, add_edges, choose_edges, choose_entries
+from nearfar_engine.sources.graph.nodes import ProximityGraph, nodes_of
 from nearfar_engine.sources.graph.search import search_graph
-from nearfar_engine.sources.graph.structure import ProximityGraph
 from nearfar_engine.sources.ivf.partition import Partition
 from nearfar_engine.sources.ivf.pca import STRIDE
 from nearfar_engine.sources.ivf.transform import Transform

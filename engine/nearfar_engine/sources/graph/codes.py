@@ -21,9 +21,15 @@ from nearfar_engine.kernels.lanes import LANES, element, prefetch
 from nearfar_engine.kernels.scratch import aligned_words
 from nearfar_engine.scoring.metrics import DOT
 from nearfar_engine.sources.ivf.queries import SCALARS, quantise, transform_query
-from nearfar_engine.sources.ivf.rabitq.codes import FOUR_BIT_MIDDLE, pack_four_bits, to_four_bits
-from nearfar_engine.sources.ivf.rabitq.products import four_bit_product
-from nearfar_engine.sources.ivf.rabitq.rotation import Rotation, rotate, rotate_all
+from nearfar_engine.sources.ivf.rabitq.codes import (
+    FOUR_BIT_MIDDLE,
+    Rotation,
+    pack_four_bits,
+    rotate,
+    rotate_all,
+    to_four_bits,
+)
+from nearfar_engine.sources.ivf.rabitq.queries import four_bit_product
 from nearfar_engine.sources.ivf.transform import Transform, to_surrogate
 from nearfar_engine.task import Task
 

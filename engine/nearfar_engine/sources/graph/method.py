@@ -11,8 +11,8 @@ from nearfar_engine.scoring.costs import brute_force_cost
 from nearfar_engine.scoring.query import Query
 from nearfar_engine.scoring.rerank import Search
 from nearfar_engine.sources.graph.build import build_bytes, build_graph, graph_bytes
+from nearfar_engine.sources.graph.nodes import ProximityGraph
 from nearfar_engine.sources.graph.search import search_graph
-from nearfar_engine.sources.graph.structure import ProximityGraph
 from nearfar_engine.sources.ivf.index import IvfIndex
 from nearfar_engine.sources.method import Method, Scan
 from nearfar_engine.task import Task

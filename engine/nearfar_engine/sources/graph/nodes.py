@@ -1,4 +1,4 @@
-"""From a segment's rows to the graph's nodes: their order, their points and their codes.
+"""The arrays of a segment's graph, and the way from its rows to its nodes.
 
 Duplicates share a node. As nodes of their own they would fill each other's edges, and the beam.
 """
@@ -17,6 +17,23 @@ from nearfar_engine.task import Task
 
 _FACTOR_STEPS = 64
 """Factors count as equal if their logarithms agree to one part in this."""
+
+
+class ProximityGraph(NamedTuple):
+    """A *node* stands for one row, and for any others with the same code, whose distances may
+    differ a little. Nodes are in the order of their cells, so neighbours lie close in memory."""
+
+    transform: Transform
+    default_width: int
+    """Of the beam, unless the query says otherwise."""
+    codes: Codes
+    edges: Ints
+    """[node, edge]: its neighbours. A node with fewer fills the rest with itself."""
+    entries: Ints
+    """[cell, entry]: its entry points, the nodes at which a search starts."""
+    rows: Ints
+    starts: Ints
+    """The rows of node i are `rows[starts[i]:starts[i + 1]]`."""
 
 
 class Nodes(NamedTuple):

@@ -39,7 +39,7 @@ from nearfar_engine.sources.graph.codes import (
     prepare,
     surrogate_of,
 )
-from nearfar_engine.sources.graph.structure import ProximityGraph
+from nearfar_engine.sources.graph.nodes import ProximityGraph
 from nearfar_engine.sources.ivf.transform import to_distance
 
 _CODES_AHEAD = 12

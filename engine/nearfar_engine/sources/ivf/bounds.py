@@ -14,13 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Record
+from nearfar_engine.arrays import Doubles, Record
 from nearfar_engine.kernels.bits import wide
-from nearfar_engine.kernels.jit import helper, subroutine
+from nearfar_engine.kernels.jit import helper
 from nearfar_engine.kernels.lanes import LANES, Lanes, load, multiply_add, splat, to_float
-from nearfar_engine.scoring.boosts import Span
+from nearfar_engine.scoring.boosts import Span, boost_span
 from nearfar_engine.scoring.metrics import DOT, MANHATTAN
-from nearfar_engine.scoring.rerank import window
+from nearfar_engine.scoring.rerank import Search, window
 from nearfar_engine.sources.ivf.codes import (
     BIAS,
     ERROR,
@@ -30,8 +30,63 @@ from nearfar_engine.sources.ivf.codes import (
     TRAILING,
     ScalarCodes,
 )
-from nearfar_engine.sources.ivf.context import Context, as_surrogates, boosts_in_block
-from nearfar_engine.sources.ivf.queries import product
+from nearfar_engine.sources.ivf.partition import Partition
+from nearfar_engine.sources.ivf.queries import PreparedQueries, product
+from nearfar_engine.sources.ivf.transform import to_distance, to_surrogate
+
+_TYPICAL_COSINE = 0.1
+"""Between a query and the residual of a true hit."""
+
+
+class Context(NamedTuple):
+    search: Search
+    partition: Partition
+    prepared: PreparedQueries
+    listed_boosts: Doubles
+    """The least and the greatest boost that a listed candidate can have."""
+
+
+@helper
+def boosts_in_cell(context: Context, cell: int) -> Span:
+    return boost_span(context.search.boosts, 1 + cell)
+
+
+@helper
+def boosts_in_block(context: Context, block: int) -> Span:
+    return boost_span(context.search.boosts, 1 + len(context.partition.cells) + block)
+
+
+@helper
+def as_surrogates(context: Context, example: int, distances: Span) -> Span:
+    scalars, metric = context.prepared.scalars[example], context.search.metric
+    low = to_surrogate(metric, distances[0], scalars.gain, scalars.shift)
+    return low, to_surrogate(metric, distances[1], scalars.gain, scalars.shift)
+
+
+@helper
+def code_window(context: Context, query: int, boosts: Span) -> Span:
+    """The `window` in the unit of the codes. That is the surrogate; but for Manhattan it is the
+    plain distance, whereas the bounds of cells are on its square."""
+    low, high = as_surrogates(context, query, window(context.search, query, boosts))
+    if context.search.metric != MANHATTAN:
+        return low, high
+    return math.sqrt(max(low, 0.0)), math.sqrt(max(high, 0.0))
+
+
+@helper
+def list_window(context: Context, query: int) -> Span:
+    """The `code_window` that holds for all listed candidates."""
+    return code_window(context, query, (context.listed_boosts[0], context.listed_boosts[1]))
+
+
+@helper
+def threshold(context: Context, span: Span) -> float:
+    """The optimistic bound that a row needs in order to lie within `span`.
+
+    A row's *optimistic bound* is the best surrogate that it could have, signed so that more is
+    better.
+    """
+    return -span[1] if context.search.params.sign > 0 else span[0]
 
 
 class CellBound(NamedTuple):
@@ -89,36 +144,29 @@ def _may_overlap(bound: CellBound, inner: float, outer: float, span: Span) -> bo
 
 
 @helper
-def unpruned_blocks(context: Context, query: int, cell: int, span: Span) -> range:
-    """The run of a cell's blocks that could hold a row within `span`."""
+def unpruned_blocks(
+    context: Context, example: int, cell: int, span: Span, query: int = -1
+) -> range:
+    """The run of a cell's blocks that could hold a row within `span`. Given a `query`, each block
+    is tested against the window that its own boosts leave."""
     record, radii = context.partition.cells[cell], context.partition.block_radii
-    bound = cell_bound(context, query, cell)
+    bound = cell_bound(context, example, cell)
+
+    def is_open(block: int) -> bool:
+        own = span
+        if query >= 0:
+            distances = window(context.search, query, boosts_in_block(context, block))
+            own = as_surrogates(context, example, distances)
+        return _may_overlap(bound, radii[block, 0], radii[block, 1], own)
+
     first = last = wide(record.first)
     if _may_overlap(bound, record.inner, record.outer, span):
         last = wide(record.last)
-    while first < last and not _may_overlap(bound, radii[first, 0], radii[first, 1], span):
+    while first < last and not is_open(first):
         first += 1
-    while first < last and not _may_overlap(bound, radii[last - 1, 0], radii[last - 1, 1], span):
+    while first < last and not is_open(last - 1):
         last -= 1
     return range(first, last)
-
-
-@subroutine
-def without_hopeless_ends(context: Context, query: int, cell: int, blocks: range) -> range:
-    """Shorten a run of blocks further, by testing each block with its own boosts."""
-    bound, first, last = cell_bound(context, query, cell), blocks.start, blocks.stop
-    while first < last and not _may_hold_a_hit(context, query, bound, first):
-        first += 1
-    while first < last and not _may_hold_a_hit(context, query, bound, last - 1):
-        last -= 1
-    return range(first, last)
-
-
-@helper
-def _may_hold_a_hit(context: Context, query: int, bound: CellBound, block: int) -> bool:
-    distances = window(context.search, query, boosts_in_block(context, block))
-    inner, outer = context.partition.block_radii[block, 0], context.partition.block_radii[block, 1]
-    return _may_overlap(bound, inner, outer, as_surrogates(context, query, distances))
 
 
 @helper
@@ -157,3 +205,19 @@ def trailing_gain(context: Context, codes: ScalarCodes, query: int, slot: int) -
     lost = (width**0.5 + 1) * 0.5 / LEVELS  # At most this much of a unit vector, in bytes.
     per_length = prepared.scalars[query].trailing * (1 - lost) - context.search.params.sign * along
     return float(2 * codes.terms[slot // LANES, TRAILING, slot % LANES] * per_length)
+
+
+@helper
+def typical_distance(context: Context, example: int, cell: int, sign: float) -> float:
+    """To a typical row if `sign` is 0, to a near one if it is 1, and to a far one if it is -1."""
+    typical, spread = typical_surrogate(context, example, cell)
+    scalars = context.prepared.scalars[example]
+    return to_distance(context.search.metric, typical - sign * spread, scalars.gain, scalars.shift)
+
+
+@helper
+def typical_surrogate(context: Context, query: int, cell: int) -> tuple[float, float]:
+    """The surrogate of a row of typical radius, and about how much better a good one does."""
+    base, curvature, slope, _ = cell_bound(context, query, cell)
+    radius = context.partition.cells[cell].typical
+    return base + curvature * radius**2, 2 * _TYPICAL_COSINE * slope * radius

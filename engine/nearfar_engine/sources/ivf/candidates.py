@@ -28,7 +28,7 @@ from nearfar_engine.scoring.boosts import Span, boost_of, has_ranges
 from nearfar_engine.scoring.metrics import prefetch_row
 from nearfar_engine.scoring.query import SAMPLE
 from nearfar_engine.scoring.rerank import is_wanted, rerank
-from nearfar_engine.sources.ivf.context import (
+from nearfar_engine.sources.ivf.bounds import (
     Context,
     boosts_in_block,
     code_window,

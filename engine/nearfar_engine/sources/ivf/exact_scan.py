@@ -10,7 +10,13 @@ from nearfar_engine.kernels.jit import allocating, helper
 from nearfar_engine.kernels.lanes import LANES, load, prefetch, store
 from nearfar_engine.kernels.scratch import aligned_words
 from nearfar_engine.scoring.metrics import MANHATTAN
-from nearfar_engine.sources.ivf.bounds import estimate_block, row_bound, trailing_gain
+from nearfar_engine.sources.ivf.bounds import (
+    Context,
+    estimate_block,
+    list_window,
+    row_bound,
+    trailing_gain,
+)
 from nearfar_engine.sources.ivf.candidates import (
     Bounds,
     Candidates,
@@ -22,15 +28,8 @@ from nearfar_engine.sources.ivf.candidates import (
     rerank_likely,
     take_likely,
 )
-from nearfar_engine.sources.ivf.codes import ScalarCodes
-from nearfar_engine.sources.ivf.context import Context, list_window
+from nearfar_engine.sources.ivf.codes import TILE, ScalarCodes, block_sums, shared_products, unpack
 from nearfar_engine.sources.ivf.partition import Partition
-from nearfar_engine.sources.ivf.products import (
-    TILE,
-    block_sums,
-    shared_products,
-    unpack,
-)
 
 _TRAILING_AHEAD = 12
 

@@ -12,11 +12,10 @@ from nearfar_engine.scoring.costs import SHARED_SCAN_COST, brute_force_cost, sca
 from nearfar_engine.scoring.query import BEST, FURTHEST, NEAREST, SearchParams
 from nearfar_engine.scoring.rerank import Search
 from nearfar_engine.sources.brute_force import by_product
-from nearfar_engine.sources.ivf.codes import ScalarCodes
+from nearfar_engine.sources.ivf.codes import TILE, ScalarCodes
 from nearfar_engine.sources.ivf.partition import Partition, build_partition, residuals_of
-from nearfar_engine.sources.ivf.products import TILE
+from nearfar_engine.sources.ivf.rabitq.bounds import Margins, margins_for
 from nearfar_engine.sources.ivf.rabitq.codes import RabitqCodes
-from nearfar_engine.sources.ivf.rabitq.margins import Margins, margins_for
 from nearfar_engine.sources.ivf.scan import scan
 from nearfar_engine.task import Task, slices
 
@@ -62,7 +61,7 @@ class IvfIndex(NamedTuple):
         margins = _NO_MARGINS
         if recall < 1 and len(search.examples.offsets) == 0:
             margins = margins_for(self.rabitq, search.params, search.topk.keys.shape[1], recall)
-        return _scan(search, self.partition, self.codes, self.rabitq, margins, limit)
+        return _scan(search, self[:3], margins, limit)
 
     def exact_hits(
         self, vectors: Floats, rows: Longs, k: int, params: SearchParams, task: Task

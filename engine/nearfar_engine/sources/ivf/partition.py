@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nearfar_engine.arrays import Array, Doubles, Floats, Ints, Longs, aligned
+from nearfar_engine.kernels.jit import kernel
 from nearfar_engine.kernels.lanes import LANES
 from nearfar_engine.scoring.metrics import DOT, MANHATTAN
-from nearfar_engine.sources.ivf.kmeans import assign, fit_centres
 from nearfar_engine.sources.ivf.pca import Pca, choose_pca, padded, sample_size
 from nearfar_engine.sources.ivf.transform import (
     OUTLIER_FACTOR,
@@ -41,6 +41,7 @@ CELL = np.dtype(
         ("outer", np.float32),
     ]
 )
+_LLOYD_ROUNDS = 8
 
 
 class Partition(NamedTuple):
@@ -162,3 +163,33 @@ def _arrange(
         block_radii[first:last, 1] = np.append(own[LANES - 1 : -1 : LANES], own[-1])
         cell["inner"], cell["typical"], cell["outer"] = own[0], own[len(own) // 2], own[-1]
     return used[order], cells, block_radii, rows
+
+
+def assign(points: Floats, centres: Floats) -> Longs:
+    """The nearest centre of each point."""
+    closeness = points @ centres.T
+    closeness -= np.einsum("ij,ij->i", centres, centres) / 2
+    labels: Longs = closeness.argmax(axis=1)
+    return labels
+
+
+def fit_centres(points: Floats, count: int, task: Task) -> Floats:
+    """`count` centres by Lloyd's k-means, for points that are in random order."""
+    centres = points[:count].copy()
+    for _ in range(_LLOYD_ROUNDS):
+        parts = task.part(1 / _LLOYD_ROUNDS).map_rows(
+            lambda rows: assign(points[rows], centres), len(points), max(points.shape[1], count)
+        )
+        labels = np.concatenate(parts)
+        sums, sizes = np.zeros_like(centres), np.bincount(labels, minlength=count)
+        _add_up(points, labels, sums)
+        np.divide(sums, sizes[:, None], out=centres, where=sizes[:, None] > 0)
+    return centres
+
+
+@kernel
+def _add_up(points: Floats, labels: Longs, sums: Floats) -> None:
+    for row in range(len(points)):
+        point, centre = points[row], sums[labels[row]]
+        for column in range(len(point)):
+            centre[column] += point[column]

@@ -19,10 +19,9 @@ from nearfar_engine.kernels.lanes import (
     total,
 )
 from nearfar_engine.scoring.metrics import COSINE, DOT, MANHATTAN, length_of
-from nearfar_engine.sources.ivf.codes import LEAST_STEP, LEVELS, ZERO
+from nearfar_engine.sources.ivf.codes import LEAST_STEP, LEVELS, RUN, ZERO
 from nearfar_engine.sources.ivf.partition import Partition
 from nearfar_engine.sources.ivf.pca import STRIDE
-from nearfar_engine.sources.ivf.products import RUN
 from nearfar_engine.sources.ivf.transform import Transform, transform_vector
 
 SCALARS = np.dtype(

@@ -35,12 +35,17 @@ from nearfar_engine.kernels.topk import is_allowed
 from nearfar_engine.scoring.boosts import Span, boost_of
 from nearfar_engine.scoring.metrics import EUCLIDEAN, MANHATTAN, prefetch_row
 from nearfar_engine.scoring.rerank import examples_of, rerank_among, window
-from nearfar_engine.sources.ivf.bounds import estimate_block, row_bound, unpruned_blocks
-from nearfar_engine.sources.ivf.codes import ScalarCodes
-from nearfar_engine.sources.ivf.context import Context, as_surrogates, boosts_in_block
-from nearfar_engine.sources.ivf.order import typical_distance
+from nearfar_engine.sources.ivf.bounds import (
+    Context,
+    as_surrogates,
+    boosts_in_block,
+    estimate_block,
+    row_bound,
+    typical_distance,
+    unpruned_blocks,
+)
+from nearfar_engine.sources.ivf.codes import ScalarCodes, block_sums
 from nearfar_engine.sources.ivf.partition import Partition
-from nearfar_engine.sources.ivf.products import block_sums
 
 _EVERY_LANE = (1 << LANES) - 1
 _ROWS_AHEAD = 4

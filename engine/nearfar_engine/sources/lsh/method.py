@@ -17,8 +17,7 @@ from nearfar_engine.scoring.query import FIRST, Query
 from nearfar_engine.scoring.rerank import Search
 from nearfar_engine.sources.ivf.index import IvfIndex
 from nearfar_engine.sources.ivf.transform import apply_transform
-from nearfar_engine.sources.lsh.hashes import collision, draw_hashes
-from nearfar_engine.sources.lsh.tables import Buckets, Tables, check_radius
+from nearfar_engine.sources.lsh.tables import Buckets, Tables, check_radius, collision, draw_hashes
 from nearfar_engine.sources.method import Method, Scan
 from nearfar_engine.task import Task
 

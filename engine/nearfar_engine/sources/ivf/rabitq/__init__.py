@@ -12,7 +12,7 @@ so only the part of q orthogonal to the centre counts.
 
 A row is dropped when its estimate, improved by z standard deviations, still fails the threshold.
 The threshold comes from true distances, so a true hit would pass it. A true hit is therefore lost
-only if one of its own estimates errs by more than z deviations, and `margins` chooses z to make
+only if one of its own estimates errs by more than z deviations, and `margins_for` chooses z to make
 that less likely than 1 − recall. Nothing here depends on the data, the query, k or the mask.
 The probability is over the rotation, which is drawn at build time: a query repeats its misses.
 """

@@ -5,21 +5,28 @@
 3. Four bits a coordinate, stored by row, for the rows that the signs leave.
 
 Vectors of up to 128 dimensions have no prefix.
+
+The rotation has rounds of a permutation, sign flips and Walsh–Hadamard transforms. Each transform
+mixes a group of 128 coordinates, and the permutations mix the groups. Vectors are padded with zeros
+to whole groups, so that low dimensions get several bits for each coordinate.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Doubles, Floats, Ints, aligned_zeros, round_up
-from nearfar_engine.kernels.hadamard import GROUP
-from nearfar_engine.kernels.lanes import LANES
+from nearfar_engine.arrays import Array, Doubles, Floats, Ints, aligned_zeros, round_up
+from nearfar_engine.kernels.hadamard import GROUP, flip_and_transform
+from nearfar_engine.kernels.jit import helper, kernel
+from nearfar_engine.kernels.lanes import LANES, element
 from nearfar_engine.scoring.metrics import MANHATTAN
 from nearfar_engine.sources.ivf.codes import by_block
 from nearfar_engine.sources.ivf.partition import Partition, Residuals
-from nearfar_engine.sources.ivf.rabitq.rotation import Rotation, rotate_all
 from nearfar_engine.sources.ivf.transform import squares
 
+_ROUNDS = 4
+"""Three spread a single coordinate over the largest dimension; one more evens out its values."""
+_SCALE = np.float32(GROUP**-0.5)
 BIAS, FACTOR, CENTRE_ERROR = range(3)
 """A row's terms in each stage: the bias of `Residuals`, f, and ⟨e, the centre's direction⟩."""
 TERMS = 3
@@ -33,6 +40,40 @@ _LEAST_ROWS = 8192
 """Smaller segments are always searched exactly, which is quick enough."""
 _LARGEST_FOUR_BIT_SHARE = 0.22
 """Of a float32 vector's bytes. Where codes are larger, the exact scan is about as fast."""
+
+
+class Rotation(NamedTuple):
+    orders: Ints
+    """[round, coordinate]"""
+    signs: Array
+
+    @classmethod
+    def random(cls, dim: int, rng: np.random.Generator) -> "Rotation":
+        width = round_up(dim, GROUP)
+        orders = np.array([rng.permutation(width) for _ in range(_ROUNDS)], np.int32)
+        return cls(orders, rng.integers(2, size=orders.shape, dtype=np.int8) * 2 - 1)
+
+
+@helper
+def rotate(rotation: Rotation, point: Floats, rotated: Floats, scratch: Floats) -> None:
+    for column in range(len(rotated)):
+        rotated[column] = point[column] if column < len(point) else 0
+    for step in range(_ROUNDS):
+        order, signs = rotation.orders[step], rotation.signs[step]
+        for column in range(len(rotated)):
+            scratch[column] = element(rotated, element(order, column)) * _SCALE
+        for start in range(0, len(rotated), GROUP):
+            group = slice(start, start + GROUP)
+            flip_and_transform(scratch[group], signs[group], rotated[group])
+
+
+@kernel
+def rotate_all(rotation: Rotation, points: Floats) -> Floats:
+    width = rotation.orders.shape[1]
+    rotated, scratch = np.empty((len(points), width), np.float32), np.empty(width, np.float32)
+    for row in range(len(points)):
+        rotate(rotation, points[row], rotated[row], scratch)
+    return rotated
 
 
 class RabitqCodes(NamedTuple):

@@ -1,4 +1,13 @@
-"""The look-up scan of one cell's RaBitQ codes, which works like FAISS's fast scan."""
+"""The look-up scan of one cell's RaBitQ codes, which works like FAISS's fast scan.
+
+A budget keeps it from being slower than the exact scan, for any data and query.
+
+Each query has a *balance*: the work that the look-up scan has saved, plus a small allowance of what
+exact search costs. While the balance is negative, cells are scanned exactly. A cell is also handed
+back to the exact scan if its candidates would cost more than that.
+
+Costs are in the units of `scoring/costs.py`.
+"""
 
 from typing import NamedTuple
 
@@ -10,6 +19,7 @@ from nearfar_engine.kernels.jit import allocating, helper
 from nearfar_engine.kernels.lanes import LANE_NUMBERS, LANES, element, load, store
 from nearfar_engine.kernels.scratch import aligned_words
 from nearfar_engine.scoring.boosts import Span
+from nearfar_engine.sources.ivf.bounds import Context, unpruned_blocks
 from nearfar_engine.sources.ivf.candidates import (
     Candidates,
     add_block,
@@ -20,28 +30,37 @@ from nearfar_engine.sources.ivf.candidates import (
     rerank_likely,
     take_likely,
 )
-from nearfar_engine.sources.ivf.context import Context
 from nearfar_engine.sources.ivf.partition import Partition
 from nearfar_engine.sources.ivf.rabitq.bounds import (
+    Margins,
     SignBound,
     bound_by_four_bits,
     estimate_by_signs,
     sign_bound,
 )
-from nearfar_engine.sources.ivf.rabitq.budget import (
-    ALLOWANCE,
-    candidates_cost,
-    initial_balance,
-    look_up_cost,
+from nearfar_engine.sources.ivf.rabitq.codes import (
+    ALL_SIGNS,
+    GROUP_BYTES,
+    PREFIX,
+    TERM_BYTES,
+    RabitqCodes,
 )
-from nearfar_engine.sources.ivf.rabitq.codes import ALL_SIGNS, PREFIX, RabitqCodes
-from nearfar_engine.sources.ivf.rabitq.margins import Margins
-from nearfar_engine.sources.ivf.rabitq.products import Sums, add_up_entries, sums_at
 from nearfar_engine.sources.ivf.rabitq.queries import (
     RotatedQueries,
+    Sums,
+    add_up_entries,
     new_rotated_queries,
     rotate_query,
+    sums_at,
 )
+
+ALLOWANCE = 0.02
+"""Of the exact scan's cost. It is granted once at the start, and again as cells are scanned."""
+
+_SAMPLED_CELLS = 16
+_ROTATION_COST = 40_000
+"""Of rotating 128 coordinates of a query and filling their tables."""
+_VISIT_COST = 3000
 
 
 class LookUpScan(NamedTuple):
@@ -52,7 +71,7 @@ class LookUpScan(NamedTuple):
     rotated: RotatedQueries
     exact_row_cost: float
     balances: Doubles
-    """Each query's saved work, as `budget.py` counts it; NaN before its first visit."""
+    """Each query's saved work, which is its balance; NaN before its first visit."""
     is_used: Mask
     """For each query, whether it has scanned a cell in this way."""
     blocks: Ints
@@ -158,3 +177,27 @@ def rerank_look_up_list(
         drop_ruled_out(context, lists, query)
         bound_by_four_bits(context, codes, rotated, lists, query, query)
         rerank_all(context, lists, query)
+
+
+@helper
+def initial_balance(
+    context: Context, codes: RabitqCodes, query: int, span: Span, exact_row_cost: float
+) -> float:
+    """The allowance on the blocks that the proven bounds leave, less the cost of the rotation."""
+    cells, blocks = len(context.partition.cells), 0
+    stride = max(cells // _SAMPLED_CELLS, 1)
+    for cell in range(stride // 2, cells, stride):
+        blocks += stride * len(unpruned_blocks(context, query, cell, span))
+    return ALLOWANCE * blocks * LANES * exact_row_cost - _ROTATION_COST * len(codes.signs)
+
+
+@helper
+def candidates_cost(candidates: int, groups: int) -> float:
+    """Most end at their four-bit codes. The figure for short vectors is higher, because their
+    exact scan tends to run from the cache, which candidates do not."""
+    return candidates * (2800.0 if groups == 1 else max(1800.0, 500.0 * groups))
+
+
+@helper
+def look_up_cost(blocks: int, groups: int) -> float:
+    return _VISIT_COST + blocks * LANES * (groups * GROUP_BYTES + TERM_BYTES)

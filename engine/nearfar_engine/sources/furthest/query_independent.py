@@ -1,7 +1,8 @@
-"""Query-independent furthest neighbours: one order of all rows, outliers first.
+"""Query-independent furthest neighbours: one list of rows, outliers first, serves every query.
 
-The keys `projection` and `depth` are from the experiments in Pagh, Silvestri, Sivertsen and
-Skala, "Approximate Furthest Neighbor with Application to Annulus Query". `votes` is ours.
+`extremes`, and the keys `projection` and `depth` of `ordering`, are from Pagh, Silvestri, Sivertsen
+and Skala, "Approximate Furthest Neighbor with Application to Annulus Query". Extremes in enough
+directions to cover the sphere give any factor c, for every query. The key `votes` is ours.
 """
 
 from collections.abc import Iterable
@@ -15,9 +16,8 @@ from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.kernels.lanes import LANES
 from nearfar_engine.scoring.metrics import METRICS, all_distances
 from nearfar_engine.scoring.query import FURTHEST
-from nearfar_engine.sources.furthest.fixed_order import FixedOrder
-from nearfar_engine.sources.furthest.lines import gaussian_lines, measure_rows, project
-from nearfar_engine.sources.furthest.proposing import ProposingMethod
+from nearfar_engine.sources.furthest.proposing import FixedOrder, ProposingMethod
+from nearfar_engine.sources.furthest.ranked_lists import gaussian_lines, measure_rows, project
 from nearfar_engine.sources.ivf.index import IvfIndex
 from nearfar_engine.task import Task
 
@@ -115,3 +115,31 @@ def _complementary_first(distances: Doubles) -> list[int]:
         chosen.append(waiting.pop(np.maximum(distances[:, waiting], best).sum(axis=0).argmax()))
         best = np.maximum(best, distances[:, chosen[-1:]])
     return chosen + waiting
+
+
+@dataclass(frozen=True)
+class Extremes(ProposingMethod):
+    """Approximate furthest neighbours from the most extreme item in each random direction."""
+
+    name = "extremes"
+    metrics = ("euclidean", "cosine")
+    structure = FixedOrder
+
+    projections: int = 256
+    """The number of random directions."""
+
+    def __post_init__(self) -> None:
+        self.check_sizes("projections")
+
+    def build(
+        self, index: IvfIndex, vectors: Floats, rng: np.random.Generator, task: Task
+    ) -> FixedOrder:
+        transform = index.partition.transform
+        # A Gaussian line has a uniform direction, and its length does not change the winner.
+        lines = gaussian_lines(self.projections, vectors.shape[1], rng, task)
+        groups = measure_rows(project, lines, transform, vectors, task)
+        winners = np.concatenate([values.argmax(axis=1) for _, values in groups])
+        rows, wins = np.unique(winners, return_counts=True)
+        return FixedOrder(
+            transform, len(rows), rows[np.argsort(-wins, kind="stable")].astype(np.int32)
+        )

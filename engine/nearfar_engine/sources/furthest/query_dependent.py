@@ -1,22 +1,26 @@
-"""Query-dependent furthest neighbours by random projections.
+"""Query-dependent furthest neighbours: by random projections, or in a general metric by pivots.
 
-Pagh, Silvestri, Sivertsen and Skala, "Approximate Furthest Neighbor in High Dimensions".
+`projections` is from Pagh, Silvestri, Sivertsen and Skala, "Approximate Furthest Neighbor in High
+Dimensions". `pivots` is the closing idea of chapter 2 in Sivertsen, "Similarity Problems in High
+Dimensions": by the triangle inequality, d(pivot, x) - d(pivot, q) is a lower bound on d(q, x).
 """
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Floats, Ints, Longs
+from nearfar_engine.arrays import Doubles, Floats, Ints, Longs
 from nearfar_engine.errors import InvalidInputError
 from nearfar_engine.scoring.eligibility import Eligibility
-from nearfar_engine.scoring.metrics import COSINE
-from nearfar_engine.sources.furthest.lines import gaussian_lines, project
+from nearfar_engine.scoring.metrics import COSINE, all_distances
 from nearfar_engine.sources.furthest.proposing import ProposingMethod
 from nearfar_engine.sources.furthest.ranked_lists import (
     RankedLists,
+    gaussian_lines,
+    project,
     rank_rows,
     reserve_lists,
 )
@@ -86,3 +90,47 @@ class Projections(ProposingMethod):
         lines = gaussian_lines(projections, dim, rng, task)
         lists = rank_rows(project, lines, candidates, transform, vectors, task)
         return ProjectionLists(transform, candidates, lines, lists)
+
+
+class PivotLists(NamedTuple):
+    transform: Transform
+    budget: int
+    pivots: Floats
+    """In working coordinates, as the lists' values are."""
+    lists: RankedLists
+
+    def propose(self, queries: Floats, eligibility: Eligibility, budget: int) -> tuple[Ints, Longs]:
+        points = apply_transform(self.transform, queries).clip(-1e30, 1e30).astype(np.float32)
+        to_pivots: Doubles = all_distances(self.transform.metric, points, self.pivots)
+        return self.lists.merge(to_pivots, eligibility, budget)
+
+
+@dataclass(frozen=True)
+class Pivots(ProposingMethod):
+    """Approximate furthest neighbours from lists of the items furthest from random pivot items."""
+
+    name = "pivots"
+    metrics = ("manhattan", "euclidean")
+    structure = PivotLists
+
+    pivots: int = 32
+    """The number of items that are drawn as pivots."""
+    candidates: int = 256
+    """The length of each pivot's list, and how many items a query examines by default."""
+
+    def __post_init__(self) -> None:
+        self.check_sizes("pivots", "candidates")
+
+    def build(
+        self, index: IvfIndex, vectors: Floats, rng: np.random.Generator, task: Task
+    ) -> PivotLists:
+        transform, (count, dim) = index.partition.transform, vectors.shape
+        wanted, candidates = min(self.pivots, count), min(self.candidates, count)
+        reserve_lists(wanted, candidates, dim, "lower `pivots` or `candidates`", task)
+        pivots = apply_transform(
+            transform, vectors[rng.choice(count, wanted, replace=False)]
+        ).astype(np.float32)
+        lists = rank_rows(
+            partial(all_distances, transform.metric), pivots, candidates, transform, vectors, task
+        )
+        return PivotLists(transform, candidates, pivots, lists)
