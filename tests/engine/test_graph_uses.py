@@ -117,12 +117,29 @@ def test_pages_never_repeat_an_item(ranking, fields):
     assert missed
 
 
-@pytest.mark.parametrize(
-    ("ranking", "boosts"), [({}, BRANDS / 3), ({"combine": "any", "band": Band(4, 9)}, None)]
-)
-def test_what_a_graph_cannot_rank_is_answered_exactly(ranking, boosts):
+@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("tail", ["even", "heavy"])
+def test_boosts_from_negligible_to_dominant_keep_the_recall(metric, tail):
+    """The unit of the boosts is the gap between the 10th and the 100th hit."""
+    (segments, queries), rng = two_segments(metric), np.random.default_rng(1)
+    values = rng.random(8100) if tail == "even" else rng.pareto(3, 8100) / 5
+    near = recommend(segments, Request(queries[:1], Ranking(k=100))).distances
+    for size in (1e-9, 0.3, -1, 5, 1e6):
+        boosts, ranking = size * (near[99] - near[9]) * values, Ranking(method="graph")
+        requests = [Request(one, ranking, boosts=boosts) for one in queries[:40, None]]
+        found, true = (
+            recommend_batch(segments, some) for some in (requests, map(exactly, requests))
+        )
+        pairs = list(zip(found, true, strict=True))
+        assert np.mean([np.isin(one.rows, other.rows).mean() for one, other in pairs]) >= 0.97
+        assert all((one.scores == boosts[one.rows] - one.distances).all() for one in found)
+        if abs(size) < 1:
+            assert sum(not one.exact for one in found) >= 30, "the graph was hardly used"
+
+
+def test_what_a_graph_cannot_rank_is_answered_exactly():
     segments, queries = two_segments("euclidean")
-    request = Request(queries[:2], Ranking(method="graph", **ranking), boosts=boosts)
+    request = Request(queries[:2], Ranking(method="graph", combine="any", band=Band(4, 9)))
     found, true = recommend(segments, request), recommend(segments, exactly(request))
     assert (found.rows.tolist(), found.exact) == (true.rows.tolist(), True)
 

@@ -226,6 +226,24 @@ def test_recall_holds_for_means_unlike_the_rows_and_no_answer_is_short(metric):
     assert 0.8 <= found / wanted < 1
 
 
+@pytest.mark.parametrize("metric", ["euclidean", "cosine", "dot"])
+def test_recall_holds_under_boosts(metric):
+    found = approximate = 0
+    for seed in range(4):
+        rng, rows, (segment,) = catalogue(metric, "normal", 8200, 128, seed)
+        segments, unit = [brute.looking_up(segment)], engine_pairs(metric, rows[:1], rows).std()
+        for size in (1e-9, 0.1, 0.5, -2, 100):
+            boosts = size * unit * rng.pareto(3, len(rows))
+            for order in ("nearest", "furthest") * 2:
+                like = rng.standard_normal((1, 128))
+                case = Case(metric, rows, like, None, boosts, order=order, recall=0.8)
+                result = recommend(segments, case.request)
+                found += np.isin([hit[0] for hit in case.expected()], result.rows).sum()
+                approximate += not result.exact
+    assert approximate >= 48
+    assert 0.8 <= found / 800 < 1
+
+
 def test_a_later_page_has_what_a_first_one_with_a_low_recall_missed():
     rng, _, (segment,) = catalogue("euclidean", "normal", 8200, 128)
     segments, missed = [brute.looking_up(segment)], 0

@@ -160,7 +160,12 @@ def expected(metric, items, request):
 
 @pytest.mark.parametrize("metric", brute.METRICS)
 @pytest.mark.random_rounds
-def test_random_requests_equal_brute_force_under_writes(client, http, name, metric):
+@pytest.mark.parametrize("rows_per_test", [1, 500])
+def test_random_requests_equal_brute_force_under_writes(
+    client, http, name, metric, rows_per_test, monkeypatch
+):
+    """If a lazy test counts as cheap, even so few rows are tested one by one."""
+    monkeypatch.setattr("nearfar_engine.sources.scope.ROWS_PER_LAZY_TEST", rows_per_test)
     rng, items, lengths = np.random.default_rng(brute.METRICS.index(metric)), {}, set()
     index, route = client.create_index(name, DIM, metric), f"/v1/indexes/{name}/recommend"
     for _ in range(ROUNDS):

@@ -90,8 +90,8 @@ class RecommendFields(Restrictions, HitOptions):
     """The number of hits to skip first, for paging. Pages with the same `k` share no item."""
     recall: Recall = Field(1.0, examples=[1.0])
     """Each true hit is found with at least this probability, and 1 means exact. A request with
-    `boost`, `caps`, `spacing`, `diversity` or several examples under `any` is answered exactly
-    whatever its `recall`."""
+    `caps`, `spacing`, `diversity` or several examples under `any` is answered exactly whatever its
+    `recall`."""
     method: str = Field("auto", examples=["auto"])
     """`auto`, `exact`, or an approximate method that the index has built, such as `graph`."""
     candidates: Count | None = Field(None, examples=[None])

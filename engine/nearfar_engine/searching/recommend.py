@@ -131,8 +131,6 @@ def _first_round(
     # A missed row could change which later rows these options pick, and so cost other hits.
     if has_caps or ranking.compares_hits or (ranking.offset and not ranking.continues_a_page):
         recall = 1.0
-    if has_boosts:
-        recall = 1.0
     if ranking.plain_query.has_named_method:
         # The nearest rows to any of several examples are among the nearest to each, but that does
         # not hold for the furthest, or within a band.
