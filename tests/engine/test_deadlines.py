@@ -6,7 +6,7 @@ import pytest
 from nearfar_engine import Band, CancelledError, Graph, Lsh, Query, Segment
 from nearfar_engine.kernels.topk import new_topk
 from nearfar_engine.scoring.rerank import Examples
-from nearfar_engine.scoring.rules import NO_RULES, Balls
+from nearfar_engine.scoring.rules import NO_RULES
 from nearfar_engine.searching import Deadline, Scope, with_masks
 from nearfar_engine.searching.driver import Group, find_best
 
@@ -56,7 +56,7 @@ def test_every_source_stops_early(built, is_built, options, queries, each):
 
 def test_many_rules_are_not_tested_after_the_deadline():
     """No row lies in a ball, so all ten would be kept."""
-    rules = NO_RULES._replace(avoided=Balls.of(ROWS[:100] + 99, 0.0))
+    rules = NO_RULES._replace(centres=ROWS[:100] + 99, radii=np.zeros(100))
     scope, topk = Scope(with_masks([Segment.of(ROWS[:10])], None)), new_topk(1, 10)
     with pytest.raises(CancelledError):
         find_best(scope, Group(Query(), Examples(ROWS[:1]), topk, Deadline(-1), rules))

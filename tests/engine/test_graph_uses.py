@@ -137,9 +137,11 @@ def test_boosts_from_negligible_to_dominant_keep_the_recall(metric, tail):
             assert sum(not one.exact for one in found) >= 30, "the graph was hardly used"
 
 
-def test_what_a_graph_cannot_rank_is_answered_exactly():
+@pytest.mark.parametrize(("combine", "boosts"), [("mean", BRANDS / 3), ("any", None)])
+def test_what_a_graph_cannot_rank_is_answered_exactly(combine, boosts):
     segments, queries = two_segments("euclidean")
-    request = Request(queries[:2], Ranking(method="graph", combine="any", band=Band(4, 9)))
+    ranking = Ranking(method="graph", combine=combine, band=Band(4, 9))
+    request = Request(queries[:2], ranking, boosts=boosts)
     found, true = recommend(segments, request), recommend(segments, exactly(request))
     assert (found.rows.tolist(), found.exact) == (true.rows.tolist(), True)
 

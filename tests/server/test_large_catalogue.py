@@ -5,6 +5,7 @@ import threading
 import numpy as np
 import pytest
 
+from nearfar_engine.sources.ivf import ranges
 from nearfar_engine.sources.scope import Scope
 from tests import brute_recommend
 
@@ -132,3 +133,21 @@ def test_each_query_sees_the_best_seller_that_was_written_before_it(catalogue):
     finally:
         stop.set()
         reader.join()
+
+
+def test_an_empty_batch_with_a_condition_has_no_results(catalogue, http):
+    body = {"ids": [], "where": {"east": 1}, "exclude": [1]}
+    reply = http.post(f"/v1/indexes/{catalogue.index.name}/nearest/batch", json=body)
+    assert reply.json()["results"] == []
+
+
+@pytest.mark.one_worker
+def test_many_terms_are_read_once(catalogue, monkeypatch):
+    reads, numbers_of = [], ranges.numbers_of
+    monkeypatch.setattr(ranges, "numbers_of", lambda *both: reads.append(1) or numbers_of(*both))
+    boost = {f"term {n}": 1 for n in range(20)}
+    catalogue.index.update([int(catalogue.alive.argmax())], set=boost)
+    for is_first in (True, False):
+        found = catalogue.index.recommend([{"vector": [0.1] * DIM}], k=1, boost=boost)
+        assert (found.ids, bool(reads)) == ([catalogue.alive.argmax()], is_first)
+        reads.clear()

@@ -24,7 +24,7 @@ from nearfar_server.catalog.browsing import count_items, list_items
 from nearfar_server.catalog.collection import layers, merging
 from nearfar_server.catalog.collection.building import build
 from nearfar_server.catalog.collection.checkpoints import shorten_log
-from nearfar_server.catalog.query.search import Search
+from nearfar_server.catalog.query.search import Searcher
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.catalog.resources.index import Index, IndexConfig
 from nearfar_server.errors import InvalidError
@@ -180,7 +180,7 @@ class IndexModel(RuleBasedStateMachine):
             chosen = self.chosen(where)
             truth = brute.distances(self.metric, vector[0], [item[1] for item in chosen])
             expected = [chosen[row][0] for row in np.argsort(sign * truth, kind="stable")[:k]]
-            (result,) = Search(index, vector, "vector", Selection(LIMITS, where)).results(
+            (result,) = Searcher(index, vector, "vector", Selection(LIMITS, where)).results(
                 Query(order, k), False, Deadline()
             )
             assert [hit["id"] for hit in as_json(result["hits"])] == expected

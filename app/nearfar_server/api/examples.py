@@ -11,7 +11,7 @@ from nearfar_server.api.matrices import SparseVector, Vector, decode_one
 from nearfar_server.api.problems import CHOICE
 from nearfar_server.api.selecting import StoredSet
 from nearfar_server.catalog.query.examples import (
-    Examples,
+    GivenExamples,
     Items,
     ResolvedExamples,
     check_count,
@@ -69,7 +69,7 @@ def has_many_objects(given: object) -> bool:
     return isinstance(given, list) and len(given) > _FEW_OBJECTS and Example in map(type, given)
 
 
-def examples_of(index: Index, given: list[Any] | StoredSet, field: str) -> Examples:
+def examples_of(index: Index, given: list[Any] | StoredSet, field: str) -> GivenExamples:
     """Consecutive items of one index form a run, whose ids are looked up at once."""
     if not isinstance(given, list):
         return given.tokens(index.context, field)

@@ -16,7 +16,7 @@ from nearfar_server.api.matrices import SparseVector, Vector, Vectors, decode_on
 from nearfar_server.api.replies import Json
 from nearfar_server.api.selecting import HitOptions, Restrictions, Warned
 from nearfar_server.api.waiting import run_query, run_read
-from nearfar_server.catalog.query.search import Search
+from nearfar_server.catalog.query.search import Searcher
 from nearfar_server.catalog.registry import ReadableCatalog
 from nearfar_server.catalog.resources.index import Index
 
@@ -35,8 +35,8 @@ class Subjects(Restrictions):
     def subjects(self, index: Index) -> tuple[Array | list[Id], str]:
         """What to search from, and the field that gave it."""
 
-    def search(self, index: Index) -> Search:
-        return Search(index, *self.subjects(index), self.selection(index))
+    def search(self, index: Index) -> Searcher:
+        return Searcher(index, *self.subjects(index), self.selection(index))
 
 
 class Single(Subjects):

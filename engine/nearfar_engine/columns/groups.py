@@ -22,7 +22,7 @@ from nearfar_engine.columns.values import (
     hash_magnitude,
     twin_of,
 )
-from nearfar_engine.kernels.bits import wide
+from nearfar_engine.kernels.bits import is_listed, wide
 from nearfar_engine.kernels.jit import helper, kernel, subroutine, unchecked
 
 
@@ -42,12 +42,11 @@ def groups_of_values(table: Table, path: int) -> Longs:
 
 @subroutine
 def is_in_groups(table: Table, column: Record, code: int, groups: Longs, seed: int) -> bool:
-    is_found = False
-    if _has_group(table, column, code):
-        own = _group_of(table, table.values[column.first + code - 1], seed)
-        for group in groups:
-            is_found |= group == own
-    return is_found
+    """`groups` is sorted."""
+    if not _has_group(table, column, code):
+        return False
+    own = _group_of(table, table.values[column.first + code - 1], seed)
+    return is_listed(groups, 0, len(groups), own)
 
 
 @helper

@@ -34,7 +34,7 @@ and pushes the rows that pass. A row passes
     RANGE         if one of its values is within the four `BOUNDS`,
     OF_KINDS      if one of its values is of a kind in the operand, a `kind_set`,
     ONE_OF_KINDS  if that is also its only value,
-    IN_GROUPS     if one of its values is in one of the groups, which are the operands' hashes.
+    IN_GROUPS     if one of its values is in one of the groups, the operands' sorted hashes.
 
 All of this is worked out for the elements of lists too, as if they were rows. IN_ONE_ELEMENT takes
 a column's name: a row that has elements there then passes if one of them does. The other operations
@@ -54,7 +54,7 @@ class Program(NamedTuple):
 
     def without_groups(self, path: int, groups: Sequence[int]) -> "Program":
         """For the rows that pass this program, and are in none of these groups of a column."""
-        (text, values, hashes), more = self.operands, np.array([path, *groups], np.int64)
+        (text, values, hashes), more = self.operands, np.array([path, *sorted(groups)], np.int64)
         steps = np.concatenate([self.steps, [(IN_GROUPS, len(more)), (NOT, 0), (AND, 0)]])
         # Only these steps come after the last operand that has a value.
         return Program(steps, Scalars(text, values, np.concatenate([hashes, more])))

@@ -167,3 +167,10 @@ def rank_of(values: Ints | Longs, low: int, high: int, value: int) -> int:
         middle = (low + high) >> 1
         low, high = (middle + 1, high) if element(values, middle) < value else (low, middle)
     return low
+
+
+@helper
+def is_listed(values: Longs, start: int, end: int, value: int) -> bool:
+    """Whether the sorted run `values[start:end]` has the value."""
+    at = rank_of(values, start, end, value)
+    return bool(at < end and values[at] == value)

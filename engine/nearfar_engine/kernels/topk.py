@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nearfar_engine.arrays import Array, Doubles, Longs, Mask
-from nearfar_engine.kernels.bits import rank_of
+from nearfar_engine.kernels.bits import is_listed
 from nearfar_engine.kernels.heaps import heapify, pop, precedes, sink
 from nearfar_engine.kernels.jit import bare_kernel, helper
 
@@ -89,13 +89,6 @@ def mark_approximate(topk: TopK, query: int, furthest: float) -> None:
     """Note that rows were left out without proof, and that none is further than `furthest`."""
     state = topk.states[query]
     state.exact, state.missed_bound = False, max(furthest, state.missed_bound)
-
-
-@helper
-def is_listed(rows: Longs, start: int, end: int, row: int) -> bool:
-    """Whether the sorted run `rows[start:end]` has the row."""
-    at = rank_of(rows, start, end, row)
-    return bool(at < end and rows[at] == row)
 
 
 @helper

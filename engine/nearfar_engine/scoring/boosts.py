@@ -16,7 +16,6 @@ from nearfar_engine.kernels.pointers import addresses_of, array_at
 
 Span = tuple[float, float]
 """A least and a greatest value."""
-NO_BOOST: Span = (0.0, 0.0)
 WHOLE_SEGMENT = 0
 """The number of its range."""
 

@@ -10,9 +10,10 @@ import numpy as np
 
 from nearfar_engine.arrays import CACHE_LINE, Longs, Mask
 from nearfar_engine.columns.row_conditions import NO_CONDITION, RowCondition, passes
+from nearfar_engine.kernels.bits import is_listed
 from nearfar_engine.kernels.jit import bare_kernel, helper, unchecked
 from nearfar_engine.kernels.pointers import by_reference
-from nearfar_engine.kernels.topk import NO_MASK, NO_ROWS, is_allowed, is_listed
+from nearfar_engine.kernels.topk import NO_MASK, NO_ROWS, is_allowed
 
 _RUN, _MOST_RUNS, _ENOUGH_PASSED = 4, 64, 12
 _LEAST_ROWS_TO_SAMPLE, _SAMPLE_STEP = 1 << 17, 2048

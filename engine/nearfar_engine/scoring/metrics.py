@@ -6,6 +6,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from nearfar_engine.arrays import Doubles, Floats, Longs
+from nearfar_engine.kernels.deadline import has_passed
 from nearfar_engine.kernels.jit import helper, kernel
 from nearfar_engine.kernels.lanes import (
     LANES,
@@ -112,10 +113,14 @@ def all_distances(metric: int, queries: Floats, vectors: Floats) -> Doubles:
 
 
 @kernel
-def closest_examples(metric: int, examples: Floats, vectors: Floats) -> tuple[Longs, Doubles]:
+def closest_examples(
+    metric: int, examples: Floats, vectors: Floats, deadline: Doubles
+) -> tuple[Longs, Doubles]:
     """For each row, the first of the examples that are closest to it, and their distance."""
     closest, least = np.zeros(len(vectors), np.int64), np.full(len(vectors), np.inf)
     for example in range(len(examples)):
+        if has_passed(deadline):
+            break
         for row in range(len(vectors)):
             found = distance(metric, examples, example, vectors, row)
             if found < least[row]:

@@ -17,7 +17,7 @@ from nearfar_engine.scoring.boosts import NO_BOOSTS, Boosts, Span
 from nearfar_engine.scoring.eligibility import Eligibility, by_mask, is_eligible
 from nearfar_engine.scoring.metrics import distance
 from nearfar_engine.scoring.query import BEST, FIRST, SAMPLE, SearchParams
-from nearfar_engine.scoring.rules import NO_RULES, DistanceRules, breaks_a_rule, rule_count
+from nearfar_engine.scoring.rules import NO_RULES, DistanceRules, breaks_a_rule
 
 _ROUNDING = 2.0**-50
 """Covers the rounding of a key, and that of turning a key back into a distance."""
@@ -153,8 +153,6 @@ def rerank_among(search: Search, query: int, row: int, boost: float, nearby: Lon
     key = _sample_key(item) if params.keep == SAMPLE else params.sign * closest - boost
     if closest > params.high or (is_full(topk, query) and key > topk.keys[query, 0]):
         return
-    rules, is_new = search.rules, precedes(params.after_key, params.after_item, key, item)
-    if is_new and not (
-        rule_count(rules) and breaks_a_rule(rules, search.vectors, row, search.deadline)
-    ):
+    is_new = precedes(params.after_key, params.after_item, key, item)
+    if is_new and not breaks_a_rule(search.rules, search.vectors, row, search.deadline):
         keep_if_best(topk, query, key, item)

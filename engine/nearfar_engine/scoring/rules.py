@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from nearfar_engine.arrays import Doubles, Floats, Longs
 from nearfar_engine.kernels.deadline import has_passed
@@ -15,36 +14,20 @@ NO_VECTORS: Floats = np.zeros((0, 0), np.float32)
 _MANY_DISTANCES = 16
 
 
-class Balls(NamedTuple):
-    """The points that lie within its radius of one of the centres."""
-
-    centres: Floats
-    radii: Doubles
-    recent: Longs
-    """One number: the ball that last held a row. It is tried first, as it often holds the next.
-    It is only a hint, so threads may share it."""
-
-    @classmethod
-    def of(cls, centres: Floats = NO_VECTORS, radii: ArrayLike = 0.0) -> "Balls":
-        return cls(centres, np.full(len(centres), radii, np.float64), np.zeros(1, np.int64))
-
-
 class DistanceRules(NamedTuple):
     metric: int
     """For distances between items."""
-    avoided: Balls
-    around_hits: Balls
     like: Floats
     unlike: Floats
+    centres: Floats
+    """With `radii`, the balls in which no hit may lie: for `avoid`, and around earlier hits."""
+    radii: Doubles
+    recent: Longs
+    """One number: the ball that last held a row. It is tried first, as it often holds the next."""
 
 
-NO_BALLS = Balls.of()
-NO_RULES = DistanceRules(0, NO_BALLS, NO_BALLS, NO_VECTORS, NO_VECTORS)
-
-
-@helper
-def rule_count(rules: DistanceRules) -> int:
-    return len(rules.avoided.centres) + len(rules.around_hits.centres) + len(rules.unlike)
+NO_BALLS = NO_VECTORS, np.zeros(0)
+NO_RULES = DistanceRules(0, NO_VECTORS, NO_VECTORS, *NO_BALLS, np.zeros(1, np.int64))
 
 
 @subroutine
@@ -53,12 +36,11 @@ def _distance(metric: int, centres: Floats, centre: int, vectors: Floats, row: i
 
 
 @helper
-def _is_inside(metric: int, balls: Balls, vectors: Floats, row: int) -> bool:
-    count = len(balls.centres)
-    ball = min(balls.recent[0], count - 1)  # The hint may be from a round that had more hits.
+def _is_in_a_ball(rules: DistanceRules, vectors: Floats, row: int) -> bool:
+    count, ball = len(rules.centres), rules.recent[0]
     for _ in range(count):
-        if _distance(metric, balls.centres, ball, vectors, row) <= balls.radii[ball]:
-            balls.recent[0] = ball
+        if _distance(rules.metric, rules.centres, ball, vectors, row) <= rules.radii[ball]:
+            rules.recent[0] = ball
             return True
         ball = ball + 1 if ball + 1 < count else 0
     return False
@@ -78,12 +60,10 @@ def _is_closer_to_unlike(rules: DistanceRules, vectors: Floats, row: int) -> boo
 @helper
 def breaks_a_rule(rules: DistanceRules, vectors: Floats, row: int, deadline: Doubles) -> bool:
     """This can take thousands of distances, and then every row breaks one after the deadline."""
-    return (
-        (rule_count(rules) + len(rules.like) > _MANY_DISTANCES and has_passed(deadline))
-        or _is_inside(rules.metric, rules.around_hits, vectors, row)
-        or _is_inside(rules.metric, rules.avoided, vectors, row)
-        or (len(rules.unlike) > 0 and _is_closer_to_unlike(rules, vectors, row))
-    )
+    most = len(rules.centres) + len(rules.unlike) + len(rules.like)
+    if (most > _MANY_DISTANCES and has_passed(deadline)) or _is_in_a_ball(rules, vectors, row):
+        return True
+    return len(rules.unlike) > 0 and _is_closer_to_unlike(rules, vectors, row)
 
 
 @unchecked

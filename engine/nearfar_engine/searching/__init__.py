@@ -1,4 +1,4 @@
-"""Vector search and recommendations. A search is a recommendation with one example and no rules.
+"""Vector search and recommendations. To the driver, a search is a round of a recommendation.
 
 1. `search.py` or `recommend.py` makes a `Group`: queries that share their options and `Scope`.
 2. `driver.py` takes it through the segments, and gives each to one of the `sources/`.
@@ -10,6 +10,7 @@ which has checked its own.
 """
 
 from nearfar_engine.kernels.deadline import Deadline
+from nearfar_engine.kernels.topk import NO_ROWS
 from nearfar_engine.scoring.checks import MAX_DIM, as_matrix, check_finite
 from nearfar_engine.scoring.metrics import Metric
 from nearfar_engine.scoring.query import Order
@@ -26,6 +27,7 @@ from nearfar_engine.sources.segment import STRUCTURE_VERSION, take_rows
 __all__ = [
     "MAX_DIM",
     "METHODS",
+    "NO_ROWS",
     "STRUCTURE_VERSION",
     "ColumnGroups",
     "Deadline",

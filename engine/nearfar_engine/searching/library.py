@@ -181,10 +181,11 @@ def _taste_of(segment: Segment, request: Request) -> Taste:
             raise InvalidInputError("exclude: expected a list of row numbers")
         excluded = excluded.astype(np.int64)
     if request.avoid is not None:
-        avoided = centres, radii = vectors(request.avoid, "avoid"), np.asarray(request.within)
+        centres, radii = vectors(request.avoid, "avoid"), np.asarray(request.within)
         if radii.shape not in ((), (len(centres),)) or not ((radii >= 0) & (radii < np.inf)).all():
             raise InvalidInputError(
                 "within: expected a finite distance of 0 or more, or one for each avoided vector"
             )
+        avoided = centres, np.full(len(centres), radii, np.float64)
     unlike = None if request.unlike is None else vectors(request.unlike, "unlike")
     return Taste.of(segment.metric, request.ranking, like, weights, excluded, unlike, avoided)

@@ -26,12 +26,11 @@ from nearfar_engine.kernels.topk import NO_ROWS, TopK, new_topk
 from nearfar_engine.scoring.metrics import METRICS, Metric, between_items, closest_examples
 from nearfar_engine.scoring.query import Query
 from nearfar_engine.scoring.rerank import Examples
-from nearfar_engine.scoring.rules import NO_BALLS, NO_RULES, NO_VECTORS, Balls, DistanceRules
+from nearfar_engine.scoring.rules import NO_BALLS, NO_RULES, NO_VECTORS, DistanceRules
 from nearfar_engine.searching.driver import SWEEP_GROUP, Group, find_best
 from nearfar_engine.selection.caps import Cap
 from nearfar_engine.selection.greedy import KeyedRows, Selection
 from nearfar_engine.selection.ranking import Ranking
-from nearfar_engine.sources.methods import METHODS
 from nearfar_engine.sources.scope import Scope
 from nearfar_engine.task import split_batch
 
@@ -68,20 +67,15 @@ class Taste(NamedTuple):
         is_mean = ranking.combine == "mean" and len(like) > 1
         rules = NO_RULES
         if unlike is not None or avoided or ranking.compares_hits:
-            between, balls = between_items(METRICS.index(metric)), Balls.of(*avoided or ())
-            rules = DistanceRules(
-                between, balls, NO_BALLS, like, NO_VECTORS if unlike is None else unlike
-            )
+            unlike = NO_VECTORS if unlike is None else unlike
+            between, hint = between_items(METRICS.index(metric)), np.zeros(1, np.int64)
+            rules = DistanceRules(between, like, unlike, *(avoided or NO_BALLS), hint)
         examples = _mean(like, weights, metric) if is_mean else like
         return cls(examples, NO_ROWS if excluded is None else np.sort(excluded), rules)
 
     @property
     def nbytes(self) -> int:
-        return (
-            size_of(self)
-            if self.rules is not NO_RULES
-            else self.examples.nbytes + self.excluded.nbytes
-        )
+        return size_of(self[:2] if self.rules is NO_RULES else self)
 
 
 class Recommendation(NamedTuple):
@@ -105,7 +99,7 @@ def recommend_group(
     scope: Scope, ranking: Ranking, caps: Sequence[Cap], tastes: Sequence[Taste], deadline: Deadline
 ) -> list[Recommendation]:
     """For requests that differ only in their tastes. It runs on the calling thread."""
-    alike = defaultdict[tuple[bool, bool], list[int]](list)
+    alike: dict[tuple[bool, bool], list[int]] = defaultdict(list)
     for at, taste in enumerate(tastes):
         if len(taste.examples):
             alike[len(taste.examples) > 1, bool(caps) or taste.rules is not NO_RULES].append(at)
@@ -120,7 +114,7 @@ def recommend_group(
             if has_rules or is_short or ranking.continues_a_page:
                 found = _select(scope, ranking, caps, tastes[at], options, found, deadline)
             hits[at] = found
-    return [_describe(scope, ranking, *pair) for pair in zip(tastes, hits, strict=True)]
+    return [_describe(scope, ranking, *pair, deadline) for pair in zip(tastes, hits, strict=True)]
 
 
 @lru_cache
@@ -131,12 +125,11 @@ def _first_round(
     # A missed row could change which later rows these options pick, and so cost other hits.
     if has_caps or ranking.compares_hits or (ranking.offset and not ranking.continues_a_page):
         recall = 1.0
-    if ranking.plain_query.has_named_method:
-        # The nearest rows to any of several examples are among the nearest to each, but that does
-        # not hold for the furthest, or within a band.
-        misses_examples = has_several and (ranking.order != "nearest" or ranking.band)
-        if misses_examples or (has_boosts and not METHODS[method].takes_boosts):
-            method, candidates = "exact", None
+    # A named method knows only the distance to one vector. The best rows for several examples, or
+    # under boosts, are still among those near to one; but not the furthest, or those in a band.
+    is_by_nearness = ranking.order == "nearest" and not ranking.band
+    if ranking.plain_query.has_named_method and (has_several or has_boosts) and not is_by_nearness:
+        method, candidates = "exact", None
     # An approximate search starts alike for every page, so that a page knows the earlier ones.
     count = max(ranking.k if ranking.continues_a_page else ranking.wanted, ranking.pool_size)
     count = _candidates_for(count) if has_rules else count
@@ -207,7 +200,9 @@ def _widened(options: Query) -> Query:
     return replace(options, method="exact", recall=1.0, candidates=None)
 
 
-def _describe(scope: Scope, ranking: Ranking, taste: Taste, hits: KeyedRows) -> Recommendation:
+def _describe(
+    scope: Scope, ranking: Ranking, taste: Taste, hits: KeyedRows, deadline: Deadline
+) -> Recommendation:
     rows, keys, exact = hits
     if ranking.offset:
         rows, keys = rows[ranking.offset :], keys[ranking.offset :]
@@ -215,8 +210,9 @@ def _describe(scope: Scope, ranking: Ranking, taste: Taste, hits: KeyedRows) -> 
     if ranking.combine == "mean" and not scope.has_boosts:  # A key is then sign · distance.
         distances = keys if ranking.order == "nearest" else scores
         return Recommendation(rows, distances, scores, None, exact)
-    metric = METRICS.index(scope.metric)
-    closest, distances = closest_examples(metric, taste.examples, scope.vectors_at(rows))
+    metric, vectors = METRICS.index(scope.metric), scope.vectors_at(rows)
+    closest, distances = closest_examples(metric, taste.examples, vectors, deadline.moment)
+    deadline.check()
     return Recommendation(
         rows, distances, scores, closest if ranking.combine == "any" else None, exact
     )

@@ -69,7 +69,7 @@ def search_scope(
 @unchecked
 @bare_kernel
 def _to_distances(topk: TopK, sign: float, has_ratio: bool) -> None:
-    """Turn the keys into distances, and each `missed_bound` into a bound on the ratio."""
+    """Turn the keys into distances, and each `missed_bound` into one of `Hits.ratio_bounds`."""
     for query, state in enumerate(topk.states):
         for at in range(state.count):
             topk.keys[query, at] *= sign

@@ -76,7 +76,9 @@ class CapCounts:
     """How many of the hits so far are in each group."""
 
     def __init__(self, caps: Sequence[Cap]) -> None:
-        self._caps, self._counts, self._full = caps, dict[tuple[int, int], int](), Memberships()
+        self._caps = caps
+        self._counts: dict[tuple[int, int], int] = {}
+        self._full: Memberships = set()
 
     def memberships(self, scope: Scope, rows: Longs) -> list[Memberships]:
         found: list[Memberships] = [set() for _ in range(len(rows))]

@@ -18,7 +18,7 @@ import numpy as np
 from nearfar_engine.arrays import Doubles, Floats, Longs
 from nearfar_engine.kernels.deadline import Deadline
 from nearfar_engine.scoring.metrics import COSINE, all_distances
-from nearfar_engine.scoring.rules import NO_RULES, NO_VECTORS, Balls, DistanceRules, first_passing
+from nearfar_engine.scoring.rules import NO_RULES, NO_VECTORS, DistanceRules, first_passing
 from nearfar_engine.selection.caps import Cap, CapCounts, Memberships
 from nearfar_engine.selection.ranking import Ranking
 from nearfar_engine.sources.scope import Scope
@@ -61,8 +61,10 @@ class Selection:
         self._pool: list[_Candidate] | None = [] if ranking.pool_size else None
         """None once it has been picked from."""
         if ranking.spacing is not None:
-            shape = min(ranking.wanted, scope.rows), rules.like.shape[1]
-            self._around_hits = Balls.of(np.empty(shape, np.float32), ranking.spacing)
+            most, dim = min(ranking.wanted, scope.rows), rules.like.shape[1]
+            room = np.empty((most, dim), np.float32)
+            self._centres = np.concatenate([rules.centres.reshape(-1, dim), room])
+            self._radii = np.append(rules.radii, np.full(most, float(ranking.spacing)))
 
     def offer(self, found: KeyedRows) -> None:
         rows, keys, at = found.rows.tolist(), found.keys.tolist(), 0
@@ -71,10 +73,8 @@ class Selection:
         while self.lacking and at < len(rows):
             if self._compares and (at := self._next_passing(vectors, at)) == len(rows):
                 break
-            candidate, at = (
-                _Candidate(keys[at], rows[at], memberships[at], vectors[at : at + 1]),
-                at + 1,
-            )
+            candidate = _Candidate(keys[at], rows[at], memberships[at], vectors[at : at + 1])
+            at = at + 1
             if self._pool is None:
                 self._take_if_room(candidate)
             else:
@@ -103,10 +103,9 @@ class Selection:
         self._hits.append(candidate)
         self.lacking -= 1
         if self._ranking.spacing is not None:
-            centres, count = self._around_hits.centres, len(self._hits)
-            centres[count - 1 : count] = candidate.vector
-            balls = self._around_hits._replace(centres=centres[:count])
-            self.rules = self.rules._replace(around_hits=balls)
+            count = len(self.rules.centres) + 1
+            self._centres[count - 1] = candidate.vector[0]
+            self.rules = self.rules._replace(centres=self._centres[:count], radii=self._radii)
         return True
 
     def _pick_from_pool(self) -> None:

@@ -41,8 +41,6 @@ class Method(ABC):
     """The queries that `can_answer` accepts, in words, for error messages."""
     may_answer_short: ClassVar[bool] = False
     """Otherwise a query that gets fewer than k hits is asked again, exactly."""
-    takes_boosts: ClassVar[bool] = False
-    """Whether it looks further for rows with high boosts. Otherwise such a request is scanned."""
 
     @classmethod
     def check(cls, metric: Metric) -> None:

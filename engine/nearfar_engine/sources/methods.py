@@ -10,8 +10,6 @@ from nearfar_engine.sources.graph.method import Graph
 from nearfar_engine.sources.lsh.method import Lsh
 from nearfar_engine.sources.method import Method
 
-__all__ = ["METHODS", "Method", "check_method"]
-
 METHODS: dict[str, type[Method]] = {
     method.name: method for method in (Projections, Ordering, Extremes, Ball, Pivots, Lsh, Graph)
 }

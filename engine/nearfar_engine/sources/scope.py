@@ -68,7 +68,7 @@ class Scope(NamedTuple):
         masked = by_mask(allowed, rows := len(segment.vectors), offset)
         if self.condition is None and len(self.excluded) == 0:
             return masked
-        affordable = rows // (ROWS_PER_LAZY_TEST * queries)
+        affordable = rows // (ROWS_PER_LAZY_TEST * max(queries, 1))
         if min(wanted, masked.eligible) < affordable:
             bound = (
                 bind(attributes, self.condition) if self.condition and attributes else NO_CONDITION

@@ -16,7 +16,8 @@ from nearfar_engine.scoring.metrics import METRICS, Metric
 from nearfar_engine.scoring.query import Query
 from nearfar_engine.sources.ivf.index import IvfIndex, build_index
 from nearfar_engine.sources.ivf.ranges import Ranges
-from nearfar_engine.sources.methods import METHODS, Method
+from nearfar_engine.sources.method import Method
+from nearfar_engine.sources.methods import METHODS
 from nearfar_engine.task import Task
 
 STRUCTURE_VERSION = 6

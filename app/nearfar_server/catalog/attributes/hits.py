@@ -1,7 +1,7 @@
 """Hits as a reply gives them, with all of their attributes or with chosen ones."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import orjson
 
@@ -19,19 +19,23 @@ def hits_of(
     with_attributes: WithAttributes,
 ) -> list[dict[str, Any]]:
     """`measure` names the field for the numbers `measured`, of which there may be spare ones."""
-    ids = snapshot.ids_at(rows)
-    if with_attributes is False:
-        return [{"id": item, measure: number} for item, number in zip(ids, measured, strict=False)]
-    attributes: Sequence[Any]
-    if with_attributes is True:
-        attributes = snapshot.attributes_at(rows)
-    else:
-        texts = snapshot.attribute_texts(rows)
-        attributes = [_chosen(orjson.loads(text), with_attributes) for text in texts]
-    return [
-        {"id": item, measure: number, "attributes": own}
-        for item, number, own in zip(ids, measured, attributes, strict=False)
-    ]
+    pairs = zip(snapshot.ids_at(rows), measured, strict=False)
+    hits = [{"id": item, measure: number} for item, number in pairs]
+    if with_attributes is not False:
+        add_attributes(hits, snapshot, rows, with_attributes)
+    return hits
+
+
+def add_attributes(
+    hits: list[dict[str, Any]],
+    snapshot: Snapshot[Any],
+    rows: Sequence[int],
+    names: Literal[True] | Sequence[str],
+) -> None:
+    for hit, text in zip(hits, snapshot.attribute_texts(rows), strict=True):
+        hit["attributes"] = (
+            orjson.Fragment(text) if names is True else _chosen(orjson.loads(text), names)
+        )
 
 
 def _chosen(attributes: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:

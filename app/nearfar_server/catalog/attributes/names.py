@@ -59,7 +59,8 @@ BOOST = Use(
 
 def check_uses(snapshot: Snapshot[Any], uses: Iterable[tuple[str, Use]]) -> dict[str, str]:
     """Returns a warning for each name that no item has."""
-    warnings, remembered = dict[str, str](), snapshot.attribute_warnings
+    warnings: dict[str, str] = {}
+    remembered = snapshot.attribute_warnings
     for key in uses:
         name, use = key
         if (warning := remembered.get(key)) is None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from nearfar_engine.arrays import Longs, Mask
 from nearfar_engine.columns import Keys, select_all
+from nearfar_engine.searching import NO_ROWS
 from nearfar_server.catalog.attributes.conditions import Condition, Where, too_long
 from nearfar_server.catalog.attributes.names import Use, as_field, check_uses
 from nearfar_server.catalog.collection.ids import Id, keys_of
@@ -18,8 +19,6 @@ from nearfar_server.settings import Settings
 
 IdList = Sequence[Id] | bytes
 """Ids, or their JSON list."""
-
-_NO_ROWS: Longs = np.zeros(0, np.int64)
 
 
 class Selection:
@@ -58,7 +57,7 @@ class Selection:
     def excluded(self, snapshot: Snapshot[Any]) -> Longs:
         """The sorted rows of `exclude`, with -1 for an id that is not held."""
         if not self._exclude:
-            return _NO_ROWS
+            return NO_ROWS
         rows = rows_of(snapshot, self._exclude)
         rows.sort()
         return rows

@@ -40,7 +40,7 @@ class ResolvedExamples(NamedTuple):
     """The ids that were skipped, as they are not held."""
 
 
-Examples = Sequence[Items | ResolvedExamples] | bytes
+GivenExamples = Sequence[Items | ResolvedExamples] | bytes
 """Runs of examples in their order, or the JSON list of a stored set's tokens."""
 
 
@@ -49,14 +49,14 @@ def check_count(count: int, field: str) -> None:
         raise InvalidError(f"{field}: expected at most {_MOST_EXAMPLES} examples, got {count}")
 
 
-def most_examples_in(examples: Examples) -> int:
+def most_examples_in(examples: GivenExamples) -> int:
     """Their number, or for a stored set an upper bound on it."""
     if isinstance(examples, bytes):
         return most_ids_in(examples)
     return sum(len(run.ids if isinstance(run, Items) else run.names) for run in examples)
 
 
-def has_weights(examples: Examples) -> bool:
+def has_weights(examples: GivenExamples) -> bool:
     return not isinstance(examples, bytes) and any(run.weights for run in examples)
 
 
@@ -66,7 +66,7 @@ class ExampleResolver:
     def __init__(self, index: Index, snapshot: Snapshot[IndexBody]) -> None:
         self._index, self._snapshots = index, {index: snapshot}
 
-    def resolve(self, examples: Examples, field: str) -> ResolvedExamples:
+    def resolve(self, examples: GivenExamples, field: str) -> ResolvedExamples:
         if isinstance(examples, bytes):
             tokens = distinct(orjson.loads(examples))
             check_count(len(tokens), field)

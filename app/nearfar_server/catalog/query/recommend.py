@@ -11,7 +11,7 @@ from nearfar_engine import Cap, InvalidInputError, Ranking, Recommendation
 from nearfar_engine.arrays import Doubles, Floats
 from nearfar_engine.columns import Terms, path_of
 from nearfar_engine.searching import ColumnGroups, Deadline, Taste, recommend_group, split_group
-from nearfar_server.catalog.attributes.hits import WithAttributes, hits_of
+from nearfar_server.catalog.attributes.hits import WithAttributes, add_attributes
 from nearfar_server.catalog.attributes.names import ANY_USE, BOOST, as_field
 from nearfar_server.catalog.attributes.selection import (
     IdList,
@@ -23,7 +23,7 @@ from nearfar_server.catalog.attributes.selection import (
 from nearfar_server.catalog.collection.ids import Id, distinct
 from nearfar_server.catalog.query.examples import (
     ExampleResolver,
-    Examples,
+    GivenExamples,
     has_weights,
     most_examples_in,
 )
@@ -52,8 +52,8 @@ class Options(NamedTuple):
 class Personal(NamedTuple):
     """What each query has of its own."""
 
-    like: Examples
-    unlike: Sequence[Examples]
+    like: GivenExamples
+    unlike: Sequence[GivenExamples]
     avoid: Sequence[tuple[IdList, float]]
     """Ids, and the distance within which items are left out."""
     exclude: IdList | None
@@ -85,7 +85,8 @@ class Recommender(IndexView):
 
     def __init__(self, index: Index) -> None:
         super().__init__(index)
-        self._examples, self._warnings = ExampleResolver(index, self.snapshot), list[str]()
+        self._examples = ExampleResolver(index, self.snapshot)
+        self._warnings: list[str] = []
 
     def warnings(self) -> dict[str, list[str]]:
         """The field that a reply gains if its requests name an attribute that no item has."""
@@ -159,7 +160,8 @@ class Recommender(IndexView):
             raise InvalidError(f"offset: expected `offset` + `k` to be at most {most}")
         if (ranking.pool or 0) > (most_pool := _MOST_POOL_TO_K * most):
             raise InvalidError(f"pool: expected at most {most_pool}")
-        uses = *zip(options.boost, repeat(BOOST)), *zip(options.caps, repeat(ANY_USE))
+        uses = [(name, BOOST) for name in options.boost] if options.boost else []
+        uses += [(name, ANY_USE) for name in options.caps] if options.caps else []
         self._warnings += options.selection.check(self.snapshot, *uses).get("warnings", ())
         return options
 
@@ -220,12 +222,11 @@ class Recommender(IndexView):
     def _describe(
         self, found: Recommendation, query: _Resolved, with_attributes: WithAttributes
     ) -> dict[str, Any]:
-        rows, distances, scores, closest, exact = found
-        hits = hits_of(
-            self.snapshot, rows.tolist(), "distance", distances.tolist(), with_attributes
-        )
-        for hit, score in zip(hits, scores.tolist(), strict=True):
-            hit["score"] = score
+        rows, (_, distances, scores, closest, exact) = found.rows.tolist(), found
+        columns = zip(self.snapshot.ids_at(rows), distances.tolist(), scores.tolist(), strict=True)
+        hits = [{"id": item, "distance": d, "score": score} for item, d, score in columns]
+        if with_attributes is not False:
+            add_attributes(hits, self.snapshot, rows, with_attributes)
         if closest is not None:
             for hit, example in zip(hits, closest.tolist(), strict=True):
                 hit["because"] = query.names[example]

@@ -8,7 +8,7 @@ import numpy as np
 
 from nearfar_engine import Hits, Query
 from nearfar_engine.arrays import Array, Floats, Longs
-from nearfar_engine.searching import Deadline, distance_profile, search_scope
+from nearfar_engine.searching import NO_ROWS, Deadline, distance_profile, search_scope
 from nearfar_server.catalog.attributes.hits import WithAttributes, hits_of
 from nearfar_server.catalog.attributes.selection import Selection
 from nearfar_server.catalog.collection.ids import Id
@@ -18,10 +18,9 @@ from nearfar_server.catalog.resources.index import Index
 from nearfar_server.errors import InvalidError
 
 _BYTES_PER_DISTANCE = 24
-_NO_ROWS: Longs = np.zeros(0, np.int64)
 
 
-class Search(IndexView):
+class Searcher(IndexView):
     """The subjects are vectors, or the ids of stored items."""
 
     def __init__(
@@ -77,7 +76,7 @@ class Search(IndexView):
     def _vectors(self) -> tuple[Floats, Longs]:
         """The query vectors, and for stored items the row that each query leaves out."""
         if isinstance(self._subjects, np.ndarray):
-            return self.index.as_held(self._subjects, self._field), _NO_ROWS
+            return self.index.as_held(self._subjects, self._field), NO_ROWS
         rows = self.subject_rows(self._subjects, self._field)
         return self.index.vectors_at(self.snapshot, rows), rows
 

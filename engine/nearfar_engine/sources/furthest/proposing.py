@@ -33,7 +33,7 @@ class Proposer(Protocol):
     def budget(self) -> int:
         """The number of rows to propose, unless the query says otherwise."""
 
-    def propose(self, queries: Floats, eligibility: Eligibility, budget: int) -> tuple[Ints, Longs]:
+    def propose(self, search: Search, budget: int) -> tuple[Ints, Longs]:
         """Lists of distinct, eligible rows and their sizes: one a query, or one for all."""
 
 
@@ -70,7 +70,7 @@ def _rerank_proposals(proposer: Proposer, budget: int, search: Search, k: int) -
             part = search._replace(examples=Examples(queries[some]), topk=search.topk.part(some))
             _rerank_proposals(proposer, budget, part, k)
         return
-    lists, sizes = proposer.propose(queries, search.eligibility, budget)
+    lists, sizes = proposer.propose(search, budget)
     rerank_lists(search, lists, sizes)
     _mark_states(search.topk, proposer.transform, queries, (lists, sizes), search.offset, k)
 
@@ -97,9 +97,9 @@ class FixedOrder(NamedTuple):
     budget: int
     rows: Ints
 
-    def propose(self, queries: Floats, eligibility: Eligibility, budget: int) -> tuple[Ints, Longs]:
+    def propose(self, search: Search, budget: int) -> tuple[Ints, Longs]:
         rows = np.empty((1, min(budget, len(self.rows))), np.int32)
-        return rows, np.array([_first_eligible(self.rows, eligibility, rows[0])])
+        return rows, np.array([_first_eligible(self.rows, search.eligibility, rows[0])])
 
 
 @unchecked

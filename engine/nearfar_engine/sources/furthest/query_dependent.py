@@ -14,8 +14,8 @@ import numpy as np
 
 from nearfar_engine.arrays import Doubles, Floats, Ints, Longs
 from nearfar_engine.errors import InvalidInputError
-from nearfar_engine.scoring.eligibility import Eligibility
 from nearfar_engine.scoring.metrics import COSINE, all_distances
+from nearfar_engine.scoring.rerank import Search
 from nearfar_engine.sources.furthest.proposing import ProposingMethod
 from nearfar_engine.sources.furthest.ranked_lists import (
     RankedLists,
@@ -35,9 +35,9 @@ class ProjectionLists(NamedTuple):
     lines: Floats
     lists: RankedLists
 
-    def propose(self, queries: Floats, eligibility: Eligibility, budget: int) -> tuple[Ints, Longs]:
+    def propose(self, search: Search, budget: int) -> tuple[Ints, Longs]:
         return self.lists.merge(
-            apply_transform(self.transform, queries) @ self.lines.T, eligibility, budget
+            apply_transform(self.transform, search.examples.vectors) @ self.lines.T, search, budget
         )
 
 
@@ -99,10 +99,14 @@ class PivotLists(NamedTuple):
     """In working coordinates, as the lists' values are."""
     lists: RankedLists
 
-    def propose(self, queries: Floats, eligibility: Eligibility, budget: int) -> tuple[Ints, Longs]:
-        points = apply_transform(self.transform, queries).clip(-1e30, 1e30).astype(np.float32)
+    def propose(self, search: Search, budget: int) -> tuple[Ints, Longs]:
+        points = (
+            apply_transform(self.transform, search.examples.vectors)
+            .clip(-1e30, 1e30)
+            .astype(np.float32)
+        )
         to_pivots: Doubles = all_distances(self.transform.metric, points, self.pivots)
-        return self.lists.merge(to_pivots, eligibility, budget)
+        return self.lists.merge(to_pivots, search, budget)
 
 
 @dataclass(frozen=True)

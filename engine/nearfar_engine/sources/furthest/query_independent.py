@@ -75,11 +75,9 @@ def _by_projection(lines: Iterable[Floats], count: int) -> Longs:
 def _by_depth(lines: Iterable[Floats], count: int) -> Longs:
     """Least depth first, and at equal depth the row that reached it most often."""
     from_an_end = np.minimum(np.arange(count), np.arange(count)[::-1])
-    least, times, depths = (
-        np.full(count, count),
-        np.zeros(count, np.int64),
-        np.empty(count, np.int64),
-    )
+    least = np.full(count, count)
+    times = np.zeros(count, np.int64)
+    depths = np.empty(count, np.int64)
     for values in lines:
         depths[np.argsort(values)] = from_an_end
         times = np.where(depths < least, 1, times + (depths == least))
@@ -106,11 +104,9 @@ def _by_votes(index: IvfIndex, vectors: Floats, rng: np.random.Generator, task: 
 def _complementary_first(distances: Doubles) -> list[int]:
     """Rows with many votes often serve the same voters, so each of the first few is the one that
     adds most to the voters' furthest distance so far. `distances` is [voter, row]."""
-    waiting, chosen, best = (
-        list(range(distances.shape[1])),
-        [],
-        distances.min(axis=1, keepdims=True),
-    )
+    waiting = list(range(distances.shape[1]))
+    chosen = []
+    best = distances.min(axis=1, keepdims=True)
     for _ in range(min(_COMPLEMENTARY, len(waiting))):
         chosen.append(waiting.pop(np.maximum(distances[:, waiting], best).sum(axis=0).argmax()))
         best = np.maximum(best, distances[:, chosen[-1:]])

@@ -11,11 +11,13 @@ import numpy as np
 
 from nearfar_engine.arrays import Doubles, Floats, Ints, Longs
 from nearfar_engine.kernels.bits import wide
+from nearfar_engine.kernels.deadline import has_passed
 from nearfar_engine.kernels.heaps import heapify, pop, sink
 from nearfar_engine.kernels.jit import kernel, unchecked
 from nearfar_engine.kernels.pointers import by_reference
 from nearfar_engine.kernels.seen import first_sight, table_size
-from nearfar_engine.scoring.eligibility import Eligibility, is_eligible
+from nearfar_engine.scoring.eligibility import is_eligible
+from nearfar_engine.scoring.rerank import Search
 from nearfar_engine.sources.ivf.transform import Transform, apply_transform
 from nearfar_engine.task import Task, slices
 
@@ -59,13 +61,11 @@ class RankedLists(NamedTuple):
     """[anchor, rank], falling."""
     rows: Ints
 
-    def merge(
-        self, query_values: Doubles, eligibility: Eligibility, budget: int
-    ) -> tuple[Ints, Longs]:
+    def merge(self, query_values: Doubles, search: Search, budget: int) -> tuple[Ints, Longs]:
         proposals = np.zeros((len(query_values), budget), np.int32)
         sizes = np.zeros(len(query_values), np.int64)
         seen = np.empty(table_size(budget), np.int32)
-        _merge(self, query_values, eligibility, seen, proposals, sizes)
+        _merge(self, query_values, search, seen, proposals, sizes)
         return proposals, sizes
 
 
@@ -100,15 +100,17 @@ def rank_rows(
 def _merge(
     lists: RankedLists,
     query_values: Doubles,
-    eligibility: Eligibility,
+    search: Search,
     seen: Ints,
     proposals: Ints,
     sizes: Longs,
 ) -> None:
     """Unlike the printed algorithm, this skips a row met twice and drops an exhausted list."""
-    tests, (anchors, length) = by_reference(eligibility), lists.rows.shape
+    tests, (anchors, length) = by_reference(search).eligibility, lists.rows.shape
     priorities, entries = np.empty(anchors), np.empty(anchors, np.int64)
     for query in range(len(query_values)):
+        if has_passed(search.deadline):
+            return
         seen[:] = -1
         for anchor in range(anchors):
             priorities[anchor] = lists.values[anchor, 0] - query_values[query, anchor]

@@ -18,7 +18,8 @@ _SIZES = np.dtype([("beam", np.int64), ("frontier", np.int64)])
 
 class Beam(NamedTuple):
     surrogates: Doubles
-    """With `nodes`, a heap that has the worst on top. Its length is the beam's width."""
+    """With `nodes`, a heap that has the worst on top. Its length is the beam's width.
+    Under boosts these are shifted, as `search.py` says."""
     nodes: Longs
     frontier_keys: Doubles
     """Negated surrogates, so that this heap has the best on top."""

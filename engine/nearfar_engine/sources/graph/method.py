@@ -37,7 +37,6 @@ class Graph(Method):
     answers = "queries in the order `nearest`"
     metrics = ("euclidean", "cosine", "dot")
     structure = ProximityGraph
-    takes_boosts = True
 
     candidates: int = 32
     """The beam width of a search (HNSW's `efSearch`), which is raised to 1.5 × k if that is more. A

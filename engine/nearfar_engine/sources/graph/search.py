@@ -2,7 +2,7 @@
 
 Edges know only distances. So under a boost, a node enters the beam as if it were further away by
 what its boost falls short of the segment's greatest. The search then goes on until no node that it
-has left could make up for its distance by its boost.
+has left could make up for its distance by its boost. A search with boosts has no band.
 """
 
 from typing import NamedTuple
@@ -44,7 +44,7 @@ from nearfar_engine.sources.ivf.transform import to_distance
 
 _CODES_AHEAD = 12
 """How long before its turn a node's code is fetched. A CPU drops a larger burst of prefetches."""
-_ROWS_AHEAD = 2
+_ROWS_AHEAD, _VISITS_PER_CHECK = 2, 2048
 _MIN_WIDTH_FOR_SPREAD = 10
 """In a narrower beam, the surrogates may lie close together by chance."""
 
@@ -131,6 +131,8 @@ def _fill_beam(state: _SearchState, query: int, most_visited: int) -> bool:
     clear(beam)
     state.visited[:] = 0
     for turn in range(most_visited):
+        if turn % _VISITS_PER_CHECK == _VISITS_PER_CHECK - 1 and has_passed(state.search.deadline):
+            break
         while queued - turn < _CODES_AHEAD:
             node = take_next(beam)
             if node >= 0:

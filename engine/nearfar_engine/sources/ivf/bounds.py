@@ -145,17 +145,17 @@ def _may_overlap(bound: CellBound, inner: float, outer: float, span: Span) -> bo
 
 @helper
 def unpruned_blocks(
-    context: Context, example: int, cell: int, span: Span, query: int = -1
+    context: Context, example: int, cell: int, span: Span, by_boosts: bool = False
 ) -> range:
-    """The run of a cell's blocks that could hold a row within `span`. Given a `query`, each block
-    is tested against the window that its own boosts leave."""
+    """The run of a cell's blocks that could hold a row within `span`. With `by_boosts`, for a
+    query with one example, each block is tested against the window that its own boosts leave."""
     record, radii = context.partition.cells[cell], context.partition.block_radii
     bound = cell_bound(context, example, cell)
 
     def is_open(block: int) -> bool:
         own = span
-        if query >= 0:
-            distances = window(context.search, query, boosts_in_block(context, block))
+        if by_boosts:
+            distances = window(context.search, example, boosts_in_block(context, block))
             own = as_surrogates(context, example, distances)
         return _may_overlap(bound, radii[block, 0], radii[block, 1], own)
 

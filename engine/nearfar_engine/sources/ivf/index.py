@@ -38,11 +38,9 @@ class IvfIndex(NamedTuple):
         The limit is for a query that ties with most rows, as a zero vector does under `dot`.
         """
         (queries, k), dim = search.topk.keys.shape, search.vectors.shape[1]
-        rows, eligible, params = (
-            len(self.partition.rows),
-            search.eligibility.eligible,
-            search.params,
-        )
+        rows = len(self.partition.rows)
+        eligible = search.eligibility.eligible
+        params = search.params
         has_several = len(search.examples.offsets) > 0
         usual = self.rerank_fractions.item(int(params.sign < 0)) * eligible
         by_scan = rows * self.codes.cost + (usual + 2 * k) * scan_rerank_cost(dim)
@@ -67,10 +65,8 @@ class IvfIndex(NamedTuple):
         self, vectors: Floats, rows: Longs, k: int, params: SearchParams, task: Task
     ) -> TopK:
         """The sorted hits of some of the segment's own rows, each leaving itself out."""
-        topk, metric = (
-            new_topk(len(rows), k, rows.astype(np.int64)),
-            self.partition.transform.metric,
-        )
+        topk = new_topk(len(rows), k, rows.astype(np.int64))
+        metric = self.partition.transform.metric
 
         def search_from(some: slice) -> None:
             search = Search.plain(vectors[rows[some]], topk.part(some), params, metric, vectors)

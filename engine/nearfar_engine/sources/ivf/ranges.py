@@ -15,7 +15,7 @@ from nearfar_engine.scoring.boosts import WHOLE_SEGMENT
 from nearfar_engine.sources.ivf.partition import Partition
 
 _MOST_COLUMNS = 16
-"""That are kept. Each takes one byte per row."""
+"""That are kept, unless one request needs more. Each takes one byte per row."""
 
 
 class _Known(NamedTuple):
@@ -46,10 +46,10 @@ class Ranges:
         found = []
         for path in terms.paths.tolist():
             deadline.check()
-            found.append(self._of_column(attributes, path))
+            found.append(self._of_column(attributes, path, max(len(terms.paths), _MOST_COLUMNS)))
         return found
 
-    def _of_column(self, attributes: LayeredTable, path: int) -> Doubles:
+    def _of_column(self, attributes: LayeredTable, path: int, most_kept: int) -> Doubles:
         serials = [table.serial for table in attributes.tables]
         if (known := self._columns.get(path)) and known.serials == serials:
             return known.ranges
@@ -60,7 +60,7 @@ class Ranges:
             for table, rows in attributes:
                 if table.serial not in known.serials:
                     self._widen(known.ranges, rows, numbers_of(table, path))
-            if len(self._columns) == _MOST_COLUMNS:
+            while len(self._columns) >= most_kept:
                 del self._columns[next(iter(self._columns))]
             self._columns[path] = _Known(known.ranges, serials)
             return known.ranges

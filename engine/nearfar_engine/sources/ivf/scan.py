@@ -120,7 +120,8 @@ def _visit_cells(
             visits = 0
         boosts, exact_visits = boosts_in_cell(context, cell), wide(0)
         context.listed_boosts[0], context.listed_boosts[1] = boosts
-        # Under boosts no row is likely, and none may wait for a later cell, whose boosts differ.
+        # Under boosts the codes cannot tell which rows are likely, so none is re-ranked ahead of
+        # the others. Nor may any wait for a later cell, whose boosts differ.
         most_likely = len(search.vectors) if has_boosts else MOST_LIKELY * is_sweep
         most_deferred = 0 if has_boosts else MOST_DEFERRED
         for query in group:
@@ -137,7 +138,7 @@ def _visit_cells(
                 scan_by_examples(context, exact.codes, by_examples, query, cell, boosts)
                 continue
             span = as_surrogates(context, query, window(search, query, boosts))
-            blocks = unpruned_blocks(context, query, cell, span, query if has_boosts else -1)
+            blocks = unpruned_blocks(context, query, cell, span, has_boosts)
             if len(blocks) == 0:
                 continue
             # The first k hits come from the exact scan, so that an answer is never short.

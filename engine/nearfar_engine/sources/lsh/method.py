@@ -115,10 +115,8 @@ class Lsh(Method):
         )
         hashes = draw_hashes(transform, self.max_distance, tables, depth, rng)
         lines = rng.standard_normal((self.projections, dim))
-        keys, values = (
-            np.empty((tables, count), np.int32),
-            np.empty((count, len(lines)), np.float32),
-        )
+        keys = np.empty((tables, count), np.int32)
+        values = np.empty((count, len(lines)), np.float32)
 
         def measure(some: slice) -> None:
             points = apply_transform(transform, vectors[some])

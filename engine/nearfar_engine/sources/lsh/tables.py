@@ -26,6 +26,7 @@ _WIDTH = 4.0
 """Of a p-stable hash's slots, in units of the outer radius."""
 _MIX = np.uint64(0x9E3779B97F4A7C15)
 _FURTHEST_SLOT = 2.0**62
+_TURNS_PER_CHECK = 1024
 _TABLE, _LIST, _POSITION, _END, _STEP, _READ = range(6)
 """The fields of a cursor, which walks one list of one bucket."""
 
@@ -127,15 +128,15 @@ def _probe(given: Search, buckets: Buckets, keys: Ints, values: Doubles, budget:
     cursors = np.empty((2 * tables * lists, 6), np.int64)
     priorities, queue = np.empty(len(cursors)), np.empty(len(cursors), np.int64)
     for query in range(len(values)):
-        if has_passed(search.deadline):
-            return
         waiting = _open(buckets, keys[:, query], cursors)
         for slot in range(waiting):
             priorities[slot], queue[slot] = _priority(buckets, values[query], cursors[slot]), slot
         heapify(priorities, queue, waiting)
-        seen, left = np.zeros(count // 64 + 1, np.int64), budget
+        seen, left, turn = np.zeros(count // 64 + 1, np.int64), budget, 0
         while waiting and left and not is_done(search, query):
-            cursor = cursors[queue[0]]
+            if turn % _TURNS_PER_CHECK == 0 and has_passed(search.deadline):
+                return
+            cursor, turn = cursors[queue[0]], turn + 1
             row = wide(buckets.rows[cursor[_TABLE], cursor[_LIST], cursor[_POSITION]])
             if not seen[row >> 6] >> (row & 63) & 1 and is_eligible(search.eligibility, row):
                 seen[row >> 6] |= 1 << (row & 63)
