@@ -16,7 +16,7 @@ _LINGER_SECONDS, _MOST_LINGER_SECONDS = 5.0, 60.0
 
 
 class GatheringTransport:
-    """Holds small writes until the event loop's turn ends, so a head and a body go out together.
+    """Holds small writes until the reply or the loop's turn ends, so that they go out together.
 
     Each write is a system call and a packet, and costs about as much as a cheap search.
     """
@@ -84,6 +84,7 @@ class HttpProtocol(HttpToolsProtocol):
             self.timeout_keep_alive_task = self.loop.call_later(seconds, self._socket.close)
 
     def on_response_complete(self) -> None:
+        self._gathering.flush()
         if not self._is_lingering:
             super().on_response_complete()
 

@@ -10,10 +10,11 @@ from nearfar_engine.kernels.deadline import has_passed
 from nearfar_engine.kernels.heaps import heapify, pop
 from nearfar_engine.kernels.jit import allocating, bare_kernel, helper, unchecked
 from nearfar_engine.kernels.pointers import by_reference
+from nearfar_engine.kernels.topk import is_skipped
 from nearfar_engine.scoring.boosts import boost_of
-from nearfar_engine.scoring.metrics import COSINE, DOT, MANHATTAN, length_of, prefetch_row
+from nearfar_engine.scoring.metrics import COSINE, DOT, MANHATTAN, distance, length_of, prefetch_row
 from nearfar_engine.scoring.query import BEST
-from nearfar_engine.scoring.rerank import Search, examples_of, is_done, rerank, rerank_among, window
+from nearfar_engine.scoring.rerank import Search, examples_of, is_done, rerank, window
 from nearfar_engine.task import slices
 
 _RUN_VALUES, _LONGEST_RUN = 1 << 20, 512
@@ -61,12 +62,13 @@ def _rerank_lists(given: Search, lists: Ints, sizes: Longs, products: Floats) ->
 
 @helper
 def _rerank_each(search: Search, lists: Ints, sizes: Longs) -> None:
-    distances = 0
-    for query in range(len(search.topk.states)):
-        own = min(query, len(lists) - 1)
+    """Most rows fail by their distance alone. Finding that out here spares them a call."""
+    topk, vectors, queries, distances = search.topk, search.vectors, search.examples.vectors, 0
+    metric, sign, is_lazy = search.metric, search.params.sign, search.eligibility.most_refused > 0
+    is_plain = search.params.keep == BEST and len(search.examples.offsets) == 0 and not is_lazy
+    for query, state in enumerate(topk.states):
+        own, keys = min(query, len(lists) - 1), topk.keys[query]
         for position in range(sizes[own]):
-            if is_done(search, query):
-                break
             distances += len(examples_of(search, query))
             if distances > _DISTANCES_PER_CHECK:
                 if has_passed(search.deadline):
@@ -74,9 +76,16 @@ def _rerank_each(search: Search, lists: Ints, sizes: Longs) -> None:
                 distances = 0
             # A shared list is in cache after its first query.
             if own == query and position + 1 < sizes[own]:
-                prefetch_row(search.vectors, wide(lists[own, position + 1]))
+                prefetch_row(vectors, wide(lists[own, position + 1]))
             row = wide(lists[own, position])
-            rerank_among(search, query, row, boost_of(search.boosts, row), sizes[:0])
+            boost = boost_of(search.boosts, row)
+            can_fail = is_plain and state.count == len(keys)
+            if can_fail and sign * distance(metric, queries, query, vectors, row) - boost > keys[0]:
+                state.examined += not is_skipped(topk, query, search.offset + row)
+            elif is_done(search, query):
+                break
+            else:
+                rerank(search, query, row, boost)
 
 
 @allocating
