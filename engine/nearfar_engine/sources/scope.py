@@ -69,7 +69,9 @@ class Scope(NamedTuple):
         if self.condition is None and len(self.excluded) == 0:
             return masked
         affordable = rows // (ROWS_PER_LAZY_TEST * max(queries, 1))
-        if min(wanted, masked.eligible) < affordable:
+        # Each operand is looked up for the lazy tests, and again if a mask is needed after all.
+        operands = len(self.condition.operands.hashes) if self.condition else 0
+        if max(min(wanted, masked.eligible), operands) < affordable:
             bound = (
                 bind(attributes, self.condition) if self.condition and attributes else NO_CONDITION
             )
