@@ -20,7 +20,7 @@ from nearfar_engine.columns import (
     Table,
     Terms,
     most_frequent,
-    select,
+    select_all,
 )
 from nearfar_engine.columns.groups import groups_of_rows
 from nearfar_engine.columns.row_conditions import NO_CONDITION, bind
@@ -102,7 +102,7 @@ def _embeddings() -> None:
 def _columns() -> None:
     table = Table.of(np.frombuffer(bytearray(b'{"a":1}'), np.uint8), np.array([0, 7]))
     mask, attributes = np.ones(1, np.bool_), LayeredTable([table], [ALL_ROWS], [0], ALL_ROWS)
-    select(table, program := Program.of([ANY_OF, 1], b'["a"]', 1), ALL_ROWS, mask)
+    select_all(attributes, program := Program.of([ANY_OF, 1], b'["a"]', 1), mask)
     bind(attributes, program)
     groups_of_rows(attributes, 0, NO_ROWS)
     sums_for_all_rows(attributes, Terms.of(b'["a"]', [1]))

@@ -10,7 +10,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nearfar_engine import columns
-from nearfar_engine.columns import KeyIndex, Keys, Program, Table, most_frequent, select
+from nearfar_engine.columns import (
+    ALL_ROWS,
+    KeyIndex,
+    Keys,
+    LayeredTable,
+    Program,
+    Table,
+    most_frequent,
+    select_all,
+)
 
 
 def as_column(values):
@@ -27,7 +36,8 @@ def passing(table, operation, *operands):
     program = Program.of(
         [operation, 1 + len(operands)], orjson.dumps(["v", *operands]), 1 + len(operands)
     )
-    select(table, program, np.zeros(0, np.int32), mask := np.empty(table.length, np.bool_))
+    attributes = LayeredTable([table], [ALL_ROWS], [0], ALL_ROWS)
+    select_all(attributes, program, mask := np.empty(table.length, np.bool_))
     return mask
 
 

@@ -3,8 +3,8 @@
 1. `Table.of` reads one JSON object a row. Each key, nested ones included, becomes a column that
    is dictionary-encoded: its distinct values are sorted, and a row holds the code of its value.
 2. A `Program` is a condition in postfix form. It does not depend on a table.
-3. `select` runs it for all rows. A test finds its codes in the dictionary, and compares 64 rows at
-   a time. `row_conditions` runs it for single rows.
+3. `select_all` runs it for all rows. A test finds its codes in the dictionary, and compares 64 rows
+   at a time. `row_conditions` runs it for single rows.
 
 Boosts (`terms`), caps (`groups`) and counts read the same columns. Updates add `layers`.
 
@@ -28,7 +28,6 @@ from nearfar_engine.columns.program import (
     OR,
     RANGE,
     Program,
-    select,
     select_all,
 )
 from nearfar_engine.columns.spans import copy_spans
@@ -88,6 +87,5 @@ __all__ = [
     "kind_set",
     "most_frequent",
     "path_of",
-    "select",
     "select_all",
 ]

@@ -67,17 +67,13 @@ EVERYTHING = Program(np.array([(EVERY_ROW, 0)], np.int64), _NO_OPERANDS)
 def select_all(attributes: LayeredTable, program: Program, mask: Mask) -> None:
     """Write for each row whether it passes. Later layers overwrite the earlier answers."""
     for table, rows in attributes:
-        select(table, program, rows, mask)
-
-
-def select(table: Table, program: Program, rows: Ints, mask: Mask) -> None:
-    """Write whether each row i passes to `mask[rows[i]]`, or if `rows` is empty to `mask[i]`."""
-    _select(table, program, SEED, rows, mask)
+        _select(table, program, SEED, rows, mask)
 
 
 @unchecked
 @kernel
 def _select(table: Table, program: Program, seed: int, rows: Ints, mask: Mask) -> None:
+    """Write whether each row i passes to `mask[rows[i]]`, or if `rows` is empty to `mask[i]`."""
     (steps, operands), height, deepest = program, 0, 0
     for step in range(len(steps)):
         height += (steps[step, 0] < NOT) - (steps[step, 0] >= AND)

@@ -1,8 +1,8 @@
 """A program's answer for one row, for a search that reaches few of the rows.
 
 `bind` looks up each test in the dictionaries once, and notes the codes that pass. `passes` then
-runs the steps as `select` does, but on single words: bit 0 stands for the row, and each other bit
-for one of its elements.
+runs the steps as `select_all` does, but on single words: bit 0 stands for the row, and each other
+bit for one of its elements.
 """
 
 from typing import NamedTuple

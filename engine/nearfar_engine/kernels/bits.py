@@ -174,3 +174,9 @@ def is_listed(values: Longs, start: int, end: int, value: int) -> bool:
     """Whether the sorted run `values[start:end]` has the value."""
     at = rank_of(values, start, end, value)
     return bool(at < end and values[at] == value)
+
+
+@helper
+def fibonacci_hash(number: int) -> int:
+    """A multiple of the golden ratio, in 32 bits. Any run of numbers spreads evenly over them."""
+    return number * 0x9E3779B1 & 0xFFFFFFFF

@@ -1,9 +1,8 @@
 """A set of row numbers, as an open-addressing table whose empty slots hold -1."""
 
 from nearfar_engine.arrays import Ints
+from nearfar_engine.kernels.bits import fibonacci_hash
 from nearfar_engine.kernels.jit import helper
-
-_GOLDEN_RATIO = 0x9E3779B1
 
 
 def table_size(capacity: int) -> int:
@@ -14,7 +13,7 @@ def table_size(capacity: int) -> int:
 @helper
 def first_sight(table: Ints, row: int) -> bool:
     """Add a row, and tell whether it is new."""
-    slot = ((row * _GOLDEN_RATIO & 0xFFFFFFFF) * len(table)) >> 32
+    slot = fibonacci_hash(row) * len(table) >> 32
     while table[slot] >= 0:
         if table[slot] == row:
             return False

@@ -10,7 +10,7 @@ import numpy as np
 
 from nearfar_engine.arrays import CACHE_LINE, Longs, Mask
 from nearfar_engine.columns.row_conditions import NO_CONDITION, RowCondition, passes
-from nearfar_engine.kernels.bits import is_listed
+from nearfar_engine.kernels.bits import fibonacci_hash, is_listed
 from nearfar_engine.kernels.jit import bare_kernel, helper, unchecked
 from nearfar_engine.kernels.pointers import by_reference
 from nearfar_engine.kernels.topk import NO_MASK, NO_ROWS, is_allowed
@@ -87,7 +87,7 @@ def _sampled_share(eligibility: Eligibility, rows: int) -> float:
     tests, runs, passed = by_reference(eligibility), 0, 0
     while runs < _MOST_RUNS and passed < _ENOUGH_PASSED:
         runs += 1
-        start = (runs * 0x9E3779B1 & 0xFFFFFFFF) * (rows - _RUN) >> 32
+        start = fibonacci_hash(runs) * (rows - _RUN) >> 32
         for row in range(start, start + _RUN):
             passed += is_eligible(tests, row)
     return passed / (runs * _RUN)

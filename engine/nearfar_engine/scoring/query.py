@@ -1,7 +1,7 @@
 """The options of a search: which rows it wants, how many, and by which method."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple, get_args
 
@@ -106,6 +106,10 @@ class Query:
                 f"recall: `{self.method}` has no recall guarantee; tune it with `candidates` "
                 "instead, or use the method `auto`"
             )
+
+    def made_exact(self) -> "Query":
+        """The same query, to be answered by exact search."""
+        return replace(self, method="exact", recall=1.0, candidates=None)
 
     @cached_property
     def has_named_method(self) -> bool:

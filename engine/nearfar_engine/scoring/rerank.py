@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nearfar_engine.arrays import Doubles, Floats, Longs
+from nearfar_engine.kernels.bits import fibonacci_hash
 from nearfar_engine.kernels.deadline import NEVER
 from nearfar_engine.kernels.heaps import precedes
 from nearfar_engine.kernels.jit import helper, subroutine
@@ -96,8 +97,8 @@ def abandon(search: Search, query: int) -> None:
 
 @helper
 def _sample_key(item: int) -> float:
-    """A row's key in a sample. Golden-ratio multiples spread evenly over any run of rows."""
-    return float(item * 0x9E3779B1 & 0xFFFFFFFF)
+    """A row's key in a sample, which is spread evenly over the rows."""
+    return float(fibonacci_hash(item))
 
 
 @helper

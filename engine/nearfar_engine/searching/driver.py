@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import NamedTuple
@@ -59,8 +58,7 @@ def find_best(scope: Scope, group: Group) -> TopK:
     must_be_full = options.has_named_method and not METHODS[options.method].may_answer_short
     if _sort_and_find_short(topk, must_be_full):
         short = np.flatnonzero(topk.states["short"])
-        exactly = replace(options, method="exact", candidates=None)
-        better = find_best(scope, group.part(short)._replace(options=exactly))
+        better = find_best(scope, group.part(short)._replace(options=options.made_exact()))
         better.states["examined"] += topk.states["examined"][short]
         topk.put(short, better)
     return topk

@@ -29,7 +29,7 @@ from nearfar_engine.scoring.rerank import Examples
 from nearfar_engine.scoring.rules import NO_BALLS, NO_RULES, NO_VECTORS, DistanceRules
 from nearfar_engine.searching.driver import SWEEP_GROUP, Group, find_best
 from nearfar_engine.selection.caps import Cap
-from nearfar_engine.selection.greedy import KeyedRows, Selection
+from nearfar_engine.selection.greedy import GreedySelection, KeyedRows
 from nearfar_engine.selection.ranking import Ranking
 from nearfar_engine.sources.scope import Scope
 from nearfar_engine.task import split_batch
@@ -173,7 +173,7 @@ def _select(
     deadline: Deadline,
 ) -> KeyedRows:
     """Go through the first round's candidates, and through as many more rounds as it takes."""
-    selection, is_exact = Selection(scope, ranking, caps, taste.rules, deadline), found.exact
+    selection, is_exact = GreedySelection(scope, ranking, caps, taste.rules, deadline), found.exact
     selection.offer(found)
     while selection.lacking and not (found.exact and len(found.rows) < options.k):
         if found.exact:
@@ -197,7 +197,7 @@ def _widened(options: Query) -> Query:
     nothing else can tell that no more rows qualify."""
     if options.has_named_method and options.k * _WIDENING <= _MAX_K_BEFORE_EXACT:
         return replace(options, k=options.k * _WIDENING)
-    return replace(options, method="exact", recall=1.0, candidates=None)
+    return options.made_exact()
 
 
 def _describe(

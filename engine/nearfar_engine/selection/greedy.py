@@ -40,7 +40,7 @@ class _Candidate(NamedTuple):
     """As a matrix, which is empty unless the selection compares vectors."""
 
 
-class Selection:
+class GreedySelection:
     """Offer it candidates until none is `lacking` or none is left, and then take its `hits`."""
 
     def __init__(

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +28,7 @@ def measure_recall(search_one: Callable[[int, Query], Hits], count: int, query: 
         return answers, (time.perf_counter() - start) / count
 
     found, seconds = answer_all(query)
-    true, exact_seconds = answer_all(replace(query, method="exact", recall=1.0, candidates=None))
+    true, exact_seconds = answer_all(query.made_exact())
     sign, right, wanted = query.params.sign, 0, 0
     for ours, exact in zip(found, true, strict=True):
         keys, true_keys = sign * ours.of(0)[1], sign * exact.of(0)[1]

@@ -72,7 +72,7 @@ class MethodSearcher(NamedTuple):
 
     def sampled_recall(self, task: Task) -> float:
         """The share of the true pairs that it finds for some of the left vectors. Ties count."""
-        exactly = self._replace(query=replace(self.query, method="exact", candidates=None))
+        exactly = self._replace(query=self.query.made_exact())
         count, k = len(self.queries), self.query.k
         sample = np.linspace(0, count - 1, min(count, _SAMPLED_QUERIES), dtype=np.int64)
 
