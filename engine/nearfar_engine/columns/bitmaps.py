@@ -70,7 +70,7 @@ def set_bit(bitmap: Longs, position: int) -> None:
 
 @helper
 def set_bits(bitmap: Longs, first: int, end: int) -> None:
-    """Those from `first` up to `end`, a word at a time."""
+    """Set the bits from `first` up to `end`, a word at a time."""
     while first < end:
         count = min(end - first, WORD - (first & 63))
         bitmap[first >> 6] |= ~(-2 << count - 1) << (first & 63)

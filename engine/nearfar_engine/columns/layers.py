@@ -28,7 +28,7 @@ class PackedLayers(NamedTuple):
     headers: Longs
     """[layer, (its version, and the three numbers of its table)]"""
     addresses: Longs
-    """For each layer, of its table's arrays and then of its rows."""
+    """The `addresses_of` each layer's arrays: those of its table, and then its rows."""
     row_versions: Ints
     seed: int
 

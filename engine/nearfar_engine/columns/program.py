@@ -53,7 +53,7 @@ class Program(NamedTuple):
         return cls(np.array(steps, np.int64).reshape(-1, 2), Scalars.of(operands, count))
 
     def without_groups(self, path: int, groups: Sequence[int]) -> "Program":
-        """For the rows that pass this program, and are in none of these groups of a column."""
+        """This program, with a further test that a row is in none of these groups of a column."""
         (text, values, hashes), more = self.operands, np.array([path, *sorted(groups)], np.int64)
         steps = np.concatenate([self.steps, [(IN_GROUPS, len(more)), (NOT, 0), (AND, 0)]])
         # Only these steps come after the last operand that has a value.

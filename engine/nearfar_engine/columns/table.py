@@ -38,7 +38,7 @@ _serials = itertools.count()
 class Table(NamedTuple):
     length: int
     most_elements: int
-    """Of one row."""
+    """The most list elements that any one row has."""
     serial: int
     """It tells this table from all others of the process."""
     text: Bytes
@@ -194,7 +194,7 @@ def row_at(table: Table, column: Record, position: int) -> int:
 
 @helper
 def positions_of(table: Table, column: Record, row: int) -> range:
-    """Those of one row's codes."""
+    """The positions of one row's codes in a column."""
     if column.nodes_at == DENSE:
         return range(row, row + 1)
     first, end = wide(0), wide(column.length)

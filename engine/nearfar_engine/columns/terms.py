@@ -84,7 +84,7 @@ def sums_for_all_rows(attributes: LayeredTable, terms: Terms) -> Doubles:
 
 @kernel
 def numbers_of(table: Table, path: int) -> Doubles:
-    """For each of the table's rows."""
+    """Each row's number in one column."""
     numbers, number = np.zeros(table.length), find_column(table, path)
     if number >= 0:
         column = table.columns[number]

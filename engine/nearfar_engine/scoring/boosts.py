@@ -46,7 +46,7 @@ def has_ranges(boosts: Boosts) -> bool:
 
 @helper
 def boost_span(boosts: Boosts, number: int) -> Span:
-    """Of the rows in one range. It adds up as `boost_of` does, so rounding cannot break it."""
+    """Bounds on the boosts in a range. It adds up as `boost_of` does, and so rounds alike."""
     least = most = 0.0
     for term in range(len(boosts.ranges) // 2):
         ranges = array_at(boosts.ranges, term, np.float64)

@@ -82,8 +82,8 @@ def is_eligible(eligibility: Eligibility, row: int) -> bool:
 @unchecked
 @bare_kernel
 def _sampled_share(eligibility: Eligibility, rows: int) -> float:
-    """Of short runs of rows, whose codes share cache lines. They start at multiples of the golden
-    ratio, which spread evenly over the rows wherever the sample stops."""
+    """The share of eligible rows in a sample of short runs, whose codes share cache lines. The
+    runs are spread evenly over the rows, wherever the sample stops."""
     tests, runs, passed = by_reference(eligibility), 0, 0
     while runs < _MOST_RUNS and passed < _ENOUGH_PASSED:
         runs += 1

@@ -57,7 +57,7 @@ class Search(NamedTuple):
     def plain(
         cls, queries: Floats, topk: TopK, params: SearchParams, metric: int, vectors: Floats
     ) -> "Search":
-        """Among all rows of one segment, by distance alone, as a build needs it."""
+        """A search among all rows of one segment, by distance alone, as a build needs it."""
         segment = metric, vectors, 0, by_mask(None, len(vectors), 0), NO_BOOSTS
         return cls(Examples(queries), topk, params, NO_RULES, NEVER.moment, *segment)
 

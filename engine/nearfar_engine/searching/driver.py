@@ -101,7 +101,7 @@ def _search_segments(scope: Scope, group: Group) -> TopK:
 def _boosts_of(
     view: SegmentView, terms: Terms | None, deadline: Deadline
 ) -> tuple[Boosts, list[Doubles]]:
-    """With the ranges of each term, which only a built segment has."""
+    """A segment's boosts, and the ranges of each term, which only a built segment has."""
     segment, _, _, values, attributes = view
     if values is not None:
         ranges = [segment.ranges.of_values(values)] if segment.ranges else []
@@ -122,7 +122,7 @@ def _scan(scope: Scope, view: SegmentView, recall: float, search: Search) -> Non
 
 
 def _fall_back(scope: Scope, view: SegmentView, recall: float, search: Search) -> None:
-    """For queries that reach too many rows. If their tests were lazy, a mask may be the cure."""
+    """Answer queries that reach too many rows: by a mask if tests were lazy, or by brute force."""
     if search.eligibility.is_lazy:
         eligibility = scope.eligibility(view, len(search.topk.states), math.inf)
         if not eligibility.is_lazy:

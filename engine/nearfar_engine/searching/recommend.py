@@ -39,7 +39,7 @@ _MOST_EXTRA = 1024
 """A round grows by the number of rows that the distance rules have refused so far, up to this."""
 _WIDENING, _MAX_K_BEFORE_EXACT = 4, 1024
 _VECTORS_AT_ONCE = 4096
-"""About the most in one group, since a scan holds a number for each pair of example and cell."""
+"""About the most examples in a group, since a scan holds a number for each example and cell."""
 _NO_HITS = KeyedRows(NO_ROWS, np.zeros(0), True)
 
 
@@ -49,7 +49,7 @@ class Taste(NamedTuple):
     examples: Floats
     """A row's distance is to the closest of these. With none, there are no hits."""
     excluded: Longs
-    """Sorted."""
+    """The rows to leave out, sorted."""
     rules: DistanceRules
 
     @classmethod
@@ -98,7 +98,7 @@ def split_group(positions: list[int], vectors: int, threads: int) -> list[list[i
 def recommend_group(
     scope: Scope, ranking: Ranking, caps: Sequence[Cap], tastes: Sequence[Taste], deadline: Deadline
 ) -> list[Recommendation]:
-    """For requests that differ only in their tastes. It runs on the calling thread."""
+    """Answer requests that differ only in their tastes, on the calling thread."""
     alike: dict[tuple[bool, bool], list[int]] = defaultdict(list)
     for at, taste in enumerate(tastes):
         if len(taste.examples):
@@ -138,7 +138,7 @@ def _first_round(
 
 
 def _candidates_for(hits: int) -> int:
-    """Enough that rules and caps seldom make another round necessary."""
+    """How many candidates are enough that rules and caps seldom need another round."""
     return 2 * hits + _SPARE_CANDIDATES
 
 
@@ -151,7 +151,7 @@ def _group_of(scope: Scope, tastes: Sequence[Taste], options: Query, deadline: D
 
 
 def _joined(runs: list[Array]) -> tuple[Array, list[int]]:
-    """As one array, and where each starts and the last ends."""
+    """The runs as one array, and their offsets in it."""
     return runs[0] if len(runs) == 1 else np.concatenate(runs), [0, *accumulate(map(len, runs))]
 
 
@@ -219,7 +219,7 @@ def _describe(
 
 
 def _mean(examples: Floats, weights: Doubles | None, metric: Metric) -> Floats:
-    """As a matrix of one row. It is summed in float64, and then rounded like any query."""
+    """The mean, as a matrix of one row. It is summed in float64, and rounded like any query."""
     points, shares = examples.astype(np.float64), np.ones(len(examples))
     if weights is not None:
         # Scaled so that their sum cannot overflow, by a power of two so that nothing is rounded.

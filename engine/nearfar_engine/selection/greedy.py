@@ -37,7 +37,7 @@ class _Candidate(NamedTuple):
     row: int
     memberships: Memberships
     vector: Floats
-    """As a matrix, which is empty unless the selection compares vectors."""
+    """A matrix of one row, or of none unless the selection compares vectors."""
 
 
 class GreedySelection:
@@ -83,7 +83,7 @@ class GreedySelection:
                     self._pick_from_pool()
 
     def hits(self, exact: bool) -> KeyedRows:
-        """Those that `offset` skips are included. `exact` says if the candidates came in order."""
+        """The hits, with those that `offset` skips. `exact` says if candidates came in order."""
         self._pick_from_pool()
         if not (exact or self._ranking.pool_size):
             page = slice(self._ranking.offset, None)

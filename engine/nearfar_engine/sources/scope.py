@@ -42,10 +42,10 @@ class Scope(NamedTuple):
     """One or more."""
     condition: Program | None = None
     excluded: Longs = NO_ROWS
-    """Sorted."""
+    """The rows to leave out, sorted."""
     terms: Terms | None = None
     visit: MapSegments | None = None
-    """For segments that are held elsewhere."""
+    """How to reach the segments, if they are held elsewhere."""
 
     @property
     def metric(self) -> Metric:
@@ -63,7 +63,7 @@ class Scope(NamedTuple):
         return take_rows([view.segment.vectors for view in self.views], rows)
 
     def eligibility(self, view: SegmentView, queries: int, wanted: float) -> Eligibility:
-        """For queries that each test rows until they have about `wanted` eligible ones."""
+        """Lazy tests or a mask, whichever is cheaper if each query needs `wanted` eligible rows."""
         segment, allowed, offset, _, attributes = view
         masked = by_mask(allowed, rows := len(segment.vectors), offset)
         if self.condition is None and len(self.excluded) == 0:
@@ -93,7 +93,7 @@ class Scope(NamedTuple):
         return mask
 
     def portable_views(self) -> list[SegmentView]:
-        """With the condition and the terms worked out, since attributes stay where they are."""
+        """Views with masks and boosts for all rows, since a cluster's workers lack attributes."""
         views = []
         for view in self.views:
             allowed = self.mask(view) if self.condition else view.allowed

@@ -17,7 +17,7 @@ from nearfar_server.errors import InvalidError
 
 _COST_OF_A_HIT, _COST_OF_A_PARSED_BYTE, _COST_OF_A_VALUE = 5_000.0, 200.0, 3_500.0
 _COST_OF_A_TEST, _COST_OF_A_TERM = 2.0, 8.0
-"""For each row, since a test or a term may have to be worked out for all of them."""
+"""These two count for each row, since a test or a term may be worked out for all of them."""
 
 
 class IndexView(View):
@@ -56,7 +56,7 @@ class IndexView(View):
         return max(vectors, 1) * each + values + per_row * snapshot.starts[-1]
 
     def check_method(self, query: Query) -> None:
-        """That the index has the query's method, with options that can serve it."""
+        """Check that the index has the query's method, with options that can serve it."""
         if not query.has_named_method:
             return
         check_method(query.method, self.index.config.metric, query)

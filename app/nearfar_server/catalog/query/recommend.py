@@ -57,7 +57,7 @@ class Personal(NamedTuple):
     avoid: Sequence[tuple[IdList, float]]
     """Ids, and the distance within which items are left out."""
     exclude: IdList | None
-    """Besides the ids that the options' selection excludes."""
+    """The ids to leave out, besides those that the options' selection excludes."""
 
 
 class BatchQuery(NamedTuple):
@@ -72,7 +72,7 @@ class _Resolved(NamedTuple):
 
     taste: Taste
     names: list[Id]
-    """For `because`, and so only under `any`."""
+    """What `because` calls each example. It is empty unless `combine` is `any`."""
     missing: list[Id]
 
 
@@ -81,7 +81,7 @@ _Waiting = dict[Hashable, tuple[Options, dict[int, _Resolved]]]
 
 
 class Recommender(IndexView):
-    """For one HTTP request."""
+    """Answers the recommendations of one HTTP request."""
 
     def __init__(self, index: Index) -> None:
         super().__init__(index)

@@ -57,7 +57,7 @@ def threshold(beam: Beam) -> float:
 
 @helper
 def add(beam: Beam, surrogate: float, node: int, in_beam: float) -> None:
-    """For a node that is below the threshold. `in_beam` is its surrogate as a hit, which is
+    """Add a node that is below the threshold. `in_beam` is its surrogate as a hit, which is
     infinite if it does not qualify."""
     sizes = beam.sizes[0]
     push(beam.frontier_keys, beam.frontier_nodes, sizes.frontier, -surrogate, node)

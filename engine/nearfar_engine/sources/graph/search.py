@@ -64,7 +64,7 @@ class _SearchState(NamedTuple):
     queue: Ints
     """The nodes to be visited, in turn."""
     reranked: Mask
-    """For each node, if queries have several examples, from each of which it may be found."""
+    """Flags the nodes that have been re-ranked, since several examples may find the same one."""
 
 
 @bare_kernel

@@ -45,7 +45,7 @@ class ExactScan(NamedTuple):
     sums: Ints
     """[query of a tile, slot]"""
     blocks: Ints
-    """Those in which a query has a candidate."""
+    """The blocks in which a query has a candidate."""
     lists: Candidates
 
 

@@ -15,13 +15,13 @@ from nearfar_engine.scoring.boosts import WHOLE_SEGMENT
 from nearfar_engine.sources.ivf.partition import Partition
 
 _MOST_COLUMNS = 16
-"""That are kept, unless one request needs more. Each takes one byte per row."""
+"""How many columns keep their ranges, unless one request needs more. Each takes a byte per row."""
 
 
 class _Known(NamedTuple):
     ranges: Doubles
     serials: list[int]
-    """Of the tables whose numbers it has taken in last."""
+    """The serials of the tables that these ranges were last widened to cover."""
 
 
 class Ranges:
@@ -38,7 +38,7 @@ class Ranges:
         self._columns, self._lock = dict[int, _Known](), threading.Lock()
 
     def of_values(self, values: Doubles) -> Doubles:
-        """Of one number for each row. They are not kept."""
+        """The ranges of an array with a number for each row. They are not cached."""
         self._widen(ranges := self._empty(), ALL_ROWS, values)
         return ranges
 

@@ -55,7 +55,7 @@ from nearfar_engine.sources.ivf.transform import furthest_possible
 
 Structures = tuple[Partition, ScalarCodes, RabitqCodes]
 _VISITS_PER_CHECK = 32
-"""Of an example to a cell, between two looks at the deadline."""
+"""How many visits of an example to a cell pass between two looks at the deadline."""
 _FEW_ALONE, _MOST_ALONE = 3, 16
 """How many cells a query visits alone: few if it would scan them far more cheaply in the sweep."""
 
@@ -204,7 +204,7 @@ def _next_visit(
 
 @helper
 def _rank_by_surrogate(context: Context, query: int, priorities: Doubles) -> None:
-    """By how close a good row of typical radius would come to the distances that are wanted."""
+    """Rank the cells by how close a good row of typical radius comes to the wanted distances."""
     params = context.search.params
     low, high = as_surrogates(context, query, (params.low, params.high))
     if params.keep == BEST:
@@ -217,7 +217,7 @@ def _rank_by_surrogate(context: Context, query: int, priorities: Doubles) -> Non
 
 @subroutine
 def _rank_by_score(context: Context, query: int, priorities: Doubles) -> None:
-    """By about the best score in each cell. Boosts and examples have no surrogate in common."""
+    """Rank the cells by about their best score. Boosts and examples share no surrogate."""
     sign = context.search.params.sign
     priorities[:] = np.inf
     for example in examples_of(context.search, query):

@@ -56,7 +56,7 @@ class ExamplesScan(NamedTuple):
     """The state of one visit to a cell. Blocks and slots count from the first that it reads."""
 
     examples: Longs
-    """Those that may be the closest to a hit. They form a heap, with `closeness` as the keys."""
+    """The examples that may be the closest to a hit, as a heap with `closeness` as its keys."""
     closeness: Doubles
     near_blocks: Longs
     """[example, (first, end)]: the blocks in which it may be the closest to a hit."""
@@ -66,7 +66,7 @@ class ExamplesScan(NamedTuple):
     """With `upper`, the bounds on each slot's distance."""
     upper: Doubles
     slots: Ints
-    """Those whose rows may need a true distance."""
+    """The slots whose rows may need a true distance."""
 
 
 @allocating
@@ -169,7 +169,7 @@ def _bound_rows(
 def _rerank_open_rows(
     context: Context, state: ExamplesScan, query: int, count: int, blocks: range
 ) -> None:
-    """Those whose bounds overlap their windows."""
+    """Re-rank the rows whose bounds overlap their windows."""
     search, rows = context.search, context.partition.rows[blocks.start * LANES :]
     nearby, listed = state.examples[:count], 0
     # Emptying the heap of examples has sorted it. The closest ones are most telling, and go first.
