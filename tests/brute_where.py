@@ -238,13 +238,18 @@ def places(item, name):
             yield from places(inner, name[len(key) + 1 :])
 
 
-def updated(item, to_set, to_unset=()):
+def updated(item, to_set, to_unset=(), to_increment=None):
     item = copy.deepcopy(item)
     for holder, key in [place for name in to_unset for place in places(item, name)]:
         holder.pop(key, None)
     for name, value in sorted(to_set.items(), key=lambda entry: entry[0].count(".")):
         for holder, key in list(places(item, name)) or [new_place(item, name)]:
             holder[key] = copy.deepcopy(value)
+    for name, step in (to_increment or {}).items():
+        held = [holder[key] for holder, key in places(item, name) if key in holder]
+        if held and type(held[0]) not in (int, float):
+            raise RefusedError(name)
+        item = updated(item, {name: (held[0] if held else 0) + step})
     return item
 
 

@@ -10,6 +10,7 @@ from pydantic_core import PydanticUseDefault
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from nearfar_engine.machine import available_cpus, available_memory
+from nearfar_server.times import Duration
 
 Size = Annotated[ByteSize, Field(gt=0)]
 
@@ -58,6 +59,8 @@ class Settings(BaseSettings):
     log_format: Literal["auto", "json", "text"] = "auto"
     log_queries: bool = False
     memory_budget: Size = Field(default_factory=_default_budget)
+    erase_within: Duration = "1d"
+    """How long deleted data may stay in the data folder."""
 
     max_pending: PositiveInt = 256
     max_jobs: PositiveInt = 32

@@ -19,8 +19,12 @@ from nearfar_engine.columns import (
     Program,
     Table,
     Terms,
+    as_text,
     most_frequent,
+    patch_objects,
+    regroup_lists,
     select_all,
+    values_or_zeros,
 )
 from nearfar_engine.columns.groups import groups_of_rows
 from nearfar_engine.columns.row_conditions import NO_CONDITION, bind
@@ -44,6 +48,7 @@ from nearfar_engine.scoring.query import Band, Query
 from nearfar_engine.searching.library import Request, recommend, search
 from nearfar_engine.selection.ranking import Ranking
 from nearfar_engine.sets.corpus.prepared import Sets
+from nearfar_engine.sets.events import apply_events
 from nearfar_engine.sources.ivf.rabitq.codes import Rotation, rotate_all
 from nearfar_engine.sources.methods import METHODS
 from nearfar_engine.sources.segment import Segment
@@ -113,6 +118,14 @@ def _columns() -> None:
     index.sorted_rows()
 
 
+def _writes() -> None:
+    text, offsets, flags = as_text(b"{},"), np.array([0, 2]), np.zeros(1, np.bool_)
+    patch_objects(text, offsets, text, offsets[:1], flags)
+    values_or_zeros(text, offsets, as_text(b'"a"'), flags)
+    picks, bounds = apply_events(np.arange(4), np.zeros(4), offsets, offsets + 2, 1, 0.0)
+    regroup_lists(as_text(b"[0,1,2,3]"), 4, picks, bounds)
+
+
 _WORKLOADS = {
     "vector search": _vectors,
     "recommendations": _recommendations,
@@ -120,8 +133,9 @@ _WORKLOADS = {
     "joins": _joins,
     "filters": _filters,
     "attribute columns": _columns,
+    "events and updates": _writes,
 }
-_FOR_A_HELPER = ("embeddings", "joins", "filters", "attribute columns")
+_FOR_A_HELPER = ("embeddings", "joins", "filters", "attribute columns", "events and updates")
 
 
 class _BetweenPasses(event.Listener):  # type: ignore[misc]

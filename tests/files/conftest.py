@@ -23,7 +23,7 @@ def read(tmp_path):
             if kind == "sets":
                 batches = SetReader(source, how)
                 return {
-                    i: one for _, ids, sets, _ in batches for i, one in zip(ids, sets, strict=True)
+                    i: one for _, ids, sets, *_ in batches for i, one in zip(ids, sets, strict=True)
                 }
             return [
                 (item, attributes[row] if attributes else {}, list(matrix[row]))

@@ -44,7 +44,8 @@ def test_damaged_bytes_are_read_or_refused(read, name, monkeypatch):
 @pytest.mark.parametrize("kind", ["vectors", "sets"])
 def test_damaged_exports_are_read_or_refused(read, kind, write):
     contents = np.array(VECTORS, np.float32) if kind == "vectors" else [b'[1,"a"]', b'"b"'] * 2
-    chunk = Chunk([json.dumps(item).encode() for item in IDS], contents, [b'{"a":[1]}'] * 4)
+    ids, times = [json.dumps(item).encode() for item in IDS], [np.arange(2.0), np.ones(1)] * 2
+    chunk = Chunk(ids, contents, [b'{"a":[1]}'] * 4, times)
     clean = b"".join(write(Header(3 if kind == "vectors" else None), lambda: iter([chunk])))
     assert len(read(kind, clean)) == 4
     refusals = 0

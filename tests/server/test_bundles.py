@@ -14,6 +14,7 @@ ARRAYS = {
     "number": np.asarray(2.5),
     "records": np.array([(1, 0.5), (2, 1.5)], [("first", "i4"), ("step", "f4")]),
 }
+PLAIN = {name: array for name, array in ARRAYS.items() if name != "records"}
 
 
 def described(arrays):
@@ -32,8 +33,10 @@ def test_arrays_come_back_as_numpy_itself_reads_them(tmp_path, size):
         assert all(array.flags.writeable and array.flags.aligned for array in found.values())
 
 
-def test_no_damaged_byte_changes_an_array(tmp_path):
-    bundle, refused = bundles.write(ARRAYS, tmp_path), 0
+@pytest.mark.parametrize("arrays", [ARRAYS, PLAIN], ids=["archive", "packed"])
+def test_no_damaged_byte_changes_an_array(tmp_path, arrays):
+    bundle, refused = bundles.write(arrays, tmp_path), 0
+    assert described(bundles.read(bundle, tmp_path)) == described(arrays)
     for at, byte in enumerate(bundle.data):
         data = bundle.data[:at] + bytes([byte ^ 0x41]) + bundle.data[at + 1 :]
         try:
@@ -41,7 +44,7 @@ def test_no_damaged_byte_changes_an_array(tmp_path):
         except Exception:
             refused += 1
         else:
-            assert described(found) == described(ARRAYS)
+            assert described(found) == described(arrays)
     assert refused > len(bundle.data) / 2
 
 
@@ -55,12 +58,12 @@ def test_a_mapped_file_is_checked_on_request(tmp_path):
 
 
 def test_a_size_beyond_the_archive_is_refused_before_memory_is_taken(tmp_path):
-    bundle = bundles.write({"number": ARRAYS["number"]}, tmp_path)
+    bundle = bundles.write({"records": ARRAYS["records"]}, tmp_path)
     size_at = bundle.data.rindex(b"PK\1\2") + 24
     data = bundle.data[:size_at] + (1 << 30).to_bytes(4, "little") + bundle.data[size_at + 4 :]
     tracemalloc.start()
     try:
-        with pytest.raises(ValueError, match=r"number\.npy is cut short"):
+        with pytest.raises(ValueError, match=r"records\.npy is cut short"):
             bundles.read(bundle._replace(data=data), tmp_path)
         assert tracemalloc.get_traced_memory()[1] < 1 << 28
     finally:

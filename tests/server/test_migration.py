@@ -1,4 +1,4 @@
-"""A folder and a backup that commit 5358b80 wrote, in format 1, open whole in format 2."""
+"""A folder and a backup that commit 5358b80 wrote, in format 1, open whole in format 3."""
 
 import sqlite3
 import subprocess
@@ -71,7 +71,7 @@ def test_the_data_is_whole_and_takes_the_new_writes(tmp_path, source):
         for handle in (index, sets):
             handle.update([0, 1229], set={"new": True})
         sets.upsert(["later"], [[1]], [{"new": True}])
-    assert format_of(tmp_path) == 2
+    assert format_of(tmp_path) == 3
     with local(tmp_path) as url, Client(url) as client:
         assert client.index("shop").list_items({"new": True}).ids == [0, 1229]
         assert client.sets("history").list_items({"new": True}).ids == [0, 1229, "later"]
@@ -93,5 +93,5 @@ def test_the_migration_survives_a_kill_at_each_step(tmp_path):
     subprocess.run([sys.executable, "-c", KILLED_AT_EACH_STEP, original], check=True)
     killed, expected = list(tmp_path.glob("killed-*")), opened(original)
     assert len(expected[1]) == files - 1, "the inverted index of format 1 is removed"
-    assert {format_of(folder) for folder in killed} == {1, 2}
+    assert {format_of(folder) for folder in killed} == {1, 3}
     assert [opened(folder) for folder in killed] == [expected] * len(killed)

@@ -13,17 +13,16 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 
 from nearfar_engine import Query, Task
 from nearfar_engine.searching import Deadline
+from nearfar_server.catalog.attributes.changes import Change, Changes
 from nearfar_server.catalog.attributes.deletions import delete_by_id, delete_where
 from nearfar_server.catalog.attributes.selection import Selection
-from nearfar_server.catalog.attributes.updates import (
-    Change,
-    update_by_id,
-    update_where,
-)
+from nearfar_server.catalog.attributes.updates import update_by_id, update_where
 from nearfar_server.catalog.browsing import count_items, list_items
 from nearfar_server.catalog.collection import layers, merging
 from nearfar_server.catalog.collection.building import build
 from nearfar_server.catalog.collection.checkpoints import shorten_log
+from nearfar_server.catalog.collection.erasure import erase
+from nearfar_server.catalog.collection.upserts import upsert
 from nearfar_server.catalog.query.search import Searcher
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.catalog.resources.index import Index, IndexConfig
@@ -42,6 +41,7 @@ CHANGES = [
     Change({"tags": [1, "x"]}, frozenset(["shop"])),
     Change({"shop": 2.5}, frozenset(["tags", "size.width"])),
     Change({"size.width": 3}),
+    Change({}, increment={"stock": 2}),
 ]
 WHERES = [{"shop": 1}, {"tags": {"exists": True}}, {"$not": {"shop": {"lt": 2}}}]
 
@@ -88,12 +88,12 @@ class IndexModel(RuleBasedStateMachine):
             *_, old = self.items.pop(str(item), [{}])
             self.items[str(item)] = item, vector, old if given is None else given
         columns = self.index.columns_of(ids, vectors, attributes)
-        assert self.index.append(columns) == len(self.items)
+        assert upsert(self.index, columns) == len(self.items)
 
     @rule(seed=seeds, size=sizes)
     def delete(self, seed, size):
         ids = np.random.default_rng(seed).integers(IDS, size=3 * size).tolist()
-        assert delete_by_id(self.index, ids)["deleted"] == sum(
+        assert delete_by_id(self.index, ids).result()["deleted"] == sum(
             bool(self.items.pop(str(n), None)) for n in ids
         )
 
@@ -106,13 +106,17 @@ class IndexModel(RuleBasedStateMachine):
     def update(self, seed, size, with_vectors=False):
         rng = np.random.default_rng(seed)
         ids = rng.permutation(IDS)[:size].tolist()
-        changes = [CHANGES[n] for n in rng.integers(len(CHANGES), size=size)]
+        steps = {"stock": -1, "size.sold": 0.5} if rng.random() < 0.5 else {}
+        picks = rng.integers(len(CHANGES), size=size)
+        changes = [CHANGES[n]._replace(increment=steps) for n in picks]
         vectors = rng.integers(1, 5, (size, 3)).astype(np.float32) if with_vectors else None
         missing = [n for n in ids if str(n) not in self.items]
         for place, item in enumerate(ids):
             if str(item) in self.items:
                 self.change(str(item), changes[place], vectors[place] if with_vectors else None)
-        reply = update_by_id(self.index, ids, changes, vectors)
+        sets, unsets = [one.set for one in changes], [[*one.unset] for one in changes]
+        given = Changes(Change({}, increment=steps), sets, unsets)
+        reply = update_by_id(self.index, ids, given, vectors).result()
         assert reply == {"updated": size - len(missing), "missing": missing}
 
     @rule(where=st.sampled_from(WHERES), change=st.sampled_from([*CHANGES, None]))
@@ -123,16 +127,16 @@ class IndexModel(RuleBasedStateMachine):
             brute_where.check_write(held, where, change.set if change else {})
         except brute_where.RefusedError:
             with pytest.raises(InvalidError, match="no item has the attribute"):
-                update_where(self.index, selection, change) if change else delete_where(
-                    self.index, selection
-                )
+                self.write_where(selection, change)
             return
         for key in [str(item[0]) for item in chosen]:
             self.change(key, change) if change else self.items.pop(key)
+        assert self.write_where(selection, change) == len(chosen)
+
+    def write_where(self, selection, change):
         if change:
-            assert update_where(self.index, selection, change)["updated"] == len(chosen)
-        else:
-            assert delete_where(self.index, selection)["deleted"] == len(chosen)
+            return update_where(self.index, selection, change).result()["updated"]
+        return delete_where(self.index, selection).result()["deleted"]
 
     def chosen(self, where):
         return [item for item in self.items.values() if brute_where.holds(item[2], where or {})]
@@ -141,8 +145,8 @@ class IndexModel(RuleBasedStateMachine):
     def shorten_log(self):
         self.catalog.jobs.lane("build").submit(shorten_log, self.index).result()
 
-    @rule(seed=seeds, interrupted=st.booleans())
-    def build(self, seed, interrupted):
+    @rule(seed=seeds, interrupted=st.booleans(), job=st.sampled_from([build, erase]))
+    def build(self, seed, interrupted, job):
         writes = [self.update, self.upsert, self.update, self.delete] if interrupted else []
 
         def write_meanwhile(_share):
@@ -150,7 +154,7 @@ class IndexModel(RuleBasedStateMachine):
                 writes.pop()(seed + len(writes), 60)
 
         lane, task = self.catalog.jobs.lane("build"), Task(advance=write_meanwhile)
-        lane.submit(build, self.index, task).result()
+        lane.submit(job, self.index, task).result()
 
     @rule()
     def restart(self):

@@ -61,7 +61,7 @@ def test_the_tokens_of_the_first_release_become_those_of_a_new_collection(
                 for query in ({"id": 0}, {"id": 1117}, {"text": written.text(1118)}, {"set": [7]}):
                     assert old.search(**query, k=2000) == new.search(**query, k=2000)
                 assert 1 not in old.search(id=0, k=2000).ids
-        monkeypatch.delattr(migrations, "number_sets", raising=False)  # It is done only once.
+        monkeypatch.delattr(migrations, "token_columns", raising=False)  # It is done only once.
 
 
 def test_a_migration_that_cannot_be_stored_loses_nothing(tmp_path, monkeypatch):

@@ -11,9 +11,11 @@ import numpy as np
 import pytest
 
 from nearfar_engine import Task
-from nearfar_server.catalog.attributes.updates import Change, update_by_id
+from nearfar_server.catalog.attributes.changes import Change, Changes
+from nearfar_server.catalog.attributes.updates import update_by_id
 from nearfar_server.catalog.collection.building import build
 from nearfar_server.catalog.collection.checkpoints import shorten_log
+from nearfar_server.catalog.collection.upserts import upsert
 from nearfar_server.catalog.replica import follower
 from nearfar_server.catalog.replica.copies import Copy
 from nearfar_server.catalog.resources.alias import AliasConfig
@@ -38,7 +40,7 @@ def pair(tmp_path):
 
 def add(catalog, name, ids):
     index, _ = catalog.put(Index, name, IndexConfig(dim=256))
-    index.append(index.columns_of(list(ids), ROWS[: len(ids)], None))
+    upsert(index, index.columns_of(list(ids), ROWS[: len(ids)], None))
 
 
 def count(replica, name="a"):
@@ -146,7 +148,7 @@ def test_the_files_of_updates_are_let_go_after_a_checkpoint(pair):
     catalog, replica = pair
     index = catalog.get(Index, "a")
     for step in range(6):
-        update_by_id(index, list(range(900)), [Change({"text": str(step) * 400})] * 900, None)
+        update_by_id(index, list(range(900)), Changes(Change({"text": str(step) * 400}))).result()
         wait(replica.follow())
     held = len(os.listdir("/dev/fd"))
     catalog.jobs.lane("build").submit(shorten_log, index).result()

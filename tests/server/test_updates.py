@@ -13,7 +13,9 @@ import pytest
 from nearfar import Client, InvalidRequestError, OutOfSpaceError, Updated
 from nearfar_engine import Segment
 from nearfar_server.catalog.collection import log, upkeep
-from nearfar_server.storage import GroupCommit, Store
+from nearfar_server.catalog.collection.write_queue import WriteQueue
+from nearfar_server.storage import Store
+from nearfar_server.storage.group_commit import GroupCommit
 from tests.processes import eventually, local
 from tests.server.test_isolation import held
 
@@ -122,9 +124,7 @@ def test_updates_rewrite_no_vector_and_start_no_build(tmp_path, monkeypatch):
         index.build().wait()
         index.upsert(range(2900, 3000), ROWS[2900:], [{"n": n} for n in range(2900, 3000)])
         files, shortened = set((tmp_path / "arrays").iterdir()), threading.Event()
-        monkeypatch.setattr(
-            log.Log, "add_compacted_updates", signalling(log.Log.add_compacted_updates, shortened)
-        )
+        monkeypatch.setattr(upkeep, "shorten_log", signalling(upkeep.shorten_log, shortened))
         with held(monkeypatch, Segment, "build") as builds:
             for step in range(40):
                 index.update(range(step, 3000, 97), set={f"step {step % 3}": step})
@@ -179,6 +179,8 @@ def test_a_failed_write_leaves_no_cycle_that_holds_its_data():
     try:
         with suppress(ValueError):
             GroupCommit().submit(write, commit)
+        with ThreadPoolExecutor(1) as threads:
+            assert isinstance(WriteQueue().submit(write, commit, threads).exception(), ValueError)
         del write
         assert gone() is None
     finally:
@@ -204,10 +206,11 @@ def test_writes_that_wait_together_share_a_sync_and_fail_apart(tmp_path, monkeyp
         for n, index in enumerate(handles):
             index.upsert([n], [[n]], [{"long": "x" * 40_000}])
         changes = [{"more": "x" * 40_000 * (n == 8)} for n in range(9)]
-        queues, submit = set(), GroupCommit.submit
-        monkeypatch.setattr(
-            GroupCommit, "submit", lambda q, *rest: queues.add(q) or submit(q, *rest)
-        )
+        queues = set()
+        for kind in (GroupCommit, WriteQueue):
+            monkeypatch.setattr(
+                kind, "submit", lambda q, *rest, own=kind.submit: queues.add(q) or own(q, *rest)
+            )
         with held(monkeypatch, Store, "_finish_deletions") as transactions:
             writes = [threads.submit(handles[0].update, [0], changes[:1])]
             eventually(lambda: transactions)

@@ -9,8 +9,8 @@ from nearfar_server.api.access import WRITES
 from nearfar_server.api.replies import Download, Json
 from nearfar_server.api.resources import add_resource_routes, creation
 from nearfar_server.api.routing import TheCatalog, new_router
+from nearfar_server.catalog.backups import back_up
 from nearfar_server.catalog.resources.alias import Alias, AliasConfig
-from nearfar_server.storage.backup import archive
 
 _TAR = "application/x-tar"
 
@@ -52,9 +52,9 @@ add_resource_routes(aliases, Alias, AliasFacts, with_create=False)
 def backup(catalog: TheCatalog) -> Download:
     """Download a consistent snapshot of all data as a tar archive, for `nearfar restore`.
 
-    This needs the key that may write.
+    It holds nothing of an item or a token that has been deleted. This needs the key that may write.
     """
-    return Download(archive(catalog.context.store), "nearfar-backup.tar", _TAR)
+    return Download(back_up(catalog), "nearfar-backup.tar", _TAR)
 
 
 @router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})

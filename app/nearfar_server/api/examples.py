@@ -9,16 +9,18 @@ from nearfar_engine.arrays import Floats
 from nearfar_server.api.fields import Id, mostly_uniform, one_of
 from nearfar_server.api.matrices import SparseVector, Vector, decode_one
 from nearfar_server.api.problems import CHOICE
-from nearfar_server.api.selecting import StoredSet
+from nearfar_server.api.selecting import StoredSet, check_references
 from nearfar_server.catalog.query.examples import (
     GivenExamples,
     Items,
     ResolvedExamples,
     check_count,
+    most_examples_in,
 )
 from nearfar_server.catalog.resource import Schema
 from nearfar_server.catalog.resources.index import Index
 from nearfar_server.errors import InvalidError
+from nearfar_server.times import Duration, seconds_in
 
 _FEW_OBJECTS = 64
 
@@ -57,9 +59,30 @@ class Example(Schema):
             raise InvalidError(f"{place}.{error}") from None
 
 
-_ExampleList: Any = mostly_uniform(Annotated[Example, CHOICE] | Annotated[Id, CHOICE], Example)
+class ExampleSet(StoredSet):
+    """A reference to a stored set, such as a user's history. Each of its tokens is an example."""
+
+    weight: Annotated[FiniteFloat, Field(gt=0)] | None = Field(None, examples=[None])
+    """The weight of each token in the mean, 1 by default. Like `half_life`, it is refused in
+    `unlike`, and if `combine` is `any`."""
+    half_life: Duration | None = Field(None, examples=[None])
+    """A token's weight halves for each such duration, as in `7d`, by which it is older than the
+    set's newest token."""
+
+    def items(self, index: Index, place: str) -> Items:
+        tokens, times = self.collection(index.context, place).history(self.id)
+        newest = slice(-(self.last or 0), None)
+        tokens, ages = tokens[newest], times[-1:] - times[newest]
+        check_count(len(tokens), place)
+        weights = [self.weight or 1.0] * len(tokens) if self.weight or self.half_life else []
+        halvings = (ages / seconds_in(self.half_life)).tolist() if self.half_life else []
+        return Items(tokens, None, weights, halvings)
+
+
+_Member = Annotated[Example, CHOICE] | Annotated[Id, CHOICE] | Annotated[ExampleSet, CHOICE]
+_ExampleList: Any = mostly_uniform(_Member, Example)
 ExamplesOrSet = Annotated[
-    Annotated[_ExampleList, CHOICE] | Annotated[StoredSet, CHOICE],
+    Annotated[_ExampleList, CHOICE] | Annotated[ExampleSet, CHOICE],
     Field(union_mode="left_to_right"),
 ]
 
@@ -69,24 +92,35 @@ def has_many_objects(given: object) -> bool:
     return isinstance(given, list) and len(given) > _FEW_OBJECTS and Example in map(type, given)
 
 
-def examples_of(index: Index, given: list[Any] | StoredSet, field: str) -> GivenExamples:
+def examples_of(index: Index, given: list[Any] | ExampleSet, field: str) -> GivenExamples:
     """Consecutive items of one index form a run, whose ids are looked up at once."""
     if not isinstance(given, list):
-        return given.tokens(index.context, field)
+        is_weighted = given.weight or given.half_life
+        return [given.items(index, field)] if is_weighted else given.tokens(index.context, field)
     check_count(len(given), field)
-    if Example not in map(type, given):
+    if (kinds := [*map(type, given)]).count(ExampleSet):
+        check_references(kinds.count(ExampleSet), field)
+    elif Example not in kinds:
         return [Items(given, None, [])]
     runs: list[Items | ResolvedExamples] = []
     for position, one in enumerate(given):
+        if type(one) is ExampleSet:
+            runs.append(one.items(index, f"{field}[{position}]"))
+            continue
         example: Any = one if type(one) is Example else Example.model_construct(id=one)
         weights = [] if example.weight is None else [example.weight]
         if (vector := example.held_vector(index, f"{field}[{position}]")) is not None:
             runs.append(ResolvedExamples(vector, [position], weights))
             continue
         last, kind = runs[-1] if runs else None, (example.index, bool(weights))
-        if isinstance(last, Items) and (last.source, bool(last.weights)) == kind:
+        if (
+            isinstance(last, Items)
+            and (last.source, bool(last.weights)) == kind
+            and not last.halvings
+        ):
             last.ids.append(example.id)
             last.weights.extend(weights)
         else:
             runs.append(Items([example.id], example.index, weights))
+    check_count(most_examples_in(runs), field)
     return runs

@@ -18,7 +18,7 @@ from nearfar_server.catalog.importing import preview_import, start_import
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.catalog.resources.filter import Filter
 from nearfar_server.catalog.resources.index import Index
-from nearfar_server.catalog.resources.sets import SetCollection
+from nearfar_server.catalog.resources.sets.collection import SetCollection
 from nearfar_server.errors import InvalidError, UnreadableError
 from nearfar_server.files.options import CodeOptions, SetOptions, VectorOptions
 

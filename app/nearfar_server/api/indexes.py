@@ -1,5 +1,7 @@
 """Vector indexes and their items."""
 
+from concurrent.futures import Future
+from functools import partial
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -21,9 +23,10 @@ from nearfar_server.api.matrices import Vectors
 from nearfar_server.api.replies import Json
 from nearfar_server.api.resources import CollectionFacts, Count, Ids, add_resource_routes
 from nearfar_server.api.routing import AnyCatalog, TheCatalog, new_router
-from nearfar_server.api.waiting import run_write
+from nearfar_server.api.waiting import run_queued, run_write
 from nearfar_server.catalog import browsing
 from nearfar_server.catalog.collection.ids import check_parallel
+from nearfar_server.catalog.collection.upserts import upsert
 from nearfar_server.catalog.finding import find_items
 from nearfar_server.catalog.resource import Schema
 from nearfar_server.catalog.resources.index import Index, IndexConfig, Methods
@@ -78,6 +81,15 @@ class IndexUpdate(Vectors, Update):
     New `vectors` require `ids`. An item with a new vector counts as written last when ties are
     broken.
     """
+
+    def submit_to(self, index: Index) -> Future[dict[str, Any]]:
+        if self.vectors is None and self.sparse is None:
+            return self.submit(index)
+        if self.ids is None:
+            raise InvalidError("vectors: new vectors need `ids`, and cannot be set by `where`")
+        vectors = index.admit(self.rows(index.input_dim))
+        check_parallel(self.ids, vectors=vectors)
+        return self.submit(index, index.as_held(vectors))
 
 
 class IndexListing(Listing):
@@ -140,7 +152,7 @@ def upsert_items(catalog: TheCatalog, name: str, body: Items) -> Json:
     """
     index = catalog.get(Index, name)
     vectors = index.admit(body.rows(index.input_dim))
-    return Json({"count": index.append(index.columns_of(body.ids, vectors, body.attributes))})
+    return Json({"count": upsert(index, index.columns_of(body.ids, vectors, body.attributes))})
 
 
 @router.post("/{name}/items/get", response_model=StoredItems, **READS)
@@ -159,22 +171,17 @@ def find(catalog: AnyCatalog, name: str, body: Find) -> Json:
 
 
 @router.post("/{name}/items/update", response_model=Updated)
-def update_items(catalog: TheCatalog, name: str, body: IndexUpdate) -> Json:
+async def update_items(catalog: TheCatalog, name: str, body: IndexUpdate) -> Json:
     """Atomically change some attributes of existing items, or their vectors, and keep the rest."""
-    index, vectors = catalog.get(Index, name), None
-    if body.vectors is not None or body.sparse is not None:
-        if body.ids is None:
-            raise InvalidError("vectors: new vectors need `ids`, and cannot be set by `where`")
-        vectors = index.admit(body.rows(index.input_dim))
-        check_parallel(body.ids, vectors=vectors)
-        vectors = index.as_held(vectors)
-    return Json(body.apply(index, vectors))
+    index = catalog.get(Index, name)
+    may_embed = bool(index.needs) and not (body.vectors is None and body.sparse is None)
+    return Json(await run_queued(catalog, partial(body.submit_to, index), may_embed))
 
 
 @router.post("/{name}/items/delete", response_model=Deleted)
-def delete_items(catalog: TheCatalog, name: str, body: Deletion) -> Json:
+async def delete_items(catalog: TheCatalog, name: str, body: Deletion) -> Json:
     """Delete the items with these ids, or those that meet a condition."""
-    return Json(body.apply(catalog.get(Index, name)))
+    return Json(await run_queued(catalog, partial(body.submit, catalog.get(Index, name))))
 
 
 @router.post("/{name}/items/list", response_model=ItemPage, **READS)
@@ -192,7 +199,7 @@ async def build_index(catalog: TheCatalog, name: str, body: Build, wait: Wait = 
     """Start a job that builds the search structures now, and optionally adds or removes methods.
 
     Builds also run in the background, so this is mostly useful after a bulk upload. Queries and
-    writes continue meanwhile.
+    writes continue meanwhile. The job also erases deleted items from the disk.
     """
     job = await run_write(catalog, catalog.start_build, catalog.get(Index, name), body.methods)
     return await started(catalog, job, wait)

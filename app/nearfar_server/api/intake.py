@@ -10,6 +10,7 @@ from starlette.types import Receive
 
 from nearfar_server.api.bodies import SMALL_BODY, Gunzipped, Incoming
 from nearfar_server.api.large_json import parse_in_pieces, validate_in_pieces
+from nearfar_server.api.waiting import body_size
 from nearfar_server.catalog.resource import Context
 from nearfar_server.errors import BusyError
 
@@ -44,6 +45,7 @@ class Intake:
 
     async def parse(self, schema: Any, in_thread: Callable[..., Awaitable[Any]]) -> Any:
         body = await self._read_body()
+        body_size.set(len(body))
         if self._load.context.owned_store is None:
             self.body = body
         if len(body) < SMALL_BODY:

@@ -1,34 +1,32 @@
 """What indexes and set collections share: updating, deleting, listing, counting and exporting."""
 
-from itertools import repeat
-from typing import Annotated, Any
+from concurrent.futures import Future
+from typing import Annotated, Any, cast
 
 from fastapi import APIRouter
 from fastapi.responses import StreamingResponse
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, FiniteFloat
 
 from nearfar_engine.arrays import Floats
 from nearfar_server.api.access import READS
-from nearfar_server.api.fields import Id, Limit, Rows, one_of
+from nearfar_server.api.fields import Id, Integer, Limit, Rows, expected, one_of
 from nearfar_server.api.problems import CHOICE
 from nearfar_server.api.replies import Download, Json
 from nearfar_server.api.routing import AnyCatalog, TheCatalog
 from nearfar_server.api.selecting import Conditional, Scalar, Warned, Where
+from nearfar_server.catalog.attributes.changes import Change, Changes
 from nearfar_server.catalog.attributes.deletions import delete_by_id, delete_where
-from nearfar_server.catalog.attributes.updates import (
-    Change,
-    update_by_id,
-    update_where,
-)
+from nearfar_server.catalog.attributes.updates import update_by_id, update_where
 from nearfar_server.catalog.browsing import count_items, list_items
 from nearfar_server.catalog.collection.ids import check_parallel
 from nearfar_server.catalog.exporting import ExportFormat, export_items
 from nearfar_server.catalog.resources.index import Index
-from nearfar_server.catalog.resources.sets import SetCollection
+from nearfar_server.catalog.resources.sets.collection import SetCollection
 from nearfar_server.errors import InvalidError
 from nearfar_server.files.exports import MEDIA_TYPES
 
 AttributeRows = Rows[dict[str, Any] | None]
+Number = Annotated[Integer | FiniteFloat, expected("a finite number")]
 ItemCollection = Index | SetCollection
 FileFormat = Annotated[ExportFormat, Field(description="The format of the file.")]
 
@@ -51,32 +49,32 @@ class Update(Conditional):
     )
     """The attribute names to remove from all the selected items, or one list of names for each
     id."""
+    increment: dict[str, Number] | None = Field(None, examples=[None])
+    """A number to add to each of some attributes, on all the selected items, such as
+    `{"stock": -1}`. An absent attribute counts as 0, and any other value that is not a number fails
+    the whole update."""
 
-    def apply(self, collection: ItemCollection, vectors: Floats | None = None) -> dict[str, Any]:
+    def submit(
+        self, collection: ItemCollection, vectors: Floats | None = None
+    ) -> Future[dict[str, Any]]:
         one_of(self, "ids", "where")
         if self.attributes is not None and self.set is not None:
             raise InvalidError("give only one of `attributes` and `set`")
-        if vectors is None and self.attributes is None and self.set is None and not self.unset:
-            raise InvalidError("nothing would change; give `attributes`, `set` or `unset`")
-        keys = frozenset(key for key in self.unset if isinstance(key, str))
-        lists = [frozenset(some) for some in self.unset if isinstance(some, list)]
-        if keys and lists:
+        is_given = vectors is not None or self.attributes is not None or self.set is not None
+        if not (is_given or self.unset or self.increment):
+            raise InvalidError(
+                "nothing would change; give `attributes`, `set`, `unset` or `increment`"
+            )
+        if len(kinds := {*map(type, self.unset)}) > 1:
             raise InvalidError("unset: expected a list of keys, or one such list for each id")
-        shared, is_parallel = Change(self.set or {}, keys), self.attributes is not None or lists
+        keys, lists = cast(Any, ([], self.unset) if list in kinds else (self.unset, None))
+        shared = Change(self.set or {}, frozenset(keys), self.increment or {})
         if self.ids is None:
-            if is_parallel:
+            if self.attributes is not None or lists:
                 raise InvalidError("with `where`, give one object as `set`, and keys as `unset`")
             return update_where(collection, self.selection(collection), shared)
-        if not is_parallel:
-            return update_by_id(collection, self.ids, shared, vectors)
-        check_parallel(self.ids, attributes=self.attributes, unset=lists or None)
-        changes = [
-            Change(values or shared.set, unset)
-            for values, unset, _ in zip(
-                self.attributes or repeat(None), lists or repeat(keys), self.ids, strict=False
-            )
-        ]
-        return update_by_id(collection, self.ids, changes, vectors)
+        check_parallel(self.ids, attributes=self.attributes, unset=lists)
+        return update_by_id(collection, self.ids, Changes(shared, self.attributes, lists), vectors)
 
 
 class Updated(Warned):
@@ -97,7 +95,7 @@ class Deletion(Conditional):
     """Instead of `ids`, delete the items that meet these conditions. One that is true for every
     possible item, such as `{}`, is refused."""
 
-    def apply(self, collection: ItemCollection) -> dict[str, Any]:
+    def submit(self, collection: ItemCollection) -> Future[dict[str, Any]]:
         if one_of(self, "ids", "where") == "ids":
             return delete_by_id(collection, self.ids or [])
         return delete_where(collection, self.selection(collection))
@@ -115,9 +113,11 @@ class Listing(Conditional):
     cursor: str | None = Field(None, examples=[None])
     """The `next_cursor` of the previous page. Leave it out for the first page."""
 
-    def page(self, collection: ItemCollection, with_contents: bool) -> dict[str, Any]:
+    def page(
+        self, collection: ItemCollection, with_contents: bool, with_times: bool = False
+    ) -> dict[str, Any]:
         selection = self.selection(collection)
-        return list_items(collection, selection, self.limit, self.cursor, with_contents)
+        return list_items(collection, selection, self.limit, self.cursor, with_contents, with_times)
 
 
 class Page(Warned):
@@ -172,7 +172,7 @@ def add_count_and_export(router: APIRouter, kind: type[ItemCollection]) -> None:
         """Count the items that meet `where`, and optionally group them by an attribute."""
         collection: Any = catalog.get(kind, name)
         selection = body.selection(collection)
-        return Json(count_items(collection.snapshot, selection, body.by, body.limit))
+        return Json(count_items(collection.current(), selection, body.by, body.limit))
 
     @router.get(
         "/{name}/export",

@@ -39,7 +39,7 @@ class Avoid(Schema):
     """Leaves out the items that are close to any of some given items, such as near-duplicates."""
 
     ids: IdsOrSet = Field(examples=[[318, 527]])
-    """The ids of those items, or a stored set of them. Unknown ids are ignored."""
+    """The ids of those items, given as for `exclude`. Unknown ids are ignored."""
     within: Distance = Field(examples=[0.15])
     """An item at this distance from any of them, or closer, is left out."""
 
@@ -48,8 +48,8 @@ class RecommendFields(Restrictions, HitOptions):
     """One query of a batch, or its defaults. The fields are those of `/recommend`."""
 
     like: ExamplesOrSet | None = Field(None, examples=[[1, 2]])
-    """Up to 10,000 examples of what the user likes, given in the query or in `defaults`. Each is an
-    id or an object; a stored set may replace the list. Examples that are items of this index are
+    """Up to 10,000 examples of what the user likes, given in the query or in `defaults`. It is a
+    stored set, or a list of ids, objects and stored sets. Examples that are items of this index are
     left out of the hits."""
     combine: Literal["mean", "any"] = Field("mean", examples=["mean"])
     """With `mean`, an item's `distance` is to the weighted mean of the examples, which under
@@ -125,8 +125,8 @@ class RecommendQuery(RecommendFields):
     """
 
     like: ExamplesOrSet = Field(examples=[[1, 2]])
-    """1 to 10,000 examples of what the user likes. Each is an id or an object; a stored set may
-    replace the list. Examples that are items of this index are left out of the hits."""
+    """1 to 10,000 examples of what the user likes. It is a stored set, or a list of ids, objects
+    and stored sets. Examples that are items of this index are left out of the hits."""
 
     def parsed(self, index: Index) -> tuple[Options, Personal]:
         if self.like == []:

@@ -2,19 +2,20 @@
 
 from typing import Annotated, Any
 
+import orjson
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, FiniteFloat, with_config
 from typing_extensions import TypedDict
 
 from nearfar_engine.columns import BOUNDS
-from nearfar_server.api.fields import Id, Integer, Rows, expected, mostly_uniform
+from nearfar_server.api.fields import Count, Id, Integer, Rows, expected, mostly_uniform
 from nearfar_server.api.problems import CHOICE
 from nearfar_server.catalog.attributes.conditions import spells_number
-from nearfar_server.catalog.attributes.selection import IdList, Selection
+from nearfar_server.catalog.attributes.selection import IdList, Selection, check_length
 from nearfar_server.catalog.resource import Context, Resource, Schema
-from nearfar_server.catalog.resources.sets import SetCollection
-from nearfar_server.errors import NotFoundError
+from nearfar_server.catalog.resources.sets.collection import SetCollection
+from nearfar_server.errors import InvalidError, NotFoundError
 
-_MOST_CHOSEN = 1000
+_MOST_CHOSEN, _MOST_REFERENCES = 1000, 32
 
 Scalar = (
     Annotated[str | Integer | FiniteFloat | bool, expected("a string, a finite number or a bool")]
@@ -106,31 +107,37 @@ class Conditional(Schema):
 
 
 class StoredSet(Schema):
-    """The tokens of a stored set, such as a user's history, used as a list of ids."""
+    """A reference to a stored set, such as a user's history. Its tokens are used as ids."""
 
     sets: str = Field(examples=["history"])
     """The name of the set collection."""
     id: Id = Field(examples=[7])
-    """The id of the set. If there is no such set, the list is empty."""
+    """The id of the set. If there is no such set, it has no tokens."""
+    last: Count | None = Field(None, examples=[None])
+    """Use only this many of the set's newest tokens."""
 
-    def tokens(self, context: Context, field: str) -> bytes:
-        """As a JSON list."""
+    def collection(self, context: Context, field: str) -> SetCollection:
         try:
             sets: SetCollection = context.find(SetCollection, self.sets)
         except NotFoundError as error:
             raise NotFoundError(f"{field}.sets: {error}") from None
-        return sets.tokens_as_json(self.id)
+        return sets
+
+    def tokens(self, context: Context, field: str) -> bytes:
+        """As a JSON list."""
+        return self.collection(context, field).tokens_as_json(self.id, self.last)
 
 
-_Ids: Any = mostly_uniform(Id)
+_Ids: Any = mostly_uniform(Annotated[Id, CHOICE] | Annotated[StoredSet, CHOICE])
 IdsOrSet = Annotated[_Ids, CHOICE] | Annotated[StoredSet, CHOICE]
 
 
 class Restrictions(Conditional):
     exclude: IdsOrSet | None = Field(None, examples=[[7, 8]])
-    """The ids of items to leave out, as a list or a stored set. Unknown ids are ignored."""
+    """The ids of items to leave out: a stored set, or a list of ids and stored sets. Unknown ids
+    are ignored."""
     only: IdsOrSet | None = Field(None, examples=[None])
-    """Search only among these ids, given as a list or a stored set. An empty list gives no hits."""
+    """Search only among these ids, given as for `exclude`. An empty list gives no hits."""
     ids_below: Annotated[int, Field(ge=0, lt=2**62)] | None = Field(None, examples=[None])
     """If the ids in this request are the column numbers of a matrix, its number of columns. The
     request is then refused unless the id of every item is an integer below that."""
@@ -142,8 +149,22 @@ class Restrictions(Conditional):
         return Selection(context.settings, self.where, exclude, only, self.ids_below)
 
 
-def listed(context: Context, ids: list[Id] | StoredSet, field: str) -> IdList:
-    return ids if isinstance(ids, list) else ids.tokens(context, field)
+def listed(context: Context, ids: list[Any] | StoredSet, field: str) -> IdList:
+    if not isinstance(ids, list):
+        return ids.tokens(context, field)
+    if StoredSet not in map(type, ids):
+        return ids
+    check_length(ids, field, context.settings)
+    references = {at: one for at, one in enumerate(ids) if type(one) is StoredSet}
+    check_references(len(references), field)
+    lists = [one.tokens(context, f"{field}[{at}]") for at, one in references.items()]
+    lists.append(orjson.dumps([one for one in ids if type(one) is not StoredSet]))
+    return b"[%b]" % b",".join(members for text in lists if (members := text[1:-1]))
+
+
+def check_references(count: int, field: str) -> None:
+    if count > _MOST_REFERENCES:
+        raise InvalidError(f"{field}: expected at most {_MOST_REFERENCES} stored sets, got {count}")
 
 
 class HitOptions(Schema):

@@ -17,7 +17,7 @@ from nearfar_server.api.selecting import HitOptions, Restrictions, Warned
 from nearfar_server.api.waiting import run_query
 from nearfar_server.catalog.registry import ReadableCatalog
 from nearfar_server.catalog.resource import Schema
-from nearfar_server.catalog.resources.sets import SetCollection
+from nearfar_server.catalog.resources.sets.collection import SetCollection
 from nearfar_server.catalog.set_searching import SetSearch
 
 _Similarity = Annotated[float, Field(gt=0, le=1)]
@@ -119,9 +119,10 @@ async def _answer(
 ) -> Json:
     start, sets = time.perf_counter_ns(), catalog.get(SetCollection, name)
     rule = rule_of(body.measure, body.threshold, body.max_similarity or 1.0)
-    search = SetSearch(sets, subjects, field, body.selection(sets))
+    selection = body.selection(sets)
 
     def work(deadline: Deadline) -> Json:
+        search = SetSearch(sets, subjects, field, selection)
         results = search.results(rule, body.k, body.with_attributes, deadline.check)
         return Json(timed(results, start, isinstance(body, SetBatchQuery)) | search.warnings())
 

@@ -1,5 +1,6 @@
 """Set collections and their items."""
 
+from functools import partial
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -16,11 +17,18 @@ from nearfar_server.api.items import (
     Updated,
     add_count_and_export,
 )
+from nearfar_server.api.jobs import Wait, started, starts_job
 from nearfar_server.api.replies import Json
 from nearfar_server.api.resources import CollectionFacts, Count, Ids, add_resource_routes
 from nearfar_server.api.routing import AnyCatalog, TheCatalog, new_router
+from nearfar_server.api.waiting import run_queued, run_write
 from nearfar_server.catalog import browsing
-from nearfar_server.catalog.resources.sets import SetCollection, SetsConfig
+from nearfar_server.catalog.collection.upserts import upsert
+from nearfar_server.catalog.resources.sets.collection import (
+    RetentionConfig,
+    SetCollection,
+    SetsConfig,
+)
 
 
 class SetsFacts(CollectionFacts, SetsConfig):
@@ -42,11 +50,31 @@ class SetItems(Ids):
     field, an existing item keeps those that it has."""
 
 
+class SetIds(Ids):
+    """A request for some items of a set collection."""
+
+    with_times: bool = Field(False, examples=[True])
+    """Whether to return the `times` of the tokens too."""
+
+
+class SetsBuild(RetentionConfig):
+    """New limits on the tokens that a set keeps. They take effect as the job begins. Null removes a
+    limit, and one that is not named stays. Tokens that are gone never come back."""
+
+
+_TIMES: Any = Field(
+    default_factory=list,
+    description="The time of each token, in seconds since 1970. Present only with `with_times`.",
+    examples=[[[1709294400.0]]],
+)
+
+
 class StoredSets(BaseModel):
     """The items that were found, as parallel lists."""
 
     ids: list[Id] = Field(description="The ids that were found.")
-    sets: list[list[Id]] = Field(description="The distinct tokens of each item.")
+    sets: list[list[Id]] = Field(description="The distinct tokens of each item, oldest first.")
+    times: list[list[float]] = _TIMES
     texts: list[str | None] = Field(
         description="The text of each item, or null if it was written as a set."
     )
@@ -61,6 +89,8 @@ class SetListing(Listing):
 
     with_sets: bool = Field(False, examples=[True])
     """Whether to return `sets` and `texts` too."""
+    with_times: bool = Field(False, examples=[True])
+    """Whether to return `sets`, `texts` and the `times` of the tokens too."""
 
 
 class SetPage(Page):
@@ -68,9 +98,11 @@ class SetPage(Page):
 
     sets: list[list[Id]] = Field(
         default_factory=list,
-        description="The distinct tokens of each item. Present only with `with_sets`.",
+        description="The distinct tokens of each item, oldest first. Present only with "
+        "`with_sets`.",
         examples=[[["tea"]]],
     )
+    times: list[list[float]] = _TIMES
     texts: list[str | None] = Field(
         default_factory=list,
         description="The text of each item, or null if it was written as a set. Present only with "
@@ -90,25 +122,25 @@ def upsert_sets(catalog: TheCatalog, name: str, body: SetItems) -> Json:
     """
     sets, field = catalog.get(SetCollection, name), one_of(body, "sets", "texts")
     columns = sets.columns_of(body.ids, getattr(body, field), field, body.attributes)
-    return Json({"count": sets.append(columns)})
+    return Json({"count": upsert(sets, columns)})
 
 
 @router.post("/{name}/items/get", response_model=StoredSets, **READS)
-def get_sets(catalog: AnyCatalog, name: str, body: Ids) -> Json:
+def get_sets(catalog: AnyCatalog, name: str, body: SetIds) -> Json:
     """Get the tokens, texts and attributes of items by id. Unknown ids are listed in `missing`."""
-    return Json(browsing.get_items(catalog.get(SetCollection, name), body.ids))
+    return Json(browsing.get_items(catalog.get(SetCollection, name), body.ids, body.with_times))
 
 
 @router.post("/{name}/items/update", response_model=Updated)
-def update_sets(catalog: TheCatalog, name: str, body: Update) -> Json:
+async def update_sets(catalog: TheCatalog, name: str, body: Update) -> Json:
     """Atomically change some attributes of existing items, and keep the rest."""
-    return Json(body.apply(catalog.get(SetCollection, name)))
+    return Json(await run_queued(catalog, partial(body.submit, catalog.get(SetCollection, name))))
 
 
 @router.post("/{name}/items/delete", response_model=Deleted)
-def delete_sets(catalog: TheCatalog, name: str, body: Deletion) -> Json:
+async def delete_sets(catalog: TheCatalog, name: str, body: Deletion) -> Json:
     """Delete the items with these ids, or those that meet a condition."""
-    return Json(body.apply(catalog.get(SetCollection, name)))
+    return Json(await run_queued(catalog, partial(body.submit, catalog.get(SetCollection, name))))
 
 
 @router.post("/{name}/items/list", response_model=SetPage, **READS)
@@ -118,7 +150,17 @@ def list_set_items(catalog: AnyCatalog, name: str, body: SetListing) -> Json:
     An item that exists and meets `where` from the first page to the last is returned exactly once,
     whatever is written meanwhile.
     """
-    return Json(body.page(catalog.get(SetCollection, name), body.with_sets))
+    return Json(body.page(catalog.get(SetCollection, name), body.with_sets, body.with_times))
+
+
+@router.post("/{name}/build", **starts_job())
+async def build_sets(catalog: TheCatalog, name: str, body: SetsBuild, wait: Wait = 0) -> Json:
+    """Start a job that builds the search structures now, and erases deleted data from the disk.
+
+    Both also happen in the background. Queries and writes continue meanwhile.
+    """
+    job = await run_write(catalog, catalog.start_build, catalog.get(SetCollection, name), body)
+    return await started(catalog, job, wait)
 
 
 add_count_and_export(router, SetCollection)

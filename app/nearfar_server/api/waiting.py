@@ -8,6 +8,7 @@ has not begun, and a query stops at its next step. A write that has arrived whol
 import asyncio
 import contextvars
 from collections.abc import Awaitable, Callable
+from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
@@ -24,7 +25,11 @@ Result = TypeVar("Result")
 
 current_receive = contextvars.ContextVar[Receive]("current_receive")
 """The ASGI `receive` of the present request, which tells when the caller disconnects."""
+body_size = contextvars.ContextVar[int]("body_size")
+"""The bytes in the present request's body."""
 
+_TINY_BODY = 4 << 10
+"""A write up to this size is checked on the event loop, which is quicker than a thread's start."""
 _CHEAP = 16 << 20
 """Work that reads fewer bytes than this is not worth a thread. Much of it is Python's, which would
 hold the GIL there too."""
@@ -41,6 +46,14 @@ _semaphores = WeakKeyDictionary[Resource[Any], asyncio.Semaphore]()
 async def run_write(catalog: Catalog, work: Callable[..., Result], *arguments: Any) -> Result:
     context = contextvars.copy_context()  # It carries the request's id to the log.
     return await asyncio.wrap_future(catalog.writers.submit(context.run, work, *arguments))
+
+
+async def run_queued(
+    catalog: Catalog, submit: Callable[[], Future[Result]], may_be_slow: bool = False
+) -> Result:
+    """`submit` checks a write and queues it with its collection. Waiting then takes no thread."""
+    is_quick = body_size.get() <= _TINY_BODY and not may_be_slow
+    return await asyncio.wrap_future(submit() if is_quick else await run_write(catalog, submit))
 
 
 async def run_read(work: Callable[..., Result], *arguments: Any) -> Result:

@@ -17,7 +17,7 @@ from nearfar_server.catalog.attributes.selection import Selection
 from nearfar_server.catalog.collection.ids import Id, IdLookup
 from nearfar_server.catalog.collection.parts import Snapshot
 from nearfar_server.catalog.resources.index import Index
-from nearfar_server.catalog.resources.sets import SetCollection
+from nearfar_server.catalog.resources.sets.collection import SetCollection, times_at
 from nearfar_server.errors import InvalidError
 
 SortKey = tuple[int, bytes]
@@ -26,17 +26,25 @@ _ROWS_AT_ONCE = 4096
 _CURSOR_MARK = b"after:"
 
 
-def get_items(collection: Index | SetCollection, ids: Sequence[Id]) -> dict[str, Any]:
-    snapshot: Snapshot[Any] = collection.snapshot
+def get_items(
+    collection: Index | SetCollection, ids: Sequence[Id], with_times: bool = False
+) -> dict[str, Any]:
+    snapshot: Snapshot[Any] = collection.current()
     rows, missing = snapshot.held(ids)
-    return _items(collection, snapshot, rows, with_contents=True) | {"missing": missing}
+    return _items(collection, snapshot, rows, True, with_times) | {"missing": missing}
 
 
 def _items(
-    collection: Index | SetCollection, snapshot: Snapshot[Any], rows: list[int], with_contents: bool
+    collection: Index | SetCollection,
+    snapshot: Snapshot[Any],
+    rows: list[int],
+    with_contents: bool,
+    with_times: bool,
 ) -> dict[str, Any]:
     collection.context.reserve_reply(len(rows) * snapshot.bytes_of_attributes)
-    contents = collection.contents(snapshot, rows) if with_contents else {}
+    contents = collection.contents(snapshot, rows) if with_contents or with_times else {}
+    if with_times:
+        contents["times"] = times_at(snapshot, np.array(rows, np.int64))
     return {"ids": snapshot.ids_at(rows), **contents, "attributes": snapshot.attributes_at(rows)}
 
 
@@ -46,12 +54,13 @@ def list_items(
     limit: int,
     cursor: str | None,
     with_contents: bool,
+    with_times: bool = False,
 ) -> dict[str, Any]:
     """A page in the order of the ids. Its cursor is its last id.
 
     No write or build moves an id in that order, so a listing meets each lasting item once.
     """
-    snapshot: Snapshot[Any] = collection.snapshot
+    snapshot: Snapshot[Any] = collection.current()
     after = _key_of(cursor) if cursor else (0, b"")
     by_part = (
         _sorted_after(after, part.lookup, mask, start)
@@ -61,7 +70,9 @@ def list_items(
         if part.lookup
     )
     page = list(islice(heapq.merge(*by_part), limit + 1))
-    items = _items(collection, snapshot, [row for _, row in page[:limit]], with_contents)
+    items = _items(
+        collection, snapshot, [row for _, row in page[:limit]], with_contents, with_times
+    )
     next_cursor = _cursor_of(page[limit - 1][0]) if len(page) > limit else None
     return items | {"next_cursor": next_cursor} | selection.check(snapshot)
 

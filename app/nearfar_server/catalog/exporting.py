@@ -6,37 +6,39 @@ from typing import Any, Literal
 
 import numpy as np
 
-from nearfar_engine.arrays import Floats
 from nearfar_engine.task import slices
 from nearfar_server.catalog.collection.parts import Snapshot
 from nearfar_server.catalog.resources.index import Index
-from nearfar_server.catalog.resources.sets import SetCollection
+from nearfar_server.catalog.resources.sets.collection import SetCollection, times_at
 from nearfar_server.files.item_exports import Chunk, Header, write_ndjson, write_parquet
 
 ExportFormat = Literal["parquet", "ndjson"]
 
 _BYTES_AT_ONCE, _ROWS_AT_ONCE = 4 << 20, 8192
+_SETTINGS = {"metric", "methods", "seed", "tokenizer", "max_tokens", "max_age"}
 
 
 def export_items(collection: Index | SetCollection, form: ExportFormat) -> Generator[bytes]:
-    settings = collection.config.model_dump_json(include={"metric", "methods", "seed", "tokenizer"})
+    settings = collection.config.model_dump_json(include=_SETTINGS)
     header = Header(settings=settings)
     if isinstance(collection, Index):
         header = Header(collection.dim, collection.embedder_digest, settings)
     write = write_parquet if form == "parquet" else write_ndjson
-    return write(header, partial(_chunks, collection.snapshot))
+    return write(header, partial(_chunks, collection.current()))
 
 
 def _chunks(snapshot: Snapshot[Any]) -> Iterator[Chunk]:
-    for part in snapshot.parts:
+    for start, part in zip(snapshot.starts, snapshot.parts, strict=False):
         columns, alive = part.columns, np.flatnonzero(part.mask())
         step = min(_BYTES_AT_ONCE * len(columns) // part.stored_bytes + 1, _ROWS_AT_ONCE)
         for some in slices(len(alive), step):
             rows = alive[some]
-            contents: Floats | list[bytes]
-            if "vectors" in columns.arrays:
-                contents = columns.arrays["vectors"][rows]
-            else:
-                contents = list(columns.ragged["sent"].take(rows))
+            ids = list(columns.ragged["ids"].take(rows))
             attributes = [text or b"{}" for text in part.attributes.take(rows)]
-            yield Chunk(list(columns.ragged["ids"].take(rows)), contents, attributes)
+            if "vectors" in columns.arrays:
+                yield Chunk(ids, columns.arrays["vectors"][rows], attributes)
+                continue
+            contents = list(columns.ragged["sent"].take(rows))
+            pairs = zip(contents, times_at(snapshot, start + rows), strict=True)
+            times = [own[:1] if content.startswith(b'"') else own for content, own in pairs]
+            yield Chunk(ids, contents, attributes, times)

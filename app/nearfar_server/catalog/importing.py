@@ -11,10 +11,12 @@ from nearfar_server.catalog.attributes.names import some_names
 from nearfar_server.catalog.collection.base import Collection
 from nearfar_server.catalog.collection.columns import Columns, gather
 from nearfar_server.catalog.collection.parts import Snapshot
+from nearfar_server.catalog.collection.upserts import Revise, upsert_all
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.catalog.resources.filter import Filter
 from nearfar_server.catalog.resources.index import Index
-from nearfar_server.catalog.resources.sets import SetCollection
+from nearfar_server.catalog.resources.sets.collection import SetCollection
+from nearfar_server.catalog.resources.sets.events import added_to_stored
 from nearfar_server.errors import ConflictError, InvalidError, quoted
 from nearfar_server.files.codes import CodeReader
 from nearfar_server.files.options import CodeOptions, ItemOptions, SetOptions, VectorOptions
@@ -28,6 +30,9 @@ from nearfar_server.memory import release_memory
 from nearfar_server.storage import Record
 
 _WRITE_BYTES, _WRITE_ROWS = 32 << 20, 1 << 17
+
+_Rows = tuple[Iterator[Columns], Revise | None]
+"""The rows of a file, piece by piece, and how they are to be combined with the stored ones."""
 
 
 def start_import(
@@ -52,8 +57,8 @@ def start_import(
 
         try:
             with opened(content, options, _limits(catalog, task)) as source:
-                pieces = _READERS[type(target)](target, source, options)
-                target.append_all(_joined(counted(pieces)), job_record)
+                pieces, revise = _READERS[type(target)](target, source, options)
+                upsert_all(target, _joined(counted(pieces)), job_record, revise)
         finally:
             release_memory()
         return result
@@ -97,7 +102,7 @@ def _joined(pieces: Iterable[Columns]) -> Iterator[Columns]:
         yield gather([(one, None) for one in held])
 
 
-def _vectors(index: Index, source: Source, options: VectorOptions) -> Iterator[Columns]:
+def _vectors(index: Index, source: Source, options: VectorOptions) -> _Rows:
     reader = VectorReader(source, options, index.input_dim)
     if reader.embedder and index.embedder_digest not in (None, reader.embedder):
         raise InvalidError(
@@ -109,24 +114,37 @@ def _vectors(index: Index, source: Source, options: VectorOptions) -> Iterator[C
     _check_numbering(index, reader.id_column, options)
     if reader.attributes and reader.attributes.has_only_folder_names:
         _check_no_other_attributes(index, reader.table.partition_names)
-    for batch, ids, vectors, attributes in reader.items(keep_sparse=embeds):
-        with batch.locating_errors():
-            yield index.columns_of(ids, index.admit(vectors) if embeds else vectors, attributes)
+
+    def pieces() -> Iterator[Columns]:
+        for batch, ids, vectors, attributes in reader.items(keep_sparse=embeds):
+            with batch.locating_errors():
+                yield index.columns_of(ids, index.admit(vectors) if embeds else vectors, attributes)
+
+    return pieces(), None
 
 
-def _sets(sets: SetCollection, source: Source, options: SetOptions) -> Iterator[Columns]:
+def _sets(sets: SetCollection, source: Source, options: SetOptions) -> _Rows:
     reader = SetReader(source, options, takes_text=sets.config.tokenizer is not None)
     _check_numbering(sets, reader.id_column, options)
-    for batch, ids, contents, attributes in reader:
-        with batch.locating_errors():
-            yield sets.columns_of(ids, contents, "sets", attributes)
+
+    def pieces() -> Iterator[Columns]:
+        for batch, ids, contents, attributes, times in reader:
+            with batch.locating_errors():
+                yield sets.columns_of(ids, contents, "sets", attributes, times)
+
+    adds = reader.shape == "token_column" and not options.replace
+    return pieces(), partial(added_to_stored, sets) if adds else None
 
 
-def _codes(held: Filter, source: Source, options: CodeOptions) -> Iterator[Columns]:
+def _codes(held: Filter, source: Source, options: CodeOptions) -> _Rows:
     reader = CodeReader(source, options, held.config.bits)
-    for batch, codes in reader:
-        with batch.locating_errors():
-            yield Columns.of({"signatures": held.sign(codes, reader.encoding)})
+
+    def pieces() -> Iterator[Columns]:
+        for batch, codes in reader:
+            with batch.locating_errors():
+                yield Columns.of({"signatures": held.sign(codes, reader.encoding)})
+
+    return pieces(), None
 
 
 def _check_numbering(target: Collection[Any, Any], ids: str | None, options: ItemOptions) -> None:

@@ -1,46 +1,79 @@
-"""Bringing what an earlier release stored up to date, before it is loaded."""
+"""Bringing what an earlier release stored up to date, before it is loaded.
+
+Each collection is one commit, so a kill leaves it either as it was or migrated.
+"""
 
 import sys
+import time
 from collections.abc import Iterator
 from fnmatch import filter as matching
 from typing import Any
 
 import orjson
 
-from nearfar_server.catalog.collection.columns import Columns
+from nearfar_server.catalog.collection.base import ERASURE_DUE_SINCE, Collection
+from nearfar_server.catalog.collection.columns import Columns, Ragged
+from nearfar_server.catalog.collection.log import Entry, Kind, attribute_update, deletion, log_label
 from nearfar_server.catalog.resource import Resource
-from nearfar_server.catalog.resources.sets import CURRENT_TOKENS, SetCollection
-from nearfar_server.catalog.resources.tokens import number_sets
+from nearfar_server.catalog.resources.sets.collection import SetCollection
+from nearfar_server.catalog.resources.sets.tokens import token_columns
 from nearfar_server.errors import DiskFullError, StorageError, as_problem
 from nearfar_server.storage import Arrays
 
+CURRENT_FORMAT = {"format": 3}
+"""In the record of a resource that needs no migration."""
+
 
 def migrate(resource: Resource[Any]) -> None:
-    """The first release made tokens of the invisible characters in emoji, so its texts are split
-    again. That is one commit, and a kill leaves either all the old tokens or all the new ones."""
-    is_current = CURRENT_TOKENS.items() <= resource.record.document.items()
-    if is_current or not (isinstance(resource, SetCollection) and resource.split):
+    """Format 3 names the kind of each entry of the log, and gives the tokens of sets times."""
+    store, record, now = resource.context.store, resource.record, time.time()
+    if CURRENT_FORMAT.items() <= record.document.items() or not isinstance(resource, Collection):
         return
-    store, record = resource.context.store, resource.record
-    record = record._replace(document={**record.document, **CURRENT_TOKENS})
     labels = store.labels(record.id)
+    dropped = matching(labels, "log/*")
+    # The first release made tokens of the invisible characters in emoji, and indexed them.
+    if isinstance(resource, SetCollection) and resource.split:
+        dropped += [] if "tokens_version" in record.document else matching(labels, "part/*/built/*")
     try:
-        with store.stage(_split_again(resource, labels)) as staged:
-            parts = matching(staged.bundles, "part/*")
-            built = (label.replace("/columns", "/built/*") for label in parts)
-            store.commit(record, staged, drop=[n for one in built for n in matching(labels, one)])
+        with store.stage(_rewritten(resource, labels, now)) as staged:
+            deletions = matching(labels, "part/*/alive") + matching(staged.bundles, "log/*/delete")
+            due_since = now if deletions or resource.upserts_delete_data else None
+            record = record.with_entries({**CURRENT_FORMAT, ERASURE_DUE_SINCE: due_since})
+            store.commit(record, staged, drop=dropped)
     except (OSError, DiskFullError) as error:
-        raise StorageError(f"its tokens could not be migrated, as {as_problem(error)}") from error
+        raise StorageError(f"it could not be migrated, as {as_problem(error)}") from error
     resource.record = record
 
 
-def _split_again(sets: SetCollection, labels: list[str]) -> Iterator[tuple[str, Arrays]]:
-    """The bundles whose tokens may change. Those of ASCII texts do not."""
+def _rewritten(
+    collection: Collection[Any, Any], labels: list[str], now: float
+) -> Iterator[tuple[str, Arrays]]:
+    def read(label: str) -> Columns:
+        columns = Columns(collection.context.store.read(collection.record.id, label))
+        has_sets = isinstance(collection, SetCollection) and "sent" in columns.ragged
+        return _with_times(collection, columns, now) if has_sets else columns  # type: ignore[arg-type]
+
+    for label in matching(labels, "log/*"):
+        kind, columns, *_ = _typed(read(label))
+        yield log_label(int(label.removeprefix("log/")), kind), columns.arrays
+    if isinstance(collection, SetCollection):
+        yield from ((label, read(label).arrays) for label in matching(labels, "part/*/columns"))
+
+
+def _typed(columns: Columns) -> Entry:
+    """In the earlier formats, only the names of an entry's columns tell its kind."""
+    if "deleted" in columns.ragged:
+        return deletion(columns.ragged["deleted"])
+    if "updated" in columns.ragged:
+        return attribute_update(columns.ragged["updated"], columns.ragged["attributes"])
+    return Entry(Kind.UPSERT, columns)
+
+
+def _with_times(sets: SetCollection, columns: Columns, now: float) -> Columns:
+    """The numbers are computed again, in the order of the tokens. Format 1 has no attributes."""
     limits = sets.context.settings.model_copy(
         update={"max_tokens": sys.maxsize, "max_id": sys.maxsize}
     )
-    for label in matching(labels, "log/*") + matching(labels, "part/*/columns"):
-        columns = Columns(sets.context.store.read(sets.record.id, label))
-        if (sent := columns.ragged.get("sent")) and sent.values.max() > 127:
-            tokens = number_sets(list(map(orjson.loads, sent)), sets.split, limits, "texts")
-            yield label, Columns.of(columns.by_name() | {"tokens": tokens}).arrays
+    contents = list(map(orjson.loads, columns.ragged["sent"]))
+    tokens = token_columns(contents, None, now, sets.split, limits, "sets")
+    return Columns.of({"attributes": Ragged.blank(len(columns))} | columns.by_name() | tokens)

@@ -10,15 +10,16 @@ from typing import Any, Protocol, TypeVar
 from nearfar_engine import Pool
 from nearfar_server.catalog.collection.base import Collection
 from nearfar_server.catalog.collection.building import build
+from nearfar_server.catalog.collection.erasure import erase, erasure_due_since
 from nearfar_server.catalog.collection.parts import Snapshot
 from nearfar_server.catalog.collection.upkeep import Upkeep
-from nearfar_server.catalog.migrations import migrate
+from nearfar_server.catalog.migrations import CURRENT_FORMAT, migrate
 from nearfar_server.catalog.resource import FIXED, Context, Resource, Schema
 from nearfar_server.catalog.resources.alias import Alias, AliasConfig
 from nearfar_server.catalog.resources.embedder import Embedder
 from nearfar_server.catalog.resources.filter import Filter
 from nearfar_server.catalog.resources.index import Index
-from nearfar_server.catalog.resources.sets import SetCollection
+from nearfar_server.catalog.resources.sets.collection import SetCollection
 from nearfar_server.cluster import Placement
 from nearfar_server.errors import (
     ConflictError,
@@ -79,7 +80,7 @@ class Catalog:
         self.unreadable: dict[str, DamagedError | StorageError] = {}
         """By name, why a resource could not be loaded."""
         self._lock = threading.RLock()
-        self._upkeep = Upkeep(self.jobs, self._collections)
+        self._upkeep = Upkeep(self.context, self.jobs, self._collections)
 
     def load(self) -> None:
         for record in self.context.store.records():
@@ -104,6 +105,7 @@ class Catalog:
         self._upkeep.stop()
         self.writers.shutdown()
         self.jobs.close()
+        self.context.committers.shutdown()
         self.pool.shutdown()
         self.context.task_pool.shutdown()
         self.context.store.close()
@@ -135,8 +137,8 @@ class Catalog:
         wanted = settled.model_dump(mode="json")
         if existing := self._existing(kind, name, wanted):
             return existing, False
-        record = Record(uuid.uuid4().hex, kind.kind, name, {"config": wanted, "first": wanted})
-        resource = kind(self.context, record)
+        document = {"config": wanted, "first": wanted, **CURRENT_FORMAT}
+        resource = kind(self.context, Record(uuid.uuid4().hex, kind.kind, name, document))
         fixed = resource.prepare(*extras)
         with store.stage({FIXED: fixed} if fixed else {}) as staged, self._lock:
             # Meanwhile another request may have taken the name, or replaced what this one needs.
@@ -190,7 +192,12 @@ class Catalog:
                 return job.record_as_done(result)
 
             try:
-                build(collection, task, collection.changed(changes), job_record)
+                collection.before_build(config := collection.changed(changes), task)
+                if needs_erasure := erasure_due_since(collection) is not None:
+                    erase(collection, task.part(0.5))
+                elif self.context.store.unscrubbed_since is not None:
+                    self.context.store.scrub()
+                build(collection, task.part(0.5) if needs_erasure else task, config, job_record)
             finally:
                 release_memory()
             return result

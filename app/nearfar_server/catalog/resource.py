@@ -3,8 +3,10 @@
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Annotated, Any, ClassVar, Generic, TypeVar
 
 import orjson
@@ -39,6 +41,7 @@ FIXED = "fixed"
 """The label of the random matrices that a resource keeps for life."""
 
 _SMALL_REPLY = 16 << 20
+_committers = partial(ThreadPoolExecutor, 64, "nearfar-commit")
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,8 @@ class Context:
     owned_store: Store | None = None
     """None in a query worker."""
     cluster: Placement | None = None
+    committers: Executor = field(default_factory=_committers)
+    """Each thread commits the waiting writes of one collection, and mostly waits for the disk."""
 
     @property
     def store(self) -> Store:
@@ -107,7 +112,7 @@ class Resource(ABC, Generic[Config]):
 
     def add_to_record(self, **entries: Any) -> None:
         """Within `prepare`: values to store with the resource, so that a restart gets the same."""
-        self.record = self.record._replace(document={**self.record.document, **entries})
+        self.record = self.record.with_entries(entries)
 
     @property
     def derived(self) -> dict[str, Any]:

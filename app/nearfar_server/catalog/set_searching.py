@@ -10,8 +10,8 @@ from nearfar_engine.arrays import Longs
 from nearfar_engine.sets import Rule, search_sets
 from nearfar_server.catalog.attributes.hits import WithAttributes, hits_of
 from nearfar_server.catalog.attributes.selection import Selection
-from nearfar_server.catalog.resources.sets import SetCollection, tokens_at
-from nearfar_server.catalog.resources.tokens import number_sets
+from nearfar_server.catalog.resources.sets.collection import SetCollection, tokens_at
+from nearfar_server.catalog.resources.sets.tokens import number_sets
 from nearfar_server.catalog.views import View
 
 
@@ -56,6 +56,6 @@ class SetSearch(View):
         sets, subjects = self._sets, self._subjects
         if self._field in ("id", "ids"):
             rows = self.subject_rows(subjects, self._field)
-            return tokens_at(self.snapshot, rows.tolist()), rows
+            return tokens_at(self.snapshot, rows), rows
         tokens = number_sets(subjects, sets.split, sets.context.settings, self._field)
         return Sets(tokens.values, tokens.offsets), np.full(len(subjects), -1)

@@ -14,7 +14,7 @@ _BYTES_PER_HIT = 400
 
 class View:
     def __init__(self, collection: Collection[Any, Any]) -> None:
-        self._collection, self.snapshot = collection, collection.snapshot
+        self._collection, self.snapshot = collection, collection.current()
         self._limits = collection.context.settings
 
     def subject_rows(self, ids: Sequence[Id], field: str) -> Longs:

@@ -15,6 +15,7 @@ from nearfar_server.cli import (
     recommending,
     searching,
     server,
+    writing,
 )
 from nearfar_server.cli.repeated_flags import StrictCommand
 
@@ -27,6 +28,10 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "import": importing.import_file,
     "export": managing.export,
     "delete": managing.delete,
+    "add": writing.add,
+    "remove": writing.remove,
+    "update": writing.update,
+    "build": writing.build,
     "recommend": recommending.recommend,
     "furthest": queries.furthest,
     "annulus": queries.annulus,

@@ -9,7 +9,8 @@ _VALUES_SHOWN, _CHARACTERS_SHOWN = 6, 60
 
 
 def print_result(name: str, label: str, result: dict[str, Any]) -> None:
-    replaced = f" {result['replaced']:,} replaced items with the same id."
+    verb = "were added to" if result["read_as"].get("replace") is False else "replaced"
+    replaced = f" {result['replaced']:,} {verb} items with the same id."
     note = (
         f"Read {counted(result['rows'], 'rows')} in {result['seconds']:.1f} s."
         f"{replaced * bool(result['replaced'])} {name} holds {counted(result['count'], 'items')}."

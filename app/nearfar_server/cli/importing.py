@@ -27,7 +27,7 @@ NGRAM_HELP = "With --tokenizer: how many words, or characters, make a token."
 _KINDS = {"indexes": "index", "sets": "sets", "filters": "filter"}
 _SETTINGS = {
     "index": {"metric"},
-    "sets": {"tokenizer"},
+    "sets": {"tokenizer", "max_tokens", "max_age"},
     "filter": {"radius", "bits", "capacity"},
 }
 
@@ -52,6 +52,8 @@ def import_file(
         Tokenizer | None, _new("Sets: read texts, and split them with this tokenizer.")
     ] = None,
     ngram: Annotated[int | None, _new(NGRAM_HELP)] = None,
+    max_tokens: Annotated[int | None, _new("Sets: keep only so many of the newest tokens.")] = None,
+    max_age: Annotated[str | None, _new("Sets: keep no token older than this, as in 30d.")] = None,
     radius: Annotated[
         int | None, _new("Filters: the Hamming distance up to which codes are near.")
     ] = None,
@@ -135,7 +137,11 @@ def kind_with(setting: str) -> str:
 def check_settings(kind: str, settings: dict[str, Any]) -> None:
     for name in settings:
         if kind_with(name) != kind:
-            fail(f"--{name} requires --kind {kind_with(name)}", MISUSED)
+            fail(f"{_flag(name)} requires --kind {kind_with(name)}", MISUSED)
+
+
+def _flag(setting: str) -> str:
+    return f"--{setting.replace('_', '-')}"
 
 
 def _check(
@@ -149,4 +155,7 @@ def _check(
         if key == "tokenizer" and present:  # Only what was given is compared.
             present = {name: present.get(name) for name in value}
         if held and present != value:
-            fail(f"{name} exists with a different {key}; leave --{key} out, or choose another name")
+            fail(
+                f"{name} exists with a different {key}; leave {_flag(key)} out, or choose another "
+                "name"
+            )

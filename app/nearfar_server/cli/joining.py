@@ -204,7 +204,7 @@ def _locally(
     from nearfar_server.catalog.joins.starting import start_join
     from nearfar_server.catalog.registry import Catalog
     from nearfar_server.catalog.resources.index import Index
-    from nearfar_server.catalog.resources.sets import SetCollection
+    from nearfar_server.catalog.resources.sets.collection import SetCollection
     from nearfar_server.files.exports import WRITERS
     from nearfar_server.settings import Settings
 

@@ -65,7 +65,7 @@ def _about(facts: dict[str, Any]) -> str:
 
 def describe(name: Name, url: Url = DEFAULT_URL, as_json: AsJson = False) -> None:
     """Show the settings and the state of a resource. An alias stands for its target."""
-    kind, facts = _existing(url, name, follow_alias=True)
+    kind, facts = existing(url, name, follow_alias=True)
     if as_json:
         print_json(facts)
         return
@@ -83,7 +83,7 @@ def delete(
     url: Url = DEFAULT_URL,
 ) -> None:
     """Delete a resource and all its data. Deleting an alias keeps its target."""
-    kind, facts = _existing(url, name, follow_alias=False)
+    kind, facts = existing(url, name, follow_alias=False)
     what = f"the {_NOUNS[kind]} {printable(name)}"
     if kind in ("indexes", "sets", "filters"):
         what += f" with its {counted(facts['count'], 'items')}"
@@ -108,7 +108,7 @@ def export(
     """Save an index or a set collection for `nearfar import`, or a filter for `OfflineFilter`."""
     from nearfar._items import EXPORT_FORMATS
 
-    kind, facts = _existing(url, name, follow_alias=True)
+    kind, facts = existing(url, name, follow_alias=True)
     form = EXPORT_FORMATS.get(file.suffix.lower())
     if kind == "embedders":
         fail(f"{name} is an embedder, which has no items to export")
@@ -129,7 +129,7 @@ def export(
     typer.echo(f"Saved {printable(file)} ({file.stat().st_size / 2**20:,.1f} MiB).")
 
 
-def _existing(url: str, name: str, follow_alias: bool) -> tuple[str, dict[str, Any]]:
+def existing(url: str, name: str, follow_alias: bool) -> tuple[str, dict[str, Any]]:
     kind, facts = find(url, name, follow_alias)
     if kind is None:
         fail(f"there is nothing named {name}; see `nearfar list`")

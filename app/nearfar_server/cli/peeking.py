@@ -27,7 +27,10 @@ _OPTIONS: dict[str, type[FileOptions]] = {
     "sets": SetOptions,
     "filter": CodeOptions,
 }
-_EXPORTED_SETTINGS = {"index": ("metric", "methods", "seed"), "sets": ("tokenizer",)}
+_EXPORTED_SETTINGS = {
+    "index": ("metric", "methods", "seed"),
+    "sets": ("tokenizer", "max_tokens", "max_age"),
+}
 _HEADROOM, _LEAST_CAPACITY = 2, 10_000
 
 
@@ -84,7 +87,7 @@ class Input:
                 reader = VectorReader(source, options)
                 config: dict[str, Any] = {"dim": reader.dim}
             else:
-                reader = SetReader(source, options, takes_text=True if given else None)
+                reader = SetReader(source, options, True if "tokenizer" in given else None)
                 config = {"tokenizer": {"kind": "words"} if reader.shape == "text_column" else None}
             stored = exported.settings(reader.table)
         return config | {n: stored[n] for n in _EXPORTED_SETTINGS[kind] if n in stored} | given

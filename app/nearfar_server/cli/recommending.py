@@ -24,6 +24,8 @@ from nearfar_server.cli.queries import (
 )
 from nearfar_server.cli.remote import DEFAULT_URL, Url, connected
 
+_STORED_SET = "COLLECTION/ID"
+
 
 def _repeated(text: str, metavar: str = "ID") -> Any:
     return typer.Option(help=f"{text}; may be repeated.", metavar=metavar)
@@ -34,6 +36,15 @@ def recommend(
     like: Annotated[list[str] | None, _repeated("The id of an example item")] = None,
     like_index: Annotated[
         str | None, typer.Option(help="The index of the --like ids, such as one of users.")
+    ] = None,
+    like_set: Annotated[
+        list[str] | None, _repeated("A stored set whose tokens are examples", _STORED_SET)
+    ] = None,
+    last: Annotated[
+        int | None, typer.Option(help="Use only so many of the newest tokens of each --like-set.")
+    ] = None,
+    half_life: Annotated[
+        str | None, typer.Option(help="Halve a --like-set token's weight at this age, as in 7d.")
     ] = None,
     vector: Annotated[list[str] | None, _repeated("An example vector", "0.1,0.2,…")] = None,
     combine: Annotated[
@@ -71,6 +82,9 @@ def recommend(
     offset: Annotated[int, typer.Option(help="How many hits to skip.")] = 0,
     where: Where = None,
     exclude: Exclude = None,
+    exclude_set: Annotated[
+        list[str] | None, _repeated("A stored set whose tokens to leave out", _STORED_SET)
+    ] = None,
     only: Only = None,
     recall: Recall = 1.0,
     method: Method = "auto",
@@ -80,9 +94,14 @@ def recommend(
 ) -> None:
     """Recommend items that are like some examples, under boosts, caps and other rules."""
     examples: list[Any] = [{"id": item, "index": like_index} for item in like or ()]
+    recency = {"last": last, "half_life": half_life}
+    examples += [_stored_set(one, "--like-set") | recency for one in like_set or ()]
     examples += map(parse_vector, vector or ())
     if not examples:
-        fail("give an example, with --like or --vector", MISUSED)
+        fail("give an example, with --like, --like-set or --vector", MISUSED)
+    if not like_set and (last, half_life) != (None, None):
+        fail("--last and --half-life require --like-set", MISUSED)
+    left_out = [*(exclude or ()), *(_stored_set(one, "--exclude-set") for one in exclude_set or ())]
     if bool(avoid) != (within is not None):
         fail("give --avoid and --within together", MISUSED)
     options: dict[str, Any] = {
@@ -104,7 +123,7 @@ def recommend(
             pool=pool,
             k=k,
             offset=offset,
-            exclude=exclude,
+            exclude=left_out or None,
             only=only,
             recall=recall,
             method=method,
@@ -119,6 +138,13 @@ def recommend(
     skipped = f" Unknown ids: {', '.join(map(str, result.missing))}." if result.missing else ""
     columns |= {"Because": "because"} if combine == "any" else {}
     print_hits(result.hits, columns, summary_of(result) + skipped)
+
+
+def _stored_set(text: str, flag: str) -> dict[str, Any]:
+    name, _, item = text.partition("/")
+    if not (name and item):
+        fail(f"{flag}: expected a set collection and an id, as in history/user-7", MISUSED)
+    return {"sets": name, "id": item}
 
 
 def _by_attribute(

@@ -1,6 +1,8 @@
 """Reading a file that `/export` wrote, with nothing inferred. `item_exports` has its layout."""
 
 from collections.abc import Iterator
+from datetime import datetime
+from operator import itemgetter
 from typing import Any
 
 import orjson
@@ -11,9 +13,10 @@ from nearfar_server.files.item_exports import MARK, SETTINGS, VERSION
 from nearfar_server.files.options import ALL, ItemOptions
 from nearfar_server.files.table import Batch, Table
 from nearfar_server.files.values import plain
+from nearfar_server.times import seconds_since_1970
 
 _COMMON_COLUMNS = {MARK, SETTINGS, "id", "id_json", "attributes"}
-_VECTOR_COLUMNS, _SET_COLUMNS = {"vector", "embedder"}, {"set", "set_json", "text"}
+_VECTOR_COLUMNS, _SET_COLUMNS = {"vector", "embedder"}, {"set", "set_json", "text", "times"}
 _OWN_OPTIONS = {("id_column", "id"), ("vector_columns", "vector"), ("attribute_columns", ALL)}
 
 
@@ -57,7 +60,7 @@ def ids(batch: Batch) -> list[int | str]:
     return _with_json(batch, "id").read("id", _exact_id)
 
 
-def sets(batch: Batch) -> list[Any]:
+def _sets(batch: Batch) -> list[Any]:
     """A list of tokens or a text for each row."""
     contents = []
     for row, tokens in enumerate(_with_json(batch, "set").read("set", _tokens_of)):
@@ -65,6 +68,23 @@ def sets(batch: Batch) -> list[Any]:
             raise batch.error(row, "set", "expected a set or a text")
         contents.append(batch["text"][row] if tokens is None else tokens)
     return contents
+
+
+def timed_sets(batch: Batch) -> tuple[list[Any], list[list[float] | None]]:
+    """Each row's text or tokens, and its times if it has any. Tokens are then oldest first."""
+    contents, times = _sets(batch), batch.read("times", _times_of)
+    for row, (content, own) in enumerate(zip(contents, times, strict=True)):
+        if own and isinstance(content, str):
+            times[row] = [max(own)]
+        elif own is not None and not isinstance(content, str):
+            if len(own) != len(content):
+                cause = f"expected a time for each of {len(content)} tokens, got {len(own)}"
+                raise batch.error(row, "times", f"{cause}; or leave the cell empty")
+            by_time = sorted(zip(own, content, strict=True), key=itemgetter(0))
+            latest = {str(token): at for at, (_, token) in enumerate(by_time)}
+            kept = [by_time[at] for at in sorted(latest.values())]
+            times[row], contents[row] = [time for time, _ in kept], [token for _, token in kept]
+    return contents, times
 
 
 def attributes(batch: Batch) -> list[dict[str, Any] | None]:
@@ -98,6 +118,14 @@ def _tokens_of(cell: Any) -> list[int | str] | None:
     if not isinstance(cell, list | None):
         raise ValueError(f"expected a list of tokens, got {cells.shown(cell)}")
     return None if cell is None else list(map(_exact_id, cell))
+
+
+def _times_of(cell: Any) -> list[float] | None:
+    if cell is None:
+        return None
+    if not (isinstance(cell, list) and {int, float, str, datetime}.issuperset(map(type, cell))):
+        raise ValueError(f"expected a list of times, got {cells.shown(cell)}")
+    return list(map(seconds_since_1970, cell))
 
 
 def _object_of(cell: Any) -> dict[str, Any]:

@@ -1,21 +1,22 @@
 """The files that `/export` writes.
 
-A row has `id`; `vector`, or else `set` or `text`; `attributes`; and `nearfar_export`, which marks
-the file and gives the version of this layout. Embedded vectors add `embedder`, a digest of theirs.
+A row has `id`; `vector`, or else `set` or `text` with `times`; `attributes`; and `nearfar_export`,
+which marks the file and gives the version of this layout. Embedded vectors add `embedder`, a digest
+of theirs. A set has a time for each token, and a text has one.
 `nearfar_settings` is JSON text with the resource's settings; in NDJSON only the first row has it.
 
 A Parquet column has one type. So `attributes` is JSON text there, and ids or tokens that are
 neither all signed 64-bit integers nor all strings are JSON text in `id_json` or `set_json`.
 """
 
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from itertools import chain, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
 import orjson
 
-from nearfar_engine.arrays import Floats
+from nearfar_engine.arrays import Doubles, Floats
 from nearfar_server.files.exports import parquet_pieces
 
 MARK, VERSION = "nearfar_export", 1
@@ -33,11 +34,12 @@ class Header(NamedTuple):
 
 
 class Chunk(NamedTuple):
-    """Some items. All but vectors are JSON texts."""
+    """Some items. All but vectors and times are JSON texts."""
 
     ids: list[bytes]
     contents: Floats | list[bytes]
     attributes: list[bytes]
+    times: Sequence[Doubles] = ()
 
 
 Chunks = Callable[[], Iterator[Chunk]]
@@ -51,11 +53,13 @@ def write_ndjson(header: Header, chunks: Chunks) -> Generator[bytes]:
     )
     for chunk in chunks():
         lines = bytearray()
-        for item, content, attributes in zip(*chunk, strict=True):
+        for row, (item, content, attributes) in enumerate(zip(*chunk[:3], strict=True)):
             if header.dim:
                 name, content = b"vector", orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY)
             else:
                 name = b"text" if content.startswith(b'"') else b"set"
+                times = orjson.dumps(chunk.times[row], option=orjson.OPT_SERIALIZE_NUMPY)
+                content += b',"times":' + times
             lines += b'{"id":%b,"%b":%b,"attributes":%b,%b\n' % (
                 item,
                 name,
@@ -91,6 +95,7 @@ def write_parquet(header: Header, chunks: Chunks) -> Generator[bytes]:
             contents = _parsed(chunk.contents)
             columns |= typed("set", _only(list, contents), set_type)
             columns["text"] = pa.array(_only(str, contents), pa.string())
+            columns["times"] = pa.array(chunk.times, pa.list_(pa.float64()))
         columns["attributes"] = pa.array(chunk.attributes, pa.string())
         constants = (header.constants() | {SETTINGS: header.settings}).items()
         return pa.table(columns | {name: pa.repeat(one, len(chunk.ids)) for name, one in constants})

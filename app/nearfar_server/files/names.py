@@ -17,6 +17,9 @@ TOKEN_NAMES = (
     *("asin", "isbn", "book", "song", "business"),
 )
 RATING_NAMES = ("rating", "timestamp")
+TIME_NAMES = ("timestamp", "time", "ts", "datetime")
+TIME_WORDS = (*TIME_NAMES, "date", "dat", "day", "at", "when")
+"""Parts of names such as `created_at`, which are about a time only if their values agree."""
 LIST_NAMES = ("set", "tokens", "items", "tags", "products", "genres")
 TEXT_NAMES = ("text", "content", "body", "title", "description", "name")
 CODE_NAMES = ("code", "codes", "hash", "fingerprint", "simhash", "phash", "pdq")

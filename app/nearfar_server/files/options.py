@@ -87,8 +87,8 @@ class ItemOptions(FileOptions):
     null_value: str | None = None
     """A text that stands for a missing attribute, such as `NA` or `?`."""
     date_order: Literal["dmy", "mdy"] | None = None
-    """Whether the day or the month comes first in attributes such as `04/03/2021`. With it, such
-    dates are stored in ISO 8601 form."""
+    """Whether the day or the month comes first in dates such as `04/03/2021`. With it, such
+    attributes are stored in ISO 8601 form."""
 
 
 class VectorOptions(ItemOptions):
@@ -100,6 +100,11 @@ class VectorOptions(ItemOptions):
 class SetOptions(ItemOptions):
     token_column: str | None = None
     """The column that holds one token per row. The rows with the same id form a set."""
+    time_column: str | None = None
+    """With one token per row, the column that holds the time of each, or `none`."""
+    replace: bool = False
+    """With one token per row, whether to replace each set that the file names. By default the
+    tokens are added to it. A file of whole sets always replaces them."""
     list_column: str | None = None
     """The column that holds a whole set in each cell."""
     text_column: str | None = None

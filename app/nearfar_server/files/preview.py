@@ -68,12 +68,13 @@ def _short(values: Any) -> list[float]:
 
 
 def _sets(reader: SetReader) -> Iterator[dict[str, Any]]:
-    for _, ids, contents, attributes in reader:
+    for _, ids, contents, attributes, times in reader:
         for row, content in enumerate(contents):
             name = "text" if isinstance(content, str) else "set"
             yield {
                 "id": ids[row],
                 name: content,
+                **({"times": times[row]} if times and times[row] else {}),
                 "attributes": (attributes[row] if attributes else None) or {},
             }
 

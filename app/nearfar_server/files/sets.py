@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nearfar_engine.arrays import Doubles, Ints, Longs
 from nearfar_server.errors import InvalidError
 from nearfar_server.files import cells, exported
 from nearfar_server.files.attributes import AttributeReader, AttributeRows
 from nearfar_server.files.cells import Sparse, is_list
+from nearfar_server.files.event_times import time_reader
 from nearfar_server.files.formats.reading import table_of
 from nearfar_server.files.ids import Id, id_converter, with_ids
 from nearfar_server.files.inference.sets import id_and_shape, lines_or_table, separator_of
-from nearfar_server.files.options import ALL, SetOptions, character
+from nearfar_server.files.options import ALL, NONE, SetOptions, character
 from nearfar_server.files.source import Source
 from nearfar_server.files.table import Batch, grouped
 from nearfar_server.files.values import POSTGRES_NULL
@@ -25,6 +27,8 @@ class Contents(NamedTuple):
     ids: list[Id]
     contents: Sequence[Any]
     attributes: AttributeRows | None = None
+    times: Sequence[Sequence[float] | None] | None = None
+    """Where a set has any, its tokens are distinct and oldest first. A text has a single time."""
 
 
 class SetReader:
@@ -49,6 +53,15 @@ class SetReader:
             )
         self.id_column, (self.shape, self._columns) = id_and_shape(table, options, takes_text)
         source.facts |= {"id_column": self.id_column, self.shape: ",".join(self._columns)}
+        if self.shape == "token_column":
+            self._times = time_reader(table, options, [self.id_column, *self._columns])
+            source.facts |= (self._times.facts if self._times else {}) | {
+                "replace": options.replace
+            }
+        elif options.time_column not in (None, NONE):
+            raise InvalidError(
+                "time_column: times need one token per row; pass `token_column=NAME`"
+            )
         if self.shape == "list_column":
             given, sample = options.separator, table[self._columns[0]].cells
             self._separator = character(given) if given else separator_of(sample)
@@ -66,8 +79,8 @@ class SetReader:
     def __iter__(self) -> Iterator[Contents]:
         if self.attributes is None:
             for batch in self.table.batches:
-                sets = exported.sets(batch)
-                yield Contents(batch, exported.ids(batch), sets, exported.attributes(batch))
+                sets, times = exported.timed_sets(batch)
+                yield Contents(batch, exported.ids(batch), sets, exported.attributes(batch), times)
         elif self.shape == "token_column":
             yield from self._gathered()
         else:
@@ -98,29 +111,50 @@ class SetReader:
         return cells.tokens_of(cell, self._separator)
 
     def _gathered(self) -> Iterator[Contents]:
-        """A row is held as two 32-bit numbers until all rows have been seen."""
-        owners, tokens = dict[Id, int](), dict[Id, int]()
-        owner_of, token_of, first_lines = array("i"), array("i"), array("q")
+        """A row is held as two 32-bit numbers and any time, until all rows have been seen."""
+        owners, tokens = _Codes(), _Codes()
+        owner_of, token_of, time_of, first_lines = array("i"), array("i"), array("d"), array("q")
         owner_column, token_column = str(self.id_column), self._columns[0]
         as_owner, as_token = (id_converter(self.table, n) for n in (owner_column, token_column))
         for batch in self.table.batches:
             for line, owner in zip(batch.lines, batch.read(owner_column, as_owner), strict=True):
-                if owner not in owners:
-                    owners[owner] = len(owners)
+                owner_of.append(code := owners[owner])
+                if code == len(first_lines):
                     first_lines.append(line)
-                owner_of.append(owners[owner])
-            read = batch.read(token_column, as_token)
-            token_of.extend(tokens.setdefault(token, len(tokens)) for token in read)
-        codes, names = np.frombuffer(owner_of, np.int32), list(tokens)
-        order, ends = codes.argsort(kind="stable"), np.bincount(codes).cumsum()
-        members, starts = np.frombuffer(token_of, np.int32), np.append(0, ends)
-        rows = (
-            (line, (owner, [names[code] for code in members[order[a:b]].tolist()]), 8 * (b - a))
-            for line, owner, a, b in zip(first_lines, owners, starts, ends, strict=False)
-        )
-        for lines, held in grouped(rows):
-            items, sets = zip(*held, strict=True)
-            yield Contents(Batch(lines, {}, self.table.head.unit), list(items), sets)
+            token_of.extend(map(tokens.__getitem__, batch.read(token_column, as_token)))
+            time_of.extend(self._times.read(batch) if self._times else ())
+        codes, members = np.frombuffer(owner_of, np.int32), np.frombuffer(token_of, np.int32)
+        times = np.array(time_of) if self._times else None
+        order = codes.argsort(kind="stable") if times is None else _by_time(codes, members, times)
+        starts = np.append(0, np.bincount(codes[order]).cumsum())
+        spans = zip(first_lines, owners.ids, starts, starts[1:], strict=False)
+        for lines, held in grouped((n, (one, order[a:b]), 8 * (b - a)) for n, one, a, b in spans):
+            sets = [[tokens.ids[code] for code in members[rows].tolist()] for _, rows in held]
+            own_times = None if times is None else [times[rows].tolist() for _, rows in held]
+            batch = Batch(lines, {}, self.table.head.unit)
+            yield Contents(batch, [owner for owner, _ in held], sets, None, own_times)
+
+
+class _Codes(dict[Id, int]):
+    """Numbers ids in the order in which they first occur. 7 and "7" get one number."""
+
+    def __init__(self) -> None:
+        self.ids: list[Id] = []
+
+    def __missing__(self, item: Id) -> int:
+        if (code := self.get(str(item))) is None:
+            code = self[str(item)] = len(self.ids)
+            self.ids.append(item)
+        self[item] = code
+        return code
+
+
+def _by_time(owners: Ints, tokens: Ints, times: Doubles) -> Longs:
+    """The latest row for each owner and token, ordered by owner and then by time."""
+    order = np.lexsort((-times, tokens, owners))
+    is_latest = np.append(True, (np.diff(owners[order]) != 0) | (np.diff(tokens[order]) != 0))
+    rows = np.sort(order[is_latest])
+    return rows[np.lexsort((times[rows], owners[rows]))]
 
 
 def _text(cell: Any) -> str:

@@ -2,7 +2,6 @@
 
 from nearfar_server.storage.bundles import LARGEST_INLINE, Arrays
 from nearfar_server.storage.commits import CommitCounts
-from nearfar_server.storage.group_commit import GroupCommit
 from nearfar_server.storage.reader import Reader, ReadTransaction
 from nearfar_server.storage.records import Contents, Record
 from nearfar_server.storage.store import Staged, Store
@@ -12,7 +11,6 @@ __all__ = [
     "Arrays",
     "CommitCounts",
     "Contents",
-    "GroupCommit",
     "ReadTransaction",
     "Reader",
     "Record",

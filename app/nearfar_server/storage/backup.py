@@ -5,7 +5,7 @@ import os
 import re
 import tarfile
 import tempfile
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from contextlib import closing
 from pathlib import Path
 
@@ -22,8 +22,11 @@ _DATA = (DATABASE, WRITE_AHEAD_LOG, f"{DATABASE}-journal", f"{DELETED}*", "array
 """What an earlier server leaves. Its logs and deletions would be applied to the restored data."""
 
 
-def archive(store: Store) -> Generator[bytes]:
-    """Every bundle is checked before the first piece is given. Closing this frees the snapshot."""
+def archive(store: Store, clean: Callable[[Store], None]) -> Generator[bytes]:
+    """Every bundle is checked before the first piece is given. Closing this frees the snapshot.
+
+    `clean` gets the snapshot, as a store of its own, and removes what is not to be saved.
+    """
     with tempfile.TemporaryDirectory(dir=store.scratch) as name:
         folder, digest = Path(name), hashlib.sha256()
         store.snapshot(folder)
@@ -34,6 +37,8 @@ def archive(store: Store) -> Generator[bytes]:
                 "A restart builds a damaged structure again; other damage needs an earlier "
                 "backup, or the resource deleted and uploaded again"
             )
+        with closing(Store(folder, maps_files=True)) as copy:
+            clean(copy)
         for path in [folder / DATABASE, *sorted(folder.glob("arrays/*"))]:
             yield _header(path.relative_to(folder).as_posix(), size := path.stat().st_size)
             with path.open("rb") as file:

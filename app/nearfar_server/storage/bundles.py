@@ -1,4 +1,7 @@
-"""Named arrays as one immutable `.npz` archive: uncompressed `.npy` members, each with a CRC."""
+"""Named arrays as one immutable `.npz` archive: uncompressed `.npy` members, each with a CRC.
+
+Small arrays of plain numbers are packed `inline` instead, with one CRC for all.
+"""
 
 import io
 import math
@@ -18,6 +21,7 @@ import numpy as np
 
 from nearfar_engine.arrays import CACHE_LINE, Array, aligned_empty
 from nearfar_server.errors import SYSTEM_REFUSALS, DamagedError, StorageError
+from nearfar_server.storage import inline
 from nearfar_server.storage.database import DATABASE
 from nearfar_server.syncing import sync_file, sync_folder
 
@@ -30,7 +34,7 @@ _PIECE = 1 << 20
 
 
 class Bundle(NamedTuple):
-    """An archive, held either as `data` or in a `file`."""
+    """Arrays that are held either as `data` or in a `file`."""
 
     checksum: int
     data: bytes | None
@@ -40,6 +44,8 @@ class Bundle(NamedTuple):
 def write(arrays: Arrays, folder: Path) -> Bundle:
     """Once this returns, a bundle's file would outlast a power cut."""
     if sum(array.nbytes for array in arrays.values()) <= LARGEST_INLINE:
+        if not any(array.dtype.names for array in arrays.values()):
+            return Bundle(zlib.crc32(data := inline.pack(arrays)), data, None)
         buffer = io.BytesIO()
         return Bundle(_pack(arrays, buffer), buffer.getvalue(), None)
     path = folder / f"{uuid.uuid4().hex}.npz"
@@ -61,6 +67,10 @@ def read(bundle: Bundle, folder: Path) -> dict[str, Array]:
     Each is read in one call and in place. `zipfile` would copy it piece by piece, and wait for the
     interpreter's lock after each.
     """
+    if bundle.data and inline.is_packed(bundle.data):
+        if zlib.crc32(bundle.data) != bundle.checksum:
+            raise ValueError("its checksum does not match the stored one")
+        return inline.unpack(bundle.data)
     arrays = {}
     with _opened(bundle, folder) as (file, members):
         for member in members:
@@ -75,6 +85,9 @@ def read(bundle: Bundle, folder: Path) -> dict[str, Array]:
 
 def check(bundle: Bundle, folder: Path) -> None:
     """Raise what `read` would, with little memory."""
+    if bundle.file is None:
+        read(bundle, folder)
+        return
     with _opened(bundle, folder) as (file, members):
         for member in members:
             _seek(file, member)

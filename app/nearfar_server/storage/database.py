@@ -11,7 +11,7 @@ from filelock import FileLock, Timeout
 
 from nearfar_server.errors import DamagedError, DiskFullError, StartError, StorageError, as_problem
 
-FORMAT = 2
+FORMAT = 3
 DATABASE = "nearfar.sqlite"
 WRITE_AHEAD_LOG = f"{DATABASE}-wal"
 DELETED = "deleted-"
@@ -40,14 +40,15 @@ CREATE TABLE bundles (
 PRAGMA user_version = {FORMAT};
 COMMIT;
 """
-_FROM_FORMAT_1 = """
+_FROM_EARLIER_FORMATS = f"""
 BEGIN;
 DELETE FROM bundles WHERE label LIKE 'part/%/built/terms/%';
-PRAGMA user_version = 2;
+PRAGMA user_version = {FORMAT};
 COMMIT;
 """
-"""Format 2 adds kinds of bundle, and no longer stores an inverted index of attributes. This is one
-transaction, so a kill leaves either format. Opening the store then removes the unrecorded files."""
+"""This keeps earlier releases out, and drops the inverted index of attributes that format 1 had.
+It is one transaction, so a kill leaves either format. Each collection is then migrated as it is
+loaded, and opening the store removes the files that are no longer recorded."""
 
 
 @contextmanager
@@ -84,14 +85,16 @@ def connect(folder: Path) -> sqlite3.Connection:
                 "upgrade nearfar"
             )
         # `auto_vacuum` hands the pages of a sealed log back to the file system.
+        # `temp_store` keeps the copy that `VACUUM` makes out of other folders.
         # `fullfsync` matters on macOS alone, where a plain sync stops at the drive's cache.
         connection.executescript(
             "PRAGMA fullfsync = ON; PRAGMA synchronous = FULL;"
             "PRAGMA auto_vacuum = FULL; PRAGMA journal_mode = WAL;"
             "PRAGMA foreign_keys = ON; PRAGMA journal_size_limit = 8000000;"
+            "PRAGMA temp_store = MEMORY;"
         )
         if version < FORMAT:
-            connection.executescript(_FROM_FORMAT_1 if version else _TABLES)
+            connection.executescript(_FROM_EARLIER_FORMATS if version else _TABLES)
     except BaseException:
         connection.close()
         raise

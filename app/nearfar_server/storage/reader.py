@@ -1,6 +1,7 @@
 """Reading a data folder while another process writes it."""
 
 import sqlite3
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -58,9 +59,9 @@ class ReadTransaction:
             return None
         return Record(row[0], row[1], name, orjson.loads(row[2]))
 
-    def bundles(self, record: str, pattern: str = "*") -> dict[str, Bundle]:
-        """By label. `pattern` is a label, in which `*` stands for any text."""
-        rows = self._run(f"SELECT label, checksum, data, file {_MATCHING}", (record, pattern))
+    def bundles(self, record: str, prefix: str = "") -> dict[str, Bundle]:
+        """By their labels, those whose labels start with `prefix`."""
+        rows = self._run(_STARTING_WITH, (record, prefix, prefix + chr(sys.maxunicode)))
         return {label: Bundle(*bundle) for label, *bundle in rows}
 
     def files(self, record: str) -> set[str]:
@@ -108,3 +109,5 @@ class Reader:
 
 
 _MATCHING = "FROM bundles WHERE record = ? AND label GLOB ?"
+_STARTING_WITH = """SELECT label, checksum, data, file FROM bundles
+    WHERE record = ? AND label BETWEEN ? AND ?"""

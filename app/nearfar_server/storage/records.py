@@ -16,6 +16,9 @@ class Record(NamedTuple):
     name: str | None
     document: Mapping[str, Any]
 
+    def with_entries(self, entries: Mapping[str, Any]) -> "Record":
+        return self._replace(document={**self.document, **entries})
+
 
 class Contents(Protocol):
     """The bundles of one record."""

@@ -6,6 +6,7 @@ import shutil
 import sqlite3
 import tempfile
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
@@ -16,7 +17,13 @@ import numpy as np
 import orjson
 
 from nearfar_engine.arrays import Array
-from nearfar_server.errors import DamagedError, DiskFullError, ProblemError, StartError
+from nearfar_server.errors import (
+    DamagedError,
+    DiskFullError,
+    ProblemError,
+    StartError,
+    StorageError,
+)
 from nearfar_server.storage import bundles
 from nearfar_server.storage.bundles import Arrays, Bundle, Mapped, naming_failures
 from nearfar_server.storage.commits import CommitCounts
@@ -45,17 +52,24 @@ class Staged:
 
 
 class _Commit(NamedTuple):
-    record: Record
+    record_id: str
+    name: str | None
+    saved: list[Record]
+    dropped: set[str]
     staged: tuple[Staged, ...]
-    drop: Iterable[str]
-    job: Record | None
 
 
 class Store:
-    def __init__(self, folder: Path, counts: CommitCounts | None = None) -> None:
-        """Give `counts` if other processes read the folder too. Files are then mapped instead of
-        copied into memory, so that all processes share them."""
+    def __init__(
+        self, folder: Path, counts: CommitCounts | None = None, maps_files: bool = False
+    ) -> None:
+        """Give `counts` if other processes read the folder too. Files are then always mapped
+        instead of copied into memory, so that all processes share them."""
         self.folder, self._files, self._counts = folder, folder / "arrays", counts
+        self._maps_files = maps_files or counts is not None
+        self.unscrubbed_since: float | None = 0.0
+        """When a record was first deleted since the last `scrub`. At the start that is not known,
+        and so counts as long ago."""
         self.scratch = folder / "nearfar-scratch"
         """For files that need not outlast the server. Each start empties it."""
         self._writing, self._reading = threading.RLock(), threading.Lock()
@@ -122,7 +136,7 @@ class Store:
     def read(self, record: str, label: str) -> dict[str, Array]:
         bundle = self._bundle(record, label)
         with naming_failures(label, bundle):
-            if self._counts:
+            if self._maps_files:
                 return bundles.mapped(bundle, self._files).checked()
             return bundles.read(bundle, self._files)
 
@@ -171,7 +185,7 @@ class Store:
     def add(self, staged: Staged, label: str, arrays: Arrays) -> Arrays:
         """Within `stage`: one more bundle. Keep the arrays that it gives in place of `arrays`."""
         bundle = staged.bundles[label] = bundles.write(arrays, self._files)
-        return bundles.mapped(bundle, self._files).arrays if self._counts else arrays
+        return bundles.mapped(bundle, self._files).arrays if self._maps_files else arrays
 
     def commit(
         self, record: Record, *staged: Staged, drop: Iterable[str] = (), job: Record | None = None
@@ -180,22 +194,29 @@ class Store:
 
         `job` is the record of a job that is done once this is stored. It is saved in the same step.
         """
-        self._commits.submit(_Commit(record, staged, drop, job), self._commit_group)
+        saved, dropped = [record, job] if job else [record], set(drop)
+        dropped.update(*(some.bundles for some in staged))
+        commit = _Commit(record.id, record.name, saved, dropped, staged)
+        self._commits.submit(commit, self._commit_group)
+
+    def append(self, record: Record, *staged: Staged) -> None:
+        """A quicker `commit`, for a record that has not changed and for labels that are new."""
+        self._commits.submit(_Commit(record.id, record.name, [], set(), staged), self._commit_group)
 
     def _commit_group(self, commits: list[_Commit]) -> list[None]:
         """One transaction, and so one sync, for all of them."""
         freed = []
         with self._transaction(*(some for one in commits for some in one.staged)) as run:
-            for record, staged, drop, job in commits:
-                added = {label: bundle for some in staged for label, bundle in some.bundles.items()}
-                for saved in filter(None, (record, job)):
-                    run(_SAVE, (*saved[:3], orjson.dumps(saved.document).decode()))
-                for label in {*drop, *added}:
-                    freed += run(_FILE, (record.id, label)).fetchall()
-                    run(_DROP, (record.id, label))
-                for label, bundle in added.items():
-                    run(_ADD, (record.id, label, *bundle))
-        self._count(commit.record for commit in commits)
+            for record_id, _, saved, dropped, staged in commits:
+                for record in saved:
+                    run(_SAVE, (*record[:3], orjson.dumps(record.document).decode()))
+                for label in dropped:
+                    freed += run(_FILE, (record_id, label)).fetchall()
+                    run(_DROP, (record_id, label))
+                for some in staged:
+                    for label, bundle in some.bundles.items():
+                        run(_ADD, (record_id, label, *bundle))
+        self._count(commit.name for commit in commits)
         with suppress(OSError):  # The commits stand, and the next start removes what is left.
             self._unlink(file for (file,) in freed)
         return [None] * len(commits)
@@ -211,13 +232,24 @@ class Store:
                 (self.folder / f"{DELETED}{record.id}").touch()
                 sync_folder(self.folder)
                 self._deleted.add(record.id)
-        self._count([record])
+            if self.unscrubbed_since is None:
+                self.unscrubbed_since = time.time()
+        self._count([record.name])
         self._unlink(file for (file,) in freed)
 
-    def _count(self, changed: Iterable[Record]) -> None:
+    def scrub(self) -> None:
+        """Write the database anew and empty its log, so that nothing dropped lingers in them."""
+        with self._transaction() as run:
+            run("VACUUM")
+            is_busy, _, _ = run("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()
+            if is_busy:
+                raise StorageError(f"{WRITE_AHEAD_LOG} cannot be emptied while a program reads it")
+            self.unscrubbed_since = None
+
+    def _count(self, names: Iterable[str | None]) -> None:
         if self._counts:
             with self._writing:
-                for name in filter(None, (record.name for record in changed)):
+                for name in filter(None, names):
                     self._counts.add(name)
 
     def _finish_deletions(self) -> None:
@@ -279,4 +311,4 @@ _SAVE = """INSERT INTO records (id, kind, name, document) VALUES (?, ?, ?, ?)
 _FILE = "SELECT file FROM bundles WHERE record = ? AND label = ?"
 _DROP = "DELETE FROM bundles WHERE record = ? AND label = ?"
 _DELETE = "DELETE FROM records WHERE id = ?"
-_ADD = "INSERT INTO bundles (record, label, checksum, data, file) VALUES (?, ?, ?, ?, ?)"
+_ADD = "INSERT OR REPLACE INTO bundles (record, label, checksum, data, file) VALUES (?, ?, ?, ?, ?)"

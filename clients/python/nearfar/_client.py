@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from nearfar._embedder import Embedder
 from nearfar._encoding import check_finite, given
 from nearfar._errors import InvalidRequestError
+from nearfar._events import duration_of
 from nearfar._filter import Filter, FilterOptions
 from nearfar._index import Index, Methods
 from nearfar._info import EmbedderInfo, FilterInfo, IndexInfo, SetsInfo
@@ -18,7 +19,7 @@ from nearfar._matrices import Rows
 from nearfar._operations import Async, Driven, Mode, Steps, Sync, operation
 from nearfar._pools import PoolConfig
 from nearfar._session import Session, path_of
-from nearfar._sets import SetCollection
+from nearfar._sets import Retention, SetCollection
 from nearfar._version import __version__
 
 _CONNECT_SECONDS = 5.0
@@ -118,9 +119,9 @@ class _Client(Driven[Mode]):
 
     @operation
     def create_sets(
-        self, name: str, tokenizer: Mapping[str, Any] | None = None
+        self, name: str, tokenizer: Mapping[str, Any] | None = None, **limits: Unpack[Retention]
     ) -> Steps[SetCollection[Mode]]:
-        """Create a set collection, unless it exists with this tokenizer, and return a handle on it.
+        """Create a set collection, unless it exists with these settings, and return its handle.
 
         Args:
             tokenizer: How texts become sets: `{"kind": "words", "n": 1}` for runs of n words, or
@@ -130,7 +131,8 @@ class _Client(Driven[Mode]):
         Raises:
             ConflictError: The name is taken by a resource of another kind or configuration.
         """
-        yield from self._session.call("PUT", path_of("sets", name), {"tokenizer": tokenizer})
+        body = {"tokenizer": tokenizer} | {key: duration_of(one) for key, one in limits.items()}
+        yield from self._session.call("PUT", path_of("sets", name), body)
         return self.sets(name)
 
     @operation

@@ -72,6 +72,7 @@ class Index(IndexQueries[Mode], ItemsHandle[Mode], Importer[Mode]):
         where: Where | None = None,
         set: Mapping[str, Any] | None = None,
         unset: Keys | None = None,
+        increment: Mapping[str, float] | None = None,
     ) -> Steps[Updated]:
         """Change some attributes of existing items, or their vectors, and keep the rest.
 
@@ -85,8 +86,11 @@ class Index(IndexQueries[Mode], ItemsHandle[Mode], Importer[Mode]):
             set: Instead of `attributes`, one mapping to set on all the selected items.
             unset: The attribute names to remove from all the selected items, or a list of names for
                 each id.
+            increment: A number to add to each of some attributes, on all the selected items, such
+                as `{"stock": -1}`. An absent attribute counts as 0. Such an update is never sent
+                again after a failure, since it could then count twice.
         """
-        return self._update(ids, attributes, vectors, where, set, unset)
+        return self._update(ids, attributes, vectors, where, set, unset, increment)
 
     @operation
     def list_items(

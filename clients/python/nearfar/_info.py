@@ -53,6 +53,10 @@ class SetsInfo(CollectionInfo):
 
     tokenizer: dict[str, Any] | None
     """How it turns texts into sets, or None if it takes only tokens."""
+    max_tokens: int | None = None
+    """How many of its newest tokens a set keeps, or None for all."""
+    max_age: str | None = None
+    """The age, such as `"30d"`, past which a set drops a token, or None."""
 
 
 @dataclass(frozen=True, slots=True)

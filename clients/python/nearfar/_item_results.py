@@ -41,15 +41,17 @@ class Listing(Reply):
     vectors: NDArray[np.float32] | None = None
     """A float32 matrix with a row for each id, or None without `with_vectors`."""
     sets: list[list[Id]] | None = None
-    """The distinct tokens of each item, or None without `with_sets`."""
+    """The distinct tokens of each item, oldest first, or None without `with_sets`."""
     texts: list[str | None] | None = None
     """With `with_sets`, the text of each item, which is None if it was written as a set."""
+    times: list[list[float]] | None = None
+    """The time of each token, in seconds since 1970, or None without `with_times`."""
 
     def records(self) -> list[dict[str, Any]]:
         """Return a dict for each item, for a data frame, with `id`, its attributes, and any
-        `vector`, `set` or `text`."""
+        `vector`, `set`, `text` or `times`."""
         contents = {"vector": self.vectors, "set": self.sets, "text": self.texts}
-        return records_of(self.attributes, id=self.ids, **contents)
+        return records_of(self.attributes, id=self.ids, **contents, times=self.times)
 
 
 @dataclass(frozen=True, slots=True)
@@ -79,18 +81,21 @@ class SetItems(Reply):
     ids: list[Id]
     """The ids that were found."""
     sets: list[list[Id]]
-    """The distinct tokens of each item."""
+    """The distinct tokens of each item, oldest first."""
     texts: list[str | None]
     """The text of each item, or None if it was written as a set."""
     missing: list[Id]
     """The requested ids that do not exist."""
     attributes: list[dict[str, Any]] = field(default_factory=list)
     """The attributes of each item, or `{}` if it has none."""
+    times: list[list[float]] | None = None
+    """The time of each token, in seconds since 1970, or None without `with_times`."""
 
     def records(self) -> list[dict[str, Any]]:
-        """Return a dict for each item, for a data frame, with `id`, `set`, `text` and its
-        attributes."""
-        return records_of(self.attributes, id=self.ids, set=self.sets, text=self.texts)
+        """Return a dict for each item, for a data frame, with `id`, `set`, `text`, any `times`, and
+        its attributes."""
+        contents = {"set": self.sets, "text": self.texts, "times": self.times}
+        return records_of(self.attributes, id=self.ids, **contents)
 
 
 @dataclass(frozen=True, slots=True)

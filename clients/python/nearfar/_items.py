@@ -133,10 +133,12 @@ class ItemsHandle(Handle[Mode]):
         where: Where | None,
         values: Mapping[str, Any] | None,
         unset: Keys | None,
+        increment: Mapping[str, float] | None,
     ) -> Steps[Updated]:
         vectors = None if given_vectors is None else Rows(given_vectors)
         keys = None if unset is None else listed(unset, "unset")
-        shared = request_fields({"where": where}) | given(set=without_gaps(values), unset=keys)
+        shared = request_fields({"where": where, "increment": increment})
+        shared |= given(set=without_gaps(values), unset=keys)
         if isinstance(attributes, Mapping):
             raise InvalidRequestError(
                 "attributes: expected a row for each id; to give all items the same attributes, "
@@ -161,7 +163,7 @@ class ItemsHandle(Handle[Mode]):
         def send(run: slice) -> Steps[Any]:
             body = shared | items.fields(run) | (vectors.fields(run) if vectors else {})
             body |= given(unset=lists and lists[run])
-            return self._post("items/update", body)
+            return self._post("items/update", body, repeatable=not increment)
 
         replies = yield from write_chunks(send, chunks(items.sizes))
         missing: list[Id] = [item for reply in replies for item in reply["missing"]]
@@ -177,7 +179,7 @@ class ItemsHandle(Handle[Mode]):
         while len(columns["ids"]) < wanted:
             paging = given(limit=min(wanted - len(columns["ids"]), _PAGE), cursor=cursor)
             page = yield from self._post("items/list", body | paging)
-            for name in page.keys() & {"ids", "attributes", "vectors", "sets", "texts"}:
+            for name in page.keys() & {"ids", "attributes", "vectors", "sets", "texts", "times"}:
                 is_matrix = name == "vectors" and page[name]
                 columns.setdefault(name, []).extend(
                     np.array(page[name], np.float32) if is_matrix else page[name]

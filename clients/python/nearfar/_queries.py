@@ -149,8 +149,9 @@ class IndexQueries(Handle[Mode]):
         Args:
             like: 1 to 10,000 examples: ids, a matrix of vectors, a data frame with the columns `id`
                 and `weight`, a stored set such as `{"sets": "history", "id": 7}`, or a list of ids,
-                vectors and mappings such as `{"index": "users", "id": 7, "weight": 2}`. Examples
-                that are items of this index are left out of the hits.
+                vectors, stored sets and mappings like `{"index": "users", "id": 7, "weight": 2}`.
+                A stored set also takes `last`, `weight` and `half_life`. Examples that are items of
+                this index are left out of the hits.
             vector: Instead of `like`, one vector, such as a user's factors.
 
         Raises:

@@ -7,7 +7,14 @@ from nearfar._columns import columns_of, id_of, ids_of, is_frame, listed, refuse
 from nearfar._encoding import Id, Ids, check_finite, given
 from nearfar._errors import InvalidRequestError
 from nearfar._matrices import Rows, Sparse, Vectors, single
-from nearfar._selection import Selection, StoredSet, ids_or_set, limit_ids, request_fields
+from nearfar._selection import (
+    Selection,
+    StoredSet,
+    ids_or_set,
+    limit_ids,
+    request_fields,
+    stored_set,
+)
 
 Examples = Iterable[Id | Mapping[str, Any] | Vectors] | StoredSet
 """Each is an id, a vector, or a mapping as in the API."""
@@ -110,6 +117,8 @@ def _example(value: Any, name: str) -> Any:
         return single(value, name) if _is_vector(value) else id_of(value, name)
     if not all(isinstance(key, str) for key in value):
         raise InvalidRequestError(f'{name}: expected fields, as in {{"id": 7, "weight": 2}}')
+    if "sets" in value:
+        return stored_set(value, name)
     example = given(**value)
     check_finite(example.get("weight"), f"{name}.weight")
     if "id" in example:
@@ -173,6 +182,6 @@ def exclude_seen(
     for query, row in zip(queries, rows, strict=True):
         own = query.get("exclude", [])
         lists = [row] if own is None else [row, own, default]
-        if any(isinstance(ids, Mapping) for ids in lists):
-            raise InvalidRequestError("exclude: this stored set cannot be combined with `seen`")
-        query["exclude"] = [item for ids in lists for item in ids]
+        query["exclude"] = [
+            item for ids in lists for item in ([ids] if isinstance(ids, Mapping) else ids)
+        ]

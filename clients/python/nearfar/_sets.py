@@ -1,17 +1,19 @@
 """A collection of sets."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Literal, Unpack
+from typing import Any, Literal, TypedDict, Unpack
 
 import numpy as np
 
 from nearfar._columns import id_of, ids_of, listed, sets_of, tokens_of
 from nearfar._encoding import Id, Ids, given
 from nearfar._errors import InvalidRequestError
+from nearfar._events import Duration, Time, duration_of, event_lists
 from nearfar._importing import Importer
 from nearfar._info import SetsInfo
 from nearfar._item_results import Listing, SetItems, Updated
 from nearfar._items import Attributes, ItemRows, ItemsHandle, Keys
+from nearfar._jobs import Job
 from nearfar._matrices import Sparse
 from nearfar._operations import Mode, Steps, operation
 from nearfar._progress import Progress
@@ -27,6 +29,13 @@ _READERS: dict[str, Callable[[Any, str], list[Any]]] = {
     "texts": listed,
     "ids": ids_of,
 }
+
+
+class Retention(TypedDict, total=False):
+    max_tokens: int | None
+    """A set keeps only this many of its newest tokens."""
+    max_age: Duration | None
+    """A set keeps no token that is older than this: a timedelta, or a text such as `"30d"`."""
 
 
 class SetCollection(ItemsHandle[Mode], Importer[Mode]):
@@ -75,6 +84,59 @@ class SetCollection(ItemsHandle[Mode], Importer[Mode]):
         return (yield from upload(send, chunks(items.sizes, batch_size), progress, self.name))
 
     @operation
+    def add(
+        self,
+        ids: Ids | Id,
+        tokens: Ids | Id,
+        times: Iterable[Time] | Time | None = None,
+        *,
+        progress: Progress = False,
+    ) -> Steps[int]:
+        """Add tokens to sets, and return the number of items that the collection now holds.
+
+        The arguments are parallel lists, with one event in each position. A single value stands for
+        that of every event, as in `add("user-7", ["milk", "tea"])`. A set is created if need be,
+        and a token that it already has keeps the later of the two times. Many events are sent in
+        chunks, each of which is atomic.
+
+        Args:
+            ids: The set of each event.
+            tokens: The token of each event: a string or an integer.
+            times: The time of each event: a datetime or ISO 8601, which are in UTC unless they have
+                an offset, or seconds since 1970. By default it is the server's present time.
+        """
+        lists = event_lists(ids=ids, tokens=tokens, **given(times=times))
+        return self._send_events("items/add", lists, progress)
+
+    @operation
+    def remove(self, ids: Ids | Id, tokens: Ids | Id) -> Steps[int]:
+        """Remove tokens from sets, and return the number of items that the collection now holds.
+
+        Unknown ids and tokens are ignored. A set that becomes empty stays, with its attributes.
+
+        Args:
+            ids: The set of each token, or a single id for all.
+            tokens: The token to remove from each set, or a single token for all.
+        """
+        return self._send_events("items/remove", event_lists(ids=ids, tokens=tokens), False)
+
+    def _send_events(self, route: str, lists: dict[str, Any], progress: Progress) -> Steps[int]:
+        def send(run: slice) -> Steps[Any]:
+            return self._post(route, {name: values[run] for name, values in lists.items()})
+
+        return upload(send, chunks(np.zeros(len(lists["ids"]))), progress, self.name)
+
+    @operation
+    def build(self, **limits: Unpack[Retention]) -> Steps[Job[Mode]]:
+        """Start a job that builds the search structures now and erases deleted data from the disk,
+        and return without waiting for it.
+
+        Both also happen in the background. A limit that is not named stays, and None removes one.
+        """
+        body = {name: duration_of(limit) for name, limit in limits.items()}
+        return Job(self._session, (yield from self._post("build", body, repeatable=False)))
+
+    @operation
     def update(
         self,
         ids: Ids | None = None,
@@ -83,6 +145,7 @@ class SetCollection(ItemsHandle[Mode], Importer[Mode]):
         where: Where | None = None,
         set: Mapping[str, Any] | None = None,
         unset: Keys | None = None,
+        increment: Mapping[str, float] | None = None,
     ) -> Steps[Updated]:
         """Change some attributes of existing items, and keep the rest.
 
@@ -95,8 +158,11 @@ class SetCollection(ItemsHandle[Mode], Importer[Mode]):
             set: Instead of `attributes`, one mapping to set on all the selected items.
             unset: The attribute names to remove from all the selected items, or a list of names for
                 each id.
+            increment: A number to add to each of some attributes, on all the selected items, such
+                as `{"stock": -1}`. An absent attribute counts as 0. Such an update is never sent
+                again after a failure, since it could then count twice.
         """
-        return self._update(ids, attributes, None, where, set, unset)
+        return self._update(ids, attributes, None, where, set, unset, increment)
 
     @operation
     def list_items(
@@ -106,6 +172,7 @@ class SetCollection(ItemsHandle[Mode], Importer[Mode]):
         limit: int | None = None,
         cursor: str | None = None,
         with_sets: bool = False,
+        with_times: bool = False,
     ) -> Steps[Listing]:
         """Fetch the items that meet `where`, ordered by id. This requests as many pages as it
         needs.
@@ -114,13 +181,20 @@ class SetCollection(ItemsHandle[Mode], Importer[Mode]):
             limit: The maximum number of items. By default all are fetched.
             cursor: The `next_cursor` of an earlier listing, to continue after it.
             with_sets: Whether to fetch the tokens and texts too.
+            with_times: Whether to fetch the tokens, the texts and the times of the tokens too.
         """
-        return self._list({"where": where, "with_sets": with_sets}, limit, cursor)
+        fields = {"where": where, "with_sets": with_sets, "with_times": with_times}
+        return self._list(fields, limit, cursor)
 
     @operation
-    def get(self, ids: Ids) -> Steps[SetItems]:
-        """Fetch the tokens, texts and attributes of items. Unknown ids are listed in `missing`."""
-        return SetItems._of((yield from self._post("items/get", {"ids": ids_of(ids, "ids")})))
+    def get(self, ids: Ids, *, with_times: bool = False) -> Steps[SetItems]:
+        """Fetch the tokens, texts and attributes of items. Unknown ids are listed in `missing`.
+
+        Args:
+            with_times: Whether to fetch the times of the tokens too.
+        """
+        body = {"ids": ids_of(ids, "ids"), "with_times": with_times}
+        return SetItems._of((yield from self._post("items/get", body)))
 
     @operation
     def search(

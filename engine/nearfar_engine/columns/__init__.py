@@ -6,7 +6,8 @@
 3. `select_all` runs it for all rows. A test finds its codes in the dictionary, and compares 64 rows
    at a time. `row_conditions` runs it for single rows.
 
-Boosts (`terms`), caps (`groups`) and counts read the same columns. Updates add `layers`.
+Boosts (`terms`), caps (`groups`) and counts read the same columns. Updates change the text
+(`patching`), and add `layers`.
 
 All text must be JSON as orjson writes it: valid, with no white space and no needless escapes.
 The kernels do not check that.
@@ -14,8 +15,10 @@ The kernels do not check that.
 
 from nearfar_engine.columns.counting import most_frequent
 from nearfar_engine.columns.dictionary import BOUNDS
+from nearfar_engine.columns.json_text import as_text
 from nearfar_engine.columns.keys import KeyIndex, Keys
 from nearfar_engine.columns.layers import ALL_ROWS, LayeredTable
+from nearfar_engine.columns.patching import patch_objects, values_or_zeros
 from nearfar_engine.columns.program import (
     ALL_OF,
     AND,
@@ -30,7 +33,7 @@ from nearfar_engine.columns.program import (
     Program,
     select_all,
 )
-from nearfar_engine.columns.spans import copy_spans
+from nearfar_engine.columns.spans import copy_spans, regroup_lists
 from nearfar_engine.columns.table import Table
 from nearfar_engine.columns.terms import Terms
 from nearfar_engine.columns.values import (
@@ -82,10 +85,14 @@ __all__ = [
     "Scalars",
     "Table",
     "Terms",
+    "as_text",
     "copy_spans",
     "kind_of",
     "kind_set",
     "most_frequent",
+    "patch_objects",
     "path_of",
+    "regroup_lists",
     "select_all",
+    "values_or_zeros",
 ]

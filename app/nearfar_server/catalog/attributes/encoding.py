@@ -12,7 +12,7 @@ from nearfar_server.settings import Settings
 
 Attributes = Mapping[str, Any] | None
 
-_ENVELOPE = 2
+ENVELOPE = 2
 """A body's own object and its list of attributes count towards the nesting limit."""
 
 
@@ -40,8 +40,8 @@ def encode(attributes: Mapping[str, Any], limits: Settings) -> bytes:
     if len(text) > limits.max_attributes:
         raise ValueError(f"takes {len(text)} bytes; the limit is {limits.max_attributes:d}")
     # orjson writes NaN and infinity as null. Most rows need no walk to be sure of either rule.
-    if b"null" in text or text.count(b"[") + text.count(b"{") > limits.max_nesting - _ENVELOPE:
-        _check(attributes, _ENVELOPE, limits.max_nesting)
+    if b"null" in text or text.count(b"[") + text.count(b"{") > limits.max_nesting - ENVELOPE:
+        _check(attributes, ENVELOPE, limits.max_nesting)
     return text
 
 

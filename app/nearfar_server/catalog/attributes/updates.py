@@ -1,7 +1,8 @@
-"""Changing some of an item's attributes, or its vector, and keeping the rest."""
+"""Changing some of the attributes of items, or their vectors, and keeping the rest."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import repeat
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future
+from itertools import compress, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,140 +10,151 @@ import orjson
 
 from nearfar_engine.arrays import Floats, Longs
 from nearfar_engine.task import slices
+from nearfar_server.catalog.attributes.bulk_changes import BulkChanges
+from nearfar_server.catalog.attributes.changes import Change, Changes
 from nearfar_server.catalog.attributes.encoding import encode
 from nearfar_server.catalog.attributes.guards import rows_to_change
-from nearfar_server.catalog.attributes.paths import Object, names_in, with_value, without
+from nearfar_server.catalog.attributes.paths import names_in
 from nearfar_server.catalog.attributes.selection import Selection
 from nearfar_server.catalog.collection.base import Collection
-from nearfar_server.catalog.collection.columns import Columns, Ragged
+from nearfar_server.catalog.collection.columns import Columns, Ragged, concatenated, take_from
 from nearfar_server.catalog.collection.ids import Id, keys_of
 from nearfar_server.catalog.collection.log import attribute_update
-from nearfar_server.catalog.collection.parts import Snapshot
-from nearfar_server.catalog.resource import Context
+from nearfar_server.catalog.collection.upserts import add_rows
+from nearfar_server.catalog.collection.writing import Draft, submit, submit_alone
 from nearfar_server.errors import InvalidError, quoted
-from nearfar_server.settings import Settings
 
-_ROWS_AT_ONCE = 1024
-_OPERATORS = ("$inc", "$set", "$unset")
+Reply = dict[str, Any]
+
+_FEW_ITEMS = 32
+"""Up to this many are changed in Python, which starts sooner than the kernels."""
+_ROWS_AT_ONCE, _BYTES_AT_ONCE = 4096, 8 << 20
 
 
-class Change(NamedTuple):
-    """To one item's attributes. A name with a dot, such as `shop.city`, is that of a nested one."""
-
-    set: Mapping[str, Any]
-    unset: frozenset[str] = frozenset()
-
-    def applied_to(self, attributes: Object) -> Object:
-        for name in self.unset:
-            attributes = without(attributes, name)
-        if "." not in "".join(self.set):  # The usual case, which needs only one copy.
-            return {**attributes, **self.set}
-        for name in sorted(self.set, key=lambda name: name.count(".")):  # `shop` before `shop.city`
-            attributes = with_value(attributes, name, self.set[name])
-        return attributes
+class _SmallUpdate(NamedTuple):
+    ids: Sequence[Id]
+    changes: Changes
 
 
 def update_by_id(
     collection: Collection[Any, Any],
     ids: Sequence[Id],
-    changes: Change | Sequence[Change],
+    changes: Changes,
     vectors: Floats | None = None,
-) -> dict[str, Any]:
-    """One change for all ids, or one for each. With vectors, the items are written anew.
+) -> Future[Reply]:
+    """With vectors, the items are written anew. The changes to an id that repeats apply in turn."""
+    limits = collection.context.settings
+    if len(ids) <= _FEW_ITEMS and (vectors is None or not ids):
+        changes.shared.check("set:", limits)
+        changes.check(range(len(ids)), limits)
+        return submit(collection, _plan_small, _SmallUpdate(ids, changes))
+    keys, bulk = keys_of(ids), BulkChanges(changes, limits)
 
-    The changes to an id that repeats apply in turn.
-    """
-    context = collection.context
-    if isinstance(changes, Change):
-        _check(changes, "set:", context.settings)
-        each: Sequence[Change] = [changes] * len(ids)
-    else:
-        for position, change in enumerate(each := changes):
-            _check(change, f"attributes: row {position}", context.settings)
-    keys, reply = keys_of(ids), dict[str, Any]()
-
-    def plan(snapshot: Snapshot[Any]) -> Columns:
-        found, positions_of = snapshot.find(keys), dict[int, list[int]]()
-        for position, row in enumerate(found.tolist()):
-            if row >= 0:
-                positions_of.setdefault(row, []).append(position)
-        missing = [ids[position] for position in np.flatnonzero(found < 0).tolist()]
-        reply.update(updated=len(positions_of), missing=missing)
-        rows = np.fromiter(positions_of, np.int64, len(positions_of))
-        own_changes = (
-            [each[position] for position in positions] for positions in positions_of.values()
-        )
-        texts = Ragged.of_texts(_merged(context, snapshot, rows, own_changes))
-        held_ids = snapshot.id_column(rows)
+    def plan(draft: Draft[Any]) -> Reply:
+        found = draft.with_all_rows().find(keys)
+        held = np.flatnonzero(found >= 0)
+        firsts, texts = _changed(draft, found[held], held, changes, bulk)
+        rows = found[held[firsts]]
         if vectors is None:
-            return attribute_update(held_ids, texts)
-        last = [positions[-1] for positions in positions_of.values()]
-        return Columns.of({"ids": held_ids, "vectors": vectors[last], "attributes": texts})
+            _store(draft, rows, texts)
+        else:
+            own_ids, last = draft.snapshot.column_at("ids", rows), _last_positions(found, rows)
+            columns = Columns.of({"ids": own_ids, "vectors": vectors[last], "attributes": texts})
+            add_rows(draft, columns)
+        return {"updated": len(rows), "missing": list(compress(ids, (found < 0).tolist()))}
 
-    collection.modify(plan)
-    return reply
+    return submit_alone(collection, plan)
 
 
 def update_where(
     collection: Collection[Any, Any], selection: Selection, change: Change
-) -> dict[str, Any]:
-    _check(change, "set:", collection.context.settings)
-    being_set, reply = set(names_in(change.applied_to({}))), dict[str, Any]()
+) -> Future[Reply]:
+    changes = Changes(change)
+    bulk = BulkChanges(changes, collection.context.settings)
+    being_set = set(names_in(change.applied_to({})))
 
-    def plan(snapshot: Snapshot[Any]) -> Columns:
-        rows, warnings = rows_to_change(snapshot, selection, being_set)
-        reply.update(updated=len(rows), missing=[], **warnings)
-        texts = Ragged.of_texts(_merged(collection.context, snapshot, rows, repeat([change])))
-        return attribute_update(snapshot.id_column(rows), texts)
+    def plan(draft: Draft[Any]) -> Reply:
+        rows, warnings = rows_to_change(draft.with_all_rows(), selection, being_set)
+        _, texts = _changed(draft, rows, np.zeros_like(rows), changes, bulk)
+        _store(draft, rows, texts)
+        return {"updated": len(rows), "missing": [], **warnings}
 
-    collection.modify(plan)
-    return reply
-
-
-def _check(change: Change, field: str, limits: Settings) -> None:
-    """What is wrong with a change is wrong whether or not its item is held."""
-    if any(name.count(".") > limits.max_nesting for name in change.set):
-        raise InvalidError(
-            f"{field} is nested too deeply; the limit is {limits.max_nesting} levels"
-        )
-    try:
-        text = encode(being_set := change.applied_to({}), limits)
-    except ValueError as error:
-        raise InvalidError(f"{field} {error}") from None
-    if b'"$' in text and (operator := next(_operators_in(being_set, is_top=True), None)):
-        raise InvalidError(
-            f"{field} has the operator {quoted(operator)}, but an update takes only the new values "
-            "themselves; to store an object with such a key, upsert the item"
-        )
-    if change.unset and (both := change.unset.intersection(names_in(being_set))):
-        raise InvalidError(f"unset: {quoted(min(both))} is also given a value; choose one")
+    return submit_alone(collection, plan)
 
 
-def _operators_in(values: Object, is_top: bool = False) -> Iterator[str]:
-    """As in `{"stock": {"$inc": 1}}`. An attribute itself may be named like `$browser`."""
-    for key, value in values.items():
-        if key.startswith("$") and (not is_top or isinstance(value, dict) or key in _OPERATORS):
-            yield key
-        if isinstance(value, dict):
-            yield from _operators_in(value)
+def _plan_small(draft: Draft[Any], requests: list[_SmallUpdate]) -> list[Reply]:
+    ids = [item for request in requests for item in request.ids]
+    found, replies = iter(draft.with_all_rows().find(keys_of(ids)).tolist()), []
+    changes_of = dict[int, list[Change]]()
+    for own_ids, changes in requests:
+        rows = list(islice(found, len(own_ids)))
+        for position, row in enumerate(rows):
+            if row >= 0:
+                changes_of.setdefault(row, []).append(changes.at(position))
+        missing = [item for item, row in zip(own_ids, rows, strict=True) if row < 0]
+        replies.append({"updated": len({*rows} - {-1}), "missing": missing})
+    texts = Ragged.of_texts(_changed_in_turn(draft, changes_of))
+    _store(draft, np.array([*changes_of], np.int64), texts)
+    return replies
 
 
-def _merged(
-    context: Context, snapshot: Snapshot[Any], rows: Longs, changes: Iterator[Sequence[Change]]
+def _store(draft: Draft[Any], rows: Longs, texts: Ragged) -> None:
+    draft.add(attribute_update(draft.snapshot.column_at("ids", rows), texts))
+    draft.reserve_growth()
+
+
+def _last_positions(found: Longs, rows: Longs) -> Longs:
+    distinct, from_end = np.unique(found[::-1], return_index=True)
+    positions: Longs = len(found) - 1 - from_end[distinct.searchsorted(rows)]
+    return positions
+
+
+def _changed(
+    draft: Draft[Any], rows: Longs, positions: Longs, changes: Changes, bulk: BulkChanges
+) -> tuple[Longs, Ragged]:
+    """Where in `rows` each row first occurs, and its attributes after its changes.
+
+    `rows[i]` gets the change at `positions[i]`.
+    """
+    _, firsts, counts = np.unique(rows, return_index=True, return_counts=True)
+    order = firsts.argsort()
+    firsts, is_repeated = firsts[order], counts[order] > 1
+    positions_of = dict[int, list[int]]()
+    for at in np.flatnonzero(np.isin(rows, rows[firsts[is_repeated]])).tolist():
+        positions_of.setdefault(int(rows[at]), []).append(int(positions[at]))
+
+    pieces, size = [Ragged.blank(0)], 0
+    for some in slices(len(firsts), min(_ROWS_AT_ONCE, _BYTES_AT_ONCE // bulk.largest + 1)):
+        draft.collection.context.reserve_temporary(size, "this update")
+        own_rows, own = rows[firsts[some]], positions[firsts[some]]
+        texts, is_irregular = bulk.applied_to(draft.snapshot.attribute_column(own_rows), own)
+        if len(slots := np.flatnonzero(is_irregular | is_repeated[some])):
+            changes_of = {
+                row: map(changes.at, positions_of.get(row, [position]))
+                for row, position in zip(own_rows[slots].tolist(), own[slots].tolist(), strict=True)
+            }
+            texts = _replaced(texts, slots, Ragged.of_texts(_changed_in_turn(draft, changes_of)))
+        pieces.append(texts)
+        size += texts.nbytes
+    return firsts, concatenated(pieces)
+
+
+def _replaced(texts: Ragged, slots: Longs, others: Ragged) -> Ragged:
+    kept = np.delete(np.arange(len(texts)), slots)
+    return take_from([(texts, kept, kept), (others, np.arange(len(slots)), slots)], len(texts))
+
+
+def _changed_in_turn(
+    draft: Draft[Any], changes_of: Mapping[int, Iterable[Change]]
 ) -> Iterator[bytes]:
-    """Each row's attributes after its changes."""
-    size = 0
-    for some in slices(len(rows), _ROWS_AT_ONCE):
-        context.reserve_temporary(size, "this update")
-        own_rows = rows[some].tolist()
-        for row, old in zip(own_rows, snapshot.attribute_texts(own_rows), strict=True):
-            attributes = orjson.loads(old)
-            try:
-                for change in next(changes):
-                    attributes = change.applied_to(attributes)
-                text = encode(attributes, context.settings)
-            except ValueError as error:
-                item = quoted(orjson.loads(snapshot.id_column(np.array([row]))[0]))
-                raise InvalidError(f"attributes: in this update, item {item} {error}") from None
-            size += len(text)
-            yield text
+    """The attributes of each row after its changes."""
+    snapshot, limits = draft.snapshot, draft.collection.context.settings
+    for row, text in zip(changes_of, snapshot.attribute_texts([*changes_of]), strict=True):
+        attributes = orjson.loads(text)
+        try:
+            for change in changes_of[row]:
+                attributes = change.applied_to(attributes)
+            yield encode(attributes, limits)
+        except ValueError as error:
+            item = quoted(orjson.loads(snapshot.column_at("ids", np.array([row]))[0]))
+            raise InvalidError(f"attributes: in this update, item {item} {error}") from None

@@ -1,24 +1,18 @@
-"""A resource that holds items: how a write becomes durable and visible, and how it comes back."""
+"""A resource that holds items: what an entry of the log does to it, and how it is loaded."""
 
 import time
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Generic, NamedTuple
+from typing import Any, ClassVar, Generic
 
+from nearfar_engine import Task
 from nearfar_server.catalog.collection.columns import Columns, Ragged, gather
+from nearfar_server.catalog.collection.events import BYTES_PER_EVENT, Events
 from nearfar_server.catalog.collection.ids import IdLookup
 from nearfar_server.catalog.collection.layers import AttributeLayers
-from nearfar_server.catalog.collection.log import (
-    DELETED,
-    LOG_END,
-    UPDATED,
-    Log,
-    log_label,
-    logged_numbers,
-)
+from nearfar_server.catalog.collection.log import LOG_END, Entry, Kind, Log, log_label, logged_in
 from nearfar_server.catalog.collection.merging import absorbs
 from nearfar_server.catalog.collection.parts import Body, Built, Part, Recipe, Snapshot
 from nearfar_server.catalog.collection.stored_parts import (
@@ -28,44 +22,31 @@ from nearfar_server.catalog.collection.stored_parts import (
     stored_structures,
     with_stored_changes,
 )
-from nearfar_server.catalog.collection.upserts import kept_attributes, with_last_given_attributes
+from nearfar_server.catalog.collection.write_queue import WriteQueue
 from nearfar_server.catalog.resource import Config, Context, Resource
-from nearfar_server.storage import Arrays, Contents, GroupCommit, Record, Staged
+from nearfar_server.storage import Arrays, Contents, Record
 
 MakeJobRecord = Callable[[Snapshot[Any]], Record]
 """Given the collection as a job leaves it, the job's record. The two are committed together."""
 
-_UNNUMBERED = "entry"
-"""The label under which an entry is staged. It gets its number when it is committed."""
-_TO_MAKE_ROOM = "delete items, or raise NEARFAR_MEMORY_BUDGET"
-
-
-class LogEntry(NamedTuple):
-    """One entry of the log, on disk but not yet committed."""
-
-    columns: Columns
-    staged: Staged
-    part: Part[Any] | None
-    """Its items, if it adds any."""
-
-
-class Write(NamedTuple):
-    entries: Callable[[Snapshot[Any]], list[LogEntry]]
-    """Given the collection as all earlier writes leave it, the entries to log."""
-    stack: ExitStack
-    """Removes what was staged and not committed."""
+ERASURE_DUE_SINCE = "erasure_due_since"
+"""In a collection's record: the time since which deleted data may be on disk, or None."""
 
 
 class Collection(Resource[Config], Generic[Config, Body]):
+    upserts_delete_data: ClassVar[bool] = False
+    """Whether what an upsert replaces has to be erased, like what is deleted."""
+
     def __init__(self, context: Context, record: Record) -> None:
         super().__init__(context, record)
         self.snapshot: Snapshot[Body] = Snapshot()
-        self.log = Log()
-        self.written_at = 0.0
-        """When items were last added or deleted."""
+        self.log, self.queue = Log(), WriteQueue[Any]()
+        self.rows_written_at = 0.0
+        """When rows were last added or deleted."""
+        self.deleted_at: float | None = None
+        """When data was first deleted after the latest erasure began."""
         self.build_error: Mapping[str, Any] | None = None
         self.saved_changes = SavedChanges()
-        self._commits = GroupCommit[Write, Snapshot[Body]]()
         self._first_unfrozen = 0
         """Parts with this key or a later one may still absorb new writes."""
 
@@ -85,28 +66,53 @@ class Collection(Resource[Config], Generic[Config, Body]):
         """The configuration that a build with these changes leads to, once they are checked."""
         return self.config
 
+    def before_build(self, config: Config, task: Task) -> None:
+        """May put part of a build's new configuration into effect ahead of the build."""
+
     def check_count(self, count: int) -> None:
         """May refuse a write after which the collection would hold so many items."""
 
+    def current(self) -> Snapshot[Body]:
+        """What a query sees: rows that have had all events, and hold nothing that has expired."""
+        return self.snapshot
+
+    def fold(self, task: Task) -> None:
+        """Store the rows as `current` has them now."""
+
+    def rows_for_new_sets(self, snapshot: Snapshot[Body]) -> Iterable[Entry]:
+        """The entries after which every item has a row, even if it has had only events."""
+        return ()
+
+    @property
+    def is_fold_due(self) -> bool:
+        return False
+
+    @property
+    def data_expires(self) -> bool:
+        """Whether it can come to hold deleted data without any write."""
+        return False
+
     @property
     def memory_bytes(self) -> int:
-        return self._memory_of(self.snapshot.parts)
+        return self.memory_of(self.snapshot)
 
-    def _memory_of(self, parts: Sequence[Part[Body]]) -> int:
-        """In all of the server's processes."""
-        held = sum(part.memory_bytes for part in parts)
+    def memory_of(self, snapshot: Snapshot[Body]) -> int:
+        """What a snapshot takes in all of the server's processes."""
+        parts, events = snapshot.parts, BYTES_PER_EVENT * snapshot.pending.length
+        held = events + sum(part.memory_bytes for part in parts)
         if not (self.context.workers and self.is_replicated):
             return held
-        return held + self.context.workers * sum(part.unshared_bytes for part in parts)
+        return held + self.context.workers * (events + sum(part.unshared_bytes for part in parts))
 
     def describe(self) -> dict[str, Any]:
         snapshot, recipes = self.snapshot, self.recipes(self.config)
         unbuilt = [part for part in snapshot.parts if missing(part, recipes) or not part.sealed]
+        count = sum(part.count for part in unbuilt) + snapshot.pending.sets
         return super().describe() | {
             "count": snapshot.count,
             "memory_bytes": self.memory_bytes,
             "segments": sum(part.sealed for part in snapshot.parts),
-            "unbuilt": sum(part.count for part in unbuilt),
+            "unbuilt": min(count, snapshot.count),
             "build_error": self.build_error,
         }
 
@@ -114,8 +120,7 @@ class Collection(Resource[Config], Generic[Config, Body]):
         if "ids" not in columns.ragged:
             none = AttributeLayers.of(Ragged.blank(0))
             return Part(key, columns, none, None, self.assemble(columns, {}))
-        # Sets that were stored in format 1 have no attributes.
-        texts = columns.ragged.get("attributes") or Ragged.blank(len(columns))
+        texts = columns.ragged["attributes"]
         columns = Columns.of({n: one for n, one in columns.by_name().items() if n != "attributes"})
         lookup = IdLookup(columns.ragged["ids"])
         return Part(key, columns, AttributeLayers.of(texts), lookup, self.assemble(columns, {}))
@@ -124,129 +129,41 @@ class Collection(Resource[Config], Generic[Config, Body]):
         body = self.assemble(part.columns, {name: b.structure for name, b in structures.items()})
         return replace(part, body=body, structures=structures)
 
-    def append(self, columns: Columns) -> int:
-        """Add rows, in place of any with the same ids. Returns the number of items now held.
+    def applied(self, snapshot: Snapshot[Body], entry: Entry, number: int) -> Snapshot[Body]:
+        """The collection after the entry with this number."""
+        columns = entry.columns
+        match entry.kind:
+            case Kind.UPSERT:
+                part = replace(entry.part or self.new_part(number, columns), key=number)
+                return self.with_part(snapshot, part, self._first_unfrozen)
+            case Kind.DELETE:
+                return snapshot.without(columns.ragged["ids"])
+            case Kind.UPDATE:
+                return snapshot.with_attributes(columns.ragged["ids"], columns.ragged["attributes"])
+            case Kind.EVENTS:
+                return snapshot.with_events(Events.of_columns(columns))
+            case Kind.PENDING:
+                return Snapshot(snapshot.parts).with_events(Events.of_columns(columns))
 
-        A row whose attributes are blank keeps those of the row that it replaces.
-        """
-        return self.append_all([columns])
-
-    def append_all(self, writes: Iterable[Columns], job_record: MakeJobRecord | None = None) -> int:
-        """All of them or none. Returns the number of items now held."""
-        with ExitStack() as stack:
-            staged = list(self._staged(writes, stack))
-            write = Write(lambda _: staged, stack)
-            if job_record is None:
-                return self._commits.submit(write, self._commit_group).count
-            with self.writing():
-                entries, after = self._entries_and_result(write, self.snapshot, self.log.next)
-                self._commit(entries, after, job_record(after))
-                return after.count
-
-    def modify(self, plan: Callable[[Snapshot[Body]], Columns]) -> None:
-        """Log the entry that `plan` makes. No other write comes between its reading and that."""
-        with ExitStack() as stack:
-            write = Write(lambda snapshot: list(self._staged([plan(snapshot)], stack)), stack)
-            self._commits.submit(write, self._commit_group)
-
-    def _staged(self, writes: Iterable[Columns], stack: ExitStack) -> Iterator[LogEntry]:
-        """The slow part of writing. What is not committed goes when `stack` closes."""
-        task, size = self.context.task(), 0
-        for columns in filter(len, writes):
-            part = self._part_of(columns)
-            if part and part.lookup and (keep := part.lookup.last_of_each()) is not None:
-                columns = gather([(with_last_given_attributes(columns, part.lookup), keep)])
-                part = self._part_of(columns)
-            if part:
-                size += self._memory_of([part])
-                task.reserve(size, "these items", _TO_MAKE_ROOM)
-            staged = stack.enter_context(self.context.store.stage({_UNNUMBERED: columns.arrays}))
-            yield LogEntry(columns, staged, part)
-
-    def _part_of(self, entry: Columns) -> Part[Body] | None:
-        """It gets its key when the entry gets its number."""
-        return None if entry.ragged.keys() & {DELETED, UPDATED} else self.new_part(-1, entry)
-
-    def _commit_group(self, writes: list[Write]) -> list[Snapshot[Body] | Exception]:
-        """Each write sees those before it. One that fails is left out, and the others go on."""
-        outcomes: list[Snapshot[Body] | Exception] = []
-        with self.writing():
-            after, entries = self.snapshot, list[LogEntry]()
-            for write in writes:
-                try:
-                    own, changed = self._entries_and_result(
-                        write, after, self.log.next + len(entries)
-                    )
-                except Exception as error:
-                    outcomes.append(error)
-                else:
-                    after, entries = changed, entries + own
-                    outcomes.append(after)
-            if entries:
-                self._commit(entries, after)
-        return outcomes
-
-    def _entries_and_result(
-        self, write: Write, snapshot: Snapshot[Body], first: int
-    ) -> tuple[list[LogEntry], Snapshot[Body]]:
-        """A write's entries, numbered from `first`, and the collection after them.
-
-        This stages the updates that keep attributes, and may refuse the write.
-        """
-        logged = list[LogEntry]()
-        for entry in write.entries(snapshot):
-            own = [entry, *self._staged(kept_attributes(snapshot, entry.columns), write.stack)]
-            snapshot = self._applied(snapshot, own, first + len(logged))
-            logged += own
-        if any(UPDATED in entry.columns.ragged for entry in logged):
-            self._reserve_update(snapshot)
-        if logged:
-            self.check_count(snapshot.count)
-        return logged, snapshot
-
-    def _reserve_update(self, after: Snapshot[Body]) -> None:
-        """Its size is known only once its columns are built. One that frees memory always fits."""
-        if (growth := self._memory_of(after.parts) - self._memory_of(self.snapshot.parts)) > 0:
-            self.context.task().reserve(growth, "this write", _TO_MAKE_ROOM)
-
-    def _applied(
-        self, snapshot: Snapshot[Body], entries: list[LogEntry], first: int
-    ) -> Snapshot[Body]:
-        """`first` is the number of the first entry."""
-        for number, (columns, _, part) in enumerate(entries, first):
-            if UPDATED in columns.ragged:
-                snapshot = snapshot.with_attributes(
-                    columns.ragged[UPDATED], columns.ragged["attributes"]
-                )
-            elif ids := columns.ragged.get(DELETED) or columns.ragged.get("ids"):
-                snapshot = snapshot.without(ids)
-            if part:
-                snapshot = self._appended(snapshot, replace(part, key=number))
-        return snapshot
-
-    def _appended(self, snapshot: Snapshot[Body], part: Part[Body]) -> Snapshot[Body]:
-        """Small fresh parts are joined, so that a query meets few of them."""
+    def with_part(self, snapshot: Snapshot[Body], part: Part[Body], first: int) -> Snapshot[Body]:
+        """The part's rows replace any with their ids. Small fresh parts with the key `first` or a
+        later one are joined, so that a query meets few of them."""
+        if part.lookup:
+            snapshot = snapshot.without(part.columns.ragged["ids"])
         parts, run = list(snapshot.parts), [part]
-        while parts and parts[-1].key >= self._first_unfrozen and absorbs(parts[-1], run):
+        while parts and parts[-1].key >= first and absorbs(parts[-1], run):
             run.insert(0, parts.pop())
         if len(run) > 1:
             columns = gather([(one.all_columns(), one.alive) for one in run])
             part = replace(self.new_part(run[0].key, columns), is_joined=True)
-        return Snapshot([*parts, part])
+        return Snapshot([*parts, part], snapshot.pending)
 
-    def _commit(
-        self, entries: list[LogEntry], after: Snapshot[Body], job: Record | None = None
-    ) -> None:
-        for number, (_, staged, _) in enumerate(entries, self.log.next):
-            staged.bundles = {log_label(number): staged.bundles[_UNNUMBERED]}
-        self.context.store.commit(self.record, *(entry.staged for entry in entries), job=job)
-        self._advance(entries, after)
-
-    def _advance(self, entries: list[LogEntry], after: Snapshot[Body]) -> None:
+    def advance(self, entries: Sequence[Entry], after: Snapshot[Body]) -> None:
+        """Make entries visible that are in the stored log."""
         for entry in entries:
-            self.log.add(entry.columns)
-            if UPDATED not in entry.columns.ragged:
-                self.written_at = time.monotonic()
+            self.log.add(entry)
+            if entry.kind.changes_rows:
+                self.rows_written_at = time.monotonic()
         self.snapshot = after
 
     def freeze(self) -> Snapshot[Body]:
@@ -260,19 +177,22 @@ class Collection(Resource[Config], Generic[Config, Body]):
         self.snapshot = Snapshot(pool.spread(partial(self._load_part, stored), keys))
         self.saved_changes.note_saved(self.snapshot.parts)
         self._first_unfrozen = self.log.next = max(keys, default=-1) + 1
-        for number in logged_numbers(stored.labels):
+        for number, kind in logged_in(stored.labels):
             self.log.next = number
-            self.replay(stored, 1)
+            self.replay(stored, [kind])
         self.log.next = max(self.log.next, self.record.document.get(LOG_END, 0))
 
-    def replay(self, stored: Contents, count: int) -> None:
-        """Apply the next entries of the log. They become visible together."""
-        first = self.log.next
-        entries = [stored.read(log_label(first + n), self._logged_entry) for n in range(count)]
-        self._advance(entries, self._applied(self.snapshot, entries, first))
+    def replay(self, stored: Contents, kinds: Sequence[Kind]) -> None:
+        """Apply the next entries of the log, which are of these kinds. They appear together."""
+        snapshot, entries = self.snapshot, list[Entry]()
+        for number, kind in enumerate(kinds, self.log.next):
+            entries.append(stored.read(log_label(number, kind), partial(self._entry_of, kind)))
+            snapshot = self.applied(snapshot, entries[-1], number)
+        self.advance(entries, snapshot)
 
-    def _logged_entry(self, arrays: Arrays) -> LogEntry:
-        return LogEntry(columns := Columns(arrays), Staged(), self._part_of(columns))
+    def _entry_of(self, kind: Kind, arrays: Arrays) -> Entry:
+        columns = Columns(arrays)
+        return Entry(kind, columns, self.new_part(-1, columns) if kind is Kind.UPSERT else None)
 
     def _load_part(self, stored: Contents, key: int) -> Part[Body]:
         part = stored.read(columns_label(key), lambda arrays: self.new_part(key, Columns(arrays)))

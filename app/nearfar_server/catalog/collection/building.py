@@ -35,18 +35,29 @@ def build(
     kept = [recipe for recipe in present if recipe[:2] in [other[:2] for other in recipes]]
     replaced = {recipe.name for recipe in present} - {recipe.name for recipe in kept}
     runs, shares = _plan(collection.freeze().parts, replaced, kept, recipes)
+    rewrite_runs(collection, runs, shares, kept, task)
+    _equip_all(collection, config, task.part(1 - sum(shares)), job_record)
+
+
+def rewrite_runs(
+    collection: Collection[Any, Any],
+    runs: list[Run],
+    shares: list[float],
+    recipes: list[Recipe],
+    task: Task,
+) -> None:
+    """Turn each run of frozen parts into one sealed part. `shares` are their shares of the task."""
     refusal = None
     for run, share in zip(runs, shares, strict=True):
         try:
-            _rewrite(collection, run, kept, task.part(share))
+            _rewrite(collection, run, recipes, task.part(share))
             continue
         except MemoryBudgetError as error:
             refusal = str(error)  # The error itself would keep the merged rows in memory.
         if fresh := fresh_among(run):
-            _rewrite(collection, fresh, kept, task.part(0))
+            _rewrite(collection, fresh, recipes, task.part(0))
     if refusal:
         raise MemoryBudgetError(refusal)
-    _equip_all(collection, config, task.part(1 - sum(shares)), job_record)
 
 
 def _plan(
@@ -132,7 +143,6 @@ def _equip_all(
     recipes = collection.recipes(config)
     sealed = [part for part in collection.snapshot.parts if part.sealed]
     changed = {p.key for p in sealed if missing(p, recipes) or len(p.structures) > len(recipes)}
-    document = {**collection.record.document, "config": config.model_dump(mode="json")}
     with collection.context.store.stage({}) as staged:
         structures = _structures_of(collection, sealed, recipes, task, staged)
         with collection.writing():
@@ -141,7 +151,7 @@ def _equip_all(
                 collection.equipped(part, structures[part.key]) if part.key in changed else part
                 for part in collection.snapshot.parts
             ]
-            record = collection.record._replace(document=document)
+            record = collection.record.with_entries({"config": config.model_dump(mode="json")})
             checkpoint(collection, parts, staged, record, job_record)
             collection.config, collection.build_error = config, None
 

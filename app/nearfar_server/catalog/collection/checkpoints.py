@@ -4,7 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from nearfar_server.catalog.collection.base import Collection, MakeJobRecord
-from nearfar_server.catalog.collection.log import LOG_END, compacted_updates, log_label
+from nearfar_server.catalog.collection.log import (
+    LOG_END,
+    Entry,
+    Kind,
+    compacted_updates,
+    log_label,
+)
 from nearfar_server.catalog.collection.parts import Body, Part, Snapshot, fresh_among
 from nearfar_server.catalog.collection.stored_parts import labels_of
 from nearfar_server.catalog.resource import FIXED
@@ -20,30 +26,35 @@ def checkpoint(
 ) -> None:
     """Within `writing`: make `parts` the collection, given the bundles that they add.
 
-    The sealed parts' masks and attributes are stored as they are now, ahead of the writes that
-    stay in the log. That is safe because replaying a write is idempotent. The logged updates
-    are compacted into one new entry, which has the fresh parts' present attributes.
+    The sealed parts' masks and attributes are stored as they are now, ahead of the upserts and
+    deletions that stay in the log. That is safe because replaying those is idempotent. The other
+    entries are compacted: into the fresh parts' present attributes, and the pending events.
     """
     store, sealed = collection.context.store, [part for part in parts if part.sealed]
     record, fresh = record or collection.record, fresh_among(parts)
-    log, bundles = collection.log.after_checkpoint(fresh), collection.saved_changes.unsaved(sealed)
-    kept = {FIXED, *map(log_label, log.writes)}.union(*map(labels_of, sealed))
-    if collection.log.has_updates and fresh:
-        bundles[log_label(log.next)] = compacted_updates(fresh).arrays
-        log.add_compacted_updates()
+    pending, compacted = collection.snapshot.pending, list[Entry]()
+    if fresh and Kind.UPDATE in collection.log.kinds.values():
+        compacted.append(compacted_updates(fresh))
+    if (events := pending.compacted()).ids:
+        compacted.append(Entry(Kind.PENDING, events.columns()))
+    log = collection.log.after_checkpoint(fresh, compacted)
+    bundles = collection.saved_changes.unsaved(sealed)
+    for number, entry in enumerate(compacted, collection.log.next):
+        bundles[log_label(number, entry.kind)] = entry.columns.arrays
+    kept = {FIXED, *map(log_label, log.kinds, log.kinds.values())}.union(*map(labels_of, sealed))
     with store.stage(bundles) as changes:
         drop = set(store.labels(collection.record.id)) - kept
-        job = job_record(Snapshot(parts)) if job_record else None
+        job = job_record(Snapshot(parts, pending)) if job_record else None
         # Naming a job in the record makes query workers load its result before they answer again.
-        marks = {LOG_END: log.next} | ({"build_job": job.id} if job else {})
-        record = record._replace(document={**record.document, **marks})
+        record = record.with_entries({LOG_END: log.next} | ({"build_job": job.id} if job else {}))
         store.commit(record, staged, changes, drop=drop, job=job)
     parts = [collection.stored(part, is_new=True) if part.sealed else part for part in parts]
-    collection.snapshot, collection.log, collection.record = Snapshot(parts), log, record
+    after = Snapshot(parts).with_events(events) if events.ids else Snapshot(parts)
+    collection.snapshot, collection.log, collection.record = after, log, record
     collection.saved_changes.note_saved(sealed)
 
 
 def shorten_log(collection: Collection[Any, Any]) -> None:
-    """Store the updated attributes, so that a restart need not replay their updates."""
+    """Compact the log's updates and events, so that a restart need not replay them one by one."""
     with collection.writing():
         checkpoint(collection, collection.snapshot.parts, Staged())

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from nearfar_engine.arrays import Array, Longs, Mask
 from nearfar_engine.columns import copy_spans
@@ -53,6 +54,24 @@ class Ragged(Sequence[bytes]):
         values = self._values
         return (values[start:end].tobytes() for start, end in pairwise(self._offsets))
 
+    def values_at(self, row: int) -> Array:
+        return self.values[self._offsets[row] : self._offsets[row + 1]]
+
+    def as_bytes(self) -> "Ragged":
+        if self.values.itemsize == 1:
+            return self
+        return Ragged(self.values.view(np.uint8), self.offsets * self.values.itemsize)
+
+    def as_type(self, dtype: DTypeLike) -> "Ragged":
+        """The inverse of `as_bytes`."""
+        if self.values.dtype == dtype:
+            return self
+        return Ragged(self.values.view(dtype), self.offsets // np.dtype(dtype).itemsize)
+
+    def as_json_list(self) -> bytes:
+        """Its rows, which are JSON texts, as the members of one list."""
+        return b"[%b]" % np.insert(self.values, self.offsets[1:-1], ord(",")).tobytes()
+
     def take(self, rows: Array) -> "Ragged":
         """Some rows of a column of bytes."""
         return take_from([(self, rows, slice(None))], len(rows))
@@ -68,6 +87,14 @@ def take_from(sources: Sequence[tuple[Ragged, Array, Array | slice]], count: int
     for (starts, ends), (column, _, positions) in zip(spans, sources, strict=True):
         copy_spans(column.values, starts, ends, taken.values, taken.offsets[positions])
     return taken
+
+
+def concatenated(columns: Sequence[Ragged]) -> Ragged:
+    offsets, end = [columns[0].offsets[:1]], 0
+    for column in columns:
+        offsets.append(column.offsets[1:] + end)
+        end += len(column.values)
+    return Ragged(np.concatenate([column.values for column in columns]), np.concatenate(offsets))
 
 
 class Columns:
@@ -106,30 +133,32 @@ class Columns:
 
 
 def gather(sources: Sequence[tuple[Columns, Mask | None]]) -> Columns:
-    """The flagged rows of several runs, as one run."""
-    picks = [(run, np.ones(len(run), np.bool_) if keep is None else keep) for run, keep in sources]
-    first, gathered = picks[0][0], dict[str, Array | Ragged]()
+    """The flagged rows of several runs, as one run. None flags all rows."""
+    first, gathered = sources[0][0], dict[str, Array | Ragged]()
     for name in first.by_name():
         if name in first.ragged:
-            gathered[name] = _gather_ragged([(run.ragged[name], keep) for run, keep in picks])
+            gathered[name] = concatenated([_kept(run.ragged[name], keep) for run, keep in sources])
         else:
-            gathered[name] = _gather_plain([(run.arrays[name], keep) for run, keep in picks])
+            gathered[name] = _gather_plain([(run.arrays[name], keep) for run, keep in sources])
     return Columns.of(gathered)
 
 
-def _gather_plain(picks: list[tuple[Array, Mask]]) -> Array:
+def _gather_plain(picks: list[tuple[Array, Mask | None]]) -> Array:
     """Straight into the result, so that a merge needs room for one copy and not two."""
     first, start = picks[0][0], 0
-    count = sum(np.count_nonzero(keep) for _, keep in picks)
-    result = np.empty((count, *first.shape[1:]), first.dtype)
-    for array, keep in picks:
-        rows = np.flatnonzero(keep)
-        np.take(array, rows, axis=0, out=result[start : start + len(rows)], mode="clip")
-        start += len(rows)
+    counts = [len(array) if keep is None else int(keep.sum()) for array, keep in picks]
+    result = np.empty((sum(counts), *first.shape[1:]), first.dtype)
+    for (array, keep), count in zip(picks, counts, strict=True):
+        if keep is None:
+            result[start : start + count] = array
+        else:
+            rows = np.flatnonzero(keep)
+            np.take(array, rows, axis=0, out=result[start : start + count], mode="clip")
+        start += count
     return result
 
 
-def _gather_ragged(picks: list[tuple[Ragged, Mask]]) -> Ragged:
-    values = [column.values[np.repeat(keep, np.diff(column.offsets))] for column, keep in picks]
-    lengths = [np.diff(column.offsets)[keep] for column, keep in picks]
-    return Ragged.of_lengths(np.concatenate(values), np.concatenate(lengths))
+def _kept(column: Ragged, keep: Mask | None) -> Ragged:
+    if keep is None:
+        return column
+    return column.as_bytes().take(np.flatnonzero(keep)).as_type(column.values.dtype)

@@ -3,6 +3,7 @@
 So 7 and "7" are one item, "007" is another, and a reply gives back the form last written.
 """
 
+import math
 from collections.abc import Iterable, Sequence, Sized
 
 import numpy as np
@@ -22,15 +23,28 @@ _BYTES_PER_SORTED_ROW = 4
 ALL_ALIVE: Mask = np.zeros(0, np.bool_)
 
 
-def encode_ids(ids: Sequence[Id], longest: int) -> Ragged:
+def encode_ids(ids: Sequence[Id], longest: float = math.inf) -> Ragged:
     # Indented, a list has one id a line, and no id's own text holds a line feed.
     lines = orjson.dumps(list(ids), option=orjson.OPT_INDENT_2)[4:-2]
     texts = lines.split(b",\n  ") if lines else []
     lengths = np.fromiter(map(len, texts), np.int64, len(texts))
-    for row in np.flatnonzero(lengths > longest).tolist():
-        if (size := len(str(ids[row]).encode())) > longest:
-            raise InvalidError(f"ids: row {row} takes {size} bytes; the limit is {longest}")
+    if lengths.max(initial=0) > longest:
+        check_sizes(ids, "ids", longest)
     return Ragged.of_lengths(np.frombuffer(bytearray().join(texts), np.uint8), lengths)
+
+
+def check_sizes(ids: Sequence[Id], field: str, longest: float) -> None:
+    if 4 * max(map(len, map(str, ids)), default=0) > longest:  # A character takes up to 4 bytes.
+        for row, item in enumerate(ids):
+            if (size := len(str(item).encode())) > longest:
+                raise InvalidError(
+                    f"{field}: row {row} takes {size} bytes; the limit is {longest:d}"
+                )
+
+
+def decode_ids(ids: Ragged) -> list[Id]:
+    decoded: list[Id] = orjson.loads(ids.as_json_list())
+    return decoded
 
 
 def check_parallel(ids: Sized, **lists: Sized | None) -> None:

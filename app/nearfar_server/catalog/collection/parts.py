@@ -2,25 +2,38 @@
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import accumulate, pairwise
+from itertools import accumulate, filterfalse
 from operator import attrgetter
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import orjson
+from numpy.typing import DTypeLike
 
 from nearfar_engine import Task
 from nearfar_engine.arrays import Longs, Mask, size_of
 from nearfar_engine.columns import Keys
 from nearfar_server.catalog.collection.columns import Columns, Ragged, take_from
-from nearfar_server.catalog.collection.ids import ALL_ALIVE, Id, IdLookup, keys_of, keys_of_column
+from nearfar_server.catalog.collection.events import Events, PendingEvents
+from nearfar_server.catalog.collection.ids import (
+    ALL_ALIVE,
+    Id,
+    IdLookup,
+    decode_ids,
+    distinct,
+    keys_of,
+    keys_of_column,
+)
 from nearfar_server.catalog.collection.layers import AttributeLayers
 from nearfar_server.storage import LARGEST_INLINE
 
 Body = TypeVar("Body")
 """What a kind of collection searches: a part's columns and structures, put together."""
+
+_NO_EVENTS = PendingEvents()
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,15 +108,19 @@ class Built(NamedTuple):
 
 
 class Snapshot(Generic[Body]):
-    """Rows are numbered through the parts, dead ones included."""
+    """Rows are numbered through the parts, dead ones included. They lack the `pending` events."""
 
-    def __init__(self, parts: Sequence[Part[Body]] = ()) -> None:
-        self.parts = tuple(parts)
+    def __init__(
+        self, parts: Sequence[Part[Body]] = (), pending: PendingEvents = _NO_EVENTS
+    ) -> None:
+        self.parts, self.pending = tuple(parts), pending
         self.bodies = [part.body for part in parts]
         self.starts = [0, *accumulate(len(part.columns) for part in parts)]
-        self.count = sum(part.count for part in parts)
+        self.count = sum(part.count for part in parts) + pending.new_sets
         self.attribute_warnings: dict[tuple[str, Any], str] = {}
         """A cache of the warning for each name and use of an attribute. Most are empty."""
+        self.folded: dict[str, Any] = {}
+        """A cache for `Collection.current`, shared by the snapshots that differ only in events."""
 
     def ids_at(self, rows: Sequence[int]) -> list[orjson.Fragment]:
         """Ready for a reply, like `attributes_at`."""
@@ -134,16 +151,30 @@ class Snapshot(Generic[Body]):
         texts = {owner: iter(column(self.parts[owner]).at(own)) for owner, own in own_rows.items()}
         return [next(texts[owner]) for owner in owners]
 
+    def part_and_row(self, row: int) -> tuple[Part[Body], int]:
+        position = bisect_right(self.starts, row) - 1
+        return self.parts[position], row - self.starts[position]
+
     def by_part(self, rows: Longs) -> Iterator[tuple[int, Longs, Longs]]:
         """For each part that has some of the rows: its position, their slots in `rows`, and
         their numbers within it. A row of -1 is in no part."""
-        for position, (start, end) in enumerate(pairwise(self.starts)):
-            if len(slots := np.flatnonzero((start <= rows) & (rows < end))):
-                yield position, slots, rows[slots] - start
+        owners = np.searchsorted(self.starts, rows, "right")
+        for owner in np.bincount(owners)[1:].nonzero()[0].tolist():
+            (slots,) = (owners == owner + 1).nonzero()
+            yield owner, slots, rows[slots] - self.starts[owner]
 
-    def id_column(self, rows: Longs) -> Ragged:
+    def column_at(self, name: str, rows: Longs, dtype: DTypeLike = np.uint8) -> Ragged:
+        """Some rows of a ragged column, whose values are of this type. A row of -1 is empty."""
         sources = [
-            (self.parts[position].columns.ragged["ids"], own, slots)
+            (self.parts[position].columns.ragged[name].as_bytes(), own, slots)
+            for position, slots, own in self.by_part(rows)
+        ]
+        return take_from(sources, len(rows)).as_type(dtype)
+
+    def attribute_column(self, rows: Longs) -> Ragged:
+        """A row of -1 is blank."""
+        sources = [
+            (self.parts[position].attributes.take(own), np.arange(len(own)), slots)
             for position, slots, own in self.by_part(rows)
         ]
         return take_from(sources, len(rows))
@@ -167,20 +198,34 @@ class Snapshot(Generic[Body]):
         return rows[rows >= 0].tolist(), [ids[at] for at in np.flatnonzero(rows < 0).tolist()]
 
     def without(self, ids: Ragged) -> "Snapshot[Body]":
-        parts = list(self.parts)
-        for position, _, rows in self.by_part(self.find(keys_of_column(ids))):
+        """The ids are distinct. Their rows are then dead, and their pending events cancelled."""
+        parts, pending, found = list(self.parts), self.pending, self.find(keys_of_column(ids))
+        for position, _, rows in self.by_part(found):
             alive = parts[position].mask()
             alive[rows] = False
             parts[position] = replace(parts[position], alive=alive)
-        return Snapshot(parts)
+        if pending.sets and (cancelled := list(filter(pending.has, decode_ids(ids)))):
+            pending = pending.without(cancelled, self._count_without_rows(cancelled))
+        return Snapshot(parts, pending)
 
     def with_attributes(self, ids: Ragged, texts: Ragged) -> "Snapshot[Body]":
-        """The ids are distinct. Those that are not held are skipped."""
+        """The ids are distinct. Those that have no row are skipped."""
         parts = list(self.parts)
         for position, slots, rows in self.by_part(self.find(keys_of_column(ids))):
-            attributes = parts[position].attributes.updated(rows, texts.take(slots))
+            own = texts if len(slots) == len(texts) else texts.take(slots)
+            attributes = parts[position].attributes.updated(rows, own)
             parts[position] = replace(parts[position], attributes=attributes)
-        return Snapshot(parts)
+        return Snapshot(parts, self.pending)
+
+    def with_events(self, events: Events) -> "Snapshot[Body]":
+        first_timers = distinct(filterfalse(self.pending.has, events.ids))
+        new_sets, after = self._count_without_rows(first_timers), copy(self)
+        after.pending = self.pending.with_events(events, len(first_timers), new_sets)
+        after.count += new_sets
+        return after
+
+    def _count_without_rows(self, ids: list[Id]) -> int:
+        return self.find(keys_of(ids)).tolist().count(-1) if ids else 0
 
 
 def fresh_among(parts: Sequence[Part[Body]]) -> list[Part[Body]]:

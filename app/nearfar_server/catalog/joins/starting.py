@@ -12,7 +12,7 @@ from nearfar_server.catalog.joins.inputs import JoinInput, Side
 from nearfar_server.catalog.joins.results import bundles_of
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.catalog.resources.index import Index
-from nearfar_server.catalog.resources.sets import SetCollection
+from nearfar_server.catalog.resources.sets.collection import SetCollection
 from nearfar_server.catalog.views import View
 from nearfar_server.cluster import DaskExecutor
 from nearfar_server.errors import InvalidError, NotFoundError, quoted
@@ -37,9 +37,9 @@ def start_join(
     join = _join_of(first, second, options)
     # Even where a top-k join names one collection twice, no item is its own neighbour.
     is_self = right is None or (second is first and join.k is not None)
-    one = other = Side.of(first, first.snapshot, left_where)
+    one = other = Side.of(first, first.current(), left_where)
     if right is not None or right_where is not None:
-        other = Side.of(second, one.snapshot if is_self else second.snapshot, right_where)
+        other = Side.of(second, one.snapshot if is_self else second.current(), right_where)
     given = JoinInput(one, other, is_self)
     given.check_size(join)
     if cluster := catalog.context.cluster:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import orjson
 
-from nearfar_engine.arrays import Floats, Longs
+from nearfar_engine.arrays import Doubles, Floats, Longs
 from nearfar_server.catalog.attributes.selection import most_ids_in
-from nearfar_server.catalog.collection.ids import Id, distinct, keys_of
+from nearfar_server.catalog.collection.ids import Id, keys_of
 from nearfar_server.catalog.collection.parts import Snapshot
 from nearfar_server.catalog.resources.index import Index, IndexBody
 from nearfar_server.errors import InvalidError, NotFoundError, quoted
@@ -25,6 +25,8 @@ class Items(NamedTuple):
     """The name of that index, if the request gives one."""
     weights: list[float]
     """One for each, or none."""
+    halvings: Sequence[float] = ()
+    """How often each weight is to be halved, if at all."""
 
 
 class ResolvedExamples(NamedTuple):
@@ -38,6 +40,15 @@ class ResolvedExamples(NamedTuple):
     """The rows of those that are items of the index that is searched."""
     missing: tuple[Id, ...] = ()
     """The ids that were skipped, as they are not held."""
+    halvings: Sequence[float] = ()
+
+    def mean_weights(self) -> Doubles | None:
+        """Only their ratios count, so the least halving is left out. Then not all can underflow."""
+        if not self.halvings:
+            return np.array(self.weights) if self.weights else None
+        halvings = np.array(self.halvings)
+        weights: Doubles = np.exp2(halvings.min() - halvings) * self.weights
+        return weights
 
 
 GivenExamples = Sequence[Items | ResolvedExamples] | bytes
@@ -68,7 +79,7 @@ class ExampleResolver:
 
     def resolve(self, examples: GivenExamples, field: str) -> ResolvedExamples:
         if isinstance(examples, bytes):
-            tokens = distinct(orjson.loads(examples))
+            tokens = orjson.loads(examples)
             check_count(len(tokens), field)
             examples = [Items(tokens, None, [])]
         if len(examples) > 1:  # Each run reserves its own vectors, but not those of all together.
@@ -77,7 +88,7 @@ class ExampleResolver:
         return runs[0] if len(runs) == 1 else _joined(runs)
 
     def _look_up(self, items: Items, field: str) -> ResolvedExamples:
-        (ids, name, weights), source = items, self._index
+        (ids, name, weights, halvings), source = items, self._index
         if name is not None:
             try:
                 source = source.context.find(Index, name)
@@ -88,10 +99,10 @@ class ExampleResolver:
         if not (is_held := rows >= 0).all():
             missing, rows = tuple(compress(ids, ~is_held)), rows[is_held]
             ids, weights = list(compress(ids, is_held)), list(compress(weights, is_held))
+            halvings = list(compress(halvings, is_held))
         own_rows = (rows,) if source is self._index else ()
-        return ResolvedExamples(
-            self._vectors_at(source, rows, field), ids, weights, own_rows, missing
-        )
+        vectors = self._vectors_at(source, rows, field)
+        return ResolvedExamples(vectors, ids, weights, own_rows, missing, halvings)
 
     def _vectors_at(self, source: Index, rows: Longs, field: str) -> Floats:
         """Another index's vectors are embedded like a query's, unless they are in this space."""
@@ -111,10 +122,12 @@ class ExampleResolver:
 
 def _joined(runs: Sequence[ResolvedExamples]) -> ResolvedExamples:
     weights = [weight for run in runs for weight in run.weights or [1.0] * len(run.names)]
+    halvings = [count for run in runs for count in run.halvings or [0.0] * len(run.names)]
     return ResolvedExamples(
         np.concatenate([run.vectors for run in runs]),
         [name for run in runs for name in run.names],
         weights if any(run.weights for run in runs) else [],
         tuple(chain.from_iterable(run.own_rows for run in runs)),
         tuple(chain.from_iterable(run.missing for run in runs)),
+        halvings if any(run.halvings for run in runs) else (),
     )

@@ -168,13 +168,14 @@ class Recommender(IndexView):
     def _resolve(self, ranking: Ranking, personal: Personal) -> _Resolved:
         if ranking.combine == "any" and has_weights(personal.like):
             raise InvalidError(
-                'like: weights apply to the mean, not to "combine": "any"; leave them out'
+                'like: weights apply to the mean, not to "combine": "any"; leave out `weight` and '
+                "`half_life`"
             )
         like = self._examples.resolve(personal.like, "like")
         excluded, missing, disliked = like.own_rows, like.missing, []
         for examples in personal.unlike:
             if has_weights(examples):
-                raise InvalidError("unlike: these examples take no `weight`")
+                raise InvalidError("unlike: these examples take no `weight` or `half_life`")
             unlike = self._examples.resolve(examples, "unlike")
             excluded, missing = excluded + unlike.own_rows, missing + unlike.missing
             disliked.append(unlike.vectors)
@@ -185,7 +186,7 @@ class Recommender(IndexView):
             self.index.config.metric,
             ranking,
             like.vectors,
-            np.array(like.weights) if like.weights else None,
+            like.mean_weights(),
             np.concatenate(excluded) if excluded else None,
             np.concatenate(disliked) if disliked else None,
             self._avoided(personal.avoid) if personal.avoid else None,

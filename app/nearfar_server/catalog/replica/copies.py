@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from nearfar_server.catalog.collection.base import Collection
-from nearfar_server.catalog.collection.log import LOG_END, log_label
+from nearfar_server.catalog.collection.base import ERASURE_DUE_SINCE, Collection
+from nearfar_server.catalog.collection.log import LOG_END, log_prefix, logged_in
 from nearfar_server.catalog.collection.stored_parts import IMMUTABLE_LABELS
 from nearfar_server.catalog.registry import KINDS
 from nearfar_server.catalog.resource import Context, Resource
@@ -45,12 +45,12 @@ class Copy:
         resource = self.resource
         with reader.transaction() as stored:
             record = stored.record(resource.name)
-            if record is None or _without_log_end(record) != _without_log_end(resource.record):
+            if record is None or _as_queries_see(record) != _as_queries_see(resource.record):
                 return False
             if not isinstance(resource, Collection):
                 return True
             entries, end = dict[str, Any](), resource.log.next
-            while entry := stored.bundles(record.id, log_label(end)):
+            while entry := stored.bundles(record.id, log_prefix(end)):
                 entries |= entry
                 end += 1
             if end < (log_end := record.document.get(LOG_END, 0)):
@@ -61,7 +61,7 @@ class Copy:
             self.has_old_segments = _segment_fingerprints(stored, record) != self._fingerprints
             contents = stored.contents(entries, {})
         if entries:
-            resource.replay(contents, len(entries))
+            resource.replay(contents, [kind for _, kind in logged_in(entries)])
             self._parsed = self._parsed | contents.parsed
         return True
 
@@ -70,5 +70,5 @@ def _segment_fingerprints(stored: ReadTransaction, record: Record) -> list[str]:
     return [stored.fingerprint(record.id, pattern) for pattern in IMMUTABLE_LABELS]
 
 
-def _without_log_end(record: Record) -> Record:
-    return record._replace(document={**record.document, LOG_END: None})
+def _as_queries_see(record: Record) -> Record:
+    return record.with_entries({LOG_END: None, ERASURE_DUE_SINCE: None})

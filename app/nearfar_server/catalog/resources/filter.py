@@ -17,6 +17,7 @@ from nearfar_engine.task import slices
 from nearfar_server.catalog.collection.base import Collection
 from nearfar_server.catalog.collection.columns import Columns
 from nearfar_server.catalog.collection.parts import Part, Recipe
+from nearfar_server.catalog.collection.upserts import upsert
 from nearfar_server.catalog.resource import FIXED, Schema, Seed
 from nearfar_server.errors import ConflictError, InvalidError
 from nearfar_server.storage import Arrays, Contents
@@ -133,7 +134,7 @@ class Filter(Collection[FilterConfig, Signatures]):
         return signatures
 
     def add(self, signatures: Ints) -> int:
-        return self.append(Columns.of({"signatures": signatures}))
+        return upsert(self, Columns.of({"signatures": signatures}))
 
     def cost(self, queries: int) -> float:
         """Of a check, in the bytes that could be read meanwhile."""

@@ -31,18 +31,24 @@ def is_ratings(table: Table) -> bool:
     return not table[owner].is_unique or bool(names.first_named(table.names, names.RATING_NAMES))
 
 
+def has_unix_times(column: Column) -> bool:
+    times = column.numbers
+    return bool(times) and any(a < min(times) <= max(times) < b for a, b in _UNIX_TIMES)
+
+
 def _are_ratings(columns: Sequence[Column]) -> bool:
     if len(columns) < 3 or not all(one.is_whole or one.type == Type.TEXT for one in columns[:2]):
         return False
     owner, token, *rest = columns
     if any(one.type != Type.NUMBER or not one.numbers for one in rest):
         return False
-    times, ratings = rest[-1].numbers, rest[0].numbers
-    if rest[-1].is_whole and any(a < min(times) <= max(times) < b for a, b in _UNIX_TIMES):
+    if rest[-1].is_whole and has_unix_times(rest[-1]):
         return True
     if not owner.repeats or owner.type == token.type == Type.TEXT:
         return owner.repeats
-    are_stars = all(0 <= one <= _HIGHEST_RATING and (2 * one).is_integer() for one in ratings)
+    are_stars = all(
+        0 <= one <= _HIGHEST_RATING and (2 * one).is_integer() for one in rest[0].numbers
+    )
     return are_stars and max(token.numbers, default=float("inf")) > _HIGHEST_RATING
 
 

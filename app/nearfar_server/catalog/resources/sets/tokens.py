@@ -5,19 +5,23 @@ import math
 import unicodedata
 from array import array
 from collections.abc import Callable, Sequence
+from itertools import chain
 from typing import Annotated, Literal
 
 import numpy as np
+import orjson
 import regex
 from pydantic import Field
 
 from nearfar_server.catalog.collection.columns import Ragged
-from nearfar_server.catalog.collection.ids import Id
+from nearfar_server.catalog.collection.ids import Id, distinct
 from nearfar_server.catalog.resource import Schema
 from nearfar_server.errors import InvalidError
 from nearfar_server.settings import Settings
 
 Split = Callable[[str], list[str]]
+Content = Sequence[Id] | str
+"""A set's tokens, or a text."""
 
 # Stored tokens depend on these rules, so a change to them needs a migration.
 # Unlike that of `re`, this \w takes in combining marks, without which many scripts fall apart.
@@ -59,6 +63,21 @@ class Qgrams(Schema):
         return [text[at : at + q] for at in range(len(text) - q + 1)] or [text][: len(text)]
 
 
+def tokens_of(content: Content, split: Split | None) -> list[Id]:
+    """The distinct tokens of a list or a text, in the order in which they first occur."""
+    return (
+        [*dict.fromkeys(split(content))]
+        if split and isinstance(content, str)
+        else distinct(content)
+    )
+
+
+def number_of(token: Id) -> int:
+    # These numbers are stored, so this hash can never change.
+    digest = hashlib.blake2b(str(token).encode(), digest_size=8).digest()
+    return int.from_bytes(digest, "little", signed=True)
+
+
 class _Numbers(dict[Id, int]):
     """Remembers the number of each token in a batch, since most tokens recur."""
 
@@ -66,22 +85,16 @@ class _Numbers(dict[Id, int]):
         self._longest = longest
 
     def __missing__(self, token: Id) -> int:
-        text = str(token).encode()
-        if len(text) > self._longest:
-            raise ValueError(f"has a token of {len(text)} bytes; the limit is {self._longest:d}")
-        # These numbers are stored, so this hash can never change.
-        digest = hashlib.blake2b(text, digest_size=8).digest()
-        self[token] = number = int.from_bytes(digest, "little", signed=True)
+        if (size := len(str(token).encode())) > self._longest:
+            raise ValueError(f"has a token of {size} bytes; the limit is {self._longest:d}")
+        self[token] = number = number_of(token)
         return number
 
 
 def number_sets(
-    rows: Sequence[Sequence[Id] | str],
-    split: Split | None,
-    limits: Settings,
-    field: str,
+    rows: Sequence[Content], split: Split | None, limits: Settings, field: str
 ) -> Ragged:
-    """Each row's distinct tokens as numbers. A row that is a text is split first."""
+    """The numbers of each row's `tokens_of`."""
     if split is None and any(isinstance(content, str) for content in rows):
         raise InvalidError(
             f"{field}: this collection has no `tokenizer`; send tokens, or create a collection "
@@ -92,13 +105,40 @@ def number_sets(
     for row, content in enumerate(rows):
         try:
             if split and isinstance(content, str):
-                distinct = set(map(of_word, split(content)))
+                own = dict.fromkeys(map(of_word, split(content)))
             else:
-                distinct = set(map(of_token, content))
-            if len(distinct) > limits.max_tokens:
-                raise ValueError(f"has {len(distinct)} tokens; the limit is {limits.max_tokens}")
+                own = dict.fromkeys(map(of_token, content))
+            if len(own) > limits.max_tokens:
+                raise ValueError(f"has {len(own)} tokens; the limit is {limits.max_tokens}")
         except ValueError as error:
             raise InvalidError(f"{field}: row {row} {error}") from None
-        numbers.extend(distinct)
-        lengths[row] = len(distinct)
+        numbers.extend(own)
+        lengths[row] = len(own)
     return Ragged.of_lengths(np.array(numbers, np.int64), lengths)
+
+
+def token_columns(
+    rows: Sequence[Content],
+    times: Sequence[Sequence[float] | None] | None,
+    now: float,
+    split: Split | None,
+    limits: Settings,
+    field: str,
+) -> dict[str, Ragged]:
+    """The columns `tokens`, `times` and `sent`, which `histories` describes.
+
+    A row with `times` has distinct tokens, oldest first, or a single time. Other rows have `now`.
+    """
+    numbers = number_sets(rows, split, limits, field)
+    sizes = np.diff(numbers.offsets).tolist()
+    contents = (
+        content if isinstance(content, str) or len(content) == size else distinct(content)
+        for content, size in zip(rows, sizes, strict=True)
+    )
+    own_times = [[now]] * len(rows) if times is None else [own or [now] for own in times]
+    values = np.fromiter(chain.from_iterable(own_times), np.float64)
+    return {
+        "tokens": numbers,
+        "times": Ragged.of_lengths(values, np.fromiter(map(len, own_times), np.int64)),
+        "sent": Ragged.of_texts(map(orjson.dumps, contents)),
+    }

@@ -1,0 +1,66 @@
+"""Writes that arrive while others are being committed wait here, and are then taken together."""
+
+import threading
+import traceback
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, Future
+from contextlib import suppress
+from typing import Any, Generic, TypeVar
+
+Write = TypeVar("Write")
+Commit = Callable[[list[Write]], Sequence[Any]]
+"""Gives each write's reply or error. If it raises, all of its writes have failed."""
+
+
+class WriteQueue(Generic[Write]):
+    """A waiting write takes no thread, so the event loop can hand one over and go on."""
+
+    def __init__(self) -> None:
+        self._waiting: list[tuple[Write, Future[Any]]] = []
+        self._is_committing, self._lock = False, threading.Lock()
+
+    def submit(self, write: Write, commit: Commit[Write], threads: Executor) -> Future[Any]:
+        reply = Future[Any]()
+        reply.set_running_or_notify_cancel()  # It is carried out even if its caller leaves.
+        with self._lock:
+            self._waiting.append((write, reply))
+            if not self._is_committing:
+                threads.submit(self._commit_all, commit)
+                self._is_committing = True
+        return reply
+
+    def _commit_all(self, commit: Commit[Write]) -> None:
+        while group := self._take():
+            _settle([reply for _, reply in group], _outcomes(commit, group))
+
+    def _take(self) -> list[tuple[Write, Future[Any]]]:
+        with self._lock:
+            group, self._waiting = self._waiting, []
+            self._is_committing = bool(group)
+        return group
+
+
+def _outcomes(commit: Commit[Write], group: list[tuple[Write, Future[Any]]]) -> Sequence[Any]:
+    try:
+        return commit([write for write, _ in group])
+    except BaseException as error:
+        return [error] * len(group)
+
+
+def _settle(replies: list[Future[Any]], outcomes: Sequence[Any]) -> None:
+    for reply, outcome in zip(replies, outcomes, strict=True):
+        if isinstance(outcome, BaseException):
+            _clear_frames(outcome)
+            reply.set_exception(outcome)
+        else:
+            reply.set_result(outcome)
+
+
+def _clear_frames(error: BaseException) -> None:
+    """Its frames and their callers refer back to it. That cycle would keep old data in memory."""
+    traceback.clear_frames(error.__traceback__)
+    frame = error.__traceback__ and error.__traceback__.tb_frame
+    with suppress(RuntimeError):  # That is the first caller that is still running.
+        while frame:
+            frame.clear()
+            frame = frame.f_back

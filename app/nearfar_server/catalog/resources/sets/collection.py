@@ -1,0 +1,196 @@
+"""A collection of sets: its configuration, its items, and when their events are folded."""
+
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import compress
+from typing import Annotated, Any
+
+import numpy as np
+import orjson
+from pydantic import Field
+
+from nearfar_engine import Sets, Task
+from nearfar_engine.arrays import Doubles, Longs
+from nearfar_engine.sets import POSTINGS_VERSION, InvertedIndex
+from nearfar_server.catalog.attributes.encoding import Attributes, encode_attributes
+from nearfar_server.catalog.collection.base import Collection
+from nearfar_server.catalog.collection.columns import Columns, Ragged
+from nearfar_server.catalog.collection.ids import Id, check_parallel, encode_ids, keys_of
+from nearfar_server.catalog.collection.log import Entry
+from nearfar_server.catalog.collection.parts import Part, Recipe, Snapshot
+from nearfar_server.catalog.collection.writing import drafting
+from nearfar_server.catalog.resource import Schema
+from nearfar_server.catalog.resources.sets.body import SetsBody
+from nearfar_server.catalog.resources.sets.folding import Folding, sizes_at
+from nearfar_server.catalog.resources.sets.histories import (
+    KEEP_ALL,
+    Retention,
+    as_list,
+    history_of,
+    times_for_each,
+)
+from nearfar_server.catalog.resources.sets.tokens import (
+    Content,
+    Qgrams,
+    Split,
+    Words,
+    token_columns,
+    tokens_of,
+)
+from nearfar_server.errors import InvalidError
+from nearfar_server.times import Duration, seconds_in
+
+_LEAST_PENDING, _MOST_PENDING, _TOKENS_PER_EVENT = 1 << 14, 1 << 18, 256
+"""Events are folded once there is one for every 256 tokens that the last fold had to rewrite,
+within these bounds. So the larger the sets are, the more events share the rewriting."""
+_MOST_STALE = 4096
+
+
+class RetentionConfig(Schema):
+    """Which tokens a set keeps."""
+
+    max_tokens: Annotated[int, Field(ge=1, lt=2**31)] | None = Field(None, examples=[None])
+    """A set keeps only this many of its newest tokens."""
+    max_age: Duration | None = Field(None, examples=[None])
+    """A set keeps no token that is older than this duration, such as `30m`, `12h` or `7d`."""
+
+
+class SetsConfig(RetentionConfig):
+    """The configuration of a set collection."""
+
+    tokenizer: Annotated[Words | Qgrams, Field(discriminator="kind")] | None = None
+    """How texts are turned into sets, after Unicode normalisation (NFKC) and case folding. Without
+    a tokenizer, the collection takes only lists of tokens."""
+
+
+class SetCollection(Collection[SetsConfig, SetsBody]):
+    kind, noun, schema = "sets", "set collection", SetsConfig
+    upserts_delete_data = True
+    next_time = 0.0
+    """The least time that the next write without times may give its tokens."""
+    _fold_at = _LEAST_PENDING
+
+    def prepare(self) -> None:
+        self.changed(self.config)
+
+    def changed(self, changes: RetentionConfig | None) -> SetsConfig:
+        named = changes.model_dump(exclude_unset=True) if changes else {}
+        if (named.get("max_tokens") or 0) > (most := self.context.settings.max_tokens):
+            raise InvalidError(f"max_tokens: expected at most {most}")
+        return self.config.model_copy(update=named)
+
+    def before_build(self, config: SetsConfig, task: Task) -> None:
+        """All that came under the old limits is folded first, so that no token comes back."""
+        if config == self.config:
+            return
+        self.fold(task)
+        with drafting(self) as draft:
+            folding, snapshot = self.folding, draft.snapshot
+            if ids := folding.due_ids(snapshot, snapshot.pending, 0):
+                draft.add(folding.entry(snapshot, ids))
+            draft.needs_erasure = True
+            draft.commit(self.record.with_entries({"config": config.model_dump(mode="json")}))
+            self.config = config
+
+    @property
+    def split(self) -> Split | None:
+        return self.config.tokenizer.split if self.config.tokenizer else None
+
+    @property
+    def retention(self) -> Retention:
+        """Take it before the snapshot. An older one may still have tokens that are gone by now."""
+        config, (most, expiry) = self.config, KEEP_ALL
+        expiry = time.time() - seconds_in(config.max_age) if config.max_age else expiry
+        return Retention(config.max_tokens or most, expiry)
+
+    @property
+    def folding(self) -> Folding:
+        return Folding(self, self.split, self.retention)
+
+    @property
+    def data_expires(self) -> bool:
+        return self.config.max_age is not None
+
+    def current(self) -> Snapshot[SetsBody]:
+        folding, snapshot = self.folding, self.snapshot
+        is_current = folding.retention == KEEP_ALL and not snapshot.pending.sets
+        return snapshot if is_current else folding.in_memory(snapshot)
+
+    @property
+    def is_fold_due(self) -> bool:
+        snapshot = self.snapshot
+        has_many_events = snapshot.pending.length >= self._fold_at
+        return has_many_events or len(self.folding.stale_rows(snapshot)) >= _MOST_STALE
+
+    def fold(self, task: Task) -> None:
+        events = self.folding.store(task) // _TOKENS_PER_EVENT
+        self._fold_at = min(max(events, _LEAST_PENDING), _MOST_PENDING)
+
+    def rows_for_new_sets(self, snapshot: Snapshot[SetsBody]) -> Iterator[Entry]:
+        if snapshot.pending.new_sets:
+            ids = snapshot.pending.ids(snapshot.pending.first_new)
+            new_ids = compress(ids, (snapshot.find(keys_of(ids)) < 0).tolist())
+            yield self.folding.entry(snapshot, list(new_ids))
+
+    def recipes(self, config: SetsConfig) -> list[Recipe]:
+        return [Recipe("postings", f"{POSTINGS_VERSION}", InvertedIndex, _build_index)]
+
+    def assemble(self, columns: Columns, structures: Mapping[str, Any]) -> SetsBody:
+        tokens, times = columns.ragged["tokens"], columns.ragged["times"]
+        return SetsBody(Sets(tokens.values, tokens.offsets), times, structures.get("postings"))
+
+    def columns_of(
+        self,
+        ids: Sequence[Id],
+        contents: Sequence[Content],
+        field: str,
+        attributes: Sequence[Attributes] | None = None,
+        times: Sequence[Sequence[float] | None] | None = None,
+    ) -> Columns:
+        """`times` are as `token_columns` takes them. Without any, a token has the present time."""
+        check_parallel(ids, **{field: contents}, attributes=attributes)
+        limits = self.context.settings
+        columns = token_columns(contents, times, time.time(), self.split, limits, field)
+        columns["ids"] = encode_ids(ids, limits.max_id)
+        return Columns.of(columns | {"attributes": encode_attributes(attributes, len(ids), limits)})
+
+    def contents(self, snapshot: Snapshot[SetsBody], rows: Sequence[int]) -> dict[str, Any]:
+        sample = snapshot.texts_at(rows[:1000], _as_sent)
+        self.context.reserve_reply(30 * sum(map(len, sample)) * (len(rows) // 1000 + 1))
+        contents, split = list(map(orjson.loads, snapshot.texts_at(rows, _as_sent))), self.split
+        sets = [tokens_of(one, split) if isinstance(one, str) else one for one in contents]
+        return {"sets": sets, "texts": [one if isinstance(one, str) else None for one in contents]}
+
+    def history(self, item: Id) -> tuple[list[Id], Doubles]:
+        """A set's tokens, oldest first, and their times. A set that is not held has none."""
+        retention, snapshot = self.retention, self.snapshot
+        return history_of(snapshot, item, self.split, retention)
+
+    def tokens_as_json(self, item: Id, last: int | None = None) -> bytes:
+        """The tokens of its `history`, or the `last` of them."""
+        retention, snapshot = self.retention, self.snapshot
+        if last or retention != KEEP_ALL or snapshot.pending.has(item):
+            return orjson.dumps(self.history(item)[0][-(last or 0) :])
+        (sent,) = snapshot.texts_at(snapshot.held([item])[0], _as_sent) or [b"[]"]
+        return as_list(sent, self.split)
+
+
+def _as_sent(part: Part[SetsBody]) -> Ragged:
+    """Each row's list of tokens or its text, as JSON."""
+    return part.columns.ragged["sent"]
+
+
+def tokens_at(snapshot: Snapshot[SetsBody], rows: Longs) -> Sets:
+    tokens = snapshot.column_at("tokens", rows, np.int64)
+    return Sets(tokens.values, tokens.offsets)
+
+
+def times_at(snapshot: Snapshot[SetsBody], rows: Longs) -> list[Doubles]:
+    """For each row, the time of each of its tokens."""
+    sizes, times = sizes_at(snapshot, rows), snapshot.column_at("times", rows, np.float64)
+    return np.split(times_for_each(times, sizes), sizes.cumsum())[:-1]
+
+
+def _build_index(part: Part[SetsBody], task: Task) -> InvertedIndex:
+    task.reserve(48 * len(part.body.sets.tokens), "the inverted index", "raise the memory budget")
+    return InvertedIndex.of(part.body.sets)

@@ -1,0 +1,111 @@
+"""Folding: writing sets anew, with their pending events applied and their stale tokens dropped.
+
+A query folds in memory what it needs to. Now and then the same is stored, as an upsert.
+"""
+
+import threading
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nearfar_engine import Task
+from nearfar_engine.arrays import Longs
+from nearfar_server.catalog.collection.base import Collection
+from nearfar_server.catalog.collection.columns import Columns, take_from
+from nearfar_server.catalog.collection.events import PendingEvents
+from nearfar_server.catalog.collection.ids import Id, decode_ids, distinct, encode_ids, keys_of
+from nearfar_server.catalog.collection.log import Entry, Kind
+from nearfar_server.catalog.collection.parts import Snapshot
+from nearfar_server.catalog.collection.writing import Draft, submit_alone
+from nearfar_server.catalog.resources.sets.body import SetsBody
+from nearfar_server.catalog.resources.sets.histories import KEEP_ALL, Histories, Retention
+from nearfar_server.catalog.resources.sets.tokens import Split
+
+_TOKENS_AT_ONCE, _TOKENS_PER_SET = 1 << 19, 32
+"""Other writes wait while so many tokens are folded. A set itself counts as several."""
+_IN_MEMORY = 2**62
+"""The key of a part that only queries see."""
+
+
+class Folding(NamedTuple):
+    """One collection, and what its sets keep at one moment."""
+
+    collection: Collection[Any, SetsBody]
+    split: Split | None
+    retention: Retention
+
+    def rows(
+        self, snapshot: Snapshot[SetsBody], pending: PendingEvents, ids: list[Id], first: int = 0
+    ) -> Columns:
+        """Some distinct sets, after their events from the position `first` on."""
+        rows, events = snapshot.find(keys_of(ids)), Histories.of_events(pending, ids, first)
+        columns = Histories.at(snapshot, rows, self.split).after(events, self.retention)
+        # A set keeps the form of its id, 7 or "7": that in its row, or else in its first event.
+        held, new = np.flatnonzero(rows >= 0), np.flatnonzero(rows < 0)
+        new_ids = [pending.events.ids[pending.positions(ids[at])[0]] for at in new.tolist()]
+        sources = [(snapshot.column_at("ids", rows), held, held)]
+        sources.append((encode_ids(new_ids), np.arange(len(new)), new))
+        others = {
+            "ids": take_from(sources, len(ids)),
+            "attributes": snapshot.attribute_column(rows),
+        }
+        return Columns.of(columns | others)
+
+    def stale_rows(self, snapshot: Snapshot[SetsBody]) -> Longs:
+        """The live rows that have a token which is not to be kept. Some may repeat."""
+        found = [np.zeros(0, np.int64)]
+        for start, part in zip(snapshot.starts, snapshot.parts, strict=False):
+            if self.retention != KEEP_ALL and len(rows := part.body.stale_rows(self.retention)):
+                found.append(start + (rows if part.alive is None else rows[part.alive[rows]]))
+        return np.concatenate(found)
+
+    def due_ids(self, snapshot: Snapshot[SetsBody], pending: PendingEvents, first: int) -> list[Id]:
+        """The sets that are stale, and those with events from the position `first` on."""
+        if not len(rows := self.stale_rows(snapshot)):
+            return pending.ids(first)
+        return distinct(decode_ids(snapshot.column_at("ids", rows)) + pending.ids(first))
+
+    def in_memory(self, snapshot: Snapshot[SetsBody]) -> Snapshot[SetsBody]:
+        """It goes on from the last query's result, and so folds only what has come since."""
+        collection, pending, cache = self.collection, snapshot.pending, snapshot.folded
+        with cache.setdefault("lock", threading.Lock()):
+            folded, done = cache.get("result") or (Snapshot(snapshot.parts), 0)
+            if ids := self.due_ids(folded, pending, done):
+                part = collection.new_part(_IN_MEMORY, self.rows(folded, pending, ids, done))
+                folded = collection.with_part(folded, part, _IN_MEMORY)
+            cache["result"] = folded, max(done, pending.length)
+        return folded
+
+    def entry(self, snapshot: Snapshot[SetsBody], ids: list[Id]) -> Entry:
+        return Entry(Kind.UPSERT, self.rows(snapshot, snapshot.pending, ids))
+
+    def store(self, task: Task) -> int:
+        """Fold every set that is due now, some at a time. Returns the number of their tokens."""
+        snapshot = self.collection.snapshot
+        if not (ids := self.due_ids(snapshot, snapshot.pending, 0)):
+            return 0
+        sizes = sizes_at(snapshot, snapshot.find(keys_of(ids)))
+        turns = np.cumsum(sizes + _TOKENS_PER_SET) // _TOKENS_AT_ONCE
+        starts = np.flatnonzero(np.diff(turns, prepend=-1)).tolist()
+        for start, end in zip(starts, [*starts[1:], len(ids)], strict=True):
+            task.check()
+            submit_alone(self.collection, partial(self._plan, ids[start:end])).result()
+        return int(sizes.sum())
+
+    def _plan(self, ids: list[Id], draft: Draft[SetsBody]) -> None:
+        """Meanwhile, some of the sets may have been deleted or replaced."""
+        snapshot = draft.snapshot
+        is_stale = np.isin(snapshot.find(keys_of(ids)), self.stale_rows(snapshot)).tolist()
+        pairs = zip(ids, is_stale, strict=True)
+        if due := [item for item, is_due in pairs if is_due or snapshot.pending.has(item)]:
+            draft.add(self.entry(snapshot, due))
+
+
+def sizes_at(snapshot: Snapshot[SetsBody], rows: Longs) -> Longs:
+    """The number of tokens in each row, which for -1 is none."""
+    sizes = np.zeros(len(rows), np.int64)
+    for position, slots, own in snapshot.by_part(rows):
+        offsets = snapshot.bodies[position].sets.offsets
+        sizes[slots] = offsets[own + 1] - offsets[own]
+    return sizes

@@ -1,0 +1,94 @@
+"""The times in a table of events: which column has them, and what its cells mean."""
+
+import re
+from collections.abc import Sequence
+from datetime import date, datetime
+from statistics import median
+from typing import Any
+
+from nearfar_server.errors import InvalidError, quoted
+from nearfar_server.files import cells, names
+from nearfar_server.files.columns import Column
+from nearfar_server.files.inference.long_tables import has_unix_times
+from nearfar_server.files.instants import iso_instant
+from nearfar_server.files.options import NONE, SetOptions
+from nearfar_server.files.readings import Evidence, Reading, choose
+from nearfar_server.files.table import Batch, Table
+from nearfar_server.times import LATEST_IN_SECONDS, seconds_since_1970
+
+_UNITS = ("seconds", "milliseconds", "microseconds", "nanoseconds")
+_COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
+_DATE = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?[- ][A-Za-z]{3}|[A-Za-z]{3,9}\.? \d")
+
+
+class TimeReader:
+    def __init__(self, table: Table, name: str, options: SetOptions) -> None:
+        self._name, self._order, column = name, options.date_order, table[name]
+        self._has_compact_dates = _has_compact_dates(column)
+        self.facts = {"time_column": name}
+        # The usual value decides the unit, so one in another unit is refused as far in the future.
+        usual = median(column.numbers or [0])
+        power = sum(usual >= LATEST_IN_SECONDS * 1000**n for n in range(len(_UNITS) - 1))
+        self._per_second = 1000**power
+        if power:
+            self.facts["time_unit"] = _UNITS[power]
+
+    def read(self, batch: Batch) -> list[float]:
+        try:
+            return batch.read(self._name, self._seconds)
+        except InvalidError as error:
+            raise InvalidError(
+                f"{error}. To import without times, pass `time_column=none`"
+            ) from None
+
+    def _seconds(self, cell: Any) -> float:
+        if cells.is_blank(cell):
+            raise ValueError("the time is missing")
+        if isinstance(cell, datetime):
+            return seconds_since_1970(cell)
+        if isinstance(cell, date) or self._has_compact_dates:
+            return seconds_since_1970(str(cell))
+        if (number := cells.as_number(cell)) is not None:
+            return seconds_since_1970(number / self._per_second)
+        try:
+            text = iso_instant(str(cell).strip(), self._order)
+        except ValueError:
+            advice = "" if self._order else ", unless you pass `date_order=dmy` or `date_order=mdy`"
+            raise ValueError(
+                f"expected a time in ISO 8601 or in seconds{advice}; got {quoted(cell)}"
+            ) from None
+        return seconds_since_1970(text)
+
+
+def time_reader(
+    table: Table, options: SetOptions, taken: Sequence[str | None]
+) -> TimeReader | None:
+    """None if the table has no times. `taken` are the columns of ids and of tokens."""
+    if wanted := options.time_column:
+        is_none = wanted == NONE and NONE not in table.names
+        return None if is_none else TimeReader(table, table.column("time_column", wanted), options)
+    free = [name for name in table.names if name not in taken and table[name].filled]
+    if not (readings := [one for name in free if (one := _reading(table, name))]):
+        return None
+    readings.append(Reading("", "time_column=none", Evidence.POSSIBLE, "to import without times"))
+    return TimeReader(table, choose("it is unclear which column has the times", readings), options)
+
+
+def _reading(table: Table, name: str) -> Reading[str] | None:
+    column, words, option = table[name], names.words(name), f"time_column={name}"
+    has_dates = _has_compact_dates(column) or cells.mostly(_is_date, column.filled)
+    has_times = has_dates or has_unix_times(column)
+    if "".join(words) in names.TIME_NAMES and (has_times or column.numbers):
+        return Reading(name, option, Evidence.NAME if has_times else Evidence.CONTENT)
+    if has_times and (not table.has_names or not set(words).isdisjoint(names.TIME_WORDS)):
+        return Reading(name, option, Evidence.CONTENT)
+    return None
+
+
+def _is_date(cell: Any) -> bool:
+    return isinstance(cell, date) or (isinstance(cell, str) and bool(_DATE.match(cell)))
+
+
+def _has_compact_dates(column: Column) -> bool:
+    """Whether it has days such as 20240301. As seconds, those would all be in 1970."""
+    return bool(column.filled) and all(_COMPACT_DATE.fullmatch(str(one)) for one in column.filled)
