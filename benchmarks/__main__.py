@@ -43,6 +43,7 @@ SUITES = (
     "service",
     "serving",
     "pipeline",
+    "writes",
     "recommend",
     "workers",
     "size",

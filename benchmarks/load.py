@@ -9,11 +9,12 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
+from http.client import HTTPConnection
 from pathlib import Path
 from typing import NamedTuple
+from urllib.parse import urlsplit
 
-import httpx
 import orjson
 
 from benchmarks.datasets import MissingDataError
@@ -69,21 +70,24 @@ def cpu_seconds(pid: int) -> float:
 @contextmanager
 def writing(url: str, bodies: Iterator[object], rate: float, callers: int = 1) -> Iterator[None]:
     """POST `rate` bodies a second during the block. It fails if the server falls behind."""
-    stop, lock = threading.Event(), threading.Lock()
+    stop, lock, address = threading.Event(), threading.Lock(), urlsplit(url)
 
-    def write() -> None:
-        with httpx.Client() as http:
-            due = time.perf_counter()
+    def write(turn: int) -> None:
+        with closing(HTTPConnection(address.netloc)) as http:  # It takes little CPU itself.
+            due = time.perf_counter() + turn / rate
             while not stop.wait(max(due - time.perf_counter(), 0)):
                 with lock:
                     body = next(bodies)
-                http.post(url, content=as_json(body)).raise_for_status()
+                http.request("POST", address.path, as_json(body))
+                reply = http.getresponse()
+                if (text := reply.read()) and reply.status != 200:
+                    raise RuntimeError(f"a write failed: {text!r}")
                 due += callers / rate
         if time.perf_counter() - due > 0.5:
             raise RuntimeError("the server did not keep up with the writes")
 
     with ThreadPoolExecutor(callers) as threads:
-        writers = [threads.submit(write) for _ in range(callers)]
+        writers = [threads.submit(write, turn) for turn in range(callers)]
         try:
             yield
         finally:

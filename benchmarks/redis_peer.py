@@ -1,11 +1,13 @@
-"""Redis' vector sets, and a client so thin that it serves Redis and nearfar alike."""
+"""Redis as a peer, and a client so thin that it serves Redis and nearfar alike."""
 
+import csv
 import shutil
 import socket
 import subprocess
+import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
 import numpy as np
 
@@ -48,18 +50,28 @@ def _is_line(reply: bytes) -> bool:
 
 
 @contextmanager
-def redis_with(data: Dataset) -> Iterator[Link]:
-    """A server with a vector set in each of the layouts. They are cached, being slow to build."""
+def _redis(**options: object) -> Iterator[tuple[Link, int]]:
+    """A server on loopback: a connection to it, and its port."""
     if not shutil.which("redis-server"):
         raise MissingDataError("Redis 8 is missing: install conda-forge's redis-server")
     with socket.create_server(("127.0.0.1", 0)) as spare:
         port = spare.getsockname()[1]
-    saved = CACHE / f"redis-{data.name}.rdb"
-    options = {"bind": "127.0.0.1", "port": port, "dir": CACHE, "dbfilename": saved.name}
+    options |= {"bind": "127.0.0.1", "port": port, "save": ""}
     arguments = [word for name, value in options.items() for word in (f"--{name}", str(value))]
-    child = subprocess.Popen(["redis-server", *arguments, "--save", ""], stdout=subprocess.DEVNULL)
+    child = subprocess.Popen(["redis-server", *arguments], stdout=subprocess.DEVNULL)
     try:
-        link = _when_ready(child, port)
+        with closing(_when_ready(child, port)) as link:
+            yield link, port
+    finally:
+        child.terminate()
+        child.wait()
+
+
+@contextmanager
+def redis_with(data: Dataset) -> Iterator[Link]:
+    """A server with a vector set in each of the layouts. They are cached, being slow to build."""
+    saved = CACHE / f"redis-{data.name}.rdb"
+    with _redis(dir=CACHE, dbfilename=saved.name) as (link, _):
         if not saved.exists():
             for form, links in LAYOUTS:
                 adds = [
@@ -69,10 +81,24 @@ def redis_with(data: Dataset) -> Iterator[Link]:
                 assert set(link.ask(adds, _is_line)) == {b":1\r\n"}
             link.ask([command("SAVE")], _is_line)
         yield link
-        link.close()
-    finally:
-        child.terminate()
-        child.wait()
+
+
+@contextmanager
+def durable_redis() -> Iterator[int]:
+    """The port of a server that syncs each write before its reply, on the same disk as ours."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        _redis(dir=folder, appendonly="yes", appendfsync="always") as (_, port),
+    ):
+        yield port
+
+
+def zadd_rate(port: int, callers: int, sets: int) -> float:
+    """Each command adds a random member to a random sorted set."""
+    options = ["-p", port, "-c", callers, "-n", 6000 * min(callers, 10), "-r", sets, "--csv"]
+    words = ["redis-benchmark", *options, "ZADD", "user:__rand_int__", *["__rand_int__"] * 2]
+    report = subprocess.run(list(map(str, words)), capture_output=True, text=True, check=True)
+    return float(next(csv.DictReader(report.stdout.splitlines()))["rps"])
 
 
 def _when_ready(child: subprocess.Popen, port: int) -> Link:

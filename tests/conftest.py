@@ -1,4 +1,5 @@
 import gc
+import math
 import uuid
 from unittest.mock import patch
 
@@ -9,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from nearfar import Client
 from nearfar_engine.searching import IvfIndex
+from nearfar_server.catalog.collection import upkeep
 from tests.processes import local
 
 settings.register_profile(
@@ -23,6 +25,13 @@ def pytest_collection_modifyitems(items):
         if "url" in item.fixturenames:
             item.add_marker("shared_server")
     gc.freeze()  # The imports have left many objects, which each full collection would visit.
+
+
+@pytest.fixture(scope="session", autouse=True)
+def idle_tails_stay():
+    """Sealing what earlier tests have left would disturb those that watch builds or commits."""
+    with patch.object(upkeep, "_LEAST_IDLE", math.inf):
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -66,7 +66,30 @@ def test_recommend_takes_every_rule(run, url, name):
     assert warned.startswith("Warning: no item has the attribute 'titel'")
     assert "brand=2" in run(f"{asked} --cap title", 2)
     assert "--within" in run(f"{asked} --avoid b", 2)
-    assert "--like or --vector" in run(f"recommend {name}", 2)
+    assert "--like, --like-set or --vector" in run(f"recommend {name}", 2)
+
+
+def test_events_and_updates_change_the_next_recommendation(run, client, name):
+    Path("clicks.csv").write_text("user,item,time\n7,c,2024-03-02\n7,b,2024-03-01\n")
+    run(f"import {name} points.csv")
+    run(f"import {name}-h clicks.csv --kind sets --max-tokens 3")
+    assert "1 were added to items with the same id" in run(f"import {name}-h clicks.csv")
+    asked = f"recommend {name} --like-set {name}-h/7 --last 1 --half-life 1d"
+    assert [hit["id"] for hit in run(f"{asked} --json")["hits"]] == ["a", "b"]
+    assert [hit["id"] for hit in run(f"{asked} --exclude-set {name}-h/7 --json")["hits"]] == ["a"]
+    run(f"add {name}-h 7 a 12 007 --time 2024-03-03")
+    run(f"remove {name}-h 7 a")
+    assert client.sets(f"{name}-h").get([7]).sets == [[12, "007"]]
+    run(f"build {name}-h --max-tokens none --max-age 30d")
+    facts = run(f"describe {name}-h --json")
+    assert (facts["max_tokens"], facts["max_age"]) == (None, "30d")
+
+    assert "Unknown ids: z" in run(f"update {name} a z --set stock=5 --set tag=new --unset title")
+    run(f"""update {name} --where '{{"tag": "new"}}' --increment stock=-2""")
+    assert client.index(name).get(["a"]).attributes == [{"stock": 3, "tag": "new"}]
+    assert "stock=5" in run(f"update {name} a --increment stock", 2)
+    assert "future" in run(f"add {name}-h 7 a --time 1709251200000", 1)
+    assert "for set collections" in run(f"build {name} --max-age 1d", 2)
 
 
 def test_a_failed_import_leaves_nothing_and_names_the_flag(run, name):

@@ -5,11 +5,12 @@ import os
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import numpy as np
 import pytest
 
-from nearfar import ApiError, Client, TransportError
+from nearfar import ApiError, BusyError, Client, TransportError
 from tests.effort import rounds
 from tests.processes import server, worker_pids
 
@@ -52,7 +53,9 @@ class Items(Writer):
         where = {"stock": {"lt": values[0] // 4}}
         chosen = [item for item, (_, stock) in state.items() if stock < values[0] // 4]
         match rng.choice(
-            ["upsert"] * 4 + ["update"] * 3 + ["delete", "update where", "delete where"]
+            ["upsert"] * 4
+            + ["update"] * 3
+            + ["increment", "delete", "update where", "delete where"]
         ):
             case "upsert":
                 state.update(zip(ids, zip(values, values, strict=True), strict=True))
@@ -61,6 +64,10 @@ class Items(Writer):
                 pairs = zip(ids, values, strict=True)
                 state.update({item: (state[item][0], v) for item, v in pairs if item in state})
                 handle.update(ids, [{"stock": v} for v in values])
+            case "increment":
+                for item in filter(state.__contains__, ids):
+                    state[item] = state[item][0], state[item][1] - 1
+                handle.update(ids, increment={"stock": -1})
             case "delete":
                 for item in ids:
                     state.pop(item, None)
@@ -107,6 +114,29 @@ class Baskets(Items):
     def read(self, client):
         items = self.handle(client).get(range(IDS))
         return self.state_of(items, items.sets)
+
+
+class Histories(Writer):
+    """The state maps each user to their newest five tokens, oldest first."""
+
+    def write(self, client, rng, state):
+        sets, size = client.sets("histories"), rng.choice([1, 20, 3000])
+        ids, tokens = rng.integers(IDS, size=size).tolist(), rng.integers(12, size=size).tolist()
+        kind = rng.choice(["add"] * 5 + ["remove", "remove", "delete", "build"])
+        for item, token in zip(ids, tokens, strict=True):
+            others = [other for other in state.get(item, []) if other != token]
+            if kind == "add" or (kind == "remove" and item in state):
+                state[item] = [*others, token][-5:] if kind == "add" else others
+            elif kind == "delete":
+                state.pop(item, None)
+        if kind in ("add", "remove"):
+            getattr(sets, kind)(ids, tokens)
+        else:
+            sets.delete(ids) if kind == "delete" else sets.build().wait()
+
+    def read(self, client):
+        items = client.sets("histories").get(range(IDS))
+        return dict(zip(items.ids, items.sets, strict=True))
 
 
 class Codes(Writer):
@@ -157,7 +187,10 @@ def kill(running, rng):
 @pytest.mark.parametrize("workers", ["1", pytest.param("2", marks=pytest.mark.repeat)])
 def test_nothing_acknowledged_is_lost_and_nothing_is_half_written(tmp_path, workers):
     kills = int(os.environ.get("CRASH_ROUNDS", rounds(2, 3)))
-    writers, rng = [Vectors({}), Baskets({}), Codes([0]), Names({})], np.random.default_rng(0)
+    writers, rng = (
+        [Vectors({}), Baskets({}), Codes([0]), Names({}), Histories({})],
+        np.random.default_rng(0),
+    )
     for round_number in range(kills + 1):
         with (
             server(tmp_path, NEARFAR_WORKERS=workers) as running,
@@ -165,6 +198,7 @@ def test_nothing_acknowledged_is_lost_and_nothing_is_half_written(tmp_path, work
         ):
             client.create_index("index", 48, methods={"ordering": {}})
             client.create_sets("sets")
+            client.create_sets("histories", max_tokens=5)
             client.create_filter("filter", bits=32, radius=0, capacity=10**7)
             assert all(job.state in ("done", "failed") for job in client.list_jobs())
             assert {job.error["code"] for job in client.list_jobs() if job.error} <= {"interrupted"}
@@ -172,8 +206,63 @@ def test_nothing_acknowledged_is_lost_and_nothing_is_half_written(tmp_path, work
                 writer.check(client)
             if round_number < kills:
                 with ThreadPoolExecutor(len(writers)) as threads:
-                    writing = threads.map(Writer.run, writers, [client] * 4, rng.spawn(4))
+                    writing = threads.map(Writer.run, writers, [client] * 5, rng.spawn(5))
                     kill(running, rng)
                     list(writing)
             assert "Unexpected error" not in running.log()
     assert writers[2].before[0] > 0
+
+
+class Shopper:
+    """One of many writers, who all add to the same histories and take from the same stock."""
+
+    def __init__(self, number):
+        self.number, self.bought, self.sent, self.sold, self.unsure = number, set(), 0, 0, 0
+
+    def run(self, client):
+        history, shop = client.sets("history"), client.index("shop")
+        with suppress(TransportError, BusyError):
+            while True:
+                self.sent += 1
+                history.add(self.sent % 3, token := f"{self.number}-{self.sent}")
+                self.bought.add(token)
+                self.unsure += 1
+                shop.update([0], increment={"stock": -1, f"by {self.number}": 1})
+                self.sold, self.unsure = self.sold + 1, 0
+                if self.sent % 16 == self.number:
+                    (history if self.number % 2 else shop).build()
+
+    def check(self, tokens, attributes):
+        """A write that was in flight at a kill has happened once, or not at all."""
+        assert self.bought <= tokens
+        sold = attributes.get(f"by {self.number}", 0)
+        assert sold - self.sold in (0, self.unsure)
+        self.sold, self.unsure = sold, 0
+
+
+@pytest.mark.random_rounds
+@pytest.mark.parametrize("workers", ["1", pytest.param("2", marks=pytest.mark.repeat)])
+def test_sixteen_writers_lose_no_event_and_count_no_sale_twice(tmp_path, workers):
+    kills = int(os.environ.get("CRASH_ROUNDS", rounds(2, 3)))
+    shoppers, rng = [Shopper(number) for number in range(16)], np.random.default_rng(0)
+    for round_number in range(kills + 1):
+        with (
+            server(tmp_path, NEARFAR_WORKERS=workers, NEARFAR_MAX_JOBS="1000") as running,
+            Client(running.url, retries=0) as client,
+        ):
+            history, shop = client.create_sets("history"), client.create_index("shop", 1)
+            if round_number == 0:
+                shop.upsert([0], [[1]], [{"stock": 0}])
+            (attributes,) = shop.get([0]).attributes
+            tokens = {token for own in history.get(range(3)).sets for token in own}
+            for shopper in shoppers:
+                shopper.check(tokens, attributes)
+            assert attributes["stock"] == -sum(shopper.sold for shopper in shoppers)
+            if round_number < kills:
+                with ThreadPoolExecutor(len(shoppers)) as threads:
+                    shopping = threads.map(Shopper.run, shoppers, [client] * len(shoppers))
+                    time.sleep(0.5)
+                    kill(running, rng)
+                    list(shopping)
+            assert "Unexpected error" not in running.log()
+    assert all(shopper.sold for shopper in shoppers)

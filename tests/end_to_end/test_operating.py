@@ -54,7 +54,7 @@ def test_damage_is_repaired_or_named_and_spreads_no_further(tmp_path):
 
 def test_a_newer_format_is_refused(tmp_path):
     with closing(sqlite3.connect(tmp_path / "nearfar.sqlite")) as database:
-        database.execute("PRAGMA user_version = 3")
+        database.execute("PRAGMA user_version = 4")
     with pytest.raises(StartError, match="upgrade nearfar"), local(tmp_path):
         pass
 

@@ -111,6 +111,22 @@ def test_every_read_sees_the_write_before_it_across_builds(running, writer, read
     index.drop()
 
 
+def test_an_event_changes_the_very_next_recommendation_on_every_worker(writer, readers, name):
+    """Bulk events set off folds and builds in the background."""
+    writer.create_index(name, 1).upsert(range(100), np.arange(100)[:, None])
+    history, seen = writer.create_sets(f"{name}-seen"), {"sets": f"{name}-seen", "id": "ann"}
+    for step in range(99):
+        if step % 33 == 0:
+            history.add(np.arange(20_000) % 5000, np.arange(20_000))
+        history.add("ann", step)
+        for reader in readers:
+            like = seen | {"last": 1}
+            assert reader.index(name).recommend(like, exclude=seen, k=1).ids == [step + 1]
+            assert reader.sets(history.name).search([step], only=["ann"]).ids == ["ann"]
+    for handle in (history, writer.index(name)):
+        handle.drop()
+
+
 def test_switches_deletions_and_finished_builds_are_seen_at_once(writer, readers, name):
     for step in range(12):
         index = writer.create_index(f"{name}-{step % 2}", 32)

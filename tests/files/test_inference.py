@@ -19,7 +19,9 @@ TITLES = [f"Film {number}" for number in range(12)]
 FRAME = pd.DataFrame({"title": TITLES, "embedding": VECTORS.tolist()})
 BOUGHT = {1: [49, 21, 11, 32], 2: [21, 35, 60, 17], 3: [11, 49, 70, 25]}
 RATINGS = [(u, item, 4, 880_000_000 + item) for u, some in BOUGHT.items() for item in some]
-RECBOLE = csv([["user_id:token", "item_id:token", "rating:float", "t:float"], *RATINGS], "\t")
+RECBOLE = csv(
+    [["user_id:token", "item_id:token", "rating:float", "timestamp:float"], *RATINGS], "\t"
+)
 
 
 def attribute(read, cells, **options):
@@ -180,7 +182,9 @@ def test_ratings_are_no_vectors(read, content):
     ids=["recbole", "amazon", "events"],
 )
 def test_a_long_table_becomes_a_set_for_each_user(read, content):
-    assert read("sets", content) == BOUGHT
+    """The time of each rating rises with its item."""
+    assert read("sets", content) == {user: sorted(items) for user, items in BOUGHT.items()}
+    assert read("sets", content, time_column="none") == BOUGHT
 
 
 def test_baskets_go_by_invoice_where_some_customers_are_unknown(read):

@@ -49,6 +49,13 @@ def test_a_delete_is_resent_only_while_it_cannot_have_happened(scripted):
     assert len(requests) == 3
 
 
+def test_an_increment_is_never_sent_twice(scripted):
+    index, requests, _ = scripted(httpx.ReadTimeout(""), OK)
+    with pytest.raises(TransportError, match="ReadTimeout"):
+        index.update([1], increment={"stock": -1})
+    assert len(requests) == 1
+
+
 def test_a_503_of_a_proxy_counts_as_a_lost_reply(scripted):
     reset = httpx.Response(503, text="upstream connect error or disconnect/reset before headers")
     index, requests, _ = scripted(reset, reset, OK)

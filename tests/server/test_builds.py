@@ -1,11 +1,14 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import numpy as np
 import pytest
 
 from nearfar import Client, InvalidRequestError, JobError, WaitTimeoutError
 from nearfar_engine import MemoryBudgetError, Ordering, Segment
+from nearfar_server.catalog.collection import upkeep
+from nearfar_server.storage import Store
 from tests.processes import eventually, local
 
 ROWS = np.random.default_rng(0).standard_normal((3000, 8)).astype(np.float32)
@@ -68,6 +71,19 @@ def test_the_tail_is_sealed_and_waste_is_given_back_unasked(client, name):
     before = index.describe().memory_bytes
     index.delete(range(2000))
     eventually(lambda: index.describe().memory_bytes < before / 2)
+
+
+def test_an_idle_tail_is_sealed_so_that_a_restart_replays_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(upkeep, "_LEAST_IDLE", 0.2)
+    monkeypatch.setattr(upkeep, "_MOST_IDLE", 1)
+    with local(tmp_path) as url, Client(url) as client:
+        index, sets = client.create_index("a", 8), client.create_sets("b")
+        index.upsert(range(20), ROWS[:20], batch_size=1)
+        sets.add(range(20), "tea")
+        eventually(lambda: index.describe().unbuilt == sets.describe().unbuilt == 0)
+    with closing(Store(tmp_path)) as store:
+        labels = [label for record in store.records() for label in store.labels(record.id)]
+    assert {label.split("/")[0] for label in labels} == {"part"}
 
 
 def test_segments_stay_few(client, name):

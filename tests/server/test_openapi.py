@@ -76,7 +76,11 @@ def test_every_tag_is_described(document):
             {"queries": [{"avoid": {"ids": [], "within": 1, "radius": 1}}]},
             "the valid ones are ids, within",
         ),
-        ("recommend", {"like": [{"id": 1, "wieght": 1}]}, "/docs lists the valid ones"),
+        (
+            "recommend",
+            {"like": [{"id": 1, "wieght": 1}]},
+            "weight, or else half_life, id, last, sets, weight",
+        ),
     ],
 )
 def test_an_unknown_field_is_refused_with_the_valid_names(http, name, route, body, advice):

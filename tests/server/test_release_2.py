@@ -2,14 +2,19 @@
 
 import gzip
 import json
+import shutil
 import tarfile
+import time
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
 from nearfar import ApiError, Client, ConflictError
 from nearfar_server.catalog import migrations
+from nearfar_server.catalog.registry import Catalog
 from nearfar_server.errors import DiskFullError
+from nearfar_server.settings import Settings
 from nearfar_server.storage import Store
 from nearfar_server.storage.backup import restore
 from tests.pins import write_release_2 as written
@@ -75,3 +80,24 @@ def test_a_migration_that_cannot_be_stored_loses_nothing(tmp_path, monkeypatch):
             client.sets("old-words").count()
     with local(tmp_path) as url, Client(url) as client:
         assert client.sets("old-words").search(text="plain 7", threshold=1).ids == [7]
+
+
+def test_the_migration_survives_a_kill_around_each_commit(tmp_path, monkeypatch):
+    """The folder is copied as a kill would leave it. SQLite makes each commit itself atomic."""
+    with tarfile.open(PINS / "release-2-folder.tar.gz") as archive:
+        archive.extractall(folder := tmp_path / "data", filter="data")
+    commit, copies, start = Store.commit, [], time.time()
+
+    def copy_and_commit(store, *arguments, **options):
+        copies.append(shutil.copytree(folder, tmp_path / f"killed-{len(copies)}"))
+        commit(store, *arguments, **options)
+
+    with monkeypatch.context() as patch, closing(Catalog(Settings(data_dir=folder))) as catalog:
+        patch.setattr(Store, "commit", copy_and_commit)
+        catalog.load()
+    assert len(copies) > 3
+    for copy in [*copies, folder]:
+        with local(copy) as url, Client(url) as client:
+            assert written.answers(client) == ANSWERS
+            (times,) = client.sets("old-words").get([7], with_times=True).times
+            assert start < min(times) == max(times) < time.time()

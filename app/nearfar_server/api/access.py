@@ -15,6 +15,9 @@ PUBLIC: dict[str, Any] = {"openapi_extra": {"x-access": "public", "security": []
 READS: dict[str, Any] = {"openapi_extra": {"x-access": "read"}}
 WRITES: dict[str, Any] = {"openapi_extra": {"x-access": "write"}}
 """A route without one of these reads if it is a GET, and otherwise writes."""
+EVENTS: dict[str, Any] = {"openapi_extra": {"x-access": "events"}}
+"""Writes that come as often as queries, and like those are not logged."""
+WRITING = ("write", "events")
 
 
 def _digest(key: SecretStr | None) -> bytes:
@@ -38,7 +41,7 @@ class Access:
         writes, reads = self._matches(headers)
         if not (writes or reads):
             raise UnauthorizedError("send a valid key, as the header `Authorization: Bearer KEY`")
-        if needed == "write" and not writes:
+        if needed in WRITING and not writes:
             raise ForbiddenError("this key may only read")
 
     def may_write(self, headers: Mapping[bytes, bytes]) -> bool:

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field
 
+from nearfar_server.api.access import EVENTS
 from nearfar_server.api.fields import Id, Rows, expected
 from nearfar_server.api.replies import Json
 from nearfar_server.api.resources import Count
@@ -44,7 +45,7 @@ class Additions(Removals):
 router = new_router("/v1/sets", "sets")
 
 
-@router.post("/{name}/items/add", response_model=Count)
+@router.post("/{name}/items/add", response_model=Count, **EVENTS)
 async def add_to_sets(catalog: TheCatalog, name: str, body: Additions) -> Json:
     """Add tokens to sets, and create the sets that do not exist.
 
@@ -55,7 +56,7 @@ async def add_to_sets(catalog: TheCatalog, name: str, body: Additions) -> Json:
     return Json(await run_queued(catalog, add))
 
 
-@router.post("/{name}/items/remove", response_model=Count)
+@router.post("/{name}/items/remove", response_model=Count, **EVENTS)
 async def remove_from_sets(catalog: TheCatalog, name: str, body: Removals) -> Json:
     """Remove tokens from sets. Unknown ones are ignored, and a set that becomes empty stays."""
     remove = partial(remove_tokens, catalog.get(SetCollection, name), body.ids, body.tokens)

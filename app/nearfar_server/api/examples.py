@@ -2,13 +2,13 @@
 
 from typing import Annotated, Any
 
-from pydantic import Field, FiniteFloat
+from pydantic import Discriminator, Field, FiniteFloat
 
 from nearfar_engine import InvalidInputError
 from nearfar_engine.arrays import Floats
 from nearfar_server.api.fields import Id, mostly_uniform, one_of
 from nearfar_server.api.matrices import SparseVector, Vector, decode_one
-from nearfar_server.api.problems import CHOICE
+from nearfar_server.api.problems import CHOICE, OTHER_CHOICE
 from nearfar_server.api.selecting import StoredSet, check_references
 from nearfar_server.catalog.query.examples import (
     GivenExamples,
@@ -79,8 +79,14 @@ class ExampleSet(StoredSet):
         return Items(tokens, None, weights, halvings)
 
 
-_Member = Annotated[Example, CHOICE] | Annotated[Id, CHOICE] | Annotated[ExampleSet, CHOICE]
-_ExampleList: Any = mostly_uniform(_Member, Example)
+def _tag_of(member: Any) -> str:
+    """An object with `sets` is a reference, and its errors are to be those of one."""
+    return OTHER_CHOICE.tag if isinstance(member, dict) and "sets" in member else CHOICE.tag
+
+
+_Single: Any = Annotated[Example, CHOICE] | Annotated[Id, CHOICE]
+_Member: Any = Annotated[_Single, CHOICE] | Annotated[ExampleSet, OTHER_CHOICE]
+_ExampleList: Any = mostly_uniform(Annotated[_Member, Discriminator(_tag_of)], Example)
 ExamplesOrSet = Annotated[
     Annotated[_ExampleList, CHOICE] | Annotated[ExampleSet, CHOICE],
     Field(union_mode="left_to_right"),

@@ -23,6 +23,9 @@ CHOICE = Tag("|")
 SHORTCUT = Tag("|shortcut")
 """Marks a member of a union that is only a quicker way to accept what a later one accepts."""
 
+OTHER_CHOICE = Tag("|other")
+"""Like `CHOICE`, for the second member of a union that has a discriminator."""
+
 _MOST_FIELDS = 3
 _LISTS_OF_OBJECTS = ("$and", "$or", "queries", "like", "unlike")
 """A position in one of these is part of an error's path, as in `queries[3].k`."""
@@ -90,7 +93,7 @@ def _explain_field(findings: list[ErrorDetails], schema: Any) -> str:
 
 
 def path_of(finding: ErrorDetails) -> tuple[int | str, ...]:
-    return tuple(step for step in finding["loc"] if step != CHOICE.tag)
+    return tuple(step for step in finding["loc"] if step not in (CHOICE.tag, OTHER_CHOICE.tag))
 
 
 def _reason(finding: ErrorDetails, schema: Any) -> str:
@@ -113,16 +116,17 @@ def _reason(finding: ErrorDetails, schema: Any) -> str:
 
 
 def _valid_fields(schema: Any, path: tuple[int | str, ...]) -> str:
-    """Names the fields of the object at `path`, if only one kind of object can be there."""
+    """Names the fields of the object at `path`, if at most two kinds of object can be there."""
     objects = list(_objects_in(schema))
     for step in path:
         if isinstance(step, str):
             objects = [inner for outer in objects for inner in _objects_in(outer.get(step))]
-    if len({tuple(names) for names in objects}) != 1:
+    kinds = list(dict.fromkeys(", ".join(sorted(names)) for names in objects))
+    if not 1 <= len(kinds) <= 2:
         return "/docs lists the valid ones"
     if not objects[0]:
         return "this route takes no query parameters"
-    return f"the valid ones are {', '.join(sorted(objects[0]))}"
+    return f"the valid ones are {', or else '.join(kinds)}"
 
 
 def _objects_in(annotation: Any) -> Iterator[dict[str, Any]]:

@@ -24,6 +24,7 @@ from starlette.datastructures import QueryParams
 from starlette.requests import ClientDisconnect
 from starlette.types import Receive, Scope, Send
 
+from nearfar_server.api.access import WRITING
 from nearfar_server.api.forwarding import forward
 from nearfar_server.api.intake import Intake
 from nearfar_server.api.problems import PROBLEMS, explain, reply_to
@@ -116,7 +117,7 @@ class Route(APIRoute):
         self, state: Any, scope: Scope, receive: Receive, intake: Intake
     ) -> Response:
         catalog, arguments = state.catalog, {**scope["path_params"]}
-        in_thread = partial(run_write, catalog) if self.access == "write" else run_read
+        in_thread = partial(run_write, catalog) if self.access in WRITING else run_read
         if self._takes_request:
             arguments["request"] = Request(scope, receive)
         try:

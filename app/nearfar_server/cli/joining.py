@@ -222,6 +222,8 @@ def _locally(
         read_as = []
         for name, file in zip(names, files, strict=True):
             with out.refusals(f"{file.label}: "):
+                if kind == "sets":  # A join has no use for times, so none is to fail it.
+                    file.set_default("time_column", "none")
                 how = file.options(kind)
                 if conditions and kind == "sets" and how.attribute_columns is None:
                     how = how.model_copy(update={"attribute_columns": "all"})

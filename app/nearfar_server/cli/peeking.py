@@ -42,6 +42,9 @@ class Input:
         self.content, self._options = find_files(paths, reading)
         self.label = f"{len(paths)} files" if len(paths) > 1 else paths[0].absolute().name
 
+    def set_default(self, option: str, value: Any) -> None:
+        self._options.setdefault(option, value)
+
     def options(self, kind: str) -> Any:
         for name in sorted(self.reading.keys() - _OPTIONS[kind].model_fields.keys()):
             other = next(other for other, known in _OPTIONS.items() if name in known.model_fields)

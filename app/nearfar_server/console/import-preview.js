@@ -15,7 +15,8 @@ const REPLACING = {
 // `target` is the resource that exists under the name. If there is none, `settings` configure the new one.
 export function previewCard({ file, kind, name }, { read_as, items, suggestions }, { target, settings, advice, start }) {
   const { noun, contents } = KINDS[kind];
-  const replaces = target && REPLACING[kind];
+  // A table of events adds to the stored sets, and says so.
+  const replaces = target && read_as.replace !== false && REPLACING[kind];
   const effect = target
     ? `This adds to the ${noun} ${target.name}, which holds ${contents(target)}.`
     : `This creates the ${noun} ${name}.`;

@@ -105,11 +105,12 @@ export async function importView({ address, held, mayWrite }) {
   return [heading("Import a file"), inputs, outcome];
 }
 
-function success({ file, kind, name }, { rows, replaced, count: total, seconds }) {
+function success({ file, kind, name }, { rows, replaced, read_as, count: total, seconds }) {
   const link = (tab) => el("a.button", { href: `#${pathTo(kind, name, tab)}` }, tab.label);
+  const verb = read_as.replace === false ? "added to" : "replaced";
   const summary = [
     `Read ${KINDS[kind].contents({ count: rows })} in ${seconds.toFixed(2)} s.`,
-    replaced > 0 && ` Of those, ${count(replaced)} replaced one with the same id.`,
+    replaced > 0 && ` Of those, ${count(replaced)} ${verb} one with the same id.`,
     ` ${name} now holds ${KINDS[kind].contents({ count: total })}.`,
   ];
   const links = el("div.row", {}, KINDS[kind].tabs.map(link));

@@ -5,12 +5,13 @@ from datetime import datetime
 from operator import itemgetter
 from typing import Any
 
+import numpy as np
 import orjson
 
 from nearfar_server.errors import InvalidError
 from nearfar_server.files import cells, names
 from nearfar_server.files.item_exports import MARK, SETTINGS, VERSION
-from nearfar_server.files.options import ALL, ItemOptions
+from nearfar_server.files.options import ALL, NONE, ItemOptions
 from nearfar_server.files.table import Batch, Table
 from nearfar_server.files.values import plain
 from nearfar_server.times import seconds_since_1970
@@ -18,6 +19,7 @@ from nearfar_server.times import seconds_since_1970
 _COMMON_COLUMNS = {MARK, SETTINGS, "id", "id_json", "attributes"}
 _VECTOR_COLUMNS, _SET_COLUMNS = {"vector", "embedder"}, {"set", "set_json", "text", "times"}
 _OWN_OPTIONS = {("id_column", "id"), ("vector_columns", "vector"), ("attribute_columns", ALL)}
+_OWN_OPTIONS |= {("time_column", "times"), ("time_column", NONE)}
 
 
 def has_mark(table: Table) -> bool:
@@ -60,7 +62,7 @@ def ids(batch: Batch) -> list[int | str]:
     return _with_json(batch, "id").read("id", _exact_id)
 
 
-def _sets(batch: Batch) -> list[Any]:
+def sets(batch: Batch) -> list[Any]:
     """A list of tokens or a text for each row."""
     contents = []
     for row, tokens in enumerate(_with_json(batch, "set").read("set", _tokens_of)):
@@ -72,7 +74,7 @@ def _sets(batch: Batch) -> list[Any]:
 
 def timed_sets(batch: Batch) -> tuple[list[Any], list[list[float] | None]]:
     """Each row's text or tokens, and its times if it has any. Tokens are then oldest first."""
-    contents, times = _sets(batch), batch.read("times", _times_of)
+    contents, times = sets(batch), batch.read("times", _times_of)
     for row, (content, own) in enumerate(zip(contents, times, strict=True)):
         if own and isinstance(content, str):
             times[row] = [max(own)]
@@ -123,6 +125,7 @@ def _tokens_of(cell: Any) -> list[int | str] | None:
 def _times_of(cell: Any) -> list[float] | None:
     if cell is None:
         return None
+    cell = cell.tolist() if isinstance(cell, np.ndarray) else cell  # A row of a matrix.
     if not (isinstance(cell, list) and {int, float, str, datetime}.issuperset(map(type, cell))):
         raise ValueError(f"expected a list of times, got {cells.shown(cell)}")
     return list(map(seconds_since_1970, cell))

@@ -78,8 +78,11 @@ class SetReader:
 
     def __iter__(self) -> Iterator[Contents]:
         if self.attributes is None:
+            has_times = self._options.time_column != NONE
             for batch in self.table.batches:
-                sets, times = exported.timed_sets(batch)
+                sets, times = (
+                    exported.timed_sets(batch) if has_times else (exported.sets(batch), None)
+                )
                 yield Contents(batch, exported.ids(batch), sets, exported.attributes(batch), times)
         elif self.shape == "token_column":
             yield from self._gathered()

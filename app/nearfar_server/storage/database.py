@@ -18,6 +18,10 @@ DELETED = "deleted-"
 """An empty file with this prefix and a record's id says that the record is deleted. It takes the
 place of the database's own deletion for as long as the disk is too full for that."""
 
+UNSCRUBBED = "unscrubbed"
+"""The id and the kind of the store's own record. It exists while the database's files may still
+have the bytes of a deleted record, and its document is the time since which they may."""
+
 _OLDEST_SQLITE = (3, 27)
 """The first with `VACUUM INTO`. No statement of ours may need a later one."""
 
@@ -43,6 +47,7 @@ COMMIT;
 _FROM_EARLIER_FORMATS = f"""
 BEGIN;
 DELETE FROM bundles WHERE label LIKE 'part/%/built/terms/%';
+INSERT INTO records (id, kind, document) VALUES ('{UNSCRUBBED}', '{UNSCRUBBED}', '0');
 PRAGMA user_version = {FORMAT};
 COMMIT;
 """

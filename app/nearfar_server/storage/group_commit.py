@@ -19,7 +19,7 @@ class GroupCommit(Generic[Write, Result]):
 
     def submit(self, write: Write, commit: Commit[Write, Result]) -> Result:
         """Wait until some thread has committed the write. With none at work, this one does."""
-        outcome = Future[Result]()
+        outcome: Future[Result] = Future()
         with self._turn:
             self._waiting.append((write, outcome))
             self._turn.wait_for(lambda: outcome.done() or not self._is_committing)

@@ -30,6 +30,7 @@ from nearfar_server.storage.commits import CommitCounts
 from nearfar_server.storage.database import (
     DATABASE,
     DELETED,
+    UNSCRUBBED,
     WRITE_AHEAD_LOG,
     connect,
     deleted_records,
@@ -67,9 +68,6 @@ class Store:
         instead of copied into memory, so that all processes share them."""
         self.folder, self._files, self._counts = folder, folder / "arrays", counts
         self._maps_files = maps_files or counts is not None
-        self.unscrubbed_since: float | None = 0.0
-        """When a record was first deleted since the last `scrub`. At the start that is not known,
-        and so counts as long ago."""
         self.scratch = folder / "nearfar-scratch"
         """For files that need not outlast the server. Each start empties it."""
         self._writing, self._reading = threading.RLock(), threading.Lock()
@@ -125,7 +123,7 @@ class Store:
     def records(self) -> list[Record]:
         rows = self._select("SELECT id, kind, name, document FROM records ORDER BY rowid")
         records = (Record(key, kind, name, orjson.loads(text)) for key, kind, name, text in rows)
-        return [record for record in records if record.id not in self._deleted]
+        return [record for record in records if record.id not in {*self._deleted, UNSCRUBBED}]
 
     def labels(self, record: str) -> list[str]:
         return [label for (label,) in self._select(_LABELS, record)]
@@ -228,12 +226,11 @@ class Store:
             try:
                 with self._transaction() as run:
                     run(_DELETE, (record.id,))
+                    run(_NOTE_UNSCRUBBED, (time.time(),))
             except DiskFullError:
                 (self.folder / f"{DELETED}{record.id}").touch()
                 sync_folder(self.folder)
                 self._deleted.add(record.id)
-            if self.unscrubbed_since is None:
-                self.unscrubbed_since = time.time()
         self._count([record.name])
         self._unlink(file for (file,) in freed)
 
@@ -244,7 +241,13 @@ class Store:
             is_busy, _, _ = run("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()
             if is_busy:
                 raise StorageError(f"{WRITE_AHEAD_LOG} cannot be emptied while a program reads it")
-            self.unscrubbed_since = None
+            run(_DELETE, (UNSCRUBBED,))
+
+    @property
+    def unscrubbed_since(self) -> float | None:
+        """When a record was first deleted since the last `scrub`, if one has been."""
+        rows = self._select("SELECT document FROM records WHERE id = ?", UNSCRUBBED)
+        return float(rows[0][0]) if rows else None
 
     def _count(self, names: Iterable[str | None]) -> None:
         if self._counts:
@@ -256,6 +259,7 @@ class Store:
         for record in list(self._deleted):
             with self._writer:
                 self._writer.execute(_DELETE, (record,))
+                self._writer.execute(_NOTE_UNSCRUBBED, (time.time(),))
             (self.folder / f"{DELETED}{record}").unlink(missing_ok=True)
             self._deleted.remove(record)
 
@@ -311,4 +315,6 @@ _SAVE = """INSERT INTO records (id, kind, name, document) VALUES (?, ?, ?, ?)
 _FILE = "SELECT file FROM bundles WHERE record = ? AND label = ?"
 _DROP = "DELETE FROM bundles WHERE record = ? AND label = ?"
 _DELETE = "DELETE FROM records WHERE id = ?"
+_NOTE_UNSCRUBBED = f"""INSERT OR IGNORE INTO records (id, kind, document)
+    VALUES ('{UNSCRUBBED}', '{UNSCRUBBED}', ?)"""
 _ADD = "INSERT OR REPLACE INTO bundles (record, label, checksum, data, file) VALUES (?, ?, ?, ?, ?)"

@@ -57,10 +57,13 @@ def apply_events(
                 heappush(added, (times[event], event))
 
         count = offsets[row]
-        for _ in range(size):
-            first, record = _oldest(times, is_held, first, end, added)
-            is_held[record], kept[count] = False, record
-            count += times[record] >= expiry
+        while first < end or added:
+            if first == end or (len(added) > 0 and added[0][0] < times[first]):
+                _, record = heappop(added)
+            else:
+                record, first = first, first + 1
+            if is_held[record] and times[record] >= expiry:
+                kept[count], count = record, count + 1
         offsets[row + 1] = count
     return kept[: offsets[-1]], offsets
 

@@ -35,7 +35,7 @@ def checkpoint(
     pending, compacted = collection.snapshot.pending, list[Entry]()
     if fresh and Kind.UPDATE in collection.log.kinds.values():
         compacted.append(compacted_updates(fresh))
-    if (events := pending.compacted()).ids:
+    if (events := pending.not_cancelled()).ids:
         compacted.append(Entry(Kind.PENDING, events.columns()))
     log = collection.log.after_checkpoint(fresh, compacted)
     bundles = collection.saved_changes.unsaved(sealed)
@@ -49,7 +49,9 @@ def checkpoint(
         record = record.with_entries({LOG_END: log.next} | ({"build_job": job.id} if job else {}))
         store.commit(record, staged, changes, drop=drop, job=job)
     parts = [collection.stored(part, is_new=True) if part.sealed else part for part in parts]
-    after = Snapshot(parts).with_events(events) if events.ids else Snapshot(parts)
+    after = (
+        Snapshot(parts).with_events(events) if pending.has_cancelled else Snapshot(parts, pending)
+    )
     collection.snapshot, collection.log, collection.record = after, log, record
     collection.saved_changes.note_saved(sealed)
 

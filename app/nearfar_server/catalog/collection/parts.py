@@ -2,10 +2,9 @@
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import accumulate, filterfalse
+from itertools import accumulate
 from operator import attrgetter
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -23,7 +22,6 @@ from nearfar_server.catalog.collection.ids import (
     Id,
     IdLookup,
     decode_ids,
-    distinct,
     keys_of,
     keys_of_column,
 )
@@ -204,8 +202,8 @@ class Snapshot(Generic[Body]):
             alive = parts[position].mask()
             alive[rows] = False
             parts[position] = replace(parts[position], alive=alive)
-        if pending.sets and (cancelled := list(filter(pending.has, decode_ids(ids)))):
-            pending = pending.without(cancelled, self._count_without_rows(cancelled))
+        if pending.sets:
+            pending = pending.without(decode_ids(ids), self._count_without_rows)
         return Snapshot(parts, pending)
 
     def with_attributes(self, ids: Ragged, texts: Ragged) -> "Snapshot[Body]":
@@ -218,10 +216,9 @@ class Snapshot(Generic[Body]):
         return Snapshot(parts, self.pending)
 
     def with_events(self, events: Events) -> "Snapshot[Body]":
-        first_timers = distinct(filterfalse(self.pending.has, events.ids))
-        new_sets, after = self._count_without_rows(first_timers), copy(self)
-        after.pending = self.pending.with_events(events, len(first_timers), new_sets)
-        after.count += new_sets
+        pending = self.pending.with_events(events, self._count_without_rows)
+        after = Snapshot(self.parts, pending)
+        after.folded, after.attribute_warnings = self.folded, self.attribute_warnings
         return after
 
     def _count_without_rows(self, ids: list[Id]) -> int:

@@ -24,7 +24,7 @@ _QUIET = 0.5
 _PATIENCE = 5.0
 """Seconds for which writes that never pause may put off a build, if they come in bulk."""
 _LEAST_IDLE, _MOST_IDLE = 2.0, 60.0
-"""Seconds without a write after which a tail is sealed: one of many entries, and one of one."""
+"""Seconds without a write after which a tail is sealed: a long one, and one of a single entry."""
 _RETRY = 60.0
 _STORE = "store"
 """Stands for the database among the ids of the collections whose upkeep has failed."""
@@ -136,5 +136,9 @@ def _has_long_log(collection: Collection[Any, Any]) -> bool:
 
 
 def _has_idle_tail(collection: Collection[Any, Any]) -> bool:
-    entries, idle = len(collection.log.kinds), time.monotonic() - collection.log.written_at
-    return entries > 0 and idle > max(_LEAST_IDLE, _MOST_IDLE / entries)
+    log = collection.log
+    length, idle = (
+        len(log.kinds) + collection.snapshot.pending.length,
+        time.monotonic() - log.written_at,
+    )
+    return length > 0 and idle > max(_LEAST_IDLE, _MOST_IDLE / length)

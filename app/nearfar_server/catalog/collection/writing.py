@@ -117,7 +117,8 @@ def _commit_group(
     collection: Collection[Any, Any], writes: list[tuple[Plan[Any, Any], Any]]
 ) -> list[Any]:
     """None of the writes has been acknowledged, so they may be applied in any order."""
-    positions_of, outcomes = dict[Plan[Any, Any], list[int]](), dict[int, Any]()
+    positions_of: dict[Plan[Any, Any], list[int]] = {}
+    outcomes: dict[int, Any] = {}
     for position, (plan, _) in enumerate(writes):
         positions_of.setdefault(plan, []).append(position)
     with drafting(collection) as draft:

@@ -40,9 +40,9 @@ from nearfar_server.catalog.resources.sets.tokens import (
 from nearfar_server.errors import InvalidError
 from nearfar_server.times import Duration, seconds_in
 
-_LEAST_PENDING, _MOST_PENDING, _TOKENS_PER_EVENT = 1 << 14, 1 << 18, 256
-"""Events are folded once there is one for every 256 tokens that the last fold had to rewrite,
-within these bounds. So the larger the sets are, the more events share the rewriting."""
+_LEAST_PENDING, _MOST_PENDING, _PAUSE_FACTOR = 1 << 14, 1 << 18, 20
+"""Between these numbers of pending events, a fold waits so many times as long as the last one took.
+So the larger the sets are, the more events share their rewriting."""
 _MOST_STALE = 4096
 
 
@@ -68,7 +68,7 @@ class SetCollection(Collection[SetsConfig, SetsBody]):
     upserts_delete_data = True
     next_time = 0.0
     """The least time that the next write without times may give its tokens."""
-    _fold_at = _LEAST_PENDING
+    _next_fold = 0.0
 
     def prepare(self) -> None:
         self.changed(self.config)
@@ -119,12 +119,15 @@ class SetCollection(Collection[SetsConfig, SetsBody]):
     @property
     def is_fold_due(self) -> bool:
         snapshot = self.snapshot
-        has_many_events = snapshot.pending.length >= self._fold_at
+        if time.monotonic() < self._next_fold:
+            return snapshot.pending.length >= _MOST_PENDING
+        has_many_events = snapshot.pending.length >= _LEAST_PENDING
         return has_many_events or len(self.folding.stale_rows(snapshot)) >= _MOST_STALE
 
     def fold(self, task: Task) -> None:
-        events = self.folding.store(task) // _TOKENS_PER_EVENT
-        self._fold_at = min(max(events, _LEAST_PENDING), _MOST_PENDING)
+        start = time.monotonic()
+        self.folding.store(task)
+        self._next_fold = (end := time.monotonic()) + _PAUSE_FACTOR * (end - start)
 
     def rows_for_new_sets(self, snapshot: Snapshot[SetsBody]) -> Iterator[Entry]:
         if snapshot.pending.new_sets:

@@ -4,10 +4,12 @@ import math
 import time
 from collections.abc import Iterable
 from concurrent.futures import Future
-from typing import cast
+from itertools import chain, compress
+from typing import NamedTuple, cast
 
 import numpy as np
 
+from nearfar_engine.arrays import Longs
 from nearfar_engine.sets import REMOVED
 from nearfar_server.catalog.collection.columns import Columns
 from nearfar_server.catalog.collection.events import BYTES_PER_EVENT, Events, PendingEvents
@@ -26,7 +28,7 @@ from nearfar_server.catalog.resources.sets.body import SetsBody
 from nearfar_server.catalog.resources.sets.collection import SetCollection
 from nearfar_server.catalog.resources.sets.folding import sizes_at
 from nearfar_server.catalog.resources.sets.histories import Histories, history_of
-from nearfar_server.catalog.resources.sets.tokens import number_of
+from nearfar_server.catalog.resources.sets.tokens import numbers_of
 from nearfar_server.errors import InvalidError, quoted
 
 Reply = dict[str, int]
@@ -35,52 +37,72 @@ _TICK = 1e-6
 """Seconds. Events that come without times get rising ones, so that the later is the newer."""
 
 
+class _Request(NamedTuple):
+    ids: list[Id]
+    tokens: list[Id]
+    numbers: Longs
+    times: list[float] | None
+
+
 def add_tokens(
     sets: SetCollection, ids: list[Id], tokens: list[Id], times: list[float] | None = None
 ) -> Future[Reply]:
-    check_parallel(ids, times=times)
-    return submit(sets, _plan_adding, _events(sets, ids, tokens, times or []))
+    return submit(sets, _plan_adding, _checked(sets, ids, tokens, times))
 
 
 def remove_tokens(sets: SetCollection, ids: list[Id], tokens: list[Id]) -> Future[Reply]:
-    return submit(sets, _plan_removing, _events(sets, ids, tokens, [REMOVED] * len(ids)))
+    return submit(sets, _plan_removing, _checked(sets, ids, tokens, None))
 
 
-def _events(sets: SetCollection, ids: list[Id], tokens: list[Id], times: list[float]) -> Events:
-    check_parallel(ids, tokens=tokens)
+def _checked(
+    sets: SetCollection, ids: list[Id], tokens: list[Id], times: list[float] | None
+) -> _Request:
+    check_parallel(ids, tokens=tokens, times=times)
     for field, values in (("ids", ids), ("tokens", tokens)):
         check_sizes(values, field, sets.context.settings.max_id)
     sets.context.reserve_temporary(BYTES_PER_EVENT * len(ids), "these events")
-    return Events(ids, tokens, list(map(number_of, tokens)), times)
+    return _Request(ids, tokens, numbers_of(tokens), times)
 
 
-def _plan_adding(draft: Draft[SetsBody], requests: list[Events]) -> list[Reply]:
+def _plan_adding(draft: Draft[SetsBody], requests: list[_Request]) -> list[Reply]:
     sets = cast(SetCollection, draft.collection)
-    events = Events.joined(
-        one if one.times else one._replace(times=_times_now(sets, len(one.ids))) for one in requests
-    )
+    times = [t for one in requests for t in one.times or _times_now(sets, len(one.ids))]
+    events = _joined(requests, times)
     _log(draft, events)
     draft.reserve_growth()
     _check_set_sizes(sets, draft.snapshot, events.ids)
     return [{"count": draft.snapshot.count}] * len(requests)
 
 
-def _plan_removing(draft: Draft[SetsBody], requests: list[Events]) -> list[Reply]:
+def _plan_removing(draft: Draft[SetsBody], requests: list[_Request]) -> list[Reply]:
     """An event for a set that does not exist is dropped, since it would create that set."""
-    events, snapshot = Events.joined(requests), draft.snapshot
-    rows = zip(events.ids, snapshot.find(keys_of(events.ids)).tolist(), strict=True)
-    held = [at for at, (item, row) in enumerate(rows) if row >= 0 or snapshot.pending.has(item)]
-    _log(draft, events.at(held))
+    events = _joined(requests, [REMOVED] * sum(len(one.ids) for one in requests))
+    is_held = _are_held(draft.snapshot, events.ids)
+    ids, tokens = (list(compress(values, is_held)) for values in (events.ids, events.tokens))
+    _log(draft, Events(ids, tokens, events.numbers[is_held], events.times[is_held]))
     return [{"count": draft.snapshot.count}] * len(requests)
+
+
+def _joined(requests: list[_Request], times: list[float]) -> Events:
+    ids, tokens, numbers, _ = zip(*requests, strict=True)
+    return Events(
+        [*chain(*ids)], [*chain(*tokens)], np.concatenate(numbers), np.array(times, float)
+    )
+
+
+def _are_held(snapshot: Snapshot[SetsBody], ids: list[Id]) -> list[bool]:
+    rows = zip(ids, snapshot.find(keys_of(ids)).tolist(), strict=True)
+    return [row >= 0 or snapshot.pending.has(item) for item, row in rows]
 
 
 def added_to_stored(sets: SetCollection, snapshot: Snapshot[SetsBody], rows: Columns) -> Columns:
     """The rows of an import, each as events for the stored set with its id, if there is one."""
     ids = decode_ids(rows.ragged["ids"])
-    if not (snapshot.held(ids)[0] or any(map(snapshot.pending.has, ids))):
+    if not any(_are_held(snapshot, ids)):
         return rows
     retention, found = sets.retention, snapshot.find(keys_of(ids))
-    pending, none = (Histories.of_events(one, ids) for one in (snapshot.pending, PendingEvents()))
+    pending = Histories.of_events(*snapshot.pending.of_sets(ids, 0))
+    none = Histories.of_events(*PendingEvents().of_sets(ids, 0))
     stored = Histories.at(snapshot, found, sets.split).after(pending, retention)
     # The file's sets are cut first, so that importing it again changes nothing.
     added = Histories.of_columns(rows.ragged).after(none, retention)
@@ -97,7 +119,7 @@ def _check_set_sizes(sets: SetCollection, after: Snapshot[SetsBody], ids: list[I
         return
     ids = distinct(ids)
     sizes = zip(ids, sizes_at(after, after.find(keys_of(ids))).tolist(), strict=True)
-    ids = [item for item, size in sizes if size + len(pending.positions(item)) > most]
+    ids = [item for item, size in sizes if size + len(pending.of_set(item).ids) > most]
     histories = (history_of(after, item, sets.split, sets.retention) for item in ids)
     _refuse_larger(sets, ids, (len(tokens) for tokens, _ in histories))
 

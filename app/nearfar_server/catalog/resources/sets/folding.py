@@ -4,7 +4,8 @@ A query folds in memory what it needs to. Now and then the same is stored, as an
 """
 
 import threading
-from functools import partial
+from contextlib import ExitStack
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,13 +18,13 @@ from nearfar_server.catalog.collection.events import PendingEvents
 from nearfar_server.catalog.collection.ids import Id, decode_ids, distinct, encode_ids, keys_of
 from nearfar_server.catalog.collection.log import Entry, Kind
 from nearfar_server.catalog.collection.parts import Snapshot
-from nearfar_server.catalog.collection.writing import Draft, submit_alone
+from nearfar_server.catalog.collection.writing import Draft, staged, submit_alone
 from nearfar_server.catalog.resources.sets.body import SetsBody
 from nearfar_server.catalog.resources.sets.histories import KEEP_ALL, Histories, Retention
 from nearfar_server.catalog.resources.sets.tokens import Split
 
 _TOKENS_AT_ONCE, _TOKENS_PER_SET = 1 << 19, 32
-"""Other writes wait while so many tokens are folded. A set itself counts as several."""
+"""So many tokens are folded into one entry. A set itself counts as several."""
 _IN_MEMORY = 2**62
 """The key of a part that only queries see."""
 
@@ -39,11 +40,12 @@ class Folding(NamedTuple):
         self, snapshot: Snapshot[SetsBody], pending: PendingEvents, ids: list[Id], first: int = 0
     ) -> Columns:
         """Some distinct sets, after their events from the position `first` on."""
-        rows, events = snapshot.find(keys_of(ids)), Histories.of_events(pending, ids, first)
-        columns = Histories.at(snapshot, rows, self.split).after(events, self.retention)
+        rows, (events, offsets) = snapshot.find(keys_of(ids)), pending.of_sets(ids, first)
+        stored = Histories.at(snapshot, rows, self.split)
+        columns = stored.after(Histories.of_events(events, offsets), self.retention)
         # A set keeps the form of its id, 7 or "7": that in its row, or else in its first event.
         held, new = np.flatnonzero(rows >= 0), np.flatnonzero(rows < 0)
-        new_ids = [pending.events.ids[pending.positions(ids[at])[0]] for at in new.tolist()]
+        new_ids = [events.ids[at] for at in offsets[new].tolist()]
         sources = [(snapshot.column_at("ids", rows), held, held)]
         sources.append((encode_ids(new_ids), np.arange(len(new)), new))
         others = {
@@ -78,28 +80,44 @@ class Folding(NamedTuple):
         return folded
 
     def entry(self, snapshot: Snapshot[SetsBody], ids: list[Id]) -> Entry:
-        return Entry(Kind.UPSERT, self.rows(snapshot, snapshot.pending, ids))
+        rows = self.rows(snapshot, snapshot.pending, ids)
+        return Entry(Kind.UPSERT, rows, self.collection.new_part(-1, rows))
 
-    def store(self, task: Task) -> int:
-        """Fold every set that is due now, some at a time. Returns the number of their tokens."""
+    def store(self, task: Task) -> None:
+        """Fold every set that is due now, some at a time."""
         snapshot = self.collection.snapshot
         if not (ids := self.due_ids(snapshot, snapshot.pending, 0)):
-            return 0
+            return
         sizes = sizes_at(snapshot, snapshot.find(keys_of(ids)))
         turns = np.cumsum(sizes + _TOKENS_PER_SET) // _TOKENS_AT_ONCE
         starts = np.flatnonzero(np.diff(turns, prepend=-1)).tolist()
         for start, end in zip(starts, [*starts[1:], len(ids)], strict=True):
             task.check()
-            submit_alone(self.collection, partial(self._plan, ids[start:end])).result()
-        return int(sizes.sum())
+            self._store_some(ids[start:end])
 
-    def _plan(self, ids: list[Id], draft: Draft[SetsBody]) -> None:
-        """Meanwhile, some of the sets may have been deleted or replaced."""
-        snapshot = draft.snapshot
-        is_stale = np.isin(snapshot.find(keys_of(ids)), self.stale_rows(snapshot)).tolist()
-        pairs = zip(ids, is_stale, strict=True)
-        if due := [item for item, is_due in pairs if is_due or snapshot.pending.has(item)]:
-            draft.add(self.entry(snapshot, due))
+    def _store_some(self, ids: list[Id]) -> None:
+        """The sets are folded while events go on. Any other write has them folded again."""
+        before = self.collection.snapshot
+        if not (ids := self._still_due(before, ids)):
+            return
+
+        def plan(draft: Draft[SetsBody]) -> None:
+            now = draft.snapshot
+            if now.parts is before.parts:
+                later, _ = now.pending.of_sets(ids, before.pending.length)
+                draft.add(entry)
+                draft.add(Entry(Kind.EVENTS, later.columns()))
+            elif due := self._still_due(now, ids):
+                draft.add(self.entry(now, due))
+
+        with ExitStack() as stack:
+            entry = staged(self.collection, self.entry(before, ids), stack)
+            submit_alone(self.collection, plan).result()
+
+    def _still_due(self, snapshot: Snapshot[SetsBody], ids: list[Id]) -> list[Id]:
+        """Without those that have been deleted or replaced."""
+        is_stale = np.isin(snapshot.find(keys_of(ids)), self.stale_rows(snapshot))
+        return list(compress(ids, (is_stale | snapshot.pending.have(ids)).tolist()))
 
 
 def sizes_at(snapshot: Snapshot[SetsBody], rows: Longs) -> Longs:

@@ -5,8 +5,7 @@ single one for all. `sent` is their JSON list, or the text that they come from.
 """
 
 import math
-from collections.abc import Mapping, Sequence
-from itertools import chain
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from nearfar_engine.arrays import Bytes, Doubles, Longs
 from nearfar_engine.columns import as_text, regroup_lists
 from nearfar_engine.sets import apply_events
 from nearfar_server.catalog.collection.columns import Ragged
-from nearfar_server.catalog.collection.events import PendingEvents
+from nearfar_server.catalog.collection.events import Events
 from nearfar_server.catalog.collection.ids import Id, keys_of
 from nearfar_server.catalog.collection.parts import Snapshot
 from nearfar_server.catalog.resources.sets.tokens import Split, tokens_of
@@ -65,13 +64,8 @@ class Histories(NamedTuple):
         return cls.of_columns(columns, split)
 
     @classmethod
-    def of_events(cls, pending: PendingEvents, ids: Sequence[Id], first: int = 0) -> "Histories":
-        """The events of some sets, from the position `first` on."""
-        by_set = [pending.positions(item, first) for item in ids]
-        _, tokens, numbers, times = pending.events.at(list(chain.from_iterable(by_set)))
-        offsets = np.cumsum([0, *map(len, by_set)])
-        lists = as_text(orjson.dumps(tokens))
-        return cls(np.array(numbers, np.int64), np.array(times, np.float64), offsets, lists)
+    def of_events(cls, events: Events, offsets: Longs) -> "Histories":
+        return cls(events.numbers, events.times, offsets, as_text(orjson.dumps(events.tokens)))
 
     def after(self, events: "Histories", retention: Retention) -> dict[str, Ragged]:
         """The columns of the sets once each has had its events."""
@@ -115,8 +109,8 @@ def history_of(
         numbers, times = ragged["tokens"].values_at(own), ragged["times"].values_at(own)
         times = times if len(times) == len(numbers) else times.repeat(len(numbers))
     size = len(tokens)
-    if positions := snapshot.pending.positions(item):
-        events = snapshot.pending.events.at(positions)
+    if snapshot.pending.has(item):
+        events = snapshot.pending.of_set(item)
         tokens += events.tokens
         numbers = np.concatenate([numbers, events.numbers])
         times = np.concatenate([times, events.times])

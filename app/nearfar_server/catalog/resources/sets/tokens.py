@@ -4,7 +4,8 @@ import hashlib
 import math
 import unicodedata
 from array import array
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from itertools import chain
 from typing import Annotated, Literal
 
@@ -13,6 +14,7 @@ import orjson
 import regex
 from pydantic import Field
 
+from nearfar_engine.arrays import Longs
 from nearfar_server.catalog.collection.columns import Ragged
 from nearfar_server.catalog.collection.ids import Id, distinct
 from nearfar_server.catalog.resource import Schema
@@ -22,6 +24,9 @@ from nearfar_server.settings import Settings
 Split = Callable[[str], list[str]]
 Content = Sequence[Id] | str
 """A set's tokens, or a text."""
+
+_hash = partial(hashlib.blake2b, digest_size=8)
+"""A token's number is this hash of its text. The numbers are stored, so it can never change."""
 
 # Stored tokens depend on these rules, so a change to them needs a migration.
 # Unlike that of `re`, this \w takes in combining marks, without which many scripts fall apart.
@@ -72,10 +77,9 @@ def tokens_of(content: Content, split: Split | None) -> list[Id]:
     )
 
 
-def number_of(token: Id) -> int:
-    # These numbers are stored, so this hash can never change.
-    digest = hashlib.blake2b(str(token).encode(), digest_size=8).digest()
-    return int.from_bytes(digest, "little", signed=True)
+def numbers_of(tokens: Iterable[Id]) -> Longs:
+    hashes = map(_hash, map(str.encode, map(str, tokens)))
+    return np.frombuffer(b"".join(map(hashlib.blake2b.digest, hashes)), "<i8")
 
 
 class _Numbers(dict[Id, int]):
@@ -85,9 +89,9 @@ class _Numbers(dict[Id, int]):
         self._longest = longest
 
     def __missing__(self, token: Id) -> int:
-        if (size := len(str(token).encode())) > self._longest:
-            raise ValueError(f"has a token of {size} bytes; the limit is {self._longest:d}")
-        self[token] = number = number_of(token)
+        if len(text := str(token).encode()) > self._longest:
+            raise ValueError(f"has a token of {len(text)} bytes; the limit is {self._longest:d}")
+        self[token] = number = int.from_bytes(_hash(text).digest(), "little", signed=True)
         return number
 
 
