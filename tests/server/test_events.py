@@ -226,6 +226,7 @@ def test_a_column_of_times_is_found_and_read(client, name, tmp_path, column, cel
         ("time\n1,a,5\n1,b,\n1,c,7\n", "line 3, column 'time': the time is missing"),
         ("time\n1,a,5\n1,b,1709251200000\n1,c,7\n", "line 3, column 'time': this time is more"),
         ("date\n1,a,02/03/2024\n1,b,01/03/2024\n", "line 2, column 'date': .* `date_order=dmy`"),
+        ("time\n1,a,45352.5\n1,b,45353.25\n", "a spreadsheet's days"),
         ("sent_at,paid_at\n1,a,2024-03-01,2024-03-02\n1,b,2024-03-01,2024-03-02\n", "unclear"),
     ],
 )

@@ -79,7 +79,8 @@ def test_every_tag_is_described(document):
         (
             "recommend",
             {"like": [{"id": 1, "wieght": 1}]},
-            "weight, or else half_life, id, last, sets, weight",
+            "the valid ones are id, index, sparse, vector, weight, or else half_life, id, last, "
+            "sets, weight",
         ),
     ],
 )

@@ -17,6 +17,8 @@ from nearfar_server.files.table import Batch, Table
 from nearfar_server.times import LATEST_IN_SECONDS, seconds_since_1970
 
 _UNITS = ("seconds", "milliseconds", "microseconds", "nanoseconds")
+_SERIAL_DAYS = (30_000, 60_000)
+"""How a spreadsheet counts the days from 1982 to 2064."""
 _COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
 _DATE = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?[- ][A-Za-z]{3}|[A-Za-z]{3,9}\.? \d")
 
@@ -79,6 +81,9 @@ def _reading(table: Table, name: str) -> Reading[str] | None:
     has_dates = _has_compact_dates(column) or cells.mostly(_is_date, column.filled)
     has_times = has_dates or has_unix_times(column)
     if "".join(words) in names.TIME_NAMES and (has_times or column.numbers):
+        if _SERIAL_DAYS[0] < median(column.numbers or [0]) < _SERIAL_DAYS[1]:
+            meaning = "if it holds seconds, and not a spreadsheet's days, which need a date format"
+            return Reading(name, option, Evidence.POSSIBLE, meaning)
         return Reading(name, option, Evidence.NAME if has_times else Evidence.CONTENT)
     if has_times and (not table.has_names or not set(words).isdisjoint(names.TIME_WORDS)):
         return Reading(name, option, Evidence.CONTENT)
