@@ -16,5 +16,14 @@ def after_event(history, token, time, most=math.inf):
     return sorted([*kept, (token, time)], key=lambda entry: entry[1])
 
 
+def newest_of(events, most):
+    """Those of one request's (id, token, time) whose tokens are among its newest for their set."""
+    newest_first = {}
+    for item, token, _ in sorted(events, key=lambda event: event[2])[::-1]:
+        if str(token) not in newest_first.setdefault(str(item), []):
+            newest_first[str(item)].append(str(token))
+    return [one for one in events if newest_first[str(one[0])].index(str(one[1])) < most]
+
+
 def retained(history, most=math.inf, expiry=-math.inf):
     return [entry for entry in history[max(len(history) - most, 0) :] if entry[1] >= expiry]

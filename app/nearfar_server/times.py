@@ -5,14 +5,14 @@ import time
 from datetime import UTC, datetime
 from typing import Annotated
 
-from pydantic import AfterValidator, Field
+from pydantic import BeforeValidator, Field
 
 LATEST_IN_SECONDS = 10**10
 """As seconds this is in the year 2286, so a larger number is in a smaller unit."""
 
 _MOST_AHEAD = 86_400
 """Seconds. That allows for a wrong clock, and for a local time that is sent without its offset."""
-_NO_TIME = "expected a time such as 2024-03-01T12:00:00Z, or a number of seconds since 1970"
+_NO_TIME = "expected a time such as 2024-03-01T12:00:00Z, or seconds since 1970 without quotes"
 _SECONDS_PER_UNIT = {"s": 1, "m": 60, "h": 3600, "d": 86_400}
 _FORM = r"^[0-9]{1,10}(\.[0-9]{1,9})?[smhd]$"
 
@@ -21,13 +21,15 @@ def seconds_in(duration: str) -> float:
     return float(duration[:-1]) * _SECONDS_PER_UNIT[duration[-1]]
 
 
-def _checked(duration: str) -> str:
-    if not (re.fullmatch(_FORM, duration) and seconds_in(duration)):
-        raise ValueError("expected a duration above zero, such as 90s, 30m, 12h or 7d")
+def _checked(duration: object) -> str:
+    if not (isinstance(duration, str) and re.fullmatch(_FORM, duration) and seconds_in(duration)):
+        raise ValueError(
+            "expected a duration: a number above 0 and the unit s, m, h or d, as in 7d"
+        )
     return duration
 
 
-Duration = Annotated[str, AfterValidator(_checked), Field(json_schema_extra={"pattern": _FORM})]
+Duration = Annotated[str, BeforeValidator(_checked), Field(json_schema_extra={"pattern": _FORM})]
 
 
 def seconds_since_1970(moment: float | str | datetime) -> float:

@@ -51,6 +51,15 @@ def test_reads_and_writes_go_on_during_a_build(client, name, paused):
     assert [result.ids for result in index.nearest_batch(ROWS[[4, 1000]], k=1)] == [["new"], [4]]
 
 
+def test_events_are_folded_during_a_build(client, name, paused):
+    index, sets = client.create_index(name, 8), client.create_sets(f"{name}-sets", max_tokens=10)
+    index.upsert(range(900), ROWS[:900])
+    index.build()
+    assert paused[0].wait(60)
+    sets.add(1, range(20_000))
+    eventually(lambda: sets.describe().memory_bytes < 10_000)
+
+
 def test_a_cancelled_build_leaves_the_index_as_it_was(client, name, paused):
     index = client.create_index(name, 8)
     index.upsert(range(900), ROWS[:900])

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from nearfar import Client
+from nearfar_engine import Segment
 from nearfar_server.storage import Store
 from nearfar_server.storage.backup import restore
 from tests.processes import eventually, local
@@ -84,6 +85,21 @@ def test_deleted_and_expired_data_leaves_the_folder_unasked(tmp_path):
         client.sets("dropped").drop()
         assert leaks_in(tmp_path)
         eventually(lambda: not leaks_in(tmp_path))
+
+
+def test_an_unset_value_is_erased_without_building_anything_again(tmp_path, monkeypatch):
+    with local(tmp_path) as url, Client(url) as client, monkeypatch.context() as patch:
+        index = client.create_index("a", 32)
+        index.upsert(range(3000), ROWS, [{"mail": "secret", "n": 0}, *[{}] * 2999])
+        index.build().wait()
+        patch.delattr(Segment, "build")
+        index.update([0], unset=["mail"])
+        assert b"secret" not in httpx.get(f"{url}/v1/backup", timeout=60).content
+        index.build().wait()
+        assert "secret" not in str(leaks_in(tmp_path))
+    with local(tmp_path) as url, Client(url) as client:
+        index = client.index("a")
+        assert (index.get([0]).attributes, index.describe().unbuilt) == ([{"n": 0}], 0)
 
 
 def test_a_deleted_resource_is_erased_even_after_a_restart(tmp_path):

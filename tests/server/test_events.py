@@ -44,6 +44,13 @@ def test_without_times_tokens_are_as_new_as_their_write(client, name):
     assert start < times[0] < times[1] < times[2] < time.time() + 0.01
 
 
+def test_of_equal_times_the_later_stay_and_no_repeat_changes_that(client, name):
+    sets = client.create_sets(name, max_tokens=2)
+    for tokens in (["a", "b", "c"], ["a", "b", "c"], "a", "b"):
+        sets.add(1, tokens, "2024-03-01")
+        assert sets.get([1]).sets == [["b", "c"]]
+
+
 @pytest.mark.parametrize(
     "times",
     [
@@ -210,6 +217,7 @@ def test_a_table_of_events_adds_to_the_sets_unless_it_is_to_replace_them(client,
         ("timestamp", [1709337600000, 1709251200000], {}),
         ("created_at", ["2024-03-02T01:00:00+01:00", "2024-03-01 00:00:00 UTC"], {}),
         ("order_date", [20240302, 20240301], {}),
+        ("ts", [20240302000000, 20240301000000], {}),
         ("Date", ["02/03/2024", "01/03/2024"], {"date_order": "dmy"}),
         ("seen", ["2024-03-02", "2024-03-01"], {"time_column": "seen"}),
     ],
@@ -227,6 +235,7 @@ def test_a_column_of_times_is_found_and_read(client, name, tmp_path, column, cel
         ("time\n1,a,5\n1,b,1709251200000\n1,c,7\n", "line 3, column 'time': this time is more"),
         ("date\n1,a,02/03/2024\n1,b,01/03/2024\n", "line 2, column 'date': .* `date_order=dmy`"),
         ("time\n1,a,45352.5\n1,b,45353.25\n", "a spreadsheet's days"),
+        ("ts\n1,a,1709251200000\n1,b,1709251200\n1,c,1709251200000\n", "line 3.* milliseconds"),
         ("sent_at,paid_at\n1,a,2024-03-01,2024-03-02\n1,b,2024-03-01,2024-03-02\n", "unclear"),
     ],
 )
@@ -236,6 +245,18 @@ def test_unclear_times_are_refused_and_can_be_left_out(client, name, tmp_path, t
         imported(sets, path, f"user,item,{table}")
     assert sets.count() == 0
     assert imported(sets, path, f"user,item,{table}", time_column="none")["count"] == 1
+
+
+def test_a_day_and_its_time_may_be_in_two_columns(client, name, tmp_path):
+    sets, table = client.create_sets(name), "user,item,date,time\n1,a,2024-03-01,15:00\n"
+    imported(sets, tmp_path / "events.csv", f"{table}1,b,2024-03-01,9:00:30\n")
+    assert history(sets, 1) == [("b", MARCH + 9 * 3600 + 30), ("a", MARCH + 15 * 3600)]
+
+
+def test_numbers_that_are_no_times_do_not_expire_a_history(client, name, tmp_path):
+    sets = client.create_sets(name, max_age="90d")
+    with pytest.raises(JobError, match="too small for recent times"):
+        imported(sets, tmp_path / "events.csv", "user,item,time\n1,a,35\n1,b,12\n", replace="true")
 
 
 @pytest.mark.parametrize("file", ["sets.parquet", "sets.ndjson"])

@@ -87,6 +87,14 @@ def test_many_items_change_as_they_would_one_by_one(client, name, seed):
     assert index.list_items().attributes == expected
 
 
+def test_a_change_may_name_many_attributes(client, name):
+    names, index = [f"n{n}" for n in range(50)], filled(client, name, [{}] * 40)
+    index.update(where={}, set=dict.fromkeys(names, 1))
+    index.update(where={}, increment=dict.fromkeys(names, 2))
+    index.update(where={}, unset=names[1:])
+    assert index.list_items().attributes == [{"n0": 3}] * 40
+
+
 @pytest.mark.one_worker
 def test_an_update_of_many_items_does_no_python_for_each(client, name):
     index = filled(client, name, [{"stock": n, "shop": {"city": "A"}} for n in range(5000)])

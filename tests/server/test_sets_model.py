@@ -18,7 +18,7 @@ from nearfar_server.catalog.attributes.changes import Change, Changes
 from nearfar_server.catalog.attributes.deletions import delete_by_id, delete_where
 from nearfar_server.catalog.attributes.selection import Selection
 from nearfar_server.catalog.attributes.updates import update_by_id
-from nearfar_server.catalog.browsing import list_items
+from nearfar_server.catalog.browsing import get_items, list_items
 from nearfar_server.catalog.collection import merging
 from nearfar_server.catalog.collection.building import build
 from nearfar_server.catalog.collection.checkpoints import shorten_log
@@ -97,7 +97,8 @@ class SetsModel(RuleBasedStateMachine):
     @rule(seed=seeds, size=sizes)
     def add(self, seed, size):
         ids, tokens, times = self.events(seed, size)
-        for key, token, time in zip(ids, tokens, times, strict=True):
+        events = list(zip(ids, tokens, times, strict=True))
+        for key, token, time in brute_events.newest_of(events, self.most):
             item = self.items.setdefault(str(key), SimpleNamespace(id=key, history=[], given={}))
             item.history = brute_events.after_event(item.history, token, time, self.most)
         self.retain()
@@ -205,6 +206,7 @@ class SetsModel(RuleBasedStateMachine):
         tokens, times = ([[entry[n] for entry in one.history] for one in items] for n in (0, 1))
         assert sets.describe()["count"] == len(items)
         assert [sets.history(item.id)[0] for item in items] == tokens
+        assert get_items(sets, [item.id for item in items[::2]])["sets"] == tokens[::2]
         page = list_items(sets, Selection(LIMITS), IDS, None, True, with_times=True)
         assert [own.tolist() for own in page.pop("times")] == times
         page = as_json(page)

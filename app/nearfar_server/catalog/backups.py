@@ -4,8 +4,8 @@ from collections.abc import Generator
 from dataclasses import replace
 from functools import partial
 
-from nearfar_server.catalog.collection.base import ERASURE_DUE_SINCE, Collection
-from nearfar_server.catalog.collection.erasure import erase
+from nearfar_server.catalog.collection.base import UNERASED_SINCE, Collection
+from nearfar_server.catalog.collection.erasure import drop_deleted_data
 from nearfar_server.catalog.registry import KINDS, Catalog
 from nearfar_server.storage import Store
 from nearfar_server.storage.backup import archive
@@ -16,11 +16,12 @@ def back_up(catalog: Catalog) -> Generator[bytes]:
 
 
 def _erase_in_copy(catalog: Catalog, copy: Store) -> None:
-    """The parts that it rewrites are saved without structures, which a server builds again."""
+    """Parts that lose rows are saved without structures, which a server builds again."""
     context = replace(catalog.context, owned_store=copy, cluster=None, workers=0)
     for record in copy.records():
-        if record.document.get(ERASURE_DUE_SINCE) is not None:
+        if record.document.get(UNERASED_SINCE) is not None:
             collection = KINDS[record.kind](context, record)
             assert isinstance(collection, Collection)
             collection.load(copy.contents(record.id))
-            erase(collection, context.task(), recipes=[])
+            drop_deleted_data(collection, [], context.task())
+    copy.scrub()

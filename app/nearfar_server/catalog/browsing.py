@@ -29,7 +29,7 @@ _CURSOR_MARK = b"after:"
 def get_items(
     collection: Index | SetCollection, ids: Sequence[Id], with_times: bool = False
 ) -> dict[str, Any]:
-    snapshot: Snapshot[Any] = collection.current()
+    snapshot: Snapshot[Any] = collection.current(ids)
     rows, missing = snapshot.held(ids)
     return _items(collection, snapshot, rows, True, with_times) | {"missing": missing}
 

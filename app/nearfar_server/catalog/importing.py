@@ -126,6 +126,12 @@ def _vectors(index: Index, source: Source, options: VectorOptions) -> _Rows:
 def _sets(sets: SetCollection, source: Source, options: SetOptions) -> _Rows:
     reader = SetReader(source, options, takes_text=sets.config.tokenizer is not None)
     _check_numbering(sets, reader.id_column, options)
+    if sets.config.max_age and reader.times and reader.times.are_implausible:
+        raise InvalidError(
+            f"time_column: the numbers in {quoted(reader.times.facts['time_column'])} are too "
+            "small for recent times, so `max_age` would drop every token; pass `time_column=none`, "
+            "or name another column"
+        )
 
     def pieces() -> Iterator[Columns]:
         for batch, ids, contents, attributes, times in reader:

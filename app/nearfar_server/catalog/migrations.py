@@ -11,7 +11,7 @@ from typing import Any
 
 import orjson
 
-from nearfar_server.catalog.collection.base import ERASURE_DUE_SINCE, Collection
+from nearfar_server.catalog.collection.base import UNERASED_SINCE, Collection
 from nearfar_server.catalog.collection.columns import Columns, Ragged
 from nearfar_server.catalog.collection.log import Entry, Kind, attribute_update, deletion, log_label
 from nearfar_server.catalog.resource import Resource
@@ -37,8 +37,8 @@ def migrate(resource: Resource[Any]) -> None:
     try:
         with store.stage(_rewritten(resource, labels, now)) as staged:
             deletions = matching(labels, "part/*/alive") + matching(staged.bundles, "log/*/delete")
-            due_since = now if deletions or resource.upserts_delete_data else None
-            record = record.with_entries({**CURRENT_FORMAT, ERASURE_DUE_SINCE: due_since})
+            since = now if deletions or resource.upserts_delete_data else None
+            record = record.with_entries({**CURRENT_FORMAT, UNERASED_SINCE: since})
             store.commit(record, staged, drop=dropped)
     except (OSError, DiskFullError) as error:
         raise StorageError(f"it could not be migrated, as {as_problem(error)}") from error

@@ -10,7 +10,7 @@ from typing import Any, Protocol, TypeVar
 from nearfar_engine import Pool
 from nearfar_server.catalog.collection.base import Collection
 from nearfar_server.catalog.collection.building import build
-from nearfar_server.catalog.collection.erasure import erase, erasure_due_since
+from nearfar_server.catalog.collection.erasure import erase, unerased_since
 from nearfar_server.catalog.collection.parts import Snapshot
 from nearfar_server.catalog.collection.upkeep import Upkeep
 from nearfar_server.catalog.migrations import CURRENT_FORMAT, migrate
@@ -193,7 +193,7 @@ class Catalog:
 
             try:
                 collection.before_build(config := collection.changed(changes), task)
-                if needs_erasure := erasure_due_since(collection) is not None:
+                if needs_erasure := unerased_since(collection) is not None:
                     erase(collection, task.part(0.5))
                 elif self.context.store.unscrubbed_since is not None:
                     self.context.store.scrub()

@@ -17,6 +17,8 @@ SetId = Annotated[str, typer.Argument(metavar="ID", help="The id of a set, such 
 Tokens = Annotated[list[str], typer.Argument(help="Tokens, such as the ids of items.")]
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+_DAY = re.compile(r"[0-9]{8}")
+"""A day such as 20240301, which as seconds would be in 1970."""
 _NO_LIMIT = "none"
 
 
@@ -31,7 +33,7 @@ def add(
 ) -> None:
     """Add tokens to a set, and create the set if need be. For a file of events, use `import`."""
     with connected(url) as client:
-        times = None if time is None else _value(time)
+        times = time if time is None or _DAY.fullmatch(time) else _value(time)
         client.sets(name).add(_id(item), list(map(_id, tokens)), times)
     typer.echo(f"The set {printable(item)} has taken {counted(len(tokens), 'tokens')}.")
 

@@ -19,7 +19,10 @@ from nearfar_server.times import LATEST_IN_SECONDS, seconds_since_1970
 _UNITS = ("seconds", "milliseconds", "microseconds", "nanoseconds")
 _SERIAL_DAYS = (30_000, 60_000)
 """How a spreadsheet counts the days from 1982 to 2064."""
-_COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
+_COMPACT_DATE = re.compile(r"((?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d)(\d{6})?")
+_CLOCK = re.compile(r"\d\d?:\d\d")
+_EARLIEST_LIKELY = 5e8
+"""In 1985."""
 _DATE = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?[- ][A-Za-z]{3}|[A-Za-z]{3,9}\.? \d")
 
 
@@ -27,31 +30,38 @@ class TimeReader:
     def __init__(self, table: Table, name: str, options: SetOptions) -> None:
         self._name, self._order, column = name, options.date_order, table[name]
         self._has_compact_dates = _has_compact_dates(column)
-        self.facts = {"time_column": name}
-        # The usual value decides the unit, so one in another unit is refused as far in the future.
-        usual = median(column.numbers or [0])
-        power = sum(usual >= LATEST_IN_SECONDS * 1000**n for n in range(len(_UNITS) - 1))
-        self._per_second = 1000**power
-        if power:
-            self.facts["time_unit"] = _UNITS[power]
+        self._clock = _clock_beside(table, name)
+        self.facts = {"time_column": name} | ({"time_of_day": self._clock} if self._clock else {})
+        usual = 0 if self._has_compact_dates else median(column.numbers or [0])
+        self._power = _power_of(usual)
+        if self._power:
+            self.facts["time_unit"] = _UNITS[self._power]
+        is_counted = bool(column.numbers) and not self._has_compact_dates
+        self.are_implausible = is_counted and usual / 1000**self._power < _EARLIEST_LIKELY
+        """Whether the numbers may well be durations or steps, and not points in time."""
 
     def read(self, batch: Batch) -> list[float]:
+        if self._clock:
+            pairs = zip(batch[self._name], batch[self._clock], strict=True)
+            joined = [day and f"{day} {clock or ''}".strip() for day, clock in pairs]
+            batch = batch.with_columns({self._name: joined})
         try:
             return batch.read(self._name, self._seconds)
         except InvalidError as error:
-            raise InvalidError(
-                f"{error}. To import without times, pass `time_column=none`"
-            ) from None
+            advice = "To import without times, pass `time_column=none`"
+            raise InvalidError(f"{error}. {advice}") from None
 
     def _seconds(self, cell: Any) -> float:
         if cells.is_blank(cell):
             raise ValueError("the time is missing")
         if isinstance(cell, datetime):
             return seconds_since_1970(cell)
-        if isinstance(cell, date) or self._has_compact_dates:
-            return seconds_since_1970(str(cell))
-        if (number := cells.as_number(cell)) is not None:
-            return seconds_since_1970(number / self._per_second)
+        if self._has_compact_dates and (parts := _COMPACT_DATE.fullmatch(str(cell))):
+            return seconds_since_1970("T".join(filter(None, parts.groups())))
+        if not self._has_compact_dates and (number := cells.as_number(cell)) is not None:
+            if _power_of(number) < self._power:
+                raise ValueError(f"expected {_UNITS[self._power]}, as in most rows; got {cell}")
+            return seconds_since_1970(number / 1000**self._power)
         try:
             text = iso_instant(str(cell).strip(), self._order)
         except ValueError:
@@ -60,6 +70,20 @@ class TimeReader:
                 f"expected a time in ISO 8601 or in seconds{advice}; got {quoted(cell)}"
             ) from None
         return seconds_since_1970(text)
+
+
+def _power_of(number: float) -> int:
+    """The position in `_UNITS` of the unit that a time of this size is in."""
+    return sum(number >= LATEST_IN_SECONDS * 1000**power for power in range(len(_UNITS) - 1))
+
+
+def _clock_beside(table: Table, name: str) -> str | None:
+    """For a column of days, the one that has their times of day, such as 15:30."""
+    if not all(_is_date(cell) and ":" not in str(cell) for cell in table[name].filled):
+        return None
+    named = (other for other in table.names if "time" in names.words(other) and table[other].filled)
+    clocks = [one for one in named if all(_CLOCK.match(str(cell)) for cell in table[one].filled)]
+    return clocks[0] if len(clocks) == 1 else None
 
 
 def time_reader(
@@ -95,5 +119,5 @@ def _is_date(cell: Any) -> bool:
 
 
 def _has_compact_dates(column: Column) -> bool:
-    """Whether it has days such as 20240301. As seconds, those would all be in 1970."""
+    """Whether it has times such as 20240301 or 20240301153000, which are no Unix times."""
     return bool(column.filled) and all(_COMPACT_DATE.fullmatch(str(one)) for one in column.filled)

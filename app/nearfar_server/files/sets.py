@@ -12,7 +12,7 @@ from nearfar_server.errors import InvalidError
 from nearfar_server.files import cells, exported
 from nearfar_server.files.attributes import AttributeReader, AttributeRows
 from nearfar_server.files.cells import Sparse, is_list
-from nearfar_server.files.event_times import time_reader
+from nearfar_server.files.event_times import TimeReader, time_reader
 from nearfar_server.files.formats.reading import table_of
 from nearfar_server.files.ids import Id, id_converter, with_ids
 from nearfar_server.files.inference.sets import id_and_shape, lines_or_table, separator_of
@@ -41,6 +41,7 @@ class SetReader:
         self.attributes: AttributeReader | None = None
         """None for an export, in which nothing is inferred."""
         self.id_column: str | None = "id"
+        self.times: TimeReader | None = None
         if exported.is_export(table, options, of_vectors=False):
             self.shape = "text_column" if any(table.head["text"]) else "list_column"
             source.facts |= {"id_column": "id", "attribute_columns": ["attributes"]}
@@ -54,10 +55,8 @@ class SetReader:
         self.id_column, (self.shape, self._columns) = id_and_shape(table, options, takes_text)
         source.facts |= {"id_column": self.id_column, self.shape: ",".join(self._columns)}
         if self.shape == "token_column":
-            self._times = time_reader(table, options, [self.id_column, *self._columns])
-            source.facts |= (self._times.facts if self._times else {}) | {
-                "replace": options.replace
-            }
+            self.times = time_reader(table, options, [self.id_column, *self._columns])
+            source.facts |= (self.times.facts if self.times else {}) | {"replace": options.replace}
         elif options.time_column not in (None, NONE):
             raise InvalidError(
                 "time_column: times need one token per row; pass `token_column=NAME`"
@@ -125,9 +124,9 @@ class SetReader:
                 if code == len(first_lines):
                     first_lines.append(line)
             token_of.extend(map(tokens.__getitem__, batch.read(token_column, as_token)))
-            time_of.extend(self._times.read(batch) if self._times else ())
+            time_of.extend(self.times.read(batch) if self.times else ())
         codes, members = np.frombuffer(owner_of, np.int32), np.frombuffer(token_of, np.int32)
-        times = np.array(time_of) if self._times else None
+        times = np.array(time_of) if self.times else None
         order = codes.argsort(kind="stable") if times is None else _by_time(codes, members, times)
         starts = np.append(0, np.bincount(codes[order]).cumsum())
         spans = zip(first_lines, owners.ids, starts, starts[1:], strict=False)

@@ -17,6 +17,8 @@ Duration = timedelta | str
 
 def duration_of(value: Any) -> Any:
     """A timedelta in the largest unit that it is a whole number of."""
+    if isinstance(value, np.timedelta64):
+        value = value.astype("timedelta64[us]").item()
     if not isinstance(value, timedelta):
         return value
     seconds = value.total_seconds()

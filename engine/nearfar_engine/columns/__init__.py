@@ -18,7 +18,7 @@ from nearfar_engine.columns.dictionary import BOUNDS
 from nearfar_engine.columns.json_text import as_text
 from nearfar_engine.columns.keys import KeyIndex, Keys
 from nearfar_engine.columns.layers import ALL_ROWS, LayeredTable
-from nearfar_engine.columns.patching import patch_objects, values_or_zeros
+from nearfar_engine.columns.patching import MOST_NAMES, patch_objects, values_or_zeros
 from nearfar_engine.columns.program import (
     ALL_OF,
     AND,
@@ -67,6 +67,7 @@ __all__ = [
     "INSTANT",
     "IN_ONE_ELEMENT",
     "LIST",
+    "MOST_NAMES",
     "NOT",
     "NULL",
     "NUMBER",

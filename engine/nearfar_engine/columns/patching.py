@@ -28,6 +28,9 @@ from nearfar_engine.kernels.jit import helper, kernel, subroutine
 
 Span = tuple[int, int]
 
+MOST_NAMES = 32
+"""Each name takes a pass over the object, so one with a longer patch counts as irregular too."""
+
 _IRREGULAR = -1
 _NESTING = np.array(list(b'":{"'), np.uint8)
 """What a dot in a name becomes when its object has to be created."""
@@ -83,11 +86,11 @@ def patch_objects(
 @helper
 def _remove_all(text: Bytes, size: int, patches: Bytes, start: int) -> int:
     """Change the object in the first `size` bytes of `text`, and return its new size."""
-    at = start + 1
+    at, count = start + 1, 0
     while byte_at(patches, at) == QUOTE:
-        name = _string_at(patches, at)
+        name, count = _string_at(patches, at), count + 1
         member, value, _ = _locate(text, wide(0), patches, name)
-        if member == _IRREGULAR:
+        if member == _IRREGULAR or count > MOST_NAMES:
             return _IRREGULAR
         if value > member:
             end = end_of_value(text, value)
@@ -103,7 +106,7 @@ def _remove_all(text: Bytes, size: int, patches: Bytes, start: int) -> int:
 @helper
 def _set_all(text: Bytes, size: int, patches: Bytes, start: int) -> int:
     """Change the object in the first `size` bytes of `text`, and return its new size."""
-    dots = most_dots = wide(0)
+    dots = most_dots = count = wide(0)
     while dots <= most_dots:
         at = start + 1
         while byte_at(patches, at) == QUOTE and size != _IRREGULAR:
@@ -111,7 +114,8 @@ def _set_all(text: Bytes, size: int, patches: Bytes, start: int) -> int:
             given = name[1] + 2, end_of_value(patches, name[1] + 2)
             most_dots = max(most_dots, _dots(patches, name))
             if _dots(patches, name) == dots:
-                size = _set(text, size, patches, name, given)
+                count += 1
+                size = _set(text, size, patches, name, given) if count <= MOST_NAMES else _IRREGULAR
             at = _next_member(patches, given[1])
         dots += 1
     return size
@@ -145,8 +149,8 @@ def _set(text: Bytes, size: int, patches: Bytes, name: Span, given: Span) -> int
 def _locate(text: Bytes, start: int, names: Bytes, name: Span) -> tuple[int, int, int]:
     """Where a name's member starts, where its value does, and where the rest of the name does.
 
-    If there is no such member, the first two are the end of the innermost object that the name
-    leads to. If the object at `start` is irregular, they are `_IRREGULAR`.
+    If there is no such member, the first two are both where it would be inserted: at the closing
+    brace of the innermost object that the name leads to. For an irregular object they are -1.
     """
     rest = name[0]
     while True:

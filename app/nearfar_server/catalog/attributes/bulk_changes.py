@@ -16,7 +16,7 @@ import numpy as np
 import orjson
 
 from nearfar_engine.arrays import Bytes, Longs, Mask
-from nearfar_engine.columns import as_text, patch_objects, values_or_zeros
+from nearfar_engine.columns import MOST_NAMES, as_text, patch_objects, values_or_zeros
 from nearfar_server.catalog.attributes.changes import NUMBER_TYPES, Changes
 from nearfar_server.catalog.attributes.encoding import ENVELOPE
 from nearfar_server.catalog.attributes.paths import names_in
@@ -26,7 +26,7 @@ from nearfar_server.settings import Settings
 _LINE_FEED, _COMMA = b"\n,"
 _DEEPENS = np.zeros(256, np.uint8)
 _DEEPENS[list(b"[{.")] = 1
-_BYTES_PER_LEVEL, _MOST_NAMES = 4, 32
+_BYTES_PER_LEVEL = 4
 
 
 class BulkChanges:
@@ -50,6 +50,8 @@ class BulkChanges:
 
     def applied_to(self, texts: Ragged, positions: Longs) -> tuple[Ragged, Mask]:
         """Attributes after the changes at these positions, and which of them are irregular."""
+        if len(self._changes.shared.increment) > MOST_NAMES:
+            return texts, np.ones(len(texts), np.bool_)
         is_irregular = np.zeros(len(texts), np.bool_)
         for patches in (self._unsets, self._sets):
             own = positions if len(patches) > 1 else np.zeros_like(positions)
@@ -64,7 +66,7 @@ class BulkChanges:
         (shared, sets, unsets), patches, limits = self._changes, self._sets, self._limits
         removed = {*shared.unset, *chain.from_iterable(unsets or ())}
         names = removed | shared.increment.keys()
-        if not removed.isdisjoint(names_in(shared.applied_to({}))) or len(names) > _MOST_NAMES:
+        if not removed.isdisjoint(names_in(shared.applied_to({}))) or len(names) > MOST_NAMES:
             return range(len(sets or unsets or ()))
         if sets is None:
             return ()

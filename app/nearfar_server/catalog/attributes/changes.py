@@ -24,15 +24,15 @@ class Change(NamedTuple):
         """Raises a `ValueError` whose message has no subject; the caller names the item."""
         for name in self.unset:
             attributes = without(attributes, name)
-        attributes = _with_values(attributes, self.set)
+        attributes, sums = _with_values(attributes, self.set), {}
         for name, step in self.increment.items():
             (value,) = value_at(attributes, name) or [0]
             if type(value) not in NUMBER_TYPES:
                 raise ValueError(
                     f"has {quoted(value)} under {quoted(name)}, where `increment` needs a number"
                 )
-            attributes = with_value(attributes, name, value + step)
-        return attributes
+            sums[name] = value + step
+        return _with_values(attributes, sums) if sums else attributes
 
     def check(self, field: str, limits: Settings) -> None:
         """What is wrong with a change is wrong whether or not its item is held."""
@@ -65,6 +65,10 @@ class Changes(NamedTuple):
     shared: Change
     sets: Sequence[Mapping[str, Any] | None] | None = None
     unsets: Sequence[Sequence[str]] | None = None
+
+    @property
+    def removes_values(self) -> bool:
+        return bool(self.shared.unset) or any(self.unsets or ())
 
     def at(self, position: int) -> Change:
         change = self.shared

@@ -23,7 +23,7 @@ def delete_by_id(collection: Collection[Any, Any], ids: Sequence[Id]) -> Future[
 
 def _plan_by_id(draft: Draft[Any], requests: list[Sequence[Id]]) -> list[dict[str, Any]]:
     """An item counts for the first request that names it."""
-    found = draft.with_all_rows().find(keys_of(list(chain.from_iterable(requests))))
+    found = draft.add_missing_rows().find(keys_of(list(chain.from_iterable(requests))))
     rows, positions = np.unique(found, return_index=True)
     _delete(draft, rows[rows >= 0])
     owners = np.cumsum([*map(len, requests)]).searchsorted(positions[rows >= 0], "right")
@@ -38,7 +38,7 @@ def delete_where(collection: Collection[Any, Any], selection: Selection) -> Futu
         )
 
     def plan(draft: Draft[Any]) -> dict[str, Any]:
-        rows, warnings = rows_to_change(draft.with_all_rows(), selection)
+        rows, warnings = rows_to_change(draft.add_missing_rows(), selection)
         _delete(draft, rows)
         return {"deleted": len(rows), **warnings}
 

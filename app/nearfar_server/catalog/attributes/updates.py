@@ -51,10 +51,11 @@ def update_by_id(
     keys, bulk = keys_of(ids), BulkChanges(changes, limits)
 
     def plan(draft: Draft[Any]) -> Reply:
-        found = draft.with_all_rows().find(keys)
+        found = draft.add_missing_rows().find(keys)
         held = np.flatnonzero(found >= 0)
         firsts, texts = _changed(draft, found[held], held, changes, bulk)
         rows = found[held[firsts]]
+        draft.needs_erasure |= changes.removes_values
         if vectors is None:
             _store(draft, rows, texts)
         else:
@@ -74,9 +75,10 @@ def update_where(
     being_set = set(names_in(change.applied_to({})))
 
     def plan(draft: Draft[Any]) -> Reply:
-        rows, warnings = rows_to_change(draft.with_all_rows(), selection, being_set)
+        rows, warnings = rows_to_change(draft.add_missing_rows(), selection, being_set)
         _, texts = _changed(draft, rows, np.zeros_like(rows), changes, bulk)
         _store(draft, rows, texts)
+        draft.needs_erasure |= changes.removes_values
         return {"updated": len(rows), "missing": [], **warnings}
 
     return submit_alone(collection, plan)
@@ -84,13 +86,14 @@ def update_where(
 
 def _plan_small(draft: Draft[Any], requests: list[_SmallUpdate]) -> list[Reply]:
     ids = [item for request in requests for item in request.ids]
-    found, replies = iter(draft.with_all_rows().find(keys_of(ids)).tolist()), []
+    found, replies = iter(draft.add_missing_rows().find(keys_of(ids)).tolist()), []
     changes_of = dict[int, list[Change]]()
     for own_ids, changes in requests:
         rows = list(islice(found, len(own_ids)))
         for position, row in enumerate(rows):
             if row >= 0:
                 changes_of.setdefault(row, []).append(changes.at(position))
+        draft.needs_erasure |= changes.removes_values
         missing = [item for item, row in zip(own_ids, rows, strict=True) if row < 0]
         replies.append({"updated": len({*rows} - {-1}), "missing": missing})
     texts = Ragged.of_texts(_changed_in_turn(draft, changes_of))

@@ -9,8 +9,7 @@ from typing import Any, ClassVar, Generic
 
 from nearfar_engine import Task
 from nearfar_server.catalog.collection.columns import Columns, Ragged, gather
-from nearfar_server.catalog.collection.events import BYTES_PER_EVENT, Events
-from nearfar_server.catalog.collection.ids import IdLookup
+from nearfar_server.catalog.collection.ids import Id, IdLookup
 from nearfar_server.catalog.collection.layers import AttributeLayers
 from nearfar_server.catalog.collection.log import LOG_END, Entry, Kind, Log, log_label, logged_in
 from nearfar_server.catalog.collection.merging import absorbs
@@ -29,7 +28,7 @@ from nearfar_server.storage import Arrays, Contents, Record
 MakeJobRecord = Callable[[Snapshot[Any]], Record]
 """Given the collection as a job leaves it, the job's record. The two are committed together."""
 
-ERASURE_DUE_SINCE = "erasure_due_since"
+UNERASED_SINCE = "unerased_since"
 """In a collection's record: the time since which deleted data may be on disk, or None."""
 
 
@@ -44,7 +43,7 @@ class Collection(Resource[Config], Generic[Config, Body]):
         self.rows_written_at = 0.0
         """When rows were last added or deleted."""
         self.deleted_at: float | None = None
-        """When data was first deleted after the latest erasure began."""
+        """The time of the first write that may have deleted data, since the last erasure began."""
         self.build_error: Mapping[str, Any] | None = None
         self.saved_changes = SavedChanges()
         self._first_unfrozen = 0
@@ -72,8 +71,11 @@ class Collection(Resource[Config], Generic[Config, Body]):
     def check_count(self, count: int) -> None:
         """May refuse a write after which the collection would hold so many items."""
 
-    def current(self) -> Snapshot[Body]:
-        """What a query sees: rows that have had all events, and hold nothing that has expired."""
+    def current(self, ids: Sequence[Id] | None = None) -> Snapshot[Body]:
+        """What a query sees: rows that have had all events, and hold nothing that has expired.
+
+        With `ids`, only the rows of those items need be so.
+        """
         return self.snapshot
 
     def fold(self, task: Task) -> None:
@@ -98,7 +100,7 @@ class Collection(Resource[Config], Generic[Config, Body]):
 
     def memory_of(self, snapshot: Snapshot[Body]) -> int:
         """What a snapshot takes in all of the server's processes."""
-        parts, events = snapshot.parts, BYTES_PER_EVENT * snapshot.pending.length
+        parts, events = snapshot.parts, snapshot.pending.nbytes
         held = events + sum(part.memory_bytes for part in parts)
         if not (self.context.workers and self.is_replicated):
             return held
@@ -141,9 +143,9 @@ class Collection(Resource[Config], Generic[Config, Body]):
             case Kind.UPDATE:
                 return snapshot.with_attributes(columns.ragged["ids"], columns.ragged["attributes"])
             case Kind.EVENTS:
-                return snapshot.with_events(Events.of_columns(columns))
+                return snapshot.with_events(columns)
             case Kind.PENDING:
-                return Snapshot(snapshot.parts).with_events(Events.of_columns(columns))
+                return Snapshot(snapshot.parts).with_events(columns)
 
     def with_part(self, snapshot: Snapshot[Body], part: Part[Body], first: int) -> Snapshot[Body]:
         """The part's rows replace any with their ids. Small fresh parts with the key `first` or a

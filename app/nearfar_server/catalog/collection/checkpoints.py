@@ -35,8 +35,10 @@ def checkpoint(
     pending, compacted = collection.snapshot.pending, list[Entry]()
     if fresh and Kind.UPDATE in collection.log.kinds.values():
         compacted.append(compacted_updates(fresh))
-    if (events := pending.not_cancelled()).ids:
-        compacted.append(Entry(Kind.PENDING, events.columns()))
+    if pending.sets:
+        compacted.append(Entry(Kind.PENDING, pending.not_cancelled().columns()))
+    if pending.has_cancelled:  # A new buffer frees them.
+        pending = Snapshot(parts).with_events(compacted[-1].columns).pending
     log = collection.log.after_checkpoint(fresh, compacted)
     bundles = collection.saved_changes.unsaved(sealed)
     for number, entry in enumerate(compacted, collection.log.next):
@@ -48,11 +50,9 @@ def checkpoint(
         # Naming a job in the record makes query workers load its result before they answer again.
         record = record.with_entries({LOG_END: log.next} | ({"build_job": job.id} if job else {}))
         store.commit(record, staged, changes, drop=drop, job=job)
+    collection.log, collection.record = log, record
     parts = [collection.stored(part, is_new=True) if part.sealed else part for part in parts]
-    after = (
-        Snapshot(parts).with_events(events) if pending.has_cancelled else Snapshot(parts, pending)
-    )
-    collection.snapshot, collection.log, collection.record = after, log, record
+    collection.snapshot = Snapshot(parts, pending)
     collection.saved_changes.note_saved(sealed)
 
 

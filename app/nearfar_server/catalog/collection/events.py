@@ -1,6 +1,6 @@
 """Events that are in the log, but have not yet been *folded* into the rows of their sets.
 
-An event is only appended here, so its cost does not depend on its set or its collection.
+An event is only appended here, so its cost does not grow with its set or its collection.
 """
 
 import math
@@ -18,7 +18,8 @@ from nearfar_engine.columns import as_text
 from nearfar_server.catalog.collection.columns import Columns
 from nearfar_server.catalog.collection.ids import Id
 
-BYTES_PER_EVENT = 256
+BYTES_PER_EVENT = 224
+"""About what its Python objects take, apart from its text."""
 
 CountNew = Callable[[list[Id]], int]
 """Tells how many of some sets have no row."""
@@ -92,13 +93,14 @@ class PendingEvents(NamedTuple):
     first_new: int = 0
     """A position before which no event is for such a set."""
     has_cancelled: bool = False
+    nbytes: int = 0
 
     def has(self, item: Id) -> bool:
         at = self._last_position(item)
         return at >= 0 and self.buffer.times[at] != _CANCELS
 
-    def have(self, ids: Sequence[Id]) -> Mask:
-        """`has` for many sets."""
+    def flag_those_with_events(self, ids: Sequence[Id]) -> Mask:
+        """`has` for many sets. It takes a pass over all events."""
         return self.first_positions(ids) >= 0
 
     def of_set(self, item: Id) -> Events:
@@ -146,8 +148,8 @@ class PendingEvents(NamedTuple):
         is_cancelled[chains[self._copy(self.buffer.times) == _CANCELS]] = True
         return self._at(np.flatnonzero(~is_cancelled[chains]))
 
-    def with_events(self, events: Events, count_new: CountNew) -> "PendingEvents":
-        buffer = self._own_buffer()
+    def with_events(self, columns: Columns, count_new: CountNew) -> "PendingEvents":
+        buffer, events = self._own_buffer(), Events.of_columns(columns)
         starters = buffer.append(events)
         return PendingEvents(
             buffer,
@@ -156,18 +158,20 @@ class PendingEvents(NamedTuple):
             self.new_sets + count_new(starters),
             self.first_new if self.new_sets else self.length,
             self.has_cancelled,
+            self.nbytes + BYTES_PER_EVENT * len(events.ids) + columns.nbytes,
         )
 
     def without(self, ids: list[Id], count_new: CountNew) -> "PendingEvents":
         """Cancel the events of some distinct sets."""
-        if not (ids := list(compress(ids, self.have(ids).tolist()))):
+        if not (ids := list(compress(ids, self.flag_those_with_events(ids).tolist()))):
             return self
         if (count := len(ids)) == self.sets:
             return PendingEvents()
         buffer = self._own_buffer()
         buffer.append(Events(ids, ids, np.zeros(count, np.int64), np.full(count, _CANCELS)))
         sets, new_sets = self.sets - count, self.new_sets and self.new_sets - count_new(ids)
-        return PendingEvents(buffer, self.length + count, sets, new_sets, self.first_new, True)
+        length = self.length + count
+        return PendingEvents(buffer, length, sets, new_sets, self.first_new, True, self.nbytes)
 
     def _last_position(self, item: Id) -> int:
         at = self.buffer.last.get(str(item), -1)

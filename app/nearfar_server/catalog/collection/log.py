@@ -1,6 +1,7 @@
 """The log: the entries that a restart replays, each a bundle with the label `log/NUMBER/KIND`.
 
-An entry holds results, and not operations such as an increment, so replaying it is idempotent.
+An entry for rows holds results, and not operations such as an increment, so replaying it again
+changes nothing. Events are replayed exactly once, since a checkpoint compacts them all.
 """
 
 import time

@@ -44,10 +44,11 @@ def is_due(parts: Sequence[Part[Any]], writes: int) -> bool:
     )
 
 
-def runs_to_rewrite(parts: Sequence[Part[Any]], most_dead: float = _MOST_DEAD) -> list[Run]:
+def runs_to_rewrite(parts: Sequence[Part[Any]], is_erasing: bool = False) -> list[Run]:
     """Runs of adjacent parts, in order, each to become one.
 
-    They cover all fresh parts, and those in which more than the share `most_dead` of rows is dead.
+    They cover all fresh parts, and those with many dead rows. When erasing, they cover each part
+    with any dead row or updated attribute.
     """
     runs: list[Run] = []
     for part in parts:
@@ -55,9 +56,8 @@ def runs_to_rewrite(parts: Sequence[Part[Any]], most_dead: float = _MOST_DEAD) -
         while runs and _should_join(runs[-1], run):
             run = runs.pop() + run
         runs.append(run)
-    return [
-        run for run in runs if len(run) > 1 or not run[0].sealed or _is_wasteful(run[0], most_dead)
-    ]
+    needs_rewrite = _hides_data if is_erasing else _is_wasteful
+    return [run for run in runs if len(run) > 1 or not run[0].sealed or needs_rewrite(run[0])]
 
 
 def live_bytes(run: Run) -> float:
@@ -72,5 +72,9 @@ def _should_join(earlier: Run, later: Run) -> bool:
     return rewritten_anyway or is_small(both) or live_bytes(earlier) <= _GROWTH * live_bytes(later)
 
 
-def _is_wasteful(part: Part[Any], most_dead: float = _MOST_DEAD) -> bool:
-    return part.count < (1 - most_dead) * len(part.columns)
+def _is_wasteful(part: Part[Any]) -> bool:
+    return part.count < (1 - _MOST_DEAD) * len(part.columns)
+
+
+def _hides_data(part: Part[Any]) -> bool:
+    return part.alive is not None or part.attributes.version > 0

@@ -16,7 +16,7 @@ from nearfar_engine import Task
 from nearfar_engine.arrays import Longs, Mask, size_of
 from nearfar_engine.columns import Keys
 from nearfar_server.catalog.collection.columns import Columns, Ragged, take_from
-from nearfar_server.catalog.collection.events import Events, PendingEvents
+from nearfar_server.catalog.collection.events import PendingEvents
 from nearfar_server.catalog.collection.ids import (
     ALL_ALIVE,
     Id,
@@ -215,11 +215,14 @@ class Snapshot(Generic[Body]):
             parts[position] = replace(parts[position], attributes=attributes)
         return Snapshot(parts, self.pending)
 
-    def with_events(self, events: Events) -> "Snapshot[Body]":
-        pending = self.pending.with_events(events, self._count_without_rows)
+    def with_events(self, columns: Columns) -> "Snapshot[Body]":
+        pending = self.pending.with_events(columns, self._count_without_rows)
         after = Snapshot(self.parts, pending)
         after.folded, after.attribute_warnings = self.folded, self.attribute_warnings
         return after
+
+    def differs_only_in_events(self, earlier: "Snapshot[Body]") -> bool:
+        return self.folded is earlier.folded
 
     def _count_without_rows(self, ids: list[Id]) -> int:
         return self.find(keys_of(ids)).tolist().count(-1) if ids else 0

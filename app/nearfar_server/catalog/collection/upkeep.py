@@ -1,16 +1,17 @@
 """Work in the background: folding events, building, sealing idle tails, and erasing."""
 
+import math
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
 from typing import Any
 
-from nearfar_engine import CancelledError
+from nearfar_engine import CancelledError, Task
 from nearfar_server.catalog.collection.base import Collection, missing
 from nearfar_server.catalog.collection.building import build
 from nearfar_server.catalog.collection.checkpoints import shorten_log
-from nearfar_server.catalog.collection.erasure import erase, erasure_due_since
+from nearfar_server.catalog.collection.erasure import erase, unerased_since
 from nearfar_server.catalog.collection.merging import is_due, is_small
 from nearfar_server.catalog.collection.parts import fresh_among
 from nearfar_server.catalog.resource import Context
@@ -18,6 +19,8 @@ from nearfar_server.errors import NotFoundError, ProblemError, as_problem, logge
 from nearfar_server.jobs import Jobs
 from nearfar_server.memory import release_memory
 from nearfar_server.times import seconds_in
+
+Step = Callable[[Collection[Any, Any], Task], None]
 
 _TICK = 0.25
 _QUIET = 0.5
@@ -27,7 +30,7 @@ _LEAST_IDLE, _MOST_IDLE = 2.0, 60.0
 """Seconds without a write after which a tail is sealed: a long one, and one of a single entry."""
 _RETRY = 60.0
 _STORE = "store"
-"""Stands for the database among the ids of the collections whose upkeep has failed."""
+"""Stands for scrubbing the database, among the kinds of work that have failed."""
 _SHARE_BEFORE_ERASURE = 0.5
 """Of the time within which data is to be erased. The rest is for the erasure itself."""
 
@@ -42,86 +45,100 @@ class Upkeep:
         self._store, self._jobs, self._collections = context.store, jobs, collections
         self._erase_after = _SHARE_BEFORE_ERASURE * seconds_in(context.settings.erase_within)
         self._due_since: dict[str, float] = {}
-        self._failed_at: dict[str, float] = {}
+        self._retry_at: dict[Hashable, float] = {}
         self._stopping = threading.Event()
-        self._thread = threading.Thread(target=self._watch, name="nearfar-upkeep", daemon=True)
+        self._threads = [
+            threading.Thread(target=self._repeat, args=[one], name="nearfar-upkeep", daemon=True)
+            for one in (self._build_round, self._log_round)
+        ]
 
     def start(self) -> None:
-        self._thread.start()
+        for thread in self._threads:
+            thread.start()
 
     def stop(self) -> None:
         self._stopping.set()
-        if self._thread.is_alive():
-            self._thread.join()
+        for thread in filter(threading.Thread.is_alive, self._threads):
+            thread.join()
 
-    def _watch(self) -> None:
+    def _repeat(self, one_round: Callable[[], None]) -> None:
         while not self._stopping.wait(_TICK):
             try:
-                self._round()
+                one_round()
             except Exception:
                 logger.exception("Background maintenance failed, and will be tried again")
                 self._stopping.wait(_RETRY)
 
-    def _round(self) -> None:
+    def _log_round(self) -> None:
+        """This work has a thread of its own, so that logs stay short during a long build."""
         self._jobs.expire()
-        due, now = list(filter(self._needs_work, self._collections())), time.monotonic()
+        for collection in self._collections():
+            if collection.is_fold_due or _has_long_log(collection):
+                self._try(_shorten, collection)
+        if self._is_overdue(self._store.unscrubbed_since) and not self._has_failed(_STORE):
+            try:
+                self._store.scrub()
+            except ProblemError as error:
+                self._retry_at[_STORE] = time.monotonic() + _RETRY
+                logger.warning("Deleted data could not be erased from the database: %s", error)
+
+    def _build_round(self) -> None:
+        due, now = list(filter(self._due_steps, self._collections())), time.monotonic()
         self._due_since = {c.record.id: self._due_since.get(c.record.id, now) for c in due}
-        self._failed_at = {key: at for key, at in self._failed_at.items() if now - at < _RETRY}
         for collection in due:
             key = collection.record.id
             patience = _QUIET if is_small(fresh_among(collection.snapshot.parts)) else _PATIENCE
-            ripe = (
-                now - collection.rows_written_at > _QUIET or now - self._due_since[key] > patience
-            )
-            if ripe and key not in self._failed_at:
-                turn = self._jobs.lane("build").submit(self._work, collection)
+            if now - collection.rows_written_at > _QUIET or now - self._due_since[key] > patience:
+                turn = self._jobs.lane("build").submit(self._take_turn, collection)
                 while not (turn.done() or self._stopping.is_set()):
                     with suppress(TimeoutError):
                         turn.result(_TICK)
                 del self._due_since[key]
-        if self._is_overdue(self._store.unscrubbed_since) and _STORE not in self._failed_at:
-            self._scrub()
 
-    def _needs_work(self, collection: Collection[Any, Any]) -> bool:
-        return (
-            _needs_build(collection)
-            or _has_long_log(collection)
-            or collection.is_fold_due
-            or _has_idle_tail(collection)
-            or self._is_overdue(erasure_due_since(collection))
-        )
+    def _due_steps(self, collection: Collection[Any, Any]) -> list[Step]:
+        is_due: dict[Step, bool] = {
+            erase: self._is_overdue(unerased_since(collection)),
+            _seal: _needs_build(collection) or _has_idle_tail(collection),
+        }
+        return [s for s in is_due if is_due[s] and not self._has_failed((s, collection.record.id))]
+
+    def _take_turn(self, collection: Collection[Any, Any]) -> None:
+        for step in self._due_steps(collection):
+            self._try(step, collection)
+        release_memory()
 
     def _is_overdue(self, since: float | None) -> bool:
         return since is not None and time.time() - since > self._erase_after
 
-    def _work(self, collection: Collection[Any, Any]) -> None:
-        task, is_idle = (
-            collection.context.task(cancelled=self._stopping),
-            _has_idle_tail(collection),
-        )
+    def _has_failed(self, key: Hashable) -> bool:
+        """Whether this work has failed so lately that it is not yet to be tried again."""
+        if time.monotonic() >= self._retry_at.get(key, math.inf):
+            del self._retry_at[key]
+        return key in self._retry_at
+
+    def _try(self, step: Step, collection: Collection[Any, Any]) -> None:
+        if self._has_failed(key := (step, collection.record.id)):
+            return
         try:
-            if needs_fold := is_idle or collection.is_fold_due:
-                collection.fold(task)
-            if needs_fold or _has_long_log(collection):  # Early, since a build may keep failing.
-                shorten_log(collection)
-            if self._is_overdue(erasure_due_since(collection)):
-                erase(collection, task)
-            if is_idle or _needs_build(collection):
-                build(collection, task)
+            step(collection, collection.context.task(cancelled=self._stopping))
         except (CancelledError, NotFoundError):
             pass
         except Exception as error:
             collection.build_error = as_problem(error).document()
-            self._failed_at[collection.record.id] = time.monotonic()
+            self._retry_at[key] = time.monotonic() + _RETRY
             logger.warning("%s could not be built: %s", collection.name, error)
-        release_memory()
 
-    def _scrub(self) -> None:
-        try:
-            self._store.scrub()
-        except ProblemError as error:
-            self._failed_at[_STORE] = time.monotonic()
-            logger.warning("Deleted data could not be erased from the database: %s", error)
+
+def _shorten(collection: Collection[Any, Any], task: Task) -> None:
+    if collection.is_fold_due:
+        collection.fold(task)
+    shorten_log(collection)
+
+
+def _seal(collection: Collection[Any, Any], task: Task) -> None:
+    if _has_idle_tail(collection):
+        collection.fold(task)
+    build(collection, task)
 
 
 def _needs_build(collection: Collection[Any, Any]) -> bool:

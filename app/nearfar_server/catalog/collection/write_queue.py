@@ -19,8 +19,7 @@ class WriteQueue(Generic[Write]):
     """A waiting write takes no thread, so the event loop can hand one over and go on.
 
     A commit costs much the same for one write as for many. So where several callers are at work,
-    the next commit waits briefly until they are all back. A lone caller never waits,
-    and finds the thread still there.
+    the next commit waits briefly until they are all back. A lone caller never waits.
     """
 
     def __init__(self) -> None:
@@ -77,7 +76,7 @@ def _clear_frames(error: BaseException) -> None:
     """Its frames and their callers refer back to it. That cycle would keep old data in memory."""
     traceback.clear_frames(error.__traceback__)
     frame = error.__traceback__ and error.__traceback__.tb_frame
-    with suppress(RuntimeError):  # That is the first caller that is still running.
+    with suppress(RuntimeError):  # Clearing raises this at the first frame that still runs.
         while frame:
             frame.clear()
             frame = frame.f_back

@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, Generic, TypeVar
 
-from nearfar_server.catalog.collection.base import ERASURE_DUE_SINCE, Collection
+from nearfar_server.catalog.collection.base import UNERASED_SINCE, Collection
 from nearfar_server.catalog.collection.log import Entry, log_label
 from nearfar_server.catalog.collection.parts import Body, Snapshot
 from nearfar_server.storage import Record, Staged
@@ -33,7 +33,7 @@ class Draft(Generic[Body]):
         self.collection, self.snapshot, self._stack = collection, collection.snapshot, stack
         self.entries: list[Entry] = []
         self.needs_erasure = False
-        """Whether the entries may delete data, which then has to leave the disk."""
+        """Whether the entries may delete or displace data, which then has to leave the disk."""
 
     def add(self, entry: Entry) -> None:
         if len(entry.columns):
@@ -42,8 +42,8 @@ class Draft(Generic[Body]):
             self.snapshot = self.collection.applied(self.snapshot, entry, number)
             self.entries.append(entry)
 
-    def with_all_rows(self) -> Snapshot[Body]:
-        """The snapshot for a plan that needs ids and attributes, but not tokens."""
+    def add_missing_rows(self) -> Snapshot[Body]:
+        """Give a row to each set that has had only events, and return the snapshot after that."""
         for entry in self.collection.rows_for_new_sets(self.snapshot):
             self.add(entry)
         return self.snapshot
@@ -72,8 +72,8 @@ class Draft(Generic[Body]):
         record, bundles = record or collection.record, list[Staged]()
         if self.needs_erasure and collection.deleted_at is None:
             collection.deleted_at = time.time()
-        if self.needs_erasure and record.document.get(ERASURE_DUE_SINCE) is None:
-            record = record.with_entries({ERASURE_DUE_SINCE: time.time()})
+        if self.needs_erasure and record.document.get(UNERASED_SINCE) is None:
+            record = record.with_entries({UNERASED_SINCE: time.time()})
         for number, entry in enumerate(self.entries, collection.log.next):
             if own := entry.staged:
                 own.bundles = {log_label(number, entry.kind): own.bundles[_UNNUMBERED]}

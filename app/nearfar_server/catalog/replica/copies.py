@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from nearfar_server.catalog.collection.base import ERASURE_DUE_SINCE, Collection
+from nearfar_server.catalog.collection.base import UNERASED_SINCE, Collection
 from nearfar_server.catalog.collection.log import LOG_END, log_prefix, logged_in
 from nearfar_server.catalog.collection.stored_parts import IMMUTABLE_LABELS
 from nearfar_server.catalog.registry import KINDS
@@ -71,4 +71,4 @@ def _segment_fingerprints(stored: ReadTransaction, record: Record) -> list[str]:
 
 
 def _as_queries_see(record: Record) -> Record:
-    return record.with_entries({LOG_END: None, ERASURE_DUE_SINCE: None})
+    return record.with_entries({LOG_END: None, UNERASED_SINCE: None})

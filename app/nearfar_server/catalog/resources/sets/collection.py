@@ -15,7 +15,7 @@ from nearfar_engine.sets import POSTINGS_VERSION, InvertedIndex
 from nearfar_server.catalog.attributes.encoding import Attributes, encode_attributes
 from nearfar_server.catalog.collection.base import Collection
 from nearfar_server.catalog.collection.columns import Columns, Ragged
-from nearfar_server.catalog.collection.ids import Id, check_parallel, encode_ids, keys_of
+from nearfar_server.catalog.collection.ids import Id, check_parallel, distinct, encode_ids, keys_of
 from nearfar_server.catalog.collection.log import Entry
 from nearfar_server.catalog.collection.parts import Part, Recipe, Snapshot
 from nearfar_server.catalog.collection.writing import drafting
@@ -40,10 +40,13 @@ from nearfar_server.catalog.resources.sets.tokens import (
 from nearfar_server.errors import InvalidError
 from nearfar_server.times import Duration, seconds_in
 
-_LEAST_PENDING, _MOST_PENDING, _PAUSE_FACTOR = 1 << 14, 1 << 18, 20
-"""Between these numbers of pending events, a fold waits so many times as long as the last one took.
+_FOLD_FROM = 1 << 14
+"""The number of pending events at which a fold is due."""
+_PAUSE_FACTOR, _PAUSE_UP_TO = 20, 1 << 18
+"""After a fold, the next waits 20 times as long as that took, or until there are so many events.
 So the larger the sets are, the more events share their rewriting."""
 _MOST_STALE = 4096
+"""A fold is also due once this many sets have tokens that are too old or too many."""
 
 
 class RetentionConfig(Schema):
@@ -98,10 +101,10 @@ class SetCollection(Collection[SetsConfig, SetsBody]):
 
     @property
     def retention(self) -> Retention:
-        """Take it before the snapshot. An older one may still have tokens that are gone by now."""
-        config, (most, expiry) = self.config, KEEP_ALL
-        expiry = time.time() - seconds_in(config.max_age) if config.max_age else expiry
-        return Retention(config.max_tokens or most, expiry)
+        """Read this before `snapshot`. Wider limits on an earlier snapshot would revive tokens."""
+        config = self.config
+        expiry = time.time() - seconds_in(config.max_age) if config.max_age else KEEP_ALL.expiry
+        return Retention(config.max_tokens or KEEP_ALL.most, expiry)
 
     @property
     def folding(self) -> Folding:
@@ -111,17 +114,20 @@ class SetCollection(Collection[SetsConfig, SetsBody]):
     def data_expires(self) -> bool:
         return self.config.max_age is not None
 
-    def current(self) -> Snapshot[SetsBody]:
+    def current(self, ids: Sequence[Id] | None = None) -> Snapshot[SetsBody]:
         folding, snapshot = self.folding, self.snapshot
-        is_current = folding.retention == KEEP_ALL and not snapshot.pending.sets
-        return snapshot if is_current else folding.in_memory(snapshot)
+        if folding.retention == KEEP_ALL and not snapshot.pending.sets:
+            return snapshot
+        if ids is None:
+            return folding.in_memory(snapshot)
+        return folding.in_memory_for(snapshot, distinct(ids))
 
     @property
     def is_fold_due(self) -> bool:
         snapshot = self.snapshot
         if time.monotonic() < self._next_fold:
-            return snapshot.pending.length >= _MOST_PENDING
-        has_many_events = snapshot.pending.length >= _LEAST_PENDING
+            return snapshot.pending.length >= _PAUSE_UP_TO
+        has_many_events = snapshot.pending.length >= _FOLD_FROM
         return has_many_events or len(self.folding.stale_rows(snapshot)) >= _MOST_STALE
 
     def fold(self, task: Task) -> None:

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from concurrent.futures import Future
 from itertools import chain, compress
@@ -66,6 +67,8 @@ def _checked(
 
 def _plan_adding(draft: Draft[SetsBody], requests: list[_Request]) -> list[Reply]:
     sets = cast(SetCollection, draft.collection)
+    if most := sets.config.max_tokens:
+        requests = [_newest(one, most) for one in requests]
     times = [t for one in requests for t in one.times or _times_now(sets, len(one.ids))]
     events = _joined(requests, times)
     _log(draft, events)
@@ -83,6 +86,24 @@ def _plan_removing(draft: Draft[SetsBody], requests: list[_Request]) -> list[Rep
     return [{"count": draft.snapshot.count}] * len(requests)
 
 
+def _newest(request: _Request, most: int) -> _Request:
+    """Without the events for which a set has no room beside the request's own newer tokens.
+
+    A full set takes no token that is as old as its oldest, so of many with one time it would
+    otherwise keep the first.
+    """
+    ids, tokens, numbers, times = request
+    if times is None or len(ids) <= most or max(Counter(map(str, ids)).values()) <= most:
+        return request
+    tokens_of, is_kept = defaultdict[str, set[str]](set), np.zeros(len(ids), np.bool_)
+    for at in np.argsort(times, kind="stable")[::-1].tolist():
+        if len(own := tokens_of[str(ids[at])]) < most:
+            own.add(str(tokens[at]))
+        is_kept[at] = str(tokens[at]) in own
+    ids, tokens = list(compress(ids, is_kept)), list(compress(tokens, is_kept))
+    return _Request(ids, tokens, numbers[is_kept], list(compress(times, is_kept)))
+
+
 def _joined(requests: list[_Request], times: list[float]) -> Events:
     ids, tokens, numbers, _ = zip(*requests, strict=True)
     return Events(
@@ -96,7 +117,11 @@ def _are_held(snapshot: Snapshot[SetsBody], ids: list[Id]) -> list[bool]:
 
 
 def added_to_stored(sets: SetCollection, snapshot: Snapshot[SetsBody], rows: Columns) -> Columns:
-    """The rows of an import, each as events for the stored set with its id, if there is one."""
+    """The rows of an import, each as events for the stored set with its id, if there is one.
+
+    A stored set first gets its pending events. A set of the file is first cut to the limits, with
+    no events, so that importing it again changes nothing.
+    """
     ids = decode_ids(rows.ragged["ids"])
     if not any(_are_held(snapshot, ids)):
         return rows
@@ -104,7 +129,6 @@ def added_to_stored(sets: SetCollection, snapshot: Snapshot[SetsBody], rows: Col
     pending = Histories.of_events(*snapshot.pending.of_sets(ids, 0))
     none = Histories.of_events(*PendingEvents().of_sets(ids, 0))
     stored = Histories.at(snapshot, found, sets.split).after(pending, retention)
-    # The file's sets are cut first, so that importing it again changes nothing.
     added = Histories.of_columns(rows.ragged).after(none, retention)
     columns = Histories.of_columns(stored).after(Histories.of_columns(added), retention)
     _refuse_larger(sets, ids, np.diff(columns["tokens"].offsets).tolist())

@@ -79,6 +79,14 @@ class Folding(NamedTuple):
             cache["result"] = folded, max(done, pending.length)
         return folded
 
+    def in_memory_for(self, snapshot: Snapshot[SetsBody], ids: list[Id]) -> Snapshot[SetsBody]:
+        """Only these distinct sets are folded, and the result is not kept."""
+        folded = Snapshot(snapshot.parts)
+        if due := self._due_among(snapshot, ids):
+            part = self.collection.new_part(_IN_MEMORY, self.rows(snapshot, snapshot.pending, due))
+            folded = self.collection.with_part(folded, part, _IN_MEMORY)
+        return folded
+
     def entry(self, snapshot: Snapshot[SetsBody], ids: list[Id]) -> Entry:
         rows = self.rows(snapshot, snapshot.pending, ids)
         return Entry(Kind.UPSERT, rows, self.collection.new_part(-1, rows))
@@ -98,26 +106,28 @@ class Folding(NamedTuple):
     def _store_some(self, ids: list[Id]) -> None:
         """The sets are folded while events go on. Any other write has them folded again."""
         before = self.collection.snapshot
-        if not (ids := self._still_due(before, ids)):
+        if not (ids := self._due_among(before, ids)):
             return
 
         def plan(draft: Draft[SetsBody]) -> None:
             now = draft.snapshot
-            if now.parts is before.parts:
+            if now.differs_only_in_events(before):
                 later, _ = now.pending.of_sets(ids, before.pending.length)
                 draft.add(entry)
                 draft.add(Entry(Kind.EVENTS, later.columns()))
-            elif due := self._still_due(now, ids):
+            elif due := self._due_among(now, ids):
                 draft.add(self.entry(now, due))
 
         with ExitStack() as stack:
             entry = staged(self.collection, self.entry(before, ids), stack)
             submit_alone(self.collection, plan).result()
 
-    def _still_due(self, snapshot: Snapshot[SetsBody], ids: list[Id]) -> list[Id]:
-        """Without those that have been deleted or replaced."""
+    def _due_among(self, snapshot: Snapshot[SetsBody], ids: list[Id]) -> list[Id]:
+        """Those of some sets that are stale or have events."""
         is_stale = np.isin(snapshot.find(keys_of(ids)), self.stale_rows(snapshot))
-        return list(compress(ids, (is_stale | snapshot.pending.have(ids)).tolist()))
+        return list(
+            compress(ids, (is_stale | snapshot.pending.flag_those_with_events(ids)).tolist())
+        )
 
 
 def sizes_at(snapshot: Snapshot[SetsBody], rows: Longs) -> Longs:
