@@ -36,6 +36,9 @@ class Formatter(logging.Formatter):
 
 
 def start_logging(form: str) -> None:
+    # No line names its source file, thread or process. Logging's own manual turns those off so.
+    logging._srcfile = None
+    logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
     handler = logging.StreamHandler()
     handler.setFormatter(Formatter(form == "json" or (form == "auto" and not sys.stderr.isatty())))
     logging.basicConfig(handlers=[handler], force=True)

@@ -178,13 +178,17 @@ def test_a_failed_write_leaves_no_cycle_that_holds_its_data():
     gc.disable()
     try:
         with suppress(ValueError):
-            GroupCommit().submit(write, commit)
+            GroupCommit().submit(write, lambda writes: int(f"{writes}"))
         with ThreadPoolExecutor(1) as threads:
             assert isinstance(WriteQueue().submit(write, commit, threads).exception(), ValueError)
         del write
         assert gone() is None
     finally:
         gc.enable()
+
+
+def waiting_in(queue):
+    return len(queue._waiting if isinstance(queue, WriteQueue) else queue._waiting.writes)
 
 
 def signalling(function, event):
@@ -215,9 +219,7 @@ def test_writes_that_wait_together_share_a_sync_and_fail_apart(tmp_path, monkeyp
             writes = [threads.submit(handles[0].update, [0], changes[:1])]
             eventually(lambda: transactions)
             writes += [threads.submit(handles[n].update, [n], [changes[n]]) for n in range(1, 9)]
-            eventually(
-                lambda: sum(len(queue._waiting) for queue in [*queues]) + writes[8].done() == 8
-            )
+            eventually(lambda: sum(map(waiting_in, [*queues])) + writes[8].done() == 8)
         assert [write.result().updated for write in writes[:8]] == [1] * 8
         assert "item 8 takes" in str(writes[8].exception())
         assert len(transactions) == 2

@@ -71,7 +71,7 @@ class Store:
         self.scratch = folder / "nearfar-scratch"
         """For files that need not outlast the server. Each start empties it."""
         self._writing, self._reading = threading.RLock(), threading.Lock()
-        self._commits = GroupCommit[_Commit, None]()
+        self._commits = GroupCommit[_Commit]()
         with ExitStack() as opened:
             try:
                 self._open(opened)
@@ -201,7 +201,7 @@ class Store:
         """A quicker `commit`, for a record that has not changed and for labels that are new."""
         self._commits.submit(_Commit(record.id, record.name, [], set(), staged), self._commit_group)
 
-    def _commit_group(self, commits: list[_Commit]) -> list[None]:
+    def _commit_group(self, commits: list[_Commit]) -> None:
         """One transaction, and so one sync, for all of them."""
         freed = []
         with self._transaction(*(some for one in commits for some in one.staged)) as run:
@@ -217,7 +217,6 @@ class Store:
         self._count(commit.name for commit in commits)
         with suppress(OSError):  # The commits stand, and the next start removes what is left.
             self._unlink(file for (file,) in freed)
-        return [None] * len(commits)
 
     def delete(self, record: Record) -> None:
         """This works on a full disk too, since it is the way to make room."""

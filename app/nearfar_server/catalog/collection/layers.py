@@ -16,7 +16,7 @@ from nearfar_server.catalog.collection.columns import Ragged, take_from
 
 _NO_VERSIONS: Ints = np.zeros(0, np.int32)
 
-_GROWTH, _TINY = 8, 512
+_GROWTH, _TINY = 8, 128
 """A new layer absorbs the one below it if that is tiny, or at most 8 times as long. So there are
 few layers, and the hidden texts stay a small share of all."""
 

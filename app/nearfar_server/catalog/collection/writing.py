@@ -52,7 +52,7 @@ class Draft(Generic[Body]):
         """Refuse entries that would not fit in memory. Those that free some always do."""
         collection = self.collection
         before, after = map(collection.memory_of, (collection.snapshot, self.snapshot))
-        if (growth := after - before) > 0:
+        if (growth := after - before) > max(collection.context.free_memory(), 0):
             collection.context.task().reserve(growth, "this write", TO_MAKE_ROOM)
 
     def outcomes(self, plan: Plan[Request, Any], requests: list[Request]) -> Sequence[Any]:
