@@ -43,7 +43,7 @@ bounds-test: export NUMBA_BOUNDSCHECK := 1
 bounds-test: export NUMBA_CACHE_DIR := $(CACHE)/bounds-checked
 bounds-test: $(VENV)/.dev
 	$(MAKE) kernels
-	$(PYTEST) tests/engine tests/server/test_where.py tests/server/test_comparisons.py
+	$(PYTEST) tests/engine $(addprefix tests/server/test_,where.py comparisons.py increments.py)
 
 # The oldest version of each library that pyproject.toml allows.
 minimums-test: $(VENV)-oldest/.oldest
