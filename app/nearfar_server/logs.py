@@ -36,7 +36,7 @@ class Formatter(logging.Formatter):
 
 
 def start_logging(form: str) -> None:
-    # No line names its source file, thread or process. Logging's own manual turns those off so.
+    # Our lines name no source file, thread or process. The logging HOWTO gives these switches.
     logging._srcfile = None
     logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
     handler = logging.StreamHandler()

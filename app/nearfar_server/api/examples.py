@@ -70,9 +70,8 @@ class ExampleSet(StoredSet):
     set's newest token."""
 
     def items(self, index: Index, place: str) -> Items:
-        tokens, times = self.collection(index.context, place).history(self.id)
-        newest = slice(-(self.last or 0), None)
-        tokens, ages = tokens[newest], times[-1:] - times[newest]
+        tokens, times = self.collection(index.context, place).history(self.id, self.last)
+        ages = times[-1:] - times
         check_count(len(tokens), place)
         weights = [self.weight or 1.0] * len(tokens) if self.weight or self.half_life else []
         halvings = (ages / seconds_in(self.half_life)).tolist() if self.half_life else []
@@ -104,8 +103,9 @@ def examples_of(index: Index, given: list[Any] | ExampleSet, field: str) -> Give
         is_weighted = given.weight or given.half_life
         return [given.items(index, field)] if is_weighted else given.tokens(index.context, field)
     check_count(len(given), field)
-    if (kinds := [*map(type, given)]).count(ExampleSet):
-        check_references(kinds.count(ExampleSet), field)
+    kinds = [*map(type, given)]
+    if references := kinds.count(ExampleSet):
+        check_references(references, field)
     elif Example not in kinds:
         return [Items(given, None, [])]
     runs: list[Items | ResolvedExamples] = []

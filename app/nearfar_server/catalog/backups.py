@@ -18,10 +18,11 @@ def back_up(catalog: Catalog) -> Generator[bytes]:
 def _erase_in_copy(catalog: Catalog, copy: Store) -> None:
     """Parts that lose rows are saved without structures, which a server builds again."""
     context = replace(catalog.context, owned_store=copy, cluster=None, workers=0)
-    for record in copy.records():
-        if record.document.get(UNERASED_SINCE) is not None:
-            collection = KINDS[record.kind](context, record)
-            assert isinstance(collection, Collection)
-            collection.load(copy.contents(record.id))
-            drop_deleted_data(collection, [], context.task())
-    copy.scrub()
+    records = [one for one in copy.records() if one.document.get(UNERASED_SINCE) is not None]
+    for record in records:
+        collection = KINDS[record.kind](context, record)
+        assert isinstance(collection, Collection)
+        collection.load(copy.contents(record.id))
+        drop_deleted_data(collection, [], context.task())
+    if records:  # Otherwise the copy's database is as clean as when it was made.
+        copy.scrub()

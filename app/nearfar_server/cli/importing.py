@@ -11,6 +11,7 @@ from nearfar_server.cli.output import (
     MISUSED,
     AsJson,
     fail,
+    flag_of,
     print_json,
     progress,
     refusals,
@@ -137,11 +138,7 @@ def kind_with(setting: str) -> str:
 def check_settings(kind: str, settings: dict[str, Any]) -> None:
     for name in settings:
         if kind_with(name) != kind:
-            fail(f"{_flag(name)} requires --kind {kind_with(name)}", MISUSED)
-
-
-def _flag(setting: str) -> str:
-    return f"--{setting.replace('_', '-')}"
+            fail(f"{flag_of(name)} requires --kind {kind_with(name)}", MISUSED)
 
 
 def _check(
@@ -156,6 +153,6 @@ def _check(
             present = {name: present.get(name) for name in value}
         if held and present != value:
             fail(
-                f"{name} exists with a different {key}; leave {_flag(key)} out, or choose another "
-                "name"
+                f"{name} exists with a different {key}; leave {flag_of(key)} out, or choose "
+                "another name"
             )

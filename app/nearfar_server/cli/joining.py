@@ -147,8 +147,11 @@ def join(
     sides = [left] if right is None else [left, right]
     out.check_apart(output, *map(Path, sides))
     if url and (reading or kind or settings):
-        option = next(iter(settings or reading), "kind").replace("_", "-")
-        out.fail(f"with --url, LEFT and RIGHT are not files; leave out --{option}", out.MISUSED)
+        option = next(iter(settings or reading), "kind")
+        out.fail(
+            f"with --url, LEFT and RIGHT are not files; leave out {out.flag_of(option)}",
+            out.MISUSED,
+        )
     with out.refusals(), ExitStack() as stack:
         if url:
             outcome = stack.enter_context(_on_server(url, sides, options, wanted))

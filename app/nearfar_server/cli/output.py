@@ -30,6 +30,10 @@ def fail(message: object, code: int = FAILED) -> NoReturn:
     raise typer.Exit(code)
 
 
+def flag_of(option: str) -> str:
+    return f"--{option.replace('_', '-')}"
+
+
 def with_flags(text: str) -> str:
     """Advice that names options of the API names the flags instead."""
     return _OPTIONS.sub(lambda found: f"`{' '.join(map(_flag, _AND.split(found[1])))}`", text)
@@ -121,7 +125,7 @@ def refusals(place: str = "") -> Iterator[None]:
         yield
     except ValidationError as error:
         finding = error.errors()[0]
-        fail(f"--{str(finding['loc'][0]).replace('_', '-')}: {finding['msg']}", MISUSED)
+        fail(f"{flag_of(str(finding['loc'][0]))}: {finding['msg']}", MISUSED)
     except TransportError as error:
         fail(f"{error}; start `nearfar serve`, or set --url")
     except NearfarError as error:

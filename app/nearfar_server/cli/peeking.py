@@ -10,7 +10,7 @@ from typing import Any
 
 from nearfar._files import find_files
 from nearfar_server.cli.file_options import STANDARD_INPUT
-from nearfar_server.cli.output import MISUSED, fail
+from nearfar_server.cli.output import MISUSED, fail, flag_of
 from nearfar_server.errors import InvalidError
 from nearfar_server.files import exported
 from nearfar_server.files.codes import CodeReader
@@ -48,7 +48,7 @@ class Input:
     def options(self, kind: str) -> Any:
         for name in sorted(self.reading.keys() - _OPTIONS[kind].model_fields.keys()):
             other = next(other for other, known in _OPTIONS.items() if name in known.model_fields)
-            fail(f"--{name.replace('_', '-')} requires --kind {other}", MISUSED)
+            fail(f"{flag_of(name)} requires --kind {other}", MISUSED)
         return _OPTIONS[kind](**self._options)
 
     def opened(self, kind: str) -> AbstractContextManager[Source]:

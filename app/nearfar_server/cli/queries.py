@@ -33,6 +33,10 @@ Recall = Annotated[
 _MOST_ATTRIBUTES = 6
 
 
+def repeated(text: str, metavar: str = "ID") -> Any:
+    return typer.Option(help=f"{text}; may be repeated.", metavar=metavar)
+
+
 def _neighbours(route: str, summary: str) -> Callable[..., None]:
     def command(
         name: Name,

@@ -20,6 +20,7 @@ from nearfar_server.cli.queries import (
     parse_vector,
     parse_where,
     print_hits,
+    repeated,
     summary_of,
 )
 from nearfar_server.cli.remote import DEFAULT_URL, Url, connected
@@ -27,18 +28,14 @@ from nearfar_server.cli.remote import DEFAULT_URL, Url, connected
 _STORED_SET = "COLLECTION/ID"
 
 
-def _repeated(text: str, metavar: str = "ID") -> Any:
-    return typer.Option(help=f"{text}; may be repeated.", metavar=metavar)
-
-
 def recommend(
     name: Name,
-    like: Annotated[list[str] | None, _repeated("The id of an example item")] = None,
+    like: Annotated[list[str] | None, repeated("The id of an example item")] = None,
     like_index: Annotated[
         str | None, typer.Option(help="The index of the --like ids, such as one of users.")
     ] = None,
     like_set: Annotated[
-        list[str] | None, _repeated("A stored set whose tokens are examples", _STORED_SET)
+        list[str] | None, repeated("A stored set whose tokens are examples", _STORED_SET)
     ] = None,
     last: Annotated[
         int | None, typer.Option(help="Use only so many of the newest tokens of each --like-set.")
@@ -46,16 +43,16 @@ def recommend(
     half_life: Annotated[
         str | None, typer.Option(help="Halve a --like-set token's weight at this age, as in 7d.")
     ] = None,
-    vector: Annotated[list[str] | None, _repeated("An example vector", "0.1,0.2,…")] = None,
+    vector: Annotated[list[str] | None, repeated("An example vector", "0.1,0.2,…")] = None,
     combine: Annotated[
         Literal["mean", "any"],
         typer.Option(help="Measure distance to the examples' mean, or to the closest (any)."),
     ] = "mean",
     unlike: Annotated[
-        list[str] | None, _repeated("Leave out items closer to this one than to every example")
+        list[str] | None, repeated("Leave out items closer to this one than to every example")
     ] = None,
     avoid: Annotated[
-        list[str] | None, _repeated("Leave out items up to the distance --within from this one")
+        list[str] | None, repeated("Leave out items up to the distance --within from this one")
     ] = None,
     within: Annotated[float | None, typer.Option(help="The distance for --avoid.")] = None,
     min_distance: MinDistance = None,
@@ -64,10 +61,10 @@ def recommend(
         Literal["nearest", "furthest"], typer.Option(help="Whether near or far items score best.")
     ] = "nearest",
     boost: Annotated[
-        list[str] | None, _repeated("Add weight × value to the score", "ATTRIBUTE=WEIGHT")
+        list[str] | None, repeated("Add weight × value to the score", "ATTRIBUTE=WEIGHT")
     ] = None,
     cap: Annotated[
-        list[str] | None, _repeated("Allow at most N hits per value", "ATTRIBUTE=N")
+        list[str] | None, repeated("Allow at most N hits per value", "ATTRIBUTE=N")
     ] = None,
     spacing: Annotated[
         float | None, typer.Option(help="Keep any two hits further apart than this distance.")
@@ -83,7 +80,7 @@ def recommend(
     where: Where = None,
     exclude: Exclude = None,
     exclude_set: Annotated[
-        list[str] | None, _repeated("A stored set whose tokens to leave out", _STORED_SET)
+        list[str] | None, repeated("A stored set whose tokens to leave out", _STORED_SET)
     ] = None,
     only: Only = None,
     recall: Recall = 1.0,

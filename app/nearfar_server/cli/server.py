@@ -13,7 +13,7 @@ from typing import Annotated, Any
 
 import typer
 
-from nearfar_server.cli.output import MISUSED, fail
+from nearfar_server.cli.output import MISUSED, fail, flag_of
 
 
 def _option(name: str, text: str, default: str) -> Any:
@@ -120,7 +120,7 @@ def _run(when_ready: Callable[[str], bool], **options: Any) -> None:
     except ValidationError as error:
         finding = error.errors()[0]
         name = str(finding["loc"][0])
-        flag = f"--{name.replace('_', '-')} or " if name in options else ""
+        flag = f"{flag_of(name)} or " if name in options else ""
         fail(f"{flag}NEARFAR_{name.upper()}: {finding['msg']}", MISUSED)
     start_logging(settings.log_format)
     if is_service_address(address := os.environ.get("NEARFAR_PORT")):

@@ -8,7 +8,7 @@ import typer
 
 from nearfar_server.cli.managing import existing
 from nearfar_server.cli.output import MISUSED, AsJson, counted, fail, print_json, printable
-from nearfar_server.cli.queries import Where, parse_where
+from nearfar_server.cli.queries import Where, parse_where, repeated
 from nearfar_server.cli.remote import DEFAULT_URL, Url, connected, follow
 
 Sets = Annotated[str, typer.Argument(help="A set collection, or an alias of one.")]
@@ -45,19 +45,15 @@ def remove(name: Sets, item: SetId, tokens: Tokens, url: Url = DEFAULT_URL) -> N
     typer.echo(f"The set {printable(item)} does not have these tokens any more.")
 
 
-def _pairs(text: str, metavar: str) -> Any:
-    return typer.Option(help=f"{text}; may be repeated.", metavar=metavar)
-
-
 def update(
     name: Items,
     ids: Annotated[list[str] | None, typer.Argument(help="The items to change.")] = None,
     where: Where = None,
     set: Annotated[
-        list[str] | None, _pairs("Set a value: JSON or a text", "ATTRIBUTE=VALUE")
+        list[str] | None, repeated("Set a value: JSON or a text", "ATTRIBUTE=VALUE")
     ] = None,
-    unset: Annotated[list[str] | None, _pairs("Remove an attribute", "ATTRIBUTE")] = None,
-    increment: Annotated[list[str] | None, _pairs("Add to a number", "ATTRIBUTE=NUMBER")] = None,
+    unset: Annotated[list[str] | None, repeated("Remove an attribute", "ATTRIBUTE")] = None,
+    increment: Annotated[list[str] | None, repeated("Add to a number", "ATTRIBUTE=NUMBER")] = None,
     url: Url = DEFAULT_URL,
     as_json: AsJson = False,
 ) -> None:
@@ -67,8 +63,9 @@ def update(
     if not (set or unset or increment):
         fail("give --set, --unset or --increment", MISUSED)
     values, steps = _by_attribute(set, "--set"), _by_attribute(increment, "--increment")
+    kind, _ = existing(url, name, follow_alias=True)
     with connected(url) as client:
-        result = _handle(client, url, name).update(
+        result = _handle(client, kind, name).update(
             ids or None, where=parse_where(where), set=values, unset=unset, increment=steps
         )
     if as_json:
@@ -91,15 +88,15 @@ def build(
     """Build the search structures now, and erase deleted data from the disk."""
     given = {"max_tokens": max_tokens, "max_age": max_age}
     limits = {key: None if one == _NO_LIMIT else _value(one) for key, one in given.items() if one}
-    if limits and existing(url, name, follow_alias=True)[0] != "sets":
+    kind, _ = existing(url, name, follow_alias=True)
+    if limits and kind != "sets":
         fail("--max-tokens and --max-age are for set collections", MISUSED)
     with connected(url) as client:
-        result = follow(_handle(client, url, name).build(**limits), "Building")
+        result = follow(_handle(client, kind, name).build(**limits), "Building")
     typer.echo(f"Built {counted(result['count'], 'items')} in {result['seconds']:.1f} s.")
 
 
-def _handle(client: Any, url: str, name: str) -> Any:
-    kind, _ = existing(url, name, follow_alias=True)
+def _handle(client: Any, kind: str, name: str) -> Any:
     if kind not in ("indexes", "sets"):
         fail(f"{name} is neither an index nor a set collection")
     return client.index(name) if kind == "indexes" else client.sets(name)

@@ -30,14 +30,8 @@ def archive(store: Store, clean: Callable[[Store], None]) -> Generator[bytes]:
     with tempfile.TemporaryDirectory(dir=store.scratch) as name:
         folder, digest = Path(name), hashlib.sha256()
         store.snapshot(folder)
-        if damage := _damage_in(folder):
-            logger.error("A backup found damaged data: %s", _listed(damage))
-            raise DamagedError(
-                f"no backup was made, since stored data is damaged. {_listed(damage)}. "
-                "A restart builds a damaged structure again; other damage needs an earlier "
-                "backup, or the resource deleted and uploaded again"
-            )
         with closing(Store(folder, maps_files=True)) as copy:
+            _refuse_damaged(copy.damage())
             clean(copy)
         for path in [folder / DATABASE, *sorted(folder.glob("arrays/*"))]:
             yield _header(path.relative_to(folder).as_posix(), size := path.stat().st_size)
@@ -48,6 +42,16 @@ def archive(store: Store, clean: Callable[[Store], None]) -> Generator[bytes]:
             yield bytes(-size % tarfile.BLOCKSIZE)
         text = digest.hexdigest().encode()
         yield _header(_CHECKSUM, len(text)) + text.ljust(3 * tarfile.BLOCKSIZE, b"\0")
+
+
+def _refuse_damaged(damage: list[str]) -> None:
+    if damage:
+        logger.error("A backup found damaged data: %s", _listed(damage))
+        raise DamagedError(
+            f"no backup was made, since stored data is damaged. {_listed(damage)}. "
+            "A restart builds a damaged structure again; other damage needs an earlier "
+            "backup, or the resource deleted and uploaded again"
+        )
 
 
 def _damage_in(folder: Path) -> list[str]:

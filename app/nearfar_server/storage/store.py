@@ -316,4 +316,4 @@ _DROP = "DELETE FROM bundles WHERE record = ? AND label = ?"
 _DELETE = "DELETE FROM records WHERE id = ?"
 _NOTE_UNSCRUBBED = f"""INSERT OR IGNORE INTO records (id, kind, document)
     VALUES ('{UNSCRUBBED}', '{UNSCRUBBED}', ?)"""
-_ADD = "INSERT OR REPLACE INTO bundles (record, label, checksum, data, file) VALUES (?, ?, ?, ?, ?)"
+_ADD = "INSERT INTO bundles (record, label, checksum, data, file) VALUES (?, ?, ?, ?, ?)"

@@ -33,7 +33,7 @@ class BulkChanges:
     """Making one checks the changes, as `Change.check` would check each."""
 
     def __init__(self, changes: Changes, limits: Settings) -> None:
-        self._changes, self._limits, (shared, sets, unsets) = changes, limits, changes
+        self.changes, self._limits, (shared, sets, unsets) = changes, limits, changes
         shared.check("set:", limits)
         try:
             self._sets = _patches([shared.set] if sets is None else sets)
@@ -50,20 +50,20 @@ class BulkChanges:
 
     def applied_to(self, texts: Ragged, positions: Longs) -> tuple[Ragged, Mask]:
         """Attributes after the changes at these positions, and which of them are irregular."""
-        if len(self._changes.shared.increment) > MOST_NAMES:
+        if len(self.changes.shared.increment) > MOST_NAMES:
             return texts, np.ones(len(texts), np.bool_)
         is_irregular = np.zeros(len(texts), np.bool_)
         for patches in (self._unsets, self._sets):
             own = positions if len(patches) > 1 else np.zeros_like(positions)
             texts = _patched(texts, patches, own, is_irregular)
-        for name, step in self._changes.shared.increment.items():
+        for name, step in self.changes.shared.increment.items():
             sums = _sums(texts, orjson.dumps(name), step, is_irregular)
             texts = _patched(texts, sums, np.arange(len(texts)), is_irregular)
         return texts, is_irregular | (np.diff(texts.offsets) > self._limits.max_attributes)
 
     def _doubtful_positions(self) -> Iterable[int]:
         """Those whose change may be refused. The others have nothing that could be a reason."""
-        (shared, sets, unsets), patches, limits = self._changes, self._sets, self._limits
+        (shared, sets, unsets), patches, limits = self.changes, self._sets, self._limits
         removed = {*shared.unset, *chain.from_iterable(unsets or ())}
         names = removed | shared.increment.keys()
         if not removed.isdisjoint(names_in(shared.applied_to({}))) or len(names) > MOST_NAMES:

@@ -53,7 +53,7 @@ def update_by_id(
     def plan(draft: Draft[Any]) -> Reply:
         found = draft.add_missing_rows().find(keys)
         held = np.flatnonzero(found >= 0)
-        firsts, texts = _changed(draft, found[held], held, changes, bulk)
+        firsts, texts = _changed(draft, found[held], held, bulk)
         rows = found[held[firsts]]
         draft.needs_erasure |= changes.removes_values
         if vectors is None:
@@ -76,7 +76,7 @@ def update_where(
 
     def plan(draft: Draft[Any]) -> Reply:
         rows, warnings = rows_to_change(draft.add_missing_rows(), selection, being_set)
-        _, texts = _changed(draft, rows, np.zeros_like(rows), changes, bulk)
+        _, texts = _changed(draft, rows, np.zeros_like(rows), bulk)
         _store(draft, rows, texts)
         draft.needs_erasure |= changes.removes_values
         return {"updated": len(rows), "missing": [], **warnings}
@@ -113,7 +113,7 @@ def _last_positions(found: Longs, rows: Longs) -> Longs:
 
 
 def _changed(
-    draft: Draft[Any], rows: Longs, positions: Longs, changes: Changes, bulk: BulkChanges
+    draft: Draft[Any], rows: Longs, positions: Longs, bulk: BulkChanges
 ) -> tuple[Longs, Ragged]:
     """Where in `rows` each row first occurs, and its attributes after its changes.
 
@@ -133,7 +133,7 @@ def _changed(
         texts, is_irregular = bulk.applied_to(draft.snapshot.attribute_column(own_rows), own)
         if len(slots := np.flatnonzero(is_irregular | is_repeated[some])):
             changes_of = {
-                row: map(changes.at, positions_of.get(row, [position]))
+                row: map(bulk.changes.at, positions_of.get(row, [position]))
                 for row, position in zip(own_rows[slots].tolist(), own[slots].tolist(), strict=True)
             }
             texts = _replaced(texts, slots, Ragged.of_texts(_changed_in_turn(draft, changes_of)))

@@ -109,9 +109,7 @@ def _merged(
     key, columns = run[0].key, gather([(part.all_columns(), part.alive) for part in run])
     columns = Columns(collection.context.store.add(staged, columns_label(key), columns.arrays))
     part = replace(collection.new_part(key, columns), sealed=True)
-    if (
-        len(run) == 1 and run[0].alive is None
-    ):  # The rows are the same, so the structures still fit.
+    if len(run) == 1 and run[0].alive is None:  # With the same rows, the structures still fit.
         part = collection.equipped(part, run[0].structures)
     # The new part may take what the old ones give up, even where the budget is spent.
     room = max(collection.context.free_memory(), 0)

@@ -37,7 +37,7 @@ def checkpoint(
         compacted.append(compacted_updates(fresh))
     if pending.sets:
         compacted.append(Entry(Kind.PENDING, pending.not_cancelled().columns()))
-    if pending.has_cancelled:  # A new buffer frees them.
+    if pending.has_cancelled:  # Only a new buffer frees the cancelled events.
         pending = Snapshot(parts).with_events(compacted[-1].columns).pending
     log = collection.log.after_checkpoint(fresh, compacted)
     bundles = collection.saved_changes.unsaved(sealed)

@@ -34,7 +34,7 @@ def erase(collection: Collection[Any, Any], task: Task) -> None:
 
 
 def drop_deleted_data(collection: Collection[Any, Any], recipes: list[Recipe], task: Task) -> None:
-    """Afterwards no bundle has any. Parts that lose rows get the structures of `recipes` anew."""
+    """Rewrite the bundles that hold deleted data. A part that loses rows is built by `recipes`."""
     collection.fold(task)
     runs = runs_to_rewrite(collection.freeze().parts, is_erasing=True)
     total = sum(map(live_bytes, runs)) or 1.0

@@ -87,7 +87,7 @@ class PendingEvents(NamedTuple):
     buffer: _Buffer = _Buffer()
     length: int = 0
     sets: int = 0
-    """The number of sets that have any."""
+    """The number of sets that have events."""
     new_sets: int = 0
     """How many of those sets have no row."""
     first_new: int = 0
@@ -101,7 +101,7 @@ class PendingEvents(NamedTuple):
 
     def flag_those_with_events(self, ids: Sequence[Id]) -> Mask:
         """`has` for many sets. It takes a pass over all events."""
-        return self.first_positions(ids) >= 0
+        return self._first_positions(ids) >= 0
 
     def of_set(self, item: Id) -> Events:
         """One set's events, in a time that does not depend on those of others."""
@@ -119,14 +119,14 @@ class PendingEvents(NamedTuple):
     def of_sets(self, ids: Sequence[Id], first: int) -> tuple[Events, Longs]:
         """The events of distinct sets from the position `first` on, set by set, and offsets."""
         slot_of_chain = np.full(self.length + 1, -1)
-        slot_of_chain[self.first_positions(ids)] = np.arange(len(ids))
+        slot_of_chain[self._first_positions(ids)] = np.arange(len(ids))
         slots = slot_of_chain[self._chains[first:]]
         positions = np.flatnonzero(slots >= 0)
         order = slots[positions].argsort(kind="stable")
         offsets = slots[positions[order]].searchsorted(np.arange(len(ids) + 1))
         return self._at(first + positions[order]), offsets
 
-    def first_positions(self, ids: Sequence[Id]) -> Longs:
+    def _first_positions(self, ids: Sequence[Id]) -> Longs:
         """Where each set's first event is, or -1 if it has none."""
         found = np.fromiter(map(self.buffer.last.get, map(str, ids), repeat(-1)), np.int64)
         for slot in np.flatnonzero(found >= self.length).tolist():
@@ -184,7 +184,7 @@ class PendingEvents(NamedTuple):
         return self._copy(self.buffer.chains)
 
     def _copy(self, values: "array[int] | array[float]") -> Array:
-        """A view would keep the buffer from growing."""
+        """These events' values, copied, since a view would keep the buffer from growing."""
         return np.frombuffer(values[: self.length], np.int64 if values.typecode == "q" else float)
 
     def _at(self, positions: Longs) -> Events:
@@ -194,7 +194,7 @@ class PendingEvents(NamedTuple):
         return Events(ids, tokens, numbers, times)
 
     def _own_buffer(self) -> _Buffer:
-        """A write that failed may have left more events in the shared one."""
+        """The buffer to append to. It is a copy if a failed write has left later events in this."""
         if 0 < self.length == len(self.buffer.ids):
             return self.buffer
         (buffer := _Buffer()).append(self._at(np.arange(self.length)))

@@ -32,7 +32,7 @@ _RETRY = 60.0
 _STORE = "store"
 """Stands for scrubbing the database, among the kinds of work that have failed."""
 _SHARE_BEFORE_ERASURE = 0.5
-"""Of the time within which data is to be erased. The rest is for the erasure itself."""
+"""Erasure starts after this share of `erase_within`, so that the rest is left for the work."""
 
 
 class Upkeep:
@@ -73,7 +73,8 @@ class Upkeep:
         """This work has a thread of its own, so that logs stay short during a long build."""
         self._jobs.expire()
         for collection in self._collections():
-            if collection.is_fold_due or _has_long_log(collection):
+            is_due = collection.is_fold_due or _has_long_log(collection)
+            if is_due and not self._has_failed((_shorten, collection.record.id)):
                 self._try(_shorten, collection)
         if self._is_overdue(self._store.unscrubbed_since) and not self._has_failed(_STORE):
             try:
@@ -117,15 +118,13 @@ class Upkeep:
         return key in self._retry_at
 
     def _try(self, step: Step, collection: Collection[Any, Any]) -> None:
-        if self._has_failed(key := (step, collection.record.id)):
-            return
         try:
             step(collection, collection.context.task(cancelled=self._stopping))
         except (CancelledError, NotFoundError):
             pass
         except Exception as error:
             collection.build_error = as_problem(error).document()
-            self._retry_at[key] = time.monotonic() + _RETRY
+            self._retry_at[step, collection.record.id] = time.monotonic() + _RETRY
             logger.warning("%s could not be built: %s", collection.name, error)
 
 
@@ -153,9 +152,6 @@ def _has_long_log(collection: Collection[Any, Any]) -> bool:
 
 
 def _has_idle_tail(collection: Collection[Any, Any]) -> bool:
-    log = collection.log
-    length, idle = (
-        len(log.kinds) + collection.snapshot.pending.length,
-        time.monotonic() - log.written_at,
-    )
+    length = len(collection.log.kinds) + collection.snapshot.pending.length
+    idle = time.monotonic() - collection.log.written_at
     return length > 0 and idle > max(_LEAST_IDLE, _MOST_IDLE / length)

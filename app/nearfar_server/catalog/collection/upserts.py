@@ -106,16 +106,15 @@ def _with_last_given_attributes(rows: Columns, lookup: IdLookup) -> Columns:
 
 
 def _kept_attributes(before: Snapshot[Any], rows: Columns) -> Iterator[Entry]:
-    """The updates that follow an upsert in the log, and give its items their attributes back.
+    """Any update that follows an upsert in the log, and gives its items their attributes back.
 
-    As separate entries, they let the upsert and its vectors be staged before the lock is taken.
+    As a separate entry, it lets the upsert and its vectors be staged before the lock is taken.
     """
     if "ids" not in rows.ragged:
         return
     if not len(blank := np.flatnonzero(np.diff(rows.ragged["attributes"].offsets) == 0)):
         return
     ids = rows.ragged["ids"].take(blank)
-    for position, slots, own in before.by_part(before.find(keys_of_column(ids))):
-        texts = before.parts[position].attributes.take(own)
-        if len(held := np.flatnonzero(np.diff(texts.offsets) > len(b"{}"))):
-            yield attribute_update(ids.take(slots[held]), texts.take(held))
+    texts = before.attribute_column(before.find(keys_of_column(ids)))
+    if len(held := np.flatnonzero(np.diff(texts.offsets) > len(b"{}"))):
+        yield attribute_update(ids.take(held), texts.take(held))

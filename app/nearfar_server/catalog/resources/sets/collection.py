@@ -170,16 +170,17 @@ class SetCollection(Collection[SetsConfig, SetsBody]):
         sets = [tokens_of(one, split) if isinstance(one, str) else one for one in contents]
         return {"sets": sets, "texts": [one if isinstance(one, str) else None for one in contents]}
 
-    def history(self, item: Id) -> tuple[list[Id], Doubles]:
-        """A set's tokens, oldest first, and their times. A set that is not held has none."""
+    def history(self, item: Id, last: int | None = None) -> tuple[list[Id], Doubles]:
+        """A set's tokens or the `last` of them, oldest first, and their times. It may have none."""
         retention, snapshot = self.retention, self.snapshot
-        return history_of(snapshot, item, self.split, retention)
+        tokens, times = history_of(snapshot, item, self.split, retention)
+        return (tokens[-last:], times[-last:]) if last else (tokens, times)
 
     def tokens_as_json(self, item: Id, last: int | None = None) -> bytes:
-        """The tokens of its `history`, or the `last` of them."""
+        """The tokens that `history` gives, as a JSON list."""
         retention, snapshot = self.retention, self.snapshot
         if last or retention != KEEP_ALL or snapshot.pending.has(item):
-            return orjson.dumps(self.history(item)[0][-(last or 0) :])
+            return orjson.dumps(self.history(item, last)[0])
         (sent,) = snapshot.texts_at(snapshot.held([item])[0], _as_sent) or [b"[]"]
         return as_list(sent, self.split)
 

@@ -69,23 +69,26 @@ class Folding(NamedTuple):
         return distinct(decode_ids(snapshot.column_at("ids", rows)) + pending.ids(first))
 
     def in_memory(self, snapshot: Snapshot[SetsBody]) -> Snapshot[SetsBody]:
-        """It goes on from the last query's result, and so folds only what has come since."""
-        collection, pending, cache = self.collection, snapshot.pending, snapshot.folded
+        """The snapshot with all sets folded. It goes on from the last query's result."""
+        pending, cache = snapshot.pending, snapshot.folded
         with cache.setdefault("lock", threading.Lock()):
             folded, done = cache.get("result") or (Snapshot(snapshot.parts), 0)
-            if ids := self.due_ids(folded, pending, done):
-                part = collection.new_part(_IN_MEMORY, self.rows(folded, pending, ids, done))
-                folded = collection.with_part(folded, part, _IN_MEMORY)
+            folded = self._with_folded(folded, pending, self.due_ids(folded, pending, done), done)
             cache["result"] = folded, max(done, pending.length)
         return folded
 
     def in_memory_for(self, snapshot: Snapshot[SetsBody], ids: list[Id]) -> Snapshot[SetsBody]:
         """Only these distinct sets are folded, and the result is not kept."""
-        folded = Snapshot(snapshot.parts)
-        if due := self._due_among(snapshot, ids):
-            part = self.collection.new_part(_IN_MEMORY, self.rows(snapshot, snapshot.pending, due))
-            folded = self.collection.with_part(folded, part, _IN_MEMORY)
-        return folded
+        due = self._due_among(snapshot, ids)
+        return self._with_folded(Snapshot(snapshot.parts), snapshot.pending, due, 0)
+
+    def _with_folded(
+        self, snapshot: Snapshot[SetsBody], pending: PendingEvents, ids: list[Id], first: int
+    ) -> Snapshot[SetsBody]:
+        if not ids:
+            return snapshot
+        part = self.collection.new_part(_IN_MEMORY, self.rows(snapshot, pending, ids, first))
+        return self.collection.with_part(snapshot, part, _IN_MEMORY)
 
     def entry(self, snapshot: Snapshot[SetsBody], ids: list[Id]) -> Entry:
         rows = self.rows(snapshot, snapshot.pending, ids)
