@@ -3,6 +3,8 @@
 import errno
 import logging
 import os
+import traceback
+from contextlib import suppress
 from typing import Any, ClassVar
 
 from nearfar import InvalidRequestError
@@ -72,6 +74,10 @@ class TooLargeError(ProblemError):
     status, code, title = 413, "too_large", "The request is too large"
 
 
+class HeadersTooLargeError(ProblemError):
+    status, code, title = 431, "headers_too_large", "The request's headers are too large"
+
+
 class InvalidError(ProblemError):
     status, code, title = 422, "invalid", "The request is not valid"
 
@@ -80,8 +86,16 @@ class TooManyPairsProblemError(InvalidError):
     code, title = "too_many_pairs", "The join has too many pairs"
 
 
+class TimedOutError(InvalidError):
+    code, title = "timed_out", "The query takes too long"
+
+
 class BusyError(ProblemError):
     status, code, title = 429, "busy", "The server is busy"
+
+
+class MemoryBusyError(BusyError):
+    """Some work would fit in the memory budget, but not beside the other work."""
 
 
 class DamagedError(ProblemError):
@@ -140,6 +154,16 @@ def as_problem(error: Exception) -> ProblemError:
             return StorageError(f"the server cannot use its files: {os.strerror(number)}")
     logger.error("Unexpected error", exc_info=error)
     return ProblemError("the server met an unexpected error; its log has the details")
+
+
+def forget_frames(error: BaseException) -> None:
+    """Its frames and their callers refer back to it. That cycle would keep their data in memory."""
+    traceback.clear_frames(error.__traceback__)
+    frame = error.__traceback__ and error.__traceback__.tb_frame
+    with suppress(RuntimeError):  # Clearing raises this at the first frame that still runs.
+        while frame:
+            frame.clear()
+            frame = frame.f_back
 
 
 def quoted_name(name: str) -> str:

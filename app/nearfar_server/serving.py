@@ -18,7 +18,7 @@ from nearfar_server.errors import StartError, logger
 from nearfar_server.memory import tune_heap
 from nearfar_server.process import answering, http_config, prepare_kernels, tuned_threads
 from nearfar_server.settings import Settings, is_loopback
-from nearfar_server.workers import WorkerMetrics, Workers
+from nearfar_server.workers import OwnerServer, WorkerMetrics, Workers
 
 
 @contextmanager
@@ -39,8 +39,8 @@ def running(settings: Settings, check: Callable[[], None] = lambda: None) -> Ite
             cluster = stack.enter_context(closing(Placement(Connection(settings.cluster))))
         if settings.workers > 1:
             workers = stack.enter_context(closing(Workers(settings, listener)))
-        counts = workers.counters.commits if workers else None
-        catalog = stack.enter_context(closing(Catalog(settings, cluster, counts)))
+        shared = (workers.counters.commits, workers.counters.ledger) if workers else (None, None)
+        catalog = stack.enter_context(closing(Catalog(settings, cluster, *shared)))
         stack.enter_context(_as_owner(catalog, workers) if workers else _alone(catalog, listener))
         stack.callback(logger.info, "Stopping")
         # Requests that wait on a job need not hold up a stop.
@@ -50,7 +50,7 @@ def running(settings: Settings, check: Callable[[], None] = lambda: None) -> Ite
         _compile(check)
         loading.result()
         check()
-        if catalog.context.free_memory() < 0:
+        if catalog.context.memory.live > settings.memory_budget:
             logger.warning(
                 "The data exceeds the memory budget, so new items will be refused; "
                 "raise NEARFAR_MEMORY_BUDGET%s",
@@ -108,9 +108,12 @@ def _alone(catalog: Catalog, listener: socket.socket) -> AbstractContextManager[
 @contextmanager
 def _as_owner(catalog: Catalog, workers: Workers) -> Iterator[None]:
     """The owner answers its workers until the last of them has stopped."""
-    load = Load(catalog.context, workers.counters.requests, workers.counters.body_bytes)
+    load = Load(catalog.context, workers.counters.requests)
     app = create_app(catalog, load, Observer(CatalogMetrics(catalog), WorkerMetrics(workers)))
-    with answering(uvicorn.Server(http_config(app)), workers.owner_socket.dup()), workers.running():
+    with (
+        answering(OwnerServer(http_config(app), workers), workers.owner_socket.dup()),
+        workers.running(),
+    ):
         yield
 
 

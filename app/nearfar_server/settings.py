@@ -15,7 +15,7 @@ from nearfar_server.times import Duration
 Size = Annotated[ByteSize, Field(gt=0)]
 
 _BUDGET_SHARE = 0.6
-"""The rest is for the interpreter, for requests in flight, and for a segment being rewritten."""
+"""The rest is for the interpreter, and for the work that goes on when the data fills the budget."""
 
 
 def _default_budget() -> ByteSize:
@@ -62,9 +62,14 @@ class Settings(BaseSettings):
     erase_within: Duration = "1d"
     """How long deleted data may stay in the data folder."""
 
+    query_timeout: Duration = "1m"
+    idle_timeout: Duration = "1m"
+    """How long a caller may stop sending its request, or stop reading its reply."""
+
     max_pending: PositiveInt = 256
     max_jobs: PositiveInt = 32
     max_body: Size = ByteSize(256 << 20)
+    max_headers: Size = ByteSize(64 << 10)
     max_import: Size = ByteSize(64 << 30)
     max_nesting: Annotated[int, Field(ge=4, le=128)] = 32
     max_dim: Annotated[int, Field(ge=1, le=65_536)] = 65_536
@@ -74,6 +79,7 @@ class Settings(BaseSettings):
     max_batch: PositiveInt = 10_000
     max_hits: PositiveInt = 10_000_000
     max_tokens: PositiveInt = 1_000_000
+    max_text: Size = ByteSize(4 << 20)
     max_list: PositiveInt = 1_000_000
     max_tests: PositiveInt = 1000
     max_id: Size = ByteSize(512)

@@ -12,6 +12,14 @@ class InvalidInputError(EngineError, ValueError):
 class MemoryBudgetError(EngineError):
     """A structure would not fit in the memory budget, so it was never allocated."""
 
+    @classmethod
+    def of(cls, size: float, room: float, what: str, advice: str) -> "MemoryBudgetError":
+        wanted, left = -(-size // 2**20), max(room, 0) // 2**20  # Rounded so that they differ.
+        return cls(
+            f"{what} would take about {wanted:,.0f} MiB, but the memory budget leaves "
+            f"{left:,.0f} MiB; {advice}"
+        )
+
 
 class TooManyPairsError(EngineError):
     """A join found more pairs than it was allowed to list."""

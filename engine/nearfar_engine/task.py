@@ -15,7 +15,7 @@ from nearfar_engine.errors import CancelledError, MemoryBudgetError
 from nearfar_engine.kernels.pool import Item, Pool, Result
 
 # Large enough to dwarf the interpreter's share of a slice, small enough to stay in cache.
-_SLICE_VALUES = 1 << 18
+SLICE_VALUES = 1 << 18
 _GRAINS, _EXECUTOR_GRAINS = (5e5, 8e6), (2.5e7, 2e8)
 
 
@@ -54,6 +54,8 @@ class Task:
     executor: Executor | None = None
     spill: Callable[[int, Any], Array] | None = None
     """Makes an array of a length and a type that lies on disk, for results that may be huge."""
+    hold: Callable[[int, str, str], None] = lambda _size, _what, _advice: None
+    """Takes each `reserve` to whoever shares out the memory. It may wait, or raise."""
 
     def part(self, share: float) -> "Task":
         """A task whose completion is `share` of this one."""
@@ -64,14 +66,18 @@ class Task:
             raise CancelledError("the task was cancelled")
 
     def reserve(self, size: float, what: str, advice: str) -> None:
-        """Refuse an allocation of `size` bytes that is past the budget."""
+        """Call it before `what` comes to take `size` bytes in all. Past the budget, it raises."""
         if size > self.memory_budget:
-            # Rounded apart, so that the two figures always differ.
-            wanted, left = np.ceil(size / 2**20), max(self.memory_budget, 0) // 2**20
-            raise MemoryBudgetError(
-                f"{what} would take about {wanted:,.0f} MiB, but the memory budget leaves "
-                f"{left:,.0f} MiB; {advice}"
-            )
+            raise MemoryBudgetError.of(size, self.memory_budget, what, advice)
+        self.hold(int(size), what, advice)
+
+    def has_room_for(self, size: float, what: str) -> bool:
+        """`reserve`, for memory that the work can do without."""
+        try:
+            self.reserve(size, what, "")
+        except MemoryBudgetError:
+            return False
+        return True
 
     def allocate(self, count: int, dtype: Any) -> Array:
         return (self.spill or np.empty)(count, dtype)
@@ -171,7 +177,7 @@ def slices(count: int, step: int) -> list[slice]:
 
 
 def row_slices(count: int, width: int) -> list[slice]:
-    return slices(count, max(1, _SLICE_VALUES // width))
+    return slices(count, max(1, SLICE_VALUES // width))
 
 
 def split_batch(count: int, most: int, threads: int) -> Iterator[slice]:

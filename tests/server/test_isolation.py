@@ -121,5 +121,6 @@ def test_a_batch_stops_when_its_caller_has_gone_and_is_not_sent_again(tmp_path, 
         with held(monkeypatch, search, "find_best") as groups:
             with pytest.raises(TransportError, match="timeout"):
                 hasty.index("small").nearest_batch(np.tile(ROWS, (10, 1)))
-            eventually(lambda: 'batch",status="499"} 1.0' in httpx.get(f"{url}/metrics").text, 10)
+            eventually(lambda: groups[0][1].deadline.moment < 0, 10)
+        eventually(lambda: 'batch",status="499"} 1.0' in httpx.get(f"{url}/metrics").text, 10)
     assert len(groups) <= 2  # One for each thread.

@@ -30,7 +30,7 @@ from nearfar_server.errors import InvalidError
 from nearfar_server.settings import Settings
 from tests import brute, brute_where
 from tests.effort import rounds
-from tests.replicas import replicated
+from tests.replicas import as_build, first_hits, replicated
 
 seeds, sizes = st.integers(0, 2**32), st.sampled_from([1, 5, 60, 900])
 
@@ -143,7 +143,7 @@ class IndexModel(RuleBasedStateMachine):
 
     @rule()
     def shorten_log(self):
-        self.catalog.jobs.lane("build").submit(shorten_log, self.index).result()
+        as_build(self.index, shorten_log)
 
     @rule(seed=seeds, interrupted=st.booleans(), job=st.sampled_from([build, erase]))
     def build(self, seed, interrupted, job):
@@ -153,8 +153,7 @@ class IndexModel(RuleBasedStateMachine):
             for _ in writes[:2]:
                 writes.pop()(seed + len(writes), 60)
 
-        lane, task = self.catalog.jobs.lane("build"), Task(advance=write_meanwhile)
-        lane.submit(job, self.index, task).result()
+        as_build(self.index, job, Task(advance=write_meanwhile))
 
     @rule()
     def restart(self):
@@ -184,10 +183,10 @@ class IndexModel(RuleBasedStateMachine):
             chosen = self.chosen(where)
             truth = brute.distances(self.metric, vector[0], [item[1] for item in chosen])
             expected = [chosen[row][0] for row in np.argsort(sign * truth, kind="stable")[:k]]
-            (result,) = Searcher(index, vector, "vector", Selection(LIMITS, where)).results(
+            results = Searcher(index, vector, "vector", Selection(LIMITS, where)).results(
                 Query(order, k), False, Deadline()
             )
-            assert [hit["id"] for hit in as_json(result["hits"])] == expected
+            assert [hit["id"] for hit in first_hits(results)] == expected
 
     def check_listings_and_counts(self, index):
         items = sorted(self.items.values(), key=lambda item: brute_where.id_order(item[0]))

@@ -112,7 +112,7 @@ def test_a_short_body_is_never_taken_for_an_empty_one():
         return {"type": "http.request", "body": b""}
 
     with pytest.raises(UnreadableError, match="after 0 of 30 bytes"):
-        asyncio.run(Incoming(receive, 30, 100).piece())
+        asyncio.run(Incoming(receive, 30, 100, "1m").piece())
 
 
 def test_head_works_wherever_get_does(http, client, name):

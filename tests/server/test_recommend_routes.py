@@ -142,7 +142,7 @@ def test_a_request_that_turns_out_slow_leaves_the_event_loop(films, monkeypatch)
     in_thread, find_best = [], recommending.find_best
 
     def noted(*arguments):
-        in_thread.append(threading.current_thread().name.startswith("nearfar_"))
+        in_thread.append(threading.current_thread().name.startswith("nearfar-read"))
         return find_best(*arguments)
 
     monkeypatch.setattr(recommending, "find_best", noted)

@@ -23,7 +23,7 @@ from nearfar_server.catalog.resources.index import Index, IndexConfig
 from nearfar_server.errors import DiskFullError, OwnerOnlyError
 from nearfar_server.storage import Store, bundles
 from tests.processes import eventually
-from tests.replicas import replicated
+from tests.replicas import as_build, replicated
 
 ROWS = np.random.default_rng(0).standard_normal((900, 256)).astype(np.float32)
 """Too few to start a build, and enough for a file of their own."""
@@ -49,7 +49,7 @@ def count(replica, name="a"):
 
 def seal(catalog):
     """As the background builds do."""
-    catalog.jobs.lane("build").submit(build, catalog.get(Index, "a"), Task()).result()
+    as_build(catalog.get(Index, "a"), build, Task())
 
 
 def test_a_query_itself_brings_the_copy_up_to_date(pair):
@@ -125,11 +125,11 @@ def test_a_query_under_way_can_read_files_that_the_owner_has_removed(pair, tmp_p
 
 def test_the_budget_counts_for_each_worker_only_what_no_file_holds(pair):
     catalog, _ = pair
-    assert ROWS.nbytes < catalog.get(Index, "a").memory_bytes < 1.2 * ROWS.nbytes
+    assert ROWS.nbytes < catalog.get(Index, "a").size.total < 1.2 * ROWS.nbytes
     add(catalog, "a", [900])  # Each of the three processes joins it to the earlier rows.
-    assert 3 * ROWS.nbytes < catalog.get(Index, "a").memory_bytes < 3.3 * ROWS.nbytes
+    assert 3 * ROWS.nbytes < catalog.get(Index, "a").size.total < 3.3 * ROWS.nbytes
     seal(catalog)
-    assert catalog.get(Index, "a").memory_bytes < 2 * ROWS.nbytes
+    assert catalog.get(Index, "a").size.total < 2 * ROWS.nbytes
 
 
 def test_a_deletion_on_a_full_disk_is_seen(pair, monkeypatch):
@@ -151,7 +151,7 @@ def test_the_files_of_updates_are_let_go_after_a_checkpoint(pair):
         update_by_id(index, list(range(900)), Changes(Change({"text": str(step) * 400}))).result()
         wait(replica.follow())
     held = len(os.listdir("/dev/fd"))
-    catalog.jobs.lane("build").submit(shorten_log, index).result()
+    as_build(index, shorten_log)
     wait(replica.follow())
     assert len(os.listdir("/dev/fd")) <= held - 5
 

@@ -37,7 +37,7 @@ from nearfar_server.settings import Settings
 from nearfar_server.storage import Store
 from tests import brute_events
 from tests.effort import rounds
-from tests.replicas import replicated
+from tests.replicas import as_build, first_hits, replicated
 from tests.server.test_model import as_json
 
 pytestmark = pytest.mark.random_rounds
@@ -57,7 +57,7 @@ class SetsModel(RuleBasedStateMachine):
         self.now, self.steps_unread, self.patches = 100.0, 0, ExitStack()
         clock = SimpleNamespace(time=lambda: self.now, monotonic=lambda: self.now)
         self.patches.enter_context(patch.object(collection, "time", clock))
-        self.patches.enter_context(patch.object(folding, "_TOKENS_AT_ONCE", 500))
+        self.patches.enter_context(patch.object(folding, "_MOST_AT_ONCE", 8000))
         self.patches.enter_context(patch.multiple(merging, _TINY_ROWS=8, _SMALL_ROWS=30))
         self.open()
         self.catalog.put(SetCollection, "model", SetsConfig(**limits))
@@ -169,13 +169,11 @@ class SetsModel(RuleBasedStateMachine):
                 writes.pop()(seed + len(writes), 12)
 
         with patch.object(folding, "staged", lambda *given: (write_meanwhile(), stage(*given))[1]):
-            self.catalog.jobs.lane("build").submit(
-                job, self.sets, Task(advance=write_meanwhile)
-            ).result()
+            as_build(self.sets, job, Task(advance=write_meanwhile))
 
     @rule()
     def shorten_log(self):
-        self.catalog.jobs.lane("build").submit(shorten_log, self.sets).result()
+        as_build(self.sets, shorten_log)
 
     @rule(limits=limits)
     def change_the_limits(self, limits):
@@ -206,7 +204,7 @@ class SetsModel(RuleBasedStateMachine):
         tokens, times = ([[entry[n] for entry in one.history] for one in items] for n in (0, 1))
         assert sets.describe()["count"] == len(items)
         assert [sets.history(item.id)[0] for item in items] == tokens
-        assert get_items(sets, [item.id for item in items[::2]])["sets"] == tokens[::2]
+        assert as_json(get_items(sets, [item.id for item in items[::2]]))["sets"] == tokens[::2]
         page = list_items(sets, Selection(LIMITS), IDS, None, True, with_times=True)
         assert [own.tolist() for own in page.pop("times")] == times
         page = as_json(page)
@@ -214,12 +212,10 @@ class SetsModel(RuleBasedStateMachine):
         assert page["attributes"] == [item.given for item in items]
 
         search = SetSearch(sets, [[1, 2, 3]], "set", Selection(LIMITS))
-        (found,) = as_json(
-            search.results(rule_of("containment", None, 1), IDS, False, lambda: None)
-        )
+        hits = first_hits(search.results(rule_of("containment", None, 1), IDS, False))
         shared = [len({*map(int, own)} & {1, 2, 3}) for own in tokens]
         expected = {item.id: n for item, n in zip(items, shared, strict=True) if n}
-        assert {hit["id"]: round(3 * hit["similarity"]) for hit in found["hits"]} == expected
+        assert {hit["id"]: round(3 * hit["similarity"]) for hit in hits} == expected
 
 
 TestSetsModel = SetsModel.TestCase

@@ -155,11 +155,11 @@ def test_the_log_is_shortened_though_builds_fail(tmp_path, monkeypatch):
 
 def test_an_update_keeps_to_the_memory_budget_unless_it_frees_memory(tmp_path):
     """The texts alone would fit. Their columns would not."""
-    with local(tmp_path, memory_budget="4MiB") as url, Client(url) as client:
+    with local(tmp_path, memory_budget="1700KiB") as url, Client(url) as client:
         index = client.create_index("a", 1)
         index.upsert(range(1000), np.ones((1000, 1)), [{"text": "x" * 1000}] * 1000)
         with pytest.raises(OutOfSpaceError, match="this write"):
-            index.update(where={}, set={"numbers": [*range(500)]})
+            index.update(where={}, set={"numbers": [*range(100)]})
         assert index.get([0]).attributes == [{"text": "x" * 1000}]
     with local(tmp_path, memory_budget="100KiB") as url, Client(url) as client:
         assert client.index("a").update(where={}, unset=["text"]).updated == 1000

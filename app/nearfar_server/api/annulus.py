@@ -1,6 +1,5 @@
 """Annulus queries, and the profile that helps to choose their band."""
 
-import math
 from typing import Annotated
 
 from pydantic import BaseModel, Field, FiniteFloat
@@ -12,7 +11,7 @@ from nearfar_server.api.queries import Batch, Options, Result, Results, Single, 
 from nearfar_server.api.replies import Json
 from nearfar_server.api.routing import AnyCatalog, new_router
 from nearfar_server.api.selecting import Warned
-from nearfar_server.api.waiting import run_query, run_read
+from nearfar_server.api.waiting import run_large_query
 from nearfar_server.catalog.resources.index import Index
 from nearfar_server.errors import InvalidError
 
@@ -110,9 +109,9 @@ async def annulus_batch(catalog: AnyCatalog, name: str, body: AnnulusBatch) -> J
 async def profile(catalog: AnyCatalog, name: str, body: ProfileQuery) -> Json:
     """Get the distribution of the distances from a vector or an item, to help choose a band."""
     index = catalog.get(Index, name)
-    search = await run_read(body.search, index)
 
     def work(deadline: Deadline) -> Json:
+        search = body.search(index)
         return Json(search.profile(body.bins, deadline) | search.warnings())
 
-    return await run_query(search.pool, index, math.inf, work)
+    return await run_large_query(index, work)

@@ -7,10 +7,10 @@ from starlette.requests import ClientDisconnect
 from starlette.types import Receive
 
 from nearfar_server.errors import TooLargeError, UnreadableError
+from nearfar_server.times import seconds_in
 
 SMALL_BODY = 64 << 10
 
-_IDLE_SECONDS = 60
 _GZIP = 16 + zlib.MAX_WBITS
 _UNPACKED_AT_ONCE = 256 << 10
 
@@ -18,20 +18,19 @@ _UNPACKED_AT_ONCE = 256 << 10
 class Incoming:
     """A body as it arrives. It is refused as soon as it is known to be too long."""
 
-    def __init__(self, receive: Receive, declared: int, limit: int) -> None:
+    def __init__(self, receive: Receive, declared: int, limit: int, idle_timeout: str) -> None:
         self._receive, self._declared, self._limit, self._size = receive, declared, limit, 0
-        self.has_more = True
+        self._idle_timeout, self.has_more = idle_timeout, True
+        if declared > limit:
+            raise self._too_long()
 
     async def piece(self) -> bytes:
-        if self._declared > self._limit:
-            raise self._too_long()
         if self._size or self._declared >= SMALL_BODY:
             try:
-                message = await asyncio.wait_for(self._receive(), _IDLE_SECONDS)
+                message = await asyncio.wait_for(self._receive(), seconds_in(self._idle_timeout))
             except TimeoutError:
                 raise UnreadableError(
-                    f"no more of the body arrived for {_IDLE_SECONDS} seconds; send the request "
-                    "again"
+                    f"no more of the body arrived for {self._idle_timeout}; send the request again"
                 ) from None
         else:
             message = await self._receive()

@@ -1,7 +1,6 @@
 """Embedders: shorter vectors with the same nearest neighbours."""
 
 import hashlib
-import math
 from functools import partial
 from typing import Literal
 
@@ -13,10 +12,10 @@ from nearfar_engine.searching import Deadline
 from nearfar_server.api.access import READS
 from nearfar_server.api.fields import one_of
 from nearfar_server.api.matrices import Matrix, PackedMatrix, Vectors, decode_matrix, pack
-from nearfar_server.api.replies import Json
+from nearfar_server.api.replies import Json, LargeJson
 from nearfar_server.api.resources import add_resource_routes, creation
 from nearfar_server.api.routing import AnyCatalog, TheCatalog, new_router
-from nearfar_server.api.waiting import run_query
+from nearfar_server.api.waiting import run_large_query
 from nearfar_server.catalog.registry import ReadableCatalog
 from nearfar_server.catalog.resource import Schema
 from nearfar_server.catalog.resources.embedder import (
@@ -119,11 +118,15 @@ router = new_router("/v1/embedders", "embedders")
 
 
 @router.post("/{name}/embed", response_model=Embedded, **READS)
-def embed(catalog: AnyCatalog, name: str, body: Embed) -> Json:
+async def embed(catalog: AnyCatalog, name: str, body: Embed) -> Json:
     """Embed dense or sparse vectors, and return the shorter ones. Nothing is stored."""
     embedder = catalog.get(Embedder, name)
-    vectors = embedder.embed(body.rows(embedder.config.input_dim))
-    return Json({"vectors": pack(vectors) if body.output == "base64" else vectors})
+
+    def work(_deadline: Deadline) -> Json:
+        vectors = embedder.embed(body.rows(embedder.config.input_dim))
+        return LargeJson({"vectors": pack(vectors) if body.output == "base64" else vectors})
+
+    return await run_large_query(embedder, work)
 
 
 @router.post("/{name}/evaluate", response_model=Evaluation, **READS)
@@ -134,7 +137,7 @@ async def evaluate(catalog: AnyCatalog, name: str, body: Evaluate) -> Json:
     def work(_deadline: Deadline) -> Json:
         return Json(embedder.evaluate(body.draw(catalog, embedder.config.input_dim), body.epsilon))
 
-    return await run_query(catalog.context.task_pool, embedder, math.inf, work)
+    return await run_large_query(embedder, work)
 
 
 @router.put("/{name}", **creation(EmbedderFacts))

@@ -1,6 +1,5 @@
 """Measuring the recall and the time of a method, or of a `recall`, on a user's own queries."""
 
-import math
 from typing import Literal
 
 from pydantic import Field
@@ -11,7 +10,7 @@ from nearfar_server.api.queries import Batch, SearchOptions
 from nearfar_server.api.replies import Json
 from nearfar_server.api.routing import AnyCatalog, new_router
 from nearfar_server.api.selecting import Warned
-from nearfar_server.api.waiting import run_query, run_read
+from nearfar_server.api.waiting import run_large_query
 from nearfar_server.catalog.resources.index import Index
 
 router = new_router("/v1/indexes/{name}", "queries")
@@ -44,9 +43,9 @@ async def evaluate_index(catalog: AnyCatalog, name: str, body: RecallQuery) -> J
     Each query runs once with the given options and once exactly, one at a time.
     """
     index, query = catalog.get(Index, name), body.query(body.order)
-    search = await run_read(body.search, index)
 
     def work(deadline: Deadline) -> Json:
+        search = body.search(index)
         return Json(search.evaluate(query, deadline) | search.warnings())
 
-    return await run_query(search.pool, index, math.inf, work)
+    return await run_large_query(index, work)

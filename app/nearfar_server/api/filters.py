@@ -69,10 +69,10 @@ async def check_codes(catalog: AnyCatalog, name: str, body: Codes) -> Json:
     """Check for each code whether the filter holds one within its Hamming radius."""
     held = catalog.get(Filter, name)
 
-    def work(deadline: Deadline) -> Any:
-        return held.check(body.checked(held.config.bits), body.encoding, deadline.check)
+    def work(_deadline: Deadline) -> Json:
+        return Json({"near": held.check(body.checked(held.config.bits), body.encoding)})
 
-    return Json({"near": await run_query(catalog.pool, held, held.cost(len(body.codes)), work)})
+    return await run_query(held, lambda: (held.cost(len(body.codes)), work))
 
 
 @router.post("/{name}/items", response_model=Count)

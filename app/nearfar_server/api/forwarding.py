@@ -8,7 +8,7 @@ the caller has left after sending a whole body, the part that was not yet read a
 """
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -32,6 +32,8 @@ class Owner(NamedTuple):
     socket: Path
     forwarded_queries: Counter
     """Those that a worker would usually answer itself."""
+    is_lost: Callable[[], bool]
+    """Whether the owner has hung, or cannot be reached."""
 
 
 async def forward(owner: Path, scope: Scope, receive: Receive, body: bytes | None) -> Response:

@@ -21,14 +21,22 @@ router = new_router("", "health")
 
 
 @router.get("/healthz", response_model=Health, **PUBLIC)
-async def healthz() -> Json:
+async def healthz(request: Request) -> Json:
     """Check that the process is alive. This succeeds even while the server is starting."""
+    _check_owner(request)
     return Json({"status": "ok", "version": __version__})
 
 
 @router.get("/readyz", response_model=Health, **PUBLIC)
 async def readyz(request: Request) -> Json:
     """Check that the kernels are compiled and the data is loaded. Until then the reply is 503."""
+    _check_owner(request)
     if not catalog_of(request).ready.is_set():
         raise NotReadyError("the server is still compiling kernels or loading data")
     return Json({"status": "ready", "version": __version__})
+
+
+def _check_owner(request: Request) -> None:
+    """A worker could still answer queries, but only a restart can bring back the writes."""
+    if (owner := request.app.state.owner) and owner.is_lost():
+        raise NotReadyError("the process that owns the data does not answer; restart the server")

@@ -2,7 +2,6 @@
 
 import uuid
 from pathlib import Path
-from threading import Event
 from typing import Annotated, Any
 
 from fastapi import Query, Request
@@ -135,11 +134,9 @@ async def _import(
 async def _preview(
     catalog: Catalog, target: Collection[Any, Any] | None, path: Path, options: Any
 ) -> Json:
-    caller_left = Event()
     try:
-        return Json(await run_read(preview_import, catalog, target, path, options, caller_left))
+        return Json(await run_read(preview_import, catalog, target, path, options))
     finally:
-        caller_left.set()
         path.unlink(missing_ok=True)
 
 
@@ -150,9 +147,10 @@ async def _saved_body(catalog: Catalog, request: Request) -> Path:
         )
     path = catalog.context.store.scratch / uuid.uuid4().hex
     declared = int(request.headers.get("content-length", 0))
+    limits = catalog.settings
+    incoming = Incoming(request.receive, declared, limits.max_import, limits.idle_timeout)
     try:
         with path.open("wb") as file:
-            incoming = Incoming(request.receive, declared, catalog.settings.max_import)
             while incoming.has_more:
                 piece = await incoming.piece()
                 await run_write(catalog, file.write, piece)

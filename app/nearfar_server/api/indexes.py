@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from nearfar_engine.searching import Deadline
 from nearfar_server.api.access import READS
 from nearfar_server.api.fields import Id
 from nearfar_server.api.items import (
@@ -20,10 +21,10 @@ from nearfar_server.api.items import (
 )
 from nearfar_server.api.jobs import Wait, started, starts_job
 from nearfar_server.api.matrices import Vectors
-from nearfar_server.api.replies import Json
+from nearfar_server.api.replies import Json, LargeJson
 from nearfar_server.api.resources import CollectionFacts, Count, Ids, add_resource_routes
 from nearfar_server.api.routing import AnyCatalog, TheCatalog, new_router
-from nearfar_server.api.waiting import run_queued, run_write
+from nearfar_server.api.waiting import run_large_query, run_queued, run_write
 from nearfar_server.catalog import browsing
 from nearfar_server.catalog.collection.ids import check_parallel
 from nearfar_server.catalog.collection.upserts import upsert
@@ -156,18 +157,24 @@ def upsert_items(catalog: TheCatalog, name: str, body: Items) -> Json:
 
 
 @router.post("/{name}/items/get", response_model=StoredItems, **READS)
-def get_items(catalog: AnyCatalog, name: str, body: Ids) -> Json:
+async def get_items(catalog: AnyCatalog, name: str, body: Ids) -> Json:
     """Get the vectors and attributes of items by id. Unknown ids are listed in `missing`."""
-    return Json(browsing.get_items(catalog.get(Index, name), body.ids))
+    index = catalog.get(Index, name)
+    return await run_large_query(index, lambda _: LargeJson(browsing.get_items(index, body.ids)))
 
 
 @router.post("/{name}/items/find", response_model=Found, **READS)
-def find(catalog: AnyCatalog, name: str, body: Find) -> Json:
+async def find(catalog: AnyCatalog, name: str, body: Find) -> Json:
     """Find items that contain a text in their id or attributes.
 
     This scans the items, so use it for browsing and not for serving.
     """
-    return Json({"items": find_items(catalog.get(Index, name).snapshot, body.text, body.limit)})
+    index = catalog.get(Index, name)
+
+    def work(_deadline: Deadline) -> Json:
+        return Json({"items": find_items(index.snapshot, body.text, body.limit)})
+
+    return await run_large_query(index, work)
 
 
 @router.post("/{name}/items/update", response_model=Updated)
@@ -185,13 +192,13 @@ async def delete_items(catalog: TheCatalog, name: str, body: Deletion) -> Json:
 
 
 @router.post("/{name}/items/list", response_model=ItemPage, **READS)
-def list_items(catalog: AnyCatalog, name: str, body: IndexListing) -> Json:
+async def list_items(catalog: AnyCatalog, name: str, body: IndexListing) -> Json:
     """List the items page by page, ordered by id.
 
     An item that exists and meets `where` from the first page to the last is returned exactly once,
     whatever is written meanwhile.
     """
-    return Json(body.page(catalog.get(Index, name), body.with_vectors))
+    return await body.page(catalog.get(Index, name), body.with_vectors)
 
 
 @router.post("/{name}/build", **starts_job())

@@ -1,5 +1,6 @@
-"""Taking requests in within bounds: their number, their bytes, and what parsing them would take."""
+"""Taking requests in within bounds: their number, and the memory that their bodies take."""
 
+import asyncio
 import codecs
 import io
 from collections.abc import Awaitable, Callable, Mapping
@@ -13,10 +14,19 @@ from nearfar_server.api.large_json import parse_in_pieces, validate_in_pieces
 from nearfar_server.api.waiting import body_size
 from nearfar_server.catalog.resource import Context
 from nearfar_server.errors import BusyError
+from nearfar_server.memory import temporarily
 
-_BODIES_AT_ONCE = 2
-"""The bytes of large bodies that are held at a time, in units of the limit on one."""
-_BYTES_PER_VALUE = 100
+_WHAT = "parsing this body"
+_BYTES_PER_BYTE, _BYTES_PER_WIDE_BYTE, _BYTES_PER_SMALL_BYTE = 2, 6, 32
+"""The text and its parsed strings. One character beyond ASCII can make a string four times as
+large. A small body is not looked at closely, and counts as all short values."""
+_BYTES_PER_MARK = {b",": 56, b":": 56, b"[": 96, b'"': 32}
+"""Each of these stands for a Python object, or for part of one."""
+_USUAL_FACTOR, _MOST_AHEAD = 6, 0.6
+"""Before a body arrives, it reserves what a usual one of its length takes, up to this share of all
+room. So large bodies wait their turn, rather than each take a part of the room and all fail."""
+_SECONDS_AHEAD = 2.0
+"""After that, a slow sender keeps only what it has sent."""
 _VALUES_AT_ONCE = 100_000
 """Up to about this many, one call parses a body within a few milliseconds."""
 
@@ -26,7 +36,7 @@ class Intake:
 
     def __init__(self, load: "Load", receive: Receive, headers: Mapping[bytes, bytes]) -> None:
         self._load, self._receive, self._headers = load, receive, headers
-        self._bytes = self._slots = 0
+        self._slots, self._reservation = 0, temporarily()
         self.body: bytes | None = None
         """In a query worker, which may yet have to forward it: the body, once it has been read."""
 
@@ -37,53 +47,79 @@ class Intake:
         load.requests[load.own] += 1
         self._slots = 1
 
-    def release(self) -> None:
-        load = self._load
-        load.requests[load.own] -= self._slots
-        load.bytes[load.own] -= self._bytes
-        self._bytes = self._slots = 0
+    def release(self, keeps_body: bool = False) -> None:
+        self._load.requests[self._load.own] -= self._slots
+        self._slots, self.body = 0, self.body if keeps_body else None
+        self._reservation.release(keep=len(self.body or b""))
 
     async def parse(self, schema: Any, in_thread: Callable[..., Awaitable[Any]]) -> Any:
-        body = await self._read_body()
+        body, values = await self._read_body(schema.bytes_per_object)
         body_size.set(len(body))
         if self._load.context.owned_store is None:
             self.body = body
         if len(body) < SMALL_BODY:
             return schema.model_validate_json(body or b"{}")
-        return await in_thread(_parse_large, schema, body, self._load.context)
+        return await in_thread(_parse_large, schema, body, values)
 
-    async def _read_body(self) -> bytes:
-        limit, body = self._load.context.settings.max_body, io.BytesIO()
+    async def _read_body(self, per_object: int) -> tuple[bytes, int]:
+        """Also gives about how many values it has, if it is large."""
+        settings = self._load.context.settings
         declared = int(self._headers.get(b"content-length", 0))
-        sent = Incoming(self._receive, declared, limit)
+        sent = Incoming(self._receive, declared, settings.max_body, settings.idle_timeout)
         is_gzip = self._headers.get(b"content-encoding", b"").lower() in (b"gzip", b"x-gzip")
-        incoming = Gunzipped(sent, limit) if is_gzip else sent
-        while incoming.has_more:
-            body.write(await incoming.piece())
-            if (size := body.tell()) >= SMALL_BODY:
-                self._load.bytes[self._load.own] += size - self._bytes
-                self._bytes = size
-                if sum(self._load.bytes) > _BODIES_AT_ONCE * limit:
-                    raise BusyError("too many large bodies are arriving at once; try again shortly")
+        incoming = Gunzipped(sent, settings.max_body) if is_gzip else sent
+        body = b"" if declared >= SMALL_BODY else await incoming.piece()
+        if incoming.has_more or len(body) >= SMALL_BODY:
+            body, values = await self._read_on(incoming, body, declared, per_object)
+        else:
+            size, values = _BYTES_PER_SMALL_BYTE * len(body) + per_object * body.count(b"{"), 0
+            await self._reservation.hold_on_loop(size, _WHAT)
         # Some Windows tools lead with a byte-order mark.
-        return body.getvalue().removeprefix(codecs.BOM_UTF8)
+        return body.removeprefix(codecs.BOM_UTF8), values
+
+    async def _read_on(
+        self, incoming: Incoming | Gunzipped, piece: bytes, declared: int, per_object: int
+    ) -> tuple[bytes, int]:
+        """Memory is reserved for each piece as it comes, since a few bytes of JSON can become a
+        large Python object."""
+        context, body, reservation = self._load.context, io.BytesIO(), self._reservation
+        weights, per_byte = _BYTES_PER_MARK | {b"{": per_object}, _BYTES_PER_BYTE
+        kept = context.owned_store is None  # A worker keeps the text beside the parsed body.
+        usual = min(_USUAL_FACTOR * declared, int(_MOST_AHEAD * context.memory.room_for_work))
+        ahead, objects, values = max((per_byte + kept) * declared, usual), 0, 0
+        await reservation.hold_on_loop(ahead, _WHAT)
+        loop = asyncio.get_running_loop()
+        end = loop.time() + _SECONDS_AHEAD
+        while True:
+            body.write(piece)
+            counts = {mark: piece.count(mark) for mark in weights if mark in piece}
+            objects += sum(weights[mark] * count for mark, count in counts.items())
+            values += counts.get(b",", 0)
+            if not piece.isascii() or (b"\\" in piece and b"\\u" in piece):
+                objects += (_BYTES_PER_WIDE_BYTE - per_byte) * len(piece)
+            size = (per_byte + kept) * body.tell() + objects
+            is_ahead = incoming.has_more and loop.time() < end
+            await reservation.hold_on_loop(max(size, ahead * is_ahead), _WHAT)
+            if not incoming.has_more:
+                return body.getvalue(), values
+            timer = loop.call_at(end, reservation.hold, size, _WHAT)
+            try:
+                piece = await incoming.piece()
+            finally:
+                timer.cancel()
 
 
 @dataclass
 class Load:
-    """What all requests in flight hold. Each of the server's processes counts its own."""
+    """The requests in flight. Each of the server's processes counts its own."""
 
     context: Context
     requests: list[int] | memoryview = field(default_factory=lambda: [0])
-    bytes: list[int] | memoryview = field(default_factory=lambda: [0])
     own: int = 0
-    """This process' position in both."""
+    """This process' position in `requests`."""
 
 
-def _parse_large(schema: Any, body: bytes, context: Context) -> Any:
-    """Two bytes of JSON can become a Python object, so the objects are counted first."""
-    values = body.count(b",")
-    context.reserve_temporary(values * _BYTES_PER_VALUE, "parsing this body")
+def _parse_large(schema: Any, body: bytes, values: int) -> Any:
     if values <= _VALUES_AT_ONCE:
         return schema.model_validate_json(body)
     return validate_in_pieces(schema, parse_in_pieces(body), values // _VALUES_AT_ONCE)

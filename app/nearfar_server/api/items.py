@@ -8,12 +8,14 @@ from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, Field, FiniteFloat
 
 from nearfar_engine.arrays import Floats
+from nearfar_engine.searching import Deadline
 from nearfar_server.api.access import READS
 from nearfar_server.api.fields import Id, Integer, Limit, Rows, expected, one_of
 from nearfar_server.api.problems import CHOICE
-from nearfar_server.api.replies import Download, Json
+from nearfar_server.api.replies import Download, Json, LargeJson
 from nearfar_server.api.routing import AnyCatalog, TheCatalog
 from nearfar_server.api.selecting import Conditional, Scalar, Warned, Where
+from nearfar_server.api.waiting import run_large_query
 from nearfar_server.catalog.attributes.changes import Change, Changes
 from nearfar_server.catalog.attributes.deletions import delete_by_id, delete_where
 from nearfar_server.catalog.attributes.updates import update_by_id, update_where
@@ -113,11 +115,14 @@ class Listing(Conditional):
     cursor: str | None = Field(None, examples=[None])
     """The `next_cursor` of the previous page. Leave it out for the first page."""
 
-    def page(
+    async def page(
         self, collection: ItemCollection, with_contents: bool, with_times: bool = False
-    ) -> dict[str, Any]:
-        selection = self.selection(collection)
-        return list_items(collection, selection, self.limit, self.cursor, with_contents, with_times)
+    ) -> Json:
+        def work(_deadline: Deadline) -> Json:
+            wanted = self.selection(collection), self.limit, self.cursor
+            return LargeJson(list_items(collection, *wanted, with_contents, with_times))
+
+        return await run_large_query(collection, work)
 
 
 class Page(Warned):
@@ -168,11 +173,15 @@ def add_count_and_export(router: APIRouter, kind: type[ItemCollection]) -> None:
     files = {MEDIA_TYPES[form]: dict[str, Any]() for form in ("parquet", "ndjson")}
 
     @router.post("/{name}/items/count", name=f"count_{noun}", response_model=Counted, **READS)
-    def count(catalog: AnyCatalog, name: str, body: Counting) -> Json:
+    async def count(catalog: AnyCatalog, name: str, body: Counting) -> Json:
         """Count the items that meet `where`, and optionally group them by an attribute."""
         collection: Any = catalog.get(kind, name)
-        selection = body.selection(collection)
-        return Json(count_items(collection.current(), selection, body.by, body.limit))
+
+        def work(_deadline: Deadline) -> Json:
+            selection = body.selection(collection)
+            return Json(count_items(collection.current(), selection, body.by, body.limit))
+
+        return await run_large_query(collection, work)
 
     @router.get(
         "/{name}/export",

@@ -13,6 +13,7 @@ from nearfar_server.api.fields import Rows, one_of
 from nearfar_server.api.problems import CHOICE
 from nearfar_server.catalog.resource import Schema
 from nearfar_server.errors import InvalidError
+from nearfar_server.memory import reserve
 
 Vector = Rows[float]
 
@@ -68,7 +69,8 @@ def _unpack(matrix: PackedMatrix, dim: int, name: str) -> Array:
 
 
 def pack(matrix: Array) -> dict[str, Any]:
-    data = pybase64.b64encode_as_string(matrix.astype("<f4").tobytes())
+    reserve(3 * matrix.nbytes, "the reply")
+    data = pybase64.b64encode_as_string(np.ascontiguousarray(matrix, "<f4").data)
     return {"dtype": "float32", "shape": matrix.shape, "data": data}
 
 

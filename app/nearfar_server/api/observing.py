@@ -80,7 +80,7 @@ class CatalogMetrics(Collector):
         )
         for resource in catalog.all(Resource):  # type: ignore[type-abstract]
             items.add_metric([resource.kind, resource.name], resource.describe()["count"])
-            memory.add_metric([resource.kind, resource.name], resource.memory_bytes)
+            memory.add_metric([resource.kind, resource.name], resource.size.total)
         jobs = GaugeMetricFamily("nearfar_jobs", "Jobs on record.", labels=["state"])
         counts = Counter(job.state for job in catalog.jobs.all())
         for state in get_args(State):
@@ -88,6 +88,10 @@ class CatalogMetrics(Collector):
         yield from (items, memory, jobs)
         budget = catalog.settings.memory_budget
         yield GaugeMetricFamily("nearfar_memory_budget_bytes", "The memory budget.", budget)
+        reserved = catalog.context.memory.reserved
+        yield GaugeMetricFamily(
+            "nearfar_memory_reserved_bytes", "The memory that work in progress holds.", reserved
+        )
         yield GaugeMetricFamily(
             "nearfar_damaged", "Resources that cannot be read.", len(catalog.unreadable)
         )

@@ -27,6 +27,8 @@ OTHER_CHOICE = Tag("|other")
 """Like `CHOICE`, for the second member of a union that has a discriminator."""
 
 _MOST_FIELDS = 3
+_MOST_FINDINGS = 20_000
+"""More would take much memory to look through."""
 _LISTS_OF_OBJECTS = ("$and", "$or", "queries", "like", "unlike")
 """A position in one of these is part of an error's path, as in `queries[3].k`."""
 
@@ -64,6 +66,8 @@ def reply_to(problem: ProblemError, headers: dict[str, str] | None = None) -> Js
 
 
 def explain(error: ValidationError, schema: Any) -> ProblemError:
+    if (count := error.error_count()) > _MOST_FINDINGS:
+        return InvalidError(f"body: {count:,} values are not valid; send a few to learn why")
     return explain_findings(error.errors(include_url=False, include_input=False), schema)
 
 

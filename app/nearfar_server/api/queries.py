@@ -13,9 +13,9 @@ from nearfar_engine.arrays import Array
 from nearfar_engine.searching import Deadline, Order
 from nearfar_server.api.fields import Count, Id, Recall, Rows, one_of
 from nearfar_server.api.matrices import SparseVector, Vector, Vectors, decode_one
-from nearfar_server.api.replies import Json
+from nearfar_server.api.replies import Answers, Json
 from nearfar_server.api.selecting import HitOptions, Restrictions, Warned
-from nearfar_server.api.waiting import run_query, run_read
+from nearfar_server.api.waiting import Work, run_query
 from nearfar_server.catalog.query.search import Searcher
 from nearfar_server.catalog.registry import ReadableCatalog
 from nearfar_server.catalog.resources.index import Index
@@ -158,19 +158,14 @@ class FurthestResults(Warned):
 
 async def answer(catalog: ReadableCatalog, name: str, body: Options, query: Query) -> Json:
     start, index = time.perf_counter_ns(), catalog.get(Index, name)
-    is_slow = body.is_batch or index.needs
-    search = await run_read(body.search, index) if is_slow else body.search(index)
 
-    def work(deadline: Deadline) -> Json:
-        results = search.results(query, body.with_attributes, deadline)
-        return Json(timed(results, start, body.is_batch) | search.warnings())
+    def prepare() -> tuple[float, Work[Json]]:
+        search = body.search(index)
 
-    return await run_query(search.pool, index, search.cost_of(query, body.with_attributes), work)
+        def work(deadline: Deadline) -> Json:
+            results = search.results(query, body.with_attributes, deadline)
+            return Answers(results, start, body.is_batch, search.warnings())
 
+        return search.cost_of(query), work
 
-def timed(results: list[dict[str, Any]], start_ns: int, is_batch: bool) -> dict[str, Any]:
-    """The reply, with the time since the start. A batch's results each get an equal share."""
-    micros = (time.perf_counter_ns() - start_ns) // 1000
-    for result in results:
-        result["took_ms"] = micros // len(results) / 1000
-    return {"results": results, "took_ms": micros / 1000} if is_batch else results[0]
+    return await run_query(index, prepare, is_slow_to_prepare=bool(index.needs))

@@ -1,6 +1,5 @@
 """Recommendations, one at a time and in batches."""
 
-import math
 import time
 from typing import Any
 
@@ -10,14 +9,14 @@ from nearfar_engine.searching import Deadline
 from nearfar_server.api.access import READS
 from nearfar_server.api.examples import has_many_objects
 from nearfar_server.api.fields import Id
-from nearfar_server.api.queries import timed
 from nearfar_server.api.recommend_fields import RecommendBatch, RecommendQuery
-from nearfar_server.api.replies import Json
+from nearfar_server.api.replies import Answers, Json
 from nearfar_server.api.routing import AnyCatalog, new_router
 from nearfar_server.api.selecting import Warned
-from nearfar_server.api.waiting import run_query, run_read
+from nearfar_server.api.waiting import Work, run_large_query, run_query
 from nearfar_server.catalog.query.recommend import Recommender
 from nearfar_server.catalog.resources.index import Index
+from nearfar_server.catalog.views import View
 
 
 class ScoredHit(BaseModel):
@@ -94,26 +93,29 @@ async def recommend(catalog: AnyCatalog, name: str, body: RecommendQuery) -> Jso
     none of the `like` examples exists, the reply is 404 `item_not_found`.
     """
     start, index = time.perf_counter_ns(), catalog.get(Index, name)
-    is_slow = index.needs or has_many_objects(body.like) or has_many_objects(body.unlike)
-    options, personal = await run_read(body.parsed, index) if is_slow else body.parsed(index)
-    recommender = Recommender(index)
 
-    def work(deadline: Deadline) -> Json:
-        result = recommender.result(options, personal, deadline)
-        return Json(timed([result], start, is_batch=False) | recommender.warnings())
+    def prepare() -> tuple[float, Work[Json]]:
+        (options, personal), recommender = body.parsed(index), Recommender(index)
 
-    return await run_query(recommender.pool, index, recommender.cost_of(options, personal), work)
+        def work(deadline: Deadline) -> Json:
+            result = recommender.result(options, personal, deadline)
+            return Answers(result, start, False, recommender.warnings())
+
+        return recommender.cost_of(options, personal), work
+
+    is_slow = bool(index.needs) or has_many_objects(body.like) or has_many_objects(body.unlike)
+    return await run_query(index, prepare, is_slow)
 
 
 @router.post("/recommend/batch", response_model=Recommendations, **READS)
 async def recommend_batch(catalog: AnyCatalog, name: str, body: RecommendBatch) -> Json:
     """Run many recommendation requests, each with its own fields, faster than one by one."""
     start, index = time.perf_counter_ns(), catalog.get(Index, name)
-    recommender = Recommender(index)
-    recommender.check_batch(len(body.queries), "queries")
+    View(index).check_batch(len(body.queries), "queries")
 
     def work(deadline: Deadline) -> Json:
-        results = recommender.results(body.parsed(index), deadline)
-        return Json(timed(results, start, is_batch=True) | recommender.warnings())
+        recommender = Recommender(index)
+        results = recommender.results(body.parsed(index), len(body.queries), deadline)
+        return Answers(results, start, True, recommender.warnings())
 
-    return await run_query(recommender.pool, index, math.inf, work)
+    return await run_large_query(index, work)

@@ -47,6 +47,8 @@ class Avoid(Schema):
 class RecommendFields(Restrictions, HitOptions):
     """One query of a batch, or its defaults. The fields are those of `/recommend`."""
 
+    bytes_per_object = 1000
+
     like: ExamplesOrSet | None = Field(None, examples=[[1, 2]])
     """Up to 10,000 examples of what the user likes, given in the query or in `defaults`. It is a
     stored set, or a list of ids, objects and stored sets. Examples that are items of this index are
@@ -136,6 +138,8 @@ class RecommendQuery(RecommendFields):
 
 class RecommendBatch(Schema):
     """Many recommendation requests, and the fields that they share."""
+
+    bytes_per_object = 1600
 
     queries: Rows[RecommendFields] = Field(examples=[[{"like": [1]}, {"like": [2], "k": 5}]])
     """The requests. One with no usable example gets no hits, and does not fail the batch."""

@@ -29,10 +29,11 @@ from nearfar_server.api.forwarding import forward
 from nearfar_server.api.intake import Intake
 from nearfar_server.api.problems import PROBLEMS, explain, reply_to
 from nearfar_server.api.replies import Json
-from nearfar_server.api.waiting import current_receive, run_read, run_write
+from nearfar_server.api.waiting import body_size, current_receive, run_read, run_write
 from nearfar_server.catalog.registry import Catalog, ReadableCatalog
-from nearfar_server.errors import NotReadyError, OwnerOnlyError, as_problem
+from nearfar_server.errors import NotReadyError, OwnerOnlyError, as_problem, forget_frames
 from nearfar_server.logs import request_id
+from nearfar_server.memory import REQUEST, Reservation, current_reservation
 
 _CALLER_LEFT = 499
 """nginx's status for a caller who disconnected. It appears only in logs and metrics."""
@@ -86,21 +87,27 @@ class Route(APIRoute):
         observer = state.observer
         request_id.set(own_id := observer.request_id(headers.get(b"x-request-id")))
         current_receive.set(receive)
-        intake = Intake(state.load, receive, headers)
-        try:
-            state.access.check(headers, self.access)
-            respond = self._respond_or_forward if state.owner else self._respond
-            response = await respond(state, scope, receive, intake)
-        except ClientDisconnect:
-            response = Response(status_code=_CALLER_LEFT)
-        except Exception as error:
-            response = reply_to(as_problem(error))
-        finally:
-            intake.release()
-        response.raw_headers.append((b"x-request-id", own_id))
-        seconds, notable = time.perf_counter() - start, self.access == "write"
-        observer.answered(scope, self.path, response.status_code, seconds, notable)
-        await response(scope, receive, send)
+        body_size.set(0)
+        with Reservation.of(state.catalog.context.memory, REQUEST) as reservation:
+            intake = Intake(state.load, receive, headers)
+            try:
+                state.access.check(headers, self.access)
+                respond = self._respond_or_forward if state.owner else self._respond
+                response = await respond(state, scope, receive, intake)
+            except ClientDisconnect as error:
+                response = Json(None, _CALLER_LEFT)
+                forget_frames(error)
+            except Exception as error:
+                response = reply_to(as_problem(error))
+                forget_frames(error)
+            finally:
+                intake.release()
+            if isinstance(response, Json):
+                reservation.release(keep=response.size)
+            response.raw_headers.append((b"x-request-id", own_id))
+            seconds, notable = time.perf_counter() - start, self.access == "write"
+            observer.answered(scope, self.path, response.status_code, seconds, notable)
+            await response(scope, receive, send)
 
     async def _respond_or_forward(
         self, state: Any, scope: Scope, receive: Receive, intake: Intake
@@ -109,7 +116,8 @@ class Route(APIRoute):
             try:
                 return await self._respond(state, scope, receive, intake)
             except OwnerOnlyError:
-                intake.release()  # The owner counts it from here on.
+                intake.release(keeps_body=True)  # The owner counts it from here on.
+                current_reservation().release()
                 state.owner.forwarded_queries.inc()
         return await forward(state.owner.socket, scope, receive, intake.body)
 

@@ -1,6 +1,5 @@
 """Search among the sets of a collection."""
 
-import math
 import time
 from typing import Annotated, Any
 
@@ -10,11 +9,10 @@ from nearfar_engine.searching import Deadline
 from nearfar_engine.sets import Measure, rule_of
 from nearfar_server.api.access import READS
 from nearfar_server.api.fields import Count, Id, Rows, one_of
-from nearfar_server.api.queries import timed
-from nearfar_server.api.replies import Json
+from nearfar_server.api.replies import Answers, Json
 from nearfar_server.api.routing import AnyCatalog, new_router
 from nearfar_server.api.selecting import HitOptions, Restrictions, Warned
-from nearfar_server.api.waiting import run_query
+from nearfar_server.api.waiting import run_large_query
 from nearfar_server.catalog.registry import ReadableCatalog
 from nearfar_server.catalog.resource import Schema
 from nearfar_server.catalog.resources.sets.collection import SetCollection
@@ -119,11 +117,10 @@ async def _answer(
 ) -> Json:
     start, sets = time.perf_counter_ns(), catalog.get(SetCollection, name)
     rule = rule_of(body.measure, body.threshold, body.max_similarity or 1.0)
-    selection = body.selection(sets)
 
-    def work(deadline: Deadline) -> Json:
-        search = SetSearch(sets, subjects, field, selection)
-        results = search.results(rule, body.k, body.with_attributes, deadline.check)
-        return Json(timed(results, start, isinstance(body, SetBatchQuery)) | search.warnings())
+    def work(_deadline: Deadline) -> Json:
+        search = SetSearch(sets, subjects, field, body.selection(sets))
+        results = search.results(rule, body.k, body.with_attributes)
+        return Answers(results, start, isinstance(body, SetBatchQuery), search.warnings())
 
-    return await run_query(catalog.pool, sets, math.inf, work)
+    return await run_large_query(sets, work)

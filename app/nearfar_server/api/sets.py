@@ -21,7 +21,7 @@ from nearfar_server.api.jobs import Wait, started, starts_job
 from nearfar_server.api.replies import Json
 from nearfar_server.api.resources import CollectionFacts, Count, Ids, add_resource_routes
 from nearfar_server.api.routing import AnyCatalog, TheCatalog, new_router
-from nearfar_server.api.waiting import run_queued, run_write
+from nearfar_server.api.waiting import run_large_query, run_queued, run_write
 from nearfar_server.catalog import browsing
 from nearfar_server.catalog.collection.upserts import upsert
 from nearfar_server.catalog.resources.sets.collection import (
@@ -126,9 +126,11 @@ def upsert_sets(catalog: TheCatalog, name: str, body: SetItems) -> Json:
 
 
 @router.post("/{name}/items/get", response_model=StoredSets, **READS)
-def get_sets(catalog: AnyCatalog, name: str, body: SetIds) -> Json:
+async def get_sets(catalog: AnyCatalog, name: str, body: SetIds) -> Json:
     """Get the tokens, texts and attributes of items by id. Unknown ids are listed in `missing`."""
-    return Json(browsing.get_items(catalog.get(SetCollection, name), body.ids, body.with_times))
+    sets = catalog.get(SetCollection, name)
+    get = partial(browsing.get_items, sets, body.ids, body.with_times)
+    return await run_large_query(sets, lambda _: Json(get()))
 
 
 @router.post("/{name}/items/update", response_model=Updated)
@@ -144,13 +146,13 @@ async def delete_sets(catalog: TheCatalog, name: str, body: Deletion) -> Json:
 
 
 @router.post("/{name}/items/list", response_model=SetPage, **READS)
-def list_set_items(catalog: AnyCatalog, name: str, body: SetListing) -> Json:
+async def list_set_items(catalog: AnyCatalog, name: str, body: SetListing) -> Json:
     """List the items page by page, ordered by id.
 
     An item that exists and meets `where` from the first page to the last is returned exactly once,
     whatever is written meanwhile.
     """
-    return Json(body.page(catalog.get(SetCollection, name), body.with_sets, body.with_times))
+    return await body.page(catalog.get(SetCollection, name), body.with_sets, body.with_times)
 
 
 @router.post("/{name}/build", **starts_job())

@@ -1,27 +1,36 @@
 """Where a request's work runs, and how the request waits for it.
 
-Queries run in the engine's pool, other reads in the event loop's own threads, and writes in the
-catalog's, so a read never queues behind a write. When its caller leaves, a read is dropped if it
-has not begun, and a query stops at its next step. A write that has arrived whole is carried out.
+Reads and writes have threads of their own, so a read never queues behind a write. Each resource
+runs a few queries at a time, so slow ones hold up no other resource. When its caller leaves, a
+query stops at its next step. A write that has arrived whole is carried out.
 """
 
 import asyncio
 import contextvars
+import math
+import time
 from collections.abc import Awaitable, Callable
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
 from starlette.requests import ClientDisconnect
 from starlette.types import Receive
 
-from nearfar_engine import CancelledError, Pool
+from nearfar_engine import CancelledError
 from nearfar_engine.searching import Deadline
+from nearfar_server.cancellation import current_check
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.catalog.resource import Resource
+from nearfar_server.errors import BusyError, MemoryBusyError, TimedOutError, forget_frames
+from nearfar_server.memory import REQUEST, NeedsThreadError, current_reservation
+from nearfar_server.times import seconds_in
 
 Result = TypeVar("Result")
+Work = Callable[[Deadline], Result]
+Prepare = Callable[[], tuple[float, Work[Result]]]
+"""Reads a query, and gives its estimated cost, in bytes read, and the rest of its work."""
 
 current_receive = contextvars.ContextVar[Receive]("current_receive")
 """The ASGI `receive` of the present request, which tells when the caller disconnects."""
@@ -30,68 +39,134 @@ body_size = contextvars.ContextVar[int]("body_size")
 
 _TINY_BODY = 4 << 10
 """A write up to this size is checked on the event loop, which is quicker than a thread's start."""
+_LARGEST_ON_LOOP = 64 << 10
+"""The same for the body of a query."""
 _CHEAP = 16 << 20
 """Work that reads fewer bytes than this is not worth a thread. Much of it is Python's, which would
 hold the GIL there too."""
-_LONGEST_ON_LOOP = 0.01
+_LONGEST_ON_LOOP, _LONGEST_OUT_OF_TURN = 0.01, 0.25
 """Seconds."""
 _WATCH_AFTER = 0.05
 """Seconds. Most work ends sooner, and is spared the cost of watching the connection."""
-_SHARE_OF_POOL = 2 / 3
-"""The most that queries on one resource may take, so that a blocked index cannot fill the pool."""
+_LONG_WAIT, _RETRY_PAUSE = 0.05, 0.25
+"""Seconds."""
+_SHARE_OF_POOL, _BRIEF_TRIES = 2 / 3, 2
+"""How many queries on one resource run at once: in their turn, and out of it."""
+_readers = ThreadPoolExecutor(1024, "nearfar-read")
+"""A thread is started only when none is idle. `max_pending` bounds their number."""
 
-_semaphores = WeakKeyDictionary[Resource[Any], asyncio.Semaphore]()
+
+class _Slots(NamedTuple):
+    in_turn: asyncio.Semaphore
+    out_of_turn: asyncio.Semaphore
+
+
+_slots = WeakKeyDictionary[Resource[Any], _Slots]()
 
 
 async def run_write(catalog: Catalog, work: Callable[..., Result], *arguments: Any) -> Result:
-    context = contextvars.copy_context()  # It carries the request's id to the log.
+    context = contextvars.copy_context()  # It carries the request's id and its reservation.
     return await asyncio.wrap_future(catalog.writers.submit(context.run, work, *arguments))
 
 
 async def run_queued(
     catalog: Catalog, submit: Callable[[], Future[Result]], may_be_slow: bool = False
 ) -> Result:
-    """`submit` checks a write and queues it with its collection. Waiting then takes no thread."""
+    """`submit` checks a write and queues it with its collection. Waiting then takes no thread.
+
+    A commit never waits for memory, since others wait behind it. The write is queued again instead.
+    """
     is_quick = body_size.get() <= _TINY_BODY and not may_be_slow
-    return await asyncio.wrap_future(submit() if is_quick else await run_write(catalog, submit))
+    end = time.monotonic() + REQUEST.patience
+    while True:
+        try:
+            queued = submit() if is_quick else await run_write(catalog, submit)
+            return await asyncio.wrap_future(queued)
+        except MemoryBusyError:
+            if time.monotonic() > end:
+                raise
+        current_reservation().release()
+        await asyncio.sleep(_RETRY_PAUSE)
 
 
 async def run_read(work: Callable[..., Result], *arguments: Any) -> Result:
-    return await while_connected(asyncio.to_thread(work, *arguments))
+    """For a read that is not a query, and so has no time limit."""
+    return await while_connected(_in_thread(lambda _: work(*arguments), math.inf))
 
 
 async def run_query(
-    pool: Pool, resource: Resource[Any], cost: float, work: Callable[[Deadline], Result]
+    resource: Resource[Any], prepare: Prepare[Result], is_slow_to_prepare: bool = False
 ) -> Result:
-    """`cost` is the estimated work, in bytes read. Cheap work is tried on the event loop. If it
-    turns out slow, its deadline stops it, and it starts again in a thread."""
-    if cost < _CHEAP:
+    """A small query is prepared on the event loop, and a cheap one is tried there too. If it turns
+    out slow or large, it is stopped, and starts again in a thread."""
+    work: Work[Result] = lambda deadline: prepare()[1](deadline)  # noqa: E731
+    if body_size.get() < _LARGEST_ON_LOOP and not is_slow_to_prepare:
+        reservation, deadline = current_reservation(), Deadline(_LONGEST_ON_LOOP)
+        reservation.claim.is_on_loop, token = True, current_check.set(deadline.check)
         try:
-            return work(Deadline(_LONGEST_ON_LOOP))
-        except CancelledError:
-            pass
-    return await while_connected(_run_limited(pool, resource, work))
+            cost, rest = prepare()
+            if cost < _CHEAP:
+                return rest(deadline)
+            work = rest
+        except (CancelledError, NeedsThreadError):
+            reservation.release()
+        finally:
+            reservation.claim.is_on_loop = False
+            current_check.reset(token)
+    return await run_large_query(resource, work)
 
 
-async def _run_limited(
-    pool: Pool, resource: Resource[Any], work: Callable[[Deadline], Result]
-) -> Result:
-    if (slots := _semaphores.get(resource)) is None:
-        slots = _semaphores[resource] = asyncio.Semaphore(round(_SHARE_OF_POOL * pool.size))
-    loop, deadline = asyncio.get_running_loop(), Deadline()
+async def run_large_query(resource: Resource[Any], work: Work[Result]) -> Result:
+    """For a query that always needs a thread. It is stopped at the time limit."""
+    limit = resource.context.settings.query_timeout
+    try:
+        return await while_connected(_in_turn(resource, work, seconds_in(limit)))
+    except CancelledError as error:
+        forget_frames(error)
+        raise TimedOutError(
+            f"the query was stopped after {limit}; split it, or raise NEARFAR_QUERY_TIMEOUT"
+        ) from None
 
-    def release_slot(_ended: object) -> None:
-        """A slot is held until its thread is free again, even if the caller has left."""
-        with suppress(RuntimeError):  # The server has stopped.
-            loop.call_soon_threadsafe(slots.release)
 
-    await slots.acquire()
-    running = pool.submit(work, deadline)
-    running.add_done_callback(release_slot)
+async def _in_turn(resource: Resource[Any], work: Work[Result], seconds: float) -> Result:
+    """Where slow queries hold the resource's threads, this first has a brief try beside them."""
+    if (slots := _slots.get(resource)) is None:
+        counts = round(_SHARE_OF_POOL * resource.pool.size), _BRIEF_TRIES
+        slots = _slots[resource] = _Slots._make(map(asyncio.Semaphore, counts))
+    if not await _has_slot(slots.in_turn, _LONG_WAIT):
+        async with slots.out_of_turn:
+            with suppress(CancelledError):
+                return await _in_thread(work, min(_LONGEST_OUT_OF_TURN, seconds))
+        current_reservation().release()
+        if not await _has_slot(slots.in_turn, seconds):
+            raise BusyError("slow queries hold this resource's threads; try again shortly")
+    try:
+        return await _in_thread(work, seconds)
+    finally:
+        slots.in_turn.release()
+
+
+async def _has_slot(slots: asyncio.Semaphore, patience: float) -> bool:
+    """Acquire one, unless that takes more than so many seconds."""
+    with suppress(TimeoutError):
+        async with asyncio.timeout(patience if slots.locked() else None):
+            return await slots.acquire()
+    return False
+
+
+async def _in_thread(work: Work[Result], seconds: float) -> Result:
+    """If this is cancelled, it still waits for the thread, which holds the request's memory."""
+    deadline, context = Deadline(seconds), contextvars.copy_context()
+    context.run(current_check.set, deadline.check)
+    running = _readers.submit(context.run, work, deadline)
     try:
         return await asyncio.wrap_future(running)
-    finally:
+    except asyncio.CancelledError:
         deadline.cancel()
+        if not running.cancel():
+            with suppress(Exception):
+                await asyncio.wrap_future(running)
+        raise
 
 
 async def while_connected(work: Awaitable[Result]) -> Result:

@@ -4,6 +4,7 @@ import base64
 import heapq
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import islice, pairwise
 from typing import Any
 
@@ -18,10 +19,14 @@ from nearfar_server.catalog.collection.ids import Id, IdLookup
 from nearfar_server.catalog.collection.parts import Snapshot
 from nearfar_server.catalog.resources.index import Index
 from nearfar_server.catalog.resources.sets.collection import SetCollection, times_at
+from nearfar_server.catalog.resources.sets.folding import sizes_at
 from nearfar_server.errors import InvalidError
+from nearfar_server.memory import reserve
 
 SortKey = tuple[int, bytes]
 
+_BYTES_PER_ITEM, _BYTES_PER_TIME = 640, 40
+"""Of Python objects, apart from the texts."""
 _ROWS_AT_ONCE = 4096
 _CURSOR_MARK = b"after:"
 
@@ -29,6 +34,7 @@ _CURSOR_MARK = b"after:"
 def get_items(
     collection: Index | SetCollection, ids: Sequence[Id], with_times: bool = False
 ) -> dict[str, Any]:
+    reserve(_BYTES_PER_ITEM * len(ids), "the reply")
     snapshot: Snapshot[Any] = collection.current(ids)
     rows, missing = snapshot.held(ids)
     return _items(collection, snapshot, rows, True, with_times) | {"missing": missing}
@@ -41,9 +47,11 @@ def _items(
     with_contents: bool,
     with_times: bool,
 ) -> dict[str, Any]:
-    collection.context.reserve_reply(len(rows) * snapshot.bytes_of_attributes)
     contents = collection.contents(snapshot, rows) if with_contents or with_times else {}
     if with_times:
+        reserve(
+            _BYTES_PER_TIME * int(sizes_at(snapshot, np.array(rows, np.int64)).sum()), "the reply"
+        )
         contents["times"] = times_at(snapshot, np.array(rows, np.int64))
     return {"ids": snapshot.ids_at(rows), **contents, "attributes": snapshot.attributes_at(rows)}
 
@@ -61,6 +69,7 @@ def list_items(
     No write or build moves an id in that order, so a listing meets each lasting item once.
     """
     snapshot: Snapshot[Any] = collection.current()
+    reserve(_BYTES_PER_ITEM * min(limit, snapshot.count), "the reply")
     after = _key_of(cursor) if cursor else (0, b"")
     by_part = (
         _sorted_after(after, part.lookup, mask, start)
@@ -114,6 +123,7 @@ def count_items(
         for part, (start, end) in zip(snapshot.parts, pairwise(snapshot.starts), strict=True)
         for table in part.attributes.split(mask[start:end])
     ]
-    counts = most_frequent(tables, orjson.dumps(by), limit)
+    counts = most_frequent(tables, orjson.dumps(by), limit, partial(reserve, what="counting"))
+    reserve(_BYTES_PER_ITEM * len(counts), "the reply")
     groups = [{"value": orjson.Fragment(value), "count": count} for value, count in counts]
     return reply | {"groups": groups} | selection.check(snapshot, (by, ANY_USE))

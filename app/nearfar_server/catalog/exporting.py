@@ -6,15 +6,18 @@ from typing import Any, Literal
 
 import numpy as np
 
-from nearfar_engine.task import slices
+from nearfar_server.catalog.collection.columns import slices_of
 from nearfar_server.catalog.collection.parts import Snapshot
 from nearfar_server.catalog.resources.index import Index
 from nearfar_server.catalog.resources.sets.collection import SetCollection, times_at
 from nearfar_server.files.item_exports import Chunk, Header, write_ndjson, write_parquet
+from nearfar_server.memory import reserve
 
 ExportFormat = Literal["parquet", "ndjson"]
 
 _BYTES_AT_ONCE, _ROWS_AT_ONCE = 4 << 20, 8192
+_WRITING_FACTOR = 8
+"""How many times their stored size some rows take while they are written. It is measured."""
 _SETTINGS = {"metric", "methods", "seed", "tokenizer", "max_tokens", "max_age"}
 
 
@@ -24,14 +27,19 @@ def export_items(collection: Index | SetCollection, form: ExportFormat) -> Gener
     if isinstance(collection, Index):
         header = Header(collection.dim, collection.embedder_digest, settings)
     write = write_parquet if form == "parquet" else write_ndjson
-    return write(header, partial(_chunks, collection.current()))
+    snapshot: Snapshot[Any] = collection.current()
+    step = min(collection.context.memory.piece // 4, _BYTES_AT_ONCE)
+    largest = max(
+        (int(p.sizes(np.flatnonzero(p.mask())).max(initial=0)) for p in snapshot.parts), default=0
+    )
+    reserve(_WRITING_FACTOR * max(step, largest), "this export", "raise the memory budget")
+    return write(header, partial(_chunks, snapshot, step))
 
 
-def _chunks(snapshot: Snapshot[Any]) -> Iterator[Chunk]:
+def _chunks(snapshot: Snapshot[Any], step: int) -> Iterator[Chunk]:
     for start, part in zip(snapshot.starts, snapshot.parts, strict=False):
         columns, alive = part.columns, np.flatnonzero(part.mask())
-        step = min(_BYTES_AT_ONCE * len(columns) // part.stored_bytes + 1, _ROWS_AT_ONCE)
-        for some in slices(len(alive), step):
+        for some in slices_of(np.maximum(part.sizes(alive), step // _ROWS_AT_ONCE), step):
             rows = alive[some]
             ids = list(columns.ragged["ids"].take(rows))
             attributes = [text or b"{}" for text in part.attributes.take(rows)]

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import orjson
 
-from nearfar_engine.task import slices
-from nearfar_server.catalog.collection.columns import Ragged
+from nearfar_server.cancellation import check_cancelled
+from nearfar_server.catalog.collection.columns import Ragged, slices_of
 from nearfar_server.catalog.collection.parts import Snapshot
 
-_ROWS_AT_ONCE = 2048
+_ROWS_AT_ONCE, _BYTES_AT_ONCE = 2048, 256 << 10
 """One search holds the GIL, so each covers few rows."""
 
 
@@ -31,7 +31,9 @@ def _matching(snapshot: Snapshot[Any], text: str) -> Iterator[int]:
     pattern = re.compile(b"".join(b"(?:%b)" % b"|".join(map(re.escape, c)) for c in cases))
     for start, part in zip(snapshot.starts, snapshot.parts, strict=False):
         alive = np.flatnonzero(part.mask())
-        for some in slices(len(alive), _ROWS_AT_ONCE):
+        sizes = np.maximum(part.attributes.sizes(alive), _BYTES_AT_ONCE // _ROWS_AT_ONCE)
+        for some in slices_of(sizes, _BYTES_AT_ONCE):
+            check_cancelled()
             rows = alive[some]
             columns = part.columns.ragged["ids"].take(rows), part.attributes.take(rows)
             for position in sorted(

@@ -2,16 +2,17 @@
 
 import time
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from functools import partial
-from threading import Event
 from typing import Any
 
-from nearfar_engine import Task
+from nearfar_server.cancellation import current_check
 from nearfar_server.catalog.attributes.names import some_names
 from nearfar_server.catalog.collection.base import Collection
 from nearfar_server.catalog.collection.columns import Columns, gather
 from nearfar_server.catalog.collection.parts import Snapshot
 from nearfar_server.catalog.collection.upserts import Revise, upsert_all
+from nearfar_server.catalog.collection.writing import TO_MAKE_ROOM
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.catalog.resources.filter import Filter
 from nearfar_server.catalog.resources.index import Index
@@ -26,10 +27,12 @@ from nearfar_server.files.source import Content, Source, opened
 from nearfar_server.files.vectors import VectorReader
 from nearfar_server.files.workspace import Limits
 from nearfar_server.jobs import Job
-from nearfar_server.memory import release_memory
+from nearfar_server.memory import current_reservation, release_memory, temporarily
 from nearfar_server.storage import Record
 
-_WRITE_BYTES, _WRITE_ROWS = 32 << 20, 1 << 17
+_WRITE_ROWS = 1 << 17
+_READING_BYTES = 0
+"""For the batch that is being parsed, and the one that is read ahead."""
 
 _Rows = tuple[Iterator[Columns], Revise | None]
 """The rows of a file, piece by piece, and how they are to be combined with the stored ones."""
@@ -40,13 +43,12 @@ def start_import(
 ) -> Job:
     def work(job: Job) -> dict[str, Any]:
         start, rows, result = time.perf_counter(), 0, dict[str, Any]()
-        task = catalog.context.task(cancelled=job.cancelled)
 
         def counted(pieces: Iterable[Columns]) -> Iterator[Columns]:
             nonlocal rows
             for piece in pieces:
                 rows, job.progress = rows + len(piece), 0.95 * source.share_read
-                task.check()
+                job.check()
                 yield piece
 
         def job_record(after: Snapshot[Any]) -> Record:
@@ -56,9 +58,14 @@ def start_import(
             return job.record_as_done(result)
 
         try:
-            with opened(content, options, _limits(catalog, task)) as source:
+            with _opened(catalog, content, options) as source:
                 pieces, revise = _READERS[type(target)](target, source, options)
-                upsert_all(target, _joined(counted(pieces)), job_record, revise)
+                upsert_all(
+                    target,
+                    _joined(counted(pieces), catalog.context.memory.piece),
+                    job_record,
+                    revise,
+                )
         finally:
             release_memory()
         return result
@@ -67,11 +74,7 @@ def start_import(
 
 
 def preview_import(
-    catalog: Catalog,
-    target: Collection[Any, Any] | None,
-    content: Content,
-    options: Any,
-    cancelled: Event,
+    catalog: Catalog, target: Collection[Any, Any] | None, content: Content, options: Any
 ) -> dict[str, Any]:
     """`target` is None if the resource does not exist yet."""
     known: Any = None
@@ -81,21 +84,25 @@ def preview_import(
         known = target.config.tokenizer is not None
     elif isinstance(target, Filter):
         known = target.config.bits
-    limits = _limits(catalog, catalog.context.task(cancelled=cancelled))
-    with opened(content, options, limits) as source:
+    with _opened(catalog, content, options) as source:
         return preview(source, options, known)
 
 
-def _limits(catalog: Catalog, task: Task) -> Limits:
-    reserve = partial(task.reserve, advice="split the file, or save it as Parquet")
-    return Limits(catalog.settings.max_import, task.check, reserve, catalog.context.store.scratch)
+def _opened(catalog: Catalog, content: Content, options: Any) -> AbstractContextManager[Source]:
+    """The file is read in more threads than this one, so they are handed what they need."""
+    reservation, context = current_reservation(), catalog.context
+    reservation.add(_READING_BYTES + 2 * context.memory.piece, "this import", TO_MAKE_ROOM)
+    hold = partial(reservation.hold, advice="split the file, or raise NEARFAR_MEMORY_BUDGET")
+    limits = Limits(context.settings.max_import, current_check.get(), hold, context.store.scratch)
+    return opened(content, options, limits)
 
 
-def _joined(pieces: Iterable[Columns]) -> Iterator[Columns]:
+def _joined(pieces: Iterable[Columns], size: int) -> Iterator[Columns]:
+    """The same rows, in runs of about `size` bytes."""
     held: list[Columns] = []
     for piece in pieces:
         held.append(piece)
-        if sum(one.nbytes for one in held) >= _WRITE_BYTES or sum(map(len, held)) >= _WRITE_ROWS:
+        if sum(one.nbytes for one in held) >= size or sum(map(len, held)) >= _WRITE_ROWS:
             yield gather([(one, None) for one in held])
             held.clear()
     if held:
@@ -117,8 +124,11 @@ def _vectors(index: Index, source: Source, options: VectorOptions) -> _Rows:
 
     def pieces() -> Iterator[Columns]:
         for batch, ids, vectors, attributes in reader.items(keep_sparse=embeds):
-            with batch.locating_errors():
-                yield index.columns_of(ids, index.admit(vectors) if embeds else vectors, attributes)
+            with batch.locating_errors(), temporarily():
+                rows = index.columns_of(
+                    ids, index.admit(vectors) if embeds else vectors, attributes
+                )
+            yield rows
 
     return pieces(), None
 
@@ -135,8 +145,9 @@ def _sets(sets: SetCollection, source: Source, options: SetOptions) -> _Rows:
 
     def pieces() -> Iterator[Columns]:
         for batch, ids, contents, attributes, times in reader:
-            with batch.locating_errors():
-                yield sets.columns_of(ids, contents, "sets", attributes, times)
+            with batch.locating_errors(), temporarily():
+                rows = sets.columns_of(ids, contents, "sets", attributes, times)
+            yield rows
 
     adds = reader.shape == "token_column" and not options.replace
     return pieces(), partial(added_to_stored, sets) if adds else None
@@ -147,8 +158,9 @@ def _codes(held: Filter, source: Source, options: CodeOptions) -> _Rows:
 
     def pieces() -> Iterator[Columns]:
         for batch, codes in reader:
-            with batch.locating_errors():
-                yield Columns.of({"signatures": held.sign(codes, reader.encoding)})
+            with batch.locating_errors(), temporarily():
+                rows = Columns.of({"signatures": held.sign(codes, reader.encoding)})
+            yield rows
 
     return pieces(), None
 

@@ -10,9 +10,11 @@ from typing import Any, Protocol, TypeVar
 from nearfar_engine import Pool
 from nearfar_server.catalog.collection.base import Collection
 from nearfar_server.catalog.collection.building import build
-from nearfar_server.catalog.collection.erasure import erase, unerased_since
+from nearfar_server.catalog.collection.erasure import erase, scrub, unerased_since
 from nearfar_server.catalog.collection.parts import Snapshot
+from nearfar_server.catalog.collection.turns import BuildTurns
 from nearfar_server.catalog.collection.upkeep import Upkeep
+from nearfar_server.catalog.collection.writing import TO_MAKE_ROOM
 from nearfar_server.catalog.migrations import CURRENT_FORMAT, migrate
 from nearfar_server.catalog.resource import FIXED, Context, Resource, Schema
 from nearfar_server.catalog.resources.alias import Alias, AliasConfig
@@ -31,7 +33,7 @@ from nearfar_server.errors import (
     quoted,
 )
 from nearfar_server.jobs import Job, Jobs
-from nearfar_server.memory import release_memory
+from nearfar_server.memory import Accountant, Growth, Ledger, release_memory
 from nearfar_server.settings import Settings
 from nearfar_server.storage import CommitCounts, Record, Store
 
@@ -64,23 +66,26 @@ class Catalog:
         settings: Settings,
         cluster: Placement | None = None,
         counts: CommitCounts | None = None,
+        ledger: Ledger | None = None,
     ) -> None:
-        """Give `counts` if query workers follow this catalog."""
+        """Give `counts` and `ledger` if query workers follow this catalog."""
         self.settings, workers = settings, settings.workers if counts else 0
         self.pool = Pool(settings.threads_per_worker if workers else settings.threads)
         store, task_pool = Store(settings.data_dir, counts), Pool(settings.threads)
+        memory = Accountant(settings.memory_budget, ledger)
         self.context = Context(
-            settings, self.pool, task_pool, self._free_memory, self.get, workers, store, cluster
+            settings, self.pool, task_pool, memory, self.get, workers, store, cluster
         )
         self.writers = ThreadPoolExecutor(_WRITERS, "nearfar-write")
         """Requests that write run here, so that reads never queue behind them."""
         self.ready = threading.Event()
-        self.jobs = Jobs(self.context.store, settings.max_jobs)
+        self.jobs = Jobs(store, memory, settings.max_jobs)
         self._resources: dict[str, Resource[Any]] = {}
         self.unreadable: dict[str, DamagedError | StorageError] = {}
         """By name, why a resource could not be loaded."""
         self._lock = threading.RLock()
-        self._upkeep = Upkeep(self.context, self.jobs, self._collections)
+        self._turns = BuildTurns()
+        self._upkeep = Upkeep(self.context, self.jobs, self._turns, self._collections)
 
     def load(self) -> None:
         for record in self.context.store.records():
@@ -93,6 +98,7 @@ class Catalog:
                 except (DamagedError, StorageError) as error:
                     self.unreadable[resource.name] = _with_advice(resource, error)
                     logger.error("%s", self.unreadable[resource.name])
+                resource.start_counting()
         self.jobs.load()
         release_memory()
 
@@ -140,13 +146,16 @@ class Catalog:
         document = {"config": wanted, "first": wanted, **CURRENT_FORMAT}
         resource = kind(self.context, Record(uuid.uuid4().hex, kind.kind, name, document))
         fixed = resource.prepare(*extras)
-        with store.stage({FIXED: fixed} if fixed else {}) as staged, self._lock:
+        bundles, growth = {FIXED: fixed} if fixed else {}, Growth(self.context.memory)
+        with growth, store.stage(bundles) as staged, self._lock:
             # Meanwhile another request may have taken the name, or replaced what this one needs.
             if existing := self._existing(kind, name, wanted):
                 return existing, False
             if kind.settled(config, self.context) != settled:
                 raise ConflictError(f"{quoted(resource.needs)} was replaced just now; try again")
+            growth.add(resource.size.total, f"this {kind.noun}", TO_MAKE_ROOM)
             store.commit(resource.record, staged)
+            resource.start_counting()
             self._resources[name] = resource
         return resource, True
 
@@ -177,6 +186,7 @@ class Catalog:
         for job in self.jobs.all():
             if job.kind in ("build", "import") and job.resource == name:
                 self.jobs.cancel(job)
+        del resource
         release_memory()
 
     def start_build(self, collection: Collection[Any, Any], changes: Schema | None = None) -> Job:
@@ -191,18 +201,20 @@ class Catalog:
                 result.update(seconds=round(time.perf_counter() - start, 3))
                 return job.record_as_done(result)
 
+            config, is_erasing = collection.changed(changes), unerased_since(collection) is not None
             try:
-                collection.before_build(config := collection.changed(changes), task)
-                if needs_erasure := unerased_since(collection) is not None:
-                    erase(collection, task.part(0.5))
-                elif self.context.store.unscrubbed_since is not None:
-                    self.context.store.scrub()
-                build(collection, task.part(0.5) if needs_erasure else task, config, job_record)
+                with self._turns.turn(collection, config, is_erasing, task):
+                    collection.before_build(config, task)
+                    if needs_erasure := unerased_since(collection) is not None:
+                        erase(collection, task.part(0.5))
+                    elif self.context.store.unscrubbed_since is not None:
+                        scrub(self.context)
+                    build(collection, task.part(0.5) if needs_erasure else task, config, job_record)
             finally:
                 release_memory()
             return result
 
-        return self.jobs.start("build", collection.name, work)
+        return self.jobs.start("build", collection.name, work, lane=collection.record.id)
 
     def _existing(self, kind: type[Kind], name: str, wanted: dict[str, Any]) -> Kind | None:
         """The resource of that name, if there is one. It must have the configuration wanted."""
@@ -228,10 +240,6 @@ class Catalog:
 
     def _collections(self) -> list[Collection[Any, Any]]:
         return self.all(Collection)  # type: ignore[type-abstract]
-
-    def _free_memory(self) -> int:
-        held = sum(resource.memory_bytes for resource in self._resources.copy().values())
-        return self.settings.memory_budget - held
 
 
 def _with_advice(

@@ -7,7 +7,7 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Annotated, Any, ClassVar, Generic, TypeVar
+from typing import Annotated, Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import orjson
 from pydantic import BaseModel, ConfigDict, Field
@@ -15,6 +15,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from nearfar_engine import Pool, Task
 from nearfar_server.cluster import Placement
 from nearfar_server.errors import NotFoundError, OwnerOnlyError, quoted
+from nearfar_server.memory import Accountant, hold
 from nearfar_server.settings import Settings
 from nearfar_server.storage import Arrays, Contents, Record, Store
 
@@ -25,6 +26,8 @@ class Schema(BaseModel):
     model_config = ConfigDict(
         extra="forbid", strict=True, frozen=True, use_attribute_docstrings=True
     )
+    bytes_per_object: ClassVar[int] = 320
+    """The memory that each JSON object in such a body takes once it is parsed."""
 
 
 Config = TypeVar("Config", bound=Schema)
@@ -40,7 +43,6 @@ Seed = Annotated[
 FIXED = "fixed"
 """The label of the random matrices that a resource keeps for life."""
 
-_SMALL_REPLY = 16 << 20
 _committers = partial(ThreadPoolExecutor, 64, "nearfar-commit")
 
 
@@ -53,7 +55,7 @@ class Context:
     """For queries."""
     task_pool: Pool
     """For jobs and other long work. It is separate, so that they never take a query's thread."""
-    free_memory: Callable[[], int]
+    memory: Accountant
     find: Callable[[type[Any], str], Any]
     """Gives another resource by its kind and name."""
     workers: int
@@ -71,15 +73,20 @@ class Context:
         return self.owned_store
 
     def task(self, **reporting: Any) -> Task:
-        return Task(self.task_pool, self.free_memory(), **reporting)
+        """What it reserves goes to the reservation of the work that runs it."""
+        return Task(self.task_pool, self.memory.room_for_work, hold=hold, **reporting)
 
-    def reserve_reply(self, size: int) -> None:
-        self.reserve_temporary(size, "the reply")
 
-    def reserve_temporary(self, size: int, what: str) -> None:
-        """Refuse what would not fit, unless it is small: queries go on even when memory is full."""
-        if size > _SMALL_REPLY:
-            self.task().reserve(size, what, "send or ask for less at a time")
+class Size(NamedTuple):
+    """In bytes, and in all of the server's processes."""
+
+    total: int = 0
+    dead: int = 0
+    """The part of it that holds replaced and deleted items."""
+
+    @property
+    def live(self) -> int:
+        return self.total - self.dead
 
 
 class Resource(ABC, Generic[Config]):
@@ -94,6 +101,8 @@ class Resource(ABC, Generic[Config]):
         self.config = self.parse(record.document["config"])
         self.deleted = threading.Event()
         self._lock = threading.Lock()
+        self._counted: Size | None = None
+        """What the accountant was last told. None in a worker's or a backup's copy."""
 
     @classmethod
     def settled(cls, config: Config, context: Context) -> Config:
@@ -124,6 +133,11 @@ class Resource(ABC, Generic[Config]):
         return None
 
     @property
+    def pool(self) -> Pool:
+        """The threads in which its queries run."""
+        return self.context.pool
+
+    @property
     def is_replicated(self) -> bool:
         """Whether query workers hold it too."""
         return True
@@ -133,7 +147,17 @@ class Resource(ABC, Generic[Config]):
 
     @property
     @abstractmethod
-    def memory_bytes(self) -> int: ...
+    def size(self) -> Size: ...
+
+    def start_counting(self) -> None:
+        """From now on, its size counts against the memory budget."""
+        self._counted = Size()
+        self._recount(self.size)
+
+    def _recount(self, now: Size) -> None:
+        if (before := self._counted) is not None:
+            self._counted = now
+            self.context.memory.record(now.total - before.total, now.dead - before.dead)
 
     def describe(self) -> dict[str, Any]:
         return {"name": self.name, **self.config.model_dump(mode="json"), **self.derived}
@@ -142,6 +166,7 @@ class Resource(ABC, Generic[Config]):
         with self.writing():
             self.context.store.delete(self.record)
             self.deleted.set()
+            self._recount(Size())
 
     @contextmanager
     def writing(self) -> Iterator[None]:

@@ -4,18 +4,17 @@ from collections.abc import Sequence
 from typing import Any
 
 from nearfar_engine.arrays import Longs
-from nearfar_server.catalog.attributes.hits import WithAttributes
 from nearfar_server.catalog.collection.base import Collection
 from nearfar_server.catalog.collection.ids import Id, keys_of
 from nearfar_server.errors import InvalidError, ItemNotFoundError, quoted
 
-_BYTES_PER_HIT = 400
+_BYTES_PER_CANDIDATE = 48
 
 
 class View:
     def __init__(self, collection: Collection[Any, Any]) -> None:
         self._collection, self.snapshot = collection, collection.current()
-        self._limits = collection.context.settings
+        self._limits, self._piece = collection.context.settings, collection.context.memory.piece
 
     def subject_rows(self, ids: Sequence[Id], field: str) -> Longs:
         """The rows of the items to search from, all of which must be held."""
@@ -28,12 +27,11 @@ class View:
             )
         return rows
 
-    def check_search(self, count: int, field: str, k: int, with_attributes: WithAttributes) -> None:
+    def check_search(self, count: int, field: str, k: int) -> None:
         """That `count` queries with k hits each are within the limits."""
         self.check_k(k)
         self.check_batch(count, field)
-        hits = count * min(k, self.snapshot.count)
-        self.check_reply(hits, hits * self.bytes_per_hit(with_attributes))
+        self.check_hits(count * min(k, self.snapshot.count))
 
     def check_k(self, k: int) -> None:
         if k > (most := self._limits.max_k):
@@ -43,12 +41,12 @@ class View:
         if count > (most := self._limits.max_batch):
             raise InvalidError(f"{field}: expected at most {most} queries per batch")
 
-    def bytes_per_hit(self, with_attributes: WithAttributes) -> int:
-        return _BYTES_PER_HIT + (self.snapshot.bytes_of_attributes if with_attributes else 0)
-
-    def check_reply(self, hits: int, size: int) -> None:
+    def check_hits(self, hits: int) -> None:
         if hits > (most := self._limits.max_hits):
             raise InvalidError(
                 f"k: a reply holds at most {most} hits; lower `k` or split the batch"
             )
-        self._collection.context.reserve_reply(size)
+
+    def bytes_of_heap(self, candidates: int) -> int:
+        """What a query takes while it keeps so many candidates."""
+        return _BYTES_PER_CANDIDATE * min(candidates, self.snapshot.starts[-1])

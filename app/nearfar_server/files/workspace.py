@@ -21,7 +21,7 @@ class Limits:
     check: Callable[[], None] = lambda: None
     """Raises if the import is cancelled."""
     reserve: Callable[[int, str], None] = lambda _size, _what: None
-    """Raises if so many bytes would not fit in memory."""
+    """Reserves so many bytes in all for the thing that it names, or raises."""
     scratch: Path | None = None
     """The folder for temporary files."""
 

@@ -8,6 +8,7 @@ from concurrent.futures import Future
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from nearfar_engine import CancelledError
 from nearfar_server.storage import Record
 
 State = Literal["queued", "running", "done", "failed", "cancelled"]
@@ -35,6 +36,10 @@ class Job:
         self.ended.set_running_or_notify_cancel()
         if self.ended_at is not None:
             self.ended.set_result(None)
+
+    def check(self) -> None:
+        if self.cancelled.is_set():
+            raise CancelledError
 
     def advance(self, share: float) -> None:
         self.progress = min(self.progress + share, 0.999)

@@ -3,19 +3,23 @@
 import threading
 import time
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 from nearfar_engine import CancelledError
+from nearfar_server.cancellation import current_check
 from nearfar_server.errors import (
     BusyError,
     InterruptedJobError,
     NotFoundError,
     as_problem,
+    forget_frames,
     logger,
     quoted,
 )
 from nearfar_server.jobs.job import KIND, Job, State
+from nearfar_server.jobs.lanes import Lanes
+from nearfar_server.memory import JOB, Accountant, Reservation
 from nearfar_server.storage import Store
 
 Work = Callable[[Job], Mapping[str, Any]]
@@ -25,12 +29,12 @@ _KEPT_JOBS = 1000
 
 
 class Jobs:
-    """Jobs of one kind run one at a time, in order; each of them may use all the cores."""
+    """Each job may use all the cores, and has a reservation of memory until it ends."""
 
-    def __init__(self, store: Store, most_waiting: int) -> None:
-        self._store, self._most_waiting = store, most_waiting
+    def __init__(self, store: Store, memory: Accountant, most_waiting: int) -> None:
+        self._store, self._memory, self._most_waiting = store, memory, most_waiting
         self._jobs: dict[str, Job] = {}
-        self._lanes: dict[str, ThreadPoolExecutor] = {}
+        self.lanes = Lanes()
         self._lock = threading.RLock()
         self._closing = False
 
@@ -41,15 +45,15 @@ class Jobs:
                 if job.ended_at is None:
                     self._interrupt(job)
 
-    def lane(self, kind: str) -> ThreadPoolExecutor:
-        with self._lock:
-            if kind not in self._lanes:
-                self._lanes[kind] = ThreadPoolExecutor(1, f"nearfar-{kind}")
-            return self._lanes[kind]
-
     def start(
-        self, kind: str, resource: str, work: Work, settings: Mapping[str, Any] | None = None
+        self,
+        kind: str,
+        resource: str,
+        work: Work,
+        settings: Mapping[str, Any] | None = None,
+        lane: str | None = None,
     ) -> Job:
+        """The jobs of one `lane`, which by default is their kind, run one at a time, in order."""
         job = Job(kind, resource, settings=settings)
         with self._lock:
             if sum(other.state == "queued" for other in self.all()) >= self._most_waiting:
@@ -58,7 +62,7 @@ class Jobs:
                 )
             self._store.commit(job.record())
             self._jobs[job.id] = job
-            self.lane(kind).submit(self._run, job, work)
+            self.lanes.submit(lane or kind, partial(self._run, job, work))
         return job
 
     def all(self) -> list[Job]:
@@ -94,8 +98,7 @@ class Jobs:
 
     def close(self) -> None:
         self.interrupt()
-        for lane in list(self._lanes.values()):
-            lane.shutdown()
+        self.lanes.join()
 
     def _run(self, job: Job, work: Work) -> None:
         with self._lock:
@@ -103,9 +106,10 @@ class Jobs:
                 return
             job.state = "running"
         try:
-            if job.cancelled.is_set():
-                raise CancelledError
-            job.result = work(job)
+            current_check.set(job.check)
+            job.check()
+            with Reservation.of(self._memory, JOB):
+                job.result = work(job)
         except CancelledError:
             if self._closing:
                 self._interrupt(job)
@@ -113,6 +117,7 @@ class Jobs:
                 self._end(job, "cancelled")
         except Exception as error:
             job.error = as_problem(error).document()
+            forget_frames(error)
             self._end(job, "failed")
         else:
             job.progress = 1.0

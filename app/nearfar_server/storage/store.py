@@ -65,7 +65,11 @@ class Store:
         self, folder: Path, counts: CommitCounts | None = None, maps_files: bool = False
     ) -> None:
         """Give `counts` if other processes read the folder too. Files are then always mapped
-        instead of copied into memory, so that all processes share them."""
+        instead of copied into memory, so that all processes share them.
+
+        With `maps_files` they are mapped too, but not checked or even read until they are used. So
+        call `damage` first.
+        """
         self.folder, self._files, self._counts = folder, folder / "arrays", counts
         self._maps_files = maps_files or counts is not None
         self.scratch = folder / "nearfar-scratch"
@@ -135,7 +139,8 @@ class Store:
         bundle = self._bundle(record, label)
         with naming_failures(label, bundle):
             if self._maps_files:
-                return bundles.mapped(bundle, self._files).checked()
+                mapped = bundles.mapped(bundle, self._files)
+                return mapped.checked() if self._counts else mapped.arrays
             return bundles.read(bundle, self._files)
 
     def map(self, record: str, label: str) -> Mapped:
@@ -241,6 +246,14 @@ class Store:
             if is_busy:
                 raise StorageError(f"{WRITE_AHEAD_LOG} cannot be emptied while a program reads it")
             run(_DELETE, (UNSCRUBBED,))
+
+    @property
+    def database_bytes(self) -> int:
+        ((pages,),), ((size,),) = (
+            self._select("PRAGMA page_count"),
+            self._select("PRAGMA page_size"),
+        )
+        return int(pages * size)
 
     @property
     def unscrubbed_since(self) -> float | None:

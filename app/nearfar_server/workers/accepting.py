@@ -26,6 +26,9 @@ class Balance:
     def __init__(self, counters: Counters, number: int) -> None:
         self._counters, self._number, self._next_check = counters, number, 0.0
 
+    def beat(self) -> None:
+        self._counters.beat(self._number)
+
     def set_connections(self, connections: int) -> None:
         self._counters.connections[self._number] = connections
 
@@ -86,6 +89,10 @@ class WorkerServer(uvicorn.Server):
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
         await super().startup([])
         self._accepting = [asyncio.create_task(self._accept(one)) for one in sockets or ()]
+
+    async def on_tick(self, counter: int) -> bool:
+        self._balance.beat()
+        return await super().on_tick(counter)
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         for task in self._accepting:

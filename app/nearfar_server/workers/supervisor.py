@@ -1,4 +1,4 @@
-"""The owner's side: starting the query workers, replacing those that end, and stopping them."""
+"""The owner's side: it starts and stops the query workers, and replaces those that end or hang."""
 
 import os
 import pickle
@@ -9,6 +9,7 @@ import sys
 import tempfile
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -18,12 +19,14 @@ from nearfar_server.errors import StartError, logger
 from nearfar_server.process import DRAIN_SECONDS
 from nearfar_server.settings import Settings
 from nearfar_server.workers.assignment import OWNER_SOCKET, Assignment
-from nearfar_server.workers.counters import OWNER, Counters
+from nearfar_server.workers.counters import HUNG_SECONDS, OWNER, Counters
 
 _COMMAND = (sys.executable, "-P", "-m", "nearfar_server.workers.worker")
 _TICK = 0.02
 _RETRY = 1.0
 """Seconds until the next try, after a worker has ended before it was ready."""
+_LONGEST_START_OR_STOP = 120.0
+"""Seconds for which a worker that is not ready may go without a beat."""
 _EXIT_SECONDS = 2
 """What a worker gets beyond the time to finish its requests."""
 
@@ -46,6 +49,9 @@ class Workers:
         self._settings, self._listener = settings, listener
         self.processes: dict[int, subprocess.Popen[bytes]] = {}
         self.replaced = 0
+        self._outdated: list[subprocess.Popen[bytes]] = []
+        """Workers whose metrics were in a folder that has been removed."""
+        self._silent_ticks = Counter[int]()
         self._stopping = threading.Event()
         self._watcher = threading.Thread(target=self._replace_ended_workers, name="nearfar-workers")
         with ExitStack() as opened:
@@ -60,12 +66,32 @@ class Workers:
 
     def _open(self, opened: ExitStack) -> None:
         self.folder = Path(opened.enter_context(tempfile.TemporaryDirectory(prefix="nearfar-")))
-        self.owner_socket = opened.enter_context(socket.socket(socket.AF_UNIX))
-        self.owner_socket.bind(str(self.folder / OWNER_SOCKET))
-        self.owner_socket.listen(socket.SOMAXCONN)
+        self.owner_socket = opened.enter_context(self._listen())
         self._file = opened.enter_context((self.folder / "counters").open("w+b", buffering=0))
         self._file.write(bytes(Counters.size(self._settings.workers)))
         self.counters = Counters(self._file.fileno(), self._settings.workers)
+        self.counters.beat(OWNER)
+
+    def _listen(self) -> socket.socket:
+        return socket.create_server(
+            str(self.folder / OWNER_SOCKET),
+            family=socket.AF_UNIX,
+            backlog=socket.SOMAXCONN,
+        )
+
+    def repair(self) -> socket.socket | None:
+        """Programs that clean up temporary files may remove the owner's socket, or its folder.
+
+        If one has, this makes them again, and gives the new socket.
+        """
+        if (self.folder / OWNER_SOCKET).exists():
+            return None
+        self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if self.folder.lstat().st_uid != os.geteuid():
+            raise PermissionError(f"{self.folder} now belongs to another user")
+        listener, self._outdated = self._listen(), list(self.processes.values())
+        logger.warning("%s was removed. The workers are replaced one by one", self.folder)
+        return listener
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -82,6 +108,7 @@ class Workers:
         self.counters.is_ready[OWNER] = True
         while len(self.counters.ready_workers()) < self._settings.workers:
             check()
+            self._kill_hung_workers()
             for number, process in self.processes.items():
                 if (status := process.poll()) is not None:
                     raise StartError(f"worker {number} ended with {_cause(status)} while starting")
@@ -89,6 +116,7 @@ class Workers:
         self._watcher.start()
 
     def _start(self, number: int) -> None:
+        self.counters.beat(number)
         shared = self._listener.fileno(), self._file.fileno()
         process = self.processes[number] = subprocess.Popen(
             _COMMAND,
@@ -106,6 +134,9 @@ class Workers:
     def _replace_ended_workers(self) -> None:
         due: dict[int, float] = {}
         while not self._stopping.wait(_TICK):
+            self._kill_hung_workers()
+            if self._outdated and len(self.counters.ready_workers()) == self._settings.workers:
+                self._retire(self._outdated.pop())
             for number, process in list(self.processes.items()):
                 if number not in due and (status := process.poll()) is not None:
                     logger.warning("Worker %d ended with %s", number, _cause(status))
@@ -122,6 +153,24 @@ class Workers:
                 else:
                     self.replaced += 1
                     del due[number]
+
+    def _kill_hung_workers(self) -> None:
+        """It counts ticks, so that a pause of the whole server is not taken for a hang."""
+        for number, process in self.processes.items():
+            ticks = self._silent_ticks[number] + 1 if self.counters.silence(number) > 1 else 0
+            self._silent_ticks[number] = ticks
+            limit = HUNG_SECONDS if self.counters.is_ready[number] else _LONGEST_START_OR_STOP
+            if ticks * _TICK > limit and process.poll() is None:
+                logger.warning("Worker %d has hung, and is killed", number)
+                process.kill()
+                self._silent_ticks[number] = 0
+
+    def _retire(self, process: subprocess.Popen[bytes]) -> None:
+        """It finishes its requests first. Until its successor is ready, no other follows."""
+        for number, running in self.processes.items():
+            if running is process:
+                self.counters.is_ready[number] = False
+                process.terminate()
 
     def _stop(self) -> None:
         self._stopping.set()

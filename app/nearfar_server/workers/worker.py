@@ -17,11 +17,11 @@ from nearfar_server.api import Load, Owner, RequestObserver, create_app
 from nearfar_server.catalog.replica import Replica
 from nearfar_server.errors import logger
 from nearfar_server.logs import start_logging
-from nearfar_server.memory import release_memory, tune_heap
+from nearfar_server.memory import Accountant, release_memory, tune_heap
 from nearfar_server.process import answering, http_config, prepare_kernels, tuned_threads
 from nearfar_server.workers.accepting import Balance, WorkerServer
 from nearfar_server.workers.assignment import Assignment
-from nearfar_server.workers.counters import OWNER, Counters
+from nearfar_server.workers.counters import HUNG_SECONDS, OWNER, Counters
 
 _TICK = 0.02
 
@@ -30,7 +30,9 @@ class Worker:
     def __init__(self, assignment: Assignment) -> None:
         self._assignment, self._is_stopping = assignment, False
         self._counters = Counters(assignment.counters, assignment.settings.workers)
-        self._replica = Replica(assignment.settings, self._counters.commits)
+        budget = assignment.settings.memory_budget
+        memory = Accountant(budget, self._counters.ledger, assignment.number)
+        self._replica = Replica(assignment.settings, self._counters.commits, memory)
 
     def stop(self, _signal: int, _frame: object) -> None:
         self._is_stopping = True
@@ -56,13 +58,15 @@ class Worker:
 
     def _server(self) -> WorkerServer:
         assignment, counters, replica = self._assignment, self._counters, self._replica
-        load = Load(replica.context, counters.requests, counters.body_bytes, assignment.number)
+        load = Load(replica.context, counters.requests, assignment.number)
         forwarded = Counter(
             "nearfar_forwarded_queries",
             "Queries that a worker forwarded to the owner process.",
             registry=None,
         )
-        owner = Owner(assignment.owner_socket, forwarded)
+        owner = Owner(
+            assignment.owner_socket, forwarded, lambda: counters.silence(OWNER) > HUNG_SECONDS
+        )
         app = create_app(replica, load, RequestObserver(assignment.settings), owner)
         return WorkerServer(http_config(app), Balance(counters, assignment.number))
 

@@ -33,6 +33,7 @@ from nearfar_engine.columns.program import (
     Program,
     select_all,
 )
+from nearfar_engine.columns.shredding import most_entries
 from nearfar_engine.columns.spans import copy_spans, regroup_lists
 from nearfar_engine.columns.table import Table
 from nearfar_engine.columns.terms import Terms
@@ -90,6 +91,7 @@ __all__ = [
     "copy_spans",
     "kind_of",
     "kind_set",
+    "most_entries",
     "most_frequent",
     "patch_objects",
     "path_of",

@@ -1,6 +1,6 @@
 """How many rows have each value of a column."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,20 +14,26 @@ from nearfar_engine.columns.table import Table, find_column, row_at
 from nearfar_engine.columns.values import EMPTY_LIST, LIST, OBJECT, path_of
 from nearfar_engine.kernels.jit import bare_kernel, kernel
 
+_BYTES_PER_VALUE = 240
 _KEY = b'{"":'
 
 
 def most_frequent(
-    selections: Sequence[tuple[Table, Mask]], name: bytes, limit: int
+    selections: Sequence[tuple[Table, Mask]],
+    name: bytes,
+    limit: int,
+    reserve: Callable[[int], None] = lambda _size: None,
 ) -> list[tuple[bytes, int]]:
     """Among the flagged rows of some tables: values as JSON and their counts, largest first.
 
     `name` is a JSON string. The values of a group count as one, under the first of them. Objects
-    and lists are not counted, and ties go to the smaller value.
+    and lists are not counted, and ties go to the smaller value. `reserve` is told how many bytes
+    the work will take, and may raise.
     """
     found = [_count(table, path_of(name), mask) for table, mask in selections]
     if not any(len(some.counts) for some in found):
         return []
+    reserve(sum(int((3 * (one.ends - one.starts) + _BYTES_PER_VALUE).sum()) for one in found))
     # Each table has codes of its own. A table with a row for each of their values unites them.
     united, weights = _table_of_values(found), np.concatenate([some.counts for some in found])
     total = _count(united, path_of(b'""'), np.ones(united.length, np.bool_), weights)

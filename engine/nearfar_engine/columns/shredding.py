@@ -72,7 +72,7 @@ class Entries(NamedTuple):
 
 def shred(text: Bytes, offsets: Longs) -> tuple[Distinct, Entries, Ints]:
     """Row i is `text[offsets[i]:offsets[i + 1]]`, and may be empty. Also gives the parents."""
-    most = _most_entries(text) + 1
+    most = most_entries(text) + 1
     distinct = Distinct(*(np.empty(most, kind) for kind in (VALUE, np.int64, np.int64, np.int32)))
     entries = Entries(np.empty(most, np.int32), np.empty(most, np.int32))
     parents, stack = np.empty(most, np.int32), np.zeros(_DEEPEST, _OPEN)
@@ -87,7 +87,7 @@ def shred(text: Bytes, offsets: Longs) -> tuple[Distinct, Entries, Ints]:
 
 
 @bare_kernel
-def _most_entries(text: Bytes) -> int:
+def most_entries(text: Bytes) -> int:
     """Every value follows a comma, or is the first of its list or object."""
     count = 0
     for at in range(len(text)):

@@ -93,15 +93,26 @@ class Fjlt(NamedTuple):
         """The share of P's entries that are not zero."""
         return float(self.columns.shape[1] / len(self.signs))
 
-    def embed(self, vectors: ArrayLike, pool: Pool | None = None, name: str = "vectors") -> Floats:
-        """A vector gives the same bits alone or in a batch, dense or sparse, on any CPU."""
+    def embed(
+        self,
+        vectors: ArrayLike,
+        pool: Pool | None = None,
+        name: str = "vectors",
+        check: Callable[[], None] = lambda: None,
+    ) -> Floats:
+        """A vector gives the same bits alone or in a batch, dense or sparse, on any CPU.
+
+        With a `pool`, `check` is called now and then, and may raise to stop the work.
+        """
         with np.errstate(over="ignore", invalid="ignore"):
             matrix = np.require(vectors, np.float32, ["C", "W"])
         if matrix.shape[1:] != (self.input_dim,):
             raise InvalidInputError(f"{name}: expected rows of {self.input_dim} values")
-        return self._run(_embed_dense, matrix, len(matrix), pool, name)
+        return self._run(_embed_dense, matrix, len(matrix), pool, name, check)
 
-    def embed_sparse(self, rows: SparseRows, pool: Pool | None = None) -> Floats:
+    def embed_sparse(
+        self, rows: SparseRows, pool: Pool | None = None, check: Callable[[], None] = lambda: None
+    ) -> Floats:
         """Takes memory for one dense row a thread, however many rows there are."""
         with np.errstate(over="ignore", invalid="ignore"):
             kinds = zip(rows, (np.int64, np.float32, np.int64), strict=True)
@@ -115,21 +126,30 @@ class Fjlt(NamedTuple):
                 f"sparse: row {row} has the index {rows.indices[outside.argmax()]}; "
                 f"expected 0 to {self.input_dim - 1}"
             )
-        return self._run(_embed_sparse, rows, len(rows.offsets) - 1, pool, "sparse")
+        return self._run(_embed_sparse, rows, len(rows.offsets) - 1, pool, "sparse", check)
 
     def _run(
-        self, embed: Callable[..., int], rows: object, count: int, pool: Pool | None, name: str
+        self,
+        embed: Callable[..., int],
+        rows: object,
+        count: int,
+        pool: Pool | None,
+        name: str,
+        check: Callable[[], None],
     ) -> Floats:
         outputs, step = (
             np.empty((count, self.output_dim), np.float32),
             _SLICE_VALUES // len(self.signs) + 1,
         )
+
+        def embed_some(some: slice) -> int:
+            check()
+            return embed(self, rows, some.start, some.stop, outputs)
+
         if pool is None or count <= step:
             failed = embed(self, rows, 0, count, outputs)
         else:
-            failures = pool.spread(
-                lambda at: embed(self, rows, at.start, at.stop, outputs), slices(count, step)
-            )
+            failures = pool.spread(embed_some, slices(count, step))
             failed = next((row for row in failures if row >= 0), -1)
         # Every input reaches every output, so checking the few outputs checks them all.
         if failed >= 0:

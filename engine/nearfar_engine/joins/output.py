@@ -145,7 +145,7 @@ class Collector:
                 f"the join has more than `max_pairs` ({self._max_pairs:,}) pairs; {advice}"
             )
         size = self._held * self.may_repeat / 2 if self._task.spill else self.count
-        self._task.reserve(size * _BYTES_PER_PAIR, f"{self.count:,} pairs", advice)
+        self._task.reserve(size * _BYTES_PER_PAIR, "the pairs", advice)
 
 
 class ItemCollector(Collector):

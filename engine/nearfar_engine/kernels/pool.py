@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from typing import TypeVar
 
 from nearfar_engine.machine import available_cpus
@@ -40,7 +41,10 @@ class Pool(ThreadPoolExecutor):
                 future.exception()
 
     def spread(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-        """`work` on every item, in order. The caller joins in, so nested calls cannot deadlock."""
+        """`work` on every item, in order. The caller joins in, so nested calls cannot deadlock.
+
+        Every thread sees the caller's context variables.
+        """
         waiting = deque(enumerate(items))
         results: dict[int, Result] = {}
 
@@ -56,7 +60,8 @@ class Pool(ThreadPoolExecutor):
                     waiting.clear()
                     raise
 
-        helpers = [self.submit(drain) for _ in range(min(self.threads, len(waiting)) - 1)]
+        count = min(self.threads, len(waiting)) - 1
+        helpers = [self.submit(copy_context().run, drain) for _ in range(count)]
         try:
             drain()
         finally:

@@ -18,7 +18,7 @@ from nearfar_engine.searching.profile import distance_profile
 from nearfar_engine.searching.recommend import Taste, recommend_group, split_group
 from nearfar_engine.searching.search import search_scope
 from nearfar_engine.selection.caps import ColumnGroups
-from nearfar_engine.sources.ivf.index import IvfIndex
+from nearfar_engine.sources.ivf.index import IvfIndex, build_bytes
 from nearfar_engine.sources.method import Method
 from nearfar_engine.sources.methods import METHODS, check_method
 from nearfar_engine.sources.scope import Scope, SegmentView, with_masks
@@ -39,6 +39,7 @@ __all__ = [
     "SegmentView",
     "Taste",
     "as_matrix",
+    "build_bytes",
     "check_finite",
     "check_method",
     "distance_profile",

@@ -128,7 +128,8 @@ def _answer_group(
         return recommend_group(scope, first.ranking, first.caps, own, NEVER)
 
     vectors = max(len(taste.examples) for taste in tastes)
-    pieces = split_group(list(range(len(tastes))), vectors, pool.threads if pool else 1)
+    threads = pool.threads if pool else 1
+    pieces = split_group(list(range(len(tastes))), first.ranking, vectors, threads)
     return [one for some in (pool.spread if pool else map)(answer, pieces) for one in some]
 
 

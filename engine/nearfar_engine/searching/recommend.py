@@ -40,6 +40,8 @@ _MOST_EXTRA = 1024
 _WIDENING, _MAX_K_BEFORE_EXACT = 4, 1024
 _VECTORS_AT_ONCE = 4096
 """About the most examples in a group, since a scan holds a number for each example and cell."""
+_CANDIDATES_AT_ONCE = 1 << 16
+"""About the most that the requests of a group want together, since each has a heap of its own."""
 _NO_HITS = KeyedRows(NO_ROWS, np.zeros(0), True)
 
 
@@ -89,9 +91,12 @@ class Recommendation(NamedTuple):
     exact: bool
 
 
-def split_group(positions: list[int], vectors: int, threads: int) -> list[list[int]]:
+def split_group(
+    positions: list[int], ranking: Ranking, vectors: int, threads: int
+) -> list[list[int]]:
     """Pieces for `recommend_group`, of requests that have up to so many vectors each."""
-    most = min(SWEEP_GROUP, max(_VECTORS_AT_ONCE // max(vectors, 1), 1))
+    by_heaps = _CANDIDATES_AT_ONCE // max(ranking.wanted, ranking.pool_size)
+    most = max(min(SWEEP_GROUP, _VECTORS_AT_ONCE // max(vectors, 1), by_heaps), 1)
     return [positions[some] for some in split_batch(len(positions), most, threads)]
 
 

@@ -10,6 +10,8 @@ from nearfar_server.errors import InvalidError, quoted
 from nearfar_server.settings import Settings
 
 _OPERATORS = ("$inc", "$set", "$unset")
+_MOST_NAMES = 1000
+"""Each of these names costs a copy of the item's attributes."""
 NUMBER_TYPES = {int, float}
 
 
@@ -36,6 +38,12 @@ class Change(NamedTuple):
 
     def check(self, field: str, limits: Settings) -> None:
         """What is wrong with a change is wrong whether or not its item is held."""
+        dotted = [name for name in self.set if "." in name] if len(self.set) > _MOST_NAMES else ()
+        if max(len(dotted), len(self.unset), len(self.increment)) > _MOST_NAMES:
+            raise InvalidError(
+                f"{field} expected at most {_MOST_NAMES} names in each of `unset` and `increment`, "
+                "and as many dotted names to set"
+            )
         if any(name.count(".") > limits.max_nesting for name in (*self.set, *self.increment)):
             raise InvalidError(
                 f"{field} is nested too deeply; the limit is {limits.max_nesting} levels"

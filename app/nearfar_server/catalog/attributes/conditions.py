@@ -32,6 +32,7 @@ from nearfar_server.settings import Settings
 
 Where = Mapping[str, Any]
 
+_LEVEL_OF_WHERE = 2
 _BOUNDS = frozenset(BOUNDS)
 _START_OF_A_DATE = re.compile(r"\d{0,4}|\d{4}-\d{0,2}(-\d{0,2}[T ]?)?")
 _UNSUITED_BOUNDS = (
@@ -76,7 +77,7 @@ class Condition:
         self.steps: list[int] = []
         self.operands: list[Any] = []
         self._limits, self._tests = limits, 0
-        self._add_where(where, "where")
+        self._add_where(where, "where", _LEVEL_OF_WHERE)
 
     def program(self) -> Program:
         return Program.of(self.steps, orjson.dumps(self.operands), len(self.operands))
@@ -87,17 +88,20 @@ class Condition:
         for operation, count in zip(self.steps[::2], self.steps[1::2], strict=True):
             yield operation, self.operands[start : (start := start + count)]
 
-    def _add_where(self, where: Where, path: str) -> None:
+    def _add_where(self, where: Where, path: str, level: int) -> None:
+        """`level` counts the objects and lists around it in the body, and itself."""
+        if level > (most := self._limits.max_nesting):
+            raise InvalidError(f"where: it is nested too deeply; the limit is {most} levels")
         dotted, added = [], 0
         for name, test in where.items():
             if "." in name:
                 dotted.append(_Dotted(name.split(".", self._limits.max_nesting), name, test))
                 continue
             if name == "$not":
-                self._add_where(test, f"{path}.$not")
+                self._add_where(test, f"{path}.$not", level + 1)
                 self.steps += NOT, 0
             elif name in ("$and", "$or"):
-                self._add_group(test, AND if name == "$and" else OR, f"{path}.{name}")
+                self._add_group(test, AND if name == "$and" else OR, f"{path}.{name}", level + 1)
             else:
                 self._add_entry(name, test, path)
             added += 1
@@ -122,9 +126,9 @@ class Condition:
             if position:
                 self.steps += AND, 0
 
-    def _add_group(self, group: Sequence[Where], joined_by: int, path: str) -> None:
+    def _add_group(self, group: Sequence[Where], joined_by: int, path: str, level: int) -> None:
         for position, where in enumerate(group):
-            self._add_where(where, f"{path}[{position}]")
+            self._add_where(where, f"{path}[{position}]", level + 1)
             if position:
                 self.steps += joined_by, 0
         if not group:

@@ -5,10 +5,15 @@ from typing import Any, Literal
 
 import orjson
 
+from nearfar_server.cancellation import check_cancelled
 from nearfar_server.catalog.attributes.paths import value_at
-from nearfar_server.catalog.collection.parts import Snapshot
+from nearfar_server.catalog.collection.parts import Snapshot, attributes_of
+from nearfar_server.memory import reserve
 
 WithAttributes = bool | Sequence[str]
+
+_BYTES_PER_HIT = 640
+"""Its Python objects and its JSON, apart from the texts of its id and its attributes."""
 
 
 def hits_of(
@@ -18,8 +23,9 @@ def hits_of(
     measured: Sequence[float],
     with_attributes: WithAttributes,
 ) -> list[dict[str, Any]]:
-    """`measure` names the field for the numbers `measured`, of which there may be spare ones."""
-    pairs = zip(snapshot.ids_at(rows), measured, strict=False)
+    """`measure` names the field for the numbers `measured`."""
+    reserve(_BYTES_PER_HIT * len(rows), "the reply")
+    pairs = zip(snapshot.ids_at(rows), measured, strict=True)
     hits = [{"id": item, measure: number} for item, number in pairs]
     if with_attributes is not False:
         add_attributes(hits, snapshot, rows, with_attributes)
@@ -32,11 +38,17 @@ def add_attributes(
     rows: Sequence[int],
     names: Literal[True] | Sequence[str],
 ) -> None:
-    for hit, text in zip(hits, snapshot.attribute_texts(rows), strict=True):
-        hit["attributes"] = (
-            orjson.Fragment(text) if names is True else _chosen(orjson.loads(text), names)
-        )
+    if names is True:
+        texts = snapshot.attributes_at(rows)
+    else:
+        texts = [_chosen(text, names) for text in snapshot.texts_at(rows, attributes_of)]
+    for hit, text in zip(hits, texts, strict=True):
+        hit["attributes"] = text
 
 
-def _chosen(attributes: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
-    return {name: value for name in names for value in value_at(attributes, name)}
+def _chosen(text: memoryview, names: Sequence[str]) -> orjson.Fragment:
+    check_cancelled()
+    attributes = orjson.loads(text or b"{}")
+    chosen = orjson.dumps({name: value for name in names for value in value_at(attributes, name)})
+    reserve(2 * len(chosen), "the reply")
+    return orjson.Fragment(bytes(memoryview(chosen)))  # orjson's own take at least 4 KB.

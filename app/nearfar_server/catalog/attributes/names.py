@@ -28,8 +28,9 @@ from nearfar_engine.columns import (
     kind_set,
     select_all,
 )
+from nearfar_server.cancellation import check_cancelled
 from nearfar_server.catalog.attributes.paths import names_in, value_at
-from nearfar_server.catalog.collection.parts import Snapshot
+from nearfar_server.catalog.collection.parts import Snapshot, attributes_of
 from nearfar_server.errors import InvalidError, quoted
 
 _MOST_SUGGESTIONS, _MOST_KNOWN, _LONGEST_NAME = 10, 200, 100
@@ -64,6 +65,7 @@ def check_uses(snapshot: Snapshot[Any], uses: Iterable[tuple[str, Use]]) -> dict
     for key in uses:
         name, use = key
         if (warning := remembered.get(key)) is None:
+            check_cancelled()
             warning = _check(snapshot, name, use, suggests=len(warnings) < _MOST_SUGGESTIONS)
             if len(remembered) < _MOST_REMEMBERED and len(name) <= _LONGEST_NAME:
                 remembered[key] = warning
@@ -81,7 +83,7 @@ def _check(snapshot: Snapshot[Any], name: str, use: Use, suggests: bool) -> str:
     if _first_row(snapshot, name, use) is not None:
         return ""
     if (row := _first_row(snapshot, name, Use(EXISTING))) is not None:
-        example = value_at(orjson.loads(snapshot.attribute_texts([row])[0]), name)[0]
+        example = value_at(orjson.loads(snapshot.texts_at([row], attributes_of)[0]), name)[0]
         raise InvalidError(use.complaint.format(quoted(name), _type_of(example)))
     if _first_row(snapshot, name, ANY_USE) is not None:
         return ""

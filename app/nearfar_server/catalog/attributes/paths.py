@@ -3,7 +3,8 @@
 A name leads to a key that is spelled just so, and also through the objects whose keys start it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import accumulate
 from typing import Any
 
 from nearfar_server.errors import quoted
@@ -71,7 +72,14 @@ def _values_inside(value: Any, name: str) -> list[Any]:
 
 def _branches(attributes: Object, name: str) -> Iterator[tuple[str, str]]:
     """Each key that the name goes on from, with the rest of the name."""
-    for key in attributes if "." in name else ():
+    if not (dots := name.count(".")):
+        return
+    keys: Iterable[str] = attributes
+    if dots < len(attributes):  # It is quicker to look up the name's own starts.
+        starts = accumulate(name.split(".")[:-1], "{}.{}".format)
+        if len(keys := [key for key in starts if key in attributes]) > 1:
+            keys = filter(set(keys).__contains__, attributes)
+    for key in keys:
         if name.startswith(f"{key}."):
             yield key, name[len(key) + 1 :]
 

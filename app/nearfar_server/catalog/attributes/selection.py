@@ -15,10 +15,13 @@ from nearfar_server.catalog.attributes.names import Use, as_field, check_uses
 from nearfar_server.catalog.collection.ids import Id, keys_of
 from nearfar_server.catalog.collection.parts import Snapshot
 from nearfar_server.errors import InvalidError
+from nearfar_server.memory import reserve
 from nearfar_server.settings import Settings
 
 IdList = Sequence[Id] | bytes
 """Ids, or their JSON list."""
+_BYTES_PER_ID = 64
+"""While it is looked up."""
 
 
 class Selection:
@@ -39,7 +42,7 @@ class Selection:
         for ids in only:
             check_length(ids, "only", limits)
         self.is_everything = not (where or exclude or only)
-        self.values, self.passes = len(exclude or ()) + sum(map(len, only)), len(only)
+        self.values, self.passes = sum(map(most_ids_in, [exclude or (), *only])), len(only)
         """How many values it has to look up, and how often it may pass over all rows."""
         if self.condition:
             self.values += len(self.condition.operands)
@@ -114,4 +117,5 @@ def most_ids_in(ids: IdList) -> int:
 
 def rows_of(snapshot: Snapshot[Any], ids: IdList) -> Longs:
     """The live row of each id, or -1."""
+    reserve(_BYTES_PER_ID * most_ids_in(ids), "this list of ids")
     return snapshot.find(Keys.of_list(ids) if isinstance(ids, bytes) else keys_of(ids))

@@ -9,7 +9,6 @@ import numpy as np
 import orjson
 
 from nearfar_engine.arrays import Floats, Longs
-from nearfar_engine.task import slices
 from nearfar_server.catalog.attributes.bulk_changes import BulkChanges
 from nearfar_server.catalog.attributes.changes import Change, Changes
 from nearfar_server.catalog.attributes.encoding import encode
@@ -17,18 +16,28 @@ from nearfar_server.catalog.attributes.guards import rows_to_change
 from nearfar_server.catalog.attributes.paths import names_in
 from nearfar_server.catalog.attributes.selection import Selection
 from nearfar_server.catalog.collection.base import Collection
-from nearfar_server.catalog.collection.columns import Columns, Ragged, concatenated, take_from
+from nearfar_server.catalog.collection.columns import (
+    Columns,
+    Ragged,
+    concatenated,
+    slices_of,
+    take_from,
+)
 from nearfar_server.catalog.collection.ids import Id, keys_of
+from nearfar_server.catalog.collection.layers import bytes_to_index
 from nearfar_server.catalog.collection.log import attribute_update
+from nearfar_server.catalog.collection.merging import largest_bytes
+from nearfar_server.catalog.collection.parts import attributes_of
 from nearfar_server.catalog.collection.upserts import add_rows
 from nearfar_server.catalog.collection.writing import Draft, submit, submit_alone
 from nearfar_server.errors import InvalidError, quoted
+from nearfar_server.memory import reserve, temporarily
 
 Reply = dict[str, Any]
 
 _FEW_ITEMS = 32
 """Up to this many are changed in Python, which starts sooner than the kernels."""
-_ROWS_AT_ONCE, _BYTES_AT_ONCE = 4096, 8 << 20
+_ROWS_AT_ONCE, _BYTES_AT_ONCE = 4096, 2 << 20
 
 
 class _SmallUpdate(NamedTuple):
@@ -102,6 +111,9 @@ def _plan_small(draft: Draft[Any], requests: list[_SmallUpdate]) -> list[Reply]:
 
 
 def _store(draft: Draft[Any], rows: Longs, texts: Ragged) -> None:
+    # The attributes are indexed one part at a time.
+    share = min(largest_bytes(draft.collection.context.memory.budget) / texts.nbytes, 1)
+    reserve(3 * texts.nbytes + int(share * bytes_to_index(texts)), "this update")
     draft.add(attribute_update(draft.snapshot.column_at("ids", rows), texts))
     draft.reserve_growth()
 
@@ -126,11 +138,11 @@ def _changed(
     for at in np.flatnonzero(np.isin(rows, rows[firsts[is_repeated]])).tolist():
         positions_of.setdefault(int(rows[at]), []).append(int(positions[at]))
 
-    pieces, size = [Ragged.blank(0)], 0
-    for some in slices(len(firsts), min(_ROWS_AT_ONCE, _BYTES_AT_ONCE // bulk.largest + 1)):
-        draft.collection.context.reserve_temporary(size, "this update")
+    pieces, sizes = [Ragged.blank(0)], draft.snapshot.sizes(rows[firsts]) + bulk.largest
+    for some in slices_of(np.maximum(sizes, _BYTES_AT_ONCE // _ROWS_AT_ONCE), _BYTES_AT_ONCE):
         own_rows, own = rows[firsts[some]], positions[firsts[some]]
-        texts, is_irregular = bulk.applied_to(draft.snapshot.attribute_column(own_rows), own)
+        with temporarily():
+            texts, is_irregular = bulk.applied_to(draft.snapshot.attribute_column(own_rows), own)
         if len(slots := np.flatnonzero(is_irregular | is_repeated[some])):
             changes_of = {
                 row: map(bulk.changes.at, positions_of.get(row, [position]))
@@ -138,7 +150,7 @@ def _changed(
             }
             texts = _replaced(texts, slots, Ragged.of_texts(_changed_in_turn(draft, changes_of)))
         pieces.append(texts)
-        size += texts.nbytes
+        reserve(texts.nbytes, "this update")
     return firsts, concatenated(pieces)
 
 
@@ -152,8 +164,8 @@ def _changed_in_turn(
 ) -> Iterator[bytes]:
     """The attributes of each row after its changes."""
     snapshot, limits = draft.snapshot, draft.collection.context.settings
-    for row, text in zip(changes_of, snapshot.attribute_texts([*changes_of]), strict=True):
-        attributes = orjson.loads(text)
+    for row, text in zip(changes_of, snapshot.texts_at([*changes_of], attributes_of), strict=True):
+        attributes = orjson.loads(text or b"{}")
         try:
             for change in changes_of[row]:
                 attributes = change.applied_to(attributes)

@@ -1,5 +1,6 @@
 """A resource that holds items: what an entry of the log does to it, and how it is loaded."""
 
+import threading
 import time
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -22,8 +23,8 @@ from nearfar_server.catalog.collection.stored_parts import (
     with_stored_changes,
 )
 from nearfar_server.catalog.collection.write_queue import WriteQueue
-from nearfar_server.catalog.resource import Config, Context, Resource
-from nearfar_server.storage import Arrays, Contents, Record
+from nearfar_server.catalog.resource import Config, Context, Resource, Size
+from nearfar_server.storage import LARGEST_INLINE, Arrays, Contents, Record
 
 MakeJobRecord = Callable[[Snapshot[Any]], Record]
 """Given the collection as a job leaves it, the job's record. The two are committed together."""
@@ -39,6 +40,8 @@ class Collection(Resource[Config], Generic[Config, Body]):
     def __init__(self, context: Context, record: Record) -> None:
         super().__init__(context, record)
         self.snapshot: Snapshot[Body] = Snapshot()
+        self.building = threading.Lock()
+        """Held by the one build, erasure or reclaiming that may replace parts."""
         self.log, self.queue = Log(), WriteQueue[Any]()
         self.rows_written_at = 0.0
         """When rows were last added or deleted."""
@@ -95,16 +98,34 @@ class Collection(Resource[Config], Generic[Config, Body]):
         return False
 
     @property
-    def memory_bytes(self) -> int:
-        return self.memory_of(self.snapshot)
+    def size(self) -> Size:
+        return self.size_of(self.snapshot)
 
-    def memory_of(self, snapshot: Snapshot[Body]) -> int:
-        """What a snapshot takes in all of the server's processes."""
-        parts, events = snapshot.parts, snapshot.pending.nbytes
-        held = events + sum(part.memory_bytes for part in parts)
-        if not (self.context.workers and self.is_replicated):
-            return held
-        return held + self.context.workers * (events + sum(part.unshared_bytes for part in parts))
+    def size_of(self, snapshot: Snapshot[Body]) -> Size:
+        copies = self.context.workers if self.context.workers and self.is_replicated else 0
+        total, dead = (1 + copies) * snapshot.pending.nbytes, 0.0
+        for part in snapshot.parts:
+            own = part.memory_bytes + (copies and copies * part.unshared_bytes)
+            total, dead = total + own, dead + own * part.dead_share
+        return Size(total, int(dead))
+
+    def publish(self, after: Snapshot[Body]) -> None:
+        """Queries see this snapshot from now on."""
+        before, self.snapshot = self.snapshot, after
+        if self._counted and before.parts != after.parts:
+            self._count_while_read(before.parts, after.parts)
+        self._recount(self.size)
+
+    def delete(self) -> None:
+        super().delete()
+        self._count_while_read(self.snapshot.parts, ())
+
+    def _count_while_read(self, old: Iterable[Part[Body]], new: Iterable[Part[Body]]) -> None:
+        """What only old parts hold is counted until the work that reads them has ended."""
+        kept = {id(holder) for part in new for holder, _ in part.holders}
+        for holder, size in (one for part in old for one in part.holders):
+            if size > LARGEST_INLINE and id(holder) not in kept:
+                self.context.memory.count_while_alive(holder, size)
 
     def describe(self) -> dict[str, Any]:
         snapshot, recipes = self.snapshot, self.recipes(self.config)
@@ -112,7 +133,7 @@ class Collection(Resource[Config], Generic[Config, Body]):
         count = sum(part.count for part in unbuilt) + snapshot.pending.sets
         return super().describe() | {
             "count": snapshot.count,
-            "memory_bytes": self.memory_bytes,
+            "memory_bytes": self.size.total,
             "segments": sum(part.sealed for part in snapshot.parts),
             "unbuilt": min(count, snapshot.count),
             "build_error": self.build_error,
@@ -166,7 +187,7 @@ class Collection(Resource[Config], Generic[Config, Body]):
             self.log.add(entry)
             if entry.kind.changes_rows:
                 self.rows_written_at = time.monotonic()
-        self.snapshot = after
+        self.publish(after)
 
     def freeze(self) -> Snapshot[Body]:
         """The present parts. Until they are replaced, only their masks and attributes change."""

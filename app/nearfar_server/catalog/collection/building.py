@@ -1,5 +1,9 @@
-"""Sealing, merging and building. Builds run one at a time, and neither reads nor writes wait."""
+"""Sealing, merging and building. Neither reads nor writes wait for it.
 
+The callers of this module hold `collection.building`.
+"""
+
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,10 +16,13 @@ from nearfar_server.catalog.collection.base import Collection, MakeJobRecord, mi
 from nearfar_server.catalog.collection.checkpoints import checkpoint
 from nearfar_server.catalog.collection.columns import Columns, gather
 from nearfar_server.catalog.collection.merging import Run, live_bytes, runs_to_rewrite
-from nearfar_server.catalog.collection.parts import Built, Part, Recipe, fresh_among
+from nearfar_server.catalog.collection.parts import Built, Part, Recipe, Snapshot, fresh_among
 from nearfar_server.catalog.collection.stored_parts import built_label, columns_label
 from nearfar_server.catalog.resource import Schema
+from nearfar_server.memory import Growth, reserve, rewriting, temporarily
 from nearfar_server.storage import Staged
+
+_ADVICE = "raise the memory budget"
 
 
 def build(
@@ -34,9 +41,19 @@ def build(
     recipes, present = collection.recipes(config), collection.recipes(collection.config)
     kept = [recipe for recipe in present if recipe[:2] in [other[:2] for other in recipes]]
     replaced = {recipe.name for recipe in present} - {recipe.name for recipe in kept}
-    runs, shares = _plan(collection.freeze().parts, replaced, kept, recipes)
+    runs, shares = _plan(collection, replaced, kept, recipes)
     rewrite_runs(collection, runs, shares, kept, task)
     _equip_all(collection, config, task.part(1 - sum(shares)), job_record)
+
+
+def reclaim(collection: Collection[Any, Any], task: Task) -> None:
+    """Free the dead rows of the part that has the most. Fresh parts can be sealed only in order."""
+    deadest = [max(collection.freeze().parts, key=lambda part: part.dead_share * part.memory_bytes)]
+    if deadest[0].sealed:
+        rewrite_runs(collection, [deadest], [1.0], collection.recipes(collection.config), task)
+    else:
+        deadest.clear()
+        build(collection, task)
 
 
 def rewrite_runs(
@@ -61,16 +78,20 @@ def rewrite_runs(
 
 
 def _plan(
-    parts: Sequence[Part[Any]], replaced: set[str], kept: list[Recipe], recipes: list[Recipe]
+    collection: Collection[Any, Any], replaced: set[str], kept: list[Recipe], recipes: list[Recipe]
 ) -> tuple[list[Run], list[float]]:
     """The runs to rewrite, and each one's share of the whole build.
 
     A merge would drop the `replaced` structures, which must stay until the new `config` takes
     effect. So where a run has one, only its fresh parts are rewritten.
     """
+    parts, memory = collection.freeze().parts, collection.context.memory
+    # Dead rows go first if the new structures would not fit beside them.
+    needed = _estimated_bytes(parts, recipes)
+    is_tight = memory.budget - memory.stored < needed <= memory.room_for_data
     runs = [
         fresh_among(run) if any(replaced & part.structures.keys() for part in run) else run
-        for run in runs_to_rewrite(parts)
+        for run in runs_to_rewrite(parts, memory.budget, is_erasing=is_tight and needed > 0)
     ]
     runs = [run for run in runs if run]
     rewritten = {part.key for run in runs for part in run}
@@ -84,6 +105,11 @@ def _plan(
     return runs, [work / total for work in to_seal]
 
 
+def _estimated_bytes(parts: Sequence[Part[Any]], recipes: list[Recipe]) -> int:
+    """Of the structures that the parts lack, as far as that is known before they are built."""
+    return sum(one.estimate_bytes(len(p.columns)) for p in parts for one in missing(p, recipes))
+
+
 def _lack(part: Part[Any], recipes: list[Recipe]) -> int:
     return len(missing(part, recipes))
 
@@ -91,35 +117,48 @@ def _lack(part: Part[Any], recipes: list[Recipe]) -> int:
 def _rewrite(collection: Collection[Any, Any], run: Run, recipes: list[Recipe], task: Task) -> None:
     """Replace a run by one sealed part that has its live rows, or by nothing."""
     task.check()
-    with collection.context.store.stage({}) as staged:
+    memory = collection.context.memory
+    with (
+        rewriting(memory),
+        Growth(memory) as growth,
+        collection.context.store.stage({}) as staged,
+    ):
         has_rows = any(part.count for part in run)
-        merged = [_merged(collection, run, recipes, task, staged)] if has_rows else []
+        merged = [_merged(collection, run, recipes, task, growth, staged)] if has_rows else []
         with collection.writing():
             parts = list(collection.snapshot.parts)
             start = [part.key for part in parts].index(run[0].key)
             span = slice(start, start + len(run))
             parts[span] = [_caught_up(part, run, parts[span]) for part in merged]
             checkpoint(collection, parts, staged)
-    run.clear()  # Free the old parts now, and not at the end of the whole build.
+        run.clear()  # Free the old parts now, and not at the end of the whole build.
 
 
 def _merged(
-    collection: Collection[Any, Any], run: Run, recipes: list[Recipe], task: Task, staged: Staged
+    collection: Collection[Any, Any],
+    run: Run,
+    recipes: list[Recipe],
+    task: Task,
+    growth: Growth,
+    staged: Staged,
 ) -> Part[Any]:
+    reserve(int(live_bytes(run)) + 3 * sum(old.attributes.nbytes for old in run), "a segment")
     key, columns = run[0].key, gather([(part.all_columns(), part.alive) for part in run])
     columns = Columns(collection.context.store.add(staged, columns_label(key), columns.arrays))
     part = replace(collection.new_part(key, columns), sealed=True)
     if len(run) == 1 and run[0].alive is None:  # With the same rows, the structures still fit.
         part = collection.equipped(part, run[0].structures)
     # The new part may take what the old ones give up, even where the budget is spent.
-    room = max(collection.context.free_memory(), 0)
-    room += sum(old.memory_bytes + old.mapped_bytes for old in run)
+    old, new = (collection.size_of(Snapshot(parts)) for parts in (run, [part]))
+    only_shrinks = len(run) == 1 and not missing(run[0], recipes)
+    growth.size = min(new.total - (old.total if only_shrinks else old.live), 0)
     for recipe in missing(part, recipes):
-        step = task.part(1 / len(recipes))
+        was_built = any(recipe.name in one.structures for one in run)
+        step = replace(task, memory_budget=math.inf if was_built else growth.room)
         try:
-            part = _equip(collection, part, recipe, step, room - part.memory_bytes, staged)
+            part = _equip(collection, part, recipe, step.part(1 / len(recipes)), growth, staged)
         except MemoryBudgetError:
-            if any(recipe.name in old.structures for old in run):
+            if was_built:
                 raise
             # Nothing is lost by sealing the rows without it, and `_equip_all` reports it.
     return part
@@ -136,17 +175,17 @@ def _caught_up(merged: Part[Any], before: Run, now: Run) -> Part[Any]:
             changed = np.flatnonzero(new.attributes.versions[kept] > old.attributes.version)
             attributes = attributes.updated(first + changed, new.attributes.take(kept[changed]))
         first += old.count
-    return replace(merged, attributes=attributes, alive=None if alive.all() else alive)
+    return replace(merged, attributes=attributes).without(np.flatnonzero(~alive))
 
 
 def _equip_all(
     collection: Collection[Any, Any], config: Schema, task: Task, job_record: MakeJobRecord | None
 ) -> None:
-    recipes = collection.recipes(config)
+    recipes, memory = collection.recipes(config), collection.context.memory
     sealed = [part for part in collection.snapshot.parts if part.sealed]
     changed = {p.key for p in sealed if missing(p, recipes) or len(p.structures) > len(recipes)}
-    with collection.context.store.stage({}) as staged:
-        structures = _structures_of(collection, sealed, recipes, task, staged)
+    with Growth(memory) as growth, collection.context.store.stage({}) as staged:
+        structures = _structures_of(collection, sealed, recipes, task, growth, staged)
         with collection.writing():
             task.check()
             parts = [
@@ -159,21 +198,24 @@ def _equip_all(
 
 
 def _structures_of(
-    collection: Collection[Any, Any], sealed: Run, recipes: list[Recipe], task: Task, staged: Staged
+    collection: Collection[Any, Any],
+    sealed: Run,
+    recipes: list[Recipe],
+    task: Task,
+    growth: Growth,
+    staged: Staged,
 ) -> dict[int, dict[str, Built]]:
     """By each part's key, its structures for these recipes. Those that it lacks are built."""
     total = sum(len(part.columns) * _lack(part, recipes) for part in sealed)
-    room, structures = collection.context.free_memory(), {}
+    memory, structures = collection.context.memory, {}
     for recipe in recipes:  # What cannot fit is refused at once, and with its whole size.
-        lacking = [part for part in sealed if missing(part, [recipe])]
-        if size := sum(recipe.estimate_bytes(len(part.columns)) for part in lacking):
-            what = f"the structure `{recipe.name}`"
-            replace(task, memory_budget=room).reserve(size, what, "raise the memory budget")
+        if (size := _estimated_bytes(sealed, [recipe])) > growth.room:
+            raise MemoryBudgetError.of(size, growth.room, _named(recipe), _ADVICE)
     for part in sealed:
         for recipe in missing(part, recipes):
-            step = task.part(len(part.columns) / total)
-            before, part = part, _equip(collection, part, recipe, step, room, staged)
-            room -= part.memory_bytes - before.memory_bytes
+            step = replace(task, memory_budget=growth.room).part(len(part.columns) / total)
+            with rewriting(memory):
+                part = _equip(collection, part, recipe, step, growth, staged)
         structures[part.key] = {recipe.name: part.structures[recipe.name] for recipe in recipes}
     return structures
 
@@ -183,15 +225,20 @@ def _equip(
     part: Part[Any],
     recipe: Recipe,
     task: Task,
-    room: int,
+    growth: Growth,
     staged: Staged,
 ) -> Part[Any]:
-    """The part with one more structure of at most `room` bytes. Its arrays are staged."""
-    task = replace(task, memory_budget=room)
-    structure = recipe.build(part, task)
+    """The part with one more structure, whose arrays are staged."""
+    with temporarily():
+        structure = recipe.build(part, task)
     # A build refuses early what is sure to be too large. Only now is the exact size known.
-    task.reserve(size_of(structure), f"the structure `{recipe.name}`", "raise the memory budget")
+    growth.add(size := size_of(structure), _named(recipe), _ADVICE)
+    reserve(size, _named(recipe))
     label = built_label(part.key, recipe.name, recipe.edition)
     arrays = collection.context.store.add(staged, label, flatten(structure))
     built = Built(recipe.edition, restore(recipe.kind, arrays))
     return collection.equipped(part, {**part.structures, recipe.name: built})
+
+
+def _named(recipe: Recipe) -> str:
+    return f"the structure `{recipe.name}`"

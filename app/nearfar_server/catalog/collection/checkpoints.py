@@ -52,7 +52,7 @@ def checkpoint(
         store.commit(record, staged, changes, drop=drop, job=job)
     collection.log, collection.record = log, record
     parts = [collection.stored(part, is_new=True) if part.sealed else part for part in parts]
-    collection.snapshot = Snapshot(parts, pending)
+    collection.publish(Snapshot(parts, pending))
     collection.saved_changes.note_saved(sealed)
 
 

@@ -45,10 +45,15 @@ class Ragged(Sequence[bytes]):
     def __getitem__(self, row: int) -> bytes:  # type: ignore[override]
         return self._values[self._offsets[row] : self._offsets[row + 1]].tobytes()
 
-    def at(self, rows: Iterable[int]) -> list[bytes]:
-        """Quicker than `take` for the few rows of a reply."""
+    def at(self, rows: Iterable[int]) -> list[memoryview]:
+        """Views of the few rows of a reply, which is quicker than `take`."""
         values, offsets = self._values, self._offsets
-        return [values[offsets[row] : offsets[row + 1]].tobytes() for row in rows]
+        return [values[offsets[row] : offsets[row + 1]] for row in rows]
+
+    def sizes(self, rows: Array) -> Longs:
+        """The bytes of each of these rows, with its offset."""
+        lengths: Longs = self.offsets[rows + 1] - self.offsets[rows]
+        return lengths * self.values.itemsize + self.offsets.itemsize
 
     def __iter__(self) -> Iterator[bytes]:
         values = self._values
@@ -127,6 +132,18 @@ class Columns:
         names = (name for name in self.arrays if not name.endswith(_OFFSETS))
         return {name: self.ragged.get(name, self.arrays[name]) for name in names}
 
+    def sizes(self, rows: Array) -> Longs:
+        """The bytes of each of these rows."""
+        ragged = self.ragged.values()
+        plain = (self.nbytes - sum(column.nbytes for column in ragged)) // max(self._count, 1)
+        return sum((column.sizes(rows) for column in ragged), np.full(len(rows), plain))
+
+    def rows(self, some: slice) -> "Columns":
+        """A copy of a run of rows."""
+        is_kept = np.zeros(self._count, np.bool_)
+        is_kept[some] = True
+        return gather([(self, is_kept)])
+
     def only(self, *names: str) -> "Columns":
         columns = self.by_name()
         return Columns.of({name: columns[name] for name in names})
@@ -141,6 +158,15 @@ def gather(sources: Sequence[tuple[Columns, Mask | None]]) -> Columns:
         else:
             gathered[name] = _gather_plain([(run.arrays[name], keep) for run, keep in sources])
     return Columns.of(gathered)
+
+
+def slices_of(sizes: Array, most: int) -> list[slice]:
+    """Runs of rows whose sizes add up to at most `most`. A larger row has a run to itself."""
+    ends, cuts = np.cumsum(sizes), [0]
+    while (start := cuts[-1]) < len(ends):
+        stop = ends.searchsorted(ends[start] - sizes[start] + most, "right")
+        cuts.append(max(int(stop), start + 1))
+    return [slice(*pair) for pair in pairwise(cuts)]
 
 
 def _gather_plain(picks: list[tuple[Array, Mask | None]]) -> Array:

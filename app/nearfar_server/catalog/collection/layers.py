@@ -10,12 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearfar_engine.arrays import Array, Ints, Mask
-from nearfar_engine.columns import ALL_ROWS, LayeredTable, Table
+from nearfar_engine.arrays import Array, Ints, Longs, Mask
+from nearfar_engine.columns import ALL_ROWS, LayeredTable, Table, most_entries
 from nearfar_server.catalog.collection.columns import Ragged, take_from
 
 _NO_VERSIONS: Ints = np.zeros(0, np.int32)
 
+_BYTES_PER_VALUE = 80
+"""Measured: 25 for a value that repeats, and 115 for one that does not."""
 _GROWTH, _TINY = 8, 128
 """A new layer absorbs the one below it if that is tiny, or at most 8 times as long. So there are
 few layers, and the hidden texts stay a small share of all."""
@@ -71,14 +73,15 @@ class AttributeLayers:
             kept -= 1
             covered = _union(covered, self.layers[kept].rows) if kept else ALL_ROWS
         wanted = covered if kept else np.arange(length)
-        layer = Layer(version, covered, _newest_texts([*self.layers, newest], versions, wanted))
+        sources = _newest([*self.layers, newest], versions, wanted)
+        layer = Layer(version, covered, take_from(sources, len(wanted)))
         layers, tables = [*self.layers[:kept], layer], [*self.tables[:kept], table_of(layer.texts)]
         return AttributeLayers(layers, tables, versions)
 
     def take(self, rows: Array) -> Ragged:
         if len(self.layers) == 1:
             return self.layers[0].texts.take(rows)
-        return _newest_texts(self.layers, self.versions, rows)
+        return take_from(_newest(self.layers, self.versions, rows), len(rows))
 
     def texts(self) -> Ragged:
         first = self.layers[0].texts
@@ -92,15 +95,29 @@ class AttributeLayers:
             left[layer.rows] = False
         yield self.tables[0], left
 
-    def at(self, rows: Iterable[int]) -> list[bytes]:
-        """The texts of a few rows."""
+    def sizes(self, rows: Array) -> Longs:
+        """The bytes of each of these rows."""
+        if len(self.layers) == 1:
+            return self.layers[0].texts.sizes(rows)
+        sizes = np.empty(len(rows), np.int64)
+        for texts, own, positions in _newest(self.layers, self.versions, rows):
+            sizes[positions] = texts.sizes(own)
+        return sizes
+
+    def at(self, rows: Iterable[int]) -> list[memoryview]:
+        """Views of the texts of a few rows."""
         is_plain = len(self.layers) == 1
         return self.layers[0].texts.at(rows) if is_plain else list(map(self._newest_text, rows))
 
-    def _newest_text(self, row: int) -> bytes:
+    def _newest_text(self, row: int) -> memoryview:
         number = bisect_left(self._layer_versions, self.versions.data[row])
         layer = self.layers[number]
-        return layer.texts[bisect_left(layer.rows.data, row) if number else row]
+        return layer.texts.at([bisect_left(layer.rows.data, row) if number else row])[0]
+
+
+def bytes_to_index(texts: Ragged) -> int:
+    """About what `table_of` takes at its peak."""
+    return _BYTES_PER_VALUE * most_entries(texts.values)
 
 
 def table_of(texts: Ragged) -> Table:
@@ -113,11 +130,15 @@ def _union(rows: Ints, others: Ints) -> Ints:
     return distinct
 
 
-def _newest_texts(layers: Sequence[Layer], versions: Ints, rows: Array) -> Ragged:
-    """A row's newest text is in the first layer whose version is at least the row's."""
+def _newest(
+    layers: Sequence[Layer], versions: Ints, rows: Array
+) -> list[tuple[Ragged, Array, Array]]:
+    """For each layer: its texts, those of them that are the newest of some `rows`, and where in
+    `rows` these are. A row's newest text is in the first layer whose version is at least its own.
+    """
     numbers, sources = np.searchsorted([layer.version for layer in layers], versions[rows]), []
     for number, layer in enumerate(layers):
         positions = np.flatnonzero(numbers == number)
         own = layer.rows.searchsorted(rows[positions]) if number else rows[positions]
         sources.append((layer.texts, own, positions))
-    return take_from(sources, len(rows))
+    return sources

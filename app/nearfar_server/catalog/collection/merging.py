@@ -9,6 +9,8 @@ Run = list[Part[Any]]
 
 LARGEST_BYTES, LARGEST_ROWS = 256 << 20, 1 << 20
 """Parts stop merging here, which bounds the memory and the time that one rewrite takes."""
+_LARGEST_SHARE = 1 / 32
+"""Of the memory budget. A rewrite takes about three times its part, and may be overdrawn."""
 
 _TAIL_ROWS, _TAIL_BYTES, _TAIL_WRITES = 1024, 4 << 20, 1024
 """A tail below all of these is quick to scan and to replay, and not worth sealing."""
@@ -21,6 +23,11 @@ _SMALL_ROWS, _SMALL_BYTES = 8192, 4 << 20
 _TINY_ROWS = 1024
 """A fresh part up to this length takes in every write. A longer one waits until its successors
 are a third as long, so that a write copies few rows on average."""
+
+
+def largest_bytes(budget: int) -> int:
+    """The most that the rows of a new part take."""
+    return min(max(int(_LARGEST_SHARE * budget), _SMALL_BYTES), LARGEST_BYTES)
 
 
 def is_small(run: Run) -> bool:
@@ -44,7 +51,7 @@ def is_due(parts: Sequence[Part[Any]], writes: int) -> bool:
     )
 
 
-def runs_to_rewrite(parts: Sequence[Part[Any]], is_erasing: bool = False) -> list[Run]:
+def runs_to_rewrite(parts: Sequence[Part[Any]], budget: int, is_erasing: bool = False) -> list[Run]:
     """Runs of adjacent parts, in order, each to become one.
 
     They cover all fresh parts, and those with many dead rows. When erasing, they cover each part
@@ -53,7 +60,7 @@ def runs_to_rewrite(parts: Sequence[Part[Any]], is_erasing: bool = False) -> lis
     runs: list[Run] = []
     for part in parts:
         run = [part]
-        while runs and _should_join(runs[-1], run):
+        while runs and _should_join(runs[-1], run, largest_bytes(budget)):
             run = runs.pop() + run
         runs.append(run)
     needs_rewrite = _hides_data if is_erasing else _is_wasteful
@@ -61,19 +68,20 @@ def runs_to_rewrite(parts: Sequence[Part[Any]], is_erasing: bool = False) -> lis
 
 
 def live_bytes(run: Run) -> float:
-    return sum(part.stored_bytes * part.count / len(part.columns) for part in run)
+    """With the tables of their attributes, and without their structures."""
+    return sum((1 - p.dead_share) * (p.columns.nbytes + p.attributes.nbytes) for p in run)
 
 
-def _should_join(earlier: Run, later: Run) -> bool:
+def _should_join(earlier: Run, later: Run, largest: int) -> bool:
     both = earlier + later
-    if live_bytes(both) > LARGEST_BYTES or sum(part.count for part in both) > LARGEST_ROWS:
+    if live_bytes(both) > largest or sum(part.count for part in both) > LARGEST_ROWS:
         return False
     rewritten_anyway = not earlier[-1].sealed
     return rewritten_anyway or is_small(both) or live_bytes(earlier) <= _GROWTH * live_bytes(later)
 
 
 def _is_wasteful(part: Part[Any]) -> bool:
-    return part.count < (1 - _MOST_DEAD) * len(part.columns)
+    return max(part.dead_share, 1 - part.count / len(part.columns)) > _MOST_DEAD
 
 
 def _hides_data(part: Part[Any]) -> bool:

@@ -26,11 +26,14 @@ from nearfar_server.catalog.collection.ids import (
     keys_of_column,
 )
 from nearfar_server.catalog.collection.layers import AttributeLayers
+from nearfar_server.memory import reserve
 from nearfar_server.storage import LARGEST_INLINE
 
 Body = TypeVar("Body")
 """What a kind of collection searches: a part's columns and structures, put together."""
 
+Column = Callable[["Part[Any]"], Ragged | AttributeLayers]
+attributes_of = attrgetter("attributes")
 _NO_EVENTS = PendingEvents()
 
 
@@ -47,6 +50,8 @@ class Part(Generic[Body]):
     """Whether it is stored as a whole, and no longer as entries in the log."""
     alive: Mask | None = None
     """None while no row has been deleted or overwritten."""
+    dead_row_bytes: int = 0
+    """The `sizes` of those rows, as they were when they died."""
     structures: Mapping[str, "Built"] = field(default_factory=dict)
     mapped_bytes: int = 0
     """How much of it is mapped from the data folder, and so takes none of the server's memory."""
@@ -64,6 +69,21 @@ class Part(Generic[Body]):
         return size_of(held) - self.mapped_bytes
 
     @cached_property
+    def holders(self) -> tuple[tuple[object, int], ...]:
+        """Objects that live as long as so many of its bytes do, whichever version of it is read."""
+        first = self.attributes.layers[0].texts
+        attributes = first.nbytes + self.attributes.tables[0].nbytes
+        return (self.columns, self.memory_bytes - self.attributes.nbytes), (first, attributes)
+
+    @cached_property
+    def dead_share(self) -> float:
+        """Of its bytes. Structures and tables are taken to grow with the rows' own sizes."""
+        if self.alive is None:
+            return 0.0
+        held = self.columns.nbytes + sum(layer.texts.nbytes for layer in self.attributes.layers)
+        return min(self.dead_row_bytes / held, 1.0) if self.count else 1.0
+
+    @cached_property
     def unshared_bytes(self) -> int:
         """What a query worker holds for itself. What lies in a file, it shares with the others."""
         if self.is_joined or self.stored_bytes <= LARGEST_INLINE:
@@ -76,6 +96,19 @@ class Part(Generic[Body]):
     def stored_bytes(self) -> int:
         """About the size of `all_columns`."""
         return self.columns.nbytes + self.attributes.layers[0].texts.nbytes
+
+    def sizes(self, rows: Longs) -> Longs:
+        """The bytes of each of these rows, as it is stored."""
+        sizes = self.columns.sizes(rows)
+        return sizes + self.attributes.sizes(rows) if self.lookup else sizes
+
+    def without(self, rows: Longs) -> "Part[Body]":
+        """With these live rows dead."""
+        if not len(rows):
+            return self
+        (alive := self.mask())[rows] = False
+        dead = self.dead_row_bytes + int(self.sizes(rows).sum())
+        return replace(self, alive=alive, dead_row_bytes=dead)
 
     def all_columns(self) -> Columns:
         """As they are stored, with the attributes as they are now."""
@@ -98,6 +131,8 @@ class Recipe(NamedTuple):
     build: Callable[[Part[Any], Task], tuple[Any, ...]]
     estimate_bytes: Callable[[int], int] = lambda _rows: 0
     """Its size for so many rows, or 0 if only a build can tell."""
+    may_be_slow: bool = False
+    """Whether its options can make a build slow even for few rows."""
 
 
 class Built(NamedTuple):
@@ -122,23 +157,19 @@ class Snapshot(Generic[Body]):
 
     def ids_at(self, rows: Sequence[int]) -> list[orjson.Fragment]:
         """Ready for a reply, like `attributes_at`."""
-        return list(map(orjson.Fragment, self.texts_at(rows, _ids_of)))
+        return [orjson.Fragment(text.tobytes()) for text in self.texts_for_reply(rows, _ids_of)]
 
     def attributes_at(self, rows: Sequence[int]) -> list[orjson.Fragment]:
-        return list(map(orjson.Fragment, self.attribute_texts(rows)))
+        texts = self.texts_for_reply(rows, attributes_of)
+        return [orjson.Fragment(text.tobytes() or b"{}") for text in texts]
 
-    def attribute_texts(self, rows: Sequence[int]) -> list[bytes]:
-        return [text or b"{}" for text in self.texts_at(rows, attrgetter("attributes"))]
+    def texts_for_reply(self, rows: Sequence[int], column: Column) -> list[memoryview]:
+        """`texts_at`, with memory reserved for a copy of each, and for the JSON that holds it."""
+        texts = self.texts_at(rows, column)
+        reserve(2 * sum(map(len, texts)), "the reply")
+        return texts
 
-    @cached_property
-    def bytes_of_attributes(self) -> int:
-        """What one item's attributes add to a reply, on average."""
-        held = sum(part.attributes.nbytes for part in self.parts)
-        return 2 * held // max(self.starts[-1], 1)
-
-    def texts_at(
-        self, rows: Sequence[int], column: Callable[[Part[Body]], Ragged | AttributeLayers]
-    ) -> list[bytes]:
+    def texts_at(self, rows: Sequence[int], column: Column) -> list[memoryview]:
         """`column` picks the one to read from a part."""
         if len(self.parts) == 1:
             return column(self.parts[0]).at(rows)
@@ -169,12 +200,20 @@ class Snapshot(Generic[Body]):
         ]
         return take_from(sources, len(rows)).as_type(dtype)
 
+    def sizes(self, rows: Longs) -> Longs:
+        """The bytes of each row, as it is stored. A row of -1 has none."""
+        sizes = np.zeros(len(rows), np.int64)
+        for position, slots, own in self.by_part(rows):
+            sizes[slots] = self.parts[position].sizes(own)
+        return sizes
+
     def attribute_column(self, rows: Longs) -> Ragged:
-        """A row of -1 is blank."""
-        sources = [
-            (self.parts[position].attributes.take(own), np.arange(len(own)), slots)
-            for position, slots, own in self.by_part(rows)
-        ]
+        """A row of -1 is blank. Memory is reserved for it."""
+        sources = []
+        for position, slots, own in self.by_part(rows):
+            attributes = self.parts[position].attributes
+            reserve(2 * int(attributes.sizes(own).sum()), "the attributes of these items")
+            sources.append((attributes.take(own), np.arange(len(own)), slots))
         return take_from(sources, len(rows))
 
     def find(self, keys: Keys) -> Longs:
@@ -199,9 +238,7 @@ class Snapshot(Generic[Body]):
         """The ids are distinct. Their rows are then dead, and their pending events cancelled."""
         parts, pending, found = list(self.parts), self.pending, self.find(keys_of_column(ids))
         for position, _, rows in self.by_part(found):
-            alive = parts[position].mask()
-            alive[rows] = False
-            parts[position] = replace(parts[position], alive=alive)
+            parts[position] = parts[position].without(rows)
         if pending.sets:
             pending = pending.without(decode_ids(ids), self._count_without_rows)
         return Snapshot(parts, pending)

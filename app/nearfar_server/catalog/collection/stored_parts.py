@@ -72,14 +72,15 @@ class SavedChanges:
 
 def with_stored_changes(part: Part[Body], stored: Contents) -> Part[Body]:
     """A part that was made from its columns, with its mask and its updated attributes."""
-    alive, attributes, prefix = None, part.attributes, f"part/{part.key}/attributes/"
+    attributes, prefix = part.attributes, f"part/{part.key}/attributes/"
+    dead = np.zeros(0, np.int64)
     if (label := f"part/{part.key}/alive") in stored.labels:
         bits = stored.read(label, lambda arrays: arrays["bits"])
-        alive = np.unpackbits(bits, count=len(part.columns)).view(np.bool_)
+        dead = np.flatnonzero(np.unpackbits(bits, count=len(part.columns)) == 0)
     versions = sorted(int(one[len(prefix) :]) for one in stored.labels if one.startswith(prefix))
     if layers := [stored.read(f"{prefix}{n}", partial(_layer_and_table, n)) for n in versions]:
         attributes = attributes.with_stored_layers(*zip(*layers, strict=True))
-    return replace(part, sealed=True, alive=alive, attributes=attributes)
+    return replace(part, sealed=True, attributes=attributes).without(dead)
 
 
 def _layer_and_table(version: int, arrays: Arrays) -> tuple[Layer, Table]:

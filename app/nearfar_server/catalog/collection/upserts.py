@@ -3,6 +3,7 @@
 A new row takes over the attributes of the one that it replaces, unless it has its own.
 """
 
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from typing import Any
@@ -10,9 +11,11 @@ from typing import Any
 import numpy as np
 
 from nearfar_server.catalog.collection.base import Collection, MakeJobRecord
-from nearfar_server.catalog.collection.columns import Columns, gather
+from nearfar_server.catalog.collection.columns import Columns, gather, slices_of
 from nearfar_server.catalog.collection.ids import IdLookup, keys_of_column
+from nearfar_server.catalog.collection.layers import bytes_to_index
 from nearfar_server.catalog.collection.log import Entry, Kind, attribute_update
+from nearfar_server.catalog.collection.merging import largest_bytes
 from nearfar_server.catalog.collection.parts import Snapshot
 from nearfar_server.catalog.collection.writing import (
     TO_MAKE_ROOM,
@@ -22,21 +25,35 @@ from nearfar_server.catalog.collection.writing import (
     submit,
     submit_alone,
 )
+from nearfar_server.memory import reserve, temporarily
 
 Revise = Callable[[Snapshot[Any], Columns], Columns]
 """Given the collection just before some rows are added, the rows to add in their place."""
 
 _SMALL_BYTES = 64 << 10
 """A larger upsert is made ready and put on disk before it holds up any other write."""
+_LONGEST_WAIT, _POLL_SECONDS = 5.0, 0.005
 
 
 def upsert(collection: Collection[Any, Any], rows: Columns) -> int:
     """Returns the number of items now held."""
     if rows.nbytes <= _SMALL_BYTES:
-        return submit(collection, _plan_small, rows).result()
-    with ExitStack() as stack:
-        (entry,) = (staged(collection, one, stack) for one in _entries(collection, [rows]))
-        return submit_alone(collection, lambda draft: _add_all(draft, [entry])).result()
+        count = submit(collection, _plan_small, rows).result()
+    else:
+        with ExitStack() as stack:
+            entries = [staged(collection, one, stack) for one in _entries(collection, rows)]
+            count = submit_alone(collection, lambda draft: _add_all(draft, entries)).result()
+    _await_reclaiming(collection)
+    return count
+
+
+def _await_reclaiming(collection: Collection[Any, Any]) -> None:
+    """A caller who replaces items faster than their dead rows are reclaimed is slowed down."""
+    memory, end = collection.context.memory, time.monotonic() + _LONGEST_WAIT
+    while memory.stored > memory.budget and memory.is_worth_reclaiming(collection.size.dead):
+        if time.monotonic() > end:
+            return
+        time.sleep(_POLL_SECONDS)
 
 
 def upsert_all(
@@ -47,7 +64,7 @@ def upsert_all(
 ) -> None:
     """All of the pieces or none, in the same commit as the record of the job that adds them."""
     with ExitStack() as stack:
-        entries = [staged(collection, one, stack) for one in _entries(collection, pieces)]
+        entries = [staged(collection, e, stack) for one in pieces for e in _held(collection, one)]
         with drafting(collection) as draft:
             _add_all(draft, _revised(draft, entries, revise) if revise else entries)
             draft.commit(job=job_record(draft.snapshot))
@@ -55,7 +72,7 @@ def upsert_all(
 
 def add_rows(draft: Draft[Any], rows: Columns) -> int:
     """The step of a plan that upserts. Returns the number of items after it."""
-    return _add_all(draft, _entries(draft.collection, [rows]))
+    return _add_all(draft, _entries(draft.collection, rows))
 
 
 def _plan_small(draft: Draft[Any], requests: list[Columns]) -> list[int]:
@@ -63,37 +80,53 @@ def _plan_small(draft: Draft[Any], requests: list[Columns]) -> list[int]:
     return [add_rows(draft, rows)] * len(requests)
 
 
-def _entries(collection: Collection[Any, Any], pieces: Iterable[Columns]) -> Iterator[Entry]:
-    """In each entry an id occurs once. They are refused as soon as they would not fit in memory."""
-    task, size = collection.context.task(), 0
-    for rows in filter(len, pieces):
+def _entries(collection: Collection[Any, Any], rows: Columns) -> list[Entry]:
+    """In each entry an id occurs once, and none is larger than a segment may be."""
+    if rows.nbytes <= (largest := largest_bytes(collection.context.memory.budget)):
+        return [_entry(collection, rows)] if len(rows) else []
+    reserve(rows.nbytes, "these items")
+    runs = slices_of(rows.sizes(np.arange(len(rows))), largest)
+    return [_entry(collection, rows.rows(some)) for some in runs]
+
+
+def _entry(collection: Collection[Any, Any], rows: Columns) -> Entry:
+    with temporarily():
+        if "attributes" in rows.ragged:
+            reserve(bytes_to_index(rows.ragged["attributes"]), "these items")
         part = collection.new_part(-1, rows)
         if part.lookup and (keep := part.lookup.last_of_each()) is not None:
+            reserve(rows.nbytes, "these items")
             rows = gather([(_with_last_given_attributes(rows, part.lookup), keep)])
             part = collection.new_part(-1, rows)
-        size += collection.memory_of(Snapshot([part]))
-        task.reserve(size, "these items", TO_MAKE_ROOM)
-        yield Entry(Kind.UPSERT, rows, part)
+    reserve(part.memory_bytes - rows.nbytes, "these items")
+    return Entry(Kind.UPSERT, rows, part)
+
+
+def _held(collection: Collection[Any, Any], rows: Columns) -> list[Entry]:
+    """`_entries`, for rows that the caller lets go of. Their whole size stays reserved."""
+    with temporarily():
+        entries = _entries(collection, rows)
+    parts = [entry.part for entry in entries if entry.part]
+    reserve(sum(part.memory_bytes for part in parts), "these items", TO_MAKE_ROOM)
+    return entries
 
 
 def _revised(draft: Draft[Any], entries: list[Entry], revise: Revise) -> Iterator[Entry]:
     for entry in entries:
-        rows = revise(draft.snapshot, entry.columns)
-        yield entry if rows is entry.columns else Entry(Kind.UPSERT, rows)
+        with temporarily():
+            rows = revise(draft.snapshot, entry.columns)
+        yield from [entry] if rows is entry.columns else _held(draft.collection, rows)
 
 
 def _add_all(draft: Draft[Any], entries: Iterable[Entry]) -> int:
     """Returns the number of items after them."""
-    collection, has_grown = draft.collection, False
+    collection = draft.collection
     for entry in entries:
-        updates = list(_kept_attributes(draft.snapshot, entry.columns))
-        for one in (entry, *updates):
+        for one in (entry, *_kept_attributes(draft.snapshot, entry.columns)):
             draft.add(one)
-        has_grown |= bool(updates) or entry.part is None
         draft.needs_erasure |= collection.upserts_delete_data
         collection.check_count(draft.snapshot.count)
-    if has_grown:  # That is, beyond what `_entries` has reserved.
-        draft.reserve_growth()
+    draft.reserve_growth()
     return draft.snapshot.count
 
 
@@ -116,5 +149,6 @@ def _kept_attributes(before: Snapshot[Any], rows: Columns) -> Iterator[Entry]:
         return
     ids = rows.ragged["ids"].take(blank)
     texts = before.attribute_column(before.find(keys_of_column(ids)))
+    reserve(texts.nbytes + bytes_to_index(texts), "the attributes that these items keep")
     if len(held := np.flatnonzero(np.diff(texts.offsets) > len(b"{}"))):
         yield attribute_update(ids.take(held), texts.take(held))

@@ -1,11 +1,11 @@
 """Writes that arrive while others are being committed wait here, and are then taken together."""
 
 import threading
-import traceback
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future
-from contextlib import suppress
 from typing import Any, Generic, TypeVar
+
+from nearfar_server.errors import forget_frames
 
 Write = TypeVar("Write")
 Commit = Callable[[list[Write]], Sequence[Any]]
@@ -66,17 +66,7 @@ def _outcomes(commit: Commit[Write], group: list[tuple[Write, Future[Any]]]) -> 
 def _settle(replies: list[Future[Any]], outcomes: Sequence[Any]) -> None:
     for reply, outcome in zip(replies, outcomes, strict=True):
         if isinstance(outcome, BaseException):
-            _clear_frames(outcome)
+            forget_frames(outcome)
             reply.set_exception(outcome)
         else:
             reply.set_result(outcome)
-
-
-def _clear_frames(error: BaseException) -> None:
-    """Its frames and their callers refer back to it. That cycle would keep old data in memory."""
-    traceback.clear_frames(error.__traceback__)
-    frame = error.__traceback__ and error.__traceback__.tb_frame
-    with suppress(RuntimeError):  # Clearing raises this at the first frame that still runs.
-        while frame:
-            frame.clear()
-            frame = frame.f_back

@@ -14,6 +14,7 @@ from typing import Any, Generic, TypeVar
 from nearfar_server.catalog.collection.base import UNERASED_SINCE, Collection
 from nearfar_server.catalog.collection.log import Entry, log_label
 from nearfar_server.catalog.collection.parts import Body, Snapshot
+from nearfar_server.memory import REQUEST, UNDER_LOCK, Growth, Reservation, Terms
 from nearfar_server.storage import Record, Staged
 
 Request = TypeVar("Request")
@@ -32,6 +33,7 @@ class Draft(Generic[Body]):
     def __init__(self, collection: Collection[Any, Body], stack: ExitStack) -> None:
         self.collection, self.snapshot, self._stack = collection, collection.snapshot, stack
         self.entries: list[Entry] = []
+        self._growth = stack.enter_context(Growth(collection.context.memory))
         self.needs_erasure = False
         """Whether the entries may delete or displace data, which then has to leave the disk."""
 
@@ -51,9 +53,9 @@ class Draft(Generic[Body]):
     def reserve_growth(self) -> None:
         """Refuse entries that would not fit in memory. Those that free some always do."""
         collection = self.collection
-        before, after = map(collection.memory_of, (collection.snapshot, self.snapshot))
-        if (growth := after - before) > max(collection.context.free_memory(), 0):
-            collection.context.task().reserve(growth, "this write", TO_MAKE_ROOM)
+        before, after = map(collection.size_of, (collection.snapshot, self.snapshot))
+        self._growth.add(after.live - before.live - self._growth.size, "this write", TO_MAKE_ROOM)
+        collection.context.memory.check_ceiling(after.total - before.total)
 
     def outcomes(self, plan: Plan[Request, Any], requests: list[Request]) -> Sequence[Any]:
         """Each request's reply or error. One that fails is left out, and the others go on."""
@@ -93,9 +95,10 @@ def staged(collection: Collection[Any, Any], entry: Entry, stack: ExitStack) -> 
 
 
 @contextmanager
-def drafting(collection: Collection[Any, Body]) -> Iterator[Draft[Body]]:
+def drafting(collection: Collection[Any, Body], terms: Terms = REQUEST) -> Iterator[Draft[Body]]:
     """No other write comes between the start of the block and the draft's commit."""
-    with collection.writing(), ExitStack() as stack:
+    reservation = Reservation.of(collection.context.memory, terms)
+    with collection.writing(), reservation, ExitStack() as stack:
         yield Draft(collection, stack)
 
 
@@ -121,7 +124,7 @@ def _commit_group(
     outcomes: dict[int, Any] = {}
     for position, (plan, _) in enumerate(writes):
         positions_of.setdefault(plan, []).append(position)
-    with drafting(collection) as draft:
+    with drafting(collection, UNDER_LOCK) as draft:
         for plan, positions in positions_of.items():
             requests = [writes[position][1] for position in positions]
             outcomes.update(zip(positions, draft.outcomes(plan, requests), strict=True))

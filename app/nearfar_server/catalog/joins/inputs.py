@@ -49,8 +49,6 @@ class JoinInput(NamedTuple):
         """Also gives the ids of the rows of each input: one in a self-join, and else two."""
         left, right, is_self = self
         sides = [left._replace(mask=left.mask | right.mask)] if is_self else [left, right]
-        held = sum(part.columns.nbytes for side in sides for part in side.snapshot.parts)
-        task.reserve(held, "this join", "join less")
         of_vectors, flags = isinstance(left.collection, Index), {}
         if of_vectors and (join.metric or join.measure) == "cosine":
             sides = list(map(_without_zero_vectors, sides))
@@ -58,6 +56,8 @@ class JoinInput(NamedTuple):
             taken = sides[0].mask
             flags = {"left_allowed": left.mask[taken], "right_allowed": right.mask[taken]}
 
+        held = sum(int(side.snapshot.sizes(np.flatnonzero(side.mask)).sum()) for side in sides)
+        task.reserve(held, "the items of this join", "join fewer items")
         columns = [_columns_of(side) for side in sides]
         if of_vectors:
             first, *second = (one.arrays["vectors"] for one in columns)

@@ -12,7 +12,9 @@ from nearfar_server.catalog.attributes.selection import most_ids_in
 from nearfar_server.catalog.collection.ids import Id, keys_of
 from nearfar_server.catalog.collection.parts import Snapshot
 from nearfar_server.catalog.resources.index import Index, IndexBody
+from nearfar_server.catalog.resources.sets.tokens import BYTES_PER_TOKEN
 from nearfar_server.errors import InvalidError, NotFoundError, quoted
+from nearfar_server.memory import reserve
 
 _MOST_EXAMPLES = 10_000
 
@@ -79,11 +81,10 @@ class ExampleResolver:
 
     def resolve(self, examples: GivenExamples, field: str) -> ResolvedExamples:
         if isinstance(examples, bytes):
+            reserve(BYTES_PER_TOKEN * most_ids_in(examples), f"`{field}`")
             tokens = orjson.loads(examples)
             check_count(len(tokens), field)
             examples = [Items(tokens, None, [])]
-        if len(examples) > 1:  # Each run reserves its own vectors, but not those of all together.
-            self._index.reserve_vectors(most_examples_in(examples), f"`{field}`")
         runs = [self._look_up(run, field) if isinstance(run, Items) else run for run in examples]
         return runs[0] if len(runs) == 1 else _joined(runs)
 
@@ -113,8 +114,7 @@ class ExampleResolver:
                 f"{field}.index: {quoted(source.name)} holds vectors of {source.dim} values, "
                 f"and {quoted(index.name)} takes {index.input_dim}"
             )
-        source.reserve_vectors(len(rows), f"`{field}`")
-        vectors = source.vectors_at(self._snapshots[source], rows)
+        vectors = source.vectors_at(self._snapshots[source], rows, f"`{field}`")
         if source is index:
             return vectors
         return index.as_held(vectors if are_alike else index.admit(vectors, field), field)

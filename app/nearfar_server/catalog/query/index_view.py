@@ -9,13 +9,12 @@ import numpy as np
 from nearfar_engine import Query, Segment
 from nearfar_engine.columns import Terms
 from nearfar_engine.searching import METHODS, Scope, SegmentView, check_method
-from nearfar_server.catalog.attributes.hits import WithAttributes
 from nearfar_server.catalog.attributes.selection import Selection
 from nearfar_server.catalog.resources.index import Index
 from nearfar_server.catalog.views import View
 from nearfar_server.errors import InvalidError
 
-_COST_OF_A_HIT, _COST_OF_A_PARSED_BYTE, _COST_OF_A_VALUE = 5_000.0, 200.0, 3_500.0
+_COST_OF_A_HIT, _COST_OF_A_VALUE = 5_000.0, 3_500.0
 _COST_OF_A_TEST, _COST_OF_A_TERM = 2.0, 8.0
 """These two count for each row, since a test or a term may be worked out for all of them."""
 
@@ -23,16 +22,15 @@ _COST_OF_A_TEST, _COST_OF_A_TERM = 2.0, 8.0
 class IndexView(View):
     def __init__(self, index: Index) -> None:
         super().__init__(index)
-        self.index, self.pool, self._visit = index, index.context.pool, None
+        self.index, self.pool, self._visit = index, index.pool, None
         if index.config.placement == "cluster":
-            cluster, remotes = index.cluster, [body.remote for body in self.snapshot.bodies]
-            self.pool, self._visit = cluster.pool, partial(cluster.ask, remotes=remotes or [None])
+            remotes = [body.remote for body in self.snapshot.bodies]
+            self._visit = partial(index.cluster.ask, remotes=remotes or [None])
 
     def cost(
         self,
         query: Query,
         selection: Selection,
-        with_attributes: WithAttributes,
         vectors: int,
         ids: int = 0,
         terms: int = 0,
@@ -46,9 +44,6 @@ class IndexView(View):
         if self._visit or self.index.needs:
             return math.inf
         each = query.k * _COST_OF_A_HIT
-        if not isinstance(with_attributes, bool):  # Each hit's attributes are then parsed.
-            size = snapshot.bytes_of_attributes + sum(map(len, with_attributes))
-            each += query.k * size * _COST_OF_A_PARSED_BYTE
         for body in snapshot.bodies:
             each += body.segment.cost(query)
         per_row = selection.passes * _COST_OF_A_TEST + terms * _COST_OF_A_TERM

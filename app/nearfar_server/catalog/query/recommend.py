@@ -1,7 +1,6 @@
 """Recommendations: from a parsed request to the engine's `Taste`, and from its rows to a result."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from itertools import repeat
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from nearfar_engine import Cap, InvalidInputError, Ranking, Recommendation
 from nearfar_engine.arrays import Doubles, Floats
 from nearfar_engine.columns import Terms, path_of
 from nearfar_engine.searching import ColumnGroups, Deadline, Taste, recommend_group, split_group
-from nearfar_server.catalog.attributes.hits import WithAttributes, add_attributes
+from nearfar_server.catalog.attributes.hits import WithAttributes, add_attributes, hits_of
 from nearfar_server.catalog.attributes.names import ANY_USE, BOOST, as_field
 from nearfar_server.catalog.attributes.selection import (
     IdList,
@@ -29,14 +28,15 @@ from nearfar_server.catalog.query.examples import (
 )
 from nearfar_server.catalog.query.index_view import IndexView
 from nearfar_server.catalog.resources.index import Index
+from nearfar_server.catalog.resources.sets.tokens import BYTES_PER_TOKEN
+from nearfar_server.catalog.results import Results
 from nearfar_server.errors import InvalidError, ItemNotFoundError, ProblemError, quoted
+from nearfar_server.memory import Reservation, reserve, temporarily
 
 _MOST_POOL_TO_K = 5
-_BYTES_PER_NAME = 48
-_BYTES_BETWEEN_CHECKS = 1 << 20
-"""Checking a large reply adds up the memory of all resources, which is too slow for each query."""
-_BYTES_AT_ONCE, _GROUPS_AT_ONCE = 32 << 20, 64
-"""A batch is read on only until its waiting queries take so much, or fall into so many groups."""
+_BYTES_PER_QUERY, _COPIES_OF_AN_EXAMPLE = 1000, 4
+_GROUPS_AT_ONCE = 64
+"""A batch is read on only until its waiting queries take much memory, or have so many groups."""
 
 
 class Options(NamedTuple):
@@ -75,6 +75,11 @@ class _Resolved(NamedTuple):
     """What `because` calls each example. It is empty unless `combine` is `any`."""
     missing: list[Id]
 
+    @property
+    def nbytes(self) -> int:
+        ids = len(self.names) + len(self.missing)
+        return _BYTES_PER_QUERY + self.taste.nbytes + BYTES_PER_TOKEN * ids
+
 
 _Waiting = dict[Hashable, tuple[Options, dict[int, _Resolved]]]
 """For each group, its options and its queries by their positions."""
@@ -87,6 +92,7 @@ class Recommender(IndexView):
         super().__init__(index)
         self._examples = ExampleResolver(index, self.snapshot)
         self._warnings: list[str] = []
+        self._hits = 0
 
     def warnings(self) -> dict[str, list[str]]:
         """The field that a reply gains if its requests name an attribute that no item has."""
@@ -99,55 +105,62 @@ class Recommender(IndexView):
             ids += most_examples_in(examples)
         for avoided, _ in personal.avoid:
             ids += most_ids_in(avoided)
-        _, selection, boost, _, with_attributes = options
-        return self.cost(ranking.widest_query, selection, with_attributes, vectors, ids, len(boost))
+        return self.cost(ranking.widest_query, options.selection, vectors, ids, len(options.boost))
 
-    def result(self, options: Options, personal: Personal, deadline: Deadline) -> dict[str, Any]:
+    def result(self, options: Options, personal: Personal, deadline: Deadline) -> Results:
         self._check(options)
         query = self._resolve(options.ranking, personal)
         if len(query.taste.examples) == 0:
             lack = f"none of the ids {quoted(query.missing)} exists"
             lack = lack if query.missing else "the stored set is empty or does not exist"
             raise ItemNotFoundError(f"like: there is no usable example: {lack}")
-        self.check_reply(*self._reply_size(options, query))
-        return self._answer(options, [query], deadline)[0]
+        self.check_hits(min(options.ranking.k, self.snapshot.count))
+        self._answer(options, {0: query}, results := Results(1), deadline)
+        return results
 
-    def results(self, queries: Iterable[BatchQuery], deadline: Deadline) -> list[dict[str, Any]]:
-        results, waiting = dict[int, dict[str, Any]](), _Waiting()
-        hits = size = checked = held = 0
-        for position, (group, options_of, personal_of) in enumerate(queries):
+    def results(self, queries: Iterable[BatchQuery], count: int, deadline: Deadline) -> Results:
+        results, numbered = Results(count), enumerate(queries)
+        while True:
+            with temporarily() as reservation:
+                if not (waiting := self._read_on(numbered, reservation, deadline)):
+                    return results
+                self._answer_groups(waiting, results, deadline)
+                del waiting
+
+    def _read_on(
+        self, queries: Iterator[tuple[int, BatchQuery]], held: Reservation, deadline: Deadline
+    ) -> _Waiting:
+        """The next queries of a batch, ready to be searched."""
+        waiting, full = _Waiting(), held.claim.size + held.accountant.piece
+        for position, (group, options_of, personal_of) in queries:
             deadline.check()
             try:
                 if group not in waiting:
                     waiting[group] = self._check(options_of()), {}
                 options, members = waiting[group]
-                members[position] = query = self._resolve(options.ranking, personal_of())
+                with temporarily():
+                    members[position] = query = self._resolve(options.ranking, personal_of())
             except (ProblemError, InvalidInputError) as error:
                 raise type(error)(f"queries[{position}].{error}") from None
-            more_hits, more_bytes = self._reply_size(options, query)
-            hits, size, held = hits + more_hits, size + more_bytes, held + query.taste.nbytes
-            if size > checked + _BYTES_BETWEEN_CHECKS:
-                self.check_reply(hits, checked := size)
-            if held > _BYTES_AT_ONCE or len(waiting) > _GROUPS_AT_ONCE:
-                results |= self._answer_groups(waiting, deadline)
-                waiting, held = {}, 0
-        self.check_reply(hits, size)
-        results |= self._answer_groups(waiting, deadline)
-        return [results[position] for position in range(len(results))]
+            held.add(query.nbytes, "this batch")
+            self._hits += min(options.ranking.k, self.snapshot.count)
+            self.check_hits(self._hits)
+            if held.claim.size > full or len(waiting) > _GROUPS_AT_ONCE:
+                break
+        return waiting
 
-    def _answer_groups(self, waiting: _Waiting, deadline: Deadline) -> dict[int, dict[str, Any]]:
-        def answer(piece: tuple[Hashable, list[int]]) -> Iterable[tuple[int, dict[str, Any]]]:
+    def _answer_groups(self, waiting: _Waiting, results: Results, deadline: Deadline) -> None:
+        def answer(piece: tuple[Hashable, list[int]]) -> None:
             (options, members), positions = waiting[piece[0]], piece[1]
-            found = self._answer(options, [members[at] for at in positions], deadline)
-            return zip(positions, found, strict=True)
+            with temporarily():
+                self._answer(options, {at: members[at] for at in positions}, results, deadline)
 
         pieces = []
-        for group, (_, members) in waiting.items():
+        for group, (options, members) in waiting.items():
             vectors = max(len(query.taste.examples) for query in members.values())
-            pieces += [
-                (group, some) for some in split_group([*members], vectors, self.pool.threads)
-            ]
-        return {at: result for some in self.pool.spread(answer, pieces) for at, result in some}
+            split = split_group([*members], options.ranking, vectors, self.pool.threads)
+            pieces += [(group, some) for some in split]
+        self.pool.spread(answer, pieces)
 
     def _check(self, options: Options) -> Options:
         """Check the limits, and note any warnings."""
@@ -200,34 +213,38 @@ class Recommender(IndexView):
             check_length(ids, "avoid.ids", self.index.context.settings)
         found = [rows_of(self.snapshot, ids) for ids, _ in avoid]
         rows, radii = np.concatenate(found), np.repeat([r for _, r in avoid], [*map(len, found)])
-        self.index.reserve_vectors(len(rows), "`avoid`")
-        return self.index.vectors_at(self.snapshot, rows[rows >= 0]), radii[rows >= 0]
-
-    def _reply_size(self, options: Options, query: _Resolved) -> tuple[int, int]:
-        """The most hits that a result can have, and about how many bytes it takes."""
-        hits, (_, names, missing) = min(options.ranking.k, self.snapshot.count), query
-        size = hits * self.bytes_per_hit(options.with_attributes)
-        size += (len(names) + len(missing)) * _BYTES_PER_NAME
-        return hits, size + (len(orjson.dumps(missing)) if missing else 0)
+        return self.index.vectors_at(self.snapshot, rows[rows >= 0], "`avoid`"), radii[rows >= 0]
 
     def _answer(
-        self, options: Options, queries: list[_Resolved], deadline: Deadline
-    ) -> list[dict[str, Any]]:
+        self, options: Options, queries: dict[int, _Resolved], results: Results, deadline: Deadline
+    ) -> None:
+        """`queries` are keyed by their positions in `results`."""
         ranking, selection, boost, limits, with_attributes = options
         terms = Terms.of(orjson.dumps([*boost]), [*boost.values()]) if boost else None
         caps = [Cap(ColumnGroups(path_of(orjson.dumps(name))), n) for name, n in limits.items()]
-        tastes = [query.taste for query in queries]
+        tastes = [query.taste for query in queries.values()]
+        reserve(self._bytes_to_search(ranking, tastes, bool(boost)), "this search")
         found = recommend_group(self.scope(selection, terms), ranking, caps, tastes, deadline)
-        return list(map(self._describe, found, queries, repeat(with_attributes)))
+        for (position, query), own in zip(queries.items(), found, strict=True):
+            results.add(position, self._describe, own, query, with_attributes)
+
+    def _bytes_to_search(self, ranking: Ranking, tastes: list[Taste], has_boosts: bool) -> int:
+        """The heaps, the examples as the scan holds them, and the vectors of one query's hits."""
+        candidates = 2 * max(ranking.wanted, ranking.pool_size)
+        vectors = _COPIES_OF_AN_EXAMPLE * sum(len(taste.examples) for taste in tastes)
+        if has_boosts or ranking.combine == "any" or ranking.compares_hits:
+            vectors += 2 * min(candidates, self.snapshot.count)
+        return len(tastes) * self.bytes_of_heap(candidates) + 4 * self.index.dim * vectors
 
     def _describe(
         self, found: Recommendation, query: _Resolved, with_attributes: WithAttributes
     ) -> dict[str, Any]:
-        rows, (_, distances, scores, closest, exact) = found.rows.tolist(), found
-        columns = zip(self.snapshot.ids_at(rows), distances.tolist(), scores.tolist(), strict=True)
-        hits = [{"id": item, "distance": d, "score": score} for item, d, score in columns]
+        rows, distances, scores, closest, exact = found
+        hits = hits_of(self.snapshot, rows.tolist(), "distance", distances.tolist(), False)
+        for hit, score in zip(hits, scores.tolist(), strict=True):
+            hit["score"] = score
         if with_attributes is not False:
-            add_attributes(hits, self.snapshot, rows, with_attributes)
+            add_attributes(hits, self.snapshot, rows.tolist(), with_attributes)
         if closest is not None:
             for hit, example in zip(hits, closest.tolist(), strict=True):
                 hit["because"] = query.names[example]

@@ -7,17 +7,20 @@ from typing import Any
 import numpy as np
 
 from nearfar_engine import Hits, Query
-from nearfar_engine.arrays import Array, Floats, Longs
+from nearfar_engine.arrays import Array, Doubles, Floats, Longs
 from nearfar_engine.searching import NO_ROWS, Deadline, distance_profile, search_scope
+from nearfar_engine.task import slices
 from nearfar_server.catalog.attributes.hits import WithAttributes, hits_of
 from nearfar_server.catalog.attributes.selection import Selection
 from nearfar_server.catalog.collection.ids import Id
 from nearfar_server.catalog.query.evaluation import measure_recall
 from nearfar_server.catalog.query.index_view import IndexView
 from nearfar_server.catalog.resources.index import Index
+from nearfar_server.catalog.results import Results
 from nearfar_server.errors import InvalidError
+from nearfar_server.memory import reserve, temporarily
 
-_BYTES_PER_DISTANCE = 24
+_BYTES_PER_DISTANCE, _BYTES_PER_ANSWER = 24, 3000
 
 
 class Searcher(IndexView):
@@ -33,64 +36,81 @@ class Searcher(IndexView):
         super().__init__(index)
         self._subjects, self._field, self._selection = subjects, field, selection
 
-    def cost_of(self, query: Query, with_attributes: WithAttributes) -> float:
-        return self.cost(query, self._selection, with_attributes, len(self._subjects))
+    def cost_of(self, query: Query) -> float:
+        return self.cost(query, self._selection, len(self._subjects))
 
     def warnings(self) -> dict[str, list[str]]:
         return self._selection.check(self.snapshot)
 
-    def results(
-        self, query: Query, with_attributes: WithAttributes, deadline: Deadline
-    ) -> list[dict[str, Any]]:
-        self._check(query, with_attributes)
-        (vectors, skip), scope = self._vectors(), self.scope(self._selection)
-        hits = search_scope(scope, vectors, query, skip, self.pool, deadline)
-        return self._describe(hits, query, with_attributes)
+    def results(self, query: Query, with_attributes: WithAttributes, deadline: Deadline) -> Results:
+        self._check(query)
+        (subjects, skip), scope = self._checked_subjects(), self.scope(self._selection)
+        results, heap = Results(len(subjects)), self.bytes_of_heap(query.collected)
+        step = max(self._piece // (heap + 4 * self.index.dim), self.pool.threads)
+        for some in slices(len(subjects), step):
+            with temporarily():
+                reserve(heap * (some.stop - some.start), "this search")
+                vectors = self._vectors(subjects[some])
+                hits = search_scope(scope, vectors, query, skip[some], self.pool, deadline)
+                facts = zip(*hits[:2], *map(np.ndarray.tolist, hits[2:]), strict=True)
+                for position, own in enumerate(facts, some.start):
+                    results.add(position, self._describe, query, with_attributes, *own)
+        return results
 
     def evaluate(self, query: Query, deadline: Deadline) -> dict[str, float]:
         if len(self._subjects) == 0:
             raise InvalidError(f"{self._field}: expected at least one query")
-        self._check(query, with_attributes=False)
-        (vectors, skip), scope = self._vectors(), self.scope(self._selection)
+        self._check(query)
+        (subjects, skip), scope = self._checked_subjects(), self.scope(self._selection)
+        vectors, count = self._vectors(subjects), len(subjects)
+        reserve(count * (self.bytes_of_heap(query.collected) + _BYTES_PER_ANSWER), "the answers")
 
         def search_one(position: int, query: Query) -> Hits:
             one = slice(position, position + 1)
             return search_scope(scope, vectors[one], query, skip[one], None, deadline)
 
-        recall, seconds, exact_seconds = measure_recall(search_one, len(vectors), query)
+        recall, seconds, exact_seconds = measure_recall(search_one, count, query)
         took_ms, exact_ms = round(1000 * seconds, 3), round(1000 * exact_seconds, 3)
         return {"recall": recall, "took_ms": took_ms, "exact_ms": exact_ms}
 
     def profile(self, bins: int, deadline: Deadline) -> dict[str, Any]:
-        (vectors, skip), scope = self._vectors(), self.scope(self._selection)
-        self.index.context.reserve_temporary(_BYTES_PER_DISTANCE * self.snapshot.count, "a profile")
+        (subjects, skip), scope = self._checked_subjects(), self.scope(self._selection)
+        reserve(_BYTES_PER_DISTANCE * self.snapshot.starts[-1], "a profile")
         scope = scope._replace(excluded=np.union1d(scope.excluded, skip))
-        return distance_profile(scope, vectors, bins, deadline)
+        return distance_profile(scope, self._vectors(subjects), bins, deadline)
 
-    def _check(self, query: Query, with_attributes: WithAttributes) -> None:
-        self.check_search(len(self._subjects), self._field, query.k, with_attributes)
+    def _check(self, query: Query) -> None:
+        self.check_search(len(self._subjects), self._field, query.k)
         self.check_method(query)
         if query.band:
             query.band.check(self.index.config.metric)
 
-    def _vectors(self) -> tuple[Floats, Longs]:
-        """The query vectors, and for stored items the row that each query leaves out."""
+    def _checked_subjects(self) -> tuple[Array, Longs]:
+        """Vectors or the rows of stored items, and for those the row that each query leaves out."""
         if isinstance(self._subjects, np.ndarray):
             return self.index.as_held(self._subjects, self._field), NO_ROWS
-        rows = self.subject_rows(self._subjects, self._field)
-        return self.index.vectors_at(self.snapshot, rows), rows
+        return (rows := self.subject_rows(self._subjects, self._field)), rows
+
+    def _vectors(self, subjects: Array) -> Floats:
+        if subjects.ndim == 2:
+            return subjects
+        return self.index.vectors_at(self.snapshot, subjects, f"`{self._field}`")
 
     def _describe(
-        self, hits: Hits, query: Query, with_attributes: WithAttributes
-    ) -> list[dict[str, Any]]:
-        results = []
-        for rows, distances, count, examined, exact, bound in zip(
-            *map(np.ndarray.tolist, hits), strict=True
-        ):
-            found = hits_of(self.snapshot, rows[:count], "distance", distances, with_attributes)
-            method = "exact" if exact and query.method == "auto" else query.method
-            result = {"hits": found, "exact": exact, "method": method, "examined": examined}
-            if query.kind == "furthest":
-                result["ratio_bound"] = bound if math.isfinite(bound) else None
-            results.append(result)
-        return results
+        self,
+        query: Query,
+        with_attributes: WithAttributes,
+        rows: Longs,
+        distances: Doubles,
+        count: int,
+        examined: int,
+        exact: bool,
+        bound: float,
+    ) -> dict[str, Any]:
+        found, measured = rows[:count].tolist(), distances[:count].tolist()
+        hits = hits_of(self.snapshot, found, "distance", measured, with_attributes)
+        method = "exact" if exact and query.method == "auto" else query.method
+        result = {"hits": hits, "exact": exact, "method": method, "examined": examined}
+        if query.kind == "furthest":
+            result["ratio_bound"] = bound if math.isfinite(bound) else None
+        return result

@@ -10,6 +10,7 @@ from nearfar_server.catalog.replica.follower import Follower, Sources
 from nearfar_server.catalog.resource import Context, Resource
 from nearfar_server.catalog.resources.alias import Alias
 from nearfar_server.errors import OwnerOnlyError
+from nearfar_server.memory import Accountant
 from nearfar_server.settings import Settings
 from nearfar_server.storage import CommitCounts, Reader
 
@@ -21,13 +22,13 @@ class Replica:
     """A `ReadableCatalog`. For whatever it lacks, it raises `OwnerOnlyError`; so it is the owner
     that reports a name that is unknown, or data that is damaged."""
 
-    def __init__(self, settings: Settings, counts: CommitCounts) -> None:
+    def __init__(self, settings: Settings, counts: CommitCounts, memory: Accountant) -> None:
         self.settings, self.pool = settings, Pool(settings.threads_per_worker)
         self.context = Context(
             settings,
             self.pool,
             Pool(settings.threads_per_worker),
-            self._free_memory,
+            memory,
             self.get,
             settings.workers,
         )
@@ -56,6 +57,7 @@ class Replica:
     def follow(self) -> list[Future[None]]:
         """Start the updates that are due. Call it often, and from one thread: queries then seldom
         wait, and the memory and files of what was deleted are soon freed."""
+        self.context.memory.tidy()
         if (total := self._sources.counts.total) != self._listed_at:
             with self._sources.reader.transaction() as stored:
                 names, known = stored.names(), self._followers
@@ -69,7 +71,3 @@ class Replica:
         if (follower := self._followers.get(name)) is None:
             raise OwnerOnlyError
         return follower.current()
-
-    def _free_memory(self) -> int:
-        held = (follower.published.resource for follower in self._followers.values())
-        return self.settings.memory_budget - sum(one.memory_bytes for one in held if one)

@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import Field
 
-from nearfar_server.catalog.resource import Resource, Schema
+from nearfar_server.catalog.resource import Resource, Schema, Size
 from nearfar_server.storage import Contents
 
 
@@ -22,8 +22,8 @@ class Alias(Resource[AliasConfig]):
         """Its record is all that it has."""
 
     @property
-    def memory_bytes(self) -> int:
-        return 0
+    def size(self) -> Size:
+        return Size()
 
     @property
     def needs(self) -> str:

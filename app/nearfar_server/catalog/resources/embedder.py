@@ -12,9 +12,11 @@ from nearfar_engine import Fjlt, SparseRows
 from nearfar_engine.arrays import Array, Floats, flatten, restore, size_of
 from nearfar_engine.embedding import MOST_POINTS, Sample
 from nearfar_engine.searching import check_finite
+from nearfar_server.cancellation import check_cancelled
 from nearfar_server.catalog.once import computed_once
-from nearfar_server.catalog.resource import FIXED, Resource, Schema, Seed
+from nearfar_server.catalog.resource import FIXED, Resource, Schema, Seed, Size
 from nearfar_server.errors import InvalidError
+from nearfar_server.memory import reserve
 from nearfar_server.storage import Arrays, Contents
 
 Share = Annotated[float, Field(ge=1e-6, lt=1)]
@@ -78,28 +80,32 @@ class Embedder(Resource[EmbedderConfig]):
         self.fjlt = stored.read(FIXED, partial(restore, Fjlt))
 
     @property
-    def memory_bytes(self) -> int:
-        return size_of(getattr(self, "fjlt", ()))
+    def size(self) -> Size:
+        return Size(size_of(getattr(self, "fjlt", ())))
 
     @computed_once
     def digest(self) -> str:
         """The same for embedders that have the same matrices."""
         digest = hashlib.sha256()
         for array in flatten(self.fjlt).values():
-            digest.update(array.tobytes())
+            digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()[:16]
 
     def describe(self) -> dict[str, Any]:
-        facts = super().describe() | {"count": 0, "memory_bytes": self.memory_bytes}
+        facts = super().describe() | {"count": 0, "memory_bytes": self.size.total}
         del facts["sample"]
         return facts
 
     def embed(self, vectors: Array | SparseRows, name: str = "vectors") -> Floats:
         count = len(vectors.offsets) - 1 if isinstance(vectors, SparseRows) else len(vectors)
-        self.context.reserve_reply(16 * count * self.fjlt.output_dim)
+        workspace = min(count, self.pool.threads) * 3 * len(self.fjlt.signs)
+        converted = 0 if isinstance(vectors, SparseRows) or vectors.dtype == "f4" else vectors.size
+        reserve(
+            4 * (count * self.fjlt.output_dim + workspace + converted), "embedding these vectors"
+        )
         if isinstance(vectors, SparseRows):
-            return self.fjlt.embed_sparse(vectors, self.context.pool)
-        return self.fjlt.embed(vectors, self.context.pool, name)
+            return self.fjlt.embed_sparse(vectors, self.pool, check_cancelled)
+        return self.fjlt.embed(vectors, self.pool, name, check_cancelled)
 
     def evaluate(self, vectors: Array, epsilon: float | None) -> dict[str, Any]:
         epsilon = epsilon or self.config.epsilon or _DEFAULT_EPSILON
@@ -110,5 +116,5 @@ class Embedder(Resource[EmbedderConfig]):
 
     def _sample(self, vectors: Array) -> Sample:
         size = min(len(vectors), MOST_POINTS) * (20 * vectors.shape[1] + _SAMPLE_WORKSPACE)
-        self.context.task().reserve(size, "measuring this sample", "send a smaller one")
+        reserve(size, "measuring this sample", "send a smaller one")
         return Sample(check_finite(vectors, "sample"), self.config.seed)

@@ -1,6 +1,6 @@
 """A distance-sensitive filter: it keeps signatures, and never the codes."""
 
-from collections.abc import Callable, Generator, Mapping, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from dataclasses import fields
 from functools import partial
 from typing import Annotated, Any, Literal
@@ -14,15 +14,17 @@ from nearfar_engine import Counting, FilterSpec, Signatures, Signer, Task, build
 from nearfar_engine.arrays import Ints, Mask, flatten, restore
 from nearfar_engine.hamming import COUNTING, SCHEMES, TABLES_VERSION, BlockTables, tables_pay
 from nearfar_engine.task import slices
+from nearfar_server.cancellation import check_cancelled
 from nearfar_server.catalog.collection.base import Collection
 from nearfar_server.catalog.collection.columns import Columns
 from nearfar_server.catalog.collection.parts import Part, Recipe
 from nearfar_server.catalog.collection.upserts import upsert
-from nearfar_server.catalog.resource import FIXED, Schema, Seed
+from nearfar_server.catalog.resource import FIXED, Schema, Seed, Size
 from nearfar_server.errors import ConflictError, InvalidError
+from nearfar_server.memory import reserve
 from nearfar_server.storage import Arrays, Contents
 
-_BYTES_AT_ONCE = 4 << 20
+_BYTES_AT_ONCE = 1 << 20
 _QUERIES_AT_ONCE = 512
 _BYTES_PER_NANOSECOND = 20
 
@@ -92,8 +94,9 @@ class Filter(Collection[FilterConfig, Signatures]):
         return Signatures(columns.arrays["signatures"], structures.get("tables"))
 
     @property
-    def memory_bytes(self) -> int:
-        return super().memory_bytes + (self.signer.updates.nbytes if hasattr(self, "signer") else 0)
+    def size(self) -> Size:
+        signer = self.signer.updates.nbytes if hasattr(self, "signer") else 0
+        return Size(super().size.total + signer)
 
     def describe(self) -> dict[str, Any]:
         facts, shape = super().describe(), self.signer.shape
@@ -126,10 +129,11 @@ class Filter(Collection[FilterConfig, Signatures]):
                 f"encoding: `int` holds up to 64 bits, and these codes have {bits}; use `hex` or "
                 "`base64`"
             )
-        self.context.reserve_reply(4 * words * len(codes))
+        reserve(4 * words * len(codes), "the signatures")
         signatures = np.empty((len(codes), words), np.int32)
 
         for some in slices(len(codes), _BYTES_AT_ONCE // width_of(bits)):
+            check_cancelled()
             signatures[some] = self.signer.sign(decode(codes[some], encoding, bits, some.start))
         return signatures
 
@@ -142,10 +146,7 @@ class Filter(Collection[FilterConfig, Signatures]):
         each = sum(min(run.cost(shape, queries)) for run in self.snapshot.bodies)
         return queries * (each + 1500 + shape.bits * shape.delta) * _BYTES_PER_NANOSECOND
 
-    def check(
-        self, codes: Sequence[Any], encoding: str, check_cancelled: Callable[[], None]
-    ) -> Mask:
-        """`check_cancelled` is called between groups of codes, and raises to cancel the rest."""
+    def check(self, codes: Sequence[Any], encoding: str) -> Mask:
         if len(codes) > (limit := self.context.settings.max_batch):
             raise InvalidError(f"codes: expected at most {limit} per batch")
         runs, queries = self.snapshot.bodies, self.sign(codes, encoding)

@@ -9,7 +9,7 @@ import numpy as np
 import orjson
 from pydantic import Field, create_model, field_serializer
 
-from nearfar_engine import Segment, SparseRows, Task
+from nearfar_engine import Pool, Segment, SparseRows, Task
 from nearfar_engine.arrays import Array, Floats, Longs, restore
 from nearfar_engine.searching import (
     METHODS,
@@ -18,6 +18,7 @@ from nearfar_engine.searching import (
     Method,
     Metric,
     as_matrix,
+    build_bytes,
     take_rows,
 )
 from nearfar_server.catalog.attributes.encoding import Attributes, encode_attributes
@@ -30,6 +31,7 @@ from nearfar_server.catalog.resource import Context, Schema, Seed
 from nearfar_server.catalog.resources.embedder import Embedder
 from nearfar_server.cluster import Placement, RemoteSegment
 from nearfar_server.errors import ClusterError, InvalidError, logger
+from nearfar_server.memory import reserve
 
 
 def _summary(method: type[Method]) -> str:
@@ -135,6 +137,10 @@ class Index(Collection[IndexConfig, IndexBody]):
         }
 
     @property
+    def pool(self) -> Pool:
+        return self.cluster.pool if self.config.placement == "cluster" else self.context.pool
+
+    @property
     def cluster(self) -> Placement:
         if self.context.cluster is None:
             raise ClusterError(
@@ -184,6 +190,7 @@ class Index(Collection[IndexConfig, IndexBody]):
         """Vectors at even steps through the items."""
         snapshot = self.snapshot
         step = snapshot.count // most + 1
+        reserve(2 * 4 * min(most, snapshot.count) * self.dim, "the sample")
         picks = [p.body.segment.vectors[np.flatnonzero(p.mask())[::step]] for p in snapshot.parts]
         return np.concatenate([np.zeros((0, self.dim), np.float32), *picks])
 
@@ -212,7 +219,7 @@ class Index(Collection[IndexConfig, IndexBody]):
             edition = f"{STRUCTURE_VERSION} {orjson.dumps(method).decode()}"
             build, size = partial(_build, method, config.seed), method.estimate_bytes
             recipes.append(
-                Recipe(name, edition, method.structure, build, partial(size, dim=self.dim))
+                Recipe(name, edition, method.structure, build, partial(size, dim=self.dim), True)
             )
         return recipes
 
@@ -234,27 +241,27 @@ class Index(Collection[IndexConfig, IndexBody]):
         return Columns.of(columns)  # type: ignore[arg-type]
 
     def contents(self, snapshot: Snapshot[IndexBody], rows: Sequence[int]) -> dict[str, Any]:
-        self.reserve_vectors(len(rows), "the reply")
-        return {"vectors": self.vectors_at(snapshot, rows)}
+        return {"vectors": self.vectors_at(snapshot, rows, "the reply")}
 
-    def vectors_at(self, snapshot: Snapshot[IndexBody], rows: Sequence[int] | Longs) -> Floats:
+    def vectors_at(
+        self, snapshot: Snapshot[IndexBody], rows: Sequence[int] | Longs, what: str
+    ) -> Floats:
+        """`what` names them, should there be no room. That is reserved for one more copy too."""
+        reserve(2 * 4 * len(rows) * self.dim, what)
         if len(rows) == 0:
             return np.zeros((0, self.dim), np.float32)
         return take_rows([body.segment.vectors for body in snapshot.bodies], np.asarray(rows))
 
-    def reserve_vectors(self, count: int, what: str) -> None:
-        """For a request that gathers so many vectors, and makes a few copies of them."""
-        self.context.reserve_temporary(count * self.dim * _BYTES_PER_VALUE, what)
-
     def as_held(self, vectors: Array, name: str = "vectors") -> Floats:
         """Check vectors that have been admitted."""
+        if vectors.dtype != np.float32:
+            reserve(4 * vectors.size, f"`{name}`")
         return as_matrix(vectors, self.config.metric, name, self.dim)
-
-
-_BYTES_PER_VALUE = 16
 
 
 def _build(method: Method | None, seed: int, part: Part[IndexBody], task: Task) -> Any:
     """The structure of a method or, with none, that of the bounded scan."""
+    size = build_bytes(part.body.segment.vectors, task.pool.threads)
+    reserve(size, "this build", "raise the memory budget")
     built = part.body.segment.build(*filter(None, [method]), seed=seed, task=task)
     return built.methods[method.name] if method else built.index

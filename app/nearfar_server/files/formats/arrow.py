@@ -7,6 +7,11 @@ import numpy as np
 
 from nearfar_server.errors import InvalidError, quoted
 from nearfar_server.files.floats import has_float32, with_short_floats
+from nearfar_server.files.formats.arrow_batches import (
+    PARQUET_OPTIONS,
+    decoded_bytes,
+    parquet_batches,
+)
 from nearfar_server.files.formats.matrices import numbered
 from nearfar_server.files.options import FileOptions
 from nearfar_server.files.streams import File, reporting_damage
@@ -16,10 +21,9 @@ from nearfar_server.files.table import UNNAMED_INDEX, Table, rows_at_once
 def read_parquet(file: File, _options: FileOptions) -> Table:
     import pyarrow.parquet
 
-    options = {"buffer_size": 1 << 20, "pre_buffer": False, "page_checksum_verification": True}
     with reporting_damage("the Parquet file"):
         stream = file.workspace.track(file.path.open("rb"))
-        parquet = pyarrow.parquet.ParquetFile(stream, **options)
+        parquet = pyarrow.parquet.ParquetFile(stream, **PARQUET_OPTIONS)
         facts, schema = parquet.metadata, parquet.schema_arrow
         size = sum(facts.row_group(n).total_byte_size for n in range(facts.num_row_groups))
     file.count(size)
@@ -27,7 +31,7 @@ def read_parquet(file: File, _options: FileOptions) -> Table:
     def batches() -> Iterator[Any]:
         step, count = rows_at_once(4 * size // max(facts.num_rows, 1)), 0
         with stream:
-            for rows in parquet.iter_batches(step, use_threads=False):
+            for rows in parquet_batches(parquet, stream, step, file.workspace):
                 count += len(rows)
                 file.share_read = count / max(facts.num_rows, count, 1)
                 yield rows
@@ -52,7 +56,8 @@ def read_arrow(file: File, _options: FileOptions) -> Table:
         with stream:
             for rows in stored:
                 rows.validate(full=True)  # Before `nbytes` follows its offsets.
-                step = rows_at_once(4 * rows.nbytes // max(len(rows), 1))
+                file.workspace.limits.reserve(rows.nbytes, "a batch of the Arrow file")
+                step = rows_at_once(4 * decoded_bytes(rows) // max(len(rows), 1))
                 yield from (rows.slice(start, step) for start in range(0, len(rows), step))
 
     return _table(file, "the Arrow file", reader.schema, batches())

@@ -20,6 +20,7 @@ from nearfar_engine.scoring.metrics import Metric
 from nearfar_engine.scoring.query import Band, Query
 from nearfar_engine.searching.driver import SWEEP_GROUP
 from nearfar_engine.searching.library import search
+from nearfar_engine.sources.ivf.index import build_bytes
 from nearfar_engine.sources.ivf.partition import Partition
 from nearfar_engine.sources.segment import Segment
 from nearfar_engine.task import Task
@@ -71,6 +72,8 @@ def match_vectors(
     """`skip` has for each left vector a right one that is the same item, or -1."""
     segment = Segment(wanted.metric, left if right is None else right)
     if len(left) >= _BUILD_FROM:
+        size = build_bytes(segment.vectors, task.pool.threads)
+        task.reserve(size, "the index of this join", "join fewer vectors")
         segment = segment.build(seed=wanted.seed, task=task.part(0.1))
         task = task.part(0.9)
     band = None if wanted.band == Band() else wanted.band
@@ -96,14 +99,15 @@ def _triangle_if_faster(
 ) -> Triangle | None:
     vectors, k, band = searcher.queries, wanted.k, wanted.band
     is_large = len(vectors) >= max(_TRIANGLE_FROM, 4 * rows_tried(k) if k else 0)
-    has_room = _BYTES_PER_VALUE * vectors.size < task.memory_budget
-    if not (wanted.metric == "cosine" and is_large and has_room):
+    if not (wanted.metric == "cosine" and is_large):
         return None
     trial = np.linspace(0, len(vectors) - 1, _TRIAL_QUERIES, dtype=np.int64)
     alone = Task(cancelled=task.cancelled)
     by_search = _nanoseconds(lambda: search_each(searcher, trial, len(trial), k, _ignore, alone))
     by_search *= len(vectors) / len(trial)
     if by_search < 2 * _PREPARATION_COST * vectors.size:
+        return None
+    if not task.has_room_for(_BYTES_PER_VALUE * vectors.size, "comparing all pairs"):
         return None
 
     lengths = np.sqrt(np.einsum("ij,ij->i", vectors, vectors, dtype=np.float64))

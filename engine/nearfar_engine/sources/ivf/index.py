@@ -14,10 +14,11 @@ from nearfar_engine.scoring.rerank import Search
 from nearfar_engine.sources.brute_force import by_product
 from nearfar_engine.sources.ivf.codes import TILE, ScalarCodes
 from nearfar_engine.sources.ivf.partition import Partition, build_partition, residuals_of
+from nearfar_engine.sources.ivf.pca import sample_size
 from nearfar_engine.sources.ivf.rabitq.bounds import Margins, margins_for
 from nearfar_engine.sources.ivf.rabitq.codes import RabitqCodes
 from nearfar_engine.sources.ivf.scan import scan
-from nearfar_engine.task import Task, slices
+from nearfar_engine.task import SLICE_VALUES, Task, slices
 
 _scan = unchecked(scan)
 _NO_MARGINS = Margins()
@@ -75,6 +76,13 @@ class IvfIndex(NamedTuple):
         task.map(search_from, slices(len(rows), 64))
         sort_hits(topk, params.sign)
         return topk
+
+
+def build_bytes(vectors: Floats, threads: int) -> int:
+    """About what a build takes for a while, apart from its codes. The factors are measured."""
+    count, dim = vectors.shape
+    for_pca = 24 * min(sample_size(count, dim), count) * dim
+    return int(64 * count + max(for_pca, 24 * min(vectors.size, threads * SLICE_VALUES)))
 
 
 def build_index(metric: int, vectors: Floats, rng: np.random.Generator, task: Task) -> IvfIndex:

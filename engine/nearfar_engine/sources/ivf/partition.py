@@ -98,7 +98,7 @@ def build_partition(
     """Outliers take no part in training. They get cells of their own around the origin, one for
     each factor of 8 in length, as a cell's bounds allow for the rounding of its longest row."""
     (count, dim), shuffled = vectors.shape, rng.permutation(len(vectors))
-    sample = vectors[shuffled[: sample_size(dim)]]
+    sample = vectors[shuffled[: sample_size(count, dim)]]
     transform, sizes = choose_transform(metric, vectors, sample, task.part(0.1))
     excess = np.maximum(sizes / inlier_limit(sizes), 1)
     outlier_ranks = np.ceil(np.log(excess) / math.log(OUTLIER_FACTOR)).astype(np.int64)

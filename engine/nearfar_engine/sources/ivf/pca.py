@@ -34,7 +34,7 @@ _TRAILING_COST = 8000
 """Of noting a row and reading its trailing coordinates, in the units of `scan_cost`."""
 _QUANTISATION_ERROR = 0.04
 """About the bound on what the codes lose of a product, relative to the two lengths."""
-_TRIAL_QUERIES = 64
+_TRIAL_QUERIES, _LEAST_SAMPLE = 64, 1024
 
 
 class Pca(NamedTuple):
@@ -83,9 +83,12 @@ def _rounding_error(directions: int, width: int) -> float:
     return 4 * 2.0**-24 * (width / STRIDE + 32) * math.sqrt(max(directions, 1))
 
 
-def sample_size(dim: int) -> int:
-    """The number of rows from which a segment's centre and a few directions are estimated."""
-    return min((1 << 21) // dim + 512, 8192)
+def sample_size(count: int, dim: int) -> int:
+    """The number of rows from which a segment's centre and a few directions are estimated.
+
+    The work on a sample takes six times its size, so a small segment gives a quarter of its rows.
+    """
+    return min((1 << 21) // dim + 512, 8192, max(count // 4, _LEAST_SAMPLE))
 
 
 def choose_pca(
@@ -93,7 +96,7 @@ def choose_pca(
 ) -> Pca:
     """The rotation that makes searches cheapest. `training` lists rows in random order."""
     (count, dim), metric = vectors.shape, transform.metric
-    sample = apply_transform(transform, vectors[training[: sample_size(dim)]])
+    sample = apply_transform(transform, vectors[training[: sample_size(count, dim)]])
     widths = [width for width in _FEW_DIRECTIONS if 2 * width <= dim and 4 * width <= len(sample)]
     if metric == MANHATTAN or not widths:
         task.advance(1)

@@ -6,14 +6,24 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from nearfar_engine import Sets
-from nearfar_engine.arrays import Doubles, Longs
+from nearfar_engine.arrays import Doubles, Longs, size_of
 from nearfar_engine.sets import InvertedIndex
 from nearfar_server.catalog.collection.columns import Ragged
 from nearfar_server.catalog.once import computed_once
 from nearfar_server.catalog.resources.sets.histories import Retention
+from nearfar_server.memory import reserve, temporarily
+
+_BYTES_PER_TOKEN, _BYTES_PER_SET = 56, 40
+"""Measured, at the peak of a build."""
 
 
-@dataclass(frozen=True)
+def index_of(sets: Sets) -> InvertedIndex:
+    size = _BYTES_PER_TOKEN * len(sets.tokens) + _BYTES_PER_SET * len(sets.offsets)
+    reserve(size, "the inverted index", "raise the memory budget")
+    return InvertedIndex.of(sets)
+
+
+@dataclass(frozen=True, eq=False)
 class SetsBody:
     sets: Sets
     times: Ragged
@@ -22,7 +32,13 @@ class SetsBody:
 
     @computed_once
     def inverted_index(self) -> InvertedIndex:
-        return self.built_index or InvertedIndex.of(self.sets)
+        """Where none has been built, the first query makes one."""
+        if self.built_index:
+            return self.built_index
+        with temporarily() as reservation:
+            index = index_of(self.sets)
+            reservation.accountant.count_while_alive(self, size_of(index))
+        return index
 
     @computed_once
     def largest(self) -> int:

@@ -20,7 +20,7 @@ from nearfar_server.catalog.collection.log import Entry
 from nearfar_server.catalog.collection.parts import Part, Recipe, Snapshot
 from nearfar_server.catalog.collection.writing import drafting
 from nearfar_server.catalog.resource import Schema
-from nearfar_server.catalog.resources.sets.body import SetsBody
+from nearfar_server.catalog.resources.sets.body import SetsBody, index_of
 from nearfar_server.catalog.resources.sets.folding import Folding, sizes_at
 from nearfar_server.catalog.resources.sets.histories import (
     KEEP_ALL,
@@ -35,9 +35,9 @@ from nearfar_server.catalog.resources.sets.tokens import (
     Split,
     Words,
     token_columns,
-    tokens_of,
 )
 from nearfar_server.errors import InvalidError
+from nearfar_server.memory import reserve, temporarily
 from nearfar_server.times import Duration, seconds_in
 
 _FOLD_FROM = 1 << 14
@@ -164,11 +164,11 @@ class SetCollection(Collection[SetsConfig, SetsBody]):
         return Columns.of(columns | {"attributes": encode_attributes(attributes, len(ids), limits)})
 
     def contents(self, snapshot: Snapshot[SetsBody], rows: Sequence[int]) -> dict[str, Any]:
-        sample = snapshot.texts_at(rows[:1000], _as_sent)
-        self.context.reserve_reply(30 * sum(map(len, sample)) * (len(rows) // 1000 + 1))
-        contents, split = list(map(orjson.loads, snapshot.texts_at(rows, _as_sent))), self.split
-        sets = [tokens_of(one, split) if isinstance(one, str) else one for one in contents]
-        return {"sets": sets, "texts": [one if isinstance(one, str) else None for one in contents]}
+        sets, texts, split = list[orjson.Fragment](), list[orjson.Fragment | None](), self.split
+        for sent in map(bytes, snapshot.texts_for_reply(rows, _as_sent)):
+            sets.append(orjson.Fragment(as_list(sent, split)))
+            texts.append(orjson.Fragment(sent) if sent.startswith(b'"') else None)
+        return {"sets": sets, "texts": texts}
 
     def history(self, item: Id, last: int | None = None) -> tuple[list[Id], Doubles]:
         """A set's tokens or the `last` of them, oldest first, and their times. It may have none."""
@@ -180,9 +180,12 @@ class SetCollection(Collection[SetsConfig, SetsBody]):
         """The tokens that `history` gives, as a JSON list."""
         retention, snapshot = self.retention, self.snapshot
         if last or retention != KEEP_ALL or snapshot.pending.has(item):
-            return orjson.dumps(self.history(item, last)[0])
-        (sent,) = snapshot.texts_at(snapshot.held([item])[0], _as_sent) or [b"[]"]
-        return as_list(sent, self.split)
+            with temporarily():
+                tokens = orjson.dumps(self.history(item, last)[0])
+            reserve(2 * len(tokens), "this stored set")
+            return tokens
+        found = snapshot.texts_for_reply(snapshot.held([item])[0], _as_sent)
+        return as_list(bytes(found[0]), self.split) if found else b"[]"
 
 
 def _as_sent(part: Part[SetsBody]) -> Ragged:
@@ -197,10 +200,10 @@ def tokens_at(snapshot: Snapshot[SetsBody], rows: Longs) -> Sets:
 
 def times_at(snapshot: Snapshot[SetsBody], rows: Longs) -> list[Doubles]:
     """For each row, the time of each of its tokens."""
-    sizes, times = sizes_at(snapshot, rows), snapshot.column_at("times", rows, np.float64)
+    sizes = sizes_at(snapshot, rows)
+    times = snapshot.column_at("times", rows, np.float64)
     return np.split(times_for_each(times, sizes), sizes.cumsum())[:-1]
 
 
-def _build_index(part: Part[SetsBody], task: Task) -> InvertedIndex:
-    task.reserve(48 * len(part.body.sets.tokens), "the inverted index", "raise the memory budget")
-    return InvertedIndex.of(part.body.sets)
+def _build_index(part: Part[SetsBody], _task: Task) -> InvertedIndex:
+    return index_of(part.body.sets)

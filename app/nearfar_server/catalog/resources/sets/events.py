@@ -27,10 +27,11 @@ from nearfar_server.catalog.collection.parts import Snapshot
 from nearfar_server.catalog.collection.writing import Draft, submit
 from nearfar_server.catalog.resources.sets.body import SetsBody
 from nearfar_server.catalog.resources.sets.collection import SetCollection
-from nearfar_server.catalog.resources.sets.folding import sizes_at
+from nearfar_server.catalog.resources.sets.folding import FOLDING_FACTOR, sizes_at
 from nearfar_server.catalog.resources.sets.histories import Histories, history_of
 from nearfar_server.catalog.resources.sets.tokens import numbers_of
 from nearfar_server.errors import InvalidError, quoted
+from nearfar_server.memory import reserve
 
 Reply = dict[str, int]
 
@@ -61,7 +62,7 @@ def _checked(
     check_parallel(ids, tokens=tokens, times=times)
     for field, values in (("ids", ids), ("tokens", tokens)):
         check_sizes(values, field, sets.context.settings.max_id)
-    sets.context.reserve_temporary(BYTES_PER_EVENT * len(ids), "these events")
+    reserve(BYTES_PER_EVENT * len(ids), "these events")
     return _Request(ids, tokens, numbers_of(tokens), times)
 
 
@@ -126,6 +127,8 @@ def added_to_stored(sets: SetCollection, snapshot: Snapshot[SetsBody], rows: Col
     if not any(_are_held(snapshot, ids)):
         return rows
     retention, found = sets.retention, snapshot.find(keys_of(ids))
+    size = int(snapshot.sizes(found).sum()) + rows.nbytes
+    reserve(FOLDING_FACTOR * size, "adding to these sets", "split the file")
     pending = Histories.of_events(*snapshot.pending.of_sets(ids, 0))
     none = Histories.of_events(*PendingEvents().of_sets(ids, 0))
     stored = Histories.at(snapshot, found, sets.split).after(pending, retention)

@@ -13,18 +13,22 @@ import numpy as np
 from nearfar_engine import Task
 from nearfar_engine.arrays import Longs
 from nearfar_server.catalog.collection.base import Collection
-from nearfar_server.catalog.collection.columns import Columns, take_from
-from nearfar_server.catalog.collection.events import PendingEvents
+from nearfar_server.catalog.collection.columns import Columns, slices_of, take_from
+from nearfar_server.catalog.collection.events import BYTES_PER_EVENT, PendingEvents
 from nearfar_server.catalog.collection.ids import Id, decode_ids, distinct, encode_ids, keys_of
 from nearfar_server.catalog.collection.log import Entry, Kind
+from nearfar_server.catalog.collection.merging import largest_bytes
 from nearfar_server.catalog.collection.parts import Snapshot
 from nearfar_server.catalog.collection.writing import Draft, staged, submit_alone
 from nearfar_server.catalog.resources.sets.body import SetsBody
 from nearfar_server.catalog.resources.sets.histories import KEEP_ALL, Histories, Retention
 from nearfar_server.catalog.resources.sets.tokens import Split
+from nearfar_server.memory import reserve, rewriting, temporarily
 
-_TOKENS_AT_ONCE, _TOKENS_PER_SET = 1 << 19, 32
-"""So many tokens are folded into one entry. A set itself counts as several."""
+FOLDING_FACTOR = 6
+"""How many times their stored size some sets take while they are folded."""
+_MOST_AT_ONCE, _BYTES_PER_SET = 12 << 20, 512
+"""So many bytes of sets are folded into one entry, or fewer under a small memory budget."""
 _IN_MEMORY = 2**62
 """The key of a part that only queries see."""
 
@@ -41,6 +45,8 @@ class Folding(NamedTuple):
     ) -> Columns:
         """Some distinct sets, after their events from the position `first` on."""
         rows, (events, offsets) = snapshot.find(keys_of(ids)), pending.of_sets(ids, first)
+        size = int(snapshot.sizes(rows).sum()) + _BYTES_PER_SET * len(ids) // FOLDING_FACTOR
+        reserve(FOLDING_FACTOR * size + BYTES_PER_EVENT * len(events.ids), "these sets' events")
         stored = Histories.at(snapshot, rows, self.split)
         columns = stored.after(Histories.of_events(events, offsets), self.retention)
         # A set keeps the form of its id, 7 or "7": that in its row, or else in its first event.
@@ -85,10 +91,22 @@ class Folding(NamedTuple):
     def _with_folded(
         self, snapshot: Snapshot[SetsBody], pending: PendingEvents, ids: list[Id], first: int
     ) -> Snapshot[SetsBody]:
+        for some in self._pieces(snapshot, ids):
+            with temporarily():
+                part = self.collection.new_part(
+                    _IN_MEMORY, self.rows(snapshot, pending, some, first)
+                )
+                snapshot = self.collection.with_part(snapshot, part, _IN_MEMORY)
+            made = snapshot.parts[-1]  # It may outlast the query.
+            self.collection.context.memory.count_while_alive(made.columns, made.memory_bytes)
+        return snapshot
+
+    def _pieces(self, snapshot: Snapshot[SetsBody], ids: list[Id]) -> list[list[Id]]:
         if not ids:
-            return snapshot
-        part = self.collection.new_part(_IN_MEMORY, self.rows(snapshot, pending, ids, first))
-        return self.collection.with_part(snapshot, part, _IN_MEMORY)
+            return []
+        sizes = snapshot.sizes(snapshot.find(keys_of(ids))) + _BYTES_PER_SET
+        most = min(largest_bytes(self.collection.context.memory.budget) // 2, _MOST_AT_ONCE)
+        return [ids[some] for some in slices_of(sizes, most)]
 
     def entry(self, snapshot: Snapshot[SetsBody], ids: list[Id]) -> Entry:
         rows = self.rows(snapshot, snapshot.pending, ids)
@@ -97,14 +115,12 @@ class Folding(NamedTuple):
     def store(self, task: Task) -> None:
         """Fold every set that is due now, some at a time."""
         snapshot = self.collection.snapshot
-        if not (ids := self.due_ids(snapshot, snapshot.pending, 0)):
-            return
-        sizes = sizes_at(snapshot, snapshot.find(keys_of(ids)))
-        turns = np.cumsum(sizes + _TOKENS_PER_SET) // _TOKENS_AT_ONCE
-        starts = np.flatnonzero(np.diff(turns, prepend=-1)).tolist()
-        for start, end in zip(starts, [*starts[1:], len(ids)], strict=True):
+        pieces = self._pieces(snapshot, self.due_ids(snapshot, snapshot.pending, 0))
+        del snapshot  # Its parts may be rewritten meanwhile.
+        for ids in pieces:
             task.check()
-            self._store_some(ids[start:end])
+            with rewriting(self.collection.context.memory):
+                self._store_some(ids)
 
     def _store_some(self, ids: list[Id]) -> None:
         """The sets are folded while events go on. Any other write has them folded again."""

@@ -18,7 +18,8 @@ from nearfar_server.catalog.collection.columns import Ragged
 from nearfar_server.catalog.collection.events import Events
 from nearfar_server.catalog.collection.ids import Id, keys_of
 from nearfar_server.catalog.collection.parts import Snapshot
-from nearfar_server.catalog.resources.sets.tokens import Split, tokens_of
+from nearfar_server.catalog.resources.sets.tokens import BYTES_PER_TOKEN, Split, tokens_of
+from nearfar_server.memory import reserve, temporarily
 
 _QUOTE = ord('"')
 _TYPES = {"tokens": np.int64, "times": np.float64, "sent": np.uint8}
@@ -90,8 +91,12 @@ def times_for_each(times: Ragged, sizes: Longs) -> Doubles:
 
 def as_list(sent: bytes, split: Split | None) -> bytes:
     """A row's tokens as a JSON list."""
-    is_text = split and sent.startswith(b'"')
-    return orjson.dumps(tokens_of(orjson.loads(sent), split)) if is_text else sent
+    if not (split and sent.startswith(b'"')):
+        return sent
+    with temporarily():
+        tokens = orjson.dumps(tokens_of(orjson.loads(sent), split))
+    reserve(2 * len(tokens), "the tokens of this text")
+    return bytes(memoryview(tokens))  # orjson's own take at least 4 KB.
 
 
 def history_of(
@@ -105,8 +110,10 @@ def history_of(
     if (row := int(snapshot.find(keys_of([item]))[0])) >= 0:
         part, own = snapshot.part_and_row(row)
         ragged = part.columns.ragged
-        tokens = orjson.loads(as_list(ragged["sent"][own], split))
         numbers, times = ragged["tokens"].values_at(own), ragged["times"].values_at(own)
+        size = 2 * BYTES_PER_TOKEN * len(numbers) + 3 * len(ragged["sent"].values_at(own))
+        reserve(size, "this stored set")
+        tokens = orjson.loads(as_list(ragged["sent"][own], split))
         times = times if len(times) == len(numbers) else times.repeat(len(numbers))
     size = len(tokens)
     if snapshot.pending.has(item):

@@ -15,16 +15,22 @@ import regex
 from pydantic import Field
 
 from nearfar_engine.arrays import Longs
+from nearfar_engine.task import slices
+from nearfar_server.cancellation import check_cancelled
 from nearfar_server.catalog.collection.columns import Ragged
 from nearfar_server.catalog.collection.ids import Id, distinct
 from nearfar_server.catalog.resource import Schema
 from nearfar_server.errors import InvalidError
+from nearfar_server.memory import hold, reserve, temporarily
 from nearfar_server.settings import Settings
 
 Split = Callable[[str], list[str]]
 Content = Sequence[Id] | str
 """A set's tokens, or a text."""
 
+BYTES_PER_TOKEN = 100
+"""As a Python object in a list or a dict."""
+_SHORT_TEXT, _MOST_REMEMBERED = 1024, 1 << 15
 _hash = partial(hashlib.blake2b, digest_size=8)
 """A token's number is this hash of its text. The numbers are stored, so it can never change."""
 
@@ -40,6 +46,13 @@ def _folded(text: str) -> str:
     return unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", text).casefold())
 
 
+def _reserve_tokens(text: str, count: int, overlap: int) -> None:
+    """For so many tokens of a text, of which up to `overlap` have each character."""
+    if len(text) > _SHORT_TEXT:
+        characters = len(text) * overlap * (1 if text.isascii() else 4)
+        reserve(count * BYTES_PER_TOKEN + characters, "the tokens of this text")
+
+
 class Words(Schema):
     """Splits a text into words: runs of letters, combining marks, digits and underscores."""
 
@@ -49,9 +62,11 @@ class Words(Schema):
     """The number of consecutive words in a token. A text with fewer words becomes one token."""
 
     def split(self, text: str) -> list[str]:
-        words, n = _WORD.findall(_folded(text)), self.n
-        if n == 1 or not words:
+        text, n = _folded(text), self.n
+        _reserve_tokens(text, len(text) // 2, 1)
+        if not (words := _WORD.findall(text)) or n == 1:
             return words
+        _reserve_tokens(text, len(words), n)
         return [" ".join(words[at : at + n]) for at in range(max(len(words) - n, 0) + 1)]
 
 
@@ -65,16 +80,23 @@ class Qgrams(Schema):
 
     def split(self, text: str) -> list[str]:
         text, q = " ".join(_folded(text).split()), self.q
+        _reserve_tokens(text, len(text), q)
         return [text[at : at + q] for at in range(len(text) - q + 1)] or [text][: len(text)]
 
 
 def tokens_of(content: Content, split: Split | None) -> list[Id]:
     """The distinct tokens of a list or a text, in the order in which they first occur."""
-    return (
-        [*dict.fromkeys(split(content))]
-        if split and isinstance(content, str)
-        else distinct(content)
-    )
+    if not (split and isinstance(content, str)):
+        return distinct(content)
+    found: dict[Id, None] = {}
+    with temporarily():
+        tokens = split(content)
+        for some in slices(len(tokens), _MOST_REMEMBERED):  # Other threads run in between.
+            check_cancelled()
+            found |= dict.fromkeys(tokens[some])
+            hold(BYTES_PER_TOKEN * len(found), "the tokens of this text")
+    reserve(BYTES_PER_TOKEN * len(found), "the tokens of this text")
+    return [*found]
 
 
 def numbers_of(tokens: Iterable[Id]) -> Longs:
@@ -91,6 +113,8 @@ class _Numbers(dict[Id, int]):
     def __missing__(self, token: Id) -> int:
         if len(text := str(token).encode()) > self._longest:
             raise ValueError(f"has a token of {len(text)} bytes; the limit is {self._longest:d}")
+        if len(self) == _MOST_REMEMBERED:
+            self.clear()
         self[token] = number = int.from_bytes(_hash(text).digest(), "little", signed=True)
         return number
 
@@ -105,20 +129,35 @@ def number_sets(
             "with a tokenizer"
         )
     of_token, of_word = _Numbers(limits.max_id).__getitem__, _Numbers(math.inf).__getitem__
-    numbers, lengths = array("q"), np.zeros(len(rows), np.int64)
+    numbers, lengths, reserved = array("q"), np.zeros(len(rows), np.int64), _MOST_REMEMBERED
     for row, content in enumerate(rows):
         try:
-            if split and isinstance(content, str):
+            if not (split and isinstance(content, str)):
+                own = dict.fromkeys(map(of_token, content))
+            elif len(content) <= min(_SHORT_TEXT, limits.max_text // 4):
                 own = dict.fromkeys(map(of_word, split(content)))
             else:
-                own = dict.fromkeys(map(of_token, content))
+                own = _numbers_in_long_text(content, split, of_word, limits)
             if len(own) > limits.max_tokens:
                 raise ValueError(f"has {len(own)} tokens; the limit is {limits.max_tokens}")
         except ValueError as error:
             raise InvalidError(f"{field}: row {row} {error}") from None
         numbers.extend(own)
         lengths[row] = len(own)
-    return Ragged.of_lengths(np.array(numbers, np.int64), lengths)
+        if len(numbers) > reserved:
+            check_cancelled()
+            reserve(numbers.itemsize * (more := len(own) + _MOST_REMEMBERED), "these tokens")
+            reserved += more
+    return Ragged.of_lengths(np.frombuffer(numbers, np.int64), lengths)
+
+
+def _numbers_in_long_text(
+    text: str, split: Split, number_of: Callable[[Id], int], limits: Settings
+) -> dict[int, None]:
+    if (size := len(text.encode())) > limits.max_text:
+        raise ValueError(f"has a text of {size} bytes; the limit is {limits.max_text:d}")
+    with temporarily():
+        return dict.fromkeys(map(number_of, tokens_of(text, split)))
 
 
 def token_columns(

@@ -17,6 +17,8 @@ _HEAP_OPTIONS = {
 
 def tune_heap() -> None:
     """Call it before threads start."""
+    # Arrow's own allocator would keep what it frees out of the reach of `release_memory`.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     for variable, (option, value) in _HEAP_OPTIONS.items():
         if variable not in os.environ:
             with suppress(AttributeError):

@@ -1,0 +1,198 @@
+"""What all of a server's processes take of its memory budget.
+
+The *live* data, which is the stored data without its dead rows, may take the whole budget. The
+stored data and all reservations together may take a *headroom* more, up to the *ceiling*. So a full
+server still has room for queries, and for the writes that replace or delete items. Beyond
+the ceiling lies the *overdraft*, which one rewrite of a segment at a time may use.
+"""
+
+import threading
+import time
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+from nearfar_engine import MemoryBudgetError
+from nearfar_server.errors import MemoryBusyError
+from nearfar_server.memory.heap import release_memory
+
+Row = list[int] | memoryview
+
+_HEADROOM_SHARE, _LEAST_HEADROOM = 0.1, 16 << 20
+_LARGEST_PIECE = 32 << 20
+_LEAST_RECLAIMED_SHARE = 1 / 64
+"""Dead rows that take less of the budget than this stay, so that not every write has a rewrite."""
+_SHORTAGE_NANOSECONDS = 2 * 10**9
+"""For so long after some work has found no room, memory counts as short."""
+
+
+class Ledger(NamedTuple):
+    """Each row has a number for each process, which only that process writes."""
+
+    stored: Row
+    """The bytes of the data. The owner counts the workers' copies too."""
+    dead: Row
+    """How much of that is dead rows."""
+    reserved: Row
+    lingering: Row
+    """Data that is no longer stored, but that some work still reads."""
+    waiting: Row
+    """How much of `reserved` belongs to work that waits for more."""
+    short_until: Row
+    """In nanoseconds of the monotonic clock."""
+
+
+class Accountant:
+    """One process' access to the ledger."""
+
+    def __init__(self, budget: int, ledger: Ledger | None = None, own: int = 0) -> None:
+        self.budget, self.headroom = budget, max(int(_HEADROOM_SHARE * budget), _LEAST_HEADROOM)
+        self.piece = min(self.headroom // 8, _LARGEST_PIECE)
+        """The bytes that a batch or an import works on at a time."""
+        self._ledger, self._own = ledger or Ledger._make([0] for _ in Ledger._fields), own
+        self._lock = threading.Lock()
+        self._lingering = WeakKeyDictionary[object, int]()
+        self._promised = self._freed = 0
+        self._overdraft = threading.Lock()
+
+    @property
+    def stored(self) -> int:
+        return sum(self._ledger.stored)
+
+    @property
+    def live(self) -> int:
+        return self.stored - sum(self._ledger.dead)
+
+    @property
+    def reserved(self) -> int:
+        """With the data that lingers."""
+        return sum(self._ledger.reserved) + sum(self._ledger.lingering)
+
+    @property
+    def ceiling(self) -> int:
+        """A server may have been started on more data than its budget."""
+        return max(self.budget, self.live) + self.headroom
+
+    @property
+    def room_for_data(self) -> int:
+        return max(self.budget - self.live - self._promised, 0)
+
+    @property
+    def room_for_work(self) -> int:
+        """The most that one piece of work could get, after all others and all reclaiming."""
+        return self.ceiling - (self.live if self.can_reclaim else self.stored)
+
+    @property
+    def can_reclaim(self) -> bool:
+        return self.is_worth_reclaiming(sum(self._ledger.dead))
+
+    def is_worth_reclaiming(self, dead: int) -> bool:
+        return dead > _LEAST_RECLAIMED_SHARE * self.budget
+
+    @property
+    def is_short(self) -> bool:
+        is_wanted = time.monotonic_ns() < max(self._ledger.short_until)
+        return is_wanted or self.stored + self.reserved > self.budget
+
+    def record(self, more_stored: int, more_dead: int) -> None:
+        with self._lock:
+            self._ledger.stored[self._own] += more_stored
+            self._ledger.dead[self._own] += more_dead
+
+    def count_while_alive(self, holder: object, size: int) -> None:
+        """Count memory that is in use for as long as anything refers to `holder`."""
+        with self._lock:
+            self._lingering[holder] = size
+
+    def promise(self, growth: int) -> bool:
+        """Set room aside for live data that is about to be stored. A negative growth returns it."""
+        with self._lock:
+            if growth > self.room_for_data:
+                return False
+            self._promised += growth
+            self._ledger.reserved[self._own] += growth
+        return True
+
+    def check_ceiling(self, growth: int) -> None:
+        """Refuse to store more while dead rows, or data that lingers, fill the headroom."""
+        if growth > 0 and self.stored + sum(self._ledger.lingering) + growth > self.ceiling:
+            self.note_shortage()
+            raise MemoryBusyError(
+                "the memory of replaced items is not free yet, since a build or a download still "
+                "uses it; try again shortly"
+            )
+
+    def take(self, size: int, leaving: int) -> bool:
+        """Reserve `size` bytes, if `leaving` bytes then remain below the ceiling.
+
+        Processes share no lock. Each writes first and then reads, so of two that compete at least
+        one sees the other.
+        """
+        self.tidy()
+        with self._lock:
+            self._ledger.reserved[self._own] += size
+            if self.stored + self.reserved + leaving <= self.ceiling:
+                return True
+            self._ledger.reserved[self._own] -= size
+        self.note_shortage()
+        return False
+
+    def give_back(self, size: int) -> None:
+        with self._lock:
+            self._ledger.reserved[self._own] -= size
+            self._freed += size
+
+    def take_overdraft(self) -> bool:
+        """It is refused while much lingers, since a rewrite would then only add to that."""
+        lingers = sum(self._ledger.lingering) > max(self.ceiling - self.stored, 0)
+        return not lingers and self._overdraft.acquire(blocking=False)
+
+    def give_back_overdraft(self) -> None:
+        release_memory()
+        self._overdraft.release()
+
+    def note_shortage(self) -> None:
+        self._ledger.short_until[self._own] = time.monotonic_ns() + _SHORTAGE_NANOSECONDS
+
+    def note_waiting(self, held: int) -> int:
+        """Count the bytes of work that starts to wait, or uncount them. Returns the new total."""
+        with self._lock:
+            self._ledger.waiting[self._own] += held
+            return sum(self._ledger.waiting)
+
+    def tidy(self) -> None:
+        """Notice what has stopped lingering, and keep freed memory from piling up in the heap."""
+        with self._lock:
+            before, now = self._ledger.lingering[self._own], sum(self._lingering.values())
+            self._ledger.lingering[self._own] = now
+            self._freed += max(before - now, 0)
+            if self._freed < self.headroom // 4:
+                return
+            self._freed = 0
+        release_memory()
+
+
+class Growth:
+    """Room for the live data that one commit adds. It is given back at the end of the block."""
+
+    def __init__(self, accountant: Accountant) -> None:
+        self._accountant, self._promised = accountant, 0
+        self.size = 0
+        """It is negative while the commit frees more than it adds."""
+
+    def __enter__(self) -> "Growth":
+        return self
+
+    def __exit__(self, *_error: object) -> None:
+        if self._promised:
+            self._accountant.promise(-self._promised)
+
+    @property
+    def room(self) -> int:
+        """How much more may be added."""
+        return self._accountant.room_for_data + self._promised - self.size
+
+    def add(self, size: int, what: str, advice: str) -> None:
+        wanted = max(self.size + size, 0)
+        if not self._accountant.promise(wanted - self._promised):
+            raise MemoryBudgetError.of(size, self.room, what, advice)
+        self.size, self._promised = self.size + size, wanted
