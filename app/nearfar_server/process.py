@@ -56,6 +56,16 @@ def tuned_threads() -> Iterator[None]:
         yield
 
 
+def load_arrow() -> None:
+    """Its libraries take about 50 MB. Loaded by the first import or export, they would come on top
+    of whatever that has reserved."""
+    import pyarrow.compute
+    import pyarrow.csv
+    import pyarrow.parquet
+
+    pyarrow.array([])  # It imports pandas, where that is installed.
+
+
 def prepare_kernels(check: Callable[[], None]) -> None:
     warm_up(lambda step: logger.info("Compiling %s", step), check)
     # Numba leaves so many objects that each full collection would stall requests.

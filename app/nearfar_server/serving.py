@@ -15,8 +15,14 @@ from nearfar_server.api import CatalogMetrics, Load, Observer, RequestObserver, 
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.cluster import Connection, Placement
 from nearfar_server.errors import StartError, logger
-from nearfar_server.memory import tune_heap
-from nearfar_server.process import answering, http_config, prepare_kernels, tuned_threads
+from nearfar_server.memory import sweeping, tune_heap
+from nearfar_server.process import (
+    answering,
+    http_config,
+    load_arrow,
+    prepare_kernels,
+    tuned_threads,
+)
 from nearfar_server.settings import Settings, is_loopback
 from nearfar_server.workers import OwnerServer, WorkerMetrics, Workers
 
@@ -30,7 +36,7 @@ def running(settings: Settings, check: Callable[[], None] = lambda: None) -> Ite
     """
     start = time.perf_counter()
     _check_keys(settings)
-    tune_heap()
+    tune_heap(settings.memory_budget)
     _allow_many_files()
     with ExitStack() as stack:
         listener = stack.enter_context(_listen(settings.host, settings.port))
@@ -41,12 +47,14 @@ def running(settings: Settings, check: Callable[[], None] = lambda: None) -> Ite
             workers = stack.enter_context(closing(Workers(settings, listener)))
         shared = (workers.counters.commits, workers.counters.ledger) if workers else (None, None)
         catalog = stack.enter_context(closing(Catalog(settings, cluster, *shared)))
+        stack.enter_context(sweeping(catalog.context.memory))
         stack.enter_context(_as_owner(catalog, workers) if workers else _alone(catalog, listener))
         stack.callback(logger.info, "Stopping")
         # Requests that wait on a job need not hold up a stop.
         stack.callback(catalog.jobs.interrupt)
         stack.enter_context(tuned_threads())
         loading = catalog.pool.submit(catalog.load)
+        load_arrow()
         _compile(check)
         loading.result()
         check()

@@ -10,6 +10,7 @@ import pytest
 
 from nearfar import ConflictError, JobError, Pair
 from nearfar_server.catalog.joins.inputs import JoinInput
+from nearfar_server.storage import Store
 
 METHODS = [{}, {"recall": 0.99, "method": "cpsjoin"}, {"recall": 0.99, "method": "minhash"}]
 
@@ -155,7 +156,8 @@ def test_a_result_that_lies_on_disk_comes_in_the_same_order(client, name, monkey
     client.create_sets(name).upsert(range(400), rng.integers(12, size=(400, 4)))
     wanted = client.join(name, threshold=0.3).pairs()
     assert wanted == sorted(wanted, key=lambda pair: (-pair.similarity, pair.left, pair.right))
-    monkeypatch.setattr("nearfar_server.storage.store._LEAST_SPILL", 1024)
+    spill = Store.spill
+    monkeypatch.setattr(Store, "spill", lambda *given, least: spill(*given, least=1024))
     monkeypatch.setattr("nearfar_server.catalog.joins.pair_order._BUCKET", 512)
     assert len(wanted) > 10 * 512
     assert client.join(name, threshold=0.3).pairs() == wanted

@@ -9,6 +9,7 @@ from typing import Any
 
 from starlette.types import Receive
 
+from nearfar_engine import MemoryBudgetError
 from nearfar_server.api.bodies import SMALL_BODY, Gunzipped, Incoming
 from nearfar_server.api.large_json import parse_in_pieces, validate_in_pieces
 from nearfar_server.api.waiting import body_size
@@ -86,8 +87,11 @@ class Intake:
         weights, per_byte = _BYTES_PER_MARK | {b"{": per_object}, _BYTES_PER_BYTE
         kept = context.owned_store is None  # A worker keeps the text beside the parsed body.
         usual = min(_USUAL_FACTOR * declared, int(_MOST_AHEAD * context.memory.room_for_work))
-        ahead, objects, values = max((per_byte + kept) * declared, usual), 0, 0
-        await reservation.hold_on_loop(ahead, _WHAT)
+        least, objects, values = (per_byte + kept) * declared, 0, 0
+        try:
+            await reservation.hold_on_loop(ahead := max(least, usual), _WHAT)
+        except MemoryBudgetError:  # Either it is too large, or the room has shrunk meanwhile.
+            await reservation.hold_on_loop(ahead := least, _WHAT)
         loop = asyncio.get_running_loop()
         end = loop.time() + _SECONDS_AHEAD
         while True:

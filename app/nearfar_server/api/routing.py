@@ -29,7 +29,13 @@ from nearfar_server.api.forwarding import forward
 from nearfar_server.api.intake import Intake
 from nearfar_server.api.problems import PROBLEMS, explain, reply_to
 from nearfar_server.api.replies import Json
-from nearfar_server.api.waiting import body_size, current_receive, run_read, run_write
+from nearfar_server.api.waiting import (
+    again_while_busy,
+    body_size,
+    current_receive,
+    run_read,
+    run_write,
+)
 from nearfar_server.catalog.registry import Catalog, ReadableCatalog
 from nearfar_server.errors import NotReadyError, OwnerOnlyError, as_problem, forget_frames
 from nearfar_server.logs import request_id
@@ -144,9 +150,14 @@ class Route(APIRoute):
         if self._takes_catalog:
             intake.admit()
             arguments["catalog"] = catalog
-        if self._blocks:
-            return await in_thread(lambda: _as_response(self.endpoint(**arguments)))
-        return _as_response(await self.endpoint(**arguments))
+
+        async def attempt() -> Response:
+            if self._blocks:
+                return await in_thread(lambda: _as_response(self.endpoint(**arguments)))
+            return _as_response(await self.endpoint(**arguments))
+
+        # An endpoint that takes the request reads the body itself, which it can do only once.
+        return await (attempt() if self._takes_request else again_while_busy(attempt))
 
 
 def _as_response(content: object) -> Response:

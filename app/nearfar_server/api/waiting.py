@@ -72,20 +72,23 @@ async def run_write(catalog: Catalog, work: Callable[..., Result], *arguments: A
 async def run_queued(
     catalog: Catalog, submit: Callable[[], Future[Result]], may_be_slow: bool = False
 ) -> Result:
-    """`submit` checks a write and queues it with its collection. Waiting then takes no thread.
-
-    A commit never waits for memory, since others wait behind it. The write is queued again instead.
-    """
+    """`submit` checks a write and queues it with its collection. Waiting then takes no thread."""
     is_quick = body_size.get() <= _TINY_BODY and not may_be_slow
-    end = time.monotonic() + REQUEST.patience
+    return await asyncio.wrap_future(submit() if is_quick else await run_write(catalog, submit))
+
+
+async def again_while_busy(attempt: Callable[[], Awaitable[Result]]) -> Result:
+    """Work that has to give up its memory, or cannot wait for it, has changed nothing. So it starts
+    again, for as long as a request waits. Its parsed body stays in memory meanwhile."""
+    end, reservation = time.monotonic() + REQUEST.patience, current_reservation()
     while True:
         try:
-            queued = submit() if is_quick else await run_write(catalog, submit)
-            return await asyncio.wrap_future(queued)
-        except MemoryBusyError:
-            if time.monotonic() > end:
+            return await attempt()
+        except MemoryBusyError as error:
+            forget_frames(error)
+            reservation.release()
+            if time.monotonic() > end or reservation.holds_up_others:
                 raise
-        current_reservation().release()
         await asyncio.sleep(_RETRY_PAUSE)
 
 

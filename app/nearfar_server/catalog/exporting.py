@@ -16,7 +16,7 @@ from nearfar_server.memory import reserve
 ExportFormat = Literal["parquet", "ndjson"]
 
 _BYTES_AT_ONCE, _ROWS_AT_ONCE = 4 << 20, 8192
-_WRITING_FACTOR = 8
+_WRITING_FACTOR = 14
 """How many times their stored size some rows take while they are written. It is measured."""
 _SETTINGS = {"metric", "methods", "seed", "tokenizer", "max_tokens", "max_age"}
 

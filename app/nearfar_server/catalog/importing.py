@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,6 @@ from nearfar_server.catalog.collection.base import Collection
 from nearfar_server.catalog.collection.columns import Columns, gather
 from nearfar_server.catalog.collection.parts import Snapshot
 from nearfar_server.catalog.collection.upserts import Revise, upsert_all
-from nearfar_server.catalog.collection.writing import TO_MAKE_ROOM
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.catalog.resources.filter import Filter
 from nearfar_server.catalog.resources.index import Index
@@ -31,8 +30,8 @@ from nearfar_server.memory import current_reservation, release_memory, temporari
 from nearfar_server.storage import Record
 
 _WRITE_ROWS = 1 << 17
-_READING_BYTES = 0
-"""For the batch that is being parsed, and the one that is read ahead."""
+_BYTES_PER_BYTE, _MOST_READING_BYTES = 64, 16 << 20
+"""Three batches are held as Python objects: the first, the present one, and one read ahead."""
 
 _Rows = tuple[Iterator[Columns], Revise | None]
 """The rows of a file, piece by piece, and how they are to be combined with the stored ones."""
@@ -88,13 +87,16 @@ def preview_import(
         return preview(source, options, known)
 
 
-def _opened(catalog: Catalog, content: Content, options: Any) -> AbstractContextManager[Source]:
+@contextmanager
+def _opened(catalog: Catalog, content: Content, options: Any) -> Iterator[Source]:
     """The file is read in more threads than this one, so they are handed what they need."""
     reservation, context = current_reservation(), catalog.context
-    reservation.add(_READING_BYTES + 2 * context.memory.piece, "this import", TO_MAKE_ROOM)
     hold = partial(reservation.hold, advice="split the file, or raise NEARFAR_MEMORY_BUDGET")
     limits = Limits(context.settings.max_import, current_check.get(), hold, context.store.scratch)
-    return opened(content, options, limits)
+    with opened(content, options, limits) as source:
+        parsed = _BYTES_PER_BYTE * sum(file.size for file in source.files)
+        hold(min(parsed, _MOST_READING_BYTES + 2 * context.memory.piece), "reading this file")
+        yield source
 
 
 def _joined(pieces: Iterable[Columns], size: int) -> Iterator[Columns]:

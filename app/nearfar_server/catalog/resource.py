@@ -157,7 +157,7 @@ class Resource(ABC, Generic[Config]):
     def _recount(self, now: Size) -> None:
         if (before := self._counted) is not None:
             self._counted = now
-            self.context.memory.record(now.total - before.total, now.dead - before.dead)
+            self.context.memory.record(now.live - before.live, now.dead - before.dead)
 
     def describe(self) -> dict[str, Any]:
         return {"name": self.name, **self.config.model_dump(mode="json"), **self.derived}

@@ -1,7 +1,8 @@
 """Keeping a server within its memory budget.
 
 The `accountant` knows what the stored data takes, and what all processes have reserved. Each piece
-of work has a `reservation`, to which it adds before it allocates. `heap` hands freed memory back.
+of work has a `reservation`, to which it adds before it allocates. `heap` and `sweeping` hand freed
+memory back to the system.
 """
 
 from nearfar_server.memory.accountant import Accountant, Growth, Ledger
@@ -12,13 +13,13 @@ from nearfar_server.memory.reservation import (
     UNDER_LOCK,
     NeedsThreadError,
     Reservation,
-    Terms,
     current_reservation,
     hold,
     reserve,
     rewriting,
     temporarily,
 )
+from nearfar_server.memory.sweeping import note_temporary_map, sweeping
 
 __all__ = [
     "JOB",
@@ -29,12 +30,13 @@ __all__ = [
     "Ledger",
     "NeedsThreadError",
     "Reservation",
-    "Terms",
     "current_reservation",
     "hold",
+    "note_temporary_map",
     "release_memory",
     "reserve",
     "rewriting",
+    "sweeping",
     "temporarily",
     "tune_heap",
 ]

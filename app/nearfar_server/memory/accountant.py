@@ -1,9 +1,10 @@
 """What all of a server's processes take of its memory budget.
 
 The *live* data, which is the stored data without its dead rows, may take the whole budget. The
-stored data and all reservations together may take a *headroom* more, up to the *ceiling*. So a full
-server still has room for queries, and for the writes that replace or delete items. Beyond
-the ceiling lies the *overdraft*, which one rewrite of a segment at a time may use.
+stored data and all reservations together stay below the *ceiling*. That is the budget, unless the
+live data nearly fills it, and then up to a *headroom* more. So a full server still has room for
+queries, and for the writes that replace or delete items. Beyond the ceiling lies the *overdraft*,
+which one rewrite of a segment at a time may use.
 """
 
 import threading
@@ -28,15 +29,15 @@ _SHORTAGE_NANOSECONDS = 2 * 10**9
 class Ledger(NamedTuple):
     """Each row has a number for each process, which only that process writes."""
 
-    stored: Row
-    """The bytes of the data. The owner counts the workers' copies too."""
+    live: Row
+    """The bytes of the live data. The owner counts the workers' copies too."""
     dead: Row
-    """How much of that is dead rows."""
     reserved: Row
     lingering: Row
     """Data that is no longer stored, but that some work still reads."""
-    waiting: Row
-    """How much of `reserved` belongs to work that waits for more."""
+    waiting_requests: Row
+    waiting_jobs: Row
+    """How much of `reserved` belongs to requests and to jobs that wait for more."""
     short_until: Row
     """In nanoseconds of the monotonic clock."""
 
@@ -46,21 +47,22 @@ class Accountant:
 
     def __init__(self, budget: int, ledger: Ledger | None = None, own: int = 0) -> None:
         self.budget, self.headroom = budget, max(int(_HEADROOM_SHARE * budget), _LEAST_HEADROOM)
+        self.kept_from_jobs = self.headroom // 2
         self.piece = min(self.headroom // 8, _LARGEST_PIECE)
         """The bytes that a batch or an import works on at a time."""
         self._ledger, self._own = ledger or Ledger._make([0] for _ in Ledger._fields), own
         self._lock = threading.Lock()
         self._lingering = WeakKeyDictionary[object, int]()
-        self._promised = self._freed = 0
+        self._promised = self._by_jobs = self._freed = 0
         self._overdraft = threading.Lock()
 
     @property
     def stored(self) -> int:
-        return sum(self._ledger.stored)
+        return sum(self._ledger.live) + sum(self._ledger.dead)
 
     @property
     def live(self) -> int:
-        return self.stored - sum(self._ledger.dead)
+        return sum(self._ledger.live)
 
     @property
     def reserved(self) -> int:
@@ -69,8 +71,9 @@ class Accountant:
 
     @property
     def ceiling(self) -> int:
-        """A server may have been started on more data than its budget."""
-        return max(self.budget, self.live) + self.headroom
+        budget, live = self.budget, self.live
+        most = max(budget, live) + self.headroom  # It may have been started on more data.
+        return min(max(budget, live + 2 * self.headroom), most)
 
     @property
     def room_for_data(self) -> int:
@@ -93,9 +96,15 @@ class Accountant:
         is_wanted = time.monotonic_ns() < max(self._ledger.short_until)
         return is_wanted or self.stored + self.reserved > self.budget
 
-    def record(self, more_stored: int, more_dead: int) -> None:
+    @property
+    def is_tight(self) -> bool:
+        """Whether work is going on that takes the total near the ceiling, or past it."""
+        is_near = self.stored + self.reserved > self.budget - self.headroom
+        return self._overdraft.locked() or (is_near and any(self._ledger.reserved))
+
+    def record(self, more_live: int, more_dead: int) -> None:
         with self._lock:
-            self._ledger.stored[self._own] += more_stored
+            self._ledger.live[self._own] += more_live
             self._ledger.dead[self._own] += more_dead
 
     def count_while_alive(self, holder: object, size: int) -> None:
@@ -121,8 +130,8 @@ class Accountant:
                 "uses it; try again shortly"
             )
 
-    def take(self, size: int, leaving: int) -> bool:
-        """Reserve `size` bytes, if `leaving` bytes then remain below the ceiling.
+    def take(self, size: int, is_job: bool) -> bool:
+        """Reserve `size` bytes, if they fit below the ceiling.
 
         Processes share no lock. Each writes first and then reads, so of two that compete at least
         one sees the other.
@@ -130,14 +139,18 @@ class Accountant:
         self.tidy()
         with self._lock:
             self._ledger.reserved[self._own] += size
-            if self.stored + self.reserved + leaving <= self.ceiling:
+            room = self.ceiling - self.stored
+            leaves_enough = not is_job or self._by_jobs + size + self.kept_from_jobs <= room
+            if self.reserved <= room and leaves_enough:
+                self._by_jobs += size * is_job
                 return True
             self._ledger.reserved[self._own] -= size
         self.note_shortage()
         return False
 
-    def give_back(self, size: int) -> None:
+    def give_back(self, size: int, is_job: bool) -> None:
         with self._lock:
+            self._by_jobs -= size * is_job
             self._ledger.reserved[self._own] -= size
             self._freed += size
 
@@ -153,11 +166,14 @@ class Accountant:
     def note_shortage(self) -> None:
         self._ledger.short_until[self._own] = time.monotonic_ns() + _SHORTAGE_NANOSECONDS
 
-    def note_waiting(self, held: int) -> int:
-        """Count the bytes of work that starts to wait, or uncount them. Returns the new total."""
+    def note_waiting(self, held: int, is_job: bool) -> None:
+        """Count the bytes of work that starts to wait. A negative number takes them back."""
+        ledger = self._ledger
         with self._lock:
-            self._ledger.waiting[self._own] += held
-            return sum(self._ledger.waiting)
+            (ledger.waiting_jobs if is_job else ledger.waiting_requests)[self._own] += held
+
+    def held_by_waiting(self, is_job: bool) -> int:
+        return sum(self._ledger.waiting_jobs if is_job else self._ledger.waiting_requests)
 
     def tidy(self) -> None:
         """Notice what has stopped lingering, and keep freed memory from piling up in the heap."""
@@ -174,8 +190,9 @@ class Accountant:
 class Growth:
     """Room for the live data that one commit adds. It is given back at the end of the block."""
 
-    def __init__(self, accountant: Accountant) -> None:
-        self._accountant, self._promised = accountant, 0
+    def __init__(self, accountant: Accountant, leaving: int = 0) -> None:
+        """It leaves so many bytes of the budget to others."""
+        self._accountant, self._leaving, self._promised = accountant, leaving, 0
         self.size = 0
         """It is negative while the commit frees more than it adds."""
 
@@ -189,10 +206,10 @@ class Growth:
     @property
     def room(self) -> int:
         """How much more may be added."""
-        return self._accountant.room_for_data + self._promised - self.size
+        return max(self._accountant.room_for_data - self._leaving, 0) + self._promised - self.size
 
     def add(self, size: int, what: str, advice: str) -> None:
         wanted = max(self.size + size, 0)
-        if not self._accountant.promise(wanted - self._promised):
+        if size > self.room or not self._accountant.promise(wanted - self._promised):
             raise MemoryBudgetError.of(size, self.room, what, advice)
         self.size, self._promised = self.size + size, wanted

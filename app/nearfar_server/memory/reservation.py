@@ -34,17 +34,17 @@ class Terms(NamedTuple):
 
     patience: float
     """The seconds for which it waits for other work to end."""
-    headroom_left: float = 0.0
-    """The share of the headroom that it leaves to others."""
+    is_job: bool = False
+    """A job leaves half of the headroom to requests. Where both wait, the request gives way."""
     may_overdraw: bool = False
     """Whether it takes the overdraft where there is no other room."""
 
 
 REQUEST = Terms(10.0)
-JOB = Terms(600.0, headroom_left=0.5)
+JOB = Terms(600.0, is_job=True)
 UNDER_LOCK = Terms(0.0)
 """For work that others wait behind."""
-_REWRITE = Terms(math.inf, headroom_left=0.5, may_overdraw=True)
+_REWRITE = Terms(math.inf, is_job=True, may_overdraw=True)
 
 
 class _Claim:
@@ -66,18 +66,18 @@ class _Claim:
         return True
 
     def _resize(self, wanted: int) -> bool:
-        accountant = self.accountant
+        accountant, is_job = self.accountant, self.terms.is_job
         if self._is_overdrawn:
             pass
         elif wanted < self._granted:
-            accountant.give_back(self._granted - wanted)
+            accountant.give_back(self._granted - wanted, is_job)
         elif self.is_on_loop and wanted > _MOST_ON_LOOP:
             return False
-        elif not accountant.take(wanted - self._granted, self._leaving):
+        elif not accountant.take(wanted - self._granted, is_job):
             self._is_overdrawn = self.terms.may_overdraw and accountant.take_overdraft()
             if not self._is_overdrawn:
                 return False
-            accountant.give_back(self._granted)
+            accountant.give_back(self._granted, is_job)
         if self._is_overdrawn and not wanted:
             self._is_overdrawn = False
             accountant.give_back_overdraft()
@@ -85,40 +85,40 @@ class _Claim:
         return True
 
     def pauses(self, change: int, what: str, advice: str) -> Generator[float]:
-        """Add what did not fit at once. Before each further try, this gives the time to sleep."""
+        """Add what did not fit at once. Before each further try, this gives the time to sleep.
+
+        If those that wait hold what this lacks, none of them can go on. So it gives way to those of
+        its own kind that waited first, and a request to any job.
+        """
         if self.is_on_loop:
             raise NeedsThreadError
-        start, held, accountant = time.monotonic(), self._granted, self.accountant
-        by_waiters = accountant.note_waiting(held)
+        end, held = time.monotonic() + self.terms.patience, self._granted
+        accountant, is_job = self.accountant, self.terms.is_job
+        by_earlier = accountant.held_by_waiting(is_job)
+        accountant.note_waiting(held, is_job)
         try:
             while not self.try_to_add(change):
-                spare, waited = self._spare_after(change, what, advice), time.monotonic() - start
-                # If those that wait hold what this lacks, none of them can go on until it gives up.
-                # A job first lets the requests among them do so.
-                is_deadlocked = held > 0 and by_waiters - held > spare
-                may_give_way = self.terms is REQUEST or waited > REQUEST.patience
-                if waited >= self.terms.patience or (is_deadlocked and may_give_way):
+                by_earlier = min(by_earlier, accountant.held_by_waiting(is_job) - held)
+                blocked = by_earlier + (0 if is_job else accountant.held_by_waiting(is_job=True))
+                is_deadlocked = blocked > self._spare_after(change, what, advice) and held > 0
+                if is_deadlocked or time.monotonic() >= end:
                     raise MemoryBusyError(
-                        f"other work holds the memory that {what} needs; try again shortly"
+                        f"other work leaves no memory for {what} just now; try again shortly"
                     )
                 check_cancelled()
                 yield _POLL_SECONDS
-                by_waiters = min(by_waiters, accountant.note_waiting(0))
         finally:
-            accountant.note_waiting(-held)
+            accountant.note_waiting(-held, is_job)
 
     def _spare_after(self, change: int, what: str, advice: str) -> float:
         """What would be left if this were the only work. If it can never fit, this raises."""
         if self.terms.may_overdraw:
             return math.inf
-        size, room = self.size + change, self.accountant.room_for_work - self._leaving
+        size, room = self.size + change, self.accountant.room_for_work
+        room -= self.accountant.kept_from_jobs if self.terms.is_job else 0
         if size > room:
             raise MemoryBudgetError.of(size, room, what, advice)
         return room - size
-
-    @property
-    def _leaving(self) -> int:
-        return int(self.terms.headroom_left * self.accountant.headroom)
 
 
 class Reservation:
@@ -163,6 +163,16 @@ class Reservation:
                 for seconds in pauses:
                     await asyncio.sleep(seconds)
         self._sizes[what] = size
+
+    @property
+    def holds_up_others(self) -> bool:
+        """Whether much is reserved by the same work, while other work waits for memory."""
+        waiting = map(self.accountant.held_by_waiting, (False, True))
+        return self.claim.size > self.accountant.piece // 2 and any(waiting)
+
+    def hurry(self) -> None:
+        """From now on others wait behind this work, so it waits no longer than a request."""
+        self.claim.terms = self.claim.terms._replace(patience=REQUEST.patience)
 
     def release(self, keep: int = 0) -> None:
         """Give back all but `keep` bytes."""

@@ -21,6 +21,7 @@ import numpy as np
 
 from nearfar_engine.arrays import CACHE_LINE, Array, aligned_empty
 from nearfar_server.errors import SYSTEM_REFUSALS, DamagedError, StorageError
+from nearfar_server.memory import note_temporary_map
 from nearfar_server.storage import inline
 from nearfar_server.storage.database import DATABASE
 from nearfar_server.syncing import sync_file, sync_folder
@@ -126,7 +127,7 @@ class Mapped(NamedTuple):
     """Gives the arrays, once every byte has been checked."""
 
 
-def mapped(bundle: Bundle, folder: Path) -> Mapped:
+def mapped(bundle: Bundle, folder: Path, is_temporary: bool = False) -> Mapped:
     """The arrays are read as they are used, and outlast their file."""
     if bundle.file is None:
         arrays = read(bundle, folder)
@@ -137,6 +138,8 @@ def mapped(bundle: Bundle, folder: Path) -> Mapped:
         for member in members:
             starts.append(_seek(file, member))
             arrays[member.filename.removesuffix(".npy")] = _array(file, pages, 0)
+    if is_temporary:
+        note_temporary_map(pages)
 
     def checked() -> dict[str, Array]:
         for member, start in zip(members, starts, strict=True):

@@ -24,6 +24,7 @@ from nearfar_server.errors import (
     StartError,
     StorageError,
 )
+from nearfar_server.memory import note_temporary_map, reserve
 from nearfar_server.storage import bundles
 from nearfar_server.storage.bundles import Arrays, Bundle, Mapped, naming_failures
 from nearfar_server.storage.commits import CommitCounts
@@ -40,8 +41,6 @@ from nearfar_server.storage.database import (
 from nearfar_server.storage.group_commit import GroupCommit
 from nearfar_server.storage.records import Contents, Parsed, Record
 from nearfar_server.syncing import sync_folder
-
-_LEAST_SPILL = 16 << 20
 
 
 @dataclass
@@ -139,7 +138,7 @@ class Store:
         bundle = self._bundle(record, label)
         with naming_failures(label, bundle):
             if self._maps_files:
-                mapped = bundles.mapped(bundle, self._files)
+                mapped = bundles.mapped(bundle, self._files, is_temporary=not self._counts)
                 return mapped.checked() if self._counts else mapped.arrays
             return bundles.read(bundle, self._files)
 
@@ -160,16 +159,18 @@ class Store:
                     found.append(f"{record.name or f'job {record.id}'}: {error}")
         return found
 
-    def spill(self, count: int, dtype: Any) -> Array:
-        """An empty array that, if it is large, lies in a file with no name."""
-        if (size := count * np.dtype(dtype).itemsize) < _LEAST_SPILL:
+    def spill(self, count: int, dtype: Any, least: int) -> Array:
+        """An empty array that, if it takes at least `least` bytes, lies in a file with no name."""
+        if (size := count * np.dtype(dtype).itemsize) < least:
+            reserve(size, "the pairs")
             return np.empty(count, dtype)
         with tempfile.TemporaryFile(dir=self.scratch) as file:
             # A full disk has to show now: in a mapping it would end the process.
             if hasattr(os, "posix_fallocate"):
                 os.posix_fallocate(file.fileno(), 0, size)
             file.truncate(size)
-            return np.frombuffer(mmap.mmap(file.fileno(), size), dtype)
+            note_temporary_map(pages := mmap.mmap(file.fileno(), size))
+            return np.frombuffer(pages, dtype)
 
     @contextmanager
     def stage(
@@ -188,7 +189,9 @@ class Store:
     def add(self, staged: Staged, label: str, arrays: Arrays) -> Arrays:
         """Within `stage`: one more bundle. Keep the arrays that it gives in place of `arrays`."""
         bundle = staged.bundles[label] = bundles.write(arrays, self._files)
-        return bundles.mapped(bundle, self._files).arrays if self._maps_files else arrays
+        if not self._maps_files:
+            return arrays
+        return bundles.mapped(bundle, self._files, is_temporary=not self._counts).arrays
 
     def commit(
         self, record: Record, *staged: Staged, drop: Iterable[str] = (), job: Record | None = None

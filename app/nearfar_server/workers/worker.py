@@ -17,7 +17,7 @@ from nearfar_server.api import Load, Owner, RequestObserver, create_app
 from nearfar_server.catalog.replica import Replica
 from nearfar_server.errors import logger
 from nearfar_server.logs import start_logging
-from nearfar_server.memory import Accountant, release_memory, tune_heap
+from nearfar_server.memory import Accountant, release_memory, sweeping, tune_heap
 from nearfar_server.process import answering, http_config, prepare_kernels, tuned_threads
 from nearfar_server.workers.accepting import Balance, WorkerServer
 from nearfar_server.workers.assignment import Assignment
@@ -41,7 +41,12 @@ class Worker:
         """Until `stop` is called, and the requests in flight are finished."""
         number, is_ready = self._assignment.number, self._counters.is_ready
         listener = socket.socket(fileno=self._assignment.listener)
-        with answering(self._server(), listener), tuned_threads(), suppress(KeyboardInterrupt):
+        with (
+            sweeping(self._replica.context.memory),
+            answering(self._server(), listener),
+            tuned_threads(),
+            suppress(KeyboardInterrupt),
+        ):
             while not is_ready[OWNER]:  # By then the kernels are in the cache.
                 self._tick()
             loads = self._replica.follow()
@@ -97,11 +102,11 @@ def _end_with_the_owner(assignment: Assignment) -> None:
 
 
 def main() -> None:
-    tune_heap()
     try:
         assignment: Assignment = pickle.load(sys.stdin.buffer)
     except EOFError:
         return
+    tune_heap(assignment.settings.memory_budget)
     threading.Thread(target=_end_with_the_owner, args=(assignment,), daemon=True).start()
     start_logging(assignment.settings.log_format)
     worker = Worker(assignment)

@@ -9,7 +9,7 @@ from nearfar_engine.arrays import Doubles, Ints, Longs
 from nearfar_engine.task import Step, Task, slices
 
 _FIRST_K, _GROWTH = 32, 16
-_MOST_HITS = 1 << 22
+_MOST_HITS, _BYTES_PER_HIT = 1 << 18, 48
 """Of one step."""
 
 
@@ -49,6 +49,8 @@ def search_each(
     searcher: Searcher, queries: Longs, step: int, k: int | None, receive: BatchReceiver, task: Task
 ) -> None:
     """The best k matches of each query, or with no k all, in portions of `step` queries."""
+    hits = min(min(step, len(queries)) * (k or _MOST_HITS), _MOST_HITS) * task.pool.threads
+    task.reserve(hits * _BYTES_PER_HIT, "searching for pairs", "lower `k`")
     portions = [_batches(queries[some], k or _FIRST_K) for some in slices(len(queries), step)]
     task.run(_search_portion, [searcher, k is None], portions, receive)
 

@@ -28,11 +28,12 @@ from nearfar_engine.columns import (
 )
 from nearfar_server.catalog.attributes.names import ANY_USE, EXISTING, Use
 from nearfar_server.errors import InvalidError, quoted_name
+from nearfar_server.memory import reserve
 from nearfar_server.settings import Settings
 
 Where = Mapping[str, Any]
 
-_LEVEL_OF_WHERE = 2
+_LEVEL_OF_WHERE, _BYTES_PER_OPERAND = 2, 48
 _BOUNDS = frozenset(BOUNDS)
 _START_OF_A_DATE = re.compile(r"\d{0,4}|\d{4}-\d{0,2}(-\d{0,2}[T ]?)?")
 _UNSUITED_BOUNDS = (
@@ -80,6 +81,7 @@ class Condition:
         self._add_where(where, "where", _LEVEL_OF_WHERE)
 
     def program(self) -> Program:
+        reserve(_BYTES_PER_OPERAND * len(self.operands), "`where`")
         return Program.of(self.steps, orjson.dumps(self.operands), len(self.operands))
 
     def operations(self) -> Iterable[tuple[int, list[Any]]]:

@@ -113,7 +113,7 @@ def _plan_small(draft: Draft[Any], requests: list[_SmallUpdate]) -> list[Reply]:
 def _store(draft: Draft[Any], rows: Longs, texts: Ragged) -> None:
     # The attributes are indexed one part at a time.
     share = min(largest_bytes(draft.collection.context.memory.budget) / texts.nbytes, 1)
-    reserve(3 * texts.nbytes + int(share * bytes_to_index(texts)), "this update")
+    reserve(texts.nbytes + int(share * bytes_to_index(texts)), "this update")
     draft.add(attribute_update(draft.snapshot.column_at("ids", rows), texts))
     draft.reserve_growth()
 
@@ -150,7 +150,7 @@ def _changed(
             }
             texts = _replaced(texts, slots, Ragged.of_texts(_changed_in_turn(draft, changes_of)))
         pieces.append(texts)
-        reserve(texts.nbytes, "this update")
+        reserve(2 * texts.nbytes, "this update")  # They are then joined.
     return firsts, concatenated(pieces)
 
 

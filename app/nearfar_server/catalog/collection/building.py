@@ -23,6 +23,8 @@ from nearfar_server.memory import Growth, reserve, rewriting, temporarily
 from nearfar_server.storage import Staged
 
 _ADVICE = "raise the memory budget"
+_LEFT_FOR_WRITES = 1 / 64
+"""Structures leave this share of the budget, since a replaced item may take a little more."""
 
 
 def build(
@@ -47,13 +49,19 @@ def build(
 
 
 def reclaim(collection: Collection[Any, Any], task: Task) -> None:
-    """Free the dead rows of the part that has the most. Fresh parts can be sealed only in order."""
-    deadest = [max(collection.freeze().parts, key=lambda part: part.dead_share * part.memory_bytes)]
-    if deadest[0].sealed:
-        rewrite_runs(collection, [deadest], [1.0], collection.recipes(collection.config), task)
-    else:
-        deadest.clear()
-        build(collection, task)
+    """Free the dead rows of the part that has the most. This needs no room in the budget."""
+    parts, budget = collection.freeze().parts, collection.context.memory.budget
+    deadest = max(parts, key=_dead_bytes)
+    runs = [[deadest]]
+    if not deadest.sealed:  # Fresh parts can be sealed only in order.
+        runs = runs_to_rewrite([p for p in fresh_among(parts) if p.key <= deadest.key], budget)
+    del parts, deadest
+    for run in runs:
+        _rewrite(collection, run, collection.recipes(collection.config), task)
+
+
+def _dead_bytes(part: Part[Any]) -> float:
+    return part.dead_share * part.memory_bytes
 
 
 def rewrite_runs(
@@ -66,6 +74,7 @@ def rewrite_runs(
     """Turn each run of frozen parts into one sealed part. `shares` are their shares of the task."""
     refusal = None
     for run, share in zip(runs, shares, strict=True):
+        _reclaim_outside(collection, runs, task.part(0))
         try:
             _rewrite(collection, run, recipes, task.part(share))
             continue
@@ -73,8 +82,20 @@ def rewrite_runs(
             refusal = str(error)  # The error itself would keep the merged rows in memory.
         if fresh := fresh_among(run):
             _rewrite(collection, fresh, recipes, task.part(0))
+        run.clear()
     if refusal:
         raise MemoryBudgetError(refusal)
+
+
+def _reclaim_outside(collection: Collection[Any, Any], runs: list[Run], task: Task) -> None:
+    """Nothing else can reclaim during a build. So if the data is past the budget, the build takes
+    a turn at it, in the sealed parts that it will not rewrite anyway."""
+    memory, planned = collection.context.memory, {part.key for run in runs for part in run}
+    if memory.stored > memory.budget:
+        others = [p for p in collection.snapshot.parts if p.sealed and p.key not in planned]
+        if memory.is_worth_reclaiming(int(sum(map(_dead_bytes, others)))):
+            others = [max(others, key=_dead_bytes)]
+            _rewrite(collection, others, collection.recipes(collection.config), task)
 
 
 def _plan(
@@ -120,7 +141,7 @@ def _rewrite(collection: Collection[Any, Any], run: Run, recipes: list[Recipe], 
     memory = collection.context.memory
     with (
         rewriting(memory),
-        Growth(memory) as growth,
+        _growth(collection) as growth,
         collection.context.store.stage({}) as staged,
     ):
         has_rows = any(part.count for part in run)
@@ -150,7 +171,7 @@ def _merged(
         part = collection.equipped(part, run[0].structures)
     # The new part may take what the old ones give up, even where the budget is spent.
     old, new = (collection.size_of(Snapshot(parts)) for parts in (run, [part]))
-    only_shrinks = len(run) == 1 and not missing(run[0], recipes)
+    only_shrinks = len(run) == 1 and run[0].sealed and not missing(run[0], recipes)
     growth.size = min(new.total - (old.total if only_shrinks else old.live), 0)
     for recipe in missing(part, recipes):
         was_built = any(recipe.name in one.structures for one in run)
@@ -181,10 +202,10 @@ def _caught_up(merged: Part[Any], before: Run, now: Run) -> Part[Any]:
 def _equip_all(
     collection: Collection[Any, Any], config: Schema, task: Task, job_record: MakeJobRecord | None
 ) -> None:
-    recipes, memory = collection.recipes(config), collection.context.memory
+    recipes = collection.recipes(config)
     sealed = [part for part in collection.snapshot.parts if part.sealed]
     changed = {p.key for p in sealed if missing(p, recipes) or len(p.structures) > len(recipes)}
-    with Growth(memory) as growth, collection.context.store.stage({}) as staged:
+    with _growth(collection) as growth, collection.context.store.stage({}) as staged:
         structures = _structures_of(collection, sealed, recipes, task, growth, staged)
         with collection.writing():
             task.check()
@@ -238,6 +259,11 @@ def _equip(
     arrays = collection.context.store.add(staged, label, flatten(structure))
     built = Built(recipe.edition, restore(recipe.kind, arrays))
     return collection.equipped(part, {**part.structures, recipe.name: built})
+
+
+def _growth(collection: Collection[Any, Any]) -> Growth:
+    memory = collection.context.memory
+    return Growth(memory, leaving=int(_LEFT_FOR_WRITES * memory.budget))
 
 
 def _named(recipe: Recipe) -> str:

@@ -99,7 +99,6 @@ class Upkeep:
     def _reclaim_round(self) -> None:
         """While memory is short, free the dead rows of the collection that has the most."""
         memory = self._context.memory
-        memory.tidy()
         while memory.can_reclaim and memory.is_short and not self._stopping.is_set():
             idle = [
                 one

@@ -25,7 +25,7 @@ from nearfar_server.catalog.collection.writing import (
     submit,
     submit_alone,
 )
-from nearfar_server.memory import reserve, temporarily
+from nearfar_server.memory import current_reservation, reserve, temporarily
 
 Revise = Callable[[Snapshot[Any], Columns], Columns]
 """Given the collection just before some rows are added, the rows to add in their place."""
@@ -65,6 +65,7 @@ def upsert_all(
     """All of the pieces or none, in the same commit as the record of the job that adds them."""
     with ExitStack() as stack:
         entries = [staged(collection, e, stack) for one in pieces for e in _held(collection, one)]
+        current_reservation().hurry()
         with drafting(collection) as draft:
             _add_all(draft, _revised(draft, entries, revise) if revise else entries)
             draft.commit(job=job_record(draft.snapshot))
@@ -113,9 +114,13 @@ def _held(collection: Collection[Any, Any], rows: Columns) -> list[Entry]:
 
 def _revised(draft: Draft[Any], entries: list[Entry], revise: Revise) -> Iterator[Entry]:
     for entry in entries:
-        with temporarily():
-            rows = revise(draft.snapshot, entry.columns)
-        yield from [entry] if rows is entry.columns else _held(draft.collection, rows)
+        given, snapshot = entry.columns, draft.snapshot
+        stored = snapshot.sizes(snapshot.find(keys_of_column(given.ragged["ids"])))
+        runs = slices_of(stored, draft.collection.context.memory.piece // 2)
+        for some in runs:
+            with temporarily():
+                rows = revise(draft.snapshot, given if len(runs) == 1 else given.rows(some))
+            yield from [entry] if rows is given else _held(draft.collection, rows)
 
 
 def _add_all(draft: Draft[Any], entries: Iterable[Entry]) -> int:

@@ -14,7 +14,7 @@ from typing import Any, Generic, TypeVar
 from nearfar_server.catalog.collection.base import UNERASED_SINCE, Collection
 from nearfar_server.catalog.collection.log import Entry, log_label
 from nearfar_server.catalog.collection.parts import Body, Snapshot
-from nearfar_server.memory import REQUEST, UNDER_LOCK, Growth, Reservation, Terms
+from nearfar_server.memory import UNDER_LOCK, Growth, Reservation, temporarily
 from nearfar_server.storage import Record, Staged
 
 Request = TypeVar("Request")
@@ -95,10 +95,9 @@ def staged(collection: Collection[Any, Any], entry: Entry, stack: ExitStack) -> 
 
 
 @contextmanager
-def drafting(collection: Collection[Any, Body], terms: Terms = REQUEST) -> Iterator[Draft[Body]]:
+def drafting(collection: Collection[Any, Body]) -> Iterator[Draft[Body]]:
     """No other write comes between the start of the block and the draft's commit."""
-    reservation = Reservation.of(collection.context.memory, terms)
-    with collection.writing(), reservation, ExitStack() as stack:
+    with collection.writing(), temporarily(), ExitStack() as stack:
         yield Draft(collection, stack)
 
 
@@ -124,7 +123,7 @@ def _commit_group(
     outcomes: dict[int, Any] = {}
     for position, (plan, _) in enumerate(writes):
         positions_of.setdefault(plan, []).append(position)
-    with drafting(collection, UNDER_LOCK) as draft:
+    with Reservation.of(collection.context.memory, UNDER_LOCK), drafting(collection) as draft:
         for plan, positions in positions_of.items():
             requests = [writes[position][1] for position in positions]
             outcomes.update(zip(positions, draft.outcomes(plan, requests), strict=True))

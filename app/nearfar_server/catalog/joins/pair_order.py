@@ -1,4 +1,7 @@
-"""Ordering more pairs than memory holds: a sample sort, whose arrays may lie on disk."""
+"""Ordering more pairs than memory holds: a sample sort, whose arrays may lie on disk.
+
+Each step goes through the arrays in order, so that few of their pages are in memory at once.
+"""
 
 import numpy as np
 
@@ -7,14 +10,17 @@ from nearfar_engine.arrays import Array, Longs
 from nearfar_engine.joins import Pairs
 from nearfar_engine.task import slices
 
-_BUCKET = 1 << 20
+_BUCKET, _BYTES_PER_PAIR = 1 << 17, 64
 _SAMPLES_PER_BUCKET = 64
 
 
-def most_similar_first(pairs: Pairs, task: Task) -> Longs:
-    """The pairs' positions, in order. Ties go by left and then by right."""
+def most_similar_first(pairs: Pairs, task: Task) -> Pairs:
+    """The same pairs, in order. Ties go by left and then by right."""
     count = len(pairs.left)
-    order, runs = task.allocate(count, np.int64), slices(count, _BUCKET)
+    size = _BYTES_PER_PAIR * min(count, _BUCKET * task.pool.threads)
+    task.reserve(size, "sorting the pairs", "raise the memory budget")
+    ordered = Pairs._make(task.allocate(count, column.dtype) for column in pairs)
+    runs = slices(count, _BUCKET)
     sample = np.sort(_keys(pairs, slice(0, count, _BUCKET // _SAMPLES_PER_BUCKET)))
     splitters = sample[_SAMPLES_PER_BUCKET::_SAMPLES_PER_BUCKET]
 
@@ -28,18 +34,26 @@ def most_similar_first(pairs: Pairs, task: Task) -> Longs:
     starts = np.cumsum(sizes) - sizes
     filled = starts.copy()
     for run in runs:
-        rows = np.argsort(buckets := buckets_of(run), kind="stable") + run.start
-        for bucket, some in enumerate(np.split(rows, np.bincount(buckets).cumsum()[:-1])):
-            order[filled[bucket] : filled[bucket] + len(some)] = some
-            filled[bucket] += len(some)
+        order = np.argsort(buckets := buckets_of(run), kind="stable")
+        counts = np.bincount(buckets, minlength=len(sizes))
+        places = np.arange(len(order)) + (filled - counts.cumsum() + counts).repeat(counts)
+        for column, target in zip(_columns(pairs, run), _columns(ordered), strict=True):
+            target[places] = column[order]
+        filled += counts
 
     def sort(bucket: slice) -> None:
-        rows = order[bucket]
-        rows = rows[np.argsort(pairs.left[rows].astype(np.int64) << 32 | pairs.right[rows])]
-        order[bucket] = rows[np.argsort(-pairs.similarities[rows], kind="stable")]
+        left, right, similarities = columns = _columns(ordered, bucket)
+        order = np.argsort(left.astype(np.int64) << 32 | right)
+        order = order[np.argsort(-similarities[order], kind="stable")]
+        for column in columns:
+            column[:] = column[order]
 
     task.map(sort, list(map(slice, starts, filled)))
-    return order
+    return ordered
+
+
+def _columns(pairs: Pairs, some: slice = slice(None)) -> list[Array]:
+    return [column[some] for column in pairs]
 
 
 def _keys(pairs: Pairs, run: slice) -> Array:

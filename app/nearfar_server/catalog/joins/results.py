@@ -53,15 +53,14 @@ def bundles_of(
 def _pair_bundles(
     pairs: Pairs | DistancePairs, ids: Ragged, first_right: int, is_sorted: bool, task: Task
 ) -> Iterator[tuple[str, Arrays]]:
-    (left, right, values), name, order = pairs, pairs._fields[-1], None
     if isinstance(pairs, Pairs) and not is_sorted:
-        order, task = most_similar_first(pairs, task.part(0.5)), task.part(0.5)
+        pairs, task = most_similar_first(pairs, task.part(0.5)), task.part(0.5)
+    (left, right, values), name = pairs, pairs._fields[-1]
     for number, some in enumerate(slices(len(left), _CHUNK)):
         task.check()
-        rows = some if order is None else order[some]
-        used, positions = np.unique([left[rows], right[rows] + first_right], return_inverse=True)
+        used, positions = np.unique([left[some], right[some] + first_right], return_inverse=True)
         ends = positions.astype(np.uint16).reshape(2, -1)
-        yield f"pairs/{number}", _with_ids(ids.take(used), ends=ends, **{name: values[rows]})
+        yield f"pairs/{number}", _with_ids(ids.take(used), ends=ends, **{name: values[some]})
         task.advance(ends.shape[1] / len(left))
 
 

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Mapping
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 from nearfar_engine import Join, Joined
@@ -49,7 +50,8 @@ def start_join(
         task = catalog.context.task(advance=job.advance, cancelled=job.cancelled)
         try:
             executor = DaskExecutor(cluster.connection, task) if cluster else None
-            task = replace(task, executor=executor, spill=catalog.context.store.spill)
+            spill = partial(catalog.context.store.spill, least=catalog.context.memory.piece // 2)
+            task = replace(task, executor=executor, spill=spill)
             start = time.perf_counter()
             joined, ids = given.run(join, task.part(0.9))
             result = _result_of(joined, time.perf_counter() - start)

@@ -57,7 +57,6 @@ class Replica:
     def follow(self) -> list[Future[None]]:
         """Start the updates that are due. Call it often, and from one thread: queries then seldom
         wait, and the memory and files of what was deleted are soon freed."""
-        self.context.memory.tidy()
         if (total := self._sources.counts.total) != self._listed_at:
             with self._sources.reader.transaction() as stored:
                 names, known = stored.names(), self._followers

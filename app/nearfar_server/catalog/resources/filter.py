@@ -129,7 +129,8 @@ class Filter(Collection[FilterConfig, Signatures]):
                 f"encoding: `int` holds up to 64 bits, and these codes have {bits}; use `hex` or "
                 "`base64`"
             )
-        reserve(4 * words * len(codes), "the signatures")
+        decoded = min(width_of(bits) * len(codes), _BYTES_AT_ONCE)
+        reserve(4 * words * len(codes) + 8 * decoded, "the signatures")
         signatures = np.empty((len(codes), words), np.int32)
 
         for some in slices(len(codes), _BYTES_AT_ONCE // width_of(bits)):

@@ -12,7 +12,9 @@ from typing import IO, Any
 from nearfar_server.files.workspace import Workspace
 
 PARQUET_OPTIONS = {"buffer_size": 1 << 20, "pre_buffer": False, "page_checksum_verification": True}
-_BATCH_BYTES, _MOST_DECODED = 1 << 20, 4 << 20
+_BATCH_BYTES, _MOST_DECODED = 1 << 20, 2 << 20
+_COPIES = 8
+"""Of a batch: decoded, as Python objects and as JSON, while the next one is read."""
 _LONG_STRING = 64 << 10
 
 
@@ -25,8 +27,9 @@ def parquet_batches(
 
     held, rows, size = list[Any](), 0, 0
     for number, row_bytes in enumerate(_largest_rows(parquet, stream)):
-        step = min(max(_MOST_DECODED // row_bytes, 1), most_rows)
-        workspace.limits.reserve(step * row_bytes, "decoding the Parquet file")
+        count = parquet.metadata.row_group(number).num_rows
+        step = max(min(_MOST_DECODED // row_bytes, most_rows, count), 1)
+        workspace.limits.reserve(_COPIES * step * row_bytes, "decoding the Parquet file")
         for batch in parquet.iter_batches(step, [number], use_threads=False):
             batch.validate(full=True)  # Before `nbytes` follows its offsets.
             held.append(batch)

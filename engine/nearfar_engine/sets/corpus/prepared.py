@@ -106,8 +106,10 @@ def encode_sides(
     if right is not None:
         offsets = np.concatenate([offsets, right.offsets[1:] + len(tokens)])
         tokens = np.concatenate([tokens, right.tokens])
-    task.reserve(16 * len(tokens) + bytes_a_set * len(offsets), "this join", "join fewer sets")
+    size = 24 * len(tokens) + bytes_a_set * len(offsets)
+    task.reserve(size, "this join", "join fewer sets")
     encoded, universe = encode(tokens, offsets, task)
+    task.reserve(size + 56 * universe, "this join", "join fewer sets")
     return encoded, offsets, universe
 
 

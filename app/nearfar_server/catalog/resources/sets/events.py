@@ -13,7 +13,7 @@ import numpy as np
 from nearfar_engine.arrays import Longs
 from nearfar_engine.sets import REMOVED
 from nearfar_server.catalog.collection.columns import Columns
-from nearfar_server.catalog.collection.events import BYTES_PER_EVENT, Events, PendingEvents
+from nearfar_server.catalog.collection.events import Events, PendingEvents
 from nearfar_server.catalog.collection.ids import (
     Id,
     check_parallel,
@@ -35,6 +35,8 @@ from nearfar_server.memory import reserve
 
 Reply = dict[str, int]
 
+_BYTES_PER_SENT_EVENT = 320
+"""On its way into the log."""
 _TICK = 1e-6
 """Seconds. Events that come without times get rising ones, so that the later is the newer."""
 
@@ -62,7 +64,7 @@ def _checked(
     check_parallel(ids, tokens=tokens, times=times)
     for field, values in (("ids", ids), ("tokens", tokens)):
         check_sizes(values, field, sets.context.settings.max_id)
-    reserve(BYTES_PER_EVENT * len(ids), "these events")
+    reserve(_BYTES_PER_SENT_EVENT * len(ids), "these events")
     return _Request(ids, tokens, numbers_of(tokens), times)
 
 

@@ -6,7 +6,7 @@ import unicodedata
 from array import array
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from itertools import chain
+from itertools import chain, islice
 from typing import Annotated, Literal
 
 import numpy as np
@@ -15,22 +15,23 @@ import regex
 from pydantic import Field
 
 from nearfar_engine.arrays import Longs
-from nearfar_engine.task import slices
 from nearfar_server.cancellation import check_cancelled
 from nearfar_server.catalog.collection.columns import Ragged
 from nearfar_server.catalog.collection.ids import Id, distinct
 from nearfar_server.catalog.resource import Schema
 from nearfar_server.errors import InvalidError
-from nearfar_server.memory import hold, reserve, temporarily
+from nearfar_server.memory import reserve, temporarily
 from nearfar_server.settings import Settings
 
-Split = Callable[[str], list[str]]
+Split = Callable[[str], Iterable[str]]
 Content = Sequence[Id] | str
 """A set's tokens, or a text."""
 
 BYTES_PER_TOKEN = 100
 """As a Python object in a list or a dict."""
-_SHORT_TEXT, _MOST_REMEMBERED = 1024, 1 << 15
+_BYTES_PER_CHARACTER = 20
+"""For a text's list of words."""
+_SHORT_TEXT, _TOKENS_AT_ONCE, _MOST_REMEMBERED = 1024, 4096, 1 << 15
 _hash = partial(hashlib.blake2b, digest_size=8)
 """A token's number is this hash of its text. The numbers are stored, so it can never change."""
 
@@ -41,16 +42,11 @@ _VARIATION_SELECTOR = regex.compile(r"\p{Variation_Selector}")
 
 
 def _folded(text: str) -> str:
+    if len(text) > _SHORT_TEXT:
+        reserve(_BYTES_PER_CHARACTER * len(text) * (1 if text.isascii() else 2), "this text")
     if not text.isascii():
         text = _VARIATION_SELECTOR.sub("", text)
     return unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", text).casefold())
-
-
-def _reserve_tokens(text: str, count: int, overlap: int) -> None:
-    """For so many tokens of a text, of which up to `overlap` have each character."""
-    if len(text) > _SHORT_TEXT:
-        characters = len(text) * overlap * (1 if text.isascii() else 4)
-        reserve(count * BYTES_PER_TOKEN + characters, "the tokens of this text")
 
 
 class Words(Schema):
@@ -61,13 +57,11 @@ class Words(Schema):
     n: Annotated[int, Field(ge=1, le=64)] = Field(1, examples=[2])
     """The number of consecutive words in a token. A text with fewer words becomes one token."""
 
-    def split(self, text: str) -> list[str]:
-        text, n = _folded(text), self.n
-        _reserve_tokens(text, len(text) // 2, 1)
-        if not (words := _WORD.findall(text)) or n == 1:
+    def split(self, text: str) -> Iterable[str]:
+        words, n = _WORD.findall(_folded(text)), self.n
+        if n == 1 or not words:
             return words
-        _reserve_tokens(text, len(words), n)
-        return [" ".join(words[at : at + n]) for at in range(max(len(words) - n, 0) + 1)]
+        return (" ".join(words[at : at + n]) for at in range(max(len(words) - n, 0) + 1))
 
 
 class Qgrams(Schema):
@@ -78,24 +72,25 @@ class Qgrams(Schema):
     q: Annotated[int, Field(ge=1, le=64)] = 3
     """The number of consecutive characters in a token. A shorter text becomes one token."""
 
-    def split(self, text: str) -> list[str]:
+    def split(self, text: str) -> Iterable[str]:
         text, q = " ".join(_folded(text).split()), self.q
-        _reserve_tokens(text, len(text), q)
-        return [text[at : at + q] for at in range(len(text) - q + 1)] or [text][: len(text)]
+        if len(text) < q:
+            return [text] if text else []
+        return (text[at : at + q] for at in range(len(text) - q + 1))
 
 
 def tokens_of(content: Content, split: Split | None) -> list[Id]:
     """The distinct tokens of a list or a text, in the order in which they first occur."""
     if not (split and isinstance(content, str)):
         return distinct(content)
-    found: dict[Id, None] = {}
-    with temporarily():
-        tokens = split(content)
-        for some in slices(len(tokens), _MOST_REMEMBERED):  # Other threads run in between.
-            check_cancelled()
-            found |= dict.fromkeys(tokens[some])
-            hold(BYTES_PER_TOKEN * len(found), "the tokens of this text")
-    reserve(BYTES_PER_TOKEN * len(found), "the tokens of this text")
+    if len(content) <= _SHORT_TEXT:
+        return [*dict.fromkeys(split(content))]
+    found, tokens = dict[Id, None](), iter(split(content))
+    while some := dict.fromkeys(islice(tokens, _TOKENS_AT_ONCE)):
+        check_cancelled()
+        new = [token for token in some if token not in found]
+        reserve(2 * BYTES_PER_TOKEN * len(new) + sum(map(len, new)), "the tokens of this text")
+        found.update(some.items())
     return [*found]
 
 
