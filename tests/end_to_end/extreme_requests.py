@@ -2,7 +2,6 @@
 
 import base64
 import io
-import json
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -16,6 +15,8 @@ ROWS = np.random.default_rng(0).standard_normal((ITEMS, DIM)).astype(np.float32)
 ESSAY = "x" * 60_000
 KEYS = {f"key{number}": {"n": number} for number in range(500)}
 TEXT = "".join(np.random.default_rng(0).choice(list("abcdefghij "), 1 << 20))
+IMPORT_ESSAYS = "indexes/scratch/import?wait=300&attribute_columns=essay"
+IMPORT_RATINGS = "sets/scratch-sets/import?wait=300&id_column=user&token_column=item"
 
 
 class Extreme(NamedTuple):
@@ -293,15 +294,15 @@ def has_imported(rows, job):
 
 def parquet_import(rng):
     count = size(rng, 30_000)
-    path = "indexes/scratch/import?wait=300&attribute_columns=essay"
-    return Extreme(path, shared_string(count), partial(has_imported, count))
+    return Extreme(IMPORT_ESSAYS, shared_string(count), partial(has_imported, count))
 
 
 def ratings_import(rng):
     count = size(rng, 1_000_000)
     lines = "".join(f"{n % 1000},{n // 1000}\n" for n in range(count))
-    path = "sets/scratch-sets/import?wait=300&id_column=user&token_column=item"
-    return Extreme(path, f"user,item\n{lines}".encode(), partial(has_imported, min(count, 1000)))
+    return Extreme(
+        IMPORT_RATINGS, f"user,item\n{lines}".encode(), partial(has_imported, min(count, 1000))
+    )
 
 
 def export(rng):
@@ -351,8 +352,8 @@ KINDS = (
 
 def outcome_of(request, reply):
     """`right`, or the code of a clear refusal. Anything else fails."""
-    is_json = "json" in reply.headers["content-type"] and "nd" not in reply.headers["content-type"]
-    content = json.loads(reply.content) if is_json else reply.content
+    is_json = reply.headers["content-type"] in ("application/json", "application/problem+json")
+    content = orjson.loads(reply.content) if is_json else reply.content
     problem = content.get("error") or content if is_json else {}
     if "code" in problem:
         assert problem["status"] in (429, 507) or problem["code"] == "timed_out", problem

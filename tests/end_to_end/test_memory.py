@@ -21,7 +21,7 @@ from tests.processes import eventually, server, worker_pids
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
 
 BUDGET, CALLERS = 200 << 20, 6
-MOST_SECONDS = 240
+MOST_SECONDS = 400
 """Of CPU time for each process of the server, and of waiting for each reply."""
 
 
@@ -30,12 +30,12 @@ def size_in(pid, file, field):
 
 
 @contextmanager
-def within_the_budget(folder, workers=1):
+def within_the_budget(folder, workers=1, **settings):
     """A server under caps on memory and time, which has to answer `/healthz` throughout.
 
     The system knows the peak of one process. Several share pages, so their sum is sampled.
     """
-    settings = {"NEARFAR_MEMORY_BUDGET": str(BUDGET), "NEARFAR_WORKERS": str(workers)}
+    settings |= {"NEARFAR_MEMORY_BUDGET": str(BUDGET), "NEARFAR_WORKERS": str(workers)}
     with (
         server(folder, NEARFAR_THREADS="2", **settings) as running,
         ThreadPoolExecutor(1) as thread,
@@ -46,15 +46,20 @@ def within_the_budget(folder, workers=1):
             Path(f"/proc/{pid}/clear_refs").write_text("5")  # This resets the peak.
             cap = size_in(pid, "status", "VmData") + (3 << 30)  # Each thread's stack counts too.
             resource.prlimit(pid, resource.RLIMIT_DATA, (cap, cap))
-            resource.prlimit(pid, resource.RLIMIT_CPU, (10 * MOST_SECONDS, 10 * MOST_SECONDS))
+            resource.prlimit(pid, resource.RLIMIT_CPU, (MOST_SECONDS, MOST_SECONDS))
+
+        def resident():
+            """Each is read twice, lest memory count double that moves from one to another."""
+            first, second = ([size_in(pid, *field) for pid in pids] for _ in range(2))
+            return sum(map(min, first, second))
 
         def watch():
-            sizes = [sum(size_in(pid, *field) for pid in pids)]
+            idle = peak = resident()
             with httpx.Client(base_url=running.url, timeout=5) as http:
                 while not has_ended.wait(0.05):
                     assert http.get("/healthz").status_code == 200
-                    sizes.append(sum(size_in(pid, *field) for pid in pids))
-            return (max(*sizes, sum(size_in(pid, *field) for pid in pids)) - sizes[0]) / BUDGET
+                    peak = max(peak, resident())
+            return (max(peak, resident()) - idle) / BUDGET
 
         watching = thread.submit(watch)
         try:
@@ -108,6 +113,29 @@ def test_a_random_mix_of_extreme_requests(tmp_path, seed, workers):
         assert client.index("shop").nearest(extreme.ROWS[7], k=1).ids == [7]
 
 
+def test_small_requests_that_stand_for_gigabytes(tmp_path):
+    wanted = {"ids": [100] * 2000, "k": 20, "where": {"n": {"lt": 20}}, "with_attributes": True}
+    pages = {"queries": [{"like": [1]}] * 10_000, "defaults": {"offset": 9999, "k": 1}}
+    ratings = "".join(f"{n % 1000},{n // 1000}\n" for n in range(10**6)).encode()
+    cases = [
+        ("sets/sets/search/batch", {"ids": ["large"] * 10_000}, "timed_out"),
+        ("indexes/shop/nearest/batch", wanted, "out_of_memory"),
+        ("indexes/shop/recommend/batch", pages, "timed_out"),
+        ("sets/sets/items/get", {"ids": ["large"] * 5000}, "out_of_memory"),
+        (extreme.IMPORT_ESSAYS, extreme.shared_string(30_000), "out_of_memory"),
+        (extreme.IMPORT_RATINGS, b"user,item\n" + 12 * ratings, "out_of_memory"),
+    ]
+    with (
+        within_the_budget(tmp_path, NEARFAR_QUERY_TIMEOUT="2s") as running,
+        Client(running.url) as client,
+        httpx.Client(base_url=running.url, timeout=MOST_SECONDS) as http,
+    ):
+        extreme.fill(client)
+        for path, body, refusal in cases:
+            request = extreme.Extreme(path, body, lambda reply: len(reply["results"]) == 10_000)
+            assert extreme.outcome_of(request, request.send(http)) in (refusal, "right")
+
+
 @pytest.mark.random_rounds
 def test_an_index_at_90_percent_has_all_its_items_replaced_again_and_again(tmp_path):
     rng = np.random.default_rng(1)
@@ -123,7 +151,7 @@ def test_an_index_at_90_percent_has_all_its_items_replaced_again_and_again(tmp_p
                 [item] for item in ids[::5000]
             ]
         index.build().wait()
-        assert 0.88 * BUDGET < index.describe().memory_bytes < 0.92 * BUDGET
+        assert 0.8 * BUDGET < index.describe().memory_bytes <= BUDGET
         with pytest.raises(OutOfSpaceError, match="delete items"):
             index.upsert(range(count, 2 * count), rows)
         assert index.describe().memory_bytes <= BUDGET

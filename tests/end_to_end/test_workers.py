@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import socket
 import sys
@@ -276,6 +277,40 @@ def test_a_killed_worker_is_replaced_and_a_stop_drains_all(tmp_path):
         assert running.process.wait(60) == 0
         assert all(map(has_ended, worker_pids(running).values()))
         assert [path.name for path in tmp_path.iterdir()] == ["data"]
+
+
+def test_a_hung_worker_is_replaced_and_a_hung_owner_fails_the_probes(tmp_path):
+    with server(tmp_path, **SETTINGS) as running, Client(running.url, KEY) as client:
+        url, first_pids = running.url, worker_pids(running)
+
+        def probes():
+            return [httpx.get(f"{url}/{one}").status_code for one in ("healthz", "readyz")]
+
+        os.kill(first_pids[1], signal.SIGSTOP)
+        assert (probes(), client.create_index("a", 2).describe().count) == ([200, 200], 0)
+        eventually(lambda: has_ended(first_pids[1]))
+        eventually(lambda: metric(url, "nearfar_workers_ready") == 2)
+        pids = worker_pids(running)
+        assert (pids[1] != first_pids[1], pids[2]) == (True, first_pids[2])
+
+        running.process.send_signal(signal.SIGSTOP)
+        eventually(lambda: probes() == [503, 503])
+        running.process.send_signal(signal.SIGCONT)
+        eventually(lambda: probes() == [200, 200])
+        assert worker_pids(running) == pids
+
+
+def test_the_server_recovers_when_its_temporary_folder_is_removed(tmp_path):
+    with server(tmp_path / "data", **SETTINGS, TMPDIR=str(tmp_path)) as running:
+        url, first_pids = running.url, worker_pids(running)
+        shutil.rmtree(next(tmp_path.glob("nearfar-*")))
+        with Client(url, KEY) as client:
+            assert client.create_index("a", 2).upsert([1], [[1, 2]]) == 1
+            eventually(lambda: not set(first_pids.values()) & set(worker_pids(running).values()))
+            eventually(lambda: metric(url, "nearfar_workers_ready") == 2)
+            assert client.index("a").count() == 1
+        route = "/v1/indexes/{name}/items/count"
+        assert metric(url, "nearfar_request_seconds_count", route=route) == 1
 
 
 def test_the_workers_end_with_their_owner(tmp_path):

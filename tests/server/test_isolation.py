@@ -1,9 +1,8 @@
 """One caller's slow or abandoned request does not hold up the others."""
 
 import socket
-import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 
 import httpx
 import numpy as np
@@ -15,28 +14,11 @@ from nearfar_engine.searching import search
 from nearfar_server.catalog.attributes.selection import Selection
 from nearfar_server.catalog.joins.inputs import JoinInput
 from nearfar_server.storage import Store
+from tests.holding import held
 from tests.processes import eventually, local
 
 ROWS = np.random.default_rng(0).standard_normal((500, 64)).astype(np.float32)
 YEARS = [{"year": row} for row in range(500)]
-
-
-@contextmanager
-def held(monkeypatch, owner, name, when=lambda *_arguments: True):
-    """Calls of a function wait until the block ends. Gives the list of those that have begun."""
-    function, begun, resume = getattr(owner, name), [], threading.Event()
-
-    def waiting(*arguments, **options):
-        if when(*arguments):
-            begun.append(arguments)
-            resume.wait(60)
-        return function(*arguments, **options)
-
-    monkeypatch.setattr(owner, name, waiting)
-    try:
-        yield begun
-    finally:
-        resume.set()
 
 
 @pytest.fixture

@@ -131,7 +131,7 @@ class _Parser:
 
     def _parsed(self, start: int, end: int, opening: bytes = b"", closing: bytes = b"") -> Any:
         try:
-            return from_json(opening + self._text[start:end] + closing)
+            return from_json(opening + self._text[start:end] + closing, cache_strings="keys")
         except ValueError as error:
             raise _unreadable(str(error).partition(" at line ")[0], start, end) from None
 

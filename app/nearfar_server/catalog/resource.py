@@ -23,8 +23,13 @@ from nearfar_server.storage import Arrays, Contents, Record, Store
 class Schema(BaseModel):
     """JSON from outside: no unknown field, and no conversion between types."""
 
+    # A cached value would outlive its body, and keep the memory around it from being freed.
     model_config = ConfigDict(
-        extra="forbid", strict=True, frozen=True, use_attribute_docstrings=True
+        extra="forbid",
+        strict=True,
+        frozen=True,
+        cache_strings="keys",
+        use_attribute_docstrings=True,
     )
     bytes_per_object: ClassVar[int] = 320
     """The memory that each JSON object in such a body takes once it is parsed."""

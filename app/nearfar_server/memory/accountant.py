@@ -1,8 +1,8 @@
 """What all of a server's processes take of its memory budget.
 
 The *live* data, which is the stored data without its dead rows, may take the whole budget. The
-stored data and all reservations together stay below the *ceiling*. That is the budget, unless the
-live data nearly fills it, and then up to a *headroom* more. So a full server still has room for
+stored data and all reservations together stay below the *ceiling*. That is within the budget until
+the live data nearly fills it, and then up to a *headroom* more. So a full server has room for
 queries, and for the writes that replace or delete items. Beyond the ceiling lies the *overdraft*,
 which one rewrite of a segment at a time may use.
 """
@@ -19,6 +19,8 @@ from nearfar_server.memory.heap import release_memory
 Row = list[int] | memoryview
 
 _HEADROOM_SHARE, _LEAST_HEADROOM = 0.1, 16 << 20
+_USABLE_SHARE = 0.8
+"""Of what the data leaves. The rest is lost to gaps in the heap, once large work has ended."""
 _LARGEST_PIECE = 32 << 20
 _LEAST_RECLAIMED_SHARE = 1 / 64
 """Dead rows that take less of the budget than this stay, so that not every write has a rewrite."""
@@ -72,8 +74,9 @@ class Accountant:
     @property
     def ceiling(self) -> int:
         budget, live = self.budget, self.live
-        most = max(budget, live) + self.headroom  # It may have been started on more data.
-        return min(max(budget, live + 2 * self.headroom), most)
+        for_work = max(int(_USABLE_SHARE * (budget - live)), 2 * self.headroom)
+        # A server may have been started on more data than its budget.
+        return min(live + for_work, max(budget, live) + self.headroom)
 
     @property
     def room_for_data(self) -> int:
@@ -94,13 +97,16 @@ class Accountant:
     @property
     def is_short(self) -> bool:
         is_wanted = time.monotonic_ns() < max(self._ledger.short_until)
-        return is_wanted or self.stored + self.reserved > self.budget
+        return is_wanted or self._is_near_ceiling
+
+    @property
+    def _is_near_ceiling(self) -> bool:
+        return self.stored + self.reserved > min(self.budget, self.ceiling - self.headroom)
 
     @property
     def is_tight(self) -> bool:
         """Whether work is going on that takes the total near the ceiling, or past it."""
-        is_near = self.stored + self.reserved > self.budget - self.headroom
-        return self._overdraft.locked() or (is_near and any(self._ledger.reserved))
+        return self._overdraft.locked() or (self._is_near_ceiling and any(self._ledger.reserved))
 
     def record(self, more_live: int, more_dead: int) -> None:
         with self._lock:

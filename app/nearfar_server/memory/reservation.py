@@ -171,8 +171,9 @@ class Reservation:
         return self.claim.size > self.accountant.piece // 2 and any(waiting)
 
     def hurry(self) -> None:
-        """From now on others wait behind this work, so it waits no longer than a request."""
-        self.claim.terms = self.claim.terms._replace(patience=REQUEST.patience)
+        """From now on others wait behind this job, so it waits no longer than a request."""
+        if self.claim.terms is JOB:
+            self.claim.terms = JOB._replace(patience=REQUEST.patience)
 
     def release(self, keep: int = 0) -> None:
         """Give back all but `keep` bytes."""

@@ -6,14 +6,20 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from queue import Empty, SimpleQueue
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import orjson
 
+from nearfar_engine.arrays import size_of
 from nearfar_server.storage import bundles
 from nearfar_server.storage.bundles import Arrays, Bundle, Mapped, naming_failures
 from nearfar_server.storage.database import DATABASE, deleted_records, explaining_errors
 from nearfar_server.storage.records import Parsed, Record
+
+
+class ParsedFile(NamedTuple):
+    content: Any
+    size: int
 
 
 class MappedContents:
@@ -34,12 +40,12 @@ class MappedContents:
     def read(self, label: str, parse: Callable[[Arrays], Parsed]) -> Parsed:
         bundle = self._bundles[label]
         if bundle.file in self.parsed:
-            return cast(Parsed, self.parsed[bundle.file])
+            return cast(Parsed, self.parsed[bundle.file].content)
         with naming_failures(label, bundle):
             arrays = self._mapped[label].checked()
         result = parse(arrays)
         if bundle.file:
-            self.parsed[bundle.file] = result
+            self.parsed[bundle.file] = ParsedFile(result, size_of(tuple(arrays.values())))
         return result
 
 

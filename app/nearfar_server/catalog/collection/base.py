@@ -64,6 +64,10 @@ class Collection(Resource[Config], Generic[Config, Body]):
         """A sealed part as it is held from now on, given that all of it is on disk."""
         return part
 
+    def bytes_to_come(self, part: Part[Body]) -> int:
+        """What each process will add to a part in order to search it. It counts as stored."""
+        return 0
+
     def changed(self, changes: Any) -> Config:
         """The configuration that a build with these changes leads to, once they are checked."""
         return self.config
@@ -106,6 +110,7 @@ class Collection(Resource[Config], Generic[Config, Body]):
         total, dead = (1 + copies) * snapshot.pending.nbytes, 0.0
         for part in snapshot.parts:
             own = part.memory_bytes + (copies and copies * part.unshared_bytes)
+            own += (1 + copies) * self.bytes_to_come(part)
             total, dead = total + own, dead + own * part.dead_share
         return Size(total, int(dead))
 

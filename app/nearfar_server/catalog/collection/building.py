@@ -253,7 +253,8 @@ def _equip(
     with temporarily():
         structure = recipe.build(part, task)
     # A build refuses early what is sure to be too large. Only now is the exact size known.
-    growth.add(size := size_of(structure), _named(recipe), _ADVICE)
+    size = size_of(structure)
+    growth.add(size - collection.bytes_to_come(part), _named(recipe), _ADVICE)
     reserve(size, _named(recipe))
     label = built_label(part.key, recipe.name, recipe.edition)
     arrays = collection.context.store.add(staged, label, flatten(structure))

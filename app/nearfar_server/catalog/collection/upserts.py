@@ -25,7 +25,7 @@ from nearfar_server.catalog.collection.writing import (
     submit,
     submit_alone,
 )
-from nearfar_server.memory import current_reservation, reserve, temporarily
+from nearfar_server.memory import reserve, temporarily
 
 Revise = Callable[[Snapshot[Any], Columns], Columns]
 """Given the collection just before some rows are added, the rows to add in their place."""
@@ -65,7 +65,6 @@ def upsert_all(
     """All of the pieces or none, in the same commit as the record of the job that adds them."""
     with ExitStack() as stack:
         entries = [staged(collection, e, stack) for one in pieces for e in _held(collection, one)]
-        current_reservation().hurry()
         with drafting(collection) as draft:
             _add_all(draft, _revised(draft, entries, revise) if revise else entries)
             draft.commit(job=job_record(draft.snapshot))

@@ -14,7 +14,7 @@ from typing import Any, Generic, TypeVar
 from nearfar_server.catalog.collection.base import UNERASED_SINCE, Collection
 from nearfar_server.catalog.collection.log import Entry, log_label
 from nearfar_server.catalog.collection.parts import Body, Snapshot
-from nearfar_server.memory import UNDER_LOCK, Growth, Reservation, temporarily
+from nearfar_server.memory import UNDER_LOCK, Growth, Reservation, current_reservation, temporarily
 from nearfar_server.storage import Record, Staged
 
 Request = TypeVar("Request")
@@ -97,6 +97,7 @@ def staged(collection: Collection[Any, Any], entry: Entry, stack: ExitStack) -> 
 @contextmanager
 def drafting(collection: Collection[Any, Body]) -> Iterator[Draft[Body]]:
     """No other write comes between the start of the block and the draft's commit."""
+    current_reservation().hurry()
     with collection.writing(), temporarily(), ExitStack() as stack:
         yield Draft(collection, stack)
 

@@ -14,6 +14,7 @@ class Copy:
     def __init__(self, resource: Resource[Any], fingerprints: list[str], parsed: dict[str, Any]):
         self.resource, self._fingerprints, self._parsed = resource, fingerprints, parsed
         self._log_end = resource.record.document.get(LOG_END, 0)
+        self._removed_bytes = 0
         self.has_old_segments = False
         """Whether the owner has sealed or merged parts since the load. The items are the same."""
 
@@ -57,13 +58,22 @@ class Copy:
                 return False
             if log_end != self._log_end:  # Let go of the files that a checkpoint has removed.
                 files, self._log_end = stored.files(record.id), log_end
-                self._parsed = {file: one for file, one in self._parsed.items() if file in files}
+                self._forget_all_but(files)
             self.has_old_segments = _segment_fingerprints(stored, record) != self._fingerprints
             contents = stored.contents(entries, {})
         if entries:
             resource.replay(contents, [kind for _, kind in logged_in(entries)])
             self._parsed = self._parsed | contents.parsed
         return True
+
+    def _forget_all_but(self, files: set[str]) -> None:
+        """The owner no longer counts the other files, but this copy still has them mapped."""
+        self._removed_bytes += sum(
+            one.size for file, one in self._parsed.items() if file not in files
+        )
+        self._parsed = {file: one for file, one in self._parsed.items() if file in files}
+        context = self.resource.context
+        context.memory.count_while_alive(self.resource, self._removed_bytes // context.workers)
 
 
 def _segment_fingerprints(stored: ReadTransaction, record: Record) -> list[str]:

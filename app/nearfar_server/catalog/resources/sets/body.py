@@ -6,15 +6,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from nearfar_engine import Sets
-from nearfar_engine.arrays import Doubles, Longs, size_of
+from nearfar_engine.arrays import Doubles, Longs
 from nearfar_engine.sets import InvertedIndex
 from nearfar_server.catalog.collection.columns import Ragged
 from nearfar_server.catalog.once import computed_once
 from nearfar_server.catalog.resources.sets.histories import Retention
-from nearfar_server.memory import reserve, temporarily
+from nearfar_server.memory import current_reservation, reserve, rewriting
 
 _BYTES_PER_TOKEN, _BYTES_PER_SET = 56, 40
 """Measured, at the peak of a build."""
+_FEW_TOKENS = 1 << 16
 
 
 def index_of(sets: Sets) -> InvertedIndex:
@@ -32,13 +33,20 @@ class SetsBody:
 
     @computed_once
     def inverted_index(self) -> InvertedIndex:
-        """Where none has been built, the first query makes one."""
+        """Where none has been built, the first query makes one. A full server must allow that."""
         if self.built_index:
             return self.built_index
-        with temporarily() as reservation:
-            index = index_of(self.sets)
-            reservation.accountant.count_while_alive(self, size_of(index))
-        return index
+        with rewriting(current_reservation().accountant):
+            return index_of(self.sets)
+
+    @computed_once
+    def bytes_of_missing_index(self) -> int:
+        """About what `inverted_index` will take, unless it is built already, or small."""
+        tokens, offsets = self.sets
+        if self.built_index or len(tokens) < _FEW_TOKENS:
+            return 0
+        distinct = np.count_nonzero(np.diff(np.sort(tokens))) + 1
+        return int(4 * len(tokens) + 20 * distinct + 16 * len(offsets))
 
     @computed_once
     def largest(self) -> int:

@@ -148,6 +148,9 @@ class SetCollection(Collection[SetsConfig, SetsBody]):
         tokens, times = columns.ragged["tokens"], columns.ragged["times"]
         return SetsBody(Sets(tokens.values, tokens.offsets), times, structures.get("postings"))
 
+    def bytes_to_come(self, part: Part[SetsBody]) -> int:
+        return part.body.bytes_of_missing_index
+
     def columns_of(
         self,
         ids: Sequence[Id],

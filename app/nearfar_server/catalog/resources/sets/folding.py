@@ -98,14 +98,15 @@ class Folding(NamedTuple):
                 )
                 snapshot = self.collection.with_part(snapshot, part, _IN_MEMORY)
             made = snapshot.parts[-1]  # It may outlast the query.
-            self.collection.context.memory.count_while_alive(made.columns, made.memory_bytes)
+            size = made.memory_bytes + made.body.bytes_of_missing_index
+            self.collection.context.memory.count_while_alive(made.columns, size)
         return snapshot
 
     def _pieces(self, snapshot: Snapshot[SetsBody], ids: list[Id]) -> list[list[Id]]:
         if not ids:
             return []
         sizes = snapshot.sizes(snapshot.find(keys_of(ids))) + _BYTES_PER_SET
-        most = min(largest_bytes(self.collection.context.memory.budget) // 2, _MOST_AT_ONCE)
+        most = min(largest_bytes(self.collection.context.memory.budget) // 3, _MOST_AT_ONCE)
         return [ids[some] for some in slices_of(sizes, most)]
 
     def entry(self, snapshot: Snapshot[SetsBody], ids: list[Id]) -> Entry:
