@@ -142,7 +142,8 @@ def check_limits(http):
     reply = http.post("indexes/a/items", content=b'{"vectors": [[' + b"0," * 20_000_000 + b"0]]}")
     assert (reply.status_code, "parsing" in reply.json()["detail"]) == (507, True)
     reply = http.post("indexes/a/items", content=(b" " * 2**20 for _ in range(257)))
-    assert reply.status_code == 413
+    assert reply.status_code == 507  # Without a length, it meets the budget before its limit.
+    assert http.post("indexes/a/items", content=b" " * (257 << 20)).status_code == 413
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")

@@ -288,10 +288,10 @@ def test_a_hung_worker_is_replaced_and_a_hung_owner_fails_the_probes(tmp_path):
 
         os.kill(first_pids[1], signal.SIGSTOP)
         assert (probes(), client.create_index("a", 2).describe().count) == ([200, 200], 0)
-        eventually(lambda: has_ended(first_pids[1]))
+        eventually(lambda: worker_pids(running)[1] != first_pids[1])
         eventually(lambda: metric(url, "nearfar_workers_ready") == 2)
         pids = worker_pids(running)
-        assert (pids[1] != first_pids[1], pids[2]) == (True, first_pids[2])
+        assert (has_ended(first_pids[1]), pids[2]) == (True, first_pids[2])
 
         running.process.send_signal(signal.SIGSTOP)
         eventually(lambda: probes() == [503, 503])

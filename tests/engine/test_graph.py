@@ -42,10 +42,10 @@ def checked(segments, queries, query=GRAPH, *, scanned=0.0, **options):
 @pytest.mark.parametrize("metric", METRICS)
 def test_recall_on_embeddings_rises_with_the_beam(metric):
     segment, queries = built(metric)
-    beams = (10, None, 200)
+    beams = (10, 14, None, 200)
     recalls = [checked([segment], queries, replace(GRAPH, candidates=beam)) for beam in beams]
-    assert recalls[0] < recalls[1] < recalls[2]
-    assert recalls[1] >= 0.95
+    assert recalls[0] < recalls[1] < recalls[2] <= recalls[3]
+    assert (recalls[2] >= 0.95, recalls[3] >= 0.995) == (True, True)
     assert search([segment], queries, GRAPH).examined.mean() < 25
 
 

@@ -41,7 +41,7 @@ def test_a_large_body_is_never_parsed_in_one_call(http, client, name, monkeypatc
     """One call holds the interpreter's lock, and so stops every other request."""
     lengths = []
     monkeypatch.setattr(
-        large_json, "from_json", lambda text: lengths.append(len(text)) or from_json(text)
+        large_json, "from_json", lambda text, **_: lengths.append(len(text)) or from_json(text)
     )
     client.create_index(name, 40)
     items = {"ids": list(range(5000)), "vectors": [[row + 0.5] * 40 for row in range(5000)]}

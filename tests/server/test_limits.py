@@ -41,6 +41,12 @@ def test_the_limit_is_on_the_headers_of_one_request(http):
     assert http.get("/healthz", headers=many).status_code == 431
 
 
+def test_a_body_without_a_length_has_the_limit_too(tmp_path):
+    with local(tmp_path, max_body="1MiB") as url:
+        reply = httpx.put(f"{url}/v1/sets/a", content=(b" " * 1024 for _ in range(1025)))
+    assert (reply.status_code, "1048576 bytes" in reply.json()["detail"]) == (413, True)
+
+
 def test_a_caller_who_stops_sending_is_disconnected(tmp_path):
     with local(tmp_path, idle_timeout="0.2s") as url, connect(url) as head, connect(url) as body:
         head.sendall(b"GET /healthz HTTP/1.1\r\nHo")

@@ -57,6 +57,8 @@ class RequestObserver(Observer):
             registry=self.registry,
         )
         self._series = cache(latency.labels)
+        # A worker's first series opens its file of counts, whose folder may be removed later.
+        self._series("GET", "/healthz", 200)
 
     def answered(self, scope: Any, route: str, status: int, seconds: float, notable: bool) -> None:
         self._series(scope["method"], route, status).observe(seconds)
