@@ -97,6 +97,15 @@ class BusyError(ProblemError):
 class MemoryBusyError(BusyError):
     """Some work would fit in the memory budget, but not beside the other work."""
 
+    size, what = 0, "this work"
+    """The bytes that the work needed in all, and the thing for which it lacked them."""
+
+    @classmethod
+    def of(cls, size: int, what: str) -> "MemoryBusyError":
+        error = cls(f"other work leaves no memory for {what} just now; try again shortly")
+        error.size, error.what = size, what
+        return error
+
 
 class DamagedError(ProblemError):
     status, code, title = 500, "damaged", "Stored data is damaged"
@@ -122,6 +131,13 @@ class ClusterError(ProblemError):
 
 class OutOfMemoryError(ProblemError):
     status, code, title = 507, "out_of_memory", "Not enough memory"
+
+
+class TooMuchAtOnceError(OutOfMemoryError, MemoryBudgetError):
+    """The work needs too much memory while it runs, whether or not its result would fit."""
+
+    def document(self) -> dict[str, Any]:
+        return super().document() | {"may_fit_in_parts": True}
 
 
 class DiskFullError(ProblemError):

@@ -78,6 +78,10 @@ class HttpProtocol(HttpToolsProtocol):
         """What has arrived since the last whole headers or piece of a body, or a little less."""
         self._idle: asyncio.TimerHandle | None = None
         super().connection_made(cast(asyncio.Transport, self._gathering))
+        # Uvicorn starts this timer only after a first reply.
+        self.timeout_keep_alive_task = self.loop.call_later(
+            self.timeout_keep_alive, transport.close
+        )
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._stop_idle_timer()
@@ -118,6 +122,7 @@ class HttpProtocol(HttpToolsProtocol):
     def on_message_complete(self) -> None:
         super().on_message_complete()
         self._is_mid_request, self._header_bytes = False, 0
+        self.scope["has_arrived"] = True  # type: ignore[typeddict-unknown-key]
 
     def _close(self) -> None:
         """Closing with unread data resets the connection, and the caller then loses the reply. So

@@ -64,6 +64,8 @@ def running(settings: Settings, check: Callable[[], None] = lambda: None) -> Ite
                 "raise NEARFAR_MEMORY_BUDGET%s",
                 ", or use fewer workers" if workers else "",
             )
+        sizes = (size / 2**20 for size in (catalog.context.memory.live, settings.memory_budget))
+        logger.info("The data takes %.0f MiB, and the memory budget is %.0f MiB", *sizes)
         catalog.start()
         if workers:
             workers.wait_until_ready(check)

@@ -16,7 +16,7 @@ class MemoryBudgetError(EngineError):
     def of(cls, size: float, room: float, what: str, advice: str) -> "MemoryBudgetError":
         wanted, left = -(-size // 2**20), max(room, 0) // 2**20  # Rounded so that they differ.
         return cls(
-            f"{what} would take about {wanted:,.0f} MiB, but the memory budget leaves "
+            f"{what} would take about {wanted:,.0f} MiB or more, but the memory budget leaves "
             f"{left:,.0f} MiB; {advice}"
         )
 

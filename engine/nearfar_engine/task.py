@@ -15,7 +15,7 @@ from nearfar_engine.errors import CancelledError, MemoryBudgetError
 from nearfar_engine.kernels.pool import Item, Pool, Result
 
 # Large enough to dwarf the interpreter's share of a slice, small enough to stay in cache.
-SLICE_VALUES = 1 << 18
+_SLICE_VALUES, _LEAST_SLICE_VALUES, _LEAST_SLICES = 1 << 18, 1 << 16, 16
 _GRAINS, _EXECUTOR_GRAINS = (5e5, 8e6), (2.5e7, 2e8)
 
 
@@ -177,7 +177,12 @@ def slices(count: int, step: int) -> list[slice]:
 
 
 def row_slices(count: int, width: int) -> list[slice]:
-    return slices(count, max(1, SLICE_VALUES // width))
+    return slices(count, max(1, values_per_slice(count * width) // width))
+
+
+def values_per_slice(total: int) -> int:
+    """A small matrix has small slices, so that their copies stay small beside it."""
+    return min(max(total // _LEAST_SLICES, _LEAST_SLICE_VALUES), _SLICE_VALUES)
 
 
 def split_batch(count: int, most: int, threads: int) -> Iterator[slice]:

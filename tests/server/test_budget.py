@@ -1,15 +1,21 @@
 """What counts against the memory budget, and what happens when it is short."""
 
+import base64
+import itertools
 import re
 import socket
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import httpx
 import numpy as np
+import orjson
+import pyarrow.parquet
 import pytest
 
-from nearfar import Client, OutOfSpaceError
+from nearfar import Client, JobError, OutOfSpaceError
 from nearfar_engine import Graph
+from nearfar_server.catalog.collection import rewrites
 from tests.holding import held
 from tests.processes import eventually, local
 
@@ -36,15 +42,35 @@ def outcomes_of(work, count):
 @pytest.mark.parametrize(("rows", "stored"), [(30_720, 0), (7000, 4)])
 def test_uploads_that_arrive_together_keep_to_the_budget(tmp_path, rows, stored):
     """The larger ones could not even be parsed within it."""
-    with local(tmp_path, memory_budget="40MiB") as url, Client(url, retries=0) as client:
+    vectors = {"shape": [rows, 256], "data": base64.b64encode(ROWS[:rows]).decode()}
+    body = orjson.dumps({"ids": list(range(rows)), "vectors": vectors})
+    with local(tmp_path, memory_budget="40MiB") as url, Client(url) as client:
         indexes = [client.create_index(f"i{number}", 256) for number in range(6)]
-        outcomes = outcomes_of(
-            lambda number: indexes[number].upsert(range(rows), ROWS[:rows], batch_size=rows), 6
-        )
-        assert set(outcomes) <= {rows, OutOfSpaceError}
-        assert stored <= outcomes.count(rows) <= stored + 1
-        assert sum(index.describe().count for index in indexes) == rows * outcomes.count(rows)
+        send = partial(httpx.post, content=body, timeout=60)
+        statuses = outcomes_of(lambda n: send(f"{url}/v1/indexes/i{n}/items").status_code, 6)
+        assert (set(statuses) <= {200, 507}, statuses.count(200) - stored in (0, 1)) == (True, True)
+        assert sum(index.describe().count for index in indexes) == rows * statuses.count(200)
         assert sum(index.describe().memory_bytes for index in indexes) <= 40 * MIB
+
+
+def test_the_sdk_splits_a_chunk_that_is_too_large_to_work_on(tmp_path):
+    with local(tmp_path, memory_budget="40MiB") as url, Client(url) as client:
+        index = client.create_index("a", 256)
+        assert index.upsert(range(20_000), ROWS[:20_000], batch_size=20_000) == 20_000
+        with pytest.raises(OutOfSpaceError, match=r"this update|these items"):
+            index.update(where={}, set={"text": "x" * 600})
+        assert index.get([0, 19_999]).attributes == [{}, {}]
+
+
+def test_an_import_may_fill_most_of_the_budget_and_no_more(tmp_path):
+    table = pyarrow.table({"id": range(len(ROWS)), "vector": list(ROWS)})
+    pyarrow.parquet.write_table(table, file := tmp_path / "rows.parquet")
+    with local(tmp_path / "data", memory_budget="64MiB") as url, Client(url) as client:
+        assert client.create_index("a", 256).import_file(file).wait().result["count"] == len(ROWS)
+        client.index("a").build().wait()
+        with pytest.raises(JobError, match="memory budget leaves") as failure:
+            client.create_index("b", 256).import_file(file).wait()
+        assert (failure.value.status, client.index("b").describe().count) == (507, 0)
 
 
 def test_large_batches_that_fit_only_alone_take_turns(tmp_path):
@@ -129,6 +155,23 @@ def test_a_deleted_index_leaves_nothing_counted(tmp_path):
             assert index.nearest_batch(ROWS[:50], k=1)[7].ids == [7]
             index.drop()
             eventually(lambda: reserved(url) == 0, 5)
+
+
+def test_a_build_does_not_hold_the_attributes_that_updates_replace(tmp_path, monkeypatch):
+    with local(tmp_path, memory_budget="40MiB") as url, Client(url, retries=0) as client:
+        index, texts = client.create_index("a", 1), [{"text": "x" * 4000}] * 8000
+        index.upsert(range(8000), np.ones((8000, 1)), texts, batch_size=500)
+        index.build().wait()
+        index.delete(range(1, 8000, 400))
+        calls = itertools.count()
+        with held(monkeypatch, rewrites, "_merged", lambda *_: next(calls) == 0) as begun:
+            job = index.build()
+            eventually(lambda: begun)
+            begun.clear()  # It has the old parts.
+            for first in range(0, 8000, 1000):
+                index.update(range(first, first + 1000, 5), set={"stock": 1})
+            eventually(lambda: reserved(url) < 8 * MIB, 10)
+        assert (job.wait(60).state, index.count(where={"stock": 1})) == ("done", 1600)
 
 
 def test_other_indexes_are_built_and_replaced_during_a_graph_build(tmp_path, monkeypatch):

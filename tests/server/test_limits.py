@@ -13,6 +13,7 @@ from nearfar import Client, InvalidRequestError, TransportError
 from nearfar_engine.searching import search
 from nearfar_server.catalog.attributes.paths import value_at
 from nearfar_server.catalog.resources.sets.tokens import Words
+from nearfar_server.memory import Accountant, reservation
 from tests.holding import held
 from tests.processes import eventually, local
 
@@ -50,7 +51,7 @@ def test_a_body_without_a_length_has_the_limit_too(tmp_path):
 def test_a_caller_who_stops_sending_is_disconnected(tmp_path):
     with local(tmp_path, idle_timeout="0.2s") as url, connect(url) as head, connect(url) as body:
         head.sendall(b"GET /healthz HTTP/1.1\r\nHo")
-        body.sendall(b"PUT /v1/sets/a HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\n{")
+        body.sendall(b"PUT /v1/sets/a HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\n")
         assert head.recv(99) == b""
         assert b"no more of the body arrived for 0.2s" in body.recv(999)
 
@@ -119,6 +120,23 @@ def test_a_long_stored_text_is_not_split_on_the_event_loop(client, name, monkeyp
     monkeypatch.setattr(Words, "split", noted)
     assert index.nearest([2], exclude={"sets": f"{name}-texts", "id": 1}).ids == [1]
     assert [one.split("_")[0] for one in threads] == ["nearfar-read"]
+
+
+@pytest.mark.one_worker
+def test_a_small_write_waits_for_memory_off_the_event_loop(tmp_path, monkeypatch):
+    is_full, take = True, Accountant.take
+    monkeypatch.setattr(Accountant, "take", lambda *given: not is_full and take(*given))
+    with local(tmp_path) as url, ThreadPoolExecutor(1) as thread:
+        httpx.put(f"{url}/v1/sets/s", json={})
+        events = b'{"ids":[%b],"tokens":[%b]}' % ((b",".join([b"1"] * 1000),) * 2)
+        with held(monkeypatch, reservation, "check_cancelled") as waits:
+            sent = thread.submit(
+                httpx.post, f"{url}/v1/sets/s/items/add", content=events, timeout=60
+            )
+            eventually(lambda: waits)
+            assert httpx.get(f"{url}/healthz", timeout=10).status_code == 200
+            is_full = False
+        assert sent.result().json() == {"count": 1}
 
 
 @pytest.fixture(scope="module")

@@ -18,14 +18,17 @@ _UNPACKED_AT_ONCE = 256 << 10
 class Incoming:
     """A body as it arrives. It is refused as soon as it is known to be too long."""
 
-    def __init__(self, receive: Receive, declared: int, limit: int, idle_timeout: str) -> None:
+    def __init__(
+        self, receive: Receive, declared: int, limit: int, idle_timeout: str | None
+    ) -> None:
+        """A body that has arrived whole needs no `idle_timeout`, and is spared a timer."""
         self._receive, self._declared, self._limit, self._size = receive, declared, limit, 0
         self._idle_timeout, self.has_more = idle_timeout, True
         if declared > limit:
             raise self._too_long()
 
     async def piece(self) -> bytes:
-        if self._size or self._declared >= SMALL_BODY:
+        if self._idle_timeout:
             try:
                 message = await asyncio.wait_for(self._receive(), seconds_in(self._idle_timeout))
             except TimeoutError:

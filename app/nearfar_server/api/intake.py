@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from starlette.types import Receive
+from starlette.types import Receive, Scope
 
 from nearfar_engine import MemoryBudgetError
 from nearfar_server.api.bodies import SMALL_BODY, Gunzipped, Incoming
@@ -18,10 +18,10 @@ from nearfar_server.errors import BusyError
 from nearfar_server.memory import temporarily
 
 _WHAT = "parsing this body"
-_BYTES_PER_BYTE, _BYTES_PER_WIDE_BYTE, _BYTES_PER_SMALL_BYTE = 2, 6, 32
-"""The text and its parsed strings. One character beyond ASCII can make a string four times as
-large. A small body is not looked at closely, and counts as all short values."""
-_BYTES_PER_MARK = {b",": 56, b":": 56, b"[": 96, b'"': 32}
+_BYTES_PER_BYTE, _BYTES_PER_WIDE_BYTE = 2, 6
+"""For the text and its parsed strings. One character beyond ASCII can quadruple a string."""
+_NEGLIGIBLE_BODY = 256
+_BYTES_PER_MARK = {b",": 56, b":": 16, b"[": 96, b'"': 32}
 """Each of these stands for a Python object, or for part of one."""
 _USUAL_FACTOR, _MOST_AHEAD = 6, 0.6
 """Before a body arrives, it reserves what a usual one of its length takes, up to this share of all
@@ -35,8 +35,10 @@ _VALUES_AT_ONCE = 100_000
 class Intake:
     """One request's share of the server. Used on the event loop alone, so it needs no lock."""
 
-    def __init__(self, load: "Load", receive: Receive, headers: Mapping[bytes, bytes]) -> None:
-        self._load, self._receive, self._headers = load, receive, headers
+    def __init__(
+        self, load: "Load", scope: Scope, receive: Receive, headers: Mapping[bytes, bytes]
+    ) -> None:
+        self._load, self._scope, self._receive, self._headers = load, scope, receive, headers
         self._slots, self._reservation = 0, temporarily()
         self.body: bytes | None = None
         """In a query worker, which may yet have to forward it: the body, once it has been read."""
@@ -66,14 +68,15 @@ class Intake:
         """Also gives about how many values it has, if it is large."""
         settings = self._load.context.settings
         declared = int(self._headers.get(b"content-length", 0))
-        sent = Incoming(self._receive, declared, settings.max_body, settings.idle_timeout)
+        idle_timeout = None if "has_arrived" in self._scope else settings.idle_timeout
+        sent = Incoming(self._receive, declared, settings.max_body, idle_timeout)
         is_gzip = self._headers.get(b"content-encoding", b"").lower() in (b"gzip", b"x-gzip")
         incoming = Gunzipped(sent, settings.max_body) if is_gzip else sent
-        body = b"" if declared >= SMALL_BODY else await incoming.piece()
+        body, values = b"" if declared >= SMALL_BODY else await incoming.piece(), 0
         if incoming.has_more or len(body) >= SMALL_BODY:
             body, values = await self._read_on(incoming, body, declared, per_object)
-        else:
-            size, values = _BYTES_PER_SMALL_BYTE * len(body) + per_object * body.count(b"{"), 0
+        elif len(body) > _NEGLIGIBLE_BODY:
+            size = _BYTES_PER_BYTE * len(body) + _objects_in(body, per_object)[0]
             await self._reservation.hold_on_loop(size, _WHAT)
         # Some Windows tools lead with a byte-order mark.
         return body.removeprefix(codecs.BOM_UTF8), values
@@ -84,10 +87,10 @@ class Intake:
         """Memory is reserved for each piece as it comes, since a few bytes of JSON can become a
         large Python object."""
         context, body, reservation = self._load.context, io.BytesIO(), self._reservation
-        weights, per_byte = _BYTES_PER_MARK | {b"{": per_object}, _BYTES_PER_BYTE
-        kept = context.owned_store is None  # A worker keeps the text beside the parsed body.
+        # A worker keeps the text beside the parsed body.
+        per_byte = _BYTES_PER_BYTE + (context.owned_store is None)
         usual = min(_USUAL_FACTOR * declared, int(_MOST_AHEAD * context.memory.room_for_work))
-        least, objects, values = (per_byte + kept) * declared, 0, 0
+        least, objects, values = per_byte * declared, 0, 0
         try:
             await reservation.hold_on_loop(ahead := max(least, usual), _WHAT)
         except MemoryBudgetError:  # Either it is too large, or the room has shrunk meanwhile.
@@ -96,12 +99,9 @@ class Intake:
         end = loop.time() + _SECONDS_AHEAD
         while True:
             body.write(piece)
-            counts = {mark: piece.count(mark) for mark in weights if mark in piece}
-            objects += sum(weights[mark] * count for mark, count in counts.items())
-            values += counts.get(b",", 0)
-            if not piece.isascii() or (b"\\" in piece and b"\\u" in piece):
-                objects += (_BYTES_PER_WIDE_BYTE - per_byte) * len(piece)
-            size = (per_byte + kept) * body.tell() + objects
+            more_bytes, more_values = _objects_in(piece, per_object)
+            objects, values = objects + more_bytes, values + more_values
+            size = per_byte * body.tell() + objects
             is_ahead = incoming.has_more and loop.time() < end
             await reservation.hold_on_loop(max(size, ahead * is_ahead), _WHAT)
             if not incoming.has_more:
@@ -121,6 +121,18 @@ class Load:
     requests: list[int] | memoryview = field(default_factory=lambda: [0])
     own: int = 0
     """This process' position in `requests`."""
+
+
+def _objects_in(text: bytes, per_object: int) -> tuple[int, int]:
+    """About the bytes of the objects that some JSON becomes, and the number of its values."""
+    size = values = 0
+    for mark, weight in (*_BYTES_PER_MARK.items(), (b"{", per_object)):
+        if mark in text:  # Far quicker than counting, in the long text of a packed matrix.
+            size += weight * (count := text.count(mark))
+            values += count * (mark == b",")
+    if not text.isascii() or (b"\\" in text and b"\\u" in text):
+        size += (_BYTES_PER_WIDE_BYTE - _BYTES_PER_BYTE) * len(text)
+    return size, values
 
 
 def _parse_large(schema: Any, body: bytes, values: int) -> Any:

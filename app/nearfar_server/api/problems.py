@@ -47,6 +47,11 @@ class Problem(BaseModel):
         "Rows are counted from 0.",
         examples=["vectors: row 17: expected 64 values, got 63"],
     )
+    may_fit_in_parts: bool = Field(
+        False,
+        description="Present with `out_of_memory` if the request was too large to work on at once, "
+        "so that smaller ones may succeed.",
+    )
 
 
 PROBLEMS: dict[int | str, dict[str, Any]] = {

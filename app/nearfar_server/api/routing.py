@@ -95,7 +95,7 @@ class Route(APIRoute):
         current_receive.set(receive)
         body_size.set(0)
         with Reservation.of(state.catalog.context.memory, REQUEST) as reservation:
-            intake = Intake(state.load, receive, headers)
+            intake = Intake(state.load, scope, receive, headers)
             try:
                 state.access.check(headers, self.access)
                 respond = self._respond_or_forward if state.owner else self._respond

@@ -52,6 +52,7 @@ _LONG_WAIT, _RETRY_PAUSE = 0.05, 0.25
 """Seconds."""
 _SHARE_OF_POOL, _BRIEF_TRIES = 2 / 3, 2
 """How many queries on one resource run at once: in their turn, and out of it."""
+_NO_DEADLINE = Deadline()
 _readers = ThreadPoolExecutor(1024, "nearfar-read")
 """A thread is started only when none is idle. `max_pending` bounds their number."""
 
@@ -59,6 +60,25 @@ _readers = ThreadPoolExecutor(1024, "nearfar-read")
 class _Slots(NamedTuple):
     in_turn: asyncio.Semaphore
     out_of_turn: asyncio.Semaphore
+
+
+class _OnLoop:
+    """A try of some work on the event loop. If that turns out slow or large, or would have to wait
+    for memory, the block ends early and quietly, and what it has reserved is released."""
+
+    def __init__(self, deadline: Deadline) -> None:
+        self._deadline, self._reservation = deadline, current_reservation()
+
+    def __enter__(self) -> None:
+        self._reservation.claim.is_on_loop = True
+        self._token = current_check.set(self._deadline.check)
+
+    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> bool:
+        self._reservation.claim.is_on_loop = False
+        current_check.reset(self._token)
+        if has_given_up := isinstance(error, (CancelledError, NeedsThreadError)):
+            self._reservation.release()
+        return has_given_up
 
 
 _slots = WeakKeyDictionary[Resource[Any], _Slots]()
@@ -73,8 +93,11 @@ async def run_queued(
     catalog: Catalog, submit: Callable[[], Future[Result]], may_be_slow: bool = False
 ) -> Result:
     """`submit` checks a write and queues it with its collection. Waiting then takes no thread."""
-    is_quick = body_size.get() <= _TINY_BODY and not may_be_slow
-    return await asyncio.wrap_future(submit() if is_quick else await run_write(catalog, submit))
+    queued = None
+    if body_size.get() <= _TINY_BODY and not may_be_slow:
+        with _OnLoop(_NO_DEADLINE):
+            queued = submit()
+    return await asyncio.wrap_future(queued or await run_write(catalog, submit))
 
 
 async def again_while_busy(attempt: Callable[[], Awaitable[Result]]) -> Result:
@@ -87,6 +110,7 @@ async def again_while_busy(attempt: Callable[[], Awaitable[Result]]) -> Result:
         except MemoryBusyError as error:
             forget_frames(error)
             reservation.release()
+            reservation.refuse_if_hopeless(error)
             if time.monotonic() > end or reservation.holds_up_others:
                 raise
         await asyncio.sleep(_RETRY_PAUSE)
@@ -104,18 +128,11 @@ async def run_query(
     out slow or large, it is stopped, and starts again in a thread."""
     work: Work[Result] = lambda deadline: prepare()[1](deadline)  # noqa: E731
     if body_size.get() < _LARGEST_ON_LOOP and not is_slow_to_prepare:
-        reservation, deadline = current_reservation(), Deadline(_LONGEST_ON_LOOP)
-        reservation.claim.is_on_loop, token = True, current_check.set(deadline.check)
-        try:
+        with _OnLoop(deadline := Deadline(_LONGEST_ON_LOOP)):
             cost, rest = prepare()
             if cost < _CHEAP:
                 return rest(deadline)
             work = rest
-        except (CancelledError, NeedsThreadError):
-            reservation.release()
-        finally:
-            reservation.claim.is_on_loop = False
-            current_check.reset(token)
     return await run_large_query(resource, work)
 
 

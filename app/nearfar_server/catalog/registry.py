@@ -7,8 +7,8 @@ import uuid
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol, TypeVar
 
-from nearfar_engine import Pool
-from nearfar_server.catalog.collection.base import Collection
+from nearfar_engine import Pool, Task
+from nearfar_server.catalog.collection.base import Collection, MakeJobRecord
 from nearfar_server.catalog.collection.building import build
 from nearfar_server.catalog.collection.erasure import erase, scrub, unerased_since
 from nearfar_server.catalog.collection.parts import Snapshot
@@ -27,13 +27,14 @@ from nearfar_server.errors import (
     ConflictError,
     DamagedError,
     InvalidError,
+    MemoryBusyError,
     NotFoundError,
     StorageError,
     logger,
     quoted,
 )
 from nearfar_server.jobs import Job, Jobs
-from nearfar_server.memory import Accountant, Growth, Ledger, release_memory
+from nearfar_server.memory import JOB, Accountant, Growth, Ledger, release_memory
 from nearfar_server.settings import Settings
 from nearfar_server.storage import CommitCounts, Record, Store
 
@@ -43,6 +44,7 @@ NAME = r"[A-Za-z0-9][A-Za-z0-9._-]{0,127}"
 KINDS: dict[str, type[Resource[Any]]] = {
     kind.kind: kind for kind in (Index, SetCollection, Filter, Embedder, Alias)
 }
+_RETRY_SECONDS = 0.25
 _WRITERS = 16
 """Most of them wait for the disk, and those that wait together share a sync."""
 
@@ -201,20 +203,41 @@ class Catalog:
                 result.update(seconds=round(time.perf_counter() - start, 3))
                 return job.record_as_done(result)
 
-            config, is_erasing = collection.changed(changes), unerased_since(collection) is not None
+            end = time.monotonic() + JOB.patience
             try:
-                with self._turns.turn(collection, config, is_erasing, task):
-                    collection.before_build(config, task)
-                    if needs_erasure := unerased_since(collection) is not None:
-                        erase(collection, task.part(0.5))
-                    elif self.context.store.unscrubbed_since is not None:
-                        scrub(self.context)
-                    build(collection, task.part(0.5) if needs_erasure else task, config, job_record)
+                while not self._try_build(collection, changes, task, job_record, end):
+                    job.progress = 0.0
             finally:
                 release_memory()
             return result
 
         return self.jobs.start("build", collection.name, work, lane=collection.record.id)
+
+    def _try_build(
+        self,
+        collection: Collection[Any, Any],
+        changes: Schema | None,
+        task: Task,
+        job_record: MakeJobRecord,
+        end: float,
+    ) -> bool:
+        """False if it found no memory before the time `end`. It has then let go of all that it
+        held, so that others can reclaim, and what it has rewritten stays."""
+        config, is_erasing = collection.changed(changes), unerased_since(collection) is not None
+        try:
+            with self._turns.turn(collection, config, is_erasing, task):
+                collection.before_build(config, task)
+                if needs_erasure := unerased_since(collection) is not None:
+                    erase(collection, task.part(0.5))
+                elif self.context.store.unscrubbed_since is not None:
+                    scrub(self.context)
+                build(collection, task.part(0.5) if needs_erasure else task, config, job_record)
+        except MemoryBusyError:
+            if time.monotonic() > end:
+                raise
+            time.sleep(_RETRY_SECONDS)
+            return False
+        return True
 
     def _existing(self, kind: type[Kind], name: str, wanted: dict[str, Any]) -> Kind | None:
         """The resource of that name, if there is one. It must have the configuration wanted."""

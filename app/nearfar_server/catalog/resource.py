@@ -31,7 +31,7 @@ class Schema(BaseModel):
         cache_strings="keys",
         use_attribute_docstrings=True,
     )
-    bytes_per_object: ClassVar[int] = 320
+    bytes_per_object: ClassVar[int] = 280
     """The memory that each JSON object in such a body takes once it is parsed."""
 
 
@@ -87,7 +87,7 @@ class Size(NamedTuple):
 
     total: int = 0
     dead: int = 0
-    """The part of it that holds replaced and deleted items."""
+    """The part that a rewrite would free: dead rows, and the workers' copies of recent writes."""
 
     @property
     def live(self) -> int:

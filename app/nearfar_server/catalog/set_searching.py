@@ -20,7 +20,7 @@ from nearfar_server.catalog.results import Results
 from nearfar_server.catalog.views import View
 from nearfar_server.memory import reserve, temporarily
 
-_BYTES_PER_TOKEN = 32
+_BYTES_PER_QUERY_TOKEN = 32
 
 
 class SetSearch(View):
@@ -41,7 +41,7 @@ class SetSearch(View):
         indexes = [body.inverted_index for body in snapshot.bodies]
         search = partial(search_sets, indexes, rule=rule, k=k, pool=self._sets.pool)
         allowed, (sizes, skip, queries_at) = self._selection.masks(snapshot), self._queries()
-        costs = _BYTES_PER_TOKEN * sizes + self.bytes_of_heap(k)
+        costs = _BYTES_PER_QUERY_TOKEN * sizes + self.bytes_of_heap(k)
         for some in slices_of(costs, self._piece):
             with temporarily():
                 reserve(int(costs[some].sum()), "this search")

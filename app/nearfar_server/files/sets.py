@@ -121,7 +121,7 @@ class SetReader:
         owner_of, token_of, time_of, first_lines = array("i"), array("i"), array("d"), array("q")
         owner_column, token_column = str(self.id_column), self._columns[0]
         as_owner, as_token = (id_converter(self.table, n) for n in (owner_column, token_column))
-        reserve = self._source.files[0].workspace.limits.reserve
+        hold = self._source.files[0].workspace.limits.hold
         for batch in self.table.batches:
             for line, owner in zip(batch.lines, batch.read(owner_column, as_owner), strict=True):
                 owner_of.append(code := owners[owner])
@@ -130,13 +130,13 @@ class SetReader:
             token_of.extend(map(tokens.__getitem__, batch.read(token_column, as_token)))
             time_of.extend(self.times.read(batch) if self.times else ())
             size = len(owner_of) * (_BYTES_PER_TIMED_ROW if self.times else _BYTES_PER_ROW)
-            reserve(size + _BYTES_PER_ID * (len(owners) + len(tokens)), "the rows of this table")
+            hold(size + _BYTES_PER_ID * (len(owners) + len(tokens)), "the rows of this table")
         codes, members = np.frombuffer(owner_of, np.int32), np.frombuffer(token_of, np.int32)
         times = np.frombuffer(time_of) if self.times else None
         order = codes.argsort(kind="stable") if times is None else _by_time(codes, members, times)
         starts = np.append(0, np.bincount(codes[order]).cumsum())
         size = sum(one.nbytes for one in (codes, members, order, starts, times) if one is not None)
-        reserve(size + _BYTES_PER_ID * (len(owners) + len(tokens)), "the rows of this table")
+        hold(size + _BYTES_PER_ID * (len(owners) + len(tokens)), "the rows of this table")
         spans = zip(first_lines, owners.ids, starts, starts[1:], strict=False)
         for lines, held in grouped((n, (one, order[a:b]), 8 * (b - a)) for n, one, a, b in spans):
             sets = [[tokens.ids[code] for code in members[rows].tolist()] for _, rows in held]

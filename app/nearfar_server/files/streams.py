@@ -17,7 +17,7 @@ from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from nearfar_engine import CancelledError
+from nearfar_engine import CancelledError, MemoryBudgetError
 from nearfar_server.errors import InvalidError, ProblemError
 from nearfar_server.files.workspace import Workspace
 
@@ -140,7 +140,7 @@ def reporting_damage(what: str) -> Iterator[None]:
     """Around a library's parser, which fails in many ways on bad bytes."""
     try:
         yield
-    except (ProblemError, CancelledError):
+    except (ProblemError, CancelledError, MemoryBudgetError, MemoryError):
         raise
     except Exception as error:
         # A bad offset in the content makes a seek fail with EINVAL. Other numbers are the system's.

@@ -20,7 +20,7 @@ class Limits:
     """For all files of the import together."""
     check: Callable[[], None] = lambda: None
     """Raises if the import is cancelled."""
-    reserve: Callable[[int, str], None] = lambda _size, _what: None
+    hold: Callable[[int, str], None] = lambda _size, _what: None
     """Reserves so many bytes in all for the thing that it names, or raises."""
     scratch: Path | None = None
     """The folder for temporary files."""

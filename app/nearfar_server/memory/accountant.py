@@ -4,7 +4,7 @@ The *live* data, which is the stored data without its dead rows, may take the wh
 stored data and all reservations together stay below the *ceiling*. That is within the budget until
 the live data nearly fills it, and then up to a *headroom* more. So a full server has room for
 queries, and for the writes that replace or delete items. Beyond the ceiling lies the *overdraft*,
-which one rewrite of a segment at a time may use.
+which one rewrite of a segment at a time may use in each process.
 """
 
 import threading
@@ -20,7 +20,7 @@ Row = list[int] | memoryview
 
 _HEADROOM_SHARE, _LEAST_HEADROOM = 0.1, 16 << 20
 _USABLE_SHARE = 0.8
-"""Of what the data leaves. The rest is lost to gaps in the heap, once large work has ended."""
+"""Work may take this share of what the data leaves. The rest is lost to gaps in the heap."""
 _LARGEST_PIECE = 32 << 20
 _LEAST_RECLAIMED_SHARE = 1 / 64
 """Dead rows that take less of the budget than this stay, so that not every write has a rewrite."""
@@ -55,7 +55,7 @@ class Accountant:
         self._ledger, self._own = ledger or Ledger._make([0] for _ in Ledger._fields), own
         self._lock = threading.Lock()
         self._lingering = WeakKeyDictionary[object, int]()
-        self._promised = self._by_jobs = self._freed = 0
+        self._by_jobs = self._freed = 0
         self._overdraft = threading.Lock()
 
     @property
@@ -68,7 +68,7 @@ class Accountant:
 
     @property
     def reserved(self) -> int:
-        """With the data that lingers."""
+        """What work holds, and the old data that it still reads."""
         return sum(self._ledger.reserved) + sum(self._ledger.lingering)
 
     @property
@@ -80,7 +80,7 @@ class Accountant:
 
     @property
     def room_for_data(self) -> int:
-        return max(self.budget - self.live - self._promised, 0)
+        return max(self.budget - self.live, 0)
 
     @property
     def room_for_work(self) -> int:
@@ -96,6 +96,7 @@ class Accountant:
 
     @property
     def is_short(self) -> bool:
+        """Whether dead rows are in the way, if there are any."""
         is_wanted = time.monotonic_ns() < max(self._ledger.short_until)
         return is_wanted or self._is_near_ceiling
 
@@ -104,7 +105,7 @@ class Accountant:
         return self.stored + self.reserved > min(self.budget, self.ceiling - self.headroom)
 
     @property
-    def is_tight(self) -> bool:
+    def needs_sweeping(self) -> bool:
         """Whether work is going on that takes the total near the ceiling, or past it."""
         return self._overdraft.locked() or (self._is_near_ceiling and any(self._ledger.reserved))
 
@@ -119,17 +120,16 @@ class Accountant:
             self._lingering[holder] = size
 
     def promise(self, growth: int) -> bool:
-        """Set room aside for live data that is about to be stored. A negative growth returns it."""
+        """Count live data that is about to be stored, if it fits. A negative growth undoes that."""
         with self._lock:
             if growth > self.room_for_data:
                 return False
-            self._promised += growth
-            self._ledger.reserved[self._own] += growth
+            self._ledger.live[self._own] += growth
         return True
 
     def check_ceiling(self, growth: int) -> None:
         """Refuse to store more while dead rows, or data that lingers, fill the headroom."""
-        if growth > 0 and self.stored + sum(self._ledger.lingering) + growth > self.ceiling:
+        if self.stored + sum(self._ledger.lingering) + growth > self.ceiling:
             self.note_shortage()
             raise MemoryBusyError(
                 "the memory of replaced items is not free yet, since a build or a download still "
@@ -197,7 +197,7 @@ class Growth:
     """Room for the live data that one commit adds. It is given back at the end of the block."""
 
     def __init__(self, accountant: Accountant, leaving: int = 0) -> None:
-        """It leaves so many bytes of the budget to others."""
+        """`leaving` bytes of the budget stay free for other commits."""
         self._accountant, self._leaving, self._promised = accountant, leaving, 0
         self.size = 0
         """It is negative while the commit frees more than it adds."""
@@ -206,16 +206,26 @@ class Growth:
         return self
 
     def __exit__(self, *_error: object) -> None:
+        self.release()
+
+    def release(self) -> None:
         if self._promised:
             self._accountant.promise(-self._promised)
+        self.size = self._promised = 0
 
     @property
     def room(self) -> int:
         """How much more may be added."""
         return max(self._accountant.room_for_data - self._leaving, 0) + self._promised - self.size
 
+    def free(self, size: int) -> None:
+        """Note that the commit also drops so many bytes, which then make room for as many."""
+        self.size -= size
+
     def add(self, size: int, what: str, advice: str) -> None:
         wanted = max(self.size + size, 0)
         if size > self.room or not self._accountant.promise(wanted - self._promised):
-            raise MemoryBudgetError.of(size, self.room, what, advice)
+            raise MemoryBudgetError.of(
+                self._promised + size, self._promised + self.room, what, advice
+            )
         self.size, self._promised = self.size + size, wanted

@@ -1,7 +1,8 @@
 """The memory that one request, job or commit has reserved.
 
-Code that is about to allocate much calls `reserve` or `hold`. They act on the reservation of the
-work that is running, so that it need not be passed down through every call.
+Code that is about to allocate much calls `reserve`, which adds to the reservation, or `hold`, which
+sets the running total of one named thing. They act on the reservation of the work that is running,
+so that it need not be passed down through every call.
 """
 
 import asyncio
@@ -13,12 +14,11 @@ from contextlib import closing
 from contextvars import ContextVar
 from typing import NamedTuple
 
-from nearfar_engine import MemoryBudgetError
 from nearfar_server.cancellation import check_cancelled
-from nearfar_server.errors import MemoryBusyError
+from nearfar_server.errors import MemoryBusyError, TooMuchAtOnceError
 from nearfar_server.memory.accountant import Accountant
 
-_ASK_FOR_LESS = "send or ask for less at a time"
+_ASK_FOR_LESS = "send or ask for less at a time, or raise NEARFAR_MEMORY_BUDGET"
 _STEP = 256 << 10
 """Only whole steps go into the ledger. So a small request never waits, and is never refused."""
 _MOST_ON_LOOP = 1 << 20
@@ -44,7 +44,7 @@ REQUEST = Terms(10.0)
 JOB = Terms(600.0, is_job=True)
 UNDER_LOCK = Terms(0.0)
 """For work that others wait behind."""
-_REWRITE = Terms(math.inf, is_job=True, may_overdraw=True)
+_REWRITE = Terms(REQUEST.patience, is_job=True, may_overdraw=True)
 
 
 class _Claim:
@@ -100,31 +100,29 @@ class _Claim:
             while not self.try_to_add(change):
                 by_earlier = min(by_earlier, accountant.held_by_waiting(is_job) - held)
                 blocked = by_earlier + (0 if is_job else accountant.held_by_waiting(is_job=True))
-                is_deadlocked = blocked > self._spare_after(change, what, advice) and held > 0
+                is_deadlocked = blocked > self.spare_after(change, what, advice) and held > 0
                 if is_deadlocked or time.monotonic() >= end:
-                    raise MemoryBusyError(
-                        f"other work leaves no memory for {what} just now; try again shortly"
-                    )
+                    raise MemoryBusyError.of(self.size + change, what)
                 check_cancelled()
                 yield _POLL_SECONDS
         finally:
             accountant.note_waiting(-held, is_job)
 
-    def _spare_after(self, change: int, what: str, advice: str) -> float:
+    def spare_after(self, change: int, what: str, advice: str) -> float:
         """What would be left if this were the only work. If it can never fit, this raises."""
         if self.terms.may_overdraw:
             return math.inf
         size, room = self.size + change, self.accountant.room_for_work
         room -= self.accountant.kept_from_jobs if self.terms.is_job else 0
         if size > room:
-            raise MemoryBudgetError.of(size, room, what, advice)
+            raise TooMuchAtOnceError.of(size, room, what, advice)
         return room - size
 
 
 class Reservation:
     """As a context manager it is the current one within its block, and is released at the end.
 
-    Where there is no room, it waits. It raises `MemoryBudgetError` if no wait would help, and
+    Where there is no room, it waits. It raises `TooMuchAtOnceError` if no wait would help, and
     `MemoryBusyError` once it has waited for too long.
     """
 
@@ -164,6 +162,10 @@ class Reservation:
                     await asyncio.sleep(seconds)
         self._sizes[what] = size
 
+    def refuse_if_hopeless(self, failure: MemoryBusyError) -> None:
+        """Raise if work that is part of this one cannot fit beside what this itself holds."""
+        self.claim.spare_after(failure.size, failure.what, _ASK_FOR_LESS)
+
     @property
     def holds_up_others(self) -> bool:
         """Whether much is reserved by the same work, while other work waits for memory."""
@@ -171,7 +173,7 @@ class Reservation:
         return self.claim.size > self.accountant.piece // 2 and any(waiting)
 
     def hurry(self) -> None:
-        """From now on others wait behind this job, so it waits no longer than a request."""
+        """Make a job wait no longer than a request from now on, as others wait behind it."""
         if self.claim.terms is JOB:
             self.claim.terms = JOB._replace(patience=REQUEST.patience)
 
@@ -218,7 +220,10 @@ def temporarily() -> Reservation:
 
 
 def rewriting(accountant: Accountant) -> Reservation:
-    """For work on one segment, which must be possible on a full server. It is never refused.
+    """For work on one segment, which must be possible on a full server.
+
+    It is never too large. But it gives up if the overdraft is not to be had, as it may itself hold
+    the old data that is in the way. Its caller then starts again.
 
     Within another such reservation it is a part of that, since there is only one overdraft.
     """

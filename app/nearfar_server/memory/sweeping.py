@@ -20,7 +20,7 @@ _temporary_maps, _lock, _has_new_map = WeakSet[mmap.mmap](), threading.Lock(), t
 
 
 def note_temporary_map(pages: mmap.mmap) -> None:
-    """Its pages may be dropped at any time, and are then read from the file again."""
+    """Allow the pages of a map to be dropped at any time. They are then read from its file."""
     with _lock:
         _temporary_maps.add(pages)
     _has_new_map.set()
@@ -28,7 +28,7 @@ def note_temporary_map(pages: mmap.mmap) -> None:
 
 @contextmanager
 def sweeping(accountant: Accountant) -> Iterator[None]:
-    """In a thread, for the length of the block."""
+    """Sweep in a thread, for the length of the block."""
     has_ended = threading.Event()
     thread = threading.Thread(target=_sweep, args=(accountant, has_ended), name="nearfar-sweep")
     thread.start()
@@ -44,7 +44,7 @@ def _sweep(accountant: Accountant, has_ended: threading.Event) -> None:
     while not has_ended.is_set():
         accountant.tidy()
         has_dropped = _drop_pages(accountant.budget - accountant.stored - accountant.reserved)
-        if (is_tight := accountant.is_tight) and (start := time.monotonic()) > next_trim:
+        if (is_tight := accountant.needs_sweeping) and (start := time.monotonic()) > next_trim:
             release_memory()
             next_trim = start + _PAUSE_FACTOR * (time.monotonic() - start)
         if _has_new_map.wait(_TIGHT_TICK if is_tight or has_dropped else _TICK):
@@ -52,7 +52,7 @@ def _sweep(accountant: Accountant, has_ended: threading.Event) -> None:
 
 
 def _drop_pages(room: int) -> bool:
-    """Those of all temporary maps, unless they would fit in `room` bytes."""
+    """Drop the pages of all temporary maps, unless they would fit in `room` bytes."""
     with _lock:
         maps = list(_temporary_maps)
     if sum(map(len, maps)) <= max(room, 0):

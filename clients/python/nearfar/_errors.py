@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+_TOO_LARGE = 413
+
 
 class NearfarError(Exception):
     """The base class of the SDK's errors."""
@@ -34,6 +36,7 @@ class ApiError(NearfarError):
     def __init__(self, detail: str, status: int = 422, code: str = "invalid") -> None:
         super().__init__(detail)
         self.detail, self.status, self.code = detail, status, code
+        self._is_too_large = status == _TOO_LARGE
 
 
 class InvalidRequestError(ApiError, ValueError):
@@ -77,4 +80,6 @@ _BY_STATUS: dict[int, type[ApiError]] = {
 
 def error_of(problem: Mapping[str, Any]) -> ApiError:
     kind = _BY_STATUS.get(problem["status"], ApiError)
-    return kind(problem["detail"], problem["status"], problem["code"])
+    error = kind(problem["detail"], problem["status"], problem["code"])
+    error._is_too_large |= bool(problem.get("may_fit_in_parts"))
+    return error

@@ -14,7 +14,6 @@ from nearfar._progress import Progress, reporter
 
 _CHUNK_BYTES = 4 << 20
 _ROW_OVERHEAD = 128
-_TOO_LARGE = 413
 _ROW = re.compile(r"^([\w.]+: row |queries\[)(\d+)")
 
 
@@ -50,7 +49,7 @@ def send_chunks(
             replies.append((yield from send(rows)))
             on_answer(rows)
         except ApiError as error:
-            if error.status != _TOO_LARGE or length <= 1:
+            if not error._is_too_large or length <= 1:
                 _reword(error, _renumbered(str(error), rows.start))
                 raise
             waiting.append(rows)

@@ -21,7 +21,7 @@ from nearfar_server.settings import Settings
 IdList = Sequence[Id] | bytes
 """Ids, or their JSON list."""
 _BYTES_PER_ID = 64
-"""While it is looked up."""
+"""What an id takes while it is looked up."""
 
 
 class Selection:

@@ -109,9 +109,11 @@ class Collection(Resource[Config], Generic[Config, Body]):
         copies = self.context.workers if self.context.workers and self.is_replicated else 0
         total, dead = (1 + copies) * snapshot.pending.nbytes, 0.0
         for part in snapshot.parts:
-            own = part.memory_bytes + (copies and copies * part.unshared_bytes)
-            own += (1 + copies) * self.bytes_to_come(part)
-            total, dead = total + own, dead + own * part.dead_share
+            own = part.memory_bytes + (1 + copies) * self.bytes_to_come(part)
+            spare = 0
+            if copies:
+                own, spare = own + copies * part.unshared_bytes, copies * part.shareable_bytes
+            total, dead = total + own, dead + spare + (own - spare) * part.dead_share
         return Size(total, int(dead))
 
     def publish(self, after: Snapshot[Body]) -> None:

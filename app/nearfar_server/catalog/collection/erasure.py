@@ -10,10 +10,10 @@ from typing import Any
 
 from nearfar_engine import Task
 from nearfar_server.catalog.collection.base import UNERASED_SINCE, Collection
-from nearfar_server.catalog.collection.building import rewrite_runs
 from nearfar_server.catalog.collection.checkpoints import shorten_log
 from nearfar_server.catalog.collection.merging import live_bytes, runs_to_rewrite
 from nearfar_server.catalog.collection.parts import Recipe
+from nearfar_server.catalog.collection.rewrites import keys_of, rewrite_runs
 from nearfar_server.catalog.collection.writing import drafting
 from nearfar_server.catalog.resource import Context
 from nearfar_server.memory import reserve, rewriting
@@ -49,5 +49,7 @@ def drop_deleted_data(collection: Collection[Any, Any], recipes: list[Recipe], t
         collection.freeze().parts, collection.context.memory.budget, is_erasing=True
     )
     total = sum(map(live_bytes, runs)) or 1.0
-    rewrite_runs(collection, runs, [live_bytes(run) / total for run in runs], recipes, task)
+    keys, shares = keys_of(runs), [live_bytes(run) / total for run in runs]
+    del runs  # Each old part is to be freed once it is rewritten.
+    rewrite_runs(collection, keys, shares, recipes, task)
     shorten_log(collection)

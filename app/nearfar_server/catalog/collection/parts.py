@@ -77,7 +77,7 @@ class Part(Generic[Body]):
 
     @cached_property
     def dead_share(self) -> float:
-        """Of its bytes. Structures and tables are taken to grow with the rows' own sizes."""
+        """The share of its memory that dead rows take, if all of that grows with their sizes."""
         if self.alive is None:
             return 0.0
         held = self.columns.nbytes + sum(layer.texts.nbytes for layer in self.attributes.layers)
@@ -91,6 +91,14 @@ class Part(Generic[Body]):
         first = self.attributes.layers[0]
         mapped = first.texts.nbytes if first.version == 0 else 0
         return size_of((self.attributes, self.lookup, self.alive)) - mapped
+
+    @cached_property
+    def shareable_bytes(self) -> int:
+        """How much of `unshared_bytes` a file would hold once the part has been rewritten."""
+        if self.stored_bytes <= LARGEST_INLINE:
+            return 0
+        kept = sum(table.nbytes for table in self.attributes.tables) + size_of((self.lookup,))
+        return self.unshared_bytes - kept
 
     @property
     def stored_bytes(self) -> int:
@@ -133,6 +141,10 @@ class Recipe(NamedTuple):
     """Its size for so many rows, or 0 if only a build can tell."""
     may_be_slow: bool = False
     """Whether its options can make a build slow even for few rows."""
+
+    @property
+    def title(self) -> str:
+        return f"the structure `{self.name}`"
 
 
 class Built(NamedTuple):

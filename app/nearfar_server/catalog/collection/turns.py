@@ -16,7 +16,7 @@ from nearfar_server.catalog.collection.merging import live_bytes, runs_to_rewrit
 from nearfar_server.catalog.resource import Schema
 
 _AT_ONCE = 2
-"""Of one class. Each build may use all the cores."""
+"""So many builds of one class run at once. Each of them may use all the cores."""
 _SMALLEST_CLASS, _CLASS_FACTOR = 1 << 20, 8
 _POLL_SECONDS = 0.05
 

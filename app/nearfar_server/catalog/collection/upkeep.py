@@ -12,14 +12,15 @@ from typing import Any
 from nearfar_engine import CancelledError, Task
 from nearfar_server.cancellation import current_check
 from nearfar_server.catalog.collection.base import Collection, missing
-from nearfar_server.catalog.collection.building import build, reclaim
+from nearfar_server.catalog.collection.building import build
 from nearfar_server.catalog.collection.checkpoints import shorten_log
 from nearfar_server.catalog.collection.erasure import erase, scrub, unerased_since
 from nearfar_server.catalog.collection.merging import is_due, is_small
 from nearfar_server.catalog.collection.parts import fresh_among
+from nearfar_server.catalog.collection.rewrites import reclaim
 from nearfar_server.catalog.collection.turns import BuildTurns
 from nearfar_server.catalog.resource import Context
-from nearfar_server.errors import NotFoundError, ProblemError, as_problem, logger
+from nearfar_server.errors import MemoryBusyError, NotFoundError, ProblemError, as_problem, logger
 from nearfar_server.jobs import Jobs
 from nearfar_server.memory import release_memory
 from nearfar_server.times import seconds_in
@@ -157,8 +158,8 @@ class Upkeep:
         current_check.set(task.check)
         try:
             step(collection, task)
-        except (CancelledError, NotFoundError):
-            pass
+        except (CancelledError, NotFoundError, MemoryBusyError):
+            pass  # If it is still due, the next round takes it up again.
         except Exception as error:
             collection.build_error = as_problem(error).document()
             self._retry_at[step, collection.record.id] = time.monotonic() + _RETRY

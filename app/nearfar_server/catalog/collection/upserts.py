@@ -25,7 +25,7 @@ from nearfar_server.catalog.collection.writing import (
     submit,
     submit_alone,
 )
-from nearfar_server.memory import reserve, temporarily
+from nearfar_server.memory import Growth, reserve, temporarily
 
 Revise = Callable[[Snapshot[Any], Columns], Columns]
 """Given the collection just before some rows are added, the rows to add in their place."""
@@ -63,10 +63,16 @@ def upsert_all(
     revise: Revise | None = None,
 ) -> None:
     """All of the pieces or none, in the same commit as the record of the job that adds them."""
-    with ExitStack() as stack:
-        entries = [staged(collection, e, stack) for one in pieces for e in _held(collection, one)]
+    with ExitStack() as stack, Growth(collection.context.memory) as growth:
+        entries = [
+            staged(collection, entry, stack)
+            for rows in pieces
+            for entry in _entries_counted_in(growth, collection, rows)
+        ]
         with drafting(collection) as draft:
-            _add_all(draft, _revised(draft, entries, revise) if revise else entries)
+            _add_each(draft, _revised(draft, entries, revise, growth) if revise else entries)
+            growth.release()  # The draft counts them from here on, less those that they replace.
+            draft.reserve_growth()
             draft.commit(job=job_record(draft.snapshot))
 
 
@@ -83,13 +89,13 @@ def _plan_small(draft: Draft[Any], requests: list[Columns]) -> list[int]:
 def _entries(collection: Collection[Any, Any], rows: Columns) -> list[Entry]:
     """In each entry an id occurs once, and none is larger than a segment may be."""
     if rows.nbytes <= (largest := largest_bytes(collection.context.memory.budget)):
-        return [_entry(collection, rows)] if len(rows) else []
+        return [_with_distinct_ids(collection, rows)] if len(rows) else []
     reserve(rows.nbytes, "these items")
     runs = slices_of(rows.sizes(np.arange(len(rows))), largest)
-    return [_entry(collection, rows.rows(some)) for some in runs]
+    return [_with_distinct_ids(collection, rows.rows(some)) for some in runs]
 
 
-def _entry(collection: Collection[Any, Any], rows: Columns) -> Entry:
+def _with_distinct_ids(collection: Collection[Any, Any], rows: Columns) -> Entry:
     with temporarily():
         if "attributes" in rows.ragged:
             reserve(bytes_to_index(rows.ragged["attributes"]), "these items")
@@ -102,16 +108,21 @@ def _entry(collection: Collection[Any, Any], rows: Columns) -> Entry:
     return Entry(Kind.UPSERT, rows, part)
 
 
-def _held(collection: Collection[Any, Any], rows: Columns) -> list[Entry]:
-    """`_entries`, for rows that the caller lets go of. Their whole size stays reserved."""
+def _entries_counted_in(
+    growth: Growth, collection: Collection[Any, Any], rows: Columns
+) -> list[Entry]:
+    """An import's rows count as stored data while it runs, and not as its reservation."""
     with temporarily():
+        reserve(rows.nbytes, "these items")
         entries = _entries(collection, rows)
-    parts = [entry.part for entry in entries if entry.part]
-    reserve(sum(part.memory_bytes for part in parts), "these items", TO_MAKE_ROOM)
+        parts = Snapshot([entry.part for entry in entries if entry.part])
+        growth.add(collection.size_of(parts).total, "this import", TO_MAKE_ROOM)
     return entries
 
 
-def _revised(draft: Draft[Any], entries: list[Entry], revise: Revise) -> Iterator[Entry]:
+def _revised(
+    draft: Draft[Any], entries: list[Entry], revise: Revise, growth: Growth
+) -> Iterator[Entry]:
     for entry in entries:
         given, snapshot = entry.columns, draft.snapshot
         stored = snapshot.sizes(snapshot.find(keys_of_column(given.ragged["ids"])))
@@ -119,19 +130,25 @@ def _revised(draft: Draft[Any], entries: list[Entry], revise: Revise) -> Iterato
         for some in runs:
             with temporarily():
                 rows = revise(draft.snapshot, given if len(runs) == 1 else given.rows(some))
-            yield from [entry] if rows is given else _held(draft.collection, rows)
+            yield from (
+                [entry] if rows is given else _entries_counted_in(growth, draft.collection, rows)
+            )
 
 
 def _add_all(draft: Draft[Any], entries: Iterable[Entry]) -> int:
     """Returns the number of items after them."""
+    _add_each(draft, entries)
+    draft.reserve_growth()
+    return draft.snapshot.count
+
+
+def _add_each(draft: Draft[Any], entries: Iterable[Entry]) -> None:
     collection = draft.collection
     for entry in entries:
         for one in (entry, *_kept_attributes(draft.snapshot, entry.columns)):
             draft.add(one)
         draft.needs_erasure |= collection.upserts_delete_data
         collection.check_count(draft.snapshot.count)
-    draft.reserve_growth()
-    return draft.snapshot.count
 
 
 def _with_last_given_attributes(rows: Columns, lookup: IdLookup) -> Columns:

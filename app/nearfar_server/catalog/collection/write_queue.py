@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future
 from typing import Any, Generic, TypeVar
 
-from nearfar_server.errors import forget_frames
+from nearfar_server.errors import as_problem, forget_frames
 
 Write = TypeVar("Write")
 Commit = Callable[[list[Write]], Sequence[Any]]
@@ -60,7 +60,12 @@ def _outcomes(commit: Commit[Write], group: list[tuple[Write, Future[Any]]]) -> 
     try:
         return commit([write for write, _ in group])
     except BaseException as error:
-        return [error] * len(group)
+        if len(group) == 1 or not isinstance(error, Exception):
+            return [error] * len(group)
+        # Each gets an error of its own, since raising one adds the caller's frames to it.
+        problem = as_problem(error)
+        forget_frames(error)
+        return [Exception.__new__(type(problem), *problem.args) for _ in group]
 
 
 def _settle(replies: list[Future[Any]], outcomes: Sequence[Any]) -> None:

@@ -55,7 +55,9 @@ class Draft(Generic[Body]):
         collection = self.collection
         before, after = map(collection.size_of, (collection.snapshot, self.snapshot))
         self._growth.add(after.live - before.live - self._growth.size, "this write", TO_MAKE_ROOM)
-        collection.context.memory.check_ceiling(after.total - before.total)
+        if after.total > before.total:
+            uncounted = after.total - before.total - max(self._growth.size, 0)
+            collection.context.memory.check_ceiling(uncounted)
 
     def outcomes(self, plan: Plan[Request, Any], requests: list[Request]) -> Sequence[Any]:
         """Each request's reply or error. One that fails is left out, and the others go on."""

@@ -96,7 +96,7 @@ class Filter(Collection[FilterConfig, Signatures]):
     @property
     def size(self) -> Size:
         signer = self.signer.updates.nbytes if hasattr(self, "signer") else 0
-        return Size(super().size.total + signer)
+        return Size(super().size.total + signer)  # Codes are never deleted, so none is dead.
 
     def describe(self) -> dict[str, Any]:
         facts, shape = super().describe(), self.signer.shape

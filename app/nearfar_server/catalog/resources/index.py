@@ -246,7 +246,7 @@ class Index(Collection[IndexConfig, IndexBody]):
     def vectors_at(
         self, snapshot: Snapshot[IndexBody], rows: Sequence[int] | Longs, what: str
     ) -> Floats:
-        """`what` names them, should there be no room. That is reserved for one more copy too."""
+        """Memory is reserved for them and for one copy. A refusal calls them `what`."""
         reserve(2 * 4 * len(rows) * self.dim, what)
         if len(rows) == 0:
             return np.zeros((0, self.dim), np.float32)

@@ -169,7 +169,7 @@ def read_npz(file: File, options: FileOptions) -> Table:
 def _whole_array(members: Mapping[str, File], name: str) -> Array:
     member = members[name]
     member.count(member.size)
-    member.workspace.limits.reserve(4 * member.size, "the sparse matrix")
+    member.workspace.limits.hold(4 * member.size, "the sparse matrix")
     with member.stream() as stream:
         shape, _, dtype = npy_header(stream)
         return np.frombuffer(stream.read(), dtype).reshape(shape)

@@ -56,7 +56,7 @@ def read_arrow(file: File, _options: FileOptions) -> Table:
         with stream:
             for rows in stored:
                 rows.validate(full=True)  # Before `nbytes` follows its offsets.
-                file.workspace.limits.reserve(rows.nbytes, "a batch of the Arrow file")
+                file.workspace.limits.hold(rows.nbytes, "a batch of the Arrow file")
                 step = rows_at_once(4 * decoded_bytes(rows) // max(len(rows), 1))
                 yield from (rows.slice(start, step) for start in range(0, len(rows), step))
 

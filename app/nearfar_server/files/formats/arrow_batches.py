@@ -13,8 +13,8 @@ from nearfar_server.files.workspace import Workspace
 
 PARQUET_OPTIONS = {"buffer_size": 1 << 20, "pre_buffer": False, "page_checksum_verification": True}
 _BATCH_BYTES, _MOST_DECODED = 1 << 20, 2 << 20
-_COPIES = 8
-"""Of a batch: decoded, as Python objects and as JSON, while the next one is read."""
+_COPIES = 4
+"""A batch is held decoded, as Python objects and as JSON, while the next one is read."""
 _LONG_STRING = 64 << 10
 
 
@@ -29,7 +29,7 @@ def parquet_batches(
     for number, row_bytes in enumerate(_largest_rows(parquet, stream)):
         count = parquet.metadata.row_group(number).num_rows
         step = max(min(_MOST_DECODED // row_bytes, most_rows, count), 1)
-        workspace.limits.reserve(_COPIES * step * row_bytes, "decoding the Parquet file")
+        workspace.limits.hold(_COPIES * step * row_bytes, "decoding the Parquet file")
         for batch in parquet.iter_batches(step, [number], use_threads=False):
             batch.validate(full=True)  # Before `nbytes` follows its offsets.
             held.append(batch)

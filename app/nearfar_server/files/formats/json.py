@@ -122,9 +122,7 @@ def read_json(text: Text) -> Table:
     held = []
     for piece in chain([start], pieces):
         held.append(piece)
-        text.file.workspace.limits.reserve(
-            len(held) * _PIECE * _BYTES_PER_CHARACTER, "the JSON file"
-        )
+        text.file.workspace.limits.hold(len(held) * _PIECE * _BYTES_PER_CHARACTER, "the JSON file")
     try:
         document = _parsed(whole := "".join(held).rstrip(BLANKS))
     except ValueError as error:

@@ -112,7 +112,7 @@ def _entries(text: Text, first_line: int, width: int) -> Array:
                 first, last = block.numbers[0], block.numbers[-1]
                 raise ValueError(f"one of the lines {first} to {last} is not {width} numbers")
             count += len(pieces[-1])
-            text.file.workspace.limits.reserve(count * _BYTES_PER_ENTRY, "the matrix")
+            text.file.workspace.limits.hold(count * _BYTES_PER_ENTRY, "the matrix")
     return np.concatenate(pieces)
 
 

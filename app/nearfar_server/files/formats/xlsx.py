@@ -28,7 +28,7 @@ def read_xlsx(file: File, options: FileOptions) -> Table:
     members = archives.zip_members(file)
     file.count(sum(member.size for member in members))
     shared_texts = sum(member.size for member in members if "sharedStrings" in member.name)
-    file.workspace.limits.reserve(8 * shared_texts, "the workbook")
+    file.workspace.limits.hold(8 * shared_texts, "the workbook")
     with file.path.open("rb") as stream, reporting_damage("the workbook"):
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
         sheet = _sheet(book, options.dataset)

@@ -18,7 +18,7 @@ from nearfar_engine.sources.ivf.pca import sample_size
 from nearfar_engine.sources.ivf.rabitq.bounds import Margins, margins_for
 from nearfar_engine.sources.ivf.rabitq.codes import RabitqCodes
 from nearfar_engine.sources.ivf.scan import scan
-from nearfar_engine.task import SLICE_VALUES, Task, slices
+from nearfar_engine.task import Task, slices, values_per_slice
 
 _scan = unchecked(scan)
 _NO_MARGINS = Margins()
@@ -82,7 +82,9 @@ def build_bytes(vectors: Floats, threads: int) -> int:
     """About what a build takes for a while, apart from its codes. The factors are measured."""
     count, dim = vectors.shape
     for_pca = 24 * min(sample_size(count, dim), count) * dim
-    return int(64 * count + max(for_pca, 24 * min(vectors.size, threads * SLICE_VALUES)))
+    return int(
+        64 * count + max(for_pca, 24 * min(vectors.size, threads * values_per_slice(vectors.size)))
+    )
 
 
 def build_index(metric: int, vectors: Floats, rng: np.random.Generator, task: Task) -> IvfIndex:

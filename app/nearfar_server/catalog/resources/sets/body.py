@@ -13,13 +13,13 @@ from nearfar_server.catalog.once import computed_once
 from nearfar_server.catalog.resources.sets.histories import Retention
 from nearfar_server.memory import current_reservation, reserve, rewriting
 
-_BYTES_PER_TOKEN, _BYTES_PER_SET = 56, 40
-"""Measured, at the peak of a build."""
-_FEW_TOKENS = 1 << 16
+_BUILDING_PER_TOKEN, _BUILDING_PER_SET = 56, 40
+"""The measured bytes that building an inverted index takes at its peak."""
+_FEW_TOKENS, _SAMPLING = 1 << 16, 32
 
 
 def index_of(sets: Sets) -> InvertedIndex:
-    size = _BYTES_PER_TOKEN * len(sets.tokens) + _BYTES_PER_SET * len(sets.offsets)
+    size = _BUILDING_PER_TOKEN * len(sets.tokens) + _BUILDING_PER_SET * len(sets.offsets)
     reserve(size, "the inverted index", "raise the memory budget")
     return InvertedIndex.of(sets)
 
@@ -45,7 +45,9 @@ class SetsBody:
         tokens, offsets = self.sets
         if self.built_index or len(tokens) < _FEW_TOKENS:
             return 0
-        distinct = np.count_nonzero(np.diff(np.sort(tokens))) + 1
+        # Tokens are hashes, so one byte picks a fair sample of the distinct ones.
+        sample = np.sort(tokens[tokens.view(np.uint8)[:: tokens.itemsize] < 256 // _SAMPLING])
+        distinct = _SAMPLING * (np.count_nonzero(np.diff(sample)) + 1)
         return int(4 * len(tokens) + 20 * distinct + 16 * len(offsets))
 
     @computed_once
