@@ -30,7 +30,7 @@ from nearfar_server.memory import current_reservation, release_memory, temporari
 from nearfar_server.storage import Record
 
 _WRITE_ROWS = 1 << 17
-_BYTES_PER_BYTE, _MOST_READING_BYTES = 64, 16 << 20
+_BYTES_PER_BYTE, _MOST_READING_BYTES = 64, 12 << 20
 """Three batches are held as Python objects: the first, the present one, and one read ahead."""
 
 _Rows = tuple[Iterator[Columns], Revise | None]

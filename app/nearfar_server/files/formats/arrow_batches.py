@@ -15,6 +15,7 @@ PARQUET_OPTIONS = {"buffer_size": 1 << 20, "pre_buffer": False, "page_checksum_v
 _BATCH_BYTES, _MOST_DECODED = 1 << 20, 2 << 20
 _COPIES = 4
 """A batch is held decoded, as Python objects and as JSON, while the next one is read."""
+_WIDTHS = {"BOOLEAN": 1, "FLOAT": 4, "INT32": 4, "FIXED_LEN_BYTE_ARRAY": 0}
 _LONG_STRING = 64 << 10
 
 
@@ -58,14 +59,14 @@ def _largest_rows(parquet: Any, stream: IO[Any]) -> Iterator[int]:
     for number in range(facts.num_row_groups):
         group, size = facts.row_group(number), 0
         for at, leaf in enumerate(leaves):
-            column, width = group.column(at), max(leaf.length, 8)
+            column, width = group.column(at), _WIDTHS.get(leaf.physical_type, 8) + leaf.length
             if "DELTA_BYTE_ARRAY" in column.encodings:  # A string may repeat the one before it.
                 width += min(column.total_uncompressed_size, _LONG_STRING)
             elif leaf.physical_type == "BYTE_ARRAY" and column.has_dictionary_page:
                 # The first row comes with the whole dictionary.
                 for first in islice(coded.reader.iter_batches(1, [number], [at], False), 1):
                     width += _longest_shared_value(first.column(0))
-            size += column.total_uncompressed_size + width * column.num_values
+            size += max(column.total_uncompressed_size, width * column.num_values)
         yield size // max(group.num_rows, 1) + 1
 
 
