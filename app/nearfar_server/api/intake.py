@@ -15,7 +15,7 @@ from nearfar_server.api.large_json import parse_in_pieces, validate_in_pieces
 from nearfar_server.api.waiting import body_size
 from nearfar_server.catalog.resource import Context
 from nearfar_server.errors import BusyError
-from nearfar_server.memory import temporarily
+from nearfar_server.memory import Reservation, temporarily
 
 _WHAT = "parsing this body"
 _BYTES_PER_BYTE, _BYTES_PER_WIDE_BYTE = 2, 6
@@ -39,7 +39,9 @@ class Intake:
         self, load: "Load", scope: Scope, receive: Receive, headers: Mapping[bytes, bytes]
     ) -> None:
         self._load, self._scope, self._receive, self._headers = load, scope, receive, headers
-        self._slots, self._reservation = 0, temporarily()
+        self._slots = 0
+        self._reservation: Reservation | None = None
+        """For the body. A tiny one needs none."""
         self.body: bytes | None = None
         """In a query worker, which may yet have to forward it: the body, once it has been read."""
 
@@ -53,7 +55,8 @@ class Intake:
     def release(self, keeps_body: bool = False) -> None:
         self._load.requests[self._load.own] -= self._slots
         self._slots, self.body = 0, self.body if keeps_body else None
-        self._reservation.release(keep=len(self.body or b""))
+        if self._reservation:
+            self._reservation.release(keep=len(self.body or b""))
 
     async def parse(self, schema: Any, in_thread: Callable[..., Awaitable[Any]]) -> Any:
         body, values = await self._read_body(schema.bytes_per_object)
@@ -77,6 +80,7 @@ class Intake:
             body, values = await self._read_on(incoming, body, declared, per_object)
         elif len(body) > _NEGLIGIBLE_BODY:
             size = _BYTES_PER_BYTE * len(body) + _objects_in(body, per_object)[0]
+            self._reservation = temporarily()
             await self._reservation.hold_on_loop(size, _WHAT)
         # Some Windows tools lead with a byte-order mark.
         return body.removeprefix(codecs.BOM_UTF8), values
@@ -86,7 +90,8 @@ class Intake:
     ) -> tuple[bytes, int]:
         """Memory is reserved for each piece as it comes, since a few bytes of JSON can become a
         large Python object."""
-        context, body, reservation = self._load.context, io.BytesIO(), self._reservation
+        context, body = self._load.context, io.BytesIO()
+        self._reservation = reservation = temporarily()
         # A worker keeps the text beside the parsed body.
         per_byte = _BYTES_PER_BYTE + (context.owned_store is None)
         usual = min(_USUAL_FACTOR * declared, int(_MOST_AHEAD * context.memory.room_for_work))

@@ -15,7 +15,7 @@ from nearfar_server.api.fields import Count, Id, Recall, Rows, one_of
 from nearfar_server.api.matrices import SparseVector, Vector, Vectors, decode_one
 from nearfar_server.api.replies import Answers, Json
 from nearfar_server.api.selecting import HitOptions, Restrictions, Warned
-from nearfar_server.api.waiting import Work, run_query
+from nearfar_server.api.waiting import Prepared, run_query
 from nearfar_server.catalog.query.search import Searcher
 from nearfar_server.catalog.registry import ReadableCatalog
 from nearfar_server.catalog.resources.index import Index
@@ -159,7 +159,7 @@ class FurthestResults(Warned):
 async def answer(catalog: ReadableCatalog, name: str, body: Options, query: Query) -> Json:
     start, index = time.perf_counter_ns(), catalog.get(Index, name)
 
-    def prepare() -> tuple[float, Work[Json]]:
+    def prepare() -> Prepared:
         search = body.search(index)
 
         def work(deadline: Deadline) -> Json:

@@ -13,7 +13,7 @@ from nearfar_server.api.recommend_fields import RecommendBatch, RecommendQuery
 from nearfar_server.api.replies import Answers, Json
 from nearfar_server.api.routing import AnyCatalog, new_router
 from nearfar_server.api.selecting import Warned
-from nearfar_server.api.waiting import Work, run_large_query, run_query
+from nearfar_server.api.waiting import Prepared, run_large_query, run_query
 from nearfar_server.catalog.query.recommend import Recommender
 from nearfar_server.catalog.resources.index import Index
 from nearfar_server.catalog.views import View
@@ -94,7 +94,7 @@ async def recommend(catalog: AnyCatalog, name: str, body: RecommendQuery) -> Jso
     """
     start, index = time.perf_counter_ns(), catalog.get(Index, name)
 
-    def prepare() -> tuple[float, Work[Json]]:
+    def prepare() -> Prepared:
         (options, personal), recommender = body.parsed(index), Recommender(index)
 
         def work(deadline: Deadline) -> Json:

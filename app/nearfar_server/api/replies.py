@@ -56,8 +56,8 @@ class Json(Response):
         ]
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        start = {"status": self.status_code, "headers": self.raw_headers}
-        await send({"type": "http.response.start", **start})
+        status, headers = self.status_code, self.raw_headers
+        await send({"type": "http.response.start", "status": status, "headers": headers})
         if self.size <= _PIECE:
             await send({"type": "http.response.body", "body": b"".join(self._texts)})
             return
@@ -74,7 +74,7 @@ class Answers(Json):
         self, results: Results, start_ns: int, is_batch: bool, warnings: dict[str, list[str]]
     ) -> None:
         micros, texts = (time.perf_counter_ns() - start_ns) // 1000, results.texts
-        end = b"," + _dumps({"took_ms": micros / 1000} | warnings)[1:]
+        end = b"," + orjson.dumps({"took_ms": micros / 1000, **warnings})[1:]
         if not is_batch:
             self._start([texts[0], end], len(texts[0]) + len(end))
             return

@@ -30,14 +30,20 @@ from nearfar_server.api.intake import Intake
 from nearfar_server.api.problems import PROBLEMS, explain, reply_to
 from nearfar_server.api.replies import Json
 from nearfar_server.api.waiting import (
-    again_while_busy,
     body_size,
     current_receive,
+    pause_before_retry,
     run_read,
     run_write,
 )
 from nearfar_server.catalog.registry import Catalog, ReadableCatalog
-from nearfar_server.errors import NotReadyError, OwnerOnlyError, as_problem, forget_frames
+from nearfar_server.errors import (
+    MemoryBusyError,
+    NotReadyError,
+    OwnerOnlyError,
+    as_problem,
+    forget_frames,
+)
 from nearfar_server.logs import request_id
 from nearfar_server.memory import REQUEST, Reservation, current_reservation
 
@@ -108,7 +114,7 @@ class Route(APIRoute):
                 forget_frames(error)
             finally:
                 intake.release()
-            if isinstance(response, Json):
+            if reservation.is_counted and isinstance(response, Json):
                 reservation.release(keep=response.size)
             response.raw_headers.append((b"x-request-id", own_id))
             seconds, notable = time.perf_counter() - start, self.access == "write"
@@ -150,14 +156,16 @@ class Route(APIRoute):
         if self._takes_catalog:
             intake.admit()
             arguments["catalog"] = catalog
-
-        async def attempt() -> Response:
-            if self._blocks:
-                return await in_thread(lambda: _as_response(self.endpoint(**arguments)))
-            return _as_response(await self.endpoint(**arguments))
-
-        # An endpoint that takes the request reads the body itself, which it can do only once.
-        return await (attempt() if self._takes_request else again_while_busy(attempt))
+        start = time.monotonic()
+        while True:
+            try:
+                if self._blocks:
+                    return await in_thread(lambda: _as_response(self.endpoint(**arguments)))
+                return _as_response(await self.endpoint(**arguments))
+            except MemoryBusyError as error:
+                if self._takes_request:  # It reads the body itself, which it can do only once.
+                    raise
+                await pause_before_retry(error, time.monotonic() - start)
 
 
 def _as_response(content: object) -> Response:

@@ -8,7 +8,6 @@ query stops at its next step. A write that has arrived whole is carried out.
 import asyncio
 import contextvars
 import math
-import time
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
@@ -20,6 +19,7 @@ from starlette.types import Receive
 
 from nearfar_engine import CancelledError
 from nearfar_engine.searching import Deadline
+from nearfar_server.api.replies import Json
 from nearfar_server.cancellation import current_check
 from nearfar_server.catalog.registry import Catalog
 from nearfar_server.catalog.resource import Resource
@@ -29,8 +29,8 @@ from nearfar_server.times import seconds_in
 
 Result = TypeVar("Result")
 Work = Callable[[Deadline], Result]
-Prepare = Callable[[], tuple[float, Work[Result]]]
-"""Reads a query, and gives its estimated cost, in bytes read, and the rest of its work."""
+Prepared = tuple[float, Work[Json]]
+"""A query that has been read: its estimated cost, in bytes read, and the rest of its work."""
 
 current_receive = contextvars.ContextVar[Receive]("current_receive")
 """The ASGI `receive` of the present request, which tells when the caller disconnects."""
@@ -52,7 +52,6 @@ _LONG_WAIT, _RETRY_PAUSE = 0.05, 0.25
 """Seconds."""
 _SHARE_OF_POOL, _BRIEF_TRIES = 2 / 3, 2
 """How many queries on one resource run at once: in their turn, and out of it."""
-_NO_DEADLINE = Deadline()
 _readers = ThreadPoolExecutor(1024, "nearfar-read")
 """A thread is started only when none is idle. `max_pending` bounds their number."""
 
@@ -60,25 +59,6 @@ _readers = ThreadPoolExecutor(1024, "nearfar-read")
 class _Slots(NamedTuple):
     in_turn: asyncio.Semaphore
     out_of_turn: asyncio.Semaphore
-
-
-class _OnLoop:
-    """A try of some work on the event loop. If that turns out slow or large, or would have to wait
-    for memory, the block ends early and quietly, and what it has reserved is released."""
-
-    def __init__(self, deadline: Deadline) -> None:
-        self._deadline, self._reservation = deadline, current_reservation()
-
-    def __enter__(self) -> None:
-        self._reservation.claim.is_on_loop = True
-        self._token = current_check.set(self._deadline.check)
-
-    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> bool:
-        self._reservation.claim.is_on_loop = False
-        current_check.reset(self._token)
-        if has_given_up := isinstance(error, (CancelledError, NeedsThreadError)):
-            self._reservation.release()
-        return has_given_up
 
 
 _slots = WeakKeyDictionary[Resource[Any], _Slots]()
@@ -93,27 +73,33 @@ async def run_queued(
     catalog: Catalog, submit: Callable[[], Future[Result]], may_be_slow: bool = False
 ) -> Result:
     """`submit` checks a write and queues it with its collection. Waiting then takes no thread."""
-    queued = None
-    if body_size.get() <= _TINY_BODY and not may_be_slow:
-        with _OnLoop(_NO_DEADLINE):
-            queued = submit()
-    return await asyncio.wrap_future(queued or await run_write(catalog, submit))
+    try:
+        is_quick = body_size.get() <= _TINY_BODY and not may_be_slow
+        queued = submit() if is_quick else await run_write(catalog, submit)
+    except NeedsThreadError:
+        queued = await run_write(catalog, submit)
+    # Nothing cancels a queued write, so this is spared half of the steps of `wrap_future`.
+    loop = asyncio.get_running_loop()
+    ended = loop.create_future()
+    queued.add_done_callback(lambda _: loop.call_soon_threadsafe(_wake, ended))
+    await ended
+    return queued.result()
 
 
-async def again_while_busy(attempt: Callable[[], Awaitable[Result]]) -> Result:
-    """Work that has to give up its memory, or cannot wait for it, has changed nothing. So it starts
-    again, for as long as a request waits. Its parsed body stays in memory meanwhile."""
-    end, reservation = time.monotonic() + REQUEST.patience, current_reservation()
-    while True:
-        try:
-            return await attempt()
-        except MemoryBusyError as error:
-            forget_frames(error)
-            reservation.release()
-            reservation.refuse_if_hopeless(error)
-            if time.monotonic() > end or reservation.holds_up_others:
-                raise
-        await asyncio.sleep(_RETRY_PAUSE)
+def _wake(waiter: asyncio.Future[None]) -> None:
+    if not waiter.cancelled():
+        waiter.set_result(None)
+
+
+async def pause_before_retry(error: MemoryBusyError, waited: float) -> None:
+    """Work that has had to give up its memory, or could not wait for it, has changed nothing. So it
+    may start again, with its parsed body still in memory. This raises if it is not to."""
+    forget_frames(error)
+    (reservation := current_reservation()).release()
+    reservation.refuse_if_hopeless(error)
+    if waited > REQUEST.patience or reservation.holds_up_others:
+        raise error
+    await asyncio.sleep(_RETRY_PAUSE)
 
 
 async def run_read(work: Callable[..., Result], *arguments: Any) -> Result:
@@ -122,17 +108,20 @@ async def run_read(work: Callable[..., Result], *arguments: Any) -> Result:
 
 
 async def run_query(
-    resource: Resource[Any], prepare: Prepare[Result], is_slow_to_prepare: bool = False
-) -> Result:
+    resource: Resource[Any], prepare: Callable[[], Prepared], is_slow_to_prepare: bool = False
+) -> Json:
     """A small query is prepared on the event loop, and a cheap one is tried there too. If it turns
     out slow or large, it is stopped, and starts again in a thread."""
-    work: Work[Result] = lambda deadline: prepare()[1](deadline)  # noqa: E731
+    work: Work[Json] = lambda deadline: prepare()[1](deadline)  # noqa: E731
     if body_size.get() < _LARGEST_ON_LOOP and not is_slow_to_prepare:
-        with _OnLoop(deadline := Deadline(_LONGEST_ON_LOOP)):
+        current_check.set((deadline := Deadline(_LONGEST_ON_LOOP)).check)
+        try:
             cost, rest = prepare()
             if cost < _CHEAP:
                 return rest(deadline)
             work = rest
+        except (CancelledError, NeedsThreadError):
+            current_reservation().release()
     return await run_large_query(resource, work)
 
 

@@ -25,6 +25,9 @@ class Results:
 
     def add(self, position: int, describe: Callable[..., dict[str, Any]], *arguments: Any) -> None:
         """What `describe` reserves is released once its result is JSON."""
+        if len(self.texts) == 1:  # What it reserves can stay until the request ends.
+            self.texts[0] = orjson.dumps(describe(*arguments))[:-1]
+            return
         with temporarily():
             self.texts[position] = text = orjson.dumps(describe(*arguments))[:-1]
         with self._lock:

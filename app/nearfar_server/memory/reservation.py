@@ -10,7 +10,7 @@ import math
 import threading
 import time
 from collections.abc import Generator
-from contextlib import closing
+from contextlib import closing, suppress
 from contextvars import ContextVar
 from typing import NamedTuple
 
@@ -26,7 +26,7 @@ _POLL_SECONDS = 0.01
 
 
 class NeedsThreadError(Exception):
-    """Work that was tried on the event loop is too large for it."""
+    """Work that was tried on the event loop is too large for it, or would have to wait."""
 
 
 class Terms(NamedTuple):
@@ -52,17 +52,19 @@ class _Claim:
 
     def __init__(self, accountant: Accountant, terms: Terms) -> None:
         self.accountant, self.terms = accountant, terms
-        self.size = self._granted = 0
-        self.is_on_loop = self._is_overdrawn = False
+        self.size, self._granted, self._is_overdrawn = 0, 0, False
         self._lock, self.one_waiter = threading.Lock(), threading.Lock()
 
     def try_to_add(self, change: int) -> bool:
         """It always succeeds if `change` is negative."""
-        with self._lock:
-            size = self.size + change
-            if size // _STEP * _STEP != self._granted and not self._resize(size // _STEP * _STEP):
-                return False
-            self.size = size
+        if self._granted or self.size + change >= _STEP:
+            with self._lock:
+                wanted = (self.size + change) // _STEP * _STEP
+                if wanted != self._granted and not self._resize(wanted):
+                    return False
+                self.size += change
+        else:  # The usual case needs no lock, since no other thread can run within this line.
+            self.size += change
         return True
 
     def _resize(self, wanted: int) -> bool:
@@ -71,8 +73,6 @@ class _Claim:
             pass
         elif wanted < self._granted:
             accountant.give_back(self._granted - wanted, is_job)
-        elif self.is_on_loop and wanted > _MOST_ON_LOOP:
-            return False
         elif not accountant.take(wanted - self._granted, is_job):
             self._is_overdrawn = self.terms.may_overdraw and accountant.take_overdraft()
             if not self._is_overdrawn:
@@ -90,8 +90,6 @@ class _Claim:
         If those that wait hold what this lacks, none of them can go on. So it gives way to those of
         its own kind that waited first, and a request to any job.
         """
-        if self.is_on_loop:
-            raise NeedsThreadError
         end, held = time.monotonic() + self.terms.patience, self._granted
         accountant, is_job = self.accountant, self.terms.is_job
         by_earlier = accountant.held_by_waiting(is_job)
@@ -146,12 +144,16 @@ class Reservation:
 
     def add(self, size: int, what: str, advice: str = _ASK_FOR_LESS) -> None:
         """Reserve `size` more bytes. `what` and `advice` are for the message of a refusal."""
-        self._change(size, what, advice)
+        if self.claim.size + size > _MOST_ON_LOOP:
+            _leave_event_loop()
+        if not self.claim.try_to_add(size):
+            self._wait_for(size, what, advice)
         self._added.append(size)
 
     def hold(self, size: int, what: str, advice: str = _ASK_FOR_LESS) -> None:
         """Reserve `size` bytes in all for `what`, in place of what was held for it before."""
-        self._change(size - self._sizes.get(what, 0), what, advice)
+        if not self.claim.try_to_add(change := size - self._sizes.get(what, 0)):
+            self._wait_for(change, what, advice)
         self._sizes[what] = size
 
     async def hold_on_loop(self, size: int, what: str, advice: str = _ASK_FOR_LESS) -> None:
@@ -167,6 +169,11 @@ class Reservation:
         self.claim.spare_after(failure.size, failure.what, _ASK_FOR_LESS)
 
     @property
+    def is_counted(self) -> bool:
+        """Whether its work has reserved enough for that to show in the ledger."""
+        return self.claim.size >= _STEP
+
+    @property
     def holds_up_others(self) -> bool:
         """Whether much is reserved by the same work, while other work waits for memory."""
         waiting = map(self.accountant.held_by_waiting, (False, True))
@@ -179,15 +186,22 @@ class Reservation:
 
     def release(self, keep: int = 0) -> None:
         """Give back all but `keep` bytes."""
-        if (size := sum(self._sizes.values()) + sum(self._added)) > keep:
+        if (size := sum(self._added, sum(self._sizes.values()))) > keep:
             self._sizes, self._added = {}, [keep]
             self.claim.try_to_add(keep - size)
 
-    def _change(self, change: int, what: str, advice: str) -> None:
-        if not self.claim.try_to_add(change):
-            with self.claim.one_waiter, closing(self.claim.pauses(change, what, advice)) as pauses:
-                for seconds in pauses:
-                    time.sleep(seconds)
+    def _wait_for(self, change: int, what: str, advice: str) -> None:
+        _leave_event_loop()
+        with self.claim.one_waiter, closing(self.claim.pauses(change, what, advice)) as pauses:
+            for seconds in pauses:
+                time.sleep(seconds)
+
+
+def _leave_event_loop() -> None:
+    """Raise if this thread runs an event loop, which large work or a wait would hold up."""
+    with suppress(RuntimeError):
+        asyncio.get_running_loop()
+        raise NeedsThreadError
 
 
 class _Unlimited(Reservation):

@@ -16,6 +16,12 @@ _BYTES_PER_HIT = 640
 """Its Python objects and its JSON, apart from the texts of its id and its attributes."""
 
 
+def ids_of_hits(snapshot: Snapshot[Any], rows: Sequence[int]) -> list[orjson.Fragment]:
+    """This also reserves the memory for the hits that the caller makes of them."""
+    reserve(_BYTES_PER_HIT * len(rows), "the reply")
+    return snapshot.ids_at(rows)
+
+
 def hits_of(
     snapshot: Snapshot[Any],
     rows: Sequence[int],
@@ -24,8 +30,7 @@ def hits_of(
     with_attributes: WithAttributes,
 ) -> list[dict[str, Any]]:
     """`measure` names the field for the numbers `measured`."""
-    reserve(_BYTES_PER_HIT * len(rows), "the reply")
-    pairs = zip(snapshot.ids_at(rows), measured, strict=True)
+    pairs = zip(ids_of_hits(snapshot, rows), measured, strict=True)
     hits = [{"id": item, measure: number} for item, number in pairs]
     if with_attributes is not False:
         add_attributes(hits, snapshot, rows, with_attributes)

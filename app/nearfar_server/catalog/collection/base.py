@@ -106,6 +106,11 @@ class Collection(Resource[Config], Generic[Config, Body]):
         return self.size_of(self.snapshot)
 
     def size_of(self, snapshot: Snapshot[Body]) -> Size:
+        if snapshot.size is None:
+            snapshot.size = self._measured(snapshot)
+        return snapshot.size
+
+    def _measured(self, snapshot: Snapshot[Body]) -> Size:
         copies = self.context.workers if self.context.workers and self.is_replicated else 0
         total, dead = (1 + copies) * snapshot.pending.nbytes, 0.0
         for part in snapshot.parts:
@@ -129,8 +134,9 @@ class Collection(Resource[Config], Generic[Config, Body]):
 
     def _count_while_read(self, old: Iterable[Part[Body]], new: Iterable[Part[Body]]) -> None:
         """What only old parts hold is counted until the work that reads them has ended."""
-        kept = {id(holder) for part in new for holder, _ in part.holders}
-        for holder, size in (one for part in old for one in part.holders):
+        old, new = set(old), set(new)
+        kept = {id(holder) for part in new - old for holder, _ in part.holders}
+        for holder, size in (one for part in old - new for one in part.holders):
             if size > LARGEST_INLINE and id(holder) not in kept:
                 self.context.memory.count_while_alive(holder, size)
 

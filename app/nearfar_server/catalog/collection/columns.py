@@ -43,7 +43,10 @@ class Ragged(Sequence[bytes]):
         return len(self.offsets) - 1
 
     def __getitem__(self, row: int) -> bytes:  # type: ignore[override]
-        return self._values[self._offsets[row] : self._offsets[row + 1]].tobytes()
+        return self.view(row).tobytes()
+
+    def view(self, row: int) -> memoryview:
+        return self._values[self._offsets[row] : self._offsets[row + 1]]
 
     def at(self, rows: Iterable[int]) -> list[memoryview]:
         """Views of the few rows of a reply, which is quicker than `take`."""

@@ -112,7 +112,7 @@ class AttributeLayers:
     def _newest_text(self, row: int) -> memoryview:
         number = bisect_left(self._layer_versions, self.versions.data[row])
         layer = self.layers[number]
-        return layer.texts.at([bisect_left(layer.rows.data, row) if number else row])[0]
+        return layer.texts.view(bisect_left(layer.rows.data, row) if number else row)
 
 
 def bytes_to_index(texts: Ragged) -> int:

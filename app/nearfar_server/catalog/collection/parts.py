@@ -26,6 +26,7 @@ from nearfar_server.catalog.collection.ids import (
     keys_of_column,
 )
 from nearfar_server.catalog.collection.layers import AttributeLayers
+from nearfar_server.catalog.resource import Size
 from nearfar_server.memory import reserve
 from nearfar_server.storage import LARGEST_INLINE
 
@@ -164,6 +165,8 @@ class Snapshot(Generic[Body]):
         self.count = sum(part.count for part in parts) + pending.new_sets
         self.attribute_warnings: dict[tuple[str, Any], str] = {}
         """A cache of the warning for each name and use of an attribute. Most are empty."""
+        self.size: Size | None = None
+        """A cache for `Collection.size_of`."""
         self.folded: dict[str, Any] = {}
         """A cache for `Collection.current`, shared by the snapshots that differ only in events."""
 

@@ -10,7 +10,7 @@ from nearfar_engine import Cap, InvalidInputError, Ranking, Recommendation
 from nearfar_engine.arrays import Doubles, Floats
 from nearfar_engine.columns import Terms, path_of
 from nearfar_engine.searching import ColumnGroups, Deadline, Taste, recommend_group, split_group
-from nearfar_server.catalog.attributes.hits import WithAttributes, add_attributes, hits_of
+from nearfar_server.catalog.attributes.hits import WithAttributes, add_attributes, ids_of_hits
 from nearfar_server.catalog.attributes.names import ANY_USE, BOOST, as_field
 from nearfar_server.catalog.attributes.selection import (
     IdList,
@@ -240,9 +240,9 @@ class Recommender(IndexView):
         self, found: Recommendation, query: _Resolved, with_attributes: WithAttributes
     ) -> dict[str, Any]:
         rows, distances, scores, closest, exact = found
-        hits = hits_of(self.snapshot, rows.tolist(), "distance", distances.tolist(), False)
-        for hit, score in zip(hits, scores.tolist(), strict=True):
-            hit["score"] = score
+        ids = ids_of_hits(self.snapshot, rows.tolist())
+        columns = zip(ids, distances.tolist(), scores.tolist(), strict=True)
+        hits = [{"id": item, "distance": d, "score": score} for item, d, score in columns]
         if with_attributes is not False:
             add_attributes(hits, self.snapshot, rows.tolist(), with_attributes)
         if closest is not None:

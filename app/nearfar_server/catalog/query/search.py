@@ -46,15 +46,23 @@ class Searcher(IndexView):
         self._check(query)
         (subjects, skip), scope = self._checked_subjects(), self.scope(self._selection)
         results, heap = Results(len(subjects)), self.bytes_of_heap(query.collected)
+
+        def answer(some: slice) -> None:
+            reserve(heap * (some.stop - some.start), "this search")
+            vectors = self._vectors(subjects[some])
+            hits = search_scope(scope, vectors, query, skip[some], self.pool, deadline)
+            facts = zip(*map(np.ndarray.tolist, hits[2:]), strict=True)
+            for at, own in enumerate(facts):
+                found = hits.rows[at], hits.distances[at]
+                results.add(some.start + at, self._describe, query, with_attributes, *found, *own)
+
+        if len(subjects) == 1:
+            answer(slice(0, 1))
+            return results
         step = max(self._piece // (heap + 4 * self.index.dim), self.pool.threads)
         for some in slices(len(subjects), step):
             with temporarily():
-                reserve(heap * (some.stop - some.start), "this search")
-                vectors = self._vectors(subjects[some])
-                hits = search_scope(scope, vectors, query, skip[some], self.pool, deadline)
-                facts = zip(*hits[:2], *map(np.ndarray.tolist, hits[2:]), strict=True)
-                for position, own in enumerate(facts, some.start):
-                    results.add(position, self._describe, query, with_attributes, *own)
+                answer(some)
         return results
 
     def evaluate(self, query: Query, deadline: Deadline) -> dict[str, float]:
