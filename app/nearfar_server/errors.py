@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any, ClassVar
 
 from nearfar import InvalidRequestError
-from nearfar_engine import InvalidInputError, MemoryBudgetError, TooManyPairsError
+from nearfar_engine import EngineError, InvalidInputError, MemoryBudgetError, TooManyPairsError
 
 logger = logging.getLogger("nearfar")
 
@@ -180,6 +180,8 @@ def forget_frames(error: BaseException) -> None:
         while frame:
             frame.clear()
             frame = frame.f_back
+    if isinstance(error, (ProblemError, EngineError)):  # Any other is logged with its traceback.
+        error.__traceback__ = None  # Even a cleared frame keeps its function's closure.
 
 
 def quoted_name(name: str) -> str:

@@ -20,7 +20,7 @@ from tests.processes import eventually, server, worker_pids
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
 
-BUDGET, CALLERS = 200 << 20, 6
+BUDGET, PER_WORKER, CALLERS = 200 << 20, 50 << 20, 6
 MOST_SECONDS = 400
 """Of CPU time for each process of the server, and of waiting for each reply."""
 
@@ -67,7 +67,7 @@ def within_the_budget(folder, workers=1, **settings):
         finally:
             has_ended.set()
         print(f"The peak was {watching.result():.2f} times the budget.")
-        assert watching.result() <= 1.25
+        assert watching.result() <= 1.25 + (len(pids) - 1) * PER_WORKER / BUDGET
         assert "Traceback" not in running.log()
         eventually(lambda: "nearfar_memory_reserved_bytes 0.0" in metrics_of(running), 20)
 

@@ -103,8 +103,10 @@ def test_room_that_is_promised_to_one_write_is_not_given_to_another():
     memory.record(500 * MIB, 400 * MIB)  # Dead rows do not count against new ones.
     with Growth(memory) as first:
         first.add(300 * MIB, "the first", "")
-        with Growth(memory) as second, pytest.raises(MemoryBudgetError, match="leaves 200 MiB"):
+        with Growth(memory) as second, pytest.raises(MemoryBusyError):
             second.add(300 * MIB, "the second", "")
+        with Growth(memory) as third, pytest.raises(MemoryBudgetError, match="leaves 200 MiB"):
+            third.add(501 * MIB, "the third", "")
     assert memory.room_for_data == 500 * MIB
 
 

@@ -1,5 +1,6 @@
 import threading
 
+import httpx
 import numpy as np
 import pytest
 
@@ -7,7 +8,6 @@ from nearfar import (
     Client,
     InvalidRequestError,
     NotFoundError,
-    OutOfSpaceError,
     UnknownAttributeWarning,
 )
 from nearfar_engine.searching import recommend as recommending
@@ -215,5 +215,6 @@ def test_the_limits_hold(tmp_path):
         ]:
             with pytest.raises(InvalidRequestError, match=message):
                 index.recommend_batch(queries)
-        with pytest.raises(OutOfSpaceError, match="the reply"):
-            index.recommend_batch([{}] * 3, like=["x" * (8 << 20)], k=1)
+        body = {"queries": [{}] * 3, "defaults": {"like": ["x" * (8 << 20)], "k": 1}}
+        reply = httpx.post(f"{url}/v1/indexes/few/recommend/batch", json=body)
+        assert (reply.status_code, "the reply" in reply.json()["detail"]) == (507, True)

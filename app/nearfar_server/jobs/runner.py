@@ -109,7 +109,7 @@ class Jobs:
             current_check.set(job.check)
             job.check()
             with Reservation.of(self._memory, JOB):
-                job.result = work(job)
+                job.result = _leaving_no_frames(work, job)
         except CancelledError:
             if self._closing:
                 self._interrupt(job)
@@ -117,7 +117,6 @@ class Jobs:
                 self._end(job, "cancelled")
         except Exception as error:
             job.error = as_problem(error).document()
-            forget_frames(error)
             self._end(job, "failed")
         else:
             job.progress = 1.0
@@ -142,3 +141,12 @@ class Jobs:
                 )
             vars(job).update(outcome)
         job.ended.set_result(None)
+
+
+def _leaving_no_frames(work: Work, job: Job) -> Mapping[str, Any]:
+    """The data of a job that fails is freed at once, while its memory is still reserved."""
+    try:
+        return work(job)
+    except Exception as error:
+        forget_frames(error)
+        raise

@@ -34,6 +34,8 @@ class Ledger(NamedTuple):
     live: Row
     """The bytes of the live data. The owner counts the workers' copies too."""
     dead: Row
+    promised: Row
+    """Live data that a write, an import or a build has made, but not yet committed."""
     reserved: Row
     lingering: Row
     """Data that is no longer stored, but that some work still reads."""
@@ -49,7 +51,7 @@ class Accountant:
 
     def __init__(self, budget: int, ledger: Ledger | None = None, own: int = 0) -> None:
         self.budget, self.headroom = budget, max(int(_HEADROOM_SHARE * budget), _LEAST_HEADROOM)
-        self.kept_from_jobs = self.headroom // 2
+        self._kept_from_jobs = self.headroom // 2
         self.piece = min(self.headroom // 8, _LARGEST_PIECE)
         """The bytes that a batch or an import works on at a time."""
         self._ledger, self._own = ledger or Ledger._make([0] for _ in Ledger._fields), own
@@ -60,11 +62,16 @@ class Accountant:
 
     @property
     def stored(self) -> int:
-        return sum(self._ledger.live) + sum(self._ledger.dead)
+        """All data, whether live, dead or promised."""
+        return sum(self._ledger.live) + sum(self._ledger.dead) + self.promised
 
     @property
     def live(self) -> int:
         return sum(self._ledger.live)
+
+    @property
+    def promised(self) -> int:
+        return sum(self._ledger.promised)
 
     @property
     def reserved(self) -> int:
@@ -73,19 +80,33 @@ class Accountant:
 
     @property
     def ceiling(self) -> int:
-        budget, live = self.budget, self.live
+        """Promised data raises it as far as the budget, since an import may still fail."""
+        live, most = self.live, int((1 - _HEADROOM_SHARE) * self.budget) + self.headroom
+        return max(self._ceiling_above(live), min(self._ceiling_above(live + self.promised), most))
+
+    def _ceiling_above(self, live: int) -> int:
+        budget = self.budget
         for_work = max(int(_USABLE_SHARE * (budget - live)), 2 * self.headroom)
         # A server may have been started on more data than its budget.
         return min(live + for_work, max(budget, live) + self.headroom)
 
     @property
     def room_for_data(self) -> int:
-        return max(self.budget - self.live, 0)
+        return max(self.budget - self.live - self.promised, 0)
 
     @property
     def room_for_work(self) -> int:
         """The most that one piece of work could get, after all others and all reclaiming."""
-        return self.ceiling - (self.live if self.can_reclaim else self.stored)
+        live = self.live
+        return (
+            self._ceiling_above(live) - live - (0 if self.can_reclaim else sum(self._ledger.dead))
+        )
+
+    @property
+    def room_for_job(self) -> int:
+        """The same for a job. What is promised does not come free, as it may be the job's own."""
+        data = self.live + self.promised if self.can_reclaim else self.stored
+        return self.ceiling - data - self._kept_from_jobs
 
     @property
     def can_reclaim(self) -> bool:
@@ -124,7 +145,7 @@ class Accountant:
         with self._lock:
             if growth > self.room_for_data:
                 return False
-            self._ledger.live[self._own] += growth
+            self._ledger.promised[self._own] += growth
         return True
 
     def check_ceiling(self, growth: int) -> None:
@@ -146,7 +167,7 @@ class Accountant:
         with self._lock:
             self._ledger.reserved[self._own] += size
             room = self.ceiling - self.stored
-            leaves_enough = not is_job or self._by_jobs + size + self.kept_from_jobs <= room
+            leaves_enough = not is_job or self._by_jobs + size + self._kept_from_jobs <= room
             if self.reserved <= room and leaves_enough:
                 self._by_jobs += size * is_job
                 return True
@@ -225,6 +246,8 @@ class Growth:
     def add(self, size: int, what: str, advice: str) -> None:
         wanted = max(self.size + size, 0)
         if size > self.room or not self._accountant.promise(wanted - self._promised):
+            if wanted <= self._accountant.budget - self._accountant.live - self._leaving:
+                raise MemoryBusyError.of(0, what)  # What is promised to others may come free.
             raise MemoryBudgetError.of(
                 self._promised + size, self._promised + self.room, what, advice
             )

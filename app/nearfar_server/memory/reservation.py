@@ -97,7 +97,8 @@ class _Claim:
         try:
             while not self.try_to_add(change):
                 by_earlier = min(by_earlier, accountant.held_by_waiting(is_job) - held)
-                blocked = by_earlier + (0 if is_job else accountant.held_by_waiting(is_job=True))
+                by_jobs = 0 if is_job else accountant.held_by_waiting(is_job=True)
+                blocked = by_earlier + by_jobs + (accountant.promised if by_jobs else 0)
                 is_deadlocked = blocked > self.spare_after(change, what, advice) and held > 0
                 if is_deadlocked or time.monotonic() >= end:
                     raise MemoryBusyError.of(self.size + change, what)
@@ -110,10 +111,11 @@ class _Claim:
         """What would be left if this were the only work. If it can never fit, this raises."""
         if self.terms.may_overdraw:
             return math.inf
-        size, room = self.size + change, self.accountant.room_for_work
-        room -= self.accountant.kept_from_jobs if self.terms.is_job else 0
+        size, accountant = self.size + change, self.accountant
+        room = accountant.room_for_job if self.terms.is_job else accountant.room_for_work
         if size > room:
-            raise TooMuchAtOnceError.of(size, room, what, advice)
+            rows = accountant.promised if self.terms.is_job else 0
+            raise TooMuchAtOnceError.of(size + rows, room + rows, what, advice)
         return room - size
 
 

@@ -63,12 +63,12 @@ def upsert_all(
     revise: Revise | None = None,
 ) -> None:
     """All of the pieces or none, in the same commit as the record of the job that adds them."""
-    with ExitStack() as stack, Growth(collection.context.memory) as growth:
-        entries = [
-            staged(collection, entry, stack)
-            for rows in pieces
-            for entry in _entries_counted_in(growth, collection, rows)
-        ]
+    entries: list[Entry] = []
+    with Growth(collection.context.memory) as growth, ExitStack() as stack:
+        stack.callback(entries.clear)  # After a failure, the rows go before their room does.
+        for rows in pieces:
+            counted = _entries_counted_in(growth, collection, rows)
+            entries += [staged(collection, entry, stack) for entry in counted]
         with drafting(collection) as draft:
             _add_each(draft, _revised(draft, entries, revise, growth) if revise else entries)
             growth.release()  # The draft counts them from here on, less those that they replace.
@@ -113,7 +113,7 @@ def _entries_counted_in(
 ) -> list[Entry]:
     """An import's rows count as stored data while it runs, and not as its reservation."""
     with temporarily():
-        reserve(rows.nbytes, "these items")
+        reserve(rows.nbytes, "this import", TO_MAKE_ROOM)
         entries = _entries(collection, rows)
         parts = Snapshot([entry.part for entry in entries if entry.part])
         growth.add(collection.size_of(parts).total, "this import", TO_MAKE_ROOM)
