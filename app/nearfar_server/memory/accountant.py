@@ -202,6 +202,13 @@ class Accountant:
     def held_by_waiting(self, is_job: bool) -> int:
         return sum(self._ledger.waiting_jobs if is_job else self._ledger.waiting_requests)
 
+    @property
+    def blocked_by_jobs(self) -> int:
+        """What stays taken while jobs wait. An import also has its promised rows, and may have the
+        lock that reclaiming needs."""
+        held = self.held_by_waiting(is_job=True)
+        return held and held + self.stored - self.live
+
     def tidy(self) -> None:
         """Notice what has stopped lingering, and keep freed memory from piling up in the heap."""
         with self._lock:

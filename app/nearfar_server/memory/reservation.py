@@ -97,8 +97,7 @@ class _Claim:
         try:
             while not self.try_to_add(change):
                 by_earlier = min(by_earlier, accountant.held_by_waiting(is_job) - held)
-                by_jobs = 0 if is_job else accountant.held_by_waiting(is_job=True)
-                blocked = by_earlier + by_jobs + (accountant.promised if by_jobs else 0)
+                blocked = by_earlier + (0 if is_job else accountant.blocked_by_jobs)
                 is_deadlocked = blocked > self.spare_after(change, what, advice) and held > 0
                 if is_deadlocked or time.monotonic() >= end:
                     raise MemoryBusyError.of(self.size + change, what)
