@@ -37,6 +37,8 @@ Reply = dict[str, Any]
 
 _FEW_ITEMS = 32
 """Up to this many are changed in Python, which starts sooner than the kernels."""
+_FEW_BYTES = 16 << 10
+"""Up to this size, the new attributes are not worth a reservation."""
 _ROWS_AT_ONCE, _BYTES_AT_ONCE = 4096, 2 << 20
 
 
@@ -111,9 +113,10 @@ def _plan_small(draft: Draft[Any], requests: list[_SmallUpdate]) -> list[Reply]:
 
 
 def _store(draft: Draft[Any], rows: Longs, texts: Ragged) -> None:
-    # The attributes are indexed one part at a time.
-    share = min(largest_bytes(draft.collection.context.memory.budget) / texts.nbytes, 1)
-    reserve(texts.nbytes + int(share * bytes_to_index(texts)), "this update")
+    if texts.nbytes > _FEW_BYTES:
+        # The attributes are indexed one part at a time.
+        share = min(largest_bytes(draft.collection.context.memory.budget) / texts.nbytes, 1)
+        reserve(texts.nbytes + int(share * bytes_to_index(texts)), "this update")
     draft.add(attribute_update(draft.snapshot.column_at("ids", rows), texts))
     draft.reserve_growth()
 

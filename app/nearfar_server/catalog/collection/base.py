@@ -124,7 +124,7 @@ class Collection(Resource[Config], Generic[Config, Body]):
     def publish(self, after: Snapshot[Body]) -> None:
         """Queries see this snapshot from now on."""
         before, self.snapshot = self.snapshot, after
-        if self._counted and before.parts != after.parts:
+        if self._counted and not after.differs_only_in_events(before):
             self._count_while_read(before.parts, after.parts)
         self._recount(self.size)
 
