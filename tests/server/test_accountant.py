@@ -34,20 +34,20 @@ class Holder:
 def test_a_reservation_is_held_until_its_work_ends():
     memory = Accountant(BUDGET)
     with Reservation.of(memory, REQUEST):
-        reserve(500 * MIB, "the first")
+        reserve(350 * MIB, "the first")
         with temporarily():
             reserve(300 * MIB, "a part")
-            assert memory.reserved == 800 * MIB
+            assert memory.reserved == 650 * MIB
         with Reservation.of(memory, UNDER_LOCK), pytest.raises(MemoryBusyError, match="the second"):
             reserve(600 * MIB, "the second")
-        assert memory.reserved == 500 * MIB
+        assert memory.reserved == 350 * MIB
     assert memory.reserved == 0
 
 
 def test_what_can_never_fit_is_refused_without_a_wait():
     memory = Accountant(BUDGET)
     memory.record(400 * MIB, 0)
-    with Reservation.of(memory, JOB), pytest.raises(MemoryBudgetError, match=r"601 MiB.* 430 MiB"):
+    with Reservation.of(memory, JOB), pytest.raises(MemoryBudgetError, match=r"601 MiB.* 370 MiB"):
         reserve(601 * MIB, "this join")
 
 
@@ -57,12 +57,12 @@ def test_work_waits_for_that_of_another_process():
     waiting = Reservation.of(worker, REQUEST)
     with ThreadPoolExecutor(1) as thread:
         with Reservation.of(owner, REQUEST):
-            reserve(700 * MIB, "the first")
-            granted = thread.submit(waiting.add, 700 * MIB, "the second")
+            reserve(600 * MIB, "the first")
+            granted = thread.submit(waiting.add, 600 * MIB, "the second")
             eventually(lambda: owner.is_short)
             assert not granted.done()
         granted.result()
-    assert owner.reserved == 700 * MIB
+    assert owner.reserved == 600 * MIB
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ from nearfar_server.memory.heap import release_memory
 Row = list[int] | memoryview
 
 _HEADROOM_SHARE, _LEAST_HEADROOM = 0.1, 16 << 20
-_USABLE_SHARE = 0.8
+_USABLE_SHARE = 0.7
 """Work may take this share of what the data leaves. The rest is lost to gaps in the heap."""
 _LARGEST_PIECE = 32 << 20
 _LEAST_RECLAIMED_SHARE = 1 / 64
@@ -86,7 +86,8 @@ class Accountant:
 
     def _ceiling_above(self, live: int) -> int:
         budget = self.budget
-        for_work = max(int(_USABLE_SHARE * (budget - live)), 2 * self.headroom)
+        least = max(3 * self.headroom // 2, 2 * _LEAST_HEADROOM)
+        for_work = max(int(_USABLE_SHARE * (budget - live)), least)
         # A server may have been started on more data than its budget.
         return min(live + for_work, max(budget, live) + self.headroom)
 
@@ -123,7 +124,7 @@ class Accountant:
 
     @property
     def _is_near_ceiling(self) -> bool:
-        return self.stored + self.reserved > min(self.budget, self.ceiling - self.headroom)
+        return self.stored + self.reserved > min(self.budget, self.ceiling - self.headroom // 2)
 
     @property
     def needs_sweeping(self) -> bool:
